@@ -1,0 +1,94 @@
+"""Threads and compiled kernels."""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any, TypeVar
+
+import numba
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+_thread_count: ContextVar[int | None] = ContextVar("thread_count", default=None)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile `function` with Numba, cached on disk wherever that is possible."""
+    # Reordering sums lets loops vectorise; NaN and infinity keep their meaning.
+    options: dict[str, Any] = {
+        "nogil": True,
+        "fastmath": {"reassoc", "contract", "nsz"},
+        "error_model": "numpy",
+    }
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # neither the install nor the home folder is writable
+        return numba.njit(**options)(function)
+
+
+def available_cores() -> int:
+    """Return the number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def thread_count() -> int:
+    """Return the number of threads that `map_blocks` will use."""
+    return _thread_count.get() or available_cores()
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def thread_limit(num_threads: int | None) -> Iterator[None]:
+    """Run the body on `num_threads` threads of our own, and BLAS on one.
+
+    None keeps the current count, and -n means all cores but n - 1, as in DIPY.
+    A threaded BLAS would compete with our threads and make sums depend on the
+    thread count.
+    """
+    if num_threads is not None and num_threads < 0:
+        num_threads = max(1, available_cores() + num_threads + 1)
+    token = _thread_count.set(num_threads or _thread_count.get())
+    try:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _thread_count.reset(token)
+
+
+def blocks(length: int, block_size: int) -> list[slice]:
+    """Cut ``range(length)`` into slices of at most `block_size`."""
+    return [
+        slice(start, min(start + block_size, length))
+        for start in range(0, length, block_size)
+    ]
+
+
+def map_blocks(function: Callable[[slice], T], length: int, block_size: int) -> list[T]:
+    """Call `function` on every block of ``range(length)``, in threads.
+
+    The blocks do not depend on the thread count, so neither do the results.
+    """
+    parts = blocks(length, block_size)
+    with thread_limit(None):
+        if len(parts) <= 1 or thread_count() == 1:
+            return [function(part) for part in parts]
+        pool = ThreadPoolExecutor(
+            min(thread_count(), len(parts)),
+            initializer=_thread_count.set,
+            initargs=(1,),
+        )
+        try:
+            return list(pool.map(function, parts))
+        finally:
+            # After Ctrl-C, wait for the running blocks only.
+            pool.shutdown(cancel_futures=True)

@@ -1,0 +1,92 @@
+"""What a gradient table holds: directions, shells and reference volumes."""
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from numpy.typing import NDArray
+
+_SAME_AXIS_COSINE = np.cos(np.radians(2))
+
+
+def weighted_bvals(gtab: GradientTable) -> NDArray:
+    """Return the b-values of the diffusion-weighted volumes, (G,)."""
+    return np.asarray(gtab.bvals, dtype=float)[~gtab.b0s_mask]
+
+
+def weighted_directions(gtab: GradientTable) -> NDArray:
+    """Return their directions at unit length, which DIPY does not enforce, (G, 3)."""
+    bvecs = np.asarray(gtab.bvecs, dtype=float)[~gtab.b0s_mask]
+    return bvecs / np.linalg.norm(bvecs, axis=1, keepdims=True)
+
+
+def on_shell(bvals: NDArray, bval: float) -> NDArray[np.bool_]:
+    """Return which `bvals` differ from `bval` by scanner jitter alone."""
+    return abs(bvals - bval) <= max(20.0, 0.08 * bval)
+
+
+def find_shells(bvals: NDArray) -> list[NDArray]:
+    """Group `bvals` into shells, lowest first."""
+    shells, remaining = [], np.sort(bvals)
+    while len(remaining):
+        members = on_shell(remaining, remaining[0])
+        shells.append(remaining[members])
+        remaining = remaining[~members]
+    return shells
+
+
+def describe_shells(bvals: NDArray) -> str:
+    """Return, for instance, "b=1000 (30 volumes), b=2000 (60 volumes)"."""
+    return ", ".join(
+        f"b={np.median(shell):.0f} ({len(shell)} volumes)"
+        for shell in find_shells(bvals)
+    )
+
+
+def count_axes(directions: NDArray) -> int:
+    """Count the directions that are neither repeated nor opposite."""
+    repeats = np.tril(abs(directions @ directions.T) > _SAME_AXIS_COSINE, -1)
+    return int((~repeats.any(axis=1)).sum())
+
+
+def check_table(gtab: GradientTable) -> None:
+    """Raise on what DIPY lets into a gradient table but nothing can use."""
+    if not isinstance(gtab, GradientTable):
+        raise TypeError(
+            f"gtab must be a GradientTable, not {type(gtab).__name__}. Make one with "
+            "dipy.core.gradients.gradient_table(bvals, bvecs=bvecs)."
+        )
+    invalid = np.flatnonzero(~np.isfinite(gtab.bvals) | (gtab.bvals < 0))
+    if len(invalid):
+        raise ValueError(
+            f"Volume {invalid[0]} (counting from 0) has the b-value "
+            f"{gtab.bvals[invalid[0]]}. Correct it in the gradient table."
+        )
+    pointless = np.flatnonzero(
+        ~gtab.b0s_mask & ~(np.linalg.norm(gtab.bvecs, axis=1) > 0)
+    )
+    if len(pointless):
+        raise ValueError(
+            f"Volume {pointless[0]} (counting from 0) has b={gtab.bvals[pointless[0]]:g} "
+            "but no direction. If it is a derived trace image, remove it; if it is a "
+            "true b0, set its b-value to 0."
+        )
+
+
+def check_weighted(gtab: GradientTable) -> None:
+    """Raise unless the table is valid and has diffusion-weighted volumes."""
+    check_table(gtab)
+    if gtab.b0s_mask.all():
+        raise ValueError(
+            f"No volume is diffusion-weighted: the highest b-value is {gtab.bvals.max():g} "
+            f"and b0_threshold is {gtab.b0_threshold:g}. b-values must be in s/mm^2; "
+            "multiply ms/um^2 by 1000."
+        )
+
+
+def check_reference(gtab: GradientTable) -> None:
+    """Raise unless the table has a b0 volume."""
+    if not gtab.b0s_mask.any():
+        raise ValueError(
+            f"There is no b0 volume: the lowest b-value is {gtab.bvals.min():g} and "
+            f"b0_threshold is {gtab.b0_threshold:g}. If that is the reference image, "
+            "raise b0_threshold above it."
+        )

@@ -1,0 +1,73 @@
+"""Spherical harmonics, and directions spread over the sphere."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+import numpy as np
+from dipy.core.gradients import GradientTable, gradient_table
+from dipy.core.sphere import HemiSphere, disperse_charges
+from dipy.reconst.shm import real_sh_descoteaux, sph_harm_ind_list
+from numpy.typing import NDArray
+from scipy.special import eval_legendre
+
+
+@contextmanager
+def legacy_basis_accepted() -> Iterator[None]:
+    """Silence DIPY's notice about the SH basis that its own trackers expect."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "The legacy descoteaux07", PendingDeprecationWarning
+        )
+        yield
+
+
+def sh_basis(directions: NDArray, sh_order_max: int) -> NDArray:
+    """Return DIPY's legacy descoteaux07 basis at (n, 3) directions, (n, n_coeff)."""
+    x, y, z = directions.T
+    with legacy_basis_accepted():
+        basis, _, _ = real_sh_descoteaux(
+            sh_order_max, np.arctan2(np.hypot(x, y), z), np.arctan2(y, x), legacy=True
+        )
+    return basis
+
+
+def sh_degrees(sh_order_max: int) -> NDArray[np.integer]:
+    """Return the degree of each SH coefficient, (n_coeff,)."""
+    return sph_harm_ind_list(sh_order_max)[1]
+
+
+def funk_radon_factors(sh_order_max: int) -> NDArray:
+    """Return what the Funk-Radon transform does to each coefficient, (n_coeff,)."""
+    return 2 * np.pi * eval_legendre(sh_degrees(sh_order_max), 0)
+
+
+def spiral(count: int) -> NDArray:
+    """Return `count` directions on a golden spiral over the upper hemisphere."""
+    turns = np.arange(count) + 0.5
+    z = 1 - turns / count
+    azimuth = turns * np.pi * (3 - np.sqrt(5))
+    return np.c_[
+        np.sqrt(1 - z * z)[:, None] * np.c_[np.cos(azimuth), np.sin(azimuth)], z
+    ]
+
+
+@cache
+def spread_directions(count: int) -> NDArray:
+    """Return `count` evenly spread axes, (count, 3); the same on every call."""
+    directions = spiral(count)
+    # A spiral is uneven only at the equator, which matters less as it gets denser.
+    if 1 < count <= 200:
+        steps = 200 if count <= 64 else 20
+        directions = disperse_charges(HemiSphere(xyz=directions), steps)[0].vertices
+    directions.flags.writeable = False
+    return directions
+
+
+def shell_table(directions: NDArray, bval: float) -> GradientTable:
+    """Return a table of one b0 followed by `directions` at `bval`."""
+    bvals = np.r_[0.0, np.full(len(directions), bval)]
+    return gradient_table(
+        bvals, bvecs=np.r_[np.zeros((1, 3)), directions], b0_threshold=0
+    )

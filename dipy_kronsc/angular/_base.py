@@ -1,0 +1,134 @@
+"""What every angular dictionary provides."""
+
+import copy
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from dipy.core.sphere import Sphere
+from numpy.typing import NDArray
+
+from dipy_kronsc._checks import finite_matrix
+from dipy_kronsc._shells import (
+    check_weighted,
+    describe_shells,
+    find_shells,
+    on_shell,
+    weighted_bvals,
+)
+from dipy_kronsc._sphere import funk_radon_factors, sh_basis, shell_table, spiral
+
+_PROJECTION_POINTS = 1500
+_SAMPLED_ODF_ORDER = 20
+
+
+class AngularDictionary(ABC):
+    """Atoms over q-space, each with its ODF, tied to a gradient table.
+
+    To bring your own, write `signal_atoms` at any scale. The ODF atoms are then
+    its Funk-Radon transform, unless you also write `odf_atoms`.
+    ``numpy.asarray(dictionary)`` gives `matrix`.
+
+    Parameters
+    ----------
+    gtab : GradientTable
+        The measurements.
+
+    Attributes
+    ----------
+    multi_shell : bool
+        Whether the atoms depend on the b-value. If not, tables with several
+        shells are refused.
+    bval : float
+        The b-value of the shell on which ODFs are defined.
+    """
+
+    multi_shell: bool = False
+
+    def __init__(self, gtab: GradientTable) -> None:
+        check_weighted(gtab)
+        self.gtab = gtab
+        self.bval = _odf_bval(weighted_bvals(gtab))
+        self._check_covers(gtab)
+
+    @abstractmethod
+    def signal_atoms(self, gtab: GradientTable) -> NDArray:
+        """Return the atoms on the diffusion-weighted rows of `gtab`, (G, N)."""
+
+    def odf_atoms(self, sphere: Sphere) -> NDArray:
+        """Return each atom's ODF on `sphere`, (n_vertices, N), at the same scale."""
+        order = _SAMPLED_ODF_ORDER
+        return sh_basis(sphere.vertices, order) @ self._funk_radon_sh(order)
+
+    def _signal_sh(self, sh_order_max: int) -> NDArray:
+        """Return the SH coefficients of the atoms at `bval`, (n_coeff, N)."""
+        directions = spiral(_PROJECTION_POINTS)
+        samples = self.signal_atoms(shell_table(directions, self.bval))
+        return _project(directions, samples, sh_order_max)
+
+    def _funk_radon_sh(self, sh_order_max: int) -> NDArray:
+        return funk_radon_factors(sh_order_max)[:, None] * self._signal_sh(sh_order_max)
+
+    def _odf_sh(self, sh_order_max: int) -> NDArray:
+        """Return the SH coefficients of the ODF atoms, (n_coeff, N)."""
+        if type(self).odf_atoms is AngularDictionary.odf_atoms:
+            return self._funk_radon_sh(sh_order_max)
+        directions = spiral(_PROJECTION_POINTS)
+        return _project(
+            directions, self.odf_atoms(Sphere(xyz=directions)), sh_order_max
+        )
+
+    @cached_property
+    def norms(self) -> NDArray:
+        """What each atom is divided by to have unit norm on `gtab`, (N,)."""
+        atoms = finite_matrix(
+            "The result of signal_atoms", self.signal_atoms(self.gtab)
+        )
+        if len(atoms) != (expected := len(weighted_bvals(self.gtab))):
+            raise ValueError(
+                f"signal_atoms returned {len(atoms)} rows. It must return one for each "
+                f"of the {expected} diffusion-weighted volumes, and none for the b0s."
+            )
+        norms = np.linalg.norm(atoms, axis=0)
+        # An atom that the table cannot see must not be blown up from rounding noise.
+        return np.where(norms > 1e-8 * norms.max(), norms, np.inf)
+
+    @property
+    def matrix(self) -> NDArray:
+        """Gamma: the atoms on `gtab` with unit-norm columns, (G, N)."""
+        return self.signal_atoms(self.gtab) / self.norms
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray:
+        return np.asarray(self.matrix, dtype=dtype)
+
+    def _on(self, gtab: GradientTable) -> Self:
+        """Return the same atoms, normalised on another table."""
+        if gtab is self.gtab:
+            return self
+        moved = copy.copy(self)
+        vars(moved).pop("norms", None)
+        AngularDictionary.__init__(moved, gtab)
+        return moved
+
+    def _check_covers(self, gtab: GradientTable) -> None:
+        """Raise if `gtab` has b-values about which these atoms say nothing."""
+        bvals = weighted_bvals(gtab)
+        one_shell = len(find_shells(bvals)) <= 1 and on_shell(bvals, self.bval).all()
+        if not (self.multi_shell or one_shell):
+            raise ValueError(
+                f"{type(self).__name__} here describes one shell, b={self.bval:.0f}, but "
+                f"the table has {describe_shells(bvals)}. Fit several shells with "
+                "angular='auto', or keep one shell (read_scan(shells=...), or --shells)."
+            )
+
+
+def _odf_bval(bvals: NDArray) -> float:
+    """Choose a high shell, for contrast, that still has a good share of the samples."""
+    upper = np.quantile(bvals, 0.75, method="lower")
+    return float(np.median(bvals[on_shell(bvals, upper)]))
+
+
+def _project(directions: NDArray, samples: NDArray, sh_order_max: int) -> NDArray:
+    return np.linalg.lstsq(sh_basis(directions, sh_order_max), samples, rcond=None)[0]

@@ -1,0 +1,85 @@
+"""Fibre-shaped atoms over all of q-space."""
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from numpy.polynomial.legendre import leggauss, legvander
+from numpy.typing import NDArray
+from scipy.special import hyp1f1
+
+from dipy_kronsc._checks import check_count
+from dipy_kronsc._shells import (
+    check_weighted,
+    find_shells,
+    weighted_bvals,
+    weighted_directions,
+)
+from dipy_kronsc._sphere import spread_directions
+from dipy_kronsc.angular._base import AngularDictionary
+from dipy_kronsc.angular._ridgelets import zonal_sh
+
+# In mm^2/s. The second anisotropy is sharper than tissue, so that mixtures of the
+# two span the responses in between.
+_ANISOTROPIES = (1.5e-3, 3e-3)
+_RADIAL_DIFFUSIVITIES = (0.0, 0.5e-3)
+_ISOTROPIC_DIFFUSIVITIES = (0.0, 0.2e-3, 0.4e-3, 0.7e-3, 1e-3, 1.4e-3, 2e-3, 3e-3)
+
+
+class FiberAtoms(AngularDictionary):
+    """Isotropic decays, and the signals of single fibres less their mean.
+
+    An atom is ``exp(-b d) (exp(-b a (u . v)^2) - mean over u)`` for a fibre along
+    v, or ``exp(-b d)`` alone. No grouping into shells is needed, so jittered
+    b-values, sparse shells and Cartesian grids all work. One shell cannot tell
+    the decays d apart, and gets d = 0 only.
+
+    Parameters
+    ----------
+    gtab : GradientTable
+        Any table, with b-values in s/mm^2.
+    n_axes : int, optional
+        How many evenly spread axes each fibre shape has.
+
+    Attributes
+    ----------
+    axes : ndarray, shape (N, 3)
+        v of each atom.
+    anisotropies, decays : ndarray, shape (N,)
+        a and d of each atom, in mm^2/s; a is 0 for the isotropic ones.
+    """
+
+    def __init__(self, gtab: GradientTable, *, n_axes: int = 150) -> None:
+        check_weighted(gtab)
+        self.multi_shell = len(find_shells(weighted_bvals(gtab))) > 1
+        super().__init__(gtab)
+        n_axes = check_count("n_axes", n_axes, high=2000)
+        n_decays = None if self.multi_shell else 1
+        shapes = [(0.0, decay, 1) for decay in _ISOTROPIC_DIFFUSIVITIES[:n_decays]]
+        for decay in _RADIAL_DIFFUSIVITIES[:n_decays]:
+            shapes += [(anisotropy, decay, n_axes) for anisotropy in _ANISOTROPIES]
+        anisotropies, decays, counts = zip(*shapes, strict=True)
+        self.anisotropies = np.repeat(anisotropies, counts)
+        self.decays = np.repeat(decays, counts)
+        # Each shape gets its own mirror image of the axes, for a finer grid overall.
+        mirrors = np.array([[1, 1, 1], [-1, 1, 1], [1, -1, 1], [1, 1, -1]])
+        self.axes = np.concatenate(
+            [
+                spread_directions(n) * mirrors[index % 4]
+                for index, n in enumerate(counts)
+            ]
+        )
+
+    def signal_atoms(self, gtab: GradientTable) -> NDArray:
+        """Return the atoms on the diffusion-weighted rows of `gtab`, (G, N)."""
+        cosines = weighted_directions(gtab) @ self.axes.T
+        return self._evaluate(weighted_bvals(gtab)[:, None], cosines)
+
+    def _evaluate(self, bvals: NDArray | float, cosines: NDArray) -> NDArray:
+        sharpness = bvals * self.anisotropies
+        mean = np.where(self.anisotropies > 0, hyp1f1(0.5, 1.5, -sharpness), 0)
+        return np.exp(-bvals * self.decays) * (np.exp(-sharpness * cosines**2) - mean)
+
+    def _signal_sh(self, sh_order_max: int) -> NDArray:
+        cosines, weights = leggauss(96)
+        samples = self._evaluate(self.bval, cosines[:, None])
+        profiles = 2 * np.pi * (samples.T * weights) @ legvander(cosines, sh_order_max)
+        return zonal_sh(self.axes, profiles, sh_order_max)

@@ -1,0 +1,147 @@
+"""What every spatial dictionary provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dipy_kronsc._checks import check_count, real_array
+from dipy_kronsc._parallel import map_blocks
+
+_CHANNELS_PER_TASK = 8
+
+
+class SpatialDictionary(ABC):
+    """A V x N matrix Psi, applied without being formed.
+
+    To bring your own, set `shape` and what you can guarantee, and write
+    `synthesis` and its exact adjoint `analysis`. Rows follow the order of
+    ``data[mask]``.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        (V, N): the numbers of voxels and of atoms.
+    orthonormal : bool
+        Whether Psi is square with ``Psi^T Psi = I``.
+    tight : bool
+        Whether ``Psi Psi^T = I``.
+    norm_bound : float or None
+        An upper bound on the largest singular value. When it is None and the
+        dictionary is not tight, the solvers estimate it.
+    """
+
+    shape: tuple[int, int]
+    orthonormal: bool = False
+    tight: bool = False
+    norm_bound: float | None = None
+
+    @abstractmethod
+    def synthesis(self, coef: NDArray) -> NDArray:
+        """Return ``Psi @ coef``: (N, K) to a new (V, K) array of the same dtype."""
+
+    @abstractmethod
+    def analysis(self, signal: NDArray) -> NDArray:
+        """Return ``Psi.T @ signal``: (V, K) to a new (N, K) array of the same dtype."""
+
+    @property
+    def scales(self) -> NDArray[np.integer]:
+        """The scale of each atom, (N,); 0 is the finest."""
+        return np.zeros(self.shape[1], dtype=np.int8)
+
+    def shifted(self, offset: tuple[int, ...]) -> "SpatialDictionary":
+        """Return this dictionary with its grid moved by `offset` voxels."""
+        raise ValueError(
+            f"shifts > 1 needs a wavelet, and {type(self).__name__} has no translated "
+            "copies. Use shifts=1, or spatial='haar'."
+        )
+
+
+class Identity(SpatialDictionary):
+    """One atom per voxel, which makes the fit voxel-wise (the paper's I-SR).
+
+    Parameters
+    ----------
+    n_voxels : int
+        V.
+    """
+
+    orthonormal = tight = True
+
+    def __init__(self, n_voxels: int) -> None:
+        n_voxels = check_count("n_voxels", n_voxels, low=0)
+        self.shape = (n_voxels, n_voxels)
+
+    def synthesis(self, coef: NDArray) -> NDArray:
+        """Return a copy of `coef`, (V, K)."""
+        return as_channels(coef, self.shape[1]).copy()
+
+    analysis = synthesis
+
+
+class Restricted(SpatialDictionary):
+    """The rows of `parent` that the boolean vector `rows` keeps."""
+
+    def __init__(self, parent: SpatialDictionary, rows: NDArray[np.bool_]) -> None:
+        self.parent = parent
+        self.rows = rows
+        self.shape = (int(rows.sum()), parent.shape[1])
+        self.tight = parent.tight or parent.orthonormal
+        self.norm_bound = parent.norm_bound
+
+    def synthesis(self, coef: NDArray) -> NDArray:
+        return self.parent.synthesis(coef)[self.rows]
+
+    def analysis(self, signal: NDArray) -> NDArray:
+        signal = as_channels(signal, self.shape[0])
+        filled = np.zeros((len(self.rows), signal.shape[1]), signal.dtype)
+        filled[self.rows] = signal
+        return self.parent.analysis(filled)
+
+    @property
+    def scales(self) -> NDArray[np.integer]:
+        return self.parent.scales
+
+    def shifted(self, offset: tuple[int, ...]) -> SpatialDictionary:
+        return Restricted(self.parent.shifted(offset), self.rows)
+
+
+def as_channels(values: ArrayLike, n_rows: int) -> NDArray:
+    """Return `values` as an (n_rows, K) array of float32 or float64."""
+    array = real_array("The input of a spatial dictionary", values)
+    if array.ndim != 2 or len(array) != n_rows:
+        raise ValueError(
+            f"Expected an array of shape ({n_rows}, K), not {array.shape}."
+        )
+    return array if array.dtype == np.float32 else array.astype(np.float64, copy=False)
+
+
+def map_channels(
+    transform: Callable[[NDArray], NDArray], values: NDArray, n_rows: int
+) -> NDArray:
+    """Apply `transform` to a few columns at a time, in threads; (n_rows, K)."""
+    result = np.empty((n_rows, values.shape[1]), values.dtype)
+
+    def transform_chunk(chunk: slice) -> None:
+        result[:, chunk] = transform(values[:, chunk])
+
+    map_blocks(transform_chunk, values.shape[1], _CHANNELS_PER_TASK)
+    return result
+
+
+def box_coordinates(mask: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """Return each masked voxel's position in the bounding box, (ndim, V)."""
+    coordinates = np.array(np.nonzero(mask))
+    return coordinates - coordinates.min(axis=1, keepdims=True)
+
+
+def check_offset(offset: tuple[int, ...] | None, ndim: int) -> tuple[int, ...]:
+    """Return one non-negative whole number per axis; None means zeros."""
+    if offset is None:
+        return (0,) * ndim
+    if len(offset) != ndim:
+        raise ValueError(
+            f"offset needs one entry per mask axis ({ndim}), not {offset}."
+        )
+    return tuple(check_count("offset", step, low=0, high=1023) for step in offset)

@@ -1,0 +1,123 @@
+"""From the model's `spatial` and `shifts` options to dictionaries on a mask."""
+
+from typing import Any
+
+import numpy as np
+import pywt
+from numpy.typing import NDArray
+
+from dipy_kronsc.spatial._base import (
+    Identity,
+    Restricted,
+    SpatialDictionary,
+    box_coordinates,
+)
+from dipy_kronsc.spatial._curvelet import Curvelet
+from dipy_kronsc.spatial._explicit import as_spatial
+from dipy_kronsc.spatial._haar import Haar
+from dipy_kronsc.spatial._wavelet import Wavelet, orthogonal_wavelet
+
+_SHIFTED_LEVELS = 4
+# By the number of axes: the corners of a cell, opposite ones in turn, and a
+# permutation that gives each level the corners in another order.
+_CORNERS = {
+    1: ([[0], [1]], [0, 1]),
+    2: ([[0, 0], [1, 1], [0, 1], [1, 0]], [0, 2, 3, 1]),
+    3: (
+        [
+            [0, 0, 0],
+            [1, 1, 1],
+            [0, 1, 1],
+            [1, 0, 0],
+            [1, 0, 1],
+            [0, 1, 0],
+            [1, 1, 0],
+            [0, 0, 1],
+        ],
+        [0, 2, 4, 6, 3, 1, 7, 5],
+    ),
+}
+
+
+def check_spatial(spatial: Any, shifts: int) -> str | SpatialDictionary:
+    """Return a known name or a dictionary object, or raise."""
+    if not isinstance(spatial, str):
+        spatial = as_spatial(spatial)
+        movable = type(spatial).shifted is not SpatialDictionary.shifted
+    elif spatial in ("identity", "curvelet"):
+        movable = False
+    elif spatial in pywt.wavelist():
+        orthogonal_wavelet(spatial)
+        movable = True
+    else:
+        raise ValueError(
+            "spatial must be 'haar', 'identity', 'curvelet', the name of an orthogonal "
+            f"wavelet such as 'db2', or a dictionary object, not {spatial!r}."
+        )
+    if shifts > 1 and not movable:
+        name = repr(spatial) if isinstance(spatial, str) else type(spatial).__name__
+        raise ValueError(
+            f"shifts={shifts} needs a wavelet, and {name} has no translated copies. "
+            "Use shifts=1, or spatial='haar'."
+        )
+    return spatial
+
+
+def build_spatial(
+    spatial: str | SpatialDictionary,
+    given_mask: NDArray[np.bool_],
+    usable_mask: NDArray[np.bool_],
+    shifts: int,
+) -> list[SpatialDictionary]:
+    """Return one dictionary per shift, each with a row per usable voxel."""
+    if not isinstance(spatial, str):
+        first = _restrict(spatial, given_mask, usable_mask)
+    elif spatial == "identity":
+        first = Identity(int(usable_mask.sum()))
+    elif spatial == "haar":
+        first = Haar(usable_mask)
+    elif spatial == "curvelet":
+        first = Curvelet(usable_mask)
+    else:
+        first = Wavelet(usable_mask, spatial)
+    grid = getattr(spatial, "mask", usable_mask)
+    return [first] + [
+        first.shifted(offset) for offset in shift_offsets(grid, shifts)[1:]
+    ]
+
+
+def _restrict(
+    dictionary: SpatialDictionary,
+    given_mask: NDArray[np.bool_],
+    usable_mask: NDArray[np.bool_],
+) -> SpatialDictionary:
+    """Cut a user's dictionary, of the mask or of the whole grid, to the usable voxels."""
+    own_mask = getattr(dictionary, "mask", None)
+    for covered in (given_mask, np.ones_like(given_mask), usable_mask):
+        if covered.sum() == dictionary.shape[0] and (
+            own_mask is None
+            or np.array_equal(np.squeeze(own_mask), np.squeeze(covered))
+        ):
+            rows = usable_mask[covered]
+            return dictionary if rows.all() else Restricted(dictionary, rows)
+    raise ValueError(
+        f"The spatial dictionary, of {dictionary.shape[0]} voxels, was made for neither "
+        f"this mask ({given_mask.sum()} voxels) nor the whole grid {given_mask.shape}. "
+        "Build it on the mask that you pass to fit()."
+    )
+
+
+def shift_offsets(mask: NDArray[np.bool_], shifts: int) -> list[tuple[int, ...]]:
+    """Return offsets under which every level sees each alignment about equally often."""
+    axes = np.flatnonzero(box_coordinates(mask).any(axis=1))
+    offsets = np.zeros((shifts, mask.ndim), dtype=int)
+    if len(axes):
+        corners, successor = _CORNERS[len(axes)]
+        for shift in range(shifts):
+            remaining, corner = divmod(shift, len(corners))
+            digit = 0
+            for level in range(_SHIFTED_LEVELS):
+                offsets[shift, axes] += np.array(corners[corner ^ digit]) << level
+                remaining, digit = divmod(remaining, len(corners))
+                corner = successor[corner]
+    return [tuple(offset) for offset in offsets.tolist()]

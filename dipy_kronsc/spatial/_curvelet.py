@@ -1,0 +1,192 @@
+"""Curvelets: the windows of the `curvelets` package, applied in batches."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from curvelets.numpy import UDCT
+from numpy.typing import ArrayLike, NDArray
+from scipy import fft, sparse
+
+from dipy_kronsc._checks import boolean_mask, check_count
+from dipy_kronsc._memory import require_memory
+from dipy_kronsc.spatial._base import (
+    SpatialDictionary,
+    as_channels,
+    box_coordinates,
+    map_channels,
+)
+
+# The library needs about this much per cell of the box to build its windows.
+_BYTES_PER_CELL = 1500
+
+
+@dataclass(frozen=True)
+class Windows:
+    """All that defines a curvelet transform on a box.
+
+    Attributes
+    ----------
+    box : tuple of int
+        The padded shape, without singleton axes.
+    bands : ndarray, shape (n_bands, 2 + len(box))
+        For each run of equal wedges, coarsest first: scale, count and shape.
+    folding : scipy.sparse.csr_array, shape (n_complex, prod(box))
+        Takes the box's unitary spectrum to the wedges' unitary spectra.
+    """
+
+    box: tuple[int, ...]
+    bands: NDArray[np.integer]
+    folding: sparse.csr_array
+
+
+class Curvelet(SpatialDictionary):
+    """The uniform discrete curvelet frame of the padded bounding box.
+
+    Cut to the mask it is a tight frame, about 4 times redundant in 2D and 8
+    times in 3D. Atoms are real: first the real parts of all complex
+    coefficients, then the imaginary parts of all but the low-pass ones.
+
+    Parameters
+    ----------
+    mask : array_like
+        The voxels to cover, in 2D or 3D.
+    n_scales : int, optional
+        The number of scales, the low-pass one included.
+    """
+
+    tight = True
+
+    def __init__(self, mask: ArrayLike, *, n_scales: int = 3) -> None:
+        mask = boolean_mask(mask)
+        n_scales = check_count("n_scales", n_scales, low=2, high=6)
+        if mask.ndim > 3:
+            raise ValueError(f"Curvelets need a 2D or 3D mask, not shape {mask.shape}.")
+        # At other lengths the library is silently not tight.
+        multiple = max(4, 2 ** (n_scales - 1))
+        box = tuple(
+            multiple * fft.next_fast_len(math.ceil(length / multiple))
+            for length in _plane_coordinates(mask).max(axis=1) + 1
+        )
+        require_memory(
+            _BYTES_PER_CELL * math.prod(box),
+            f"A curvelet frame on a box of {box}",
+            "Crop the mask, or use spatial='haar'.",
+        )
+        self._attach(mask, _library_windows(box, n_scales))
+
+    @classmethod
+    def _from_windows(cls, mask: NDArray[np.bool_], windows: Windows) -> "Curvelet":
+        dictionary = cls.__new__(cls)
+        dictionary._attach(mask, windows)
+        return dictionary
+
+    def _attach(self, mask: NDArray[np.bool_], windows: Windows) -> None:
+        self.mask = mask
+        self._windows = windows
+        self._cells = np.ravel_multi_index(tuple(_plane_coordinates(mask)), windows.box)
+        self._band_sizes = windows.bands[:, 1:].prod(axis=1)
+        self._n_complex, self._n_real = self._band_sizes.sum(), self._band_sizes[0]
+        self.shape = (len(self._cells), int(2 * self._n_complex - self._n_real))
+        probe = np.random.default_rng(0).standard_normal((self.shape[0], 1), np.float32)
+        error = np.linalg.norm(self.synthesis(self.analysis(probe)) - probe)
+        if not error <= 1e-4 * math.sqrt(probe.size):
+            raise ValueError(
+                f"The curvelet frame on a box of {windows.box} is not tight. "
+                "Try another n_scales, or use spatial='haar'."
+            )
+
+    @cached_property
+    def _unfolding(self) -> sparse.csr_array:
+        return self._windows.folding.T.tocsr()
+
+    def analysis(self, signal: NDArray) -> NDArray:
+        """Return ``Psi.T @ signal``: (V, K) to (N, K)."""
+        return map_channels(
+            self._decompose, as_channels(signal, self.shape[0]), self.shape[1]
+        )
+
+    def synthesis(self, coef: NDArray) -> NDArray:
+        """Return ``Psi @ coef``: (N, K) to (V, K)."""
+        return map_channels(
+            self._recompose, as_channels(coef, self.shape[1]), self.shape[0]
+        )
+
+    def _decompose(self, signal: NDArray) -> NDArray:
+        box = self._windows.box
+        image = np.zeros((math.prod(box), signal.shape[1]), signal.dtype)
+        image[self._cells] = signal
+        spectrum = fft.fftn(image.reshape(*box, -1), axes=range(len(box)), norm="ortho")
+        wedges = _real_times_complex(
+            self._windows.folding, spectrum.reshape(image.shape)
+        )
+        for band in self._bands(wedges):
+            band[...] = fft.ifftn(
+                band, axes=range(1, band.ndim - 1), norm="ortho", overwrite_x=True
+            )
+        return np.concatenate([wedges.real, wedges.imag[self._n_real :]])
+
+    def _recompose(self, coef: NDArray) -> NDArray:
+        box = self._windows.box
+        wedges = coef[: self._n_complex].astype(
+            np.result_type(coef, np.complex64), order="C"
+        )
+        wedges.imag[self._n_real :] = coef[self._n_complex :]
+        for band in self._bands(wedges):
+            band[...] = fft.fftn(
+                band, axes=range(1, band.ndim - 1), norm="ortho", overwrite_x=True
+            )
+        spectrum = _real_times_complex(self._unfolding, wedges).reshape(*box, -1)
+        image = fft.ifftn(
+            spectrum, axes=range(len(box)), norm="ortho", overwrite_x=True
+        )
+        return image.reshape(math.prod(box), -1).real[self._cells]
+
+    def _bands(self, wedges: NDArray) -> list[NDArray]:
+        """Return a view (count, *shape, K) of `wedges` for each band."""
+        parts = np.split(wedges, np.cumsum(self._band_sizes)[:-1])
+        return [
+            part.reshape(*band[1:], -1)
+            for part, band in zip(parts, self._windows.bands, strict=True)
+        ]
+
+    @property
+    def scales(self) -> NDArray[np.integer]:
+        """The scale of each atom, (N,); 0 is the finest."""
+        scales = np.repeat(self._windows.bands[:, 0], self._band_sizes).astype(np.int8)
+        return np.concatenate([scales, scales[self._n_real :]])
+
+
+def _plane_coordinates(mask: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """Return box coordinates without singleton axes, but on at least two axes."""
+    coordinates = box_coordinates(mask)
+    coordinates = coordinates[coordinates.any(axis=1)]
+    return np.pad(coordinates, [(0, max(0, 2 - len(coordinates))), (0, 0)])
+
+
+def _library_windows(box: tuple[int, ...], n_scales: int) -> Windows:
+    transform = UDCT(shape=box, num_scales=n_scales)
+    bands, rows, columns, values = [], [], [], []
+    n_complex = 0
+    for depth, directions in enumerate(transform.windows):
+        # A wedge also stands for its mirror image; the low-pass window is its own.
+        gain = math.sqrt(2) if depth else 1.0
+        for wedges in directions:
+            bands.append((n_scales - 1 - depth, len(wedges), *wedges[0].out_shape))
+            for window in wedges:
+                rows.append((n_complex + window.folded_indices).astype(np.int32))
+                columns.append(window.indices.astype(np.int32))
+                values.append((gain * window.values).astype(np.float32))
+                n_complex += math.prod(window.out_shape)
+    folding = sparse.csr_array(
+        (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))),
+        shape=(n_complex, math.prod(box)),
+    )
+    return Windows(box, np.array(bands), folding)
+
+
+def _real_times_complex(matrix: sparse.csr_array, values: NDArray) -> NDArray:
+    """Multiply without making a complex copy of the real `matrix`."""
+    interleaved = np.ascontiguousarray(values).view(values.real.dtype)
+    return (matrix @ interleaved).view(values.dtype)
