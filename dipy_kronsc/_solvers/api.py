@@ -1,0 +1,230 @@
+"""One calling convention for all solvers."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dipy_kronsc._checks import (
+    boolean_mask,
+    check_choice,
+    check_count,
+    check_positive,
+    check_threads,
+    finite_matrix,
+)
+from dipy_kronsc._memory import require_memory
+from dipy_kronsc._parallel import thread_limit
+from dipy_kronsc._solvers.active_set import INDEX_MASK
+from dipy_kronsc._solvers.admm import admm, dual_admm
+from dipy_kronsc._solvers.columns import ColumnSolver
+from dipy_kronsc._solvers.fista import fista, plain_fista
+from dipy_kronsc._solvers.omp import omp
+from dipy_kronsc._solvers.problem import Problem
+from dipy_kronsc._solvers.record import (
+    Callback,
+    ConvergenceWarning,
+    Monitor,
+    SparseCodeResult,
+)
+from dipy_kronsc._solvers.tv import split_bregman
+from dipy_kronsc.spatial import Identity
+from dipy_kronsc.spatial._explicit import as_spatial
+
+_ON_THE_GAP = {"lam": None, "tol": 1e-4, "max_iter": 20_000}
+_GREEDY = {"n_atoms": None, "max_residual": None}
+
+# Each solver, and the options that mean something to it, with their defaults.
+SOLVERS: dict[str, tuple[Callable[..., SparseCodeResult], dict[str, Any]]] = {
+    "fista": (fista, {"lam": None, "tol": 1e-3, "max_iter": 2000}),
+    "fista_plain": (plain_fista, _ON_THE_GAP),
+    "admm": (admm, {**_ON_THE_GAP, "penalty": None}),
+    "dadmm": (dual_admm, {**_ON_THE_GAP, "penalty": None}),
+    "omp": (omp, _GREEDY),
+    "omp_pgd": (omp, {**_GREEDY, "tol": 1e-10}),
+    "tv": (
+        split_bregman,
+        {**_ON_THE_GAP, "penalty": None, "alpha": None, "mask": None},
+    ),
+}
+
+
+def sparse_code(
+    S: ArrayLike,
+    angular: Any,
+    spatial: Any = None,
+    *,
+    lam: float | None = None,
+    solver: str = "fista",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    n_atoms: int | None = None,
+    max_residual: float | None = None,
+    penalty: float | None = None,
+    alpha: float | None = None,
+    mask: ArrayLike | None = None,
+    callback: Callback | None = None,
+    num_threads: int | None = None,
+) -> SparseCodeResult:
+    """Find a sparse C with ``S ~ Gamma C Psi^T``.
+
+    The lasso solvers minimise ``1/2 ||Gamma C Psi^T - S||_F^2 + lam ||C||_1``,
+    "tv" adds ``alpha TV(Gamma C)``, and the greedy solvers add one atom at a
+    time. An option that the solver has no use for is an error.
+
+    Parameters
+    ----------
+    S : array_like, shape (G, V)
+        The samples. float32 is transformed in float32; all else in float64.
+    angular : array_like, shape (G, N_angular), or AngularDictionary
+        Gamma, used as given.
+    spatial : matrix, shape (V, N_spatial), or SpatialDictionary, optional
+        Psi, dense or sparse, used as given. None is the identity.
+    lam : float
+        The weight of the l1 norm; required by all but the greedy solvers.
+    solver : str, optional
+        Lasso: "fista" (tuned), "fista_plain" (as in the paper), "admm", "dadmm".
+        Greedy: "omp", "omp_pgd". Voxel-wise with total variation: "tv".
+    tol : float, optional
+        The duality gap to reach, as a share of the objective (default 1e-4).
+        "fista" is exact for an orthonormal Psi; for others it stops when the last
+        third of its steps gained less than this share (default 1e-3). For "omp_pgd" it is the
+        relative gradient norm that ends each descent (default 1e-10).
+    max_iter : int, optional
+        The most iterations: by default 2000 for "fista", else 20000.
+    n_atoms : int, optional
+        Greedy solvers stop at this many atoms.
+    max_residual : float, optional
+        Greedy solvers stop once ``||Gamma C Psi^T - S||_F`` is this small.
+    penalty : float, optional
+        mu of "admm" and "tv", or eta of "dadmm". The default suits any data scale.
+    alpha : float
+        The weight of the total variation; required by "tv".
+    mask : array_like
+        Where the V voxels lie, in the order of ``data[mask]``; required by "tv".
+    callback : callable, optional
+        Called after each iteration with a named tuple of `iteration`,
+        `objective`, `n_atoms` and `seconds`. Return True to stop.
+    num_threads : int, optional
+        All cores by default. The result does not depend on it.
+
+    Returns
+    -------
+    SparseCodeResult
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the solver gives up before its stopping rule is met.
+
+    References
+    ----------
+    Schwab, Vidal and Charon. Joint Spatial-Angular Sparse Coding for dMRI with
+    Separable Dictionaries.
+    """
+    options = solver_options(
+        solver,
+        lam=lam,
+        tol=tol,
+        max_iter=max_iter,
+        n_atoms=n_atoms,
+        max_residual=max_residual,
+        penalty=penalty,
+        alpha=alpha,
+        mask=mask,
+    )
+    check_threads(num_threads)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, not {type(callback).__name__}.")
+    for name in ("lam", "alpha", "mask"):
+        if name in options and options[name] is None:
+            raise ValueError(f"solver={solver!r} needs {name}.")
+    if "n_atoms" in options and n_atoms is None and max_residual is None:
+        raise ValueError(
+            f"solver={solver!r} needs n_atoms or max_residual, to know when to stop."
+        )
+
+    samples, gamma = (
+        finite_matrix("S", S),
+        finite_matrix("The angular dictionary", angular),
+    )
+    psi = Identity(samples.shape[1]) if spatial is None else as_spatial(spatial)
+    if samples.shape != (len(gamma), psi.shape[0]):
+        raise ValueError(
+            f"S has shape {samples.shape}, but Gamma is {gamma.shape} and Psi is "
+            f"{psi.shape}. They must be G x V, G x N_angular and V x N_spatial."
+        )
+    if solver == "tv":
+        options["mask"] = boolean_mask(options["mask"])
+        if not isinstance(psi, Identity) or options["mask"].sum() != psi.shape[0]:
+            raise ValueError(
+                "solver='tv' is voxel-wise: leave spatial out, and give a mask with "
+                f"one voxel for each of the {psi.shape[0]} columns of S."
+            )
+    check_count("The number of angular atoms", gamma.shape[1], high=INDEX_MASK)
+    require_memory(
+        8.0 * gamma.shape[1] ** 2 + 2.0 * samples.itemsize * len(gamma) * psi.shape[1],
+        "This sparse code",
+        "Use smaller dictionaries.",
+    )
+
+    monitor = Monitor(callback)
+    with thread_limit(num_threads):
+        lams = np.full(psi.shape[1], options.pop("lam", 0.0))
+        problem = Problem(
+            np.ascontiguousarray(samples.T), ColumnSolver(gamma), psi, lams
+        )
+        result = solve(problem, solver, options, monitor)
+    if not (result.converged or monitor.interrupted):
+        warn_unconverged(solver, result)
+    return result
+
+
+def solver_options(solver: str, **given: Any) -> dict[str, Any]:
+    """Check the options that are not None, and add the solver's defaults."""
+    _, defaults = SOLVERS[check_choice("solver", solver, SOLVERS)]
+    options = dict(defaults)
+    for name, value in given.items():
+        if value is None:
+            continue
+        if name not in defaults:
+            takers = ", ".join(
+                repr(other) for other in SOLVERS if name in SOLVERS[other][1]
+            )
+            raise ValueError(
+                f"{name} means nothing to solver={solver!r}. Leave it out, or use {takers}."
+            )
+        if name in ("max_iter", "n_atoms"):
+            value = check_count(name, value)
+        elif name != "mask":
+            value = check_positive(
+                name, value, allow_zero=name in ("alpha", "max_residual")
+            )
+        options[name] = value
+    return options
+
+
+def solve(
+    problem: Problem, solver: str, options: dict[str, Any], monitor: Monitor
+) -> SparseCodeResult:
+    """Run `solver` with checked `options`; lam is part of the problem."""
+    if solver == "tv" and options["alpha"] == 0:
+        return fista(problem, monitor, tol=options["tol"], max_iter=1)
+    return SOLVERS[solver][0](problem, monitor, **options)
+
+
+def warn_unconverged(solver: str, result: SparseCodeResult) -> None:
+    """Warn the caller of a public function that `result` did not converge."""
+    if result.duality_gap is None:
+        state = "without reaching its target. Ask for a larger residual, or use solver='fista'"
+    else:
+        share = result.duality_gap / result.objective
+        state = f"with a relative duality gap of {share:.1e}. Raise max_iter or tol"
+    warnings.warn(
+        f"solver={solver!r} did not converge: it stopped after {result.iterations} "
+        f"iterations {state}.",
+        ConvergenceWarning,
+        stacklevel=3,
+    )

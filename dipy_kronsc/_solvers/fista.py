@@ -1,0 +1,174 @@
+"""Kron-FISTA: the tuned solver, the refit, and the paper's plain loop."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dipy_kronsc._solvers.columns import (
+    Code,
+    accumulate,
+    empty_code,
+    energy,
+    per_entry,
+)
+from dipy_kronsc._solvers.problem import Problem, squared_norm_bound
+from dipy_kronsc._solvers.record import Monitor, SparseCodeResult
+
+GAP_INTERVAL = 10
+_MIN_STEPS = 10
+_REFIT_TOL, _REFIT_STEPS = 1e-2, 100
+
+
+def fista(
+    problem: Problem,
+    monitor: Monitor,
+    *,
+    tol: float,
+    max_iter: int,
+    warm: Code | None = None,
+) -> SparseCodeResult:
+    """Majorise the spatial side only, and solve the angular side exactly.
+
+    With an orthonormal Psi the majorisation is exact, and one step is enough.
+    """
+    columns, lams = problem.columns, problem.lams
+    if problem.spatial.orthonormal:
+        code, misfit, gap = columns.lasso(problem.analyse(problem.signal), lams)
+        objective = misfit + float(per_entry(code, lams) @ abs(code.data))
+        monitor.record(objective, code.nnz)
+        return monitor.result(code, objective, gap, gap <= max(tol, 1e-7) * objective)
+
+    code, residual, converged = _accelerate(
+        problem,
+        empty_code(*problem.code_shape) if warm is None else warm,
+        lambda targets, previous, step: (
+            columns.lasso(targets, step * lams, previous).code
+        ),
+        problem.objective,
+        monitor,
+        tol,
+        max_iter,
+    )
+    objective = monitor.steps[-1].objective
+    return monitor.result(
+        code, objective, objective - problem.lower_bound(residual), converged
+    )
+
+
+def refit(
+    problem: Problem, code: Code, weights: NDArray, monitor: Monitor
+) -> tuple[Code, bool]:
+    """Minimise ``||Gamma C Psi^T - S||^2 + sum(weights c^2)`` on the support of `code`.
+
+    Also returns whether that converged.
+    """
+    columns = problem.columns
+    if problem.spatial.orthonormal:
+        return columns.ridge(problem.analyse(problem.signal), code, weights), True
+    code, _, converged = _accelerate(
+        problem,
+        code,
+        lambda targets, support, step: columns.ridge(targets, support, step * weights),
+        lambda code, residual: 0.5 * (energy(residual) + float(weights @ code.data**2)),
+        monitor,
+        _REFIT_TOL,
+        _REFIT_STEPS,
+    )
+    return code, converged
+
+
+def _accelerate(
+    problem: Problem,
+    code: Code,
+    solve_columns: Callable[[NDArray, Code, float], Code],
+    evaluate: Callable[[Code, NDArray], float],
+    monitor: Monitor,
+    tol: float,
+    max_iter: int,
+) -> tuple[Code, NDArray, bool]:
+    """Run FISTA on ``P = Gamma C``; return the code, its residual and convergence.
+
+    It stops when the last third of the steps changed the objective by less than
+    `tol` of it. At FISTA's 1/k^2 rate, that is about what remains to be gained.
+    """
+    atoms, step = problem.columns.atoms, 1 / squared_norm_bound(problem.spatial)
+    residual = problem.signal - problem.forward(code) if code.nnz else problem.signal
+    previous_code, previous_residual = code, residual
+    objectives, momentum, inertia = [evaluate(code, residual)], 1.0, 0.0
+    for iteration in range(1, max_iter + 1):
+        # The extrapolated point is only ever formed inside `targets`.
+        targets = problem.analyse(
+            step * ((1 + inertia) * residual - inertia * previous_residual)
+        )
+        accumulate(targets, code, atoms, 1 + inertia)
+        if inertia:
+            accumulate(targets, previous_code, atoms, -inertia)
+        previous_code, previous_residual = code, residual
+        code = solve_columns(targets, code, step)
+        del targets
+        residual = problem.signal - problem.forward(code)
+        objectives.append(evaluate(code, residual))
+
+        recent = objectives[2 * iteration // 3 :]
+        settled = max(recent) - min(recent) <= tol * objectives[-1]
+        converged = settled and (
+            iteration >= _MIN_STEPS or objectives[-1] == objectives[-2]
+        )
+        if monitor.record(objectives[-1], code.nnz) or converged:
+            break
+        if objectives[-1] > objectives[-2]:
+            momentum = 1.0
+        momentum, inertia = next_momentum(momentum)
+    return code, residual, converged
+
+
+def plain_fista(
+    problem: Problem, monitor: Monitor, *, tol: float, max_iter: int
+) -> SparseCodeResult:
+    """Run the paper's Kron-FISTA, with a line search that may also lower L."""
+    problem.require_dense_memory("fista_plain")
+    signal, lams = problem.signal.astype(np.float64), problem.lams[:, None]
+    gamma_norm = np.linalg.norm(problem.columns.gamma, 2) or 1.0
+    lipschitz = largest = float(gamma_norm**2) * squared_norm_bound(problem.spatial)
+    code = point = np.zeros(problem.code_shape)
+    fitted = fitted_point = np.zeros_like(signal)
+    momentum, bound = 1.0, 0.0
+    for iteration in range(1, max_iter + 1):
+        gradient = problem.adjoint(fitted_point - signal)
+        previous, previous_fitted = code, fitted
+        lipschitz = max(0.9 * lipschitz, 1e-6 * largest)
+        while True:
+            code = shrink(point - gradient / lipschitz, lams / lipschitz)
+            fitted = problem.forward(code)
+            curvature_holds = energy(fitted - fitted_point) <= lipschitz * energy(
+                code - point
+            )
+            if curvature_holds or lipschitz >= largest:
+                break
+            lipschitz = min(2 * lipschitz, largest)
+        momentum, inertia = next_momentum(momentum)
+        point = code + inertia * (code - previous)
+        fitted_point = fitted + inertia * (fitted - previous_fitted)
+
+        objective = problem.objective(code, signal - fitted)
+        stop = monitor.record(objective, np.count_nonzero(code))
+        if stop or iteration % GAP_INTERVAL == 0 or iteration == max_iter:
+            bound = max(bound, problem.lower_bound(signal - fitted))
+        converged = objective - bound <= tol * objective
+        if stop or converged:
+            break
+    sparse_code = problem.sparsify(code, np.arange(len(code)))
+    return monitor.result(sparse_code, objective, objective - bound, converged)
+
+
+def shrink(values: NDArray, threshold: NDArray | float) -> NDArray:
+    """Return the soft threshold of `values`."""
+    return values - np.clip(values, -threshold, threshold)
+
+
+def next_momentum(momentum: float) -> tuple[float, float]:
+    """Return Nesterov's next term, and the weight of the extrapolation."""
+    following = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
+    return following, (momentum - 1) / following

@@ -1,0 +1,137 @@
+"""One instance of the problem, with the operations that solvers share."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from dipy_kronsc._memory import require_memory
+from dipy_kronsc._solvers.columns import (
+    Code,
+    ColumnSolver,
+    energy,
+    expand,
+    per_entry,
+    row_energies,
+)
+from dipy_kronsc.spatial import Identity, SpatialDictionary
+
+
+@dataclass(frozen=True)
+class Problem:
+    """``min 1/2 ||Gamma C Psi^T - S||^2 + sum_j lams[j] ||C[:, j]||_1``.
+
+    Attributes
+    ----------
+    signal : ndarray, shape (V, G)
+        S^T, C-ordered.
+    columns : ColumnSolver
+        Gamma.
+    spatial : SpatialDictionary
+        Psi.
+    lams : ndarray, shape (N_spatial,)
+        The weight of each spatial atom. The greedy solvers stop when no
+        correlation exceeds it.
+    offset : float
+        The share of the objective that `reduced` took out.
+    """
+
+    signal: NDArray
+    columns: ColumnSolver
+    spatial: SpatialDictionary
+    lams: NDArray
+    offset: float = 0.0
+
+    @property
+    def code_shape(self) -> tuple[int, int]:
+        """The shape of C^T."""
+        return self.spatial.shape[1], len(self.columns.gram)
+
+    def analyse(self, signal: NDArray) -> NDArray:
+        """Return ``Psi^T signal``, (N_spatial, G), as a C-ordered array of our own."""
+        coef = np.ascontiguousarray(self.spatial.analysis(signal), dtype=signal.dtype)
+        return coef.copy() if np.may_share_memory(coef, signal) else coef
+
+    def forward(self, code: Code | NDArray) -> NDArray:
+        """Return ``(Gamma C Psi^T)^T`` for a sparse or dense C^T."""
+        if isinstance(code, np.ndarray):
+            return self.spatial.synthesis(code @ self.columns.atoms)
+        return self.spatial.synthesis(
+            expand(code, self.columns.atoms, self.signal.dtype)
+        )
+
+    def adjoint(self, residual: NDArray) -> NDArray:
+        """Return ``(Gamma^T R Psi)^T``, dense."""
+        return self.spatial.analysis(residual) @ self.columns.gamma
+
+    def objective(self, code: Code | NDArray, residual: NDArray) -> float:
+        """Return the objective of a sparse or dense C^T, given its residual."""
+        if isinstance(code, np.ndarray):
+            penalty = self.lams @ abs(code).sum(axis=1)
+        else:
+            penalty = per_entry(code, self.lams) @ abs(code.data)
+        return self.offset + 0.5 * energy(residual) + float(penalty)
+
+    def lower_bound(self, dual: NDArray) -> float:
+        """Return the dual objective at `dual`, (V, G), scaled until it is feasible."""
+        peaks = self.columns.peaks(self.analyse(dual))
+        scale = self.lams / np.maximum(peaks, self.lams)
+        if not isinstance(self.spatial, Identity):  # the columns are coupled
+            scale = scale.min()
+        overlap = np.einsum("ij,ij->i", dual, self.signal, dtype=np.float64)
+        return self.offset + float(
+            (scale * (overlap - 0.5 * scale * row_energies(dual))).sum()
+        )
+
+    def reduced(self) -> tuple["Problem", NDArray]:
+        """Return an equivalent problem in float64, and the rows of C^T that it has.
+
+        An orthonormal Psi is applied once, and the columns that must be zero go.
+        """
+        signal = self.signal.astype(np.float64, copy=False)
+        if not self.spatial.orthonormal:
+            return replace(self, signal=signal), np.arange(len(self.lams))
+        targets = self.analyse(signal)
+        live = self.columns.peaks(targets) > self.lams
+        live[0] = True  # never an empty problem
+        rows = np.flatnonzero(live)
+        offset = self.offset + 0.5 * energy(targets[~live])
+        identity = Identity(len(rows))
+        return Problem(
+            targets[rows], self.columns, identity, self.lams[rows], offset
+        ), rows
+
+    def sparsify(self, dense: NDArray, rows: NDArray) -> Code:
+        """Return the code whose `rows` are `dense`."""
+        entries = np.nonzero(dense)
+        return sparse.csr_array(
+            (
+                dense[entries],
+                (rows[entries[0]].astype(np.int32), entries[1].astype(np.int32)),
+            ),
+            shape=self.code_shape,
+        )
+
+    def require_dense_memory(self, solver: str) -> None:
+        """Refuse a solver that keeps several dense copies of C, if they do not fit."""
+        n_spatial, n_angular = self.code_shape
+        require_memory(
+            7 * 8.0 * n_spatial * n_angular,
+            f"solver={solver!r} on {n_angular} x {n_spatial} atoms",
+            "Use solver='fista', which never holds a dense code.",
+        )
+
+
+def squared_norm_bound(spatial: SpatialDictionary) -> float:
+    """Return an upper bound on the largest eigenvalue of Psi^T Psi."""
+    if spatial.tight or spatial.orthonormal:
+        return 1.0
+    if spatial.norm_bound is not None:
+        return spatial.norm_bound**2 or 1.0
+    vector = np.random.default_rng(0).standard_normal((spatial.shape[0], 1))
+    for _ in range(100):
+        vector = spatial.synthesis(spatial.analysis(vector / np.linalg.norm(vector)))
+        if not vector.any():
+            return 1.0
+    return 1.05 * float(np.linalg.norm(vector))  # power iteration comes from below

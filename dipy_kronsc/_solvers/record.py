@@ -1,0 +1,99 @@
+"""What every solver reports."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+_HISTORY_DTYPE = [
+    ("iteration", int),
+    ("objective", float),
+    ("n_atoms", int),
+    ("seconds", float),
+]
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver or a search stopped before it met its stopping rule."""
+
+
+class Step(NamedTuple):
+    """The state after one iteration; `seconds` counts from the solver's start."""
+
+    iteration: int
+    objective: float
+    n_atoms: int
+    seconds: float
+
+
+Callback = Callable[[Step], bool | None]
+
+
+@dataclass(frozen=True)
+class SparseCodeResult:
+    """A sparse code and how it was reached.
+
+    Attributes
+    ----------
+    coef : scipy.sparse.csc_array, shape (N_angular, N_spatial)
+        C.
+    objective : float
+        The objective at C; for the greedy solvers, half the squared residual.
+    duality_gap : float or None
+        An upper bound on ``objective - optimum``; None for the greedy solvers.
+    converged : bool
+        Whether the stopping rule was met.
+    history : numpy.recarray, shape (iterations,)
+        The fields `iteration`, `objective`, `n_atoms` and `seconds`.
+    """
+
+    coef: sparse.csc_array
+    objective: float
+    duality_gap: float | None
+    converged: bool
+    history: np.recarray
+
+    @property
+    def iterations(self) -> int:
+        """The number of iterations."""
+        return len(self.history)
+
+
+class Monitor:
+    """Keeps a solver's history, and calls the user's callback."""
+
+    def __init__(self, callback: Callback | None = None) -> None:
+        self.callback = callback
+        self.steps: list[Step] = []
+        self.interrupted = False
+        self._start = time.perf_counter()
+
+    def record(self, objective: float, n_atoms: int) -> bool:
+        """Note an iteration; return whether the callback asks to stop."""
+        seconds = time.perf_counter() - self._start
+        step = Step(len(self.steps) + 1, float(objective), int(n_atoms), seconds)
+        self.steps.append(step)
+        if self.callback is not None:
+            answer = self.callback(step)
+            self.interrupted = isinstance(answer, bool | np.bool_) and bool(answer)
+        return self.interrupted
+
+    def result(
+        self,
+        code: sparse.csr_array,
+        objective: float,
+        gap: float | None,
+        converged: bool,
+    ) -> SparseCodeResult:
+        """Pack the final `code`, which is C^T, with the history."""
+        code.sort_indices()
+        return SparseCodeResult(
+            coef=code.T,
+            objective=float(objective),
+            duality_gap=None if gap is None else max(float(gap), 0.0),
+            converged=bool(converged),
+            history=np.array(self.steps, dtype=_HISTORY_DTYPE).view(np.recarray),
+        )
