@@ -1,0 +1,16 @@
+"""Joint spatial-angular sparse coding of diffusion MRI, for DIPY."""
+
+from dipy_kronsc._fit import JointSpatialAngularFit
+from dipy_kronsc._model import JointSpatialAngularModel
+from dipy_kronsc._solvers.api import sparse_code
+from dipy_kronsc._solvers.record import ConvergenceWarning, SparseCodeResult
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "JointSpatialAngularFit",
+    "JointSpatialAngularModel",
+    "SparseCodeResult",
+    "sparse_code",
+]

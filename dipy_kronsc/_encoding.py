@@ -1,0 +1,54 @@
+"""What a fit stores."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from numpy.typing import NDArray
+
+from dipy_kronsc._coding import synthesise
+from dipy_kronsc._parallel import thread_limit
+from dipy_kronsc._solvers.columns import Code
+from dipy_kronsc.angular import AngularDictionary
+from dipy_kronsc.spatial import SpatialDictionary
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """A coded volume, shared by a fit and all its indexed parts.
+
+    Attributes
+    ----------
+    codes, spatial : list
+        C^T and Psi of each shift.
+    mask : ndarray of bool
+        The fitted voxels.
+    S0 : ndarray, shape (V,)
+        Their mean b0.
+    sigma : float or ndarray, shape (V,)
+        Their noise level.
+    """
+
+    codes: list[Code]
+    spatial: list[SpatialDictionary]
+    angular: AngularDictionary
+    mask: NDArray[np.bool_]
+    S0: NDArray
+    sigma: float | NDArray
+    lam: float | None
+    converged: bool
+    relative_residual: float
+    history: np.recarray
+    num_threads: int | None = None
+
+    def expand(self, atoms: NDArray) -> NDArray[np.float32]:
+        """Return the volume, (V, K), for unnormalised angular `atoms`, (K, N_angular)."""
+        with thread_limit(self.num_threads):
+            return synthesise(self.codes, self.spatial, (atoms / self.angular.norms).T)
+
+    def weighted_signal(self, gtab: GradientTable) -> NDArray[np.float32]:
+        """Return the signal on the diffusion-weighted rows of `gtab`, (V, G)."""
+        if gtab.b0s_mask.all():
+            return np.empty((len(self.S0), 0), np.float32)
+        self.angular._check_covers(gtab)
+        return self.expand(self.angular.signal_atoms(gtab))

@@ -1,0 +1,329 @@
+"""The fit: a sparse code that answers like a DIPY fit."""
+
+import copy
+import os
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from dipy.core.sphere import Sphere
+from dipy.data import default_sphere
+from dipy.direction.peaks import PeaksAndMetrics
+from dipy.reconst.odf import OdfFit
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from dipy_kronsc._checks import check_count, check_positive, real_array
+from dipy_kronsc._encoding import Encoding
+from dipy_kronsc._memory import require_memory
+from dipy_kronsc._odf import OdfTable
+from dipy_kronsc._parallel import blocks, thread_limit
+from dipy_kronsc._peaks import find_peaks
+from dipy_kronsc._shells import check_table
+from dipy_kronsc._sphere import sh_basis
+from dipy_kronsc.spatial import SpatialDictionary
+
+if TYPE_CHECKING:
+    from dipy_kronsc._model import JointSpatialAngularModel
+
+_VOXELS_AT_ONCE = 8192
+
+
+class JointSpatialAngularFit(OdfFit):
+    """The result of `JointSpatialAngularModel.fit` or of `load_fit`.
+
+    It holds the sparse code, and expands it on demand. Indexing it like an array
+    of `shape` gives the fit of those voxels; `coef` and the figures about the
+    solve still describe the whole volume. All maps are zero outside the mask.
+
+    ODFs integrate to 1 over the sphere, so they are not fibre densities. They are
+    Funk-Radon (q-ball) ODFs unless chosen with `with_odf`.
+
+    Attributes
+    ----------
+    model : JointSpatialAngularModel
+        The model that was fitted.
+    affine : ndarray, shape (4, 4), or None
+        None until you set it. It is saved, and passed on to `peaks`.
+    """
+
+    def __init__(self, model: "JointSpatialAngularModel", encoding: Encoding) -> None:
+        self.model = model
+        self.affine: NDArray | None = None
+        self._encoding = encoding
+        self._odfs = OdfTable(encoding, model.sh_order_max, "funk_radon")
+        self._last_prediction: dict[bytes, NDArray] = {}
+        self._is_whole = True
+        self._rows = np.full(encoding.mask.shape, -1, np.int32)
+        self._rows[encoding.mask] = np.arange(len(encoding.S0))
+
+    def __getitem__(self, index: Any) -> Self:
+        part = copy.copy(self)
+        part._rows, part._is_whole, part.affine = (
+            np.asarray(self._rows[index]),
+            False,
+            None,
+        )
+        return part
+
+    def __repr__(self) -> str:
+        return (
+            f"<JointSpatialAngularFit: shape {self.shape}, "
+            f"{self.atoms_per_voxel:.3g} atoms per voxel, {self._odfs.kind} ODF>"
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the voxel grid."""
+        return self._rows.shape
+
+    @property
+    def mask(self) -> NDArray[np.bool_]:
+        """The voxels that were fitted, of `shape`."""
+        return self._rows >= 0
+
+    @property
+    def coef(self) -> sparse.csc_array:
+        """C, (N_angular, shifts * N_spatial), with the shifts side by side."""
+        return sparse.vstack(self._encoding.codes, format="csr").T.copy()
+
+    @property
+    def spatial(self) -> tuple[SpatialDictionary, ...]:
+        """Psi of each shift. Gamma is ``model.angular.matrix``."""
+        return tuple(self._encoding.spatial)
+
+    @property
+    def atoms_per_voxel(self) -> float:
+        """The stored coefficients, over all shifts, per fitted voxel."""
+        return sum(code.nnz for code in self._encoding.codes) / len(self._encoding.S0)
+
+    @property
+    def lam(self) -> float | None:
+        """The l1 weight at the median noise level; None for the greedy solvers."""
+        return self._encoding.lam
+
+    @property
+    def sigma(self) -> float | NDArray:
+        """The noise level: a number, or a map of `shape` if one was given."""
+        sigma = self._encoding.sigma
+        return (
+            self._map(lambda rows: sigma[rows])
+            if isinstance(sigma, np.ndarray)
+            else sigma
+        )
+
+    @property
+    def converged(self) -> bool:
+        """Whether every solve, and the search for `atoms_per_voxel`, met its rule."""
+        return self._encoding.converged
+
+    @property
+    def relative_residual(self) -> float:
+        """``||fit - data|| / ||data||`` over the fitted diffusion-weighted samples."""
+        return self._encoding.relative_residual
+
+    @property
+    def history(self) -> np.recarray:
+        """The solver's iterations on the first shift, as in `SparseCodeResult`."""
+        return self._encoding.history
+
+    @property
+    def shm_coeff(self) -> NDArray:
+        """The ODF in DIPY's legacy descoteaux07 basis, ``shape + (n_coeff,)``."""
+        return self._map(self._odfs.__getitem__, self._odfs.n_coeff)
+
+    @property
+    def gfa(self) -> NDArray:
+        """The generalised fractional anisotropy of the ODF, of `shape`."""
+
+        def from_coefficients(rows: NDArray) -> NDArray:
+            squares = self._odfs[rows] ** 2
+            return np.sqrt(squares[:, 1:].sum(axis=1) / squares.sum(axis=1))
+
+        return self._map(from_coefficients)
+
+    def with_odf(self, kind: str, *, response: Any = None) -> Self:
+        """Return this fit with another ODF behind `odf`, `shm_coeff`, `gfa` and `peaks`.
+
+        Parameters
+        ----------
+        kind : {"funk_radon", "solid_angle", "fiber"}
+            The q-ball ODF; DIPY's constant-solid-angle ODF of the fitted signal;
+            or DIPY's constrained spherical deconvolution of it, the sharpest.
+        response : tuple or AxSymShResponse, optional
+            For "fiber": (evals, S0) as DIPY's CSD takes it. By default it is
+            estimated from the most anisotropic voxels of the whole fit.
+
+        Returns
+        -------
+        JointSpatialAngularFit
+            It shares the sparse code; nothing is fitted again.
+        """
+        other = copy.copy(self)
+        other._odfs = OdfTable(self._encoding, self._odfs.sh_order_max, kind, response)
+        return other
+
+    def odf(self, sphere: Sphere) -> NDArray:
+        """Sample the ODF.
+
+        Parameters
+        ----------
+        sphere : Sphere
+            The directions, in voxel axes.
+
+        Returns
+        -------
+        ndarray, shape ``shape + (n_vertices,)``
+            The fibre ODF has its small negative ripple cut off.
+        """
+        basis = sh_basis(sphere.vertices, self._odfs.sh_order_max).T
+        return self._map(
+            lambda rows: self._rectify(self._odfs[rows] @ basis), basis.shape[1]
+        )
+
+    def peaks(
+        self,
+        sphere: Sphere = default_sphere,
+        *,
+        relative_peak_threshold: float = 0.5,
+        min_separation_angle: float = 25.0,
+        npeaks: int = 5,
+    ) -> PeaksAndMetrics:
+        """Find the ODF's peaks by the rules of DIPY's `peaks_from_model`.
+
+        Parameters
+        ----------
+        sphere : Sphere, optional
+            The candidate directions.
+        relative_peak_threshold : float, optional
+            Keep peaks that reach this share of the highest, above the minimum.
+        min_separation_angle : float, optional
+            Of two peaks closer than this many degrees, keep the higher.
+        npeaks : int, optional
+            The most peaks per voxel.
+
+        Returns
+        -------
+        PeaksAndMetrics
+            For DIPY's trackers and `save_pam`.
+        """
+        check_peak_options(relative_peak_threshold, min_separation_angle)
+        check_count("npeaks", npeaks, high=100)
+        with thread_limit(self._encoding.num_threads):
+            pam = find_peaks(
+                self.shm_coeff,
+                self.mask,
+                sphere,
+                np.ascontiguousarray(
+                    sh_basis(sphere.vertices, self._odfs.sh_order_max).T
+                ),
+                self._rectify,
+                relative_peak_threshold=relative_peak_threshold,
+                min_separation_angle=min_separation_angle,
+                npeaks=npeaks,
+            )
+        if self.affine is not None:
+            pam.affine = np.asarray(self.affine)
+        return pam
+
+    def predict(
+        self, gtab: GradientTable | None = None, S0: ArrayLike | None = None
+    ) -> NDArray:
+        """Predict the signal, also in directions that were not measured.
+
+        Parameters
+        ----------
+        gtab : GradientTable, optional
+            By default the model's. A one-shell fit predicts that shell only.
+        S0 : float or array_like of `shape`, optional
+            Rescale each voxel to this b0. By default the result is in image
+            units, with the mean measured b0 on the b0 rows.
+
+        Returns
+        -------
+        ndarray, shape ``shape + (len(gtab.bvals),)``
+        """
+        gtab = self.model.gtab if gtab is None else gtab
+        check_table(gtab)
+        if S0 is not None:
+            S0 = real_array("S0", S0)
+            if S0.shape not in ((), self.shape):
+                raise ValueError(
+                    f"S0 must be a number or of shape {self.shape}, not {S0.shape}."
+                )
+        self._require_map_memory(len(gtab.bvals))
+        weighted, measured_S0 = self._weighted_signal(gtab), self._encoding.S0
+
+        def assemble(rows: NDArray) -> NDArray:
+            signal = np.repeat(
+                measured_S0[rows, None].astype(float), len(gtab.bvals), axis=1
+            )
+            signal[:, ~gtab.b0s_mask] = weighted[rows]
+            return signal if S0 is None else signal / measured_S0[rows, None]
+
+        prediction = self._map(assemble, len(gtab.bvals))
+        if S0 is not None:
+            np.multiply(
+                prediction, S0[..., None], out=prediction, where=self.mask[..., None]
+            )
+        return prediction
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one HDF5 file, which `load_fit` opens.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A file already there is replaced only once the new one is complete.
+        """
+        from dipy_kronsc._storage import save_fit  # it needs this class in turn
+
+        if not self._is_whole:
+            raise ValueError(
+                "A part of a fit cannot be saved, as its code describes the whole volume. "
+                "Save the fit that you indexed."
+            )
+        save_fit(self, path)
+
+    def _weighted_signal(self, gtab: GradientTable) -> NDArray:
+        if self._is_whole:
+            return self._encoding.weighted_signal(gtab)
+        # A loop over voxels would otherwise expand the whole volume for each one.
+        key = np.c_[gtab.bvals, gtab.bvecs, gtab.b0s_mask].tobytes()
+        if key not in self._last_prediction:
+            self._last_prediction.clear()
+            self._last_prediction[key] = self._encoding.weighted_signal(gtab)
+        return self._last_prediction[key]
+
+    def _rectify(self, odfs: NDArray) -> NDArray:
+        return np.maximum(odfs, 0) if self._odfs.kind == "fiber" else odfs
+
+    def _require_map_memory(self, *trailing: int) -> None:
+        require_memory(
+            8.0 * self._rows.size * np.prod(trailing),
+            f"An array of shape {(*self.shape, *trailing)}",
+            "Index the fit first, as in fit[:, :, 10] or fit[fit.mask].",
+        )
+
+    def _map(self, function: Callable[[NDArray], NDArray], *trailing: int) -> NDArray:
+        """Fill ``shape + trailing`` with `function` of the fitted voxels' rows."""
+        self._require_map_memory(*trailing)
+        rows = self._rows.ravel()
+        inside = np.flatnonzero(rows >= 0)
+        result = np.zeros((rows.size, *trailing))
+        for block in blocks(len(inside), _VOXELS_AT_ONCE):
+            result[inside[block]] = function(rows[inside[block]])
+        return result.reshape((*self.shape, *trailing))
+
+
+def check_peak_options(
+    relative_peak_threshold: float, min_separation_angle: float
+) -> None:
+    """Raise unless both options of the peak finder are in range."""
+    for name, value, high in (
+        ("relative_peak_threshold", relative_peak_threshold, 1),
+        ("min_separation_angle", min_separation_angle, 90),
+    ):
+        if check_positive(name, value, allow_zero=True) > high:
+            raise ValueError(f"{name} must be from 0 to {high}, not {value}.")

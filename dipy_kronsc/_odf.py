@@ -1,0 +1,149 @@
+"""The three ODFs of a fit, as spherical harmonic coefficients."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dipy.reconst.csdeconv import (
+    AxSymShResponse,
+    ConstrainedSphericalDeconvModel,
+    response_from_mask_ssst,
+)
+from dipy.reconst.dti import TensorModel
+from dipy.reconst.shm import CsaOdfModel
+from numpy.typing import NDArray
+
+from dipy_kronsc._checks import check_choice
+from dipy_kronsc._encoding import Encoding
+from dipy_kronsc._parallel import blocks, thread_limit
+from dipy_kronsc._sphere import legacy_basis_accepted, sh_degrees, shell_table, spiral
+
+ODF_KINDS = ("funk_radon", "solid_angle", "fiber")
+
+_UNIT_MASS = 0.5 / np.sqrt(
+    np.pi
+)  # the first coefficient of an ODF that integrates to 1
+_VOXELS_AT_ONCE = 4096
+_RESPONSE_CANDIDATES, _RESPONSE_SHARE = 20_000, 0.01
+_SHELL_DIRECTIONS = 150
+# A fitted signal needs less regularisation than the noisy ones DIPY's defaults suit.
+_CSA_SMOOTHING, _CSD_CONSTRAINT = 0.002, 0.5
+
+
+class OdfTable:
+    """One kind of ODF for each fitted voxel, computed when first asked for.
+
+    The solid-angle and fibre ODFs are DIPY's own models, run on the fit's
+    prediction over a dense shell.
+    """
+
+    def __init__(
+        self, encoding: Encoding, sh_order_max: int, kind: str, response: Any = None
+    ) -> None:
+        self.encoding = encoding
+        self.sh_order_max = sh_order_max
+        self.kind = check_choice("The kind of ODF", kind, ODF_KINDS)
+        self.response = _check_response(kind, response)
+        self.n_coeff = len(sh_degrees(sh_order_max))
+        self._table: NDArray | None = None
+        self._known = np.zeros(len(encoding.S0), dtype=bool)
+
+    def __getitem__(self, rows: NDArray) -> NDArray[np.float64]:
+        """Return the coefficients of the voxels `rows`, (len(rows), n_coeff)."""
+        encoding = self.encoding
+        if self._table is None and self.kind == "funk_radon":
+            self._table = encoding.expand(encoding.angular._odf_sh(self.sh_order_max))
+            self._known[:] = True
+        elif self._table is None:
+            self._table = np.zeros((len(self._known), self.n_coeff), np.float32)
+        missing = rows[~self._known[rows]]
+        for block in blocks(len(missing), _VOXELS_AT_ONCE):
+            with legacy_basis_accepted(), thread_limit(None):
+                sharp = self._model.fit(self._shell_data(missing[block])).shm_coeff
+            self._table[missing[block]] = sharp
+            self._known[missing[block]] = True
+        if len(missing) and self._known.all():
+            del self._shell_signal
+        return _normalise(self._table[rows].astype(np.float64))
+
+    @cached_property
+    def _shell(self) -> Any:
+        return shell_table(
+            spiral(max(_SHELL_DIRECTIONS, 2 * self.n_coeff)), self.encoding.angular.bval
+        )
+
+    @cached_property
+    def _shell_signal(self) -> NDArray:
+        return self.encoding.weighted_signal(self._shell)
+
+    def _shell_data(self, rows: NDArray) -> NDArray:
+        """Return a b0 and the shell, in units of the typical S0: DIPY's floors are absolute."""
+        return (
+            np.c_[self.encoding.S0[rows], self._shell_signal[rows]] / self._typical_S0
+        )
+
+    @cached_property
+    def _typical_S0(self) -> np.float64:
+        return np.float64(np.median(self.encoding.S0))
+
+    @cached_property
+    def _model(self) -> Any:
+        if self.kind == "solid_angle":
+            return CsaOdfModel(self._shell, self.sh_order_max, smooth=_CSA_SMOOTHING)
+        if self.response is None:
+            self.response = self._estimate_response()
+        return ConstrainedSphericalDeconvModel(
+            self._shell,
+            self.response,
+            sh_order_max=self.sh_order_max,
+            lambda_=_CSD_CONSTRAINT,
+        )
+
+    def _estimate_response(self) -> tuple[NDArray, float]:
+        """Run DIPY's estimate on the most anisotropic voxels of the whole fit."""
+        S0 = self.encoding.S0
+        # Dim voxels at the rim look anisotropic through noise alone.
+        rows = np.flatnonzero(S0 >= 0.5 * self._typical_S0)
+        data = self._shell_data(rows[:: 1 + len(rows) // _RESPONSE_CANDIDATES])
+        fa = TensorModel(self._shell, fit_method="OLS").fit(data).fa
+        chosen = fa >= np.quantile(fa, 1 - _RESPONSE_SHARE)
+        (evals, mean_S0), ratio = response_from_mask_ssst(self._shell, data, chosen)
+        if not ratio < 0.9:
+            raise ValueError(
+                "No voxel is anisotropic enough to estimate a fibre response. Give one: "
+                "with_odf('fiber', response=(evals, S0)), or --frf."
+            )
+        return evals, float(mean_S0 * self._typical_S0)
+
+
+def _check_response(kind: str, response: Any) -> Any:
+    if response is not None and kind != "fiber":
+        raise ValueError(f"A response means nothing to the {kind!r} ODF; use 'fiber'.")
+    if response is None or isinstance(response, AxSymShResponse):
+        return response
+    try:
+        evals, S0 = np.array(response[0], dtype=float), float(response[1])
+        valid = (
+            evals.shape == (3,)
+            and 0.1 > evals[0] > evals[1:].max()
+            and evals.min() >= 0
+        )
+    except (TypeError, ValueError, IndexError):
+        valid = False
+    if not (valid and 0 < S0 < np.inf):
+        raise ValueError(
+            "response must be (evals, S0) with three eigenvalues in mm^2/s, the largest "
+            f"first, as DIPY's auto_response_ssst returns it first; got {response!r}."
+        )
+    return evals, S0
+
+
+def _normalise(coefficients: NDArray) -> NDArray:
+    """Scale each ODF to integrate to 1; one without positive mass becomes uniform."""
+    mass = coefficients[:, 0].copy()
+    sizes = np.sqrt(np.einsum("ij,ij->i", coefficients, coefficients))
+    has_mass = mass > 1e-3 * sizes  # False for NaN too
+    coefficients *= (_UNIT_MASS / np.where(has_mass, mass, 1))[:, None]
+    coefficients[~has_mass] = 0
+    coefficients[:, 0] = _UNIT_MASS
+    return coefficients
