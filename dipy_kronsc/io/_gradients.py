@@ -1,0 +1,206 @@
+"""Gradient files: FSL pairs, and MRtrix, Camino and ``b x y z`` tables."""
+
+from typing import NamedTuple
+
+import numpy as np
+from dipy.core.gradients import GradientTable, gradient_table
+from numpy.typing import ArrayLike, NDArray
+
+from dipy_kronsc._atomic import PathLike
+from dipy_kronsc._checks import check_positive
+from dipy_kronsc._shells import check_weighted
+from dipy_kronsc.io._frames import swap_fsl_axes, voxel_to_world
+from dipy_kronsc.io._text import Table, read_table
+
+_GYROMAGNETIC_RATIO = 2.6752218744e8  # of the proton, rad / (s T)
+_LARGEST_BVAL = 200_000  # s/mm^2; beyond any scanner, and below any b in s/m^2
+_LONGEST_VECTOR = 2.0
+
+
+class _Column(NamedTuple):
+    """One value or vector per volume, and the table that it came from."""
+
+    values: NDArray
+    table: Table
+
+    def place(self, volume: int) -> str:
+        if len(self.table.lines) == len(self.values):
+            spot = f"line {self.table.lines[volume]}"
+        else:
+            spot = f"column {volume + 1}"
+        return f"{self.table.path}, {spot} (volume {volume}, counting from 0)"
+
+
+def read_gradients(
+    bvals: PathLike,
+    bvecs: PathLike | None = None,
+    *,
+    affine: ArrayLike | None = None,
+    fsl_bvecs: bool = False,
+    b0_threshold: float = 50.0,
+    bvecs_tol: float = 0.01,
+) -> GradientTable:
+    """Read a gradient table in any common layout, separator and encoding.
+
+    Parameters
+    ----------
+    bvals : str or path-like
+        The b-values in s/mm^2. Without `bvecs`, a whole table: MRtrix's
+        ``x y z b`` (world axes), ``b x y z``, or a Camino scheme.
+    bvecs : str or path-like, optional
+        The directions, as 3 rows or 3 columns.
+    affine : array_like, shape (4, 4), optional
+        The image's affine; needed for an MRtrix table and for `fsl_bvecs`.
+    fsl_bvecs : bool, optional
+        The directions follow FSL's rule, as dcm2niix writes them: x is negated
+        when the affine's determinant is positive. Otherwise they are in voxel axes.
+    b0_threshold : float, optional
+        Volumes with this b-value or less are b0 volumes.
+    bvecs_tol : float, optional
+        How far a direction's length may be from 1.
+
+    Returns
+    -------
+    GradientTable
+        With unit directions in voxel axes.
+
+    Raises
+    ------
+    ValueError
+        For anything ambiguous, naming the file and the place.
+    """
+    check_positive("b0_threshold", b0_threshold, allow_zero=True)
+    check_positive("bvecs_tol", bvecs_tol, allow_zero=True)
+    if bvecs is None:
+        values, vectors, in_world_axes = _split_table(read_table(bvals))
+    else:
+        (values, vectors), in_world_axes = (
+            _pair(read_table(bvals), read_table(bvecs)),
+            False,
+        )
+    _check_bvals(values)
+    directions = _unit_directions(vectors, values.values, b0_threshold, bvecs_tol)
+    if in_world_axes and fsl_bvecs:
+        raise ValueError(
+            f"{bvals} is an MRtrix table, in world axes. Leave fsl_bvecs out."
+        )
+    if in_world_axes or fsl_bvecs:
+        if affine is None:
+            raise ValueError(
+                f"The directions in {vectors.table.path} are in "
+                f"{'world' if in_world_axes else 'FSL'} axes. Give the image's affine."
+            )
+        if in_world_axes:
+            directions = directions @ voxel_to_world(affine)
+        else:
+            directions = swap_fsl_axes(directions, affine)
+    gtab = gradient_table(values.values, bvecs=directions, b0_threshold=b0_threshold)
+    try:
+        check_weighted(gtab)
+    except ValueError as error:
+        raise ValueError(f"{bvals}: {error}") from None
+    return gtab
+
+
+def _pair(bvals: Table, bvecs: Table) -> tuple[_Column, _Column]:
+    shape = bvecs.values.shape
+    if 1 not in bvals.values.shape:
+        advice = (
+            "Give one row or one column; give a whole table without a b-vector file."
+        )
+        if 1 in shape:
+            advice = f"It seems swapped with {bvecs.path}: the b-values come first."
+        raise ValueError(
+            f"{bvals.path} should hold b-values, but is {_size(bvals)}. {advice}"
+        )
+    if 3 not in shape:
+        raise ValueError(
+            f"{bvecs.path} should hold b-vectors as 3 rows or 3 columns, but is "
+            f"{_size(bvecs)}. Check the file, and the order of the files."
+        )
+    vectors = bvecs.values if shape[1] == 3 else bvecs.values.T
+    if len(vectors) != bvals.values.size:
+        raise ValueError(
+            f"{bvals.path} has {bvals.values.size} b-values, but {bvecs.path} has "
+            f"{len(vectors)} b-vectors. Both need one per volume."
+        )
+    if shape == (3, 3) and not np.array_equal(vectors, vectors.T):
+        raise ValueError(
+            f"{bvecs.path} is 3 x 3, so its vectors may be its rows or its columns. "
+            "Give one table with a row 'b x y z' per volume instead."
+        )
+    return _Column(bvals.values.ravel(), bvals), _Column(vectors, bvecs)
+
+
+def _split_table(table: Table) -> tuple[_Column, _Column, bool]:
+    """Return the b-values, the vectors, and whether those are in world axes."""
+    values, title = table.values, table.titles.upper()
+    if values.shape[1] == 7 and "STEJSKALTANNER" in title:
+        strength, separation, duration = values[:, 3:6].T
+        q = _GYROMAGNETIC_RATIO * strength * duration
+        bvals = 1e-6 * q**2 * (separation - duration / 3)
+        return _Column(bvals, table), _Column(values[:, :3], table), False
+    if values.shape[1] == 4 and "BVECTOR" in title:
+        # Camino's own unit is s/m^2, but its tools also write s/mm^2.
+        scale = 1e-6 if values[:, 3].max() > _LARGEST_BVAL else 1.0
+        return (
+            _Column(scale * values[:, 3], table),
+            _Column(values[:, :3], table),
+            False,
+        )
+    if 4 not in values.shape:
+        raise ValueError(
+            f"{table.path} is {_size(table)}, which is no whole gradient table (x y z b, "
+            "b x y z, or Camino's with its VERSION line). If it holds b-values, give the "
+            "b-vector file too."
+        )
+    values = values if values.shape[1] == 4 else values.T
+    large = (abs(values) > _LONGEST_VECTOR).any(axis=0).tolist()
+    if large == [True, False, False, False]:
+        return _Column(values[:, 0], table), _Column(values[:, 1:], table), False
+    if large == [False, False, False, True]:
+        return _Column(values[:, 3], table), _Column(values[:, :3], table), True
+    raise ValueError(
+        f"{table.path}: cannot tell which column holds the b-values. Write rows of "
+        "'b x y z' or MRtrix's 'x y z b', with unit vectors and b in s/mm^2."
+    )
+
+
+def _check_bvals(bvals: _Column) -> None:
+    for volume in np.flatnonzero(
+        ~((bvals.values >= 0) & (bvals.values <= _LARGEST_BVAL))
+    ):
+        value = bvals.values[volume]
+        advice = "Correct it."
+        if _LARGEST_BVAL < value < np.inf:
+            advice = "b-values must be in s/mm^2; divide s/m^2 by 1e6."
+        raise ValueError(
+            f"{bvals.place(volume)}: {value:g} cannot be a b-value. {advice}"
+        )
+
+
+def _unit_directions(
+    vectors: _Column, bvals: NDArray, b0_threshold: float, tol: float
+) -> NDArray:
+    lengths = np.nan_to_num(np.linalg.norm(vectors.values, axis=1), posinf=0)
+    is_unit = (abs(lengths - 1) <= tol) & (lengths > 0)
+    for volume in np.flatnonzero(~is_unit & (bvals > b0_threshold)):
+        if lengths[volume] == 0:
+            raise ValueError(
+                f"{vectors.place(volume)}: b={bvals[volume]:g}, but the vector is zero or "
+                "not finite. If the volume is a derived trace image, remove it from the "
+                "image and the table. If it is a true b0, set its b-value to 0, or raise "
+                "b0_threshold."
+            )
+        raise ValueError(
+            f"{vectors.place(volume)}: the vector has length {lengths[volume]:.4g}, not 1. "
+            "If its length encodes a lower b-value, multiply b by the squared length and "
+            "normalise the vector. If it is only imprecise, raise bvecs_tol."
+        )
+    directions = np.zeros(vectors.values.shape)
+    directions[is_unit] = vectors.values[is_unit] / lengths[is_unit, None]
+    return directions
+
+
+def _size(table: Table) -> str:
+    return "{} rows by {} columns".format(*table.values.shape)

@@ -1,0 +1,71 @@
+"""ODFs for MRtrix3."""
+
+import json
+import re
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from dipy.reconst.shm import convert_sh_descoteaux_tournier
+from numpy.typing import ArrayLike
+
+from dipy_kronsc._atomic import PathLike, staged
+from dipy_kronsc._checks import real_array
+from dipy_kronsc._sphere import sh_basis, sh_order_of, spiral
+from dipy_kronsc.io._frames import voxel_to_world
+
+
+def save_mrtrix_sh(path: PathLike, shm_coeff: ArrayLike, affine: ArrayLike) -> None:
+    """Save ODFs in MRtrix's basis and frame, with a JSON file that says so.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A .nii or .nii.gz file. The JSON file gets the same stem.
+    shm_coeff : array_like, shape (X, Y, Z, n_coeff)
+        In DIPY's legacy descoteaux07 basis and voxel axes, as ``fit.shm_coeff``.
+    affine : array_like, shape (4, 4)
+        The image's affine.
+    """
+    with staged({"image": path, "sidecar": sidecar_path(path)}) as drafts:
+        write_mrtrix_sh(drafts["image"], drafts["sidecar"], shm_coeff, affine)
+
+
+def sidecar_path(path: PathLike) -> Path:
+    """Return the JSON file that belongs to a NIfTI file."""
+    stem, n_suffixes = re.subn(r"\.nii(\.gz)?$", "", str(path))
+    if not n_suffixes:
+        raise ValueError(f"{path} must end in .nii or .nii.gz.")
+    return Path(f"{stem}.json")
+
+
+def write_mrtrix_sh(
+    image: Path, sidecar: Path, shm_coeff: ArrayLike, affine: ArrayLike
+) -> None:
+    """Convert the coefficients, and write both files directly."""
+    coefficients = real_array("shm_coeff", shm_coeff)
+    if coefficients.ndim != 4:
+        raise ValueError(
+            "shm_coeff must be (X, Y, Z, n_coeff), "
+            f"not {coefficients.shape}. For a slice, add an axis: shm_coeff[:, :, None]."
+        )
+    order = sh_order_of(coefficients.shape[-1])
+    world = spiral(4 * coefficients.shape[-1])
+    rotation = np.linalg.lstsq(
+        sh_basis(world, order),
+        sh_basis(world @ voxel_to_world(affine), order),
+        rcond=None,
+    )[0]
+    conversion = convert_sh_descoteaux_tournier(rotation.T).astype(np.float32)
+    converted = nib.Nifti1Image(
+        coefficients.astype(np.float32) @ conversion, np.asarray(affine)
+    )
+    converted.header.set_xyzt_units("mm")
+    nib.save(converted, image)
+    description = {
+        "basis": "tournier07",
+        "legacy": False,
+        "frame": "world (scanner) axes",
+        "sh_order_max": order,
+    }
+    sidecar.write_text(json.dumps(description, indent=2) + "\n")

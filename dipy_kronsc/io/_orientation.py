@@ -1,0 +1,59 @@
+"""Notice gradient directions that are mirrored against the anatomy."""
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from dipy.reconst.dti import design_matrix, from_lower_triangular
+from numpy.typing import NDArray
+
+_STEP = 2.0  # voxels
+_MOST_SEEDS, _FEWEST_SEEDS, _ANISOTROPIC_SHARE = 30_000, 100, 0.3
+# A flip must win by this many standard errors, and by this much coherence.
+_SIGNIFICANCE, _MARGIN = 5.0, 0.02
+
+
+def mirrored_axis(
+    data: NDArray, gtab: GradientTable, mask: NDArray[np.bool_], voxel_sizes: NDArray
+) -> int | None:
+    """Return the axis whose flip makes fibres clearly more continuous, if any.
+
+    A step along a true fibre direction lands in the same bundle, where the
+    direction is much the same. A step along its mirror image often does not.
+    """
+    design = design_matrix(gtab)
+    if np.linalg.matrix_rank(design) < 7:
+        return None
+    to_tensor = np.linalg.pinv(design)[:6].T
+
+    def fibres(voxels: NDArray) -> tuple[NDArray, NDArray]:
+        """Return each voxel's main direction, and how much it stands out."""
+        signal = data[tuple(voxels.T)].astype(float)
+        signal[~np.isfinite(signal).all(axis=1)] = 0
+        floor = 1e-3 * signal.max(axis=1, keepdims=True).clip(1e-30)
+        tensors = from_lower_triangular(np.log(np.maximum(signal, floor)) @ to_tensor)
+        values, vectors = np.linalg.eigh(tensors)
+        return vectors[..., 2], (values[:, 2] - values[:, 1]) * (values[:, 0] > 0)
+
+    seeds = np.argwhere(mask)
+    seeds = seeds[:: 1 + len(seeds) // _MOST_SEEDS]
+    directions, linearity = fibres(seeds)
+    chosen = linearity > np.quantile(linearity, 1 - _ANISOTROPIC_SHARE)
+    seeds, directions = seeds[chosen], directions[chosen]
+    if len(seeds) < _FEWEST_SEEDS:
+        return None
+
+    def coherence(signs: NDArray) -> NDArray:
+        steps = signs * directions * _STEP * voxel_sizes.mean() / voxel_sizes
+        total = np.zeros(len(seeds))
+        for way in (1, -1):
+            landing = np.clip(
+                np.rint(seeds + way * steps), 0, np.array(mask.shape) - 1
+            ).astype(int)
+            alignment = np.einsum("ij,ij->i", directions, fibres(landing)[0]) ** 2
+            total += alignment * mask[tuple(landing.T)] / 2
+        return total
+
+    as_given = coherence(np.ones(3))
+    gains = np.array([coherence(signs) - as_given for signs in 1 - 2 * np.eye(3)])
+    axis = int(gains.mean(axis=1).argmax())
+    needed = max(_MARGIN, _SIGNIFICANCE * gains[axis].std() / np.sqrt(len(seeds)))
+    return axis if gains[axis].mean() > needed else None
