@@ -4,6 +4,7 @@ from dipy_kronsc._fit import JointSpatialAngularFit
 from dipy_kronsc._model import JointSpatialAngularModel
 from dipy_kronsc._solvers.api import sparse_code
 from dipy_kronsc._solvers.record import ConvergenceWarning, SparseCodeResult
+from dipy_kronsc._storage import load_fit
 
 __version__ = "0.1.0"
 
@@ -12,5 +13,6 @@ __all__ = [
     "JointSpatialAngularFit",
     "JointSpatialAngularModel",
     "SparseCodeResult",
+    "load_fit",
     "sparse_code",
 ]

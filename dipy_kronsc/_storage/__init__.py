@@ -1,0 +1,5 @@
+"""The saved fit. docs/file-formats.md describes it, and every version stays readable."""
+
+from dipy_kronsc._storage.fit_file import load_fit, save_fit
+
+__all__ = ["load_fit", "save_fit"]

@@ -1,0 +1,69 @@
+"""Checksummed arrays and sparse matrices in HDF5."""
+
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from dipy_kronsc._memory import require_memory
+
+
+def put(group: h5py.Group, **arrays: Any) -> None:
+    """Store each array that is not None, compressed and with a checksum."""
+    for name, values in arrays.items():
+        if values is None:
+            continue
+        array = np.atleast_1d(values)
+        filters = {"compression": "gzip", "shuffle": True, "fletcher32": True}
+        group.create_dataset(name, data=array, **(filters if array.size else {}))
+
+
+def get(group: h5py.Group, name: str) -> NDArray:
+    """Read an array that `put` stored."""
+    dataset = group[name]
+    require_memory(
+        dataset.nbytes, f"The array {dataset.name}", "The file may be damaged."
+    )
+    return dataset[()]
+
+
+def put_text(group: h5py.Group, name: str, text: str) -> None:
+    """Store ASCII text at a fixed length, which HDF5's own checksums cover."""
+    group.attrs[name] = np.bytes_(text)
+
+
+def get_text(group: h5py.Group, name: str) -> str:
+    """Read text that `put_text` stored."""
+    text = group.attrs[name]
+    return text.decode("ascii") if isinstance(text, bytes) else str(text)
+
+
+def put_sparse(group: h5py.Group, matrix: sparse.csr_array, dtype: Any) -> None:
+    """Store a CSR matrix, with its values as `dtype`."""
+    counts = np.diff(matrix.indptr)
+    put(
+        group,
+        shape=matrix.shape,
+        counts=counts.astype(np.min_scalar_type(counts.max())),
+        indices=matrix.indices.astype(np.min_scalar_type(matrix.shape[1])),
+        values=matrix.data.astype(dtype),
+    )
+
+
+def get_sparse(group: h5py.Group, dtype: Any) -> sparse.csr_array:
+    """Read a CSR matrix, checking its indices: the kernels trust them."""
+    values = get(group, "values").astype(dtype)
+    index_type = np.int32 if len(values) < 2**31 else np.int64
+    indptr = np.r_[0, np.cumsum(get(group, "counts"), dtype=np.int64)].astype(
+        index_type
+    )
+    matrix = sparse.csr_array(
+        (values, get(group, "indices").astype(index_type), indptr),
+        shape=tuple(get(group, "shape")),
+    )
+    matrix.check_format(full_check=True)
+    if matrix.nnz != len(values) or not np.isfinite(values).all():
+        raise ValueError(f"{group.name} is inconsistent")
+    return matrix
