@@ -42,8 +42,7 @@ class OdfTable:
     ) -> None:
         self.encoding = encoding
         self.sh_order_max = sh_order_max
-        self.kind = check_choice("The kind of ODF", kind, ODF_KINDS)
-        self.response = _check_response(kind, response)
+        self.kind, self.response = kind, check_odf(kind, response)
         self.n_coeff = len(sh_degrees(sh_order_max))
         self._table: NDArray | None = None
         self._known = np.zeros(len(encoding.S0), dtype=bool)
@@ -103,7 +102,7 @@ class OdfTable:
         """Run DIPY's estimate on the most anisotropic voxels of the whole fit."""
         S0 = self.encoding.S0
         # Dim voxels at the rim look anisotropic through noise alone.
-        rows = np.flatnonzero(S0 >= 0.5 * self._typical_S0)
+        rows = np.flatnonzero(0.5 * self._typical_S0 <= S0)
         data = self._shell_data(rows[:: 1 + len(rows) // _RESPONSE_CANDIDATES])
         fa = TensorModel(self._shell, fit_method="OLS").fit(data).fa
         chosen = fa >= np.quantile(fa, 1 - _RESPONSE_SHARE)
@@ -116,7 +115,9 @@ class OdfTable:
         return evals, float(mean_S0 * self._typical_S0)
 
 
-def _check_response(kind: str, response: Any) -> Any:
+def check_odf(kind: str, response: Any) -> Any:
+    """Check the kind of ODF and its response, and return the response."""
+    check_choice("The kind of ODF", kind, ODF_KINDS)
     if response is not None and kind != "fiber":
         raise ValueError(f"A response means nothing to the {kind!r} ODF; use 'fiber'.")
     if response is None or isinstance(response, AxSymShResponse):

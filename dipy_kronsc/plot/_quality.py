@@ -1,0 +1,53 @@
+"""The commands' one-page picture of a fit."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from dipy_kronsc._fit import JointSpatialAngularFit
+from dipy_kronsc.plot._glyphs import plot_odfs, show_slice
+
+_CLOSEUP = 16
+
+
+def quality_page(fit: JointSpatialAngularFit, data: NDArray) -> Figure:
+    """Show input, fit, residual, GFA and ODFs on the slice with the most voxels."""
+    z = int(fit.mask.sum(axis=(0, 1)).argmax())
+    u, v = np.nonzero(fit.mask[:, :, z])
+    box = slice(u.min(), u.max() + 1), slice(v.min(), v.max() + 1), z
+    part, gtab = fit[box], fit.model.gtab
+    volume = np.flatnonzero(~gtab.b0s_mask)[0]
+    measured = np.where(part.mask, data[box][..., volume], 0)
+    fitted, gfa = part.predict()[..., volume], part.gfa
+    sigma = float(np.median(fit[fit.mask].sigma))
+    bright = np.percentile(measured[part.mask], 99)
+
+    figure = Figure(figsize=(12, 10), dpi=110, layout="constrained")
+    axes = figure.subplot_mosaic("abcd;eeee", height_ratios=[1, 1.9])
+    panels = (
+        ("a", f"Input, volume {volume}", measured, "gray", 0, bright),
+        ("b", "Fit", fitted, "gray", 0, bright),
+        (
+            "c",
+            "Residual: should show no anatomy",
+            measured - fitted,
+            "RdBu",
+            -4 * sigma,
+            4 * sigma,
+        ),
+        ("d", "GFA", gfa, "magma", 0, np.percentile(gfa[part.mask], 99)),
+    )
+    for key, title, image, colours, low, high in panels:
+        shown = show_slice(
+            axes[key], image, image.shape, cmap=colours, vmin=low, vmax=high
+        )
+        figure.colorbar(shown, ax=axes[key], shrink=0.7)
+        axes[key].set_title(title, fontsize=10)
+    left, bottom = (max(0, length // 3 - _CLOSEUP // 2) for length in part.shape)
+    closeup = slice(left, left + _CLOSEUP), slice(bottom, bottom + _CLOSEUP)
+    plot_odfs(part, background=gfa, closeup=closeup, ax=axes["e"])
+    figure.suptitle(
+        f"Slice {z}: {fit.atoms_per_voxel:.3g} atoms per voxel, noise {sigma:.3g}, relative "
+        f"residual {fit.relative_residual:.3f}, {'' if fit.converged else 'NOT '}converged"
+    )
+    return figure

@@ -1,0 +1,132 @@
+"""The console scripts.
+
+They use DIPY's parser but not its `run_flow`, which has no optional positional
+arguments, ignores --log_level and ends every failure in a traceback.
+"""
+
+import logging
+import signal
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from dipy.workflows.base import IntrospectiveArgumentParser
+from dipy.workflows.workflow import Workflow
+
+from dipy_kronsc import __version__
+from dipy_kronsc.workflows import DenoiseKronscFlow, ReconstKronscFlow
+from dipy_kronsc.workflows._cohort import describe_error
+
+logger = logging.getLogger("dipy_kronsc")
+
+_INTERRUPTED = 130
+
+
+def fit(argv: Sequence[str] | None = None) -> int:
+    """Run `dipy_fit_kronsc`, and return its exit code."""
+    return _main(ReconstKronscFlow, argv)
+
+
+def denoise(argv: Sequence[str] | None = None) -> int:
+    """Run `dipy_denoise_kronsc`, and return its exit code."""
+    return _main(DenoiseKronscFlow, argv)
+
+
+class _Parser(IntrospectiveArgumentParser):
+    """DIPY's parser, with the b-vectors and the mask as optional positionals."""
+
+    def add_argument(self, *names: str, **settings: Any) -> Any:
+        if names[0] in ("--bvectors_files", "--mask_files"):
+            names, settings = (names[0][2:],), {"nargs": "?", "help": settings["help"]}
+        return super().add_argument(*names, **settings)
+
+    def parse_args(
+        self, args: Sequence[str] | None = None, namespace: Any = None
+    ) -> Any:
+        parsed, extra = self.parse_known_intermixed_args(args, namespace)
+        if extra:
+            hint = "" if extra[0].startswith("-") else " (put wildcards in quotes)"
+            self.error(f"unrecognized arguments: {' '.join(extra[:5])}{hint}")
+        return parsed
+
+
+def _make_parser(flow: Workflow) -> _Parser:
+    parser = _Parser()
+    parser.allow_abbrev = False  # or a new flag could break an old command line
+    parser.add_workflow(flow)
+    parser.add_argument(
+        "--force", action="store_true", help="Replace existing outputs."
+    )
+    parser.add_argument(
+        "--version", action="version", version=f"dipy_kronsc {__version__}"
+    )
+    parser.add_argument(
+        "--out_strat",
+        default="absolute",
+        choices=["absolute", "append", "prepend"],
+        help="Write to out_dir (default), to out_dir inside each image's folder, or to "
+        "each image's folder rebuilt inside out_dir.",
+    )
+    parser.add_argument(
+        "--mix_names",
+        action="store_true",
+        help="Start output names with the input names.",
+    )
+    parser.add_argument(
+        "--log_level",
+        default="INFO",
+        type=str.upper,
+        choices=["CRITICAL", "ERROR", "WARNING", "INFO", "DEBUG", "NOTSET"],
+        help="How much to log (default INFO). DEBUG adds tracebacks.",
+    )
+    parser.add_argument(
+        "--log_file", default="", help="Also append the log to this file."
+    )
+    return parser
+
+
+def _main(flow_class: type[Workflow], argv: Sequence[str] | None) -> int:
+    arguments = _make_parser(flow_class()).get_flow_args(argv)
+    flow = flow_class(
+        force=arguments.pop("force"),
+        output_strategy=arguments.pop("out_strat"),
+        mix_names=arguments.pop("mix_names"),
+    )
+    log_file = arguments.pop("log_file")
+    with _command_context(arguments.pop("log_level")):
+        try:
+            if log_file:
+                _log_to(logging.FileHandler(log_file, encoding="utf-8"))
+            flow.run(**arguments)
+        except KeyboardInterrupt:
+            logger.error("Interrupted. Unfinished subjects left no output.")
+            return _INTERRUPTED
+        except Exception as error:
+            logger.error("%s", describe_error(error))
+            logger.debug("The traceback:", exc_info=True)
+            return 1
+    return 0
+
+
+def _log_to(handler: logging.Handler) -> None:
+    handler.setFormatter(logging.Formatter("%(levelname)s: %(message)s"))
+    logger.addHandler(handler)
+
+
+@contextmanager
+def _command_context(level: str) -> Iterator[None]:
+    """Log to stderr, and treat a scheduler's SIGTERM like Ctrl-C, so drafts are removed."""
+    before = logger.level, logger.propagate, list(logger.handlers)
+    logger.setLevel(logging.getLevelNamesMapping()[level] or logging.DEBUG)
+    logger.propagate = False
+    _log_to(logging.StreamHandler(sys.stderr))
+    on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, on_terminate)
+        for handler in logger.handlers[len(before[2]) :]:
+            handler.close()
+        level_before, logger.propagate, logger.handlers = before
+        logger.setLevel(level_before)
