@@ -141,9 +141,9 @@ def _settle(
         worst, lowest = np.int64(-1), 0.0
         for slot in range(kept):
             if x[slot] * signs[slot] <= lowest:
-                worst, lowest = slot, x[slot] * signs[slot]
+                worst, lowest = np.int64(slot), x[slot] * signs[slot]
         if worst < 0:
-            return kept
+            return int(kept)
         _drop(factor, support, x, signs, kept, worst)
         kept -= 1
 
@@ -173,7 +173,7 @@ def _admit(
         blocking = np.int64(-1)
         for slot in range(size):
             if direction[slot] * signs[slot] > 0 and x[slot] / direction[slot] < step:
-                blocking, step = slot, x[slot] / direction[slot]
+                blocking, step = np.int64(slot), x[slot] / direction[slot]
         if blocking < 0 and not independent:
             return size  # rounding has hidden the way on; the duality gap will tell
         for slot in range(size):

@@ -6,7 +6,7 @@ C^T as a CSR matrix (N_spatial, N_angular).
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +21,7 @@ from dipy_kronsc._solvers.active_set import (
     support_correlations,
 )
 
-Code = sparse.csr_array
+Code: TypeAlias = sparse.csr_array
 
 BLOCK = 2048
 # Screening is in float32; this bounds its error, relative to a target's norm.

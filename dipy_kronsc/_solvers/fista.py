@@ -1,5 +1,6 @@
 """Kron-FISTA: the tuned solver, the refit, and the paper's plain loop."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -18,6 +19,9 @@ from dipy_kronsc._solvers.record import Monitor, SparseCodeResult
 
 GAP_INTERVAL = 10
 _MIN_STEPS = 10
+# A step moves a coefficient by at most lam between atoms that overlap, so a cold
+# start settles sooner if lam begins high.
+_WARM_UP = 30 * 0.8 ** np.arange(16)
 _REFIT_TOL, _REFIT_STEPS = 1e-2, 100
 
 
@@ -26,9 +30,7 @@ def fista(
     monitor: Monitor,
     *,
     tol: float,
-    max_iter: int,
-    warm: Code | None = None,
-) -> SparseCodeResult:
+    max_iter: int) -> SparseCodeResult:
     """Majorise the spatial side only, and solve the angular side exactly.
 
     With an orthonormal Psi the majorisation is exact, and one step is enough.
@@ -40,16 +42,18 @@ def fista(
         monitor.record(objective, code.nnz)
         return monitor.result(code, objective, gap, gap <= max(tol, 1e-7) * objective)
 
+    boosts = itertools.chain(_WARM_UP, itertools.repeat(1.0))
     code, residual, converged = _accelerate(
         problem,
-        empty_code(*problem.code_shape) if warm is None else warm,
+        empty_code(*problem.code_shape),
         lambda targets, previous, step: (
-            columns.lasso(targets, step * lams, previous).code
+            columns.lasso(targets, step * next(boosts) * lams, previous).code
         ),
         problem.objective,
         monitor,
         tol,
         max_iter,
+        warm_up=len(_WARM_UP),
     )
     objective = monitor.steps[-1].objective
     return monitor.result(
@@ -87,11 +91,12 @@ def _accelerate(
     monitor: Monitor,
     tol: float,
     max_iter: int,
+    warm_up: int = 0,
 ) -> tuple[Code, NDArray, bool]:
     """Run FISTA on ``P = Gamma C``; return the code, its residual and convergence.
 
-    It stops when the last third of the steps changed the objective by less than
-    `tol` of it. At FISTA's 1/k^2 rate, that is about what remains to be gained.
+    After `warm_up` steps, it stops when the last third of the steps changed the
+    objective by less than `tol` of it.
     """
     atoms, step = problem.columns.atoms, 1 / squared_norm_bound(problem.spatial)
     residual = problem.signal - problem.forward(code) if code.nnz else problem.signal
@@ -113,12 +118,10 @@ def _accelerate(
 
         recent = objectives[2 * iteration // 3 :]
         settled = max(recent) - min(recent) <= tol * objectives[-1]
-        converged = settled and (
-            iteration >= _MIN_STEPS or objectives[-1] == objectives[-2]
-        )
+        converged = settled and iteration >= warm_up + _MIN_STEPS
         if monitor.record(objectives[-1], code.nnz) or converged:
             break
-        if objectives[-1] > objectives[-2]:
+        if iteration > warm_up and objectives[-1] > objectives[-2]:
             momentum = 1.0
         momentum, inertia = next_momentum(momentum)
     return code, residual, converged

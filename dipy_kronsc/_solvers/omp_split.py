@@ -170,7 +170,7 @@ def _pursue_rows(
     values, priorities, gains = np.empty(room), np.empty(room), np.empty(room)
     factor, small_gram = np.empty((capacity, capacity)), np.empty((capacity, capacity))
     target, gradient = np.empty(capacity), np.empty(len(gram))
-    stored = 0
+    stored = np.int64(0)
     for row in range(len(correlations)):
         support, x = (
             indices[stored : stored + capacity],

@@ -71,7 +71,7 @@ class Monitor:
         self.interrupted = False
         self._start = time.perf_counter()
 
-    def record(self, objective: float, n_atoms: int) -> bool:
+    def record(self, objective: float, n_atoms: int | np.integer) -> bool:
         """Note an iteration; return whether the callback asks to stop."""
         seconds = time.perf_counter() - self._start
         step = Step(len(self.steps) + 1, float(objective), int(n_atoms), seconds)

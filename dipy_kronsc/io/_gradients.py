@@ -23,7 +23,7 @@ class _Column(NamedTuple):
     values: NDArray
     table: Table
 
-    def place(self, volume: int) -> str:
+    def place(self, volume: int | np.integer) -> str:
         if len(self.table.lines) == len(self.values):
             spot = f"line {self.table.lines[volume]}"
         else:

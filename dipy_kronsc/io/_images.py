@@ -9,6 +9,10 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from nibabel.affines import voxel_sizes
+from nibabel.filebasedimages import ImageFileError
+from nibabel.openers import ImageOpener
+from nibabel.spatialimages import HeaderDataError
 from numpy.typing import NDArray
 
 from dipy_kronsc._atomic import PathLike
@@ -63,7 +67,7 @@ class ImageFile:
         """Return the scaled voxels, (X, Y, Z, n_volumes)."""
         with _explained(self.path), np.errstate(over="ignore", invalid="ignore"):
             if isinstance(self._image, nib.Nifti1Image):
-                with nib.openers.ImageOpener(self.path) as stream:
+                with ImageOpener(self.path) as stream:
                     holder = {"image": nib.FileHolder(fileobj=stream)}
                     image = type(self._image).from_file_map(holder, mmap=False)
                     data = np.asarray(image.dataobj, dtype=np.float32)
@@ -87,7 +91,7 @@ def read_map(path: PathLike, reference: ImageFile) -> NDArray[np.float32]:
     distance = abs(corners @ (image.affine - reference.affine).T).max()
     if (
         not distance
-        <= _AFFINE_TOLERANCE * nib.affines.voxel_sizes(reference.affine).min()
+        <= _AFFINE_TOLERANCE * voxel_sizes(reference.affine).min()
     ):
         with np.printoptions(precision=3, suppress=True):
             raise ValueError(
@@ -117,8 +121,8 @@ def _explained(path: Path) -> Iterator[None]:
         EOFError,
         ValueError,
         zlib.error,
-        nib.filebasedimages.ImageFileError,
-        nib.spatialimages.HeaderDataError,
+        ImageFileError,
+        HeaderDataError,
     ) as error:
         reason = " ".join(str(error).split())
         raise ValueError(

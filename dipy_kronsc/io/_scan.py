@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 from dipy.segment.mask import median_otsu
+from nibabel.affines import voxel_sizes
 from numpy.typing import NDArray
 from scipy import ndimage
 
@@ -117,7 +117,7 @@ def read_scan(
         inside = _compute_mask(data, gtab)
         logger.info("Computed a mask of %d voxels for %s.", inside.sum(), dwi)
 
-    axis = mirrored_axis(data, gtab, inside, nib.affines.voxel_sizes(image.affine))
+    axis = mirrored_axis(data, gtab, inside, voxel_sizes(image.affine))
     if axis is not None:
         advice = f"Negate the {'xyz'[axis]} component of every direction."
         if axis == 0 and bvecs is not None and np.linalg.det(image.affine) > 0:

@@ -17,7 +17,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMMENT = re.compile(r"(#|%|//).*")
+# A spreadsheet's #N/A or #DIV/0! is a broken number, not a comment.
+_COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]+[!?])|%|//).*")
 _NUMBER = re.compile(
     r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE
 )
@@ -53,7 +54,7 @@ def read_table(path: PathLike) -> Table:
         line = _COMMENT.sub("", raw.translate(_TYPOGRAPHY)).strip()
         words = re.findall(r"[^\s,;]+", line)
         n_numbers = sum(bool(_NUMBER.fullmatch(word)) for word in words)
-        if words and not numbered and (n_numbers <= len(words) / 2 or _is_prose(words)):
+        if words and not numbered and n_numbers <= len(words) / 2:
             titles.append(line)
         elif words:
             numbered.append((number, line))
@@ -79,13 +80,6 @@ def read_table(path: PathLike) -> Table:
         [float(cell.replace(",", ".")) for cell in cells] for cells in rows.values()
     ]
     return Table(path, np.array(values), list(rows), "\n".join(titles))
-
-
-def _is_prose(words: list[str]) -> bool:
-    """Tell a title with a date or a count in it from a row with a typing error."""
-    return len(words) < 12 and any(
-        re.fullmatch(r"[^\W\d]{4,}:?", word) for word in words
-    )
 
 
 def _decode(path: Path) -> str:

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter
 
 from dipy_kronsc._fit import JointSpatialAngularFit
 from dipy_kronsc.plot._glyphs import plot_odfs, show_slice
@@ -41,9 +42,12 @@ def quality_page(fit: JointSpatialAngularFit, data: NDArray) -> Figure:
         shown = show_slice(
             axes[key], image, image.shape, cmap=colours, vmin=low, vmax=high
         )
-        figure.colorbar(shown, ax=axes[key], shrink=0.7)
+        figure.colorbar(shown, ax=axes[key], shrink=0.8, location="bottom")
         axes[key].set_title(title, fontsize=10)
-    left, bottom = (max(0, length // 3 - _CLOSEUP // 2) for length in part.shape)
+    # Close in on the most anisotropic region.
+    local_gfa = uniform_filter(gfa, _CLOSEUP, mode="constant")
+    centre = np.unravel_index(local_gfa.argmax(), gfa.shape)
+    left, bottom = (max(0, int(place) - _CLOSEUP // 2) for place in centre)
     closeup = slice(left, left + _CLOSEUP), slice(bottom, bottom + _CLOSEUP)
     plot_odfs(part, background=gfa, closeup=closeup, ax=axes["e"])
     figure.suptitle(

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from dipy_kronsc._checks import check_count, real_array
 from dipy_kronsc._parallel import map_blocks
 
-_CHANNELS_PER_TASK = 8
+_CHANNELS_PER_TASK = 16  # of float32, one cache line
 
 
 class SpatialDictionary(ABC):
@@ -77,7 +77,9 @@ class Identity(SpatialDictionary):
         """Return a copy of `coef`, (V, K)."""
         return as_channels(coef, self.shape[1]).copy()
 
-    analysis = synthesis
+    def analysis(self, signal: NDArray) -> NDArray:
+        """Return a copy of `signal`, (V, K)."""
+        return self.synthesis(signal)
 
 
 class Restricted(SpatialDictionary):

@@ -93,9 +93,9 @@ def _match_subjects(options: Options) -> list[dict[str, Path]]:
             )
         else:
             _check_pairing(images, paths)
-    if "bvecs" in matches and "mask" not in matches:
-        if matches["bvecs"][0].name.lower().endswith(_IMAGE):  # dwi, table, mask
-            matches["mask"] = matches.pop("bvecs")
+    third = matches["bvecs"][0].name.lower() if "bvecs" in matches else ""
+    if "mask" not in matches and third.endswith(_IMAGE):  # image, table, mask
+        matches["mask"] = matches.pop("bvecs")
     return [
         {role: paths[index] for role, paths in matches.items()}
         for index in range(len(images))
