@@ -13,7 +13,9 @@ def check_positive(name: str, value: Any, *, allow_zero: bool = False) -> float:
     """Return `value` as a float, or raise unless it is a finite positive number."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (
-        is_number and math.isfinite(value) and (value > 0 or (allow_zero and value == 0))
+        is_number
+        and math.isfinite(value)
+        and (value > 0 or (allow_zero and value == 0))
     ):
         kind = "non-negative" if allow_zero else "positive"
         raise ValueError(f"{name} must be a finite {kind} number, not {value!r}.")

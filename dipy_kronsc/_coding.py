@@ -37,7 +37,7 @@ _CHANNELS_AT_ONCE = 32
 def synthesise(
     codes: Sequence[Code], spatial: Sequence[SpatialDictionary], atoms: NDArray
 ) -> NDArray[np.float32]:
-    """Return the mean over shifts of ``Psi C^T atoms``, (V, K), for (N_angular, K) atoms."""
+    """Average ``Psi C^T atoms`` over the shifts: (N_angular, K) atoms to (V, K)."""
     total = np.zeros((spatial[0].shape[0], atoms.shape[1]), np.float32)
     for channels in blocks(atoms.shape[1], _CHANNELS_AT_ONCE):
         for code, dictionary in zip(codes, spatial, strict=True):
@@ -210,8 +210,9 @@ class Coder:
         found = sum(code.nnz for code in codes)
         if abs(found - n_atoms) > _SPARSITY_TOLERANCE * n_atoms:
             self._miss(
-                f"atoms_per_voxel={n_atoms / len(signal):.4g} could not be reached within 2%; "
-                f"the fit has {found / len(signal):.4g}. Choose another value, or give lam."
+                f"atoms_per_voxel={n_atoms / len(signal):.4g} could not be reached "
+                f"within 2%; the fit has {found / len(signal):.4g}. Choose another "
+                "value, or give lam."
             )
         return codes, lam
 

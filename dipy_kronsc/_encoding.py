@@ -8,9 +8,13 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._coding import synthesise
 from dipy_kronsc._parallel import thread_limit
+from dipy_kronsc._shells import weighted_bvals
 from dipy_kronsc._solvers.columns import Code
+from dipy_kronsc._sphere import shell_table
 from dipy_kronsc.angular import AngularDictionary
 from dipy_kronsc.spatial import SpatialDictionary
+
+_ALMOST_ZERO = 1e-6
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,7 @@ class Encoding:
     num_threads: int | None = None
 
     def expand(self, atoms: NDArray) -> NDArray[np.float32]:
-        """Return the volume, (V, K), for unnormalised angular `atoms`, (K, N_angular)."""
+        """Return the volume, (V, K), for unnormalised `atoms`, (K, N_angular)."""
         with thread_limit(self.num_threads):
             return synthesise(self.codes, self.spatial, (atoms / self.angular.norms).T)
 
@@ -51,4 +55,16 @@ class Encoding:
         if gtab.b0s_mask.all():
             return np.empty((len(self.S0), 0), np.float32)
         self.angular._check_covers(gtab)
-        return self.expand(self.angular.signal_atoms(gtab))
+        signal = self.expand(self.angular.signal_atoms(gtab))
+        if self.angular.multi_shell:
+            self._anchor_at_b0(signal, gtab)
+        return signal
+
+    def _anchor_at_b0(self, signal: NDArray, gtab: GradientTable) -> None:
+        """Below the lowest shell, which the code never saw, bend `signal` to S0."""
+        lowest = weighted_bvals(self.angular.gtab).min()
+        share = np.maximum(1 - weighted_bvals(gtab) / lowest, 0) ** 2
+        if share.any():
+            origin = shell_table(np.eye(3), _ALMOST_ZERO * lowest)
+            at_origin = self.expand(self.angular.signal_atoms(origin)).mean(axis=1)
+            signal += np.outer(self.S0 - at_origin, share.astype(np.float32))

@@ -144,7 +144,7 @@ class JointSpatialAngularFit(OdfFit):
         return self._map(from_coefficients)
 
     def with_odf(self, kind: str, *, response: Any = None) -> Self:
-        """Return this fit with another ODF behind `odf`, `shm_coeff`, `gfa` and `peaks`.
+        """Return this fit with another ODF for `odf`, `shm_coeff`, `gfa`, `peaks`.
 
         Parameters
         ----------
@@ -281,8 +281,8 @@ class JointSpatialAngularFit(OdfFit):
 
         if not self._is_whole:
             raise ValueError(
-                "A part of a fit cannot be saved, as its code describes the whole volume. "
-                "Save the fit that you indexed."
+                "A part of a fit cannot be saved, as its code describes the whole "
+                "volume. Save the fit that you indexed."
             )
         save_fit(self, path)
 

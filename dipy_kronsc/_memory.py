@@ -37,5 +37,6 @@ def require_memory(n_bytes: float, task: str, advice: str) -> None:
     if n_bytes > limit:
         raise MemoryError(
             f"{task} needs about {n_bytes / 1e9:.3g} GB of memory, and the limit is "
-            f"{limit / 1e9:.3g} GB (this machine's memory, or {LIMIT_VARIABLE}). {advice}"
+            f"{limit / 1e9:.3g} GB (this machine's memory, or {LIMIT_VARIABLE}). "
+            f"{advice}"
         )

@@ -235,8 +235,8 @@ class JointSpatialAngularModel(OdfModel):
         most = self.shifts * len(weighted_bvals(self.gtab))
         if check_positive("atoms_per_voxel", self.atoms_per_voxel) > most:
             raise ValueError(
-                f"atoms_per_voxel={self.atoms_per_voxel} cannot be reached: no fit has more "
-                f"than one atom per sample and shift, which is {most}."
+                f"atoms_per_voxel={self.atoms_per_voxel} cannot be reached: no fit has "
+                f"more than one atom per sample and shift, which is {most}."
             )
 
     def _choose_second_pass(self, second_pass: bool | None) -> bool:
@@ -249,8 +249,8 @@ class JointSpatialAngularModel(OdfModel):
             return possible and self.shifts > 1 and self.lam is None
         if second_pass and not possible:
             raise ValueError(
-                "second_pass=True chooses its own atoms and refits them: it needs a lasso "
-                "solver, refit=True and no atoms_per_voxel."
+                "second_pass=True chooses its own atoms and refits them: it needs a "
+                "lasso solver, refit=True and no atoms_per_voxel."
             )
         return bool(second_pass)
 
@@ -259,8 +259,9 @@ class JointSpatialAngularModel(OdfModel):
             return angular._on(self.gtab)
         if not isinstance(angular, str):
             raise TypeError(
-                "angular must be a name or an AngularDictionary, which also gives ODFs, "
-                f"not {type(angular).__name__}. For a bare matrix, use sparse_code."
+                "angular must be a name or an AngularDictionary, which also gives "
+                f"ODFs, not {type(angular).__name__}. For a bare matrix, use "
+                "sparse_code."
             )
         if check_choice("angular", angular, ("auto", *_ANGULAR)) == "auto":
             one_shell = len(find_shells(weighted_bvals(self.gtab))) == 1
@@ -312,8 +313,9 @@ def _check_gradients(gtab: GradientTable) -> None:
     n_axes = count_axes(weighted_directions(gtab))
     if n_axes < _FEWEST_AXES:
         warnings.warn(
-            f"The table has only {n_axes} distinct gradient axes (repeats and opposite "
-            f"directions count once). Below {_FEWEST_AXES}, crossings cannot be resolved.",
+            f"The table has only {n_axes} distinct gradient axes (repeats and "
+            f"opposite directions count once). Below {_FEWEST_AXES}, crossings cannot "
+            "be resolved.",
             stacklevel=3,
         )
 

@@ -20,9 +20,8 @@ from dipy_kronsc._sphere import legacy_basis_accepted, sh_degrees, shell_table, 
 
 ODF_KINDS = ("funk_radon", "solid_angle", "fiber")
 
-_UNIT_MASS = 0.5 / np.sqrt(
-    np.pi
-)  # the first coefficient of an ODF that integrates to 1
+# The first coefficient of an ODF that integrates to 1.
+_UNIT_MASS = 0.5 / np.sqrt(np.pi)
 _VOXELS_AT_ONCE = 4096
 _RESPONSE_CANDIDATES, _RESPONSE_SHARE = 20_000, 0.01
 _SHELL_DIRECTIONS = 150
@@ -76,7 +75,7 @@ class OdfTable:
         return self.encoding.weighted_signal(self._shell)
 
     def _shell_data(self, rows: NDArray) -> NDArray:
-        """Return a b0 and the shell, in units of the typical S0: DIPY's floors are absolute."""
+        """Return a b0 and the shell over the typical S0: DIPY's floors are absolute."""
         return (
             np.c_[self.encoding.S0[rows], self._shell_signal[rows]] / self._typical_S0
         )
@@ -109,8 +108,8 @@ class OdfTable:
         (evals, mean_S0), ratio = response_from_mask_ssst(self._shell, data, chosen)
         if not ratio < 0.9:
             raise ValueError(
-                "No voxel is anisotropic enough to estimate a fibre response. Give one: "
-                "with_odf('fiber', response=(evals, S0)), or --frf."
+                "No voxel is anisotropic enough to estimate a fibre response. Give "
+                "one: with_odf('fiber', response=(evals, S0)), or --frf."
             )
         return evals, float(mean_S0 * self._typical_S0)
 
@@ -133,8 +132,9 @@ def check_odf(kind: str, response: Any) -> Any:
         valid = False
     if not (valid and 0 < S0 < np.inf):
         raise ValueError(
-            "response must be (evals, S0) with three eigenvalues in mm^2/s, the largest "
-            f"first, as DIPY's auto_response_ssst returns it first; got {response!r}."
+            "response must be (evals, S0) with three eigenvalues in mm^2/s, the "
+            "largest first, as DIPY's auto_response_ssst returns it first; got "
+            f"{response!r}."
         )
     return evals, S0
 

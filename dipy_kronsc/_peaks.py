@@ -24,7 +24,7 @@ def find_peaks(
     min_separation_angle: float,
     npeaks: int,
 ) -> PeaksAndMetrics:
-    """Return what `peaks_from_model` would for the ODFs ``rectify(shm_coeff @ basis)``."""
+    """Return what `peaks_from_model` would for ``rectify(shm_coeff @ basis)``."""
     voxels = np.flatnonzero(mask)
     coefficients = shm_coeff.reshape(mask.size, len(basis))
     indices = np.full((mask.size, npeaks), -1, np.int32)

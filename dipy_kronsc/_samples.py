@@ -36,17 +36,18 @@ def check_scan(
     volume = real_array("data", data)
     if volume.ndim < 3:
         raise ValueError(
-            f"data has shape {volume.shape}, but this model fits a whole volume "
-            "(X, Y, Z, N) or slice (X, Y, N) at once. peaks_from_model and other "
-            "voxel-by-voxel callers cannot drive it: use fit = model.fit(data, mask=mask), "
-            "then fit.peaks() or fit[x, y, z]."
+            f"data has shape {volume.shape}, but this model fits a whole volume (X, Y, "
+            "Z, N) or slice (X, Y, N) at once. peaks_from_model and other "
+            "voxel-by-voxel callers cannot drive it: use fit = model.fit(data, "
+            "mask=mask), then fit.peaks() or fit[x, y, z]."
         )
     if volume.ndim == 5 and 1 in volume.shape[3:]:
         volume = volume.reshape(*volume.shape[:3], -1)
     if volume.ndim > 4 or volume.shape[-1] != len(gtab.bvals):
         raise ValueError(
-            f"data has shape {volume.shape}, but the gradient table has {len(gtab.bvals)} "
-            f"rows. Expected (X, Y, Z, {len(gtab.bvals)}) or (X, Y, {len(gtab.bvals)})."
+            f"data has shape {volume.shape}, but the gradient table has "
+            f"{len(gtab.bvals)} rows. Expected (X, Y, Z, {len(gtab.bvals)}) or (X, Y, "
+            f"{len(gtab.bvals)})."
         )
     grid = volume.shape[:-1]
     inside = boolean_mask(np.ones(grid, bool) if mask is None else mask)
@@ -101,8 +102,8 @@ def gather_samples(
             "belongs to this scan."
         )
     warnings.warn(
-        f"{np.sum(~usable)} of {n_voxels} masked voxels were left out, and their results "
-        f"are zero: {reasons}.",
+        f"{np.sum(~usable)} of {n_voxels} masked voxels were left out, and their "
+        f"results are zero: {reasons}.",
         stacklevel=3,
     )
     kept = np.zeros_like(mask)

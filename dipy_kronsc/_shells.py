@@ -65,9 +65,9 @@ def check_table(gtab: GradientTable) -> None:
     )
     if len(pointless):
         raise ValueError(
-            f"Volume {pointless[0]} (counting from 0) has b={gtab.bvals[pointless[0]]:g} "
-            "but no direction. If it is a derived trace image, remove it; if it is a "
-            "true b0, set its b-value to 0."
+            f"Volume {pointless[0]} (counting from 0) has "
+            f"b={gtab.bvals[pointless[0]]:g} but no direction. If it is a derived "
+            "trace image, remove it; if it is a true b0, set its b-value to 0."
         )
 
 
@@ -76,9 +76,9 @@ def check_weighted(gtab: GradientTable) -> None:
     check_table(gtab)
     if gtab.b0s_mask.all():
         raise ValueError(
-            f"No volume is diffusion-weighted: the highest b-value is {gtab.bvals.max():g} "
-            f"and b0_threshold is {gtab.b0_threshold:g}. b-values must be in s/mm^2; "
-            "multiply ms/um^2 by 1000."
+            "No volume is diffusion-weighted: the highest b-value is "
+            f"{gtab.bvals.max():g} and b0_threshold is {gtab.b0_threshold:g}. b-values "
+            "must be in s/mm^2; multiply ms/um^2 by 1000."
         )
 
 

@@ -78,7 +78,7 @@ def sh_order_of(n_coeff: int) -> int:
     order = round((np.sqrt(8 * n_coeff + 1) - 3) / 2)
     if order < 0 or order % 2 or len(sh_degrees(order)) != n_coeff:
         raise ValueError(
-            f"The last axis has {n_coeff} entries, which are not the SH coefficients of an "
-            "even order (6, 15, 28, 45, ...). Pass fit.shm_coeff."
+            f"The last axis has {n_coeff} entries, which are not the SH coefficients "
+            "of an even order (6, 15, 28, 45, ...). Pass fit.shm_coeff."
         )
     return order

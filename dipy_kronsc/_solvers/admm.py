@@ -180,7 +180,8 @@ def _spectrum(spatial: SpatialDictionary, *, of_rows: bool) -> Spectrum:
     if size > _LARGEST_DECOMPOSITION:
         raise ValueError(
             f"This solver would decompose a {size} x {size} matrix, and the limit is "
-            f"{_LARGEST_DECOMPOSITION}. Use solver='fista', or a tight or separable Psi."
+            f"{_LARGEST_DECOMPOSITION}. Use solver='fista', or a tight or separable "
+            "Psi."
         )
     if of_rows:
         values, vectors = _eigen(spatial.synthesis(spatial.analysis(np.eye(size))))

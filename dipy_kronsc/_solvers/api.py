@@ -90,8 +90,8 @@ def sparse_code(
     tol : float, optional
         The duality gap to reach, as a share of the objective (default 1e-4).
         "fista" is exact for an orthonormal Psi; for others it stops when the last
-        third of its steps gained less than this share (default 1e-3). For "omp_pgd" it is the
-        relative gradient norm that ends each descent (default 1e-10).
+        third of its steps gained less than this share (default 1e-3). For
+        "omp_pgd" it is the relative gradient that ends a descent (default 1e-10).
     max_iter : int, optional
         The most iterations: by default 2000 for "fista", else 20000.
     n_atoms : int, optional
@@ -194,7 +194,8 @@ def solver_options(solver: str, **given: Any) -> dict[str, Any]:
                 repr(other) for other in SOLVERS if name in SOLVERS[other][1]
             )
             raise ValueError(
-                f"{name} means nothing to solver={solver!r}. Leave it out, or use {takers}."
+                f"{name} means nothing to solver={solver!r}. Leave it out, or use "
+                f"{takers}."
             )
         if name in ("max_iter", "n_atoms"):
             value = check_count(name, value)
@@ -218,7 +219,7 @@ def solve(
 def warn_unconverged(solver: str, result: SparseCodeResult) -> None:
     """Warn the caller of a public function that `result` did not converge."""
     if result.duality_gap is None:
-        state = "without reaching its target. Ask for a larger residual, or use solver='fista'"
+        state = "short of its target. Raise max_residual, or use solver='fista'"
     else:
         share = result.duality_gap / result.objective
         state = f"with a relative duality gap of {share:.1e}. Raise max_iter or tol"

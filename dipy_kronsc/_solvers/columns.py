@@ -110,7 +110,7 @@ class ColumnSolver:
         return expand(with_values(code, code.data + removed), self.atoms, np.float32)
 
     def ridge(self, targets: NDArray, support: Code, weights: NDArray) -> Code:
-        """Fit each target on its atoms in `support`, with one ridge weight per entry."""
+        """Fit each target on its atoms in `support`, with a ridge weight per entry."""
         values = np.empty(support.nnz)
 
         def solve_block(block: slice) -> None:

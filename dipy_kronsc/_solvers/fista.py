@@ -26,11 +26,8 @@ _REFIT_TOL, _REFIT_STEPS = 1e-2, 100
 
 
 def fista(
-    problem: Problem,
-    monitor: Monitor,
-    *,
-    tol: float,
-    max_iter: int) -> SparseCodeResult:
+    problem: Problem, monitor: Monitor, *, tol: float, max_iter: int
+) -> SparseCodeResult:
     """Majorise the spatial side only, and solve the angular side exactly.
 
     With an orthonormal Psi the majorisation is exact, and one step is enough.

@@ -41,8 +41,8 @@ def omp(
     expected = wanted if n_atoms else min(n_voxels, rank)
     if (seconds := _seconds(problem, expected, tol)) > _MAX_SECONDS:
         raise ValueError(
-            f"OMP with this spatial dictionary would take about {seconds / 3600:.2g} hours "
-            f"for {expected} atoms, and the limit is half an hour. {_ALTERNATIVE}"
+            f"OMP with this spatial dictionary would take about {seconds / 3600:.2g} "
+            f"hours for {expected} atoms, and the limit is half an hour. {_ALTERNATIVE}"
         )
     capacity = wanted
     while _seconds(problem, capacity, tol) > _MAX_SECONDS:

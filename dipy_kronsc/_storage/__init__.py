@@ -1,4 +1,4 @@
-"""The saved fit. docs/file-formats.md describes it, and every version stays readable."""
+"""The saved fit, as docs/file-formats.md describes it."""
 
 from dipy_kronsc._storage.fit_file import load_fit, save_fit
 

@@ -91,7 +91,7 @@ def put_angular(
 
 
 def get_angular(group: h5py.Group, gtab: GradientTable) -> AngularDictionary:
-    """Rebuild an angular dictionary without its constructor, whose defaults may move."""
+    """Rebuild an angular dictionary without its constructor: defaults may move."""
     cls, names = _ANGULAR[get_text(group, "kind")]
     dictionary = cls.__new__(cls)
     vars(dictionary).update({name: get(group, name) for name in (*names, "norms")})
@@ -134,8 +134,9 @@ def put_spatial(group: h5py.Group, dictionary: Any) -> None:
         put_spatial(group.create_group("parent"), dictionary.parent)
     else:
         raise TypeError(
-            f"A fit on your own {cls.__name__} cannot be saved, as the file holds no code. "
-            "Fit with it as a matrix or a Separable, or save fit.coef with scipy.sparse."
+            f"A fit on your own {cls.__name__} cannot be saved, as the file holds no "
+            "code. Fit with it as a matrix or a Separable, or save fit.coef with "
+            "scipy.sparse."
         )
 
 

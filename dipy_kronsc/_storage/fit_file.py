@@ -95,8 +95,8 @@ def load_fit(path: PathLike) -> JointSpatialAngularFit:
             OverflowError,
         ) as error:
             raise ValueError(
-                f"{path} is damaged, or is not a saved fit ({error}). Restore it from a "
-                "copy, or fit again."
+                f"{path} is damaged, or is not a saved fit ({error}). Restore it from "
+                "a copy, or fit again."
             ) from error
 
 
@@ -107,8 +107,8 @@ def _check_version(file: h5py.File, path: PathLike) -> None:
         )
     if (version := int(file.attrs["version"])) > VERSION:
         raise _NotReadable(
-            f"{path} has format version {version}, which is newer than this release reads "
-            f"({VERSION}). Upgrade dipy_kronsc."
+            f"{path} has format version {version}, which is newer than this release "
+            f"reads ({VERSION}). Upgrade dipy_kronsc."
         )
 
 
@@ -173,9 +173,8 @@ def _read(file: h5py.File) -> JointSpatialAngularFit:
         sigma[encoding.mask] = encoding.sigma
     settings["spatial"] = settings["spatial"] or encoding.spatial[0]
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "The table has only"
-        )  # said when it was fitted
+        # That was said when it was fitted.
+        warnings.filterwarnings("ignore", "The table has only")
         model = JointSpatialAngularModel(
             gtab,
             angular=encoding.angular,

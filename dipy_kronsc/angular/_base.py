@@ -118,9 +118,10 @@ class AngularDictionary(ABC):
         one_shell = len(find_shells(bvals)) <= 1 and on_shell(bvals, self.bval).all()
         if not (self.multi_shell or one_shell):
             raise ValueError(
-                f"{type(self).__name__} here describes one shell, b={self.bval:.0f}, but "
-                f"the table has {describe_shells(bvals)}. Fit several shells with "
-                "angular='auto', or keep one shell (read_scan(shells=...), or --shells)."
+                f"{type(self).__name__} here describes one shell, b={self.bval:.0f}, "
+                f"but the table has {describe_shells(bvals)}. Fit several shells with "
+                "angular='auto', or keep one shell (read_scan(shells=...), or "
+                "--shells)."
             )
 
 

@@ -150,9 +150,9 @@ def _split_table(table: Table) -> tuple[_Column, _Column, bool]:
         )
     if 4 not in values.shape:
         raise ValueError(
-            f"{table.path} is {_size(table)}, which is no whole gradient table (x y z b, "
-            "b x y z, or Camino's with its VERSION line). If it holds b-values, give the "
-            "b-vector file too."
+            f"{table.path} is {_size(table)}, which is no whole gradient table (x y z "
+            "b, b x y z, or Camino's with its VERSION line). If it holds b-values, "
+            "give the b-vector file too."
         )
     values = values if values.shape[1] == 4 else values.T
     large = (abs(values) > _LONGEST_VECTOR).any(axis=0).tolist()
@@ -187,15 +187,15 @@ def _unit_directions(
     for volume in np.flatnonzero(~is_unit & (bvals > b0_threshold)):
         if lengths[volume] == 0:
             raise ValueError(
-                f"{vectors.place(volume)}: b={bvals[volume]:g}, but the vector is zero or "
-                "not finite. If the volume is a derived trace image, remove it from the "
-                "image and the table. If it is a true b0, set its b-value to 0, or raise "
-                "b0_threshold."
+                f"{vectors.place(volume)}: b={bvals[volume]:g}, but the vector is zero "
+                "or not finite. If the volume is a derived trace image, remove it from "
+                "the image and the table. If it is a true b0, set its b-value to 0, or "
+                "raise b0_threshold."
             )
         raise ValueError(
-            f"{vectors.place(volume)}: the vector has length {lengths[volume]:.4g}, not 1. "
-            "If its length encodes a lower b-value, multiply b by the squared length and "
-            "normalise the vector. If it is only imprecise, raise bvecs_tol."
+            f"{vectors.place(volume)}: the vector has length {lengths[volume]:.4g}, "
+            "not 1. If its length encodes a lower b-value, multiply b by the squared "
+            "length and normalise the vector. If it is only imprecise, raise bvecs_tol."
         )
     directions = np.zeros(vectors.values.shape)
     directions[is_unit] = vectors.values[is_unit] / lengths[is_unit, None]

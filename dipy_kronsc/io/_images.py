@@ -48,8 +48,8 @@ class ImageFile:
         room = ratio * existing_file(stored).stat().st_size
         if min(shape, default=0) < 1 or math.prod(shape) * dtype.itemsize > room:
             raise ValueError(
-                f"{claim} cannot hold that much: it is truncated, or its header is damaged. "
-                "Copy or convert it again."
+                f"{claim} cannot hold that much: it is truncated, or its header is "
+                "damaged. Copy or convert it again."
             )
         require_memory(
             math.prod(shape) * (dtype.itemsize + 4.0),
@@ -89,10 +89,7 @@ def read_map(path: PathLike, reference: ImageFile) -> NDArray[np.float32]:
         )
     corners = np.c_[np.array(list(np.ndindex(2, 2, 2))) * reference.grid, np.ones(8)]
     distance = abs(corners @ (image.affine - reference.affine).T).max()
-    if (
-        not distance
-        <= _AFFINE_TOLERANCE * voxel_sizes(reference.affine).min()
-    ):
+    if not distance <= _AFFINE_TOLERANCE * voxel_sizes(reference.affine).min():
         with np.printoptions(precision=3, suppress=True):
             raise ValueError(
                 f"{path} has the affine\n{image.affine}\nbut {reference.path} has\n"
@@ -126,6 +123,6 @@ def _explained(path: Path) -> Iterator[None]:
     ) as error:
         reason = " ".join(str(error).split())
         raise ValueError(
-            f"{path} is truncated, damaged or not a NIfTI image ({reason}). Check the order "
-            "of the files, or copy it again."
+            f"{path} is truncated, damaged or not a NIfTI image ({reason}). Check the "
+            "order of the files, or copy it again."
         ) from error

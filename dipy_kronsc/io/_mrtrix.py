@@ -46,8 +46,8 @@ def write_mrtrix_sh(
     coefficients = real_array("shm_coeff", shm_coeff)
     if coefficients.ndim != 4:
         raise ValueError(
-            "shm_coeff must be (X, Y, Z, n_coeff), "
-            f"not {coefficients.shape}. For a slice, add an axis: shm_coeff[:, :, None]."
+            f"shm_coeff must be (X, Y, Z, n_coeff), not {coefficients.shape}. For a "
+            "slice, add an axis: shm_coeff[:, :, None]."
         )
     order = sh_order_of(coefficients.shape[-1])
     world = spiral(4 * coefficients.shape[-1])

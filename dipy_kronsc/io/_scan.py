@@ -98,8 +98,9 @@ def read_scan(
     )
     if len(gtab.bvals) != image.n_volumes:
         raise ValueError(
-            f"{dwi} has {image.n_volumes} volumes, but {bvals} describes {len(gtab.bvals)}. "
-            "Use the gradient files of this image, with one entry per volume, b0s included."
+            f"{dwi} has {image.n_volumes} volumes, but {bvals} describes "
+            f"{len(gtab.bvals)}. Use the gradient files of this image, with one entry "
+            "per volume, b0s included."
         )
     try:
         check_reference(gtab)
@@ -124,11 +125,11 @@ def read_scan(
             advice = (
                 "They seem to be in voxel axes already: leave out --fsl_bvecs."
                 if fsl_bvecs
-                else "They seem to follow FSL's rule: pass --fsl_bvecs (fsl_bvecs=True)."
+                else "They seem to follow FSL's rule: use --fsl_bvecs (fsl_bvecs=True)."
             )
         warnings.warn(
-            f"The directions in {bvecs or bvals} fit the anatomy clearly better with the "
-            f"{'xyz'[axis]} axis flipped, so the ODFs may be mirrored. {advice}",
+            f"The directions in {bvecs or bvals} fit the anatomy clearly better with "
+            f"the {'xyz'[axis]} axis flipped, so the ODFs may be mirrored. {advice}",
             stacklevel=2,
         )
     return Scan(data, gtab, inside, image.affine, image.header)

@@ -95,8 +95,8 @@ def _decode(path: Path) -> str:
         text = raw.decode("cp1252", errors="replace")
     if len(raw) > _LARGEST_FILE or "\0" in text.rstrip("\0"):
         raise ValueError(
-            f"{path} is not a text file of gradients. The order of the files is: image, "
-            "b-values, b-vectors, mask."
+            f"{path} is not a text file of gradients. The order of the files is: "
+            "image, b-values, b-vectors, mask."
         )
     return text.rstrip("\0")
 
@@ -120,8 +120,8 @@ def _cells(path: Path, number: int, line: str, separator: str) -> list[str]:
     for column, cell in enumerate(cells, start=1):
         if not _NUMBER.fullmatch(cell):
             raise ValueError(
-                f"{path}, line {number}, column {column}: {cell[:30]!r} is not a number. "
-                "Correct it, or start the line with # if it is a comment."
+                f"{path}, line {number}, column {column}: {cell[:30]!r} is not a "
+                "number. Correct it, or start the line with # if it is a comment."
             )
     return cells
 
@@ -137,6 +137,6 @@ def _refuse_grouped_digits(path: Path, rows: dict[int, list[str]]) -> None:
     if marked and all(_GROUPED.fullmatch(cell) for _, cell in marked):
         number, cell = marked[0]
         raise ValueError(
-            f"{path}, line {number}: {cell!r} may have a thousands separator or a decimal "
-            "mark. Write b-values in s/mm^2, with no separator, as in 1000."
+            f"{path}, line {number}: {cell!r} may have a thousands separator or a "
+            "decimal mark. Write b-values in s/mm^2, with no separator, as in 1000."
         )

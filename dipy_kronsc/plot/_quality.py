@@ -51,7 +51,8 @@ def quality_page(fit: JointSpatialAngularFit, data: NDArray) -> Figure:
     closeup = slice(left, left + _CLOSEUP), slice(bottom, bottom + _CLOSEUP)
     plot_odfs(part, background=gfa, closeup=closeup, ax=axes["e"])
     figure.suptitle(
-        f"Slice {z}: {fit.atoms_per_voxel:.3g} atoms per voxel, noise {sigma:.3g}, relative "
-        f"residual {fit.relative_residual:.3f}, {'' if fit.converged else 'NOT '}converged"
+        f"Slice {z}: {fit.atoms_per_voxel:.3g} atoms per voxel, noise {sigma:.3g}, "
+        f"relative residual {fit.relative_residual:.3f}, "
+        f"{'' if fit.converged else 'NOT '}converged"
     )
     return figure

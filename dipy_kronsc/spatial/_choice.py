@@ -91,7 +91,7 @@ def _restrict(
     given_mask: NDArray[np.bool_],
     usable_mask: NDArray[np.bool_],
 ) -> SpatialDictionary:
-    """Cut a user's dictionary, of the mask or of the whole grid, to the usable voxels."""
+    """Cut a user's dictionary, of the mask or the whole grid, to the usable voxels."""
     own_mask = getattr(dictionary, "mask", None)
     for covered in (given_mask, np.ones_like(given_mask), usable_mask):
         if covered.sum() == dictionary.shape[0] and (
@@ -101,14 +101,14 @@ def _restrict(
             rows = usable_mask[covered]
             return dictionary if rows.all() else Restricted(dictionary, rows)
     raise ValueError(
-        f"The spatial dictionary, of {dictionary.shape[0]} voxels, was made for neither "
-        f"this mask ({given_mask.sum()} voxels) nor the whole grid {given_mask.shape}. "
-        "Build it on the mask that you pass to fit()."
+        f"The spatial dictionary, of {dictionary.shape[0]} voxels, was made for "
+        f"neither this mask ({given_mask.sum()} voxels) nor the whole grid "
+        f"{given_mask.shape}. Build it on the mask that you pass to fit()."
     )
 
 
 def shift_offsets(mask: NDArray[np.bool_], shifts: int) -> list[tuple[int, ...]]:
-    """Return offsets under which every level sees each alignment about equally often."""
+    """Return offsets that give every level each alignment about equally often."""
     axes = np.flatnonzero(box_coordinates(mask).any(axis=1))
     offsets = np.zeros((shifts, mask.ndim), dtype=int)
     if len(axes):

@@ -135,6 +135,7 @@ def orthogonal_wavelet(wavelet: str | pywt.Wavelet) -> pywt.Wavelet:
     )
     if error > 1e-9:
         raise ValueError(
-            f"The wavelet {wavelet.name!r} is not orthogonal (error {error:.1g}). {advice}"
+            f"The wavelet {wavelet.name!r} is not orthogonal (error {error:.1g}). "
+            f"{advice}"
         )
     return wavelet

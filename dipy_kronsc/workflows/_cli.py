@@ -116,7 +116,7 @@ def _log_to(handler: logging.Handler) -> None:
 
 @contextmanager
 def _command_context(level: str) -> Iterator[None]:
-    """Log to stderr, and treat a scheduler's SIGTERM like Ctrl-C, so drafts are removed."""
+    """Log to stderr, and treat SIGTERM like Ctrl-C, so that drafts are removed."""
     before = logger.level, logger.propagate, list(logger.handlers)
     logger.setLevel(logging.getLevelNamesMapping()[level] or logging.DEBUG)
     logger.propagate = False

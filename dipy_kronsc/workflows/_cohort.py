@@ -5,6 +5,7 @@ import logging
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack
+from pathlib import Path
 from typing import NamedTuple
 
 from dipy_kronsc._checks import check_count
@@ -76,9 +77,12 @@ def _is_finished(job: Job) -> bool:
         same_settings = all(
             job.settings.get(k) == v for k, v in report["settings"].items()
         )
+        same_inputs = report["inputs"] == job.input_names
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return False
-    return same_settings and all(path.is_file() for path in job.outputs.values())
+    return (
+        same_settings and same_inputs and all(map(Path.is_file, job.outputs.values()))
+    )
 
 
 def _refuse_existing(jobs: list[Job], skip_finished: bool) -> None:
@@ -87,7 +91,7 @@ def _refuse_existing(jobs: list[Job], skip_finished: bool) -> None:
             advice = "or --skip_finished to pass over finished subjects"
             if skip_finished:
                 advice = (
-                    "as it is not from a finished run with these settings and outputs"
+                    "as it is not from a finished run with these files and settings"
                 )
             raise FileExistsError(
                 f"{path} already exists. Add --force to replace it, {advice}."
@@ -138,9 +142,10 @@ def _on_cluster(jobs: list[Job], options: Options) -> Iterator[tuple[Job, Outcom
             client = stack.enter_context(Client(address, timeout=_CONNECT_SECONDS))
         except OSError as error:
             raise OSError(
-                f"No Dask scheduler answers at {address}. Check that it runs, or use --workers."
+                f"No Dask scheduler answers at {address}. Check that it runs, or use "
+                "--workers."
             ) from error
-        # Dask reruns the job of a worker that dies; the outputs are atomic, so that is safe.
+        # Dask reruns a dead worker's job, which is safe since outputs are atomic.
         pending = {
             client.submit(_attempt, job, num_threads, pure=False): job for job in jobs
         }

@@ -64,8 +64,8 @@ _FLAGS = {
     "odf": ("string", "funk_radon, solid_angle or fiber."),
     "frf": (
         "variable float",
-        "The fibre response for --odf fiber, in 1e-4 mm^2/s, such as 15 4 4. By default "
-        "it is estimated.",
+        "The fibre response for --odf fiber, in 1e-4 mm^2/s, such as 15 4 4. By "
+        "default it is estimated.",
     ),
     "sh_order_max": ("int", "The even order at which ODFs are expanded."),
     "sphere_name": ("string", "The DIPY sphere on which peaks are sought."),

@@ -37,7 +37,8 @@ def plan_jobs(
             suffixes
         ):
             raise ValueError(
-                f"{flag} must end in {' or '.join(suffixes)}, unlike {getattr(options, flag)!r}."
+                f"{flag} must end in {' or '.join(suffixes)}, unlike "
+                f"{getattr(options, flag)!r}."
             )
 
     jobs = []
@@ -103,7 +104,7 @@ def _match_subjects(options: Options) -> list[dict[str, Path]]:
 
 
 def _expand(pattern: PathLike) -> list[Path]:
-    """Return the file of that very name if there is one, else the wildcard's matches."""
+    """Return the file of that very name, or else the wildcard's matches."""
     names = [str(pattern)] if Path(pattern).is_file() else glob.glob(str(pattern))
     paths = [Path(name).absolute() for name in names if not Path(name).is_dir()]
     if not paths:
@@ -150,6 +151,6 @@ def _refuse_collisions(jobs: list[Job], other_inputs: list[Path]) -> None:
     for path, count in uses.items():
         if count > 1:
             raise ValueError(
-                f"{count} outputs would collide at {path}. Give each its own name; for several "
-                "subjects use --out_strat append or prepend, or --mix_names."
+                f"{count} outputs would collide at {path}. Give each its own name; for "
+                "several subjects use --out_strat append or prepend, or --mix_names."
             )

@@ -63,6 +63,11 @@ class Job:
         return str(self.inputs["dwi"])
 
     @property
+    def input_names(self) -> dict[str, str]:
+        """The inputs, as the report lists them."""
+        return {role: str(path) for role, path in self.inputs.items()}
+
+    @property
     def settings(self) -> dict[str, Any]:
         """The options that affect the results, as they read back from JSON."""
         options = vars(self.product.options) | self.product.model_options()
@@ -102,7 +107,8 @@ def process(job: Job) -> list[str]:
             fit.affine = scan.affine
             fit = job.product.view(fit)
             logger.info(
-                "Fitted %.3g atoms per voxel at a noise level of %.4g; relative residual %.3f.",
+                "Fitted %.3g atoms per voxel at a noise level of %.4g; relative "
+                "residual %.3f.",
                 fit.atoms_per_voxel,
                 _typical_sigma(fit),
                 fit.relative_residual,
@@ -134,9 +140,8 @@ def _write_extras(
     if "out_fit" in paths:
         fit.save(paths["out_fit"])
     if "out_quality" in paths:
-        from dipy_kronsc.plot._quality import (
-            quality_page,
-        )  # matplotlib is slow to import
+        # Only now, since matplotlib is slow to import.
+        from dipy_kronsc.plot._quality import quality_page
 
         quality_page(fit, scan.data).savefig(paths["out_quality"])
 
@@ -146,7 +151,7 @@ def _report(
 ) -> dict[str, Any]:
     return {
         "version": dipy_kronsc.__version__,
-        "inputs": {role: str(path) for role, path in job.inputs.items()},
+        "inputs": job.input_names,
         "settings": job.settings,
         "angular_dictionary": type(fit.model.angular).__name__,
         "second_pass": fit.model.second_pass,
