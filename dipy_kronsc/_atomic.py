@@ -1,5 +1,6 @@
 """Write files so that they appear whole or not at all."""
 
+import errno
 import hashlib
 import os
 import shutil
@@ -9,6 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextmanager
@@ -44,6 +47,28 @@ def staged(targets: Mapping[str, PathLike]) -> Iterator[dict[str, Path]]:
                 os.fsync(file.fileno())  # a full disk may only show here
         for key, draft in drafts.items():
             draft.replace(finals[key])
+    except OSError as error:
+        if error.errno not in _NO_ROOM:
+            raise
+        raise OSError(
+            error.errno,
+            f"There is no room in {next(iter(finals.values())).parent} "
+            f"({os.strerror(error.errno)}). Free some space, or write elsewhere.",
+        ) from error
     finally:
         for draft in drafts.values():
             shutil.rmtree(draft.parent, ignore_errors=True)
+
+
+def require_room(draft: Path, n_bytes: int) -> None:
+    """Raise unless `draft` can grow to `n_bytes`, for writers that crash if not."""
+    if hasattr(os, "posix_fallocate"):  # this also sees quotas
+        with draft.open("wb") as file:
+            try:
+                os.posix_fallocate(file.fileno(), 0, n_bytes)
+            except OSError as error:
+                if error.errno in _NO_ROOM:
+                    raise
+        draft.unlink()
+    if shutil.disk_usage(draft.parent).free < n_bytes:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

@@ -33,18 +33,18 @@ def omp(
     n_voxels, n_samples = problem.signal.shape
     rank = min(n_voxels, n_spatial) * min(n_samples, n_angular)
     max_misfit = 0.5 * (max_residual or 0.0) ** 2
-    wanted = min(n_atoms or rank, rank)
     if problem.spatial.orthonormal:
-        return split_pursuit(problem, monitor, wanted, max_misfit, tol)
+        # Beyond the rank, so that running out of atoms is not taken for success.
+        return split_pursuit(problem, monitor, n_atoms or rank + 1, max_misfit, tol)
 
     # Without a count, expect one atom per voxel, and stop where it gets too slow.
-    expected = wanted if n_atoms else min(n_voxels, rank)
+    expected = min(n_atoms or n_voxels, rank)
     if (seconds := _seconds(problem, expected, tol)) > _MAX_SECONDS:
         raise ValueError(
             f"OMP with this spatial dictionary would take about {seconds / 3600:.2g} "
             f"hours for {expected} atoms, and the limit is half an hour. {_ALTERNATIVE}"
         )
-    capacity = wanted
+    capacity = min(n_atoms or rank, rank)
     while _seconds(problem, capacity, tol) > _MAX_SECONDS:
         capacity = max(expected, int(0.9 * capacity))
     require_memory(
@@ -52,9 +52,8 @@ def omp(
         f"OMP with {capacity} atoms",
         _ALTERNATIVE,
     )
-    return _joint_pursuit(
-        problem, monitor, capacity, capacity == wanted, max_misfit, tol
-    )
+    full_is_done = capacity == n_atoms or (capacity == rank and max_misfit == 0)
+    return _joint_pursuit(problem, monitor, capacity, full_is_done, max_misfit, tol)
 
 
 def _joint_pursuit(

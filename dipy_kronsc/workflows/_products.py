@@ -9,6 +9,7 @@ import numpy as np
 from dipy.data import SPHERE_FILES, default_sphere, get_sphere
 from dipy.io.peaks import pam_to_niftis, save_pam
 
+from dipy_kronsc._atomic import require_room
 from dipy_kronsc._checks import check_choice, check_sh_order
 from dipy_kronsc._fit import JointSpatialAngularFit, check_peak_options
 from dipy_kronsc._model import JointSpatialAngularModel
@@ -103,6 +104,17 @@ class Odfs(Product):
             relative_peak_threshold=options.relative_peak_threshold,
             min_separation_angle=options.min_separation_angle,
         )
+        # HDF5 crashes on a full disk. Its chunks add up to a third to the arrays.
+        arrays = (
+            pam.shm_coeff,
+            pam.peak_dirs,
+            pam.peak_values,
+            pam.peak_indices,
+            pam.qa,
+            pam.gfa,
+            pam.B,
+        )
+        require_room(paths["out_pam"], sum(a.nbytes for a in arrays) * 4 // 3 + 10**5)
         save_pam(paths["out_pam"], pam)
         if options.extract_pam_values:
             names = {f"fname_{part}": paths[f"out_{part}"] for part in _PAM_PARTS}

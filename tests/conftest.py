@@ -1,0 +1,34 @@
+import matplotlib
+import numpy as np
+import pytest
+from helpers import table, write_scan
+
+from dipy_kronsc import JointSpatialAngularModel
+from dipy_kronsc.phantom import make_phantom
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)
+
+
+@pytest.fixture(scope="session")
+def phantom():
+    """A small 3D scan. It is read-only, so any write to a caller's array fails."""
+    scan = make_phantom((14, 13, 5), table((2000, 30)), snr=25)
+    for array in (scan.data, scan.truth, scan.mask):
+        array.flags.writeable = False
+    return scan
+
+
+@pytest.fixture(scope="session")
+def fit(phantom):
+    return JointSpatialAngularModel(phantom.gtab).fit(phantom.data, mask=phantom.mask)
+
+
+@pytest.fixture
+def files(phantom, tmp_path):
+    """The phantom on disk: image, b-values, b-vectors and mask."""
+    return write_scan(tmp_path / "in", phantom.data, phantom.gtab, phantom.mask)

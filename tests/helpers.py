@@ -1,0 +1,82 @@
+"""Small inputs, and measures that do not use the package's own code."""
+
+import nibabel as nib
+import numpy as np
+from dipy.core.gradients import gradient_table
+from dipy.core.sphere import fibonacci_sphere
+from dipy.sims.voxel import single_tensor
+
+
+def directions(count):
+    upper = fibonacci_sphere(2 * count, randomize=False)
+    return upper[np.argsort(upper[:, 2])[count:]]
+
+
+def table(*shells, n_b0=1):
+    """Make a table from (b-value, count) pairs; the b0s come first."""
+    bvals = np.concatenate([np.zeros(n_b0), *(np.full(n, b) for b, n in shells)])
+    bvecs = np.concatenate([np.zeros((n_b0, 3)), *(directions(n) for _, n in shells)])
+    return gradient_table(bvals, bvecs=bvecs)
+
+
+def fibre_signal(gtab, axis):
+    """Simulate one fibre with DIPY."""
+    frame = np.linalg.qr(np.c_[axis, np.eye(3)])[0]
+    return single_tensor(gtab, 1000, evals=np.array([17, 3, 3]) * 1e-4, evecs=frame)
+
+
+def angle(first, second):
+    """Return the angle between axes, in degrees."""
+    lengths = np.linalg.norm(first, axis=-1) * np.linalg.norm(second, axis=-1)
+    cosine = abs(np.sum(np.multiply(first, second), axis=-1)) / lengths
+    return np.degrees(np.arccos(cosine.clip(0, 1)))
+
+
+def angular_error(true_directions, peak_directions):
+    """Return the mean angle from each true fibre to the nearest peak."""
+    cosines = abs(true_directions @ peak_directions.swapaxes(-1, -2)).max(axis=-1)
+    present = true_directions.any(axis=-1)
+    return np.degrees(np.arccos(cosines[present].clip(0, 1))).mean()
+
+
+def relative_error(estimate, truth):
+    return np.linalg.norm(estimate - truth) / np.linalg.norm(truth)
+
+
+def signal_error(estimate, phantom):
+    inside, weighted = phantom.mask, ~phantom.gtab.b0s_mask
+    return relative_error(
+        estimate[inside][:, weighted], phantom.truth[inside][:, weighted]
+    )
+
+
+def dense(spatial):
+    """Form a spatial dictionary as a matrix."""
+    return spatial.synthesis(np.eye(spatial.shape[1]))
+
+
+def save_image(path, data, affine=None):
+    affine = np.diag([2.0, 2, 2, 1]) if affine is None else affine
+    nib.save(nib.Nifti1Image(data, affine), path)
+    return path
+
+
+def write_scan(folder, data, gtab, mask=None, affine=None):
+    """Write a scan as people keep it, and return the paths in the commands' order."""
+    folder.mkdir(parents=True, exist_ok=True)
+    paths = [folder / name for name in ("dwi.nii.gz", "dwi.bval", "dwi.bvec")]
+    save_image(paths[0], data, affine)
+    np.savetxt(paths[1], gtab.bvals[None], fmt="%g")
+    np.savetxt(paths[2], gtab.bvecs.T)
+    if mask is not None:
+        paths.append(save_image(folder / "mask.nii.gz", mask.astype("u1"), affine))
+    return [str(path) for path in paths]
+
+
+def contents(folder):
+    """Return every file below `folder`, hidden ones too, with its bytes."""
+    return {
+        str(path.relative_to(folder)): path.read_bytes()
+        for path in folder.rglob("*")
+        if path.is_file()
+    }

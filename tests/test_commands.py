@@ -1,0 +1,272 @@
+import json
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+from dipy.io.peaks import load_pam
+from dipy.workflows.tracking import LocalFiberTrackingPAMFlow
+from helpers import contents, save_image, signal_error, table, write_scan
+from matplotlib.image import imread
+from numpy.testing import assert_allclose, assert_array_equal
+
+from dipy_kronsc import JointSpatialAngularModel as Model
+from dipy_kronsc import load_fit
+from dipy_kronsc.io import read_gradients
+from dipy_kronsc.phantom import make_phantom
+from dipy_kronsc.workflows import ReconstKronscFlow, _cli
+
+
+@pytest.fixture
+def out(tmp_path, monkeypatch):
+    """An empty current folder."""
+    (tmp_path / "out").mkdir()
+    monkeypatch.chdir(tmp_path / "out")
+    return tmp_path / "out"
+
+
+def image(path):
+    return nib.load(path).get_fdata()
+
+
+def test_the_command_writes_what_the_model_gives(files, fit, out):
+    assert _cli.fit(files) == 0
+    assert set(contents(out)) == {"peaks.pam5", "report.json"}
+    pam, report = load_pam("peaks.pam5"), json.loads(Path("report.json").read_text())
+    assert_allclose(pam.shm_coeff, fit.shm_coeff, atol=1e-6)
+    assert_array_equal(pam.affine, nib.load(files[0]).affine)
+    for name in ("sigma", "lam", "atoms_per_voxel", "relative_residual", "converged"):
+        assert report[name] == pytest.approx(getattr(fit, name))
+    assert report["settings"]["spatial"] == "haar"
+
+
+def test_the_workflow_runs_from_python(files, fit, out):
+    flow = ReconstKronscFlow()
+    flow.run(*map(Path, files), out_dir=out, extract_pam_values=True)
+    assert_allclose(image(flow.last_generated_outputs["out_gfa"]), fit.gfa, atol=5e-3)
+    with pytest.raises(FileExistsError):
+        flow.run(*files, out_dir=out)
+
+
+def test_every_extra_output(files, fit, out):
+    flags = ["--extract_pam_values", "--save_mrtrix", "--save_fit", "--save_quality"]
+    assert _cli.fit([*files[:3], *flags, "--out_dir", "new/folder"]) == 0
+    folder = out / "new/folder"
+    images = (
+        "shm peaks_dirs peaks_values peaks_indices gfa B qa shm_mrtrix computed_mask"
+    )
+    others = "peaks.pam5 sphere.txt shm_mrtrix.json fit.h5 quality.png report.json"
+    assert set(contents(folder)) == {
+        *(f"{name}.nii.gz" for name in images.split()),
+        *others.split(),
+    }
+    saved = load_fit(folder / "fit.h5")
+    assert_allclose(saved.shm_coeff, image(folder / "shm.nii.gz"), atol=1e-6)
+    assert_array_equal(saved.mask, image(folder / "computed_mask.nii.gz"))
+    assert json.loads((folder / "report.json").read_text())["mask_computed"]
+    assert imread(folder / "quality.png")[..., :3].std() > 0.2
+
+
+@pytest.mark.parametrize(
+    ("flags", "options", "odf"),
+    [
+        ("--spatial curvelet --lam 300", {"spatial": "curvelet", "lam": 300}, {}),
+        (
+            "--solver omp --atoms_per_voxel 1",
+            {"solver": "omp", "atoms_per_voxel": 1},
+            {},
+        ),
+        (
+            "--solver dadmm --tol 0.01 --no_refit",
+            {"solver": "dadmm", "tol": 0.01, "refit": False},
+            {},
+        ),
+        (
+            "--solver tv --spatial identity --alpha 9 --tol 0.01",
+            {"solver": "tv", "spatial": "identity", "alpha": 9, "tol": 0.01},
+            {},
+        ),
+        (
+            "--shifts 2 --second_pass off --remove_rician_floor --odf solid_angle",
+            {"shifts": 2, "second_pass": False, "remove_rician_floor": True},
+            {"kind": "solid_angle"},
+        ),
+        (
+            "--sigma 30 --sh_order_max 6 --odf fiber --frf 17 3 3",
+            {"sigma": 30, "sh_order_max": 6},
+            {"kind": "fiber", "response": ([17e-4, 3e-4, 3e-4], 1)},
+        ),
+    ],
+)
+def test_flags_reach_the_model(flags, options, odf, files, phantom, out):
+    assert _cli.fit([*files, *flags.split()]) == 0
+    fit = Model(phantom.gtab, **options).fit(phantom.data, mask=phantom.mask)
+    expected = fit.with_odf(**odf) if odf else fit
+    assert_allclose(load_pam("peaks.pam5").shm_coeff, expected.shm_coeff, atol=1e-4)
+
+
+def test_one_table_can_replace_the_pair(files, fit, phantom, out):
+    np.savetxt("grad.b", np.c_[phantom.gtab.bvecs, phantom.gtab.bvals])
+    assert _cli.fit([files[0], "grad.b", files[3]]) == 0
+    assert_allclose(load_pam("peaks.pam5").shm_coeff, fit.shm_coeff, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["eudx", "deterministic"])
+def test_dipy_track_follows_the_bundles(method, files, phantom, out):
+    assert _cli.fit([*files, "--extract_pam_values", "--odf", "solid_angle"]) == 0
+    seeds = save_image(
+        "seeds.nii.gz", phantom.directions[..., 0, :].any(-1).astype("u1")
+    )
+    LocalFiberTrackingPAMFlow().run(
+        "peaks.pam5",
+        "gfa.nii.gz",
+        seeds,
+        tracking_method=method,
+        out_tractogram="t.trk",
+    )
+    spans = [np.ptp(line[:, 0]) for line in nib.streamlines.load("t.trk").streamlines]
+    assert np.percentile(spans, 75) > 18  # the bundle runs about 26 mm along x
+
+
+def test_denoising_keeps_the_header_and_the_order(phantom, tmp_path, out):
+    order = np.roll(np.arange(31), 12)
+    files = write_scan(tmp_path, phantom.data, phantom.gtab, phantom.mask)
+    np.savetxt(files[1], phantom.gtab.bvals[order])
+    np.savetxt(files[2], phantom.gtab.bvecs[order])
+    source = nib.Nifti1Image(
+        phantom.data[..., order], np.diag([2, 2, 2, 1]), dtype="i2"
+    )
+    source.header["descrip"], source.header["pixdim"][4] = b"TE=89", 7.5
+    nib.save(source, files[0])
+
+    assert _cli.denoise([*files, "--save_residual", "--save_sigma"]) == 0
+    result, inside = nib.load("dwi_kronsc.nii.gz"), phantom.mask
+    assert result.get_data_dtype() == np.float32
+    for field in ("descrip", "pixdim", "dim", "srow_x", "sform_code", "qform_code"):
+        assert_array_equal(result.header[field], nib.load(files[0]).header[field])
+    denoised = result.get_fdata()
+    error = signal_error(denoised[..., np.argsort(order)], phantom)
+    assert error < 0.45 * signal_error(phantom.data, phantom)
+    total = denoised + image("dwi_kronsc_residual.nii.gz")
+    assert_allclose(total[inside], image(files[0])[inside], atol=1e-3)
+    assert_allclose(image("dwi_kronsc_sigma.nii.gz")[inside], phantom.sigma, rtol=0.1)
+
+
+def test_denoising_onto_another_table(files, phantom, tmp_path, out, capsys):
+    dense = make_phantom(phantom.mask.shape, table((2000, 70), n_b0=2), snr=25)
+    _, bvals, bvecs = write_scan(tmp_path / "dense", dense.data, dense.gtab)
+    target = ["--target_bvals", bvals, "--target_bvecs", bvecs]
+    assert _cli.denoise([*files, *target]) == 0
+    written = read_gradients("dwi_kronsc.bval", "dwi_kronsc.bvec")
+    assert_allclose(written.gradients, dense.gtab.gradients, atol=1e-3)
+    error = signal_error(image("dwi_kronsc.nii.gz"), dense)
+    assert error < 0.5 * signal_error(dense.data, dense)
+
+    np.savetxt(bvals, dense.gtab.bvals / 2)
+    assert _cli.denoise([*files, *target, "--force"]) == 1
+    assert "describes one shell" in capsys.readouterr().err
+
+
+def test_a_noise_map_and_selected_shells(tmp_path, out):
+    scan = make_phantom((8, 8, 2), table((1000, 15), (2000, 16)))
+    files = write_scan(tmp_path, scan.data, scan.gtab, scan.mask)
+    sigma = np.linspace(40, 60, 128).reshape(8, 8, 2)
+    flags = [
+        "--sigma_files",
+        str(save_image(tmp_path / "s.nii", sigma)),
+        "--save_sigma",
+    ]
+    assert _cli.denoise([*files, *flags, "--shells", "2000"]) == 0
+    assert_array_equal(np.loadtxt("dwi_kronsc.bval"), [0] + [2000] * 16)
+    assert_allclose(image("dwi_kronsc_sigma.nii.gz"), sigma * scan.mask, rtol=1e-6)
+
+
+def test_warnings_reach_the_log_and_the_report(files, phantom, out):
+    data = phantom.data.copy()
+    data[6, 6, 2] = np.nan
+    save_image(files[0], data)
+    assert _cli.fit([*files, "--log_file", "log.txt"]) == 0
+    assert Path("log.txt").read_text().count("WARNING: 1 of") == 1
+    assert "left out" in json.loads(Path("report.json").read_text())["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--lam -1", "lam must be"),
+        ("--shifts 100000", "from 1 to 64"),
+        ("--sh_order_max 400", "from 2 to 20"),
+        ("--solver omp --lam 3", "means nothing"),
+        ("--frf 15 4 4", "means nothing"),
+        ("--sphere_name globe", "sphere_name must be"),
+        ("--sigma 3 --sigma_files s.nii", "not both"),
+        ("--out_pam peaks.h5", "must end in .pam5"),
+        ("--save_fit --out_fit report.json", "collide"),
+        ("--out_report ../in/dwi.bval --force", "also an output"),
+        ("--shells 700", "no shell at b=700"),
+        ("--out_dir ../in/dwi.bval", "dwi.bval"),
+    ],
+)
+def test_failure_is_one_message_before_the_fit(
+    flags, message, files, out, capsys, monkeypatch
+):
+    monkeypatch.delattr(Model, "fit")
+    before = contents(out.parent)
+    assert _cli.fit([*files, *flags.split()]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("ERROR") and message in line
+    assert contents(out.parent) == before
+
+
+def test_a_second_run_needs_force(files, out, capsys):
+    assert _cli.fit(files) == 0
+    before = contents(out)
+    assert _cli.fit([*files, "--lam", "500"]) == 1
+    assert "--force" in capsys.readouterr().err and contents(out) == before
+    assert _cli.fit([*files, "--lam", "500", "--force"]) == 0
+    assert json.loads(Path("report.json").read_text())["lam"] == 500
+
+
+@pytest.mark.parametrize("command", [_cli.fit, _cli.denoise])
+def test_help_describes_the_flags(command, capsys):
+    with pytest.raises(SystemExit) as stop:
+        command(["--help"])
+    assert stop.value.code == 0
+    assert "--atoms_per_voxel float" in capsys.readouterr().out
+
+
+def run_after(preparation, arguments):
+    """Run the command in a process of its own, which `preparation` may doom."""
+    script = (
+        "import os, resource, sys\n"
+        "from dipy_kronsc.workflows import _cli, _subject\n"
+        f"{preparation}\nsys.exit(_cli.fit())"
+    )
+    command = [sys.executable, "-c", script, *arguments]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX limits and signals")
+@pytest.mark.parametrize(
+    ("disaster", "code"),
+    [
+        ("resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))", 1),
+        ("_subject._report = lambda *_: os.kill(os.getpid(), 15)", 130),
+        ("_subject._report = lambda *_: os.kill(os.getpid(), 9)", -9),
+    ],
+    ids=["full disk", "terminated", "killed"],
+)
+def test_a_disaster_harms_no_earlier_output(disaster, code, files, out):
+    assert _cli.fit([*files, "--save_fit"]) == 0
+    before = contents(out)
+    again = [*files, "--save_fit", "--force", "--lam", "500"]
+    result = run_after(disaster, again)
+    assert result.returncode == code and "Traceback" not in result.stderr
+    assert code != 1 or "no room" in result.stderr
+    assert {name: contents(out)[name] for name in before} == before
+    if code == -signal.SIGKILL:  # its hidden drafts go with the next run
+        assert _cli.fit(again) == 0
+    assert set(contents(out)) == set(before)

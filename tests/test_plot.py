@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+from helpers import fibre_signal, table
+from matplotlib import pyplot
+from numpy.testing import assert_allclose, assert_array_equal
+
+from dipy_kronsc import JointSpatialAngularModel as Model
+from dipy_kronsc import plot, sparse_code
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+def one_glyph(axis, plane="xy"):
+    """Return the lit pixels' positions (right, up) and their mean colour."""
+    gtab = table((2000, 40))
+    fit = Model(gtab, sigma=1).fit(fibre_signal(gtab, axis)[None, None])
+    (image,) = plot.plot_odfs(fit.with_odf("solid_angle"), plane=plane).images
+    assert image.origin == "lower"
+    pixels = np.asarray(image.get_array())
+    up, right = np.nonzero(pixels.any(axis=-1))
+    return right, up, pixels[up, right].mean(axis=0)
+
+
+@pytest.mark.parametrize(
+    ("axis", "plane", "runs_right"),
+    [(0, "xy", True), (1, "xy", False), (2, "xz", False), (1, "yz", True)],
+)
+def test_a_glyph_has_its_fibres_direction_and_colour(axis, plane, runs_right):
+    right, up, colour = one_glyph(np.eye(3)[axis], plane)
+    along, across = (right, up) if runs_right else (up, right)
+    assert along.std() > 2 * across.std() and colour.argmax() == axis
+
+
+@pytest.mark.parametrize("slope", [1, -1])
+def test_glyphs_are_not_mirrored(slope):
+    right, up, _ = one_glyph([1, slope, 0])
+    assert slope * np.corrcoef(right, up)[0, 1] > 0.7
+
+
+def test_the_closeup_enlarges_its_region(fit):
+    whole, closeup = plot.plot_odfs(fit[:, :, 2], closeup=np.s_[2:6, 3:9]).images
+    tile = whole.get_array().shape[0] // 13
+    region = whole.get_array()[3 * tile : 9 * tile, 2 * tile : 6 * tile]
+    assert region.any()
+    assert_array_equal(closeup.get_array(), region)
+
+
+def test_atom_counts_add_up(fit, phantom):
+    bars = plot.plot_atom_counts(fit).patches
+    assert sum(bar.get_height() for bar in bars) == pytest.approx(fit.atoms_per_voxel)
+    voxel_wise = Model(phantom.gtab, spatial="identity").fit(phantom.data, phantom.mask)
+    maps = [
+        plot.plot_atom_counts(voxel_wise, z=z).images[0].get_array() for z in range(5)
+    ]
+    assert np.sum(maps) == voxel_wise.coef.nnz
+    assert_array_equal(np.transpose(maps) > 0, phantom.mask)
+
+
+def test_a_joint_atom_is_drawn_on_its_support(fit):
+    column = np.flatnonzero(fit.spatial[0].scales == 0)[300]
+    pixels = np.asarray(plot.plot_joint_atom(fit, 30, column).images[0].get_array())
+    tiles = pixels.reshape(13, len(pixels) // 13, 14, -1, 3)
+    assert 1 <= np.ptp(tiles, axis=-1).any(axis=(1, 3)).sum() <= 4
+
+
+def test_curves_show_the_given_runs(phantom, rng):
+    fits = [Model(phantom.gtab, lam=lam).fit(phantom.data) for lam in (100, 400)]
+    points = plot.plot_tradeoff({"Haar": fits}).lines[0].get_xydata()
+    assert_allclose(
+        points, [(f.atoms_per_voxel, f.relative_residual) for f in fits[::-1]]
+    )
+
+    S, gamma = rng.standard_normal((6, 12)), rng.standard_normal((6, 9))
+    runs = {
+        name: sparse_code(S, gamma, lam=1, solver=name) for name in ("admm", "fista")
+    }
+    excess = plot.plot_convergence(runs).lines[0].get_ydata()
+    expected = runs["admm"].history.objective / runs["fista"].objective - 1
+    assert_allclose(excess, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda fit: plot.plot_odfs(fit), "Index the fit first"),
+        (lambda fit: plot.plot_odfs(fit[0], background=np.ones((2, 2))), "background"),
+        (lambda fit: plot.plot_odfs(fit[0], closeup=np.s_[50:60, :]), "closeup"),
+        (lambda fit: plot.plot_atom_counts(fit[0]), "whole volume"),
+        (lambda fit: plot.plot_joint_atom(fit, 0, 10**6), "spatial_index"),
+    ],
+)
+def test_bad_requests_are_explained(call, message, fit):
+    with pytest.raises(ValueError, match=message):
+        call(fit)

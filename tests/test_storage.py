@@ -1,0 +1,138 @@
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from dipy.reconst.csdeconv import AxSymShResponse
+from helpers import contents, directions, table
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+
+from dipy_kronsc import JointSpatialAngularModel as Model
+from dipy_kronsc import load_fit
+from dipy_kronsc.angular import AngularDictionary, Ridgelets
+from dipy_kronsc.phantom import make_phantom
+from dipy_kronsc.spatial import Haar, Separable
+
+DATA = Path(__file__).parent / "data"
+SCAN = make_phantom((7, 6), table((2000, 20)))
+UNSEEN = table((2000, 9))
+
+
+class Sticks(AngularDictionary):
+    def signal_atoms(self, gtab):
+        return np.exp(-3 * (gtab.bvecs[~gtab.b0s_mask] @ directions(20).T) ** 2)
+
+
+CASES = {
+    "default": {},
+    "shifts": {"shifts": 3, "remove_rician_floor": True, "sh_order_max": 6},
+    "wavelet": {"spatial": "sym4", "shifts": 2, "second_pass": False},
+    "curvelet": {"spatial": "curvelet", "lam": np.float32(200)},
+    "tv": {"spatial": "identity", "solver": "tv", "alpha": 5},
+    "omp": {"solver": "omp", "atoms_per_voxel": 2, "angular": "sh"},
+    "dense": {"spatial": np.eye(42)[::-1]},
+    "sparse": {"spatial": sparse.eye_array(SCAN.mask.sum())},
+    "separable": {"spatial": Separable(np.eye(7), np.eye(6))},
+    "own axes": {"angular": Ridgelets(SCAN.gtab, rho=0.3, axes_per_level=(9, 20))},
+    "own class": {"angular": Sticks(SCAN.gtab)},
+    "sigma map": {"sigma": np.linspace(20, 80, 42).reshape(7, 6)},
+    "empty": {"lam": 1e9},
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_fit_comes_back_identical(case, tmp_path):
+    fit = Model(SCAN.gtab, **CASES[case]).fit(SCAN.data, mask=SCAN.mask)
+    fit.affine = np.diag([2.0, 3, 4, 1])
+    fit.save(tmp_path / "first.h5")
+    load_fit(tmp_path / "first.h5").save(tmp_path / "second.h5")
+    loaded = load_fit(tmp_path / "second.h5")
+
+    assert_array_equal(loaded.predict(), fit.predict())
+    assert_array_equal(loaded.coef.toarray(), fit.coef.toarray())
+    assert_allclose(loaded.predict(UNSEEN), fit.predict(UNSEEN), atol=1e-3)
+    for name in ("shm_coeff", "mask", "lam", "sigma", "converged", "affine", "history"):
+        assert_array_equal(getattr(loaded, name), getattr(fit, name), err_msg=name)
+    refitted = loaded.model.fit(SCAN.data, mask=SCAN.mask)
+    assert_allclose(refitted.predict(), fit.predict(), atol=1e-2)
+
+
+@pytest.mark.parametrize(
+    "response",
+    [
+        None,
+        ([2e-3, 2e-4, 2e-4], 900),
+        AxSymShResponse(1, np.array([9, -5, 2, -1, 0.2])),
+    ],
+)
+def test_the_chosen_odf_is_saved(response, fit, tmp_path):
+    sharp = fit.with_odf("fiber", response=response)
+    sharp.save(tmp_path / "fit.h5")
+    assert_array_equal(load_fit(tmp_path / "fit.h5").shm_coeff, sharp.shm_coeff)
+
+
+@pytest.mark.parametrize("name", ["haar", "wavelet", "curvelet"])
+def test_version_1_files_stay_readable(name, monkeypatch):
+    """Never regenerate these files: they are what released versions wrote."""
+    for generator in (
+        "angular._ridgelets.spread_directions",
+        "angular._fibers.spread_directions",
+        "spatial._curvelet.UDCT",
+    ):
+        monkeypatch.delattr(f"dipy_kronsc.{generator}")
+    fit, expected = load_fit(DATA / f"v1_{name}.h5"), np.load(DATA / "v1_expected.npz")
+    assert_allclose(fit.predict(), expected[f"{name}_signal"], atol=1e-2)
+    assert_allclose(fit.shm_coeff, expected[f"{name}_odf"], atol=1e-5)
+
+
+def test_damage_is_an_error_or_harmless(fit, tmp_path, rng):
+    fit.save(tmp_path / "fit.h5")
+    content, refused = (tmp_path / "fit.h5").read_bytes(), 0
+    for place in rng.integers(len(content), size=150):
+        damaged = bytearray(content)
+        damaged[place] ^= 0x10
+        (tmp_path / "bad.h5").write_bytes(damaged)
+        try:
+            loaded = load_fit(tmp_path / "bad.h5")
+        except ValueError as error:
+            assert "bad.h5" in str(error)
+            refused += 1
+        else:
+            assert_array_equal(loaded.predict(), fit.predict())
+    assert refused > 75
+
+
+@pytest.mark.parametrize("kept", [0, 0.5, 0.999])
+def test_a_truncated_file_is_refused(kept, tmp_path):
+    content = (DATA / "v1_haar.h5").read_bytes()
+    (tmp_path / "cut.h5").write_bytes(content[: int(kept * len(content))])
+    with pytest.raises(ValueError, match=r"cut\.h5 is damaged"):
+        load_fit(tmp_path / "cut.h5")
+
+
+def test_newer_and_foreign_files_are_refused(fit, tmp_path):
+    fit.save(tmp_path / "fit.h5")
+    with h5py.File(tmp_path / "fit.h5", "r+") as file:
+        file.attrs["version"] = 99
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
+        load_fit(tmp_path / "fit.h5")
+    h5py.File(tmp_path / "other.h5", "w").close()
+    with pytest.raises(ValueError, match="not a saved fit"):
+        load_fit(tmp_path / "other.h5")
+
+
+def test_a_failed_save_keeps_the_earlier_file(fit, tmp_path):
+    class Mine(Haar):
+        pass
+
+    fit.save(tmp_path / "fit.h5")
+    before = contents(tmp_path)
+    mine = Model(SCAN.gtab, spatial=Mine(SCAN.mask)).fit(SCAN.data, mask=SCAN.mask)
+    with pytest.raises(TypeError, match="your own Mine cannot be saved"):
+        mine.save(tmp_path / "fit.h5")
+    with pytest.raises(ValueError, match="part of a fit"):
+        fit[0].save(tmp_path / "fit.h5")
+    with pytest.raises(FileNotFoundError, match="folder does not exist"):
+        fit.save(tmp_path / "missing" / "fit.h5")
+    assert contents(tmp_path) == before
