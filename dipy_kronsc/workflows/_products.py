@@ -104,7 +104,7 @@ class Odfs(Product):
             relative_peak_threshold=options.relative_peak_threshold,
             min_separation_angle=options.min_separation_angle,
         )
-        # HDF5 crashes on a full disk. Its chunks add up to a third to the arrays.
+        # HDF5 crashes on a full disk. Its chunks pad the arrays by half or so.
         arrays = (
             pam.shm_coeff,
             pam.peak_dirs,
@@ -114,7 +114,7 @@ class Odfs(Product):
             pam.gfa,
             pam.B,
         )
-        require_room(paths["out_pam"], sum(a.nbytes for a in arrays) * 4 // 3 + 10**5)
+        require_room(paths["out_pam"], 2 * sum(array.nbytes for array in arrays))
         save_pam(paths["out_pam"], pam)
         if options.extract_pam_values:
             names = {f"fname_{part}": paths[f"out_{part}"] for part in _PAM_PARTS}
