@@ -13,7 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 from dipy.core.sphere import HemiSphere, disperse_charges
+from dipy.denoise.localpca import mppca
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
 from dipy_kronsc import JointSpatialAngularFit, JointSpatialAngularModel
 from dipy_kronsc.io import Scan, read_scan
@@ -112,6 +114,12 @@ def samples(scan: Scan) -> NDArray:
 def fit_scan(scan: Scan, **options: Any) -> JointSpatialAngularFit:
     """Fit our model."""
     return JointSpatialAngularModel(scan.gtab, **options).fit(scan.data, mask=scan.mask)
+
+
+def denoise_mppca(scan: Scan) -> NDArray:
+    """Run DIPY's MP-PCA on one BLAS thread; on more it can be 20 times slower."""
+    with threadpool_limits(1, "blas"), np.errstate(invalid="ignore"):  # off the mask
+        return mppca(scan.data, mask=scan.mask, patch_radius=2)
 
 
 def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 from common import (
     crop,
+    denoise_mppca,
     fit_scan,
     keep_volumes,
     load,
@@ -24,11 +25,11 @@ from common import (
 )
 from dipy.core.gradients import GradientTable, unique_bvals_tolerance
 from dipy.core.sphere import Sphere
-from dipy.denoise.localpca import mppca
 from dipy.reconst.mapmri import MapmriModel
 from dipy.reconst.shm import sf_to_sh, sh_to_sf
 from dipy.reconst.shore import ShoreModel, shore_matrix
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
 from dipy_kronsc.io import Scan
 
@@ -54,14 +55,14 @@ def smoothed_sh(scan: Scan, unseen: GradientTable) -> dict[str, NDArray]:
 
 def mppca_then_sh(scan: Scan, unseen: GradientTable) -> dict[str, NDArray]:
     """The same, on the denoised scan."""
-    denoised = mppca(scan.data, mask=scan.mask, patch_radius=2)
+    denoised = denoise_mppca(scan)
     return smoothed_sh(replace(scan, data=denoised), unseen)
 
 
 def mapmri(scan: Scan, unseen: GradientTable) -> dict[str, NDArray]:
     """MAP-MRI with Laplacian regularisation."""
     predictions = {}
-    for order, weight in ((4, 0.05), (4, 0.2), (6, 0.2)):
+    for order, weight in ((4, 0.002), (4, 0.01), (4, 0.05), (6, 0.05)):
         model = MapmriModel(scan.gtab, radial_order=order, laplacian_weighting=weight)
         fits = [model.fit(signal) for signal in scan.data[scan.mask]]
         predictions[f"order {order}, weight {weight}"] = rescale(
@@ -75,7 +76,9 @@ def mapmri(scan: Scan, unseen: GradientTable) -> dict[str, NDArray]:
 def shore(scan: Scan, unseen: GradientTable) -> dict[str, NDArray]:
     """SHORE."""
     predictions = {}
-    for order, zeta, weight in itertools.product((4, 6), (400, 700), (1e-8, 1e-7)):
+    for order, zeta, weight in itertools.product(
+        (4, 6), (400, 700, 1200), (1e-9, 1e-8, 1e-7)
+    ):
         model = ShoreModel(
             scan.gtab, radial_order=order, zeta=zeta, lambdaN=weight, lambdaL=weight
         )
@@ -135,4 +138,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    threadpool_limits(1, "blas")  # the peers solve small systems, voxel by voxel
     main()

@@ -15,6 +15,7 @@ import nibabel as nib
 import numpy as np
 from common import (
     add_noise,
+    denoise_mppca,
     fit_scan,
     keep_volumes,
     load,
@@ -26,12 +27,12 @@ from common import (
     timed,
 )
 from dipy.data import default_sphere
-from dipy.denoise.localpca import mppca
 from dipy.direction import peaks_from_model
 from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel
 from dipy.reconst.shm import CsaOdfModel
 from numpy.typing import NDArray
 from scipy.stats import rice
+from threadpoolctl import threadpool_limits
 
 from dipy_kronsc.io import Scan
 
@@ -79,7 +80,7 @@ def denoising(arguments: argparse.Namespace) -> None:
         ours()  # loads the kernels
         runs = {
             "noisy": (scan.data, 0.0),
-            "MP-PCA": timed(mppca, scan.data, mask=scan.mask, patch_radius=2),
+            "MP-PCA": timed(denoise_mppca, scan),
             "default": timed(ours),
             "shifts=8": timed(ours, shifts=8),
             "shifts=8, remove_rician_floor": timed(
@@ -140,7 +141,7 @@ def angles(arguments: argparse.Namespace) -> None:
         def csd(order: int, gtab: Any = scan.gtab) -> Any:
             return ConstrainedSphericalDeconvModel(gtab, response, sh_order_max=order)
 
-        denoised = replace(scan, data=mppca(scan.data, mask=scan.mask, patch_radius=2))
+        denoised = replace(scan, data=denoise_mppca(scan))
         rows = {
             "CSA": peer(scan, lambda order, gtab=scan.gtab: CsaOdfModel(gtab, order)),
             "CSD": peer(scan, csd),
@@ -182,6 +183,7 @@ def file_size(arguments: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
+    threadpool_limits(1, "blas")  # the peers solve small systems, voxel by voxel
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument(

@@ -9,6 +9,7 @@ import numpy as np
 from common import (
     add_noise,
     crop,
+    denoise_mppca,
     even_table,
     fit_scan,
     load,
@@ -16,7 +17,6 @@ from common import (
     print_table,
     run_parts,
 )
-from dipy.denoise.localpca import mppca
 from dipy.reconst.dti import TensorModel
 from numpy.typing import NDArray
 from scipy.ndimage import binary_dilation
@@ -28,7 +28,7 @@ def fa_maps(scan: Scan) -> Iterator[tuple[str, NDArray]]:
     """Yield FA from the scan as it is, and after each method."""
     for name, data in {
         "noisy": scan.data,
-        "MP-PCA": mppca(scan.data, mask=scan.mask, patch_radius=2),
+        "MP-PCA": denoise_mppca(scan),
         "default": fit_scan(scan).predict(),
         "shifts=8": fit_scan(scan, shifts=8).predict(),
     }.items():
