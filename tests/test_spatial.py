@@ -116,12 +116,13 @@ def test_every_accepted_wavelet_is_tight(rng):
     assert not accepted & {"bior2.2", "rbio3.1", "dmey"}
 
 
-@pytest.mark.parametrize("shape", [(16, 24), (8, 12, 16)])
-def test_curvelets_match_the_library(shape, rng):
+@pytest.mark.parametrize("n_scales", [3, 4])
+@pytest.mark.parametrize("shape", [(16, 24), (8, 24, 16)])
+def test_curvelets_match_the_library(shape, n_scales, rng):
     image = rng.standard_normal(shape)
-    library = UDCT(shape=shape, num_scales=3)
+    library = UDCT(shape=shape, num_scales=n_scales)
     expected = library.vect(library.forward(image))
-    psi = Curvelet(np.ones(shape))
+    psi = Curvelet(np.ones(shape), n_scales=n_scales)
     ours = psi.analysis(image.reshape(-1, 1).astype(np.float32))[:, 0]
     imaginary = ours[len(expected) :]
     assert_allclose(ours[: len(expected)], expected.real, atol=1e-4)

@@ -120,13 +120,13 @@ def as_channels(values: ArrayLike, n_rows: int) -> NDArray:
 
 
 def map_channels(
-    transform: Callable[[NDArray], NDArray], values: NDArray, n_rows: int
+    transform: Callable[[NDArray, NDArray], None], values: NDArray, n_rows: int
 ) -> NDArray:
-    """Apply `transform` to a few columns at a time, in threads; (n_rows, K)."""
+    """Call ``transform(columns, out)`` on a few columns at a time; (n_rows, K)."""
     result = np.empty((n_rows, values.shape[1]), values.dtype)
 
     def transform_chunk(chunk: slice) -> None:
-        result[:, chunk] = transform(values[:, chunk])
+        transform(values[:, chunk], result[:, chunk])
 
     map_blocks(transform_chunk, values.shape[1], _CHANNELS_PER_TASK)
     return result

@@ -11,6 +11,7 @@ from scipy import fft, sparse
 
 from dipy_kronsc._checks import boolean_mask, check_count
 from dipy_kronsc._memory import require_memory
+from dipy_kronsc._parallel import kernel
 from dipy_kronsc.spatial._base import (
     SpatialDictionary,
     as_channels,
@@ -53,21 +54,25 @@ class Curvelet(SpatialDictionary):
     mask : array_like
         The voxels to cover, in 2D or 3D.
     n_scales : int, optional
-        The number of scales, the low-pass one included.
+        The number of scales, the low-pass one included. By default 4 on a slice
+        more than 12 voxels wide, and otherwise 3.
     """
 
     tight = True
 
-    def __init__(self, mask: ArrayLike, *, n_scales: int = 3) -> None:
+    def __init__(self, mask: ArrayLike, *, n_scales: int | None = None) -> None:
         mask = boolean_mask(mask)
-        n_scales = check_count("n_scales", n_scales, low=2, high=6)
         if mask.ndim > 3:
             raise ValueError(f"Curvelets need a 2D or 3D mask, not shape {mask.shape}.")
+        lengths = _plane_coordinates(mask).max(axis=1) + 1
+        if n_scales is None:  # either way, one low-pass atom to 64 voxels
+            n_scales = 4 if len(lengths) == 2 and lengths.min() > 12 else 3
+        n_scales = check_count("n_scales", n_scales, low=2, high=6)
         # At other lengths the library is silently not tight.
         multiple = max(4, 2 ** (n_scales - 1))
         box = tuple(
             multiple * fft.next_fast_len(math.ceil(length / multiple))
-            for length in _plane_coordinates(mask).max(axis=1) + 1
+            for length in lengths
         )
         require_memory(
             _BYTES_PER_CELL * math.prod(box),
@@ -113,7 +118,7 @@ class Curvelet(SpatialDictionary):
             self._recompose, as_channels(coef, self.shape[1]), self.shape[0]
         )
 
-    def _decompose(self, signal: NDArray) -> NDArray:
+    def _decompose(self, signal: NDArray, out: NDArray) -> None:
         box = self._windows.box
         image = np.zeros((math.prod(box), signal.shape[1]), signal.dtype)
         image[self._cells] = signal
@@ -125,14 +130,14 @@ class Curvelet(SpatialDictionary):
             band[...] = fft.ifftn(
                 band, axes=range(1, band.ndim - 1), norm="ortho", overwrite_x=True
             )
-        return np.concatenate([wedges.real, wedges.imag[self._n_real :]])
+        _split_parts(wedges, out)
 
-    def _recompose(self, coef: NDArray) -> NDArray:
+    def _recompose(self, coef: NDArray, out: NDArray) -> None:
         box = self._windows.box
-        wedges = coef[: self._n_complex].astype(
-            np.result_type(coef, np.complex64), order="C"
+        wedges = np.empty(
+            (self._n_complex, coef.shape[1]), np.result_type(coef, np.complex64)
         )
-        wedges.imag[self._n_real :] = coef[self._n_complex :]
+        _join_parts(coef, wedges)
         for band in self._bands(wedges):
             band[...] = fft.fftn(
                 band, axes=range(1, band.ndim - 1), norm="ortho", overwrite_x=True
@@ -141,7 +146,7 @@ class Curvelet(SpatialDictionary):
         image = fft.ifftn(
             spectrum, axes=range(len(box)), norm="ortho", overwrite_x=True
         )
-        return image.reshape(math.prod(box), -1).real[self._cells]
+        out[:] = image.reshape(math.prod(box), -1).take(self._cells, axis=0).real
 
     def _bands(self, wedges: NDArray) -> list[NDArray]:
         """Return a view (count, *shape, K) of `wedges` for each band."""
@@ -184,6 +189,30 @@ def _library_windows(box: tuple[int, ...], n_scales: int) -> Windows:
         shape=(n_complex, math.prod(box)),
     )
     return Windows(box, np.array(bands), folding)
+
+
+# These two copy in one pass; NumPy's strided copies took longer than the FFTs.
+@kernel
+def _split_parts(wedges: NDArray, coef: NDArray) -> None:
+    """Write the real parts to `coef`, then the imaginary parts that it has room for."""
+    n_imaginary = len(coef) - len(wedges)
+    for row in range(len(wedges)):
+        for channel in range(wedges.shape[1]):
+            coef[row, channel] = wedges[row, channel].real
+        if row + n_imaginary >= len(wedges):
+            for channel in range(wedges.shape[1]):
+                coef[row + n_imaginary, channel] = wedges[row, channel].imag
+
+
+@kernel
+def _join_parts(coef: NDArray, wedges: NDArray) -> None:
+    """Undo `_split_parts`."""
+    n_imaginary = len(coef) - len(wedges)
+    for row in range(len(wedges)):
+        is_complex = row + n_imaginary >= len(wedges)
+        for channel in range(wedges.shape[1]):
+            imaginary = coef[row + n_imaginary, channel] if is_complex else 0
+            wedges[row, channel] = complex(coef[row, channel], imaginary)
 
 
 def _real_times_complex(matrix: sparse.csr_array, values: NDArray) -> NDArray:

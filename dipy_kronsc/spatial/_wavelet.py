@@ -87,21 +87,21 @@ class Wavelet(SpatialDictionary):
             self._recompose, as_channels(coef, self.shape[1]), self.shape[0]
         )
 
-    def _decompose(self, signal: NDArray) -> NDArray:
+    def _decompose(self, signal: NDArray, out: NDArray) -> None:
         coef = np.zeros((self.shape[1], signal.shape[1]), signal.dtype)
         coef[self._cells] = signal
         box = coef.reshape(*self._box, -1)
         for _, corner, axis in self._steps:
             halves = pywt.dwt(box[corner], self.wavelet, "periodization", axis=axis)
             np.concatenate(halves, axis=axis, out=box[corner])
-        return coef
+        out[:] = coef
 
-    def _recompose(self, coef: NDArray) -> NDArray:
+    def _recompose(self, coef: NDArray, out: NDArray) -> None:
         box = np.array(coef, order="C").reshape(*self._box, -1)
         for _, corner, axis in reversed(self._steps):
             low, high = np.split(box[corner], 2, axis=axis)
             box[corner] = pywt.idwt(low, high, self.wavelet, "periodization", axis=axis)
-        return box.reshape(self.shape[1], -1)[self._cells]
+        out[:] = box.reshape(self.shape[1], -1)[self._cells]
 
     @property
     def scales(self) -> NDArray[np.integer]:
