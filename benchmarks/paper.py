@@ -40,7 +40,7 @@ from dipy_kronsc.spatial import Haar
 DICTIONARIES = {"I-SR": "identity", "Haar-SR": "haar", "Curve-SR": "curvelet"}
 SOLVERS = {"ADMM": "admm", "DADMM": "dadmm", "FISTA": "fista_plain", "tuned": "fista"}
 TABLE_LEVELS = (0.09, 0.24, 0.6, 1.72, 3.67, 6.75)
-CURVE_LEVELS = (0.1, 0.25, 0.5, 1, 2, 4, 8)
+CURVE_LEVELS = (0.25, 0.5, 1, 2, 4, 8)
 
 Curves = dict[str, list[JointSpatialAngularFit]]
 
@@ -92,6 +92,7 @@ def solvers(arguments: argparse.Namespace) -> None:
             }
             plot_convergence(results, against="seconds", ax=ax)
             ax.set(title=f"{level} atoms per voxel", ylim=(5e-10, None))
+            ax.legend(loc="lower right")
             ends = (result.history[-1] for result in results.values())
             yield [level, lam, *(f"{e.iteration} ({e.seconds:.2g} s)" for e in ends)]
 
@@ -141,15 +142,17 @@ def greedy(arguments: argparse.Namespace) -> None:
 def sweep(
     scan: Scan, most_atoms: float, **options: Any
 ) -> list[JointSpatialAngularFit]:
-    """Halve lam, from where the code is almost empty, until it has `most_atoms`."""
+    """Lower lam, from where the code is almost empty, until it has `most_atoms`."""
     voxel_wise = options["spatial"] == "identity"
     lam = fit_scan(
         scan,
         spatial="identity" if voxel_wise else "haar",
-        atoms_per_voxel=0.1,
+        atoms_per_voxel=0.08,
         refit=False,
     ).lam
     fits = [fit_scan(scan, lam=lam, refit=False, **options)]
+    while fits[0].atoms_per_voxel > CURVE_LEVELS[0]:
+        fits.insert(0, fit_scan(scan, lam=2 * fits[0].lam, refit=False, **options))
     while fits[-1].atoms_per_voxel < most_atoms:
         lam /= 1.25 if voxel_wise and fits[-1].atoms_per_voxel < 1.2 else 2
         fits.append(fit_scan(scan, lam=lam, refit=False, **options))
@@ -198,7 +201,7 @@ def total_variation(arguments: argparse.Namespace) -> None:
         for share in (0, 0.25, 1)
     }
     for name, options in {**settings, "Haar-SR": {"spatial": "haar"}}.items():
-        curves[name], seconds = timed(sweep, scan, 6, **options)
+        curves[name], seconds = timed(sweep, scan, 8, **options)
         rows.append((name, seconds / len(curves[name])))
     print_curves("real slice", curves)
     print_table(["", "seconds per fit"], rows)
@@ -211,11 +214,13 @@ def pictures(arguments: argparse.Namespace) -> None:
     """ODFs at 0.25 and 0.5 atoms per voxel, and where the atoms go."""
     phantom, real = phantom_slice(arguments), middle_slice(real_crop(arguments))
     for name, scan, level in (("phantom", phantom, 0.25), ("real", real, 0.5)):
-        fits = {"data, as SH": QballModel(scan.gtab, 8).fit(scan.data, mask=scan.mask)}
+        qball = QballModel(scan.gtab, 8).fit(scan.data, mask=scan.mask).shm_coeff
+        fits = {"data, q-ball": qball / qball[..., :1].clip(1e-9)}  # unit mass, as ours
         for label, spatial in DICTIONARIES.items():
             fit = fit_scan(scan, spatial=spatial, atoms_per_voxel=level, refit=False)
             fits[f"{label}, {level} atoms per voxel"] = fit
-        closeup = tuple(slice(3 * n // 8, 5 * n // 8) for n in scan.mask.shape[:2])
+        x, y = scan.mask.shape[:2]
+        closeup = np.s_[x // 6 : 5 * x // 12, 3 * y // 8 : 5 * y // 8]
         figure = Figure(figsize=(14, 7.4), layout="constrained")
         for (title, fit), ax in zip(
             fits.items(), figure.subplots(2, 2).flat, strict=True

@@ -103,5 +103,5 @@ def curvelets(arguments: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--budget", type=float, default=240, help="seconds per peer")
+    parser.add_argument("--budget", type=float, default=120, help="seconds per peer")
     run_parts(parser, [haar, curvelets])

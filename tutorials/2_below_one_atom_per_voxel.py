@@ -1,0 +1,131 @@
+# %% [markdown]
+# # Below one atom per voxel
+#
+# A voxel-wise sparse code needs at least one atom in every voxel, or that voxel has
+# no signal at all. A joint code has no such limit, since one atom can cover many
+# voxels. Here we compare three spatial dictionaries at the same cost, and see how to
+# choose the weight $\lambda$ in
+#
+# $$\min_C \tfrac12 \|\Gamma C \Psi^T - S\|_F^2 + \lambda \|C\|_1 .$$
+#
+# $S$ holds the samples, $\Gamma$ the spherical ridgelets, and $\Psi$ the spatial
+# dictionary.
+
+# %%
+import matplotlib.pyplot as plt
+import numpy as np
+from dipy.data import get_fnames
+
+from dipy_kronsc import JointSpatialAngularModel
+from dipy_kronsc.io import read_scan
+from dipy_kronsc.phantom import make_phantom
+from dipy_kronsc.plot import plot_atom_counts, plot_joint_atom, plot_odfs, plot_tradeoff
+
+# %% [markdown]
+# ## Choose your data
+#
+# The next cell is the only one to edit. `"stanford"` downloads DIPY's Stanford HARDI
+# scan (about 90 MB), and `"files"` reads your own.
+
+# %% tags=["choose-data"]
+SOURCE = "phantom"  # or "stanford", or "files"
+
+if SOURCE == "stanford":
+    scan = read_scan(*get_fnames(name="stanford_hardi"))
+elif SOURCE == "files":
+    scan = read_scan("dwi.nii.gz", "dwi.bval", "dwi.bvec")  # a mask may follow
+else:
+    scan = make_phantom((32, 32, 1), snr=20)
+
+# %% [markdown]
+# ## Three dictionaries at half an atom per voxel
+#
+# One slice is enough to see the difference. We ask for a sparsity, and the model
+# finds the $\lambda$ that gives it. `refit=False` is the plain lasso of the paper.
+
+# %%
+z = scan.mask.shape[2] // 2
+data, mask = scan.data[:, :, z], scan.mask[:, :, z]
+
+
+def fit_slice(**options):
+    return JointSpatialAngularModel(scan.gtab, **options).fit(data, mask=mask)
+
+
+names = ["identity", "haar", "curvelet"]
+fits = {n: fit_slice(spatial=n, atoms_per_voxel=0.5, refit=False) for n in names}
+
+fig, axes = plt.subplots(1, 3, figsize=(12, 4.3), layout="constrained")
+for ax, (name, fit) in zip(axes, fits.items(), strict=True):
+    plot_odfs(fit, ax=ax).set_title(f"{name}: residual {fit.relative_residual:.2f}")
+plt.show()
+
+# %% [markdown]
+# The identity is the voxel-wise fit, and it has to leave most voxels empty. Haar
+# wavelets keep edges sharp but show blocks. Curvelets are smooth, and ring beside an
+# edge.
+#
+# ## What an atom looks like
+#
+# An atom is one ODF, scaled in each voxel by a spatial pattern, shown here in grey.
+# We draw a strong atom of each joint fit.
+
+# %%
+fig, axes = plt.subplots(1, 3, figsize=(12, 4), layout="constrained")
+for ax, name in zip(axes, names[1:], strict=False):
+    scales = fits[name].spatial[0].scales
+    sizes = abs(fits[name].coef.toarray()) * (scales < scales.max())
+    sizes[0] = 0  # the constant has no direction to show
+    angular, spatial = np.unravel_index(sizes.argmax(), sizes.shape)
+    plot_joint_atom(fits[name], angular, spatial, ax=ax).set_title(name)
+plot_atom_counts(fits["haar"], ax=axes[2]).set_title("where Haar spends its atoms")
+plt.show()
+
+# %% [markdown]
+# ## Error against sparsity
+#
+# $\lambda$ is in the units of the image, so we sweep it in multiples of the noise
+# level. Down and to the left is better.
+
+# %%
+sigma = fit_slice().sigma
+multiples = [1.5, 3, 6, 12, 24]
+curves = {
+    name: [fit_slice(spatial=name, lam=k * sigma, refit=False) for k in multiples]
+    for name in names
+}
+plot_tradeoff(curves)
+plt.show()
+
+# %% [markdown]
+# ## Choosing lambda
+#
+# The residual always falls with $\lambda$, because a denser code also fits the noise.
+# A fair judge is the error on directions that the fit has not seen, which DIPY's
+# `kfold_xval` provides. The number of folds must divide the number of directions.
+
+# %%
+from dipy.reconst.cross_validation import kfold_xval
+
+weighted = ~scan.gtab.b0s_mask
+folds = next(n for n in range(4, 1000) if weighted.sum() % n == 0)
+multiples = [1, 1.5, 2, 3, 4, 6, 9]
+model = JointSpatialAngularModel(scan.gtab)
+
+fig, ax = plt.subplots(figsize=(5.5, 4), layout="constrained")
+for refit in (False, True):
+    errors = []
+    for k in multiples:
+        np.random.seed(0)  # noqa: NPY002, as DIPY draws the folds from there
+        unseen = kfold_xval(model, data, folds, mask=mask, lam=k * sigma, refit=refit)
+        errors.append(np.sqrt(np.mean((unseen - data)[mask][:, weighted] ** 2)))
+    ax.plot(multiples, errors, "o-", label=f"refit={refit}")
+ax.set(xlabel="lambda / sigma", ylabel="error on unseen directions")
+ax.legend()
+plt.show()
+
+# %% [markdown]
+# The lasso shrinks every coefficient that it keeps, so its error climbs quickly with
+# $\lambda$. The refit, which is on by default, undoes that shrinkage and leaves a
+# broad minimum. That is why the default of three times the noise level seldom needs
+# changing.

@@ -1,0 +1,155 @@
+# %% [markdown]
+# # Noisy, short and multi-shell scans
+#
+# The less each voxel's own samples say, the more there is to gain from its
+# neighbours. In this example we set the joint fit beside DIPY's models on scans
+# whose truth we know, and then on a real one.
+
+# %%
+import warnings
+
+import matplotlib.pyplot as plt
+import numpy as np
+from dipy.core.gradients import gradient_table
+from dipy.core.sphere import HemiSphere, disperse_charges
+from dipy.data import default_sphere, get_fnames
+from dipy.denoise.localpca import mppca
+from dipy.direction import peaks_from_model
+from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel
+from dipy.reconst.shm import CsaOdfModel
+from threadpoolctl import threadpool_limits
+
+from dipy_kronsc import JointSpatialAngularModel
+from dipy_kronsc.io import read_scan
+from dipy_kronsc.phantom import make_phantom
+from dipy_kronsc.plot import plot_odfs
+
+warnings.filterwarnings("ignore", "The legacy descoteaux07")
+threadpool_limits(1, "blas")  # DIPY's many small solves are faster on one thread
+
+
+def make_table(counts):
+    """Spread directions over each shell of `counts`, which maps b to a number."""
+    rng = np.random.default_rng(0)
+    bvals, bvecs = [0], [[0, 0, 0]]
+    for bval, count in counts.items():
+        start = HemiSphere(theta=np.pi * rng.random(count), phi=7 * rng.random(count))
+        bvals += [bval] * count
+        bvecs += disperse_charges(start, 500)[0].vertices.tolist()
+    return gradient_table(bvals, bvecs=bvecs)
+
+
+# %% [markdown]
+# ## A noisy scan and a short one
+#
+# We compare the constant-solid-angle (CSA) model, constrained spherical
+# deconvolution (CSD) given the true response, CSD after MP-PCA denoising, and the
+# joint fit at its best-quality settings. The title of each panel is the mean angle
+# from a true fibre to the nearest peak.
+
+
+# %%
+def angular_error(phantom, peaks):
+    cosines = abs(phantom.directions @ peaks.peak_dirs.swapaxes(-1, -2)).max(axis=-1)
+    fibres = phantom.directions.any(axis=-1)
+    return np.degrees(np.arccos(cosines[fibres].clip(0, 1))).mean()
+
+
+def all_peaks(phantom, sh_order_max):
+    gtab, data, mask = phantom.gtab, phantom.data, phantom.mask
+    response = np.array([1.7e-3, 0.3e-3, 0.3e-3]), 1000
+    csd = ConstrainedSphericalDeconvModel(gtab, response, sh_order_max=sh_order_max)
+    for name, model, samples in [
+        ("CSA", CsaOdfModel(gtab, 4), data),
+        ("CSD", csd, data),
+        ("MP-PCA, CSD", csd, mppca(data)),
+    ]:
+        yield name, peaks_from_model(model, samples, default_sphere, 0.5, 25, mask=mask)
+    joint = JointSpatialAngularModel(gtab, shifts=8, remove_rician_floor=True)
+    yield "joint", joint.fit(data, mask=mask).with_odf("solid_angle").peaks()
+
+
+fig, rows = plt.subplots(2, 4, figsize=(13, 7), layout="constrained")
+for axes, (count, snr, order) in zip(rows, [(64, 10, 8), (16, 20, 4)], strict=True):
+    phantom = make_phantom((20, 20, 7), make_table({2000: count}), snr=snr)
+    for ax, (name, peaks) in zip(axes, all_peaks(phantom, order), strict=True):
+        plot_odfs(peaks.shm_coeff[:, :, 3], ax=ax)
+        error = angular_error(phantom, peaks)
+        ax.set_title(f"{name}: {error:.1f}°\n{count} directions, SNR {snr}")
+plt.show()
+
+# %% [markdown]
+# ## Several shells
+#
+# With more than one b-value the model takes fibre-shaped atoms that span all of
+# q-space, so it can predict b-values that were never measured. We follow one voxel
+# along and across its fibre.
+
+# %%
+phantom = make_phantom((24, 24), make_table({1000: 12, 2500: 30}), snr=30)
+model = JointSpatialAngularModel(phantom.gtab, shifts=8, remove_rician_floor=True)
+fit = model.fit(phantom.data, mask=phantom.mask)
+
+voxel, bvals = (13, 8), np.linspace(100, 3000, 30)
+fig, ax = plt.subplots(figsize=(5.5, 4), layout="constrained")
+for name, direction in [("along", phantom.directions[voxel][0]), ("across", [0, 0, 1])]:
+    ray = gradient_table(bvals, bvecs=np.tile(direction, (30, 1)))
+    ax.plot(bvals, make_phantom((24, 24), ray).truth[voxel], "k:")
+    ax.plot(bvals, fit[voxel].predict(ray), label=f"predicted, {name}")
+ax.set(xlabel="b (measured at 1000 and 2500)", ylabel="signal (dotted: truth)")
+ax.legend()
+plt.show()
+
+# %% [markdown]
+# ## Choose your data
+#
+# The next cell is the only one to edit. `"stanford"` downloads DIPY's Stanford HARDI
+# scan (about 90 MB), and `"files"` reads your own.
+
+# %% tags=["choose-data"]
+SOURCE = "small_101D"  # or "stanford", or "files"
+
+if SOURCE == "stanford":
+    scan = read_scan(*get_fnames(name="stanford_hardi"))
+elif SOURCE == "files":
+    scan = read_scan("dwi.nii.gz", "dwi.bval", "dwi.bvec")  # a mask may follow
+else:
+    scan = read_scan(*get_fnames(name="small_101D"))
+
+# %% [markdown]
+# A real scan has no truth to compare with, so we hide every fifth volume and predict
+# it. By default this is a patch of a DSI scan that comes with DIPY, sampled on a
+# Cartesian grid. The peers are the tensor model and SHORE.
+
+# %%
+from dipy.reconst.dti import TensorModel
+from dipy.reconst.shore import ShoreModel, shore_matrix
+
+bvals, bvecs = scan.gtab.bvals, scan.gtab.bvecs
+hidden = (np.arange(len(bvals)) % 5 == 4) & ~scan.gtab.b0s_mask
+seen = gradient_table(bvals[~hidden], bvecs=bvecs[~hidden])
+unseen = gradient_table(bvals[hidden], bvecs=bvecs[hidden])
+voxels = scan.mask & (
+    np.random.default_rng(0).random(scan.mask.shape) < 2000 / scan.mask.sum()
+)
+samples = scan.data[voxels][:, ~hidden]
+
+joint = JointSpatialAngularModel(seen, shifts=8).fit(scan.data[..., ~hidden], scan.mask)
+tensor = TensorModel(seen, return_S0_hat=True).fit(samples)
+shore = ShoreModel(seen, radial_order=6, zeta=700).fit(samples).shore_coeff
+S0 = samples[:, seen.b0s_mask].mean(axis=1, keepdims=True)
+
+for name, predicted in [
+    ("tensor", tensor.predict(unseen, S0=tensor.S0_hat)),
+    ("SHORE", S0 * (shore @ shore_matrix(6, 700, unseen).T)),
+    ("joint", joint[voxels].predict(unseen)),
+]:
+    error = np.sqrt(np.mean((predicted - scan.data[voxels][:, hidden]) ** 2))
+    print(f"{name:>6}: {error:.2f}")
+
+# %% [markdown]
+# Much of each error is the noise of the hidden volumes, which no model can predict.
+#
+# Sharing has a price: in a noisy scan, a bundle one voxel wide loses some of its
+# anisotropy. [Choosing settings](../docs/settings.md) says when another model is the
+# better choice.
