@@ -95,9 +95,8 @@ class Coder:
     ) -> tuple[list[Code], float]:
         """Return a code per shift, and the lam of the first pass."""
         signal = self.samples.signal
-        automatic = (
-            _GREEDY_THRESHOLD if self.greedy else _LASSO_THRESHOLD
-        ) * self.atom_sigma
+        threshold = _GREEDY_THRESHOLD if self.greedy else _LASSO_THRESHOLD
+        automatic = threshold * self.atom_sigma
         if remove_floor and not second_pass:
             pilot = self.fitted(
                 self._unshrink(signal, self._code(signal, automatic), automatic)

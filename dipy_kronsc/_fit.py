@@ -60,11 +60,8 @@ class JointSpatialAngularFit(OdfFit):
 
     def __getitem__(self, index: Any) -> Self:
         part = copy.copy(self)
-        part._rows, part._is_whole, part.affine = (
-            np.asarray(self._rows[index]),
-            False,
-            None,
-        )
+        part._rows = np.asarray(self._rows[index])
+        part._is_whole, part.affine = False, None
         return part
 
     def __repr__(self) -> str:
@@ -107,11 +104,7 @@ class JointSpatialAngularFit(OdfFit):
     def sigma(self) -> float | NDArray:
         """The noise level: a number, or a map of `shape` if one was given."""
         sigma = self._encoding.sigma
-        return (
-            self._map(lambda rows: sigma[rows])
-            if isinstance(sigma, np.ndarray)
-            else sigma
-        )
+        return self._map(sigma.__getitem__) if isinstance(sigma, np.ndarray) else sigma
 
     @property
     def converged(self) -> bool:
@@ -210,14 +203,13 @@ class JointSpatialAngularFit(OdfFit):
         """
         check_peak_options(relative_peak_threshold, min_separation_angle)
         check_count("npeaks", npeaks, high=100)
+        basis = sh_basis(sphere.vertices, self._odfs.sh_order_max).T
         with thread_limit(self._encoding.num_threads):
             pam = find_peaks(
                 self.shm_coeff,
                 self.mask,
                 sphere,
-                np.ascontiguousarray(
-                    sh_basis(sphere.vertices, self._odfs.sh_order_max).T
-                ),
+                np.ascontiguousarray(basis),
                 self._rectify,
                 relative_peak_threshold=relative_peak_threshold,
                 min_separation_angle=min_separation_angle,

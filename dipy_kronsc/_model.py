@@ -172,9 +172,7 @@ class JointSpatialAngularModel(OdfModel):
             sigma = self._noise_level(samples, columns.gamma)
             options = self._solver_options(samples.mask)
             options.pop("lam", None)
-            n_solves = self.shifts * (
-                1 + (self.second_pass or self.remove_rician_floor)
-            )
+            n_solves = self.shifts * self._n_passes
             with tqdm(
                 total=n_solves, desc="Fitting", unit="solve", disable=not self.verbose
             ) as bar:
@@ -212,6 +210,10 @@ class JointSpatialAngularModel(OdfModel):
             num_threads=self.num_threads,
         )
         return JointSpatialAngularFit(self, encoding)
+
+    @property
+    def _n_passes(self) -> int:
+        return 2 if self.second_pass or self.remove_rician_floor else 1
 
     def _solver_options(self, mask: NDArray | None = None) -> dict[str, Any]:
         return solver_options(
@@ -292,13 +294,11 @@ class JointSpatialAngularModel(OdfModel):
         if isinstance(self.spatial, SpatialDictionary):
             n_spatial = float(self.spatial.shape[1])
         else:
+            # Curvelets are 7.8 times redundant, and need as much again in scratch.
             sizes = {"identity": n_voxels, "haar": n_voxels, "curvelet": 2 * 7.8 * box}
             n_spatial = sizes.get(self.spatial, box)
-        copies = (
-            6
-            if self.second_pass or self.remove_rician_floor or n_spatial > n_voxels
-            else 3
-        )
+        # Copies of the samples in float32, one transform of them, and the codes.
+        copies = 6 if self._n_passes > 1 or n_spatial > n_voxels else 3
         n_bytes = 4.0 * len(self.gtab.bvals) * (copies * n_voxels + n_spatial)
         n_bytes += 200.0 * n_voxels * self.shifts
         logger.info(

@@ -146,10 +146,8 @@ def sparse_code(
             f"solver={solver!r} needs n_atoms or max_residual, to know when to stop."
         )
 
-    samples, gamma = (
-        finite_matrix("S", S),
-        finite_matrix("The angular dictionary", angular),
-    )
+    samples = finite_matrix("S", S)
+    gamma = finite_matrix("The angular dictionary", angular)
     psi = Identity(samples.shape[1]) if spatial is None else as_spatial(spatial)
     if samples.shape != (len(gamma), psi.shape[0]):
         raise ValueError(

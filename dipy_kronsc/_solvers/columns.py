@@ -114,10 +114,8 @@ class ColumnSolver:
         values = np.empty(support.nnz)
 
         def solve_block(block: slice) -> None:
-            indptr, indices = (
-                support.indptr[block.start : block.stop + 1],
-                support.indices,
-            )
+            indptr = support.indptr[block.start : block.stop + 1]
+            indices = support.indices
             support_correlations(targets[block], self.atoms, indptr, indices, values)
             solve_on_supports(self.gram, indptr, indices, weights, values)
 

@@ -74,12 +74,8 @@ def _joint_pursuit(
     # The Gram matrix of the chosen unit atoms for PGD; its Cholesky factor for OMP.
     system = np.zeros((capacity, capacity))
     rows, atoms = np.zeros((2, capacity), np.int32)
-    x, code, size, converged = (
-        np.zeros(capacity),
-        empty_code(*problem.code_shape),
-        0,
-        True,
-    )
+    x, code = np.zeros(capacity), empty_code(*problem.code_shape)
+    size, converged = 0, True
     while 0.5 * energy(residual) > max_misfit:
         if size == capacity or monitor.interrupted:
             converged = size == capacity and full_is_done

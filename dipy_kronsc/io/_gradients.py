@@ -74,10 +74,8 @@ def read_gradients(
     if bvecs is None:
         values, vectors, in_world_axes = _split_table(read_table(bvals))
     else:
-        (values, vectors), in_world_axes = (
-            _pair(read_table(bvals), read_table(bvecs)),
-            False,
-        )
+        values, vectors = _pair(read_table(bvals), read_table(bvecs))
+        in_world_axes = False
     _check_bvals(values)
     directions = _unit_directions(vectors, values.values, b0_threshold, bvecs_tol)
     if in_world_axes and fsl_bvecs:

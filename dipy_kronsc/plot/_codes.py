@@ -70,10 +70,8 @@ def plot_joint_atom(
     matplotlib.axes.Axes
     """
     _require_whole(fit)
-    odf_atoms, n_spatial = (
-        fit.model.angular._odf_sh(fit.model.sh_order_max),
-        fit.spatial[0].shape[1],
-    )
+    odf_atoms = fit.model.angular._odf_sh(fit.model.sh_order_max)
+    n_spatial = fit.spatial[0].shape[1]
     check_count("angular_index", angular_index, low=0, high=odf_atoms.shape[1] - 1)
     check_count(
         "spatial_index", spatial_index, low=0, high=len(fit.spatial) * n_spatial - 1

@@ -1,0 +1,152 @@
+"""The README, the docs and the tutorials must run, and must match the code."""
+
+import doctest
+import importlib
+import inspect
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import nbformat
+import pytest
+from distributed import LocalCluster
+from helpers import table, write_scan
+
+from dipy_kronsc import JointSpatialAngularFit, JointSpatialAngularModel, sparse_code
+from dipy_kronsc.phantom import make_phantom
+from dipy_kronsc.workflows import _cli, _help
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+TUTORIALS = sorted(ROOT.glob("tutorials/[0-9]*.py"))
+BUILD = runpy.run_path(ROOT / "tutorials/build.py")
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
+    return [line for line in lines if re.match(r"dipy_\w+_kronsc ", line)]
+
+
+@pytest.fixture
+def readers_folder(tmp_path, monkeypatch, phantom):
+    """Work among the files that the manual supposes its reader to have."""
+    for folder in (".", "sub-01", "sub-02"):
+        write_scan(tmp_path / folder, phantom.data, phantom.gtab, phantom.mask)
+    dense = table((2000, 60))
+    write_scan(tmp_path / "dense", make_phantom((2, 2, 2), dense).data, dense)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda p: p.name
+)
+def test_python_examples_run(page, readers_folder):
+    names = {}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), names)
+    assert names["fit"].converged
+
+
+@pytest.mark.parametrize("line", [line for page in PAGES for line in commands(page)])
+def test_command_examples_run(line, readers_folder):
+    name, *arguments = shlex.split(line, comments=True)
+    command = {"dipy_fit_kronsc": _cli.fit, "dipy_denoise_kronsc": _cli.denoise}[name]
+    assert command(arguments) == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(
+        r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text("utf-8")
+    ):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_reference_covers_every_public_name_and_flag():
+    names = {name for name in vars(JointSpatialAngularFit) if name[0] != "_"}
+    for module in (
+        "",
+        ".angular",
+        ".io",
+        ".phantom",
+        ".plot",
+        ".spatial",
+        ".workflows",
+    ):
+        names.update(importlib.import_module(f"dipy_kronsc{module}").__all__)
+    for function in (JointSpatialAngularModel, sparse_code):
+        names.update(inspect.signature(function).parameters)
+    flags = {flag for flag in _help._FLAGS if not flag.endswith("_files")}
+    for page, expected in (("api.md", names), ("commands.md", flags)):
+        words = re.findall(r"\w+", (ROOT / "docs" / page).read_text("utf-8"))
+        assert not expected - set(words)
+
+
+def test_the_docstring_example_runs():
+    failed, attempted = doctest.testmod(inspect.getmodule(JointSpatialAngularModel))
+    assert attempted and not failed
+
+
+def pictures(notebook):
+    outputs = (out for cell in notebook.cells for out in cell.get("outputs", []))
+    return sum("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.parametrize("script", TUTORIALS, ids=lambda script: script.stem)
+def test_a_tutorial_runs_and_its_notebook_is_current(script, tmp_path):
+    fresh = nbformat.read(BUILD["build"](script, tmp_path), 4)
+    kept = nbformat.read(script.with_suffix(".ipynb"), 4)
+    assert [c.source for c in kept.cells] == [c.source for c in fresh.cells]
+    assert pictures(kept) == pictures(fresh) >= 2
+
+
+def test_the_marked_cell_switches_to_the_readers_files(readers_folder):
+    script = TUTORIALS[0].read_text("utf-8")
+    script = script.replace('SOURCE = "phantom"', 'SOURCE = "files"')
+    script = script.replace("plt.show()", "plt.close()")
+    names = {}
+    exec(script, names)
+    assert names["fit"].shape == (14, 13, 5) and len(names["streamlines"]) > 100
+
+
+def test_the_paper_is_reproduced_on_any_folder(tmp_path):
+    scan = make_phantom((14, 14, 2), table((2000, 16)))
+    write_scan(tmp_path, scan.data, scan.gtab, scan.mask)
+    command = [sys.executable, ROOT / "benchmarks/paper.py", ".", "."]
+    printed = subprocess.check_output(command, cwd=tmp_path, text=True)
+    assert len(list(tmp_path.glob("paper_figures/*.png"))) == 7
+    assert printed.count("| Haar-SR |") == 5
+
+
+def test_the_slurm_example_runs_on_a_local_cluster(readers_folder, monkeypatch):
+    class StandIn(LocalCluster):
+        def __init__(self, *, cores, job_cpu, memory, walltime):
+            super().__init__(
+                n_workers=1,
+                threads_per_worker=cores,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+            )
+
+        def scale(self, jobs):
+            """One worker will do."""
+
+    monkeypatch.setitem(
+        sys.modules, "dask_jobqueue", SimpleNamespace(SLURMCluster=StandIn)
+    )
+    (script,) = blocks(ROOT / "docs/commands.md", "py")
+    exec(script, {})
+    assert len(list(readers_folder.glob("sub-*/kronsc/peaks.pam5"))) == 2
