@@ -143,8 +143,8 @@ def test_the_slurm_example_runs_on_a_local_cluster(readers_folder, monkeypatch):
                 dashboard_address="127.0.0.1:0",
             )
 
-        def scale(self, jobs):
-            """One worker will do."""
+        def scale(self, n=0, jobs=0):
+            return super().scale(min(n + jobs, 1))
 
     monkeypatch.setitem(
         sys.modules, "dask_jobqueue", SimpleNamespace(SLURMCluster=StandIn)
