@@ -8,15 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._solvers.columns import row_energies
-from dipy_kronsc._solvers.fista import GAP_INTERVAL, shrink
+from dipy_kronsc._solvers.fista import shrink
 from dipy_kronsc._solvers.problem import Problem, squared_norm_bound
-from dipy_kronsc._solvers.record import Monitor, SparseCodeResult
+from dipy_kronsc._solvers.record import GapRule, Monitor, SparseCodeResult
 from dipy_kronsc.spatial import Identity, Matrix, Separable, SpatialDictionary
 
 _LARGEST_DECOMPOSITION = 8000
 
-# Each iterate is a dense C^T, and a function that gives a dual point for it.
-Iterates = Iterator[tuple[NDArray, Callable[[], NDArray]]]
+# Each iterate is a dense C^T, and a function that bounds the optimum from below.
+Iterates = Iterator[tuple[NDArray, Callable[[], float]]]
 
 
 class Spectrum(NamedTuple):
@@ -38,7 +38,7 @@ def admm(
     reduced, rows = problem.reduced()
     reduced.require_dense_memory("admm")
     iterates = _admm_iterates(reduced, penalty or _default_mu(reduced))
-    return _run(problem, reduced, rows, iterates, monitor, tol, max_iter)
+    return _run(problem, reduced, rows, iterates, GapRule(monitor, tol, max_iter))
 
 
 def dual_admm(
@@ -53,7 +53,7 @@ def dual_admm(
     reduced, rows = problem.reduced()
     reduced.require_dense_memory("dadmm")
     iterates = _dual_iterates(reduced, penalty or 1 / _default_mu(reduced))
-    return _run(problem, reduced, rows, iterates, monitor, tol, max_iter)
+    return _run(problem, reduced, rows, iterates, GapRule(monitor, tol, max_iter))
 
 
 def _admm_iterates(problem: Problem, mu: float) -> Iterates:
@@ -61,14 +61,14 @@ def _admm_iterates(problem: Problem, mu: float) -> Iterates:
     correlation = problem.adjoint(problem.signal)
     code, multiplier = np.zeros(problem.code_shape), np.zeros(problem.code_shape)
 
-    def dual_point() -> NDArray:
-        return problem.signal - problem.forward(smooth)
+    def lower_bound() -> float:
+        return problem.lower_bound(problem.signal - problem.forward(smooth))
 
     while True:
         smooth = solve(correlation + mu * (code - multiplier))
         code = shrink(smooth + multiplier, problem.lams[:, None] / mu)
         multiplier += smooth - code
-        yield code, dual_point
+        yield code, lower_bound
 
 
 def _resolvent(problem: Problem, mu: float) -> Callable[[NDArray], NDArray]:
@@ -111,8 +111,8 @@ def _dual_iterates(problem: Problem, eta: float) -> Iterates:
     delta = 1 / (1 + eta * np.outer(spatial_values, angular_values))
     code, clipped = np.zeros(problem.code_shape), np.zeros(problem.code_shape)
 
-    def dual_point() -> NDArray:
-        return dual
+    def lower_bound() -> float:
+        return problem.lower_bound(dual)
 
     while True:
         misfit = problem.signal - problem.forward(code - eta * clipped)
@@ -120,32 +120,18 @@ def _dual_iterates(problem: Problem, eta: float) -> Iterates:
         pushed = code / eta + problem.adjoint(dual)
         clipped = np.clip(pushed, -lams, lams)
         code = eta * (pushed - clipped)
-        yield code, dual_point
+        yield code, lower_bound
 
 
 def _run(
-    problem: Problem,
-    reduced: Problem,
-    rows: NDArray,
-    iterates: Iterates,
-    monitor: Monitor,
-    tol: float,
-    max_iter: int,
+    problem: Problem, reduced: Problem, rows: NDArray, iterates: Iterates, rule: GapRule
 ) -> SparseCodeResult:
-    """Take iterates until the duality gap is below `tol` of the objective."""
-    bound = 0.0
-    for iteration in range(1, max_iter + 1):
-        code, dual_point = next(iterates)
+    """Take iterates of the `reduced` problem until `rule` stops them."""
+    while True:
+        code, lower_bound = next(iterates)
         objective = reduced.objective(code, reduced.signal - reduced.forward(code))
-        stop = monitor.record(objective, np.count_nonzero(code))
-        if stop or iteration % GAP_INTERVAL == 0 or iteration == max_iter:
-            bound = max(bound, reduced.lower_bound(dual_point()))
-        converged = objective - bound <= tol * objective
-        if stop or converged:
-            break
-    return monitor.result(
-        problem.sparsify(code, rows), objective, objective - bound, converged
-    )
+        if rule.stops(objective, np.count_nonzero(code), lower_bound):
+            return rule.result(problem.sparsify(code, rows))
 
 
 def _default_mu(problem: Problem) -> float:

@@ -15,9 +15,8 @@ from dipy_kronsc._solvers.columns import (
     per_entry,
 )
 from dipy_kronsc._solvers.problem import Problem, squared_norm_bound
-from dipy_kronsc._solvers.record import Monitor, SparseCodeResult
+from dipy_kronsc._solvers.record import GapRule, Monitor, SparseCodeResult
 
-GAP_INTERVAL = 10
 _MIN_STEPS = 10
 # A step moves a coefficient by at most lam between atoms that overlap, so a cold
 # start settles sooner if lam begins high.
@@ -134,8 +133,12 @@ def plain_fista(
     lipschitz = largest = float(gamma_norm**2) * squared_norm_bound(problem.spatial)
     code = point = np.zeros(problem.code_shape)
     fitted = fitted_point = np.zeros_like(signal)
-    momentum, bound = 1.0, 0.0
-    for iteration in range(1, max_iter + 1):
+    momentum, rule = 1.0, GapRule(monitor, tol, max_iter)
+
+    def lower_bound() -> float:
+        return problem.lower_bound(signal - fitted)
+
+    while True:
         gradient = problem.adjoint(fitted_point - signal)
         previous, previous_fitted = code, fitted
         lipschitz = max(0.9 * lipschitz, 1e-6 * largest)
@@ -153,14 +156,8 @@ def plain_fista(
         fitted_point = fitted + inertia * (fitted - previous_fitted)
 
         objective = problem.objective(code, signal - fitted)
-        stop = monitor.record(objective, np.count_nonzero(code))
-        if stop or iteration % GAP_INTERVAL == 0 or iteration == max_iter:
-            bound = max(bound, problem.lower_bound(signal - fitted))
-        converged = objective - bound <= tol * objective
-        if stop or converged:
-            break
-    sparse_code = problem.sparsify(code, np.arange(len(code)))
-    return monitor.result(sparse_code, objective, objective - bound, converged)
+        if rule.stops(objective, np.count_nonzero(code), lower_bound):
+            return rule.result(problem.sparsify(code, np.arange(len(code))))
 
 
 def shrink(values: NDArray, threshold: NDArray | float) -> NDArray:

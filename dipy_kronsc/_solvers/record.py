@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+_GAP_INTERVAL = 10
 _HISTORY_DTYPE = [
     ("iteration", int),
     ("objective", float),
@@ -97,3 +98,40 @@ class Monitor:
             converged=bool(converged),
             history=np.array(self.steps, dtype=_HISTORY_DTYPE).view(np.recarray),
         )
+
+
+@dataclass
+class GapRule:
+    """Stops a solver once its duality gap is below `tol` of the objective."""
+
+    monitor: Monitor
+    tol: float
+    max_iter: int
+    bound: float = 0.0
+
+    def stops(
+        self,
+        objective: float,
+        n_atoms: int | np.integer,
+        lower_bound: Callable[[], float],
+    ) -> bool:
+        """Record an iteration; return whether it is the last.
+
+        `lower_bound` is costly, so it is called only now and then, and at the end.
+        """
+        interrupted = self.monitor.record(objective, n_atoms)
+        iteration = len(self.monitor.steps)
+        must_stop = interrupted or iteration == self.max_iter
+        if must_stop or iteration % _GAP_INTERVAL == 0:
+            self.bound = max(self.bound, lower_bound())
+        return must_stop or self._is_met(objective)
+
+    def result(self, code: sparse.csr_array) -> SparseCodeResult:
+        """Pack `code`, which is C^T at the last iteration."""
+        objective = self.monitor.steps[-1].objective
+        return self.monitor.result(
+            code, objective, objective - self.bound, self._is_met(objective)
+        )
+
+    def _is_met(self, objective: float) -> bool:
+        return objective - self.bound <= self.tol * objective

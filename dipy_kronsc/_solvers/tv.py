@@ -6,9 +6,8 @@ from scipy import sparse
 
 from dipy_kronsc._memory import require_memory
 from dipy_kronsc._solvers.columns import energy
-from dipy_kronsc._solvers.fista import GAP_INTERVAL
 from dipy_kronsc._solvers.problem import Problem
-from dipy_kronsc._solvers.record import Monitor, SparseCodeResult
+from dipy_kronsc._solvers.record import GapRule, Monitor, SparseCodeResult
 
 _CG_STEPS = 4
 
@@ -39,10 +38,17 @@ def split_bregman(
     field_shape = (mask.ndim, *signal.shape)
     mu = penalty or _default_penalty(alpha, gradient @ signal)
 
-    code, bound = None, 0.0
+    code, rule = None, GapRule(monitor, tol, max_iter)
     image, image_multiplier = signal.copy(), np.zeros_like(signal)
     field_multiplier = np.zeros(field_shape)
-    for iteration in range(1, max_iter + 1):
+
+    def lower_bound() -> float:
+        shifted = signal - gradient.T @ dual.reshape(-1, signal.shape[1])
+        relaxed = columns.lasso(shifted, problem.lams, code)
+        value = problem.objective(relaxed.code, shifted - relaxed.code @ columns.atoms)
+        return value - relaxed.gap + 0.5 * (energy(signal) - energy(shifted))
+
+    while True:
         targets = (signal + mu * (image - image_multiplier)) / (1 + mu)
         code = columns.lasso(targets, problem.lams / (1 + mu), code).code
         fitted = code @ columns.atoms
@@ -58,21 +64,8 @@ def split_bregman(
 
         variation = _lengths((gradient @ fitted).reshape(field_shape)).sum()
         objective = problem.objective(code, signal - fitted) + alpha * variation
-        stop = monitor.record(objective, code.nnz)
-        if stop or iteration % GAP_INTERVAL == 0 or iteration == max_iter:
-            shifted = signal - gradient.T @ dual.reshape(-1, signal.shape[1])
-            relaxed = columns.lasso(shifted, problem.lams, code)
-            value = problem.objective(
-                relaxed.code, shifted - relaxed.code @ columns.atoms
-            )
-            bound = max(
-                bound, value - relaxed.gap + 0.5 * (energy(signal) - energy(shifted))
-            )
-        converged = objective - bound <= tol * objective
-        if stop or converged:
-            break
-    assert code is not None
-    return monitor.result(code, objective, objective - bound, converged)
+        if rule.stops(objective, code.nnz, lower_bound):
+            return rule.result(code)
 
 
 def masked_gradient(mask: NDArray[np.bool_]) -> sparse.csr_array:
