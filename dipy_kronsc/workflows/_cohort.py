@@ -74,9 +74,8 @@ def _is_finished(job: Job) -> bool:
     """The report is written last, so with it all outputs are from one finished run."""
     try:
         report = json.loads(job.outputs["out_report"].read_text())
-        same_settings = all(
-            job.settings.get(k) == v for k, v in report["settings"].items()
-        )
+        settings = job.settings
+        same_settings = all(settings.get(k) == v for k, v in report["settings"].items())
         same_inputs = report["inputs"] == job.input_names
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return False

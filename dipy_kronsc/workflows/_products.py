@@ -10,7 +10,7 @@ from dipy.data import SPHERE_FILES, default_sphere, get_sphere
 from dipy.io.peaks import pam_to_niftis, save_pam
 
 from dipy_kronsc._atomic import require_room
-from dipy_kronsc._checks import check_choice, check_sh_order
+from dipy_kronsc._checks import check_choice
 from dipy_kronsc._fit import JointSpatialAngularFit, check_peak_options
 from dipy_kronsc._model import JointSpatialAngularModel
 from dipy_kronsc._odf import check_odf
@@ -69,7 +69,6 @@ class Odfs(Product):
         check_peak_options(
             options.relative_peak_threshold, options.min_separation_angle
         )
-        check_sh_order(options.sh_order_max)
         if options.sphere_name is not None:
             check_choice("sphere_name", options.sphere_name, SPHERE_FILES)
         if options.frf is not None and len(options.frf) != 3:
