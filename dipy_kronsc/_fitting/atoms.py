@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from dipy_kronsc._fitting.cells import Cells
-from dipy_kronsc._solvers.columns import Code, ColumnSolver, per_entry
+from dipy_kronsc._solvers.codes import Code, per_entry
+from dipy_kronsc._solvers.columns import ColumnSolver
 from dipy_kronsc.angular import AngularDictionary, FiberAtoms
 
 _TRIAL_CELLS = 400
@@ -42,8 +43,8 @@ class Atoms:
     def in_dictionary(self, code: Code) -> Code:
         """Return `code` as coefficients of ``angular.matrix``, rounded to float32."""
         # Rounded now, so that a saved fit predicts exactly what this one does.
-        values = (code.data / self.lengths[code.indices]).astype(np.float32)
-        indices = self.used.astype(code.indices.dtype)[code.indices]
+        values = (code.data / self.lengths.take(code.indices)).astype(np.float32)
+        indices = self.used.astype(code.indices.dtype).take(code.indices)
         shape = code.shape[0], len(self.angular.norms)
         return sparse.csr_array((values.astype(float), indices, code.indptr), shape)
 

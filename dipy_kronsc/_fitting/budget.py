@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from dipy_kronsc._fitting.settings import Settings
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc.spatial import SpatialDictionary
+from dipy_kronsc.spatial._base import bounding_box
 
 logger = logging.getLogger("dipy_kronsc")
 
@@ -22,8 +23,8 @@ def check_memory(
     extra_bytes: float = 0.0,
 ) -> None:
     """Log the estimate, and raise if it is beyond the limit."""
-    n_voxels = int(mask.sum())
-    box = np.prod([np.ptp(axis) + 8.0 for axis in np.nonzero(mask) if np.ptp(axis)])
+    n_voxels = np.count_nonzero(mask)
+    box = np.prod([side + 7.0 for side in bounding_box(mask).shape if side > 1])
     if isinstance(settings.spatial, SpatialDictionary):
         n_spatial = float(settings.spatial.shape[1])
     else:

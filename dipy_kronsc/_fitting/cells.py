@@ -6,6 +6,8 @@ from scipy import ndimage, sparse
 
 from dipy_kronsc.spatial._base import box_coordinates
 
+_NEAR = 0.5
+
 
 class Cells:
     """The cells that a mask touches.
@@ -28,10 +30,13 @@ class Cells:
         self.counts = counts[self._filled]
         rows = (np.cumsum(counts > 0) - 1)[places]
         shares = (1 / self.counts[rows]).astype(np.float32)
-        self._averages = sparse.csr_array((shares, (rows, np.arange(len(rows)))))
+        self._averages = sparse.csc_array(
+            (shares, rows, np.arange(len(rows) + 1))
+        ).tocsr()
         self._in_doubled_grid = np.ravel_multi_index(
             tuple(self.voxels), tuple(2 * length for length in self._shape)
         )
+        self._near_counts = self._blur(self.counts, _NEAR)
         self._coverage = self._interpolate(1.0)
 
     def mean(self, values: NDArray, most: int | None = None) -> NDArray:
@@ -41,18 +46,10 @@ class Cells:
         full = np.flatnonzero(self.counts >= np.median(self.counts))
         return self._averages[full[:: -(-len(full) // most)]] @ values
 
-    def smooth(
-        self, values: NDArray, width: float, weights: NDArray | float = 1.0
-    ) -> NDArray:
+    def smooth(self, values: NDArray, width: float, weights: NDArray) -> NDArray:
         """Return the weighted Gaussian mean about each cell; `width` is in cells."""
         weights = weights * self.counts
-        total, mass = (
-            ndimage.gaussian_filter(
-                self._grid(part), width, mode="constant", truncate=3
-            ).ravel()[self._filled]
-            for part in (weights * values, weights)
-        )
-        return total / mass
+        return self._blur(weights * values, width) / self._blur(weights, width)
 
     def spread(self, values: NDArray) -> NDArray:
         """Interpolate one value per cell to the voxels, (V,)."""
@@ -60,7 +57,14 @@ class Cells:
 
     def nearby(self, values: NDArray) -> NDArray:
         """Return the mean of `values`, (V,), within about two voxels of each."""
-        return self.spread(self.smooth(self.mean(values), 0.5))
+        sums = self._blur(self.counts * self.mean(values), _NEAR)
+        return self.spread(sums / self._near_counts)
+
+    def _blur(self, values: NDArray, width: float) -> NDArray:
+        grid = ndimage.gaussian_filter(
+            self._grid(values), width, mode="constant", truncate=3
+        )
+        return grid.ravel()[self._filled]
 
     def _interpolate(self, values: NDArray | float) -> NDArray:
         grid = self._grid(values)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,13 +15,32 @@ from dipy_kronsc._fitting.settings import Settings
 from dipy_kronsc._fitting.signal import Signal
 from dipy_kronsc._fitting.thresholds import Noise
 from dipy_kronsc._solvers.api import unconverged_message
-from dipy_kronsc._solvers.columns import Code, per_entry
-from dipy_kronsc._solvers.fista import refit
+from dipy_kronsc._solvers.codes import Code, map_entries
+from dipy_kronsc._solvers.fista import refit as refit_support
 from dipy_kronsc._solvers.problem import Problem, synthesise
 from dipy_kronsc._solvers.record import Monitor, Step
 from dipy_kronsc.spatial import SpatialDictionary
 
 _SPARSITY_TOLERANCE, _MAX_SEARCH_STEPS = 0.02, 30
+_REFIT_MISS = "The refit did not converge. Use refit=False, or a larger lam."
+
+
+class Refit(NamedTuple):
+    """A ridge fit on a support, with each coefficient's size as its prior deviation.
+
+    Attributes
+    ----------
+    signal : Signal
+        What it fits.
+    shrinkage : float
+        What is added to each size.
+    noise_share : float
+        The noise in `signal` over that of the scan.
+    """
+
+    signal: Signal
+    shrinkage: float = 0.0
+    noise_share: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -86,57 +105,69 @@ class Coder:
         """Return the signal that the codes of `outcome` stand for, (V, G)."""
         return synthesise(outcome.codes, self.spatial, self.atoms.columns.atoms)
 
-    def code(self, signal: Signal, lam: float, **extra: Any) -> Outcome:
-        """Run the solver on each shift."""
-        options, results = self.settings.solver_options() | extra, []
+    def code(
+        self, signal: Signal, lam: float, refit: Refit | None = None, **extra: Any
+    ) -> Outcome:
+        """Run the solver on each shift, and then any `refit`."""
+        options = self.settings.solver_options() | extra
         options.pop("lam", None)
         if self.settings.algorithm.voxel_wise:
             options["mask"] = self.cells.mask
+        codes, histories = [], []
+        misses: dict[str, str] = {}
         for shift in range(len(self.spatial)):
             problem = self._problem(signal, shift, lam)
             if signal.sampling is not None and problem.spatial.orthonormal:
                 targets = problem.spatial.analysis(signal.images)
                 start = problem.columns.lasso(targets, problem.lams).code
                 problem = replace(problem, start=start)
-            results.append(
-                self.settings.algorithm.run(problem, self._monitor(), **options)
-            )
+            result = self.settings.algorithm.run(problem, self._monitor(), **options)
+            if not result.converged:
+                misses.setdefault(
+                    "solve", unconverged_message(self.settings.solver, result)
+                )
+            code = result.coef.T
+            if refit is not None:
+                if refit.signal is not signal:  # or the solve's transform serves again
+                    problem = self._problem(refit.signal, shift, lam)
+                code, converged = self._refit(problem, shift, code, refit)
+                if not converged:
+                    misses["refit"] = _REFIT_MISS
+            codes.append(code)
+            histories.append(result.history)
             self.progress.total = max(self.progress.total or 0, self.progress.n + 1)
             self.progress.update()
-        failed = [result for result in results if not result.converged]
-        misses = tuple(unconverged_message(self.settings.solver, r) for r in failed[:1])
-        return Outcome(
-            [r.coef.T for r in results], self.atoms, lam, results[0].history, misses
-        )
+        return Outcome(codes, self.atoms, lam, histories[0], tuple(misses.values()))
 
-    def refit(
-        self,
-        signal: Signal,
-        outcome: Outcome,
-        shrinkage: float = 0.0,
-        noise_share: float = 1.0,
-    ) -> Outcome:
-        """Refit each support, taking each coefficient's size as its prior deviation."""
-        codes, all_converged = [], True
-        level = noise_share * signal.noise_gain * self.noise.typical
-        for shift, code in enumerate(outcome.codes):
-            if self.settings.alpha:
-                # Refitting to the data would undo the total variation too. By the
-                # optimality conditions the code is the lasso of a smoothed signal.
-                lams = outcome.lam * self.noise.ratios[shift]
-                signal = Signal(self.atoms.columns.lasso_target(code, lams))
-            ratios = per_entry(code, self.noise.ratios[shift])
-            weights = (level / (abs(code.data) / ratios + shrinkage)) ** 2
-            problem = self._problem(signal, shift, 0.0)
-            code, converged = refit(problem, code, weights, self._monitor())
-            codes.append(code)
-            all_converged &= converged
-        outcome = replace(outcome, codes=codes)
-        if all_converged:
-            return outcome
-        return outcome.missing(
-            "The refit did not converge. Use refit=False, or a larger lam."
-        )
+    def refit(self, outcome: Outcome, refit: Refit) -> Outcome:
+        """Refit each support of an `outcome` that is already there."""
+        results = [
+            self._refit(
+                self._problem(refit.signal, shift, outcome.lam), shift, code, refit
+            )
+            for shift, code in enumerate(outcome.codes)
+        ]
+        codes, converged = zip(*results, strict=True)
+        outcome = replace(outcome, codes=list(codes))
+        return outcome if all(converged) else outcome.missing(_REFIT_MISS)
+
+    def _refit(
+        self, problem: Problem, shift: int, code: Code, refit: Refit
+    ) -> tuple[Code, bool]:
+        level = refit.noise_share * refit.signal.noise_gain * self.noise.typical
+        if self.settings.alpha:
+            # Refitting to the data would undo the total variation too. By the
+            # optimality conditions the code is the lasso of a smoothed signal.
+            smoothed = problem.columns.lasso_target(code, problem.lams)
+            problem = replace(problem, signal=smoothed)
+        weights = np.empty(code.nnz)
+
+        def weigh(entries: slice, ratios: NDArray) -> None:
+            sizes = abs(code.data[entries]) / ratios + refit.shrinkage
+            weights[entries] = (level / sizes) ** 2
+
+        map_entries(weigh, code, self.noise.ratios[shift])
+        return refit_support(problem, code, weights, self._monitor())
 
     def reach(self, signal: Signal, lam: float, atoms_per_voxel: float) -> Outcome:
         """Search from `lam` for the code with that many atoms over all shifts."""

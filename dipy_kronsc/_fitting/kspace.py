@@ -22,7 +22,7 @@ from dipy_kronsc._fitting.samples import Samples
 from dipy_kronsc._fitting.settings import Settings
 from dipy_kronsc._fitting.signal import Signal
 from dipy_kronsc._fitting.thresholds import find_noise, given_sigma
-from dipy_kronsc._qspace.shells import find_shells, weighted_bvals
+from dipy_kronsc._qspace.shells import shell_members, weighted_bvals
 from dipy_kronsc._solvers.columns import ColumnSolver
 from dipy_kronsc._solvers.fista import fista
 from dipy_kronsc._solvers.problem import Problem, synthesise
@@ -125,9 +125,7 @@ def _first_estimate(
     """Complete each volume by its shell's mean image, which all lines together give."""
     weighted, bvals = ~gtab.b0s_mask, weighted_bvals(gtab)
     sampling, measured = scan.sampling(voxels, weighted)
-    members = np.array(
-        [np.isin(bvals, shell) for shell in find_shells(bvals)], np.float32
-    )
+    members = shell_members(bvals).astype(np.float32)
     shape = int(voxels.sum()), len(members)
 
     def normal(means: NDArray) -> NDArray:

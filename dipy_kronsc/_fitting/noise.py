@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.special import gammaincinv, i0e, i1e
 
 from dipy_kronsc._fitting.samples import some_rows
-from dipy_kronsc._solvers.columns import row_energies
+from dipy_kronsc._solvers.codes import row_energies
 from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc.spatial import Haar
 
@@ -63,7 +63,10 @@ def least_sigma(signal: NDArray) -> float:
 def magnitude_variance(mean: NDArray) -> NDArray:
     """Return the variance of Rician magnitudes of this `mean`, both at sigma 1."""
     _, means, variances = _rician_table()
-    return np.interp(mean, means, variances)
+    parts = map_blocks(
+        lambda rows: np.interp(mean[rows], means, variances), len(mean), 4096
+    )
+    return np.concatenate(parts)
 
 
 def _sample_cells(signal: NDArray, mask: NDArray[np.bool_]) -> tuple[NDArray, Haar]:

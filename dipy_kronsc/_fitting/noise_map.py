@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from dipy_kronsc._fitting.cells import Cells
 from dipy_kronsc._fitting.noise import has_floor, least_sigma, magnitude_variance
 from dipy_kronsc._fitting.samples import some_rows
-from dipy_kronsc._solvers.columns import row_energies
-from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc._solvers.codes import row_energies
+from dipy_kronsc._utils.parallel import map_blocks, map_items
 from dipy_kronsc.spatial import Haar, SpatialDictionary
 from dipy_kronsc.spatial._base import box_coordinates
 
@@ -58,10 +58,12 @@ def quiet_part(signal: NDArray, cells: Cells, gamma: NDArray) -> Quiet:
         largest = vectors[abs(vectors).argmax(axis=0), np.arange(n_quiet + 1)]
         bases.append((vectors * np.sign(largest)).astype(np.float32))
     channels = np.empty((len(signal), n_quiet), np.float32)
-    contrast = np.empty(len(signal))
+    contrast, side_by_side = np.empty(len(signal)), np.hstack(bases)
 
     def split(block: slice) -> None:
-        parts = np.where(black[block, None], *(signal[block] @ b for b in bases))
+        parts = np.where(
+            black[block, None], *np.hsplit(signal[block] @ side_by_side, 2)
+        )
         channels[block] = parts[:, :-1]
         contrast[block] = row_energies(signal[block]) - row_energies(parts)
 
@@ -124,9 +126,10 @@ def band_gains(
     noise = (quiet.channels[:, :_CHANNELS_FOR_BANDS] / sigma[:, None]).astype(
         np.float32
     )
-    shuffled = noise[np.random.default_rng(0).permutation(len(noise))]
-    shared, apart = (row_energies(spatial[0].analysis(n)) for n in (noise, shuffled))
-    bands = [_bands(dictionary) for dictionary in spatial]
+    shuffled = noise.take(np.random.default_rng(0).permutation(len(noise)), axis=0)
+    bands = map_items(_bands, spatial)
+    both = spatial[0].analysis(np.hstack([noise, shuffled]))
+    shared, apart = map(row_energies, np.hsplit(both, 2))
     gains = np.ones(max(band.max() for band in bands) + 1)
     for band in np.flatnonzero(np.bincount(bands[0]) >= _FEWEST_IN_BAND):
         members = some_rows(np.flatnonzero(bands[0] == band))

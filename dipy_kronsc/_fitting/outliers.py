@@ -28,19 +28,19 @@ _TRIAL_VOXELS, _MOST_LISTED = 600, 12
 def slice_of_voxels(mask: NDArray[np.bool_]) -> tuple[NDArray, int]:
     """Return each voxel's slice along the third axis, (V,), and how many there are."""
     grid = mask.reshape(*mask.shape[:2], -1)
-    return np.nonzero(grid)[2], grid.shape[2]
+    return np.flatnonzero(grid) % grid.shape[2], grid.shape[2]
 
 
 def find_outliers(samples: Samples, gtab: GradientTable) -> NDArray[np.bool_]:
     """Return which slices have lost signal, (slices, volumes); no b0 is among them."""
-    logs = _slice_logarithms(samples)
+    slices, n_slices = slice_of_voxels(samples.mask)
+    logs = _slice_logarithms(samples, slices, n_slices)
     outliers = np.zeros((len(logs), len(gtab.bvals)), bool)
     tested = np.flatnonzero(np.isfinite(logs).sum(axis=1) >= _FEWEST_VOLUMES)
     if len(tested):
         logs = logs[tested]
         losses, scatter = _against_directions(logs, gtab)
         lost = losses > np.maximum(_DEVIATIONS_OF_MEANS * scatter, _LEAST_LOSS)
-        slices = slice_of_voxels(samples.mask)[0]
         for index in np.flatnonzero(lost.any(axis=1)):
             rows = np.flatnonzero(slices == tested[index])
             rows = rows[:: 1 + len(rows) // _TRIAL_VOXELS]
@@ -65,9 +65,8 @@ def describe_outliers(outliers: NDArray[np.bool_]) -> str:
     return "; ".join(parts)
 
 
-def _slice_logarithms(samples: Samples) -> NDArray:
+def _slice_logarithms(samples: Samples, slices: NDArray, n_slices: int) -> NDArray:
     """Return each mean's logarithm, (slices, G), or NaN where too little is known."""
-    slices, n_slices = slice_of_voxels(samples.mask)
     entries = np.ones(len(slices), np.float32), slices, np.arange(len(slices) + 1)
     sums = sparse.csc_array(entries, shape=(n_slices, len(slices)))
     counts = np.bincount(slices, minlength=n_slices)[:, None]

@@ -6,16 +6,18 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._fitting.coder import Coder, Outcome
+from dipy_kronsc._fitting.coder import Coder, Outcome, Refit
 from dipy_kronsc._fitting.noise import rician_bias
 from dipy_kronsc._fitting.signal import Signal
 from dipy_kronsc._fitting.target import choose_target
 from dipy_kronsc._fitting.wiener import local_wiener
 from dipy_kronsc._qspace.shells import find_shells, weighted_bvals
-from dipy_kronsc._solvers.columns import ColumnSolver, per_entry
+from dipy_kronsc._solvers.codes import combine, per_entry
+from dipy_kronsc._solvers.columns import ColumnSolver
+from dipy_kronsc._utils.parallel import map_blocks
 
 # Thresholds in units of the noise. Greedy picks are not shrunk, so they need more.
-LASSO_THRESHOLD, _GREEDY_THRESHOLD, _SECOND_THRESHOLD = 3.0, 3.5, 0.5
+_LASSO_THRESHOLD, _GREEDY_THRESHOLD, _SECOND_THRESHOLD = 3.0, 3.5, 0.5
 # The noise left in the filtered signal, and in its blend with a share of the data.
 _FILTERED_NOISE, _BLEND_NOISE, _DATA_SHARE = 0.3, 0.7, 0.5
 # The mean over shifts evens out what a sparser code leaves in each.
@@ -29,7 +31,7 @@ _ALWAYS_ALLOWED = 2000  # a few voxels have too little to share
 def one_pass(coder: Coder, signal: Signal) -> Outcome:
     """Code the signal as the paper does, with a refit if the settings ask."""
     if coder.settings.remove_rician_floor:
-        pilot = coder.refit(signal, coder.code(signal, _automatic_lam(coder)))
+        pilot = coder.code(signal, _automatic_lam(coder), Refit(signal))
         signal = signal.minus(rician_bias(coder.fitted(pilot), coder.noise.sigma))
     return _first_pass(coder, signal)
 
@@ -48,17 +50,22 @@ def two_passes(coder: Coder, signal: Signal, S0: NDArray) -> Outcome:
     target, table, weights = choose_target(
         images, clean, S0, sigma, cells, gtab, by_atoms
     )
+    wanted = Signal(target)
     if table is gtab:  # on the measured directions the data can have a say in the refit
-        blend, noise_left = target + _DATA_SHARE * (images - target), _BLEND_NOISE
+        blend = Signal(combine(1 - _DATA_SHARE, target, _DATA_SHARE, images))
+        noise_left = _BLEND_NOISE
     else:
-        target *= np.sqrt(weights, dtype=np.float32)
+        roots = np.sqrt(weights, dtype=np.float32)
+        map_blocks(
+            lambda rows: np.multiply(target[rows], roots, out=target[rows]),
+            len(target),
+            16384,
+        )
         coder = replace(coder, atoms=coder.atoms.on(table, weights))
-        blend, noise_left = target, _FILTERED_NOISE
+        blend, noise_left = wanted, _FILTERED_NOISE
     del clean, images
     lam = _second_lam(coder, target)
-    second = coder.refit(
-        Signal(blend), coder.code(Signal(target), lam), lam, noise_left
-    )
+    second = coder.code(wanted, lam, Refit(blend, lam, noise_left))
     return replace(
         second,
         lam=first.lam,
@@ -88,17 +95,17 @@ def _filter(coder: Coder, signal: Signal) -> tuple[Outcome, NDArray]:
 
 def _automatic_lam(coder: Coder) -> float:
     greedy = coder.settings.algorithm.greedy
-    return (_GREEDY_THRESHOLD if greedy else LASSO_THRESHOLD) * coder.noise.on_atoms
+    return (_GREEDY_THRESHOLD if greedy else _LASSO_THRESHOLD) * coder.noise.on_atoms
 
 
 def _first_pass(coder: Coder, signal: Signal) -> Outcome:
     settings = coder.settings
     lam = settings.lam or _automatic_lam(coder)
+    refit = Refit(signal) if settings.refit else None
     if settings.atoms_per_voxel is None:
-        outcome = coder.code(signal, lam)
-    else:
-        outcome = coder.reach(signal, lam, settings.atoms_per_voxel)
-    return coder.refit(signal, outcome) if settings.refit else outcome
+        return coder.code(signal, lam, refit)
+    outcome = coder.reach(signal, lam, settings.atoms_per_voxel)
+    return outcome if refit is None else coder.refit(outcome, refit)
 
 
 def _second_lam(coder: Coder, signal: NDArray) -> float:
@@ -122,7 +129,7 @@ def _second_lam(coder: Coder, signal: NDArray) -> float:
 def _predict_hidden(
     gamma: NDArray, signal: NDArray, sigma: NDArray, hidden: NDArray
 ) -> NDArray:
-    """Predict the `hidden` columns of `signal` as the second pass would."""
+    """Predict the `hidden` columns of `signal` as the second pass would, roughly."""
     columns, seen = (
         ColumnSolver(gamma[~hidden]),
         np.ascontiguousarray(signal[:, ~hidden]),

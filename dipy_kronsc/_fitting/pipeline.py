@@ -25,6 +25,7 @@ from dipy_kronsc._fitting.signal import Signal
 from dipy_kronsc._fitting.thresholds import find_noise, given_sigma
 from dipy_kronsc._solvers.problem import synthesise
 from dipy_kronsc._solvers.record import ConvergenceWarning
+from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc._volume.coded import CodedVolume
 from dipy_kronsc.angular import AngularDictionary
 from dipy_kronsc.spatial._choice import build_spatial
@@ -87,7 +88,7 @@ def code_signal(
             if settings.two_passes
             else one_pass(coder, signal)
         )
-    codes = [outcome.atoms.in_dictionary(code) for code in outcome.codes]
+    codes = map_items(outcome.atoms.in_dictionary, outcome.codes)
     fitted = synthesise(codes, coder.spatial, angular.matrix.T)
     for message in dict.fromkeys(outcome.misses):
         warnings.warn(message, ConvergenceWarning, stacklevel=4)

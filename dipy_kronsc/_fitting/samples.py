@@ -7,6 +7,7 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike, NDArray
 
+from dipy_kronsc._fitting.gather import copy_masked
 from dipy_kronsc._utils.checks import boolean_mask, real_array
 from dipy_kronsc._utils.parallel import map_blocks
 
@@ -103,8 +104,9 @@ def gather_samples(
     weights: NDArray | None = None,
 ) -> Samples:
     """Copy out the masked voxels, leaving out unusable ones with one warning."""
-    signal, references = _copy_masked(volume, mask, gtab)
-    trust = [None, None] if weights is None else _copy_masked(weights, mask, gtab)
+    groups = [np.flatnonzero(~gtab.b0s_mask), np.flatnonzero(gtab.b0s_mask)]
+    signal, references = copy_masked(volume, mask, groups)
+    trust = [None, None] if weights is None else copy_masked(weights, mask, groups)
     finite, has_signal = np.empty((2, len(signal)), bool)
 
     def inspect(block: slice) -> None:
@@ -123,7 +125,7 @@ def gather_samples(
             has_b0 | unmeasured[1]
         )
 
-    map_blocks(inspect, len(signal), 4096)
+    map_blocks(inspect, len(signal), 8192)
     usable = finite & has_signal
     rows: slice | NDArray = slice(None)
     if not usable.all():
@@ -140,36 +142,6 @@ def gather_samples(
                 "is a good sample."
             )
     return Samples(signal[rows], references[rows], mask, *kept)
-
-
-def _copy_masked(
-    volume: NDArray, mask: NDArray[np.bool_], gtab: GradientTable
-) -> list[NDArray]:
-    """Return the weighted volumes and the b0s of ``volume[mask]``, in float32."""
-    voxels = np.nonzero(mask)
-    n_voxels, groups = (
-        len(voxels[0]),
-        [np.flatnonzero(~gtab.b0s_mask), np.flatnonzero(gtab.b0s_mask)],
-    )
-    parts = [np.empty((n_voxels, len(group)), np.float32) for group in groups]
-    # Reading in the array's own order is several times faster; NIfTI's is Fortran's.
-    order: NDArray = np.arange(n_voxels)
-    if volume.strides[0] < volume.strides[-1]:
-        rows = np.zeros(mask.shape, np.int32)
-        rows[mask] = order
-        order = rows.T[mask.T]
-
-    def copy_block(block: slice) -> None:
-        rows = order[block]
-        with np.errstate(over="ignore", invalid="ignore"):
-            values = volume[tuple(axis[rows] for axis in voxels)].astype(
-                np.float32, copy=False
-            )
-        for part, group in zip(parts, groups, strict=True):
-            part[rows] = values.take(group, axis=1)
-
-    map_blocks(copy_block, n_voxels, 2048)
-    return parts
 
 
 def _report_unusable(finite: NDArray[np.bool_], has_signal: NDArray[np.bool_]) -> None:

@@ -23,8 +23,8 @@ from dipy_kronsc.angular import (
     SphericalHarmonics,
 )
 from dipy_kronsc.angular._base import on_table
-from dipy_kronsc.spatial import Identity, SpatialDictionary
-from dipy_kronsc.spatial._choice import check_spatial
+from dipy_kronsc.spatial import Identity
+from dipy_kronsc.spatial._choice import check_spatial, is_movable
 
 _ANGULAR = {"ridgelets": Ridgelets, "fibers": FiberAtoms, "sh": SphericalHarmonics}
 _MOST_SHIFTS = 64
@@ -113,7 +113,7 @@ class Settings:
     def two_passes(self) -> bool:
         """Whether the second pass runs, by choice or by default."""
         if self.second_pass is None:
-            wanted = self.lam is None and _is_wavelet(self.spatial)
+            wanted = self.lam is None and is_movable(self.spatial)
             return wanted and self._allows_second_pass
         return bool(self.second_pass)
 
@@ -182,12 +182,6 @@ def build_angular(settings: Settings, gtab: GradientTable) -> AngularDictionary:
     if angular == "fibers" and settings.two_passes:
         return FiberAtoms(gtab, scales=_DIFFUSIVITY_SCALES)
     return _ANGULAR[angular](gtab)
-
-
-def _is_wavelet(spatial: str | SpatialDictionary) -> bool:
-    if isinstance(spatial, str):
-        return spatial not in ("identity", "curvelet")
-    return type(spatial).shifted is not SpatialDictionary.shifted
 
 
 def _check_angular(angular: Any) -> None:

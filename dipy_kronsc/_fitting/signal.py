@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._solvers.columns import energy
+from dipy_kronsc._solvers.codes import energy
 from dipy_kronsc._solvers.sampling import Sampling
+from dipy_kronsc._utils.parallel import map_blocks
 
 
 @dataclass(frozen=True)
@@ -51,10 +52,16 @@ class Signal:
         return replace(self, images=np.subtract(estimate, images, out=images))
 
     def relative_residual(self, fitted: NDArray) -> float:
-        """Return the error of `fitted`, (V, G), over the data; it may be changed."""
+        """Return the error of `fitted`, (V, G), over the data."""
         if self.measured is None:
-            fitted -= self.images
-            return (energy(fitted) / energy(self.images)) ** 0.5
+
+            def energies(rows: slice) -> tuple[float, float]:
+                return energy(fitted[rows] - self.images[rows]), energy(
+                    self.images[rows]
+                )
+
+            error, whole = np.sum(map_blocks(energies, len(fitted), 4096), axis=0)
+            return float(error / whole) ** 0.5
         return (energy(self._error(fitted)) / energy(self.measured)) ** 0.5
 
     def _error(self, estimate: NDArray) -> NDArray:

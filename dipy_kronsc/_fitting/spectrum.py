@@ -15,6 +15,7 @@ from scipy.linalg import null_space
 from dipy_kronsc._qspace.shells import weighted_bvals, weighted_directions
 
 _DEGREES = np.array([2, 4, 6, 8])
+_RANK = int(np.sum(2 * _DEGREES + 1))
 # A fibre's anisotropy is at most three times its mean diffusivity. With few
 # directions, or motion, the likelihood alone can ask for more.
 _SHARPEST_FIBRE = 3.0
@@ -41,9 +42,9 @@ class Process:
 
     Attributes
     ----------
-    basis : ndarray, shape (G, G - 1)
-        The covariance's eigenvectors on `seen`, strongest first.
-    variances : ndarray, shape (G - 1,)
+    basis : ndarray, shape (G, R)
+        The covariance's eigenvectors on `seen`, strongest first; R is at most 44.
+    variances : ndarray, shape (R,)
         Its eigenvalues, over the largest.
     scale : float
         That largest.
@@ -52,33 +53,45 @@ class Process:
     def __init__(self, spectrum: Spectrum, seen: NDArray, wanted: NDArray) -> None:
         centring, among_seen = _centring(len(seen)), spectrum.covariance(seen, seen)
         variances, vectors = np.linalg.eigh(centring.T @ among_seen @ centring)
-        basis = centring @ vectors[:, ::-1]
-        self.scale = float(variances[-1]) + 1e-9 * spectrum.powers[0]
+        variances, basis = (
+            variances[::-1][:_RANK],
+            centring @ vectors[:, ::-1][:, :_RANK],
+        )
+        self.scale = float(variances[0]) + 1e-9 * spectrum.powers[0]
         across = spectrum.covariance(seen, wanted) - among_seen.mean(axis=1)[:, None]
         self.basis = basis.astype(np.float32)
-        self.variances = (variances[::-1].clip(0) / self.scale).astype(np.float32)
+        self.variances = (variances.clip(0) / self.scale).astype(np.float32)
         self._across = (basis.T @ across / self.scale).astype(np.float32)
 
     def precisions(self, doubt: NDArray) -> NDArray:
-        """Return 1 / (variance + `doubt`) for each voxel and channel, (V, G - 1)."""
+        """Return 1 / (variance + `doubt`) for each voxel and channel, (V, R)."""
         relative = (doubt / self.scale + 1e-5).astype(np.float32)
-        return 1 / (self.variances + relative[:, None])
+        sums = self.variances + relative[:, None]
+        return np.reciprocal(sums, out=sums)
 
-    def carry(self, values: NDArray, doubt: NDArray, sigma: NDArray) -> NDArray:
+    def carry(self, values: NDArray, precisions: NDArray, sigma: NDArray) -> NDArray:
         """Return the posterior mean on `wanted`, (V, K), of `values`, (V, G).
 
         A fibre's logarithm is of degree 2, far smoother than its signal, so the
         process runs on a logarithm, softened where the signal is near zero.
         """
-        ones = np.full(values.shape[1], 1 / values.shape[1], np.float32)
-        knee = (0.5 * (abs(values @ ones) + sigma)).astype(np.float32)[:, None]
-        logs = np.log(np.maximum(values / knee + 1, 0.25))
-        carried = ((logs @ self.basis) * self.precisions(doubt)) @ self._across
-        carried += (logs @ ones)[:, None]
+        knee = (0.5 * (abs(row_means(values)) + sigma[:, None])).astype(np.float32)
+        logs = values / knee
+        logs += 1
+        np.log(np.maximum(logs, 0.25, out=logs), out=logs)
+        channels = logs @ self.basis
+        channels *= precisions
+        carried = channels @ self._across
+        carried += row_means(logs)
         np.exp(np.minimum(carried, 4, out=carried), out=carried)
         carried -= 1
         carried *= knee
         return carried
+
+
+def row_means(values: NDArray) -> NDArray:
+    """Return the mean of each row, (V, 1); on short rows a product beats `mean`."""
+    return values @ np.full((values.shape[1], 1), 1 / values.shape[1], np.float32)
 
 
 def estimate_spectrum(

@@ -15,11 +15,20 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._fitting.cells import Cells
 from dipy_kronsc._fitting.samples import some_rows
-from dipy_kronsc._fitting.spectrum import Process, Spectrum, estimate_spectrum
-from dipy_kronsc._qspace.shells import find_shells, weighted_bvals, weighted_directions
+from dipy_kronsc._fitting.spectrum import (
+    Process,
+    Spectrum,
+    estimate_spectrum,
+    row_means,
+)
+from dipy_kronsc._qspace.shells import (
+    shell_members,
+    weighted_bvals,
+    weighted_directions,
+)
 from dipy_kronsc._qspace.sphere import spread_directions
-from dipy_kronsc._solvers.columns import row_energies
-from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc._solvers.codes import energy, row_energies
+from dipy_kronsc._utils.parallel import map_blocks, map_items
 
 _EVEN_DIRECTIONS = 48
 _MOST_SHELLS, _FEWEST_IN_SHELL, _DEGREE_TWO = 3, 6, 5
@@ -27,7 +36,7 @@ _MOST_SHELLS, _FEWEST_IN_SHELL, _DEGREE_TWO = 3, 6, 5
 # it leaves whole and which harm more than white noise would.
 _NOISE_LEFT, _ARTEFACT_WEIGHT = 0.1, 2.4
 _FOLDS, _TRIAL_CELLS, _CLEAR_WIN = 5, 600, 0.97
-_BLOCK = 8192
+_BLOCK = 4096
 
 # From samples (n, G), their noise (n,) and the hidden columns to those columns.
 Predictor = Callable[[NDArray, NDArray, NDArray], NDArray]
@@ -60,7 +69,7 @@ def choose_target(
 ) -> Target:
     """Make the target of the filtered signal `clean`, (V, G); it may change that."""
     bvals, directions = weighted_bvals(gtab), weighted_directions(gtab)
-    groups = [np.flatnonzero(np.isin(bvals, shell)) for shell in find_shells(bvals)]
+    groups = list(map(np.flatnonzero, shell_members(bvals)))
     if len(groups) <= _MOST_SHELLS and min(map(len, groups)) >= _FEWEST_IN_SHELL:
         shells = [
             _study(signal, clean, S0, sigma, cells, directions, g) for g in groups
@@ -68,17 +77,39 @@ def choose_target(
         if not _atoms_win(signal, sigma, cells, directions, shells, by_atoms):
             return _on_even_directions(signal, clean, sigma, cells, gtab, shells)
     for columns in groups:
-        contrast = clean[:, columns] - clean[:, columns].mean(axis=1, keepdims=True)
-        lost = np.einsum(
-            "ij,ij->i",
-            contrast,
-            signal[:, columns] - clean[:, columns],
-            dtype=float,
-        )
-        clean[:, columns] += (
-            _gain(cells, row_energies(contrast), lost)[:, None] * contrast
-        )
+        _restore_contrast(signal, clean, cells, columns)
     return Target(clean, gtab, np.ones(len(bvals)))
+
+
+def _columns(rows: NDArray, columns: NDArray) -> NDArray:
+    """Return some `columns`, in increasing order; no copy if they are all."""
+    return rows if len(columns) == rows.shape[1] else rows.take(columns, axis=1)
+
+
+def _restore_contrast(
+    signal: NDArray, clean: NDArray, cells: Cells, columns: NDArray
+) -> None:
+    """Give one shell of `clean` its `_gain`, in place."""
+    kept, lost = np.empty((2, len(signal)))
+
+    def measure(block: slice) -> None:
+        values = _columns(clean[block], columns)
+        contrast, missing = (
+            values - row_means(values),
+            _columns(signal[block], columns) - values,
+        )
+        kept[block] = row_energies(contrast)
+        lost[block] = np.einsum("ij,ij->i", contrast, missing, dtype=float)
+
+    def restore(block: slice) -> None:
+        values = _columns(clean[block], columns)
+        clean[block, columns] = values + gain[block, None] * (
+            values - row_means(values)
+        )
+
+    map_blocks(measure, len(signal), _BLOCK)
+    gain = _gain(cells, kept, lost)
+    map_blocks(restore, len(signal), _BLOCK)
 
 
 def _study(
@@ -98,9 +129,10 @@ def _study(
     smooth, rough = np.empty((2, len(clean)))
 
     def measure(block: slice) -> None:
-        channels = clean[block, columns] @ process.basis
-        smooth[block] = row_energies(channels[:, :_DEGREE_TWO])
-        rough[block] = row_energies(channels[:, _DEGREE_TWO:])
+        values = _columns(clean[block], columns)
+        centred = values - row_means(values)
+        smooth[block] = row_energies(centred @ process.basis[:, :_DEGREE_TWO])
+        rough[block] = np.maximum(row_energies(centred) - smooth[block], 0)
 
     map_blocks(measure, len(clean), _BLOCK)
     variance = np.square(sigma, dtype=float)
@@ -129,17 +161,17 @@ def _atoms_win(
     for shell in shells:  # by height, so that the order of the volumes does not matter
         heights = abs(directions[shell.columns] @ [0.3, 0.5, 0.81])
         folds[shell.columns[np.argsort(heights)]] = np.arange(len(heights)) % _FOLDS
-    atoms_error = process_error = 0.0
-    for fold in range(_FOLDS):
-        hidden = folds == fold
-        atoms_error += row_energies(
-            by_atoms(means, levels, hidden) - means[:, hidden]
-        ).sum()
+
+    def errors(fold: int) -> tuple[float, float]:
+        hidden, process_error = folds == fold, 0.0
         for (columns, spectrum, _), doubt in zip(shells, doubts, strict=True):
             seen, wanted = columns[~hidden[columns]], columns[hidden[columns]]
             process = Process(spectrum, directions[seen], directions[wanted])
-            carried = process.carry(means[:, seen], doubt, levels)
-            process_error += row_energies(carried - means[:, wanted]).sum()
+            carried = process.carry(means[:, seen], process.precisions(doubt), levels)
+            process_error += energy(carried - means[:, wanted])
+        return energy(by_atoms(means, levels, hidden) - means[:, hidden]), process_error
+
+    atoms_error, process_error = np.sum(map_items(errors, range(_FOLDS)), axis=0)
     return atoms_error < _CLEAR_WIN * process_error
 
 
@@ -178,18 +210,19 @@ def _carry_shell(
     basis, kept, lost = process.basis[:, :_DEGREE_TWO], *np.empty((2, len(signal)))
 
     def carry(block: slice) -> None:
-        values, doubt = clean[block, shell.columns], shell.doubt[block]
-        out[block] = process.carry(values, doubt, sigma[block])
-        shares = (process.variances * process.precisions(doubt))[:, :_DEGREE_TWO]
+        values = _columns(clean[block], shell.columns)
+        precisions = process.precisions(shell.doubt[block])
+        out[block] = process.carry(values, precisions, sigma[block])
+        shares = process.variances[:_DEGREE_TWO] * precisions[:, :_DEGREE_TWO]
         contrast = shares * (values @ basis)
         kept[block] = row_energies(contrast)
-        missing = signal[block, shell.columns] @ basis - contrast
+        missing = _columns(signal[block], shell.columns) @ basis - contrast
         lost[block] = np.einsum("ij,ij->i", contrast, missing, dtype=float)
 
     def restore(block: slice) -> None:
-        out[block] += gain[block, None] * (
-            out[block] - out[block].mean(axis=1, keepdims=True)
-        )
+        contrast = out[block] - row_means(out[block])
+        contrast *= gain[block, None]
+        out[block] += contrast
 
     map_blocks(carry, len(signal), _BLOCK)
     gain = _gain(cells, kept, lost)
@@ -202,6 +235,6 @@ def _gain(cells: Cells, kept: NDArray, lost: NDArray) -> NDArray:
     Filtering shrinks, which would lower FA. The local regression of the residual on
     the contrast says by how much, and is too smooth to bring the noise back.
     """
-    kept, lost = cells.nearby(kept), cells.nearby(lost)
+    kept, lost = map_items(cells.nearby, (kept, lost))
     share = np.divide(lost, kept, out=np.zeros_like(kept), where=kept > 0)
     return share.clip(0, 1).astype(np.float32)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from dipy_kronsc._fitting.cells import Cells
 from dipy_kronsc._fitting.noise import estimate_sigma
 from dipy_kronsc._fitting.noise_map import band_gains, estimate_noise_map, quiet_part
-from dipy_kronsc._solvers.columns import row_energies
+from dipy_kronsc._solvers.codes import row_energies
 from dipy_kronsc.spatial import Haar, SpatialDictionary
 
 _WELL_MEASURED = 0.75

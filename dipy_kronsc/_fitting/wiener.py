@@ -1,16 +1,15 @@
 """A local Wiener filter, guided by a first fit."""
 
-import itertools
-
 import numpy as np
 from numpy.typing import NDArray
 
+from dipy_kronsc._fitting.patches import Patches
 from dipy_kronsc._fitting.samples import some_rows
-from dipy_kronsc._fitting.wiener_kernel import LANES, patch_noise
+from dipy_kronsc._fitting.wiener_kernel import LANES, add_noise
+from dipy_kronsc._utils.lanes import aligned, padded
 from dipy_kronsc._utils.parallel import map_blocks
-from dipy_kronsc.spatial._base import box_coordinates
 
-_PATCH_VOXELS = 27
+_BLOCK = 4096
 # A channel in which the pilot varies by less than this share of the noise is not
 # worth filtering.
 _FAINT, _MOST_CHANNELS = 0.02, 48
@@ -27,21 +26,35 @@ def local_wiener(
     guides a second round. It overwrites `pilot`, and returns it.
     """
     basis = _lively_channels(pilot, sigma)
-    measured, first = np.empty((2, len(signal), basis.shape[1]), np.float32)
+    n_channels, basis = basis.shape[1], padded(basis, LANES, np.float32)
+    measured, first, second = aligned((3, len(signal), basis.shape[1]), np.float32)
+    patches, variance = Patches(mask), np.square(sigma, dtype=float)
+
+    def take_noise(total: NDArray, guide: NDArray, n_tilings: int) -> None:
+        weight = -1 / n_tilings
+        patches.visit(
+            lambda members: add_noise(
+                total, weight, measured, guide, variance, members, n_channels
+            ),
+            n_tilings,
+        )
 
     def project(block: slice) -> None:
-        measured[block], first[block] = signal[block] @ basis, pilot[block] @ basis
+        np.matmul(pilot[block], basis, out=first[block])
+        second[block] = np.matmul(signal[block], basis, out=measured[block])
 
-    map_blocks(project, len(signal), 8192)
-    tilings, variance = _tilings(mask), np.square(sigma, dtype=float)
-    # A few tilings do for a guide.
-    guide = _filtered(measured, first, variance, tilings[: -(-len(tilings) // 3)])
-    guide = _filtered(measured, guide, variance, tilings)
+    def subtract(block: slice) -> None:
+        np.subtract(measured[block], first[block], out=change[block])
 
     def restore(block: slice) -> None:
-        pilot[block] += (guide[block] - first[block]) @ basis.T
+        pilot[block] += change[block] @ basis.T
 
-    map_blocks(restore, len(signal), 8192)
+    map_blocks(project, len(signal), _BLOCK)
+    take_noise(second, first, -(-patches.n_tilings // 3))  # a few do for a guide
+    change = first
+    map_blocks(subtract, len(signal), _BLOCK)
+    take_noise(change, second, patches.n_tilings)
+    map_blocks(restore, len(signal), _BLOCK)
     return pilot
 
 
@@ -50,47 +63,4 @@ def _lively_channels(pilot: NDArray, sigma: NDArray) -> NDArray:
     relative = some_rows(pilot) / some_rows(sigma).astype(float)[:, None]
     variances, vectors = np.linalg.eigh(relative.T @ relative / len(relative))
     count = int(np.clip(np.sum(variances > _FAINT), 1, _MOST_CHANNELS))
-    return vectors[:, -count:].astype(np.float32)
-
-
-def _filtered(
-    signal: NDArray, guide: NDArray, variance: NDArray, tilings: list[NDArray]
-) -> NDArray:
-    """Return `signal` less the noise that the tilings find in it on average."""
-    total = np.zeros(signal.shape, signal.dtype)
-
-    def add_tiling(members: NDArray) -> None:
-        # The patches of one tiling share no voxel, so threads never meet.
-        map_blocks(
-            lambda block: patch_noise(total, signal, guide, variance, members[block]),
-            len(members),
-            16 * LANES,
-        )
-
-    for members in tilings:
-        add_tiling(members)
-    total *= -1 / len(tilings)
-    total += signal
-    return total
-
-
-def _tilings(mask: NDArray[np.bool_]) -> list[NDArray]:
-    """Cut the mask into patches in about ten ways: (n_patches, n_places) of rows."""
-    coordinates = box_coordinates(mask)
-    long_axes = coordinates.any(axis=1)
-    coordinates = coordinates[long_axes] if long_axes.any() else coordinates[:1]
-    ndim, lengths = len(coordinates), coordinates.max(axis=1) + 1
-    side = round(_PATCH_VOXELS ** (1 / ndim))
-    counts = (lengths + 2 * side - 2) // side
-    rows = np.full((counts + 1) * side, -1, np.int32)
-    rows[tuple(coordinates + side - 1)] = np.arange(coordinates.shape[1])
-    tilings = []
-    # These offsets are balanced along every axis, and so are the first `side` of them.
-    for turn, step in itertools.product(range(min(side, 10 // side) or 1), range(side)):
-        starts = np.array([step, 2 * step + turn, step + turn])[:ndim] % side
-        window = rows[tuple(map(slice, starts, starts + counts * side))]
-        split = window.reshape(np.c_[counts, [side] * ndim].ravel())
-        patches = split.transpose(np.r_[: 2 * ndim : 2, 1 : 2 * ndim : 2])
-        patches = patches.reshape(-1, side**ndim)
-        tilings.append(patches[patches.max(axis=1) >= 0])
-    return tilings
+    return vectors[:, -count:]

@@ -35,6 +35,11 @@ def find_shells(bvals: NDArray) -> list[NDArray]:
     return shells
 
 
+def shell_members(bvals: NDArray) -> NDArray[np.bool_]:
+    """Return which of `bvals` each shell holds, (n_shells, G)."""
+    return np.array([np.isin(bvals, shell) for shell in find_shells(bvals)])
+
+
 def describe_shells(bvals: NDArray) -> str:
     """Return, for instance, "b=1000 (30 volumes), b=2000 (60 volumes)"."""
     return ", ".join(

@@ -1,16 +1,10 @@
-"""The problem without its spatial side: one small fit per column of C.
-
-Inside the package arrays are stored transposed, so that the samples of one
-voxel or spatial atom are contiguous: targets are (N_spatial, G), and a code is
-C^T as a CSR matrix (N_spatial, N_angular).
-"""
+"""The problem without its spatial side: one small fit per column of C."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from dipy_kronsc._solvers.active_set import (
     lasso_rows,
@@ -18,22 +12,22 @@ from dipy_kronsc._solvers.active_set import (
     row_peaks,
     solve_on_supports,
 )
-from dipy_kronsc._solvers.short_codes import (
-    SLOTS,
-    add_codes,
-    make_tables,
-    make_work,
-    short_lassos,
-    short_ridges,
+from dipy_kronsc._solvers.codes import (
+    BLOCK,
+    Code,
+    empty_code,
+    energy,
+    expand,
+    per_entry,
+    stack_rows,
+    with_values,
 )
-from dipy_kronsc._utils.lanes import PADDING, padded
+from dipy_kronsc._solvers.short_codes import make_tables, make_work, short_lassos
+from dipy_kronsc._solvers.short_ridges import short_ridges
+from dipy_kronsc._solvers.short_support import SLOTS
+from dipy_kronsc._utils.lanes import DOUBLES, padded, read_only
 from dipy_kronsc._utils.parallel import blocks, map_blocks
 
-Code: TypeAlias = sparse.csr_array
-# Spatial atoms in increasing order, or the slice of them all.
-Rows: TypeAlias = NDArray[np.intp] | slice
-
-BLOCK = 2048
 # Screening is in float32; this bounds its error, relative to a target's norm.
 _SCREENING_ERROR = 1e-5
 
@@ -130,8 +124,8 @@ class ColumnSolver:
         counts, declined = np.zeros(n_rows, np.int32), np.zeros(n_rows, bool)
         indices, values = np.empty(n_rows * SLOTS, np.int32), np.empty(n_rows * SLOTS)
         stored, misfit, gap = short_lassos(
-            _read_only(targets),
-            _read_only(lams),
+            read_only(targets),
+            read_only(lams),
             tables,
             make_work(tables, n_rows),
             warm,
@@ -190,13 +184,12 @@ class ColumnSolver:
     def ridge(self, targets: NDArray, support: Code, weights: NDArray) -> Code:
         """Fit each target on its atoms in `support`, with a ridge weight per entry."""
         self._check_shapes(targets, support, len(targets))
-        values = np.empty(support.nnz)
+        values, atoms = np.empty(support.nnz), padded(self.atoms, DOUBLES, np.float64)
 
         def solve_block(block: slice) -> None:
             indptr = support.indptr[block.start : block.stop + 1]
-            rows, indices = _read_only(targets[block]), support.indices
-            work = make_work(self._tables, 0)
-            if short_ridges(rows, self._tables, work, indptr, indices, weights, values):
+            rows, indices = read_only(targets[block]), support.indices
+            if short_ridges(rows, atoms, self.gram, indptr, indices, weights, values):
                 return
             # The rows that it declined are NaN throughout.
             entries = indptr[0] + np.flatnonzero(
@@ -213,7 +206,7 @@ class ColumnSolver:
                 weights[entries],
             )
 
-        map_blocks(solve_block, len(targets), 8 * BLOCK)
+        map_blocks(solve_block, len(targets), 4 * BLOCK)
         return with_values(support, values)
 
     def _check_shapes(self, targets: NDArray, code: Code, n_rows: int) -> None:
@@ -224,118 +217,6 @@ class ColumnSolver:
                 f"Targets {targets.shape} and a code {code.shape} do not suit {n_rows} "
                 f"spatial atoms and Gamma {self.gamma.shape}."
             )
-
-
-def _read_only(array: NDArray) -> NDArray:
-    """Return one kind of array whatever is given, so that a kernel compiles once."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
-
-
-def row_energies(rows: NDArray) -> NDArray[np.float64]:
-    """Return the squared norm of each row."""
-    energies = np.einsum("ij,ij->i", rows, rows).astype(np.float64, copy=False)
-    if rows.dtype == np.float32 and not 1e-25 < energies.max(initial=0) < 1e35:
-        return np.einsum("ij,ij->i", rows, rows, dtype=np.float64)
-    return energies
-
-
-def energy(rows: NDArray) -> float:
-    """Return the squared Frobenius norm, summed in double precision."""
-    return float(row_energies(rows).sum())
-
-
-def accumulate(out: NDArray, code: Code, atoms: NDArray, gain: float = 1.0) -> NDArray:
-    """Add ``gain * code @ atoms`` to the C-ordered `out`, and return it."""
-    return _add_code(out, code, gain * atoms, fresh=False)
-
-
-def expand(code: Code, atoms: NDArray, dtype: np.dtype | type) -> NDArray:
-    """Return ``code @ atoms`` as a dense (N_spatial, K) array."""
-    out = np.empty((code.shape[0], atoms.shape[1]), dtype)
-    return _add_code(out, code, atoms, fresh=True)
-
-
-def _add_code(out: NDArray, code: Code, atoms: NDArray, fresh: bool) -> NDArray:
-    atoms = padded(atoms, PADDING, out.dtype)
-
-    def add_block(block: slice) -> None:
-        indptr = code.indptr[block.start : block.stop + 1]
-        line = np.empty(PADDING, out.dtype)
-        add_codes(out[block], atoms, indptr, code.indices, code.data, fresh, line)
-
-    map_blocks(add_block, len(out), 8 * BLOCK)
-    return out
-
-
-def empty_code(n_spatial: int, n_angular: int) -> Code:
-    """Return the all-zero code."""
-    return sparse.csr_array((n_spatial, n_angular), dtype=np.float64)
-
-
-def with_values(code: Code, values: NDArray) -> Code:
-    """Return a code with the support of `code` and other `values`."""
-    return sparse.csr_array((values, code.indices, code.indptr), shape=code.shape)
-
-
-def used_rows(code: Code) -> NDArray[np.bool_]:
-    """Return which spatial atoms `code` uses, (N_spatial,)."""
-    return code.indptr[1:] > code.indptr[:-1]
-
-
-def narrowed(code: Code, rows: Rows) -> Code:
-    """Return the `rows` of a code, which include all that it uses."""
-    if isinstance(rows, slice):
-        return code
-    indptr = np.append(code.indptr[rows], code.indptr[-1:])
-    return sparse.csr_array(
-        (code.data, code.indices, indptr), shape=(len(rows), code.shape[1])
-    )
-
-
-def widened(code: Code, rows: Rows, n_spatial: int) -> Code:
-    """Undo `narrowed`."""
-    if isinstance(rows, slice):
-        return code
-    indptr = np.repeat(code.indptr, np.diff(rows, prepend=-1, append=n_spatial))
-    return sparse.csr_array(
-        (code.data, code.indices, indptr), shape=(n_spatial, code.shape[1])
-    )
-
-
-def combine(a: float, x: NDArray, b: float, y: NDArray) -> NDArray:
-    """Return ``a x + b y``, in threads and without large temporaries."""
-    out = np.empty(x.shape, np.result_type(x, y))
-
-    def fill(block: slice) -> None:
-        np.multiply(x[block], a, out=out[block])
-        out[block] += b * y[block]
-
-    map_blocks(fill, len(out), 1 + 2**17 // x.shape[1])
-    return out
-
-
-def per_entry(code: Code, row_values: NDArray) -> NDArray:
-    """Repeat one value per spatial atom for each of its stored entries."""
-    return np.repeat(row_values, np.diff(code.indptr))
-
-
-def l1_penalty(code: Code, lams: NDArray) -> float:
-    """Return the l1 norm of `code`, with the weight `lams` for each spatial atom."""
-    if lams.min() == lams.max():
-        return float(lams[0] * abs(code.data).sum())
-    return float(per_entry(code, lams) @ abs(code.data))
-
-
-def stack_rows(parts: Sequence[Sequence[NDArray]], n_angular: int) -> Code:
-    """Join blocks of (atom counts, indices, values) into one code."""
-    counts, indices, values = (
-        np.concatenate(part) for part in zip(*parts, strict=True)
-    )
-    indptr = np.zeros(len(counts) + 1, np.int32 if len(values) < 2**31 else np.int64)
-    np.cumsum(counts, out=indptr[1:])
-    return sparse.csr_array((values, indices, indptr), shape=(len(counts), n_angular))
 
 
 def _replace_rows(

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._solvers.columns import (
+from dipy_kronsc._solvers.codes import (
     Code,
     accumulate,
     combine,
@@ -43,7 +43,7 @@ def fista(
     """
     columns, lams = problem.columns, problem.lams
     if problem.splits:
-        code, misfit, gap = columns.lasso(problem.targets(), lams)
+        code, misfit, gap = columns.lasso(problem.targets, lams)
         objective = misfit + l1_penalty(code, lams)
         monitor.record(objective, code.nnz)
         return monitor.result(code, objective, gap, gap <= max(tol, 1e-7) * objective)
@@ -76,7 +76,7 @@ def refit(
     """
     columns = problem.columns
     if problem.splits:
-        return columns.ridge(problem.targets(), code, weights), True
+        return columns.ridge(problem.targets, code, weights), True
     code, _, converged = _accelerate(
         problem,
         code,

@@ -15,16 +15,16 @@ from dipy_kronsc._solvers.active_set import (
     stage_atom,
     subtract_atoms,
 )
-from dipy_kronsc._solvers.columns import (
+from dipy_kronsc._solvers.codes import (
     BLOCK,
     Code,
-    ColumnSolver,
     energy,
     per_entry,
     row_energies,
     stack_rows,
     with_values,
 )
+from dipy_kronsc._solvers.columns import ColumnSolver
 from dipy_kronsc._solvers.least_squares import MAX_DESCENT_STEPS, descend
 from dipy_kronsc._solvers.problem import Problem
 from dipy_kronsc._solvers.record import Monitor, SparseCodeResult

@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dipy_kronsc._solvers.columns import (
+from dipy_kronsc._solvers.codes import (
     BLOCK,
     Code,
-    ColumnSolver,
     Rows,
     combine,
     energy,
@@ -20,11 +20,14 @@ from dipy_kronsc._solvers.columns import (
     row_energies,
     used_rows,
 )
+from dipy_kronsc._solvers.columns import ColumnSolver
 from dipy_kronsc._solvers.sampling import Sampling
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import blocks, map_blocks
 from dipy_kronsc.spatial import Identity, SpatialDictionary
 from dipy_kronsc.spatial._curvelet import tuned_transform
+from dipy_kronsc.spatial._haar import haar_plan
+from dipy_kronsc.spatial._haar_kernel import add_synthesis
 
 # Large volumes are synthesised a few channels at a time, which bounds the scratch.
 _ENTRIES_AT_ONCE, _CHANNELS_AT_ONCE = 2**25, 64
@@ -96,8 +99,9 @@ class Problem:
             signal = self.sampling.adjoint(signal)
         return tuned.strong_rows(np.ascontiguousarray(signal), floors)
 
+    @cached_property
     def targets(self) -> NDArray:
-        """Return the analysed signal, (N_spatial, G), which must not be written to."""
+        """The analysed signal, (N_spatial, G), which must not be written to."""
         if type(self.spatial) is Identity and self.sampling is None:
             return self.signal
         return self.analyse(self.signal)
@@ -201,9 +205,7 @@ def synthesise(
     def add_shifts(atoms: NDArray) -> NDArray:
         total = None
         for code, dictionary in zip(codes, spatial, strict=True):
-            images = _images(code, dictionary, atoms, np.float32)
-            total = images if total is None else _add(total, images)
-            del images
+            total = _images(code, dictionary, atoms, np.float32, total)
         return np.require(total, np.float32, ["C", "W"])
 
     if n_channels <= max(_CHANNELS_AT_ONCE, _ENTRIES_AT_ONCE / spatial[0].shape[1]):
@@ -215,14 +217,22 @@ def synthesise(
 
 
 def _images(
-    code: Code, spatial: SpatialDictionary, atoms: NDArray, dtype: np.dtype | type
+    code: Code,
+    spatial: SpatialDictionary,
+    atoms: NDArray,
+    dtype: np.dtype | type,
+    total: NDArray | None = None,
 ) -> NDArray:
-    """Return ``Psi C^T atoms``, (V, K)."""
-    tuned = tuned_transform(spatial, dtype)
-    if tuned is None:
-        return spatial.synthesis(expand(code, atoms, dtype))
-    rows = np.flatnonzero(used_rows(code))
-    return tuned.from_rows(rows, expand(narrowed(code, rows), atoms, dtype))
+    """Return ``Psi C^T atoms``, (V, K), added in place to `total` if given."""
+    if (plan := haar_plan(spatial)) is not None:
+        total = None if total is None else np.require(total, dtype, ["C", "W"])
+        return add_synthesis(plan, code, atoms.astype(dtype), total)
+    if (tuned := tuned_transform(spatial, dtype)) is None:
+        images = spatial.synthesis(expand(code, atoms, dtype))
+    else:
+        rows = np.flatnonzero(used_rows(code))
+        images = tuned.from_rows(rows, expand(narrowed(code, rows), atoms, dtype))
+    return images if total is None else _add(total, images)
 
 
 def _add(total: NDArray, more: NDArray) -> NDArray:

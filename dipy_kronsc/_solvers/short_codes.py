@@ -1,15 +1,12 @@
-"""Tuned kernels for the usual column, whose code has only a few atoms.
+"""The tuned lasso for the usual column, whose code has only a few atoms.
 
-They take the steps of `active_set`, which is their plain reference and finishes
-every column that they decline. Two things make them faster:
+It takes the steps of `active_set`, which is its plain reference and finishes every
+column that it declines. The steps see Gamma only in float32, which halves what must
+stay in the cache. Their result is then refined against the residual in float64, and a
+column counts as solved only if its optimality conditions hold beyond the rounding error
+of the search.
 
-- The inverse of the support's Gram matrix is kept in place of a Cholesky factor, a
-  row in one set of `lanes`, so that no step waits for a triangular solve.
-- The search over all atoms is in float32. Whatever enters the code is computed in
-  float64, and a column counts as solved only if its optimality conditions hold
-  beyond the search's rounding error.
-
-An atom that leaves frees its slot, whose row and column of the inverse are zero.
+Inside, the atoms are divided by the length of the longest.
 """
 
 from typing import Any, NamedTuple
@@ -17,14 +14,26 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dipy_kronsc._solvers.short_support import (
+    SLOTS,
+    Support,
+    admit,
+    drop_wrong_signs,
+    make_support,
+    pack,
+    start,
+)
 from dipy_kronsc._utils.lanes import (
+    DOUBLES,
     PADDING,
     WIDE,
     aligned,
+    any_negative,
     bare_kernel,
+    dot,
     load,
     padded,
-    put,
+    prefetch,
     store,
     subroutine,
     top_key,
@@ -32,44 +41,44 @@ from dipy_kronsc._utils.lanes import (
     zeros,
 )
 
-SLOTS, _SLOT_MASK = 32, 31
-# An explicit inverse loses its accuracy on atoms with less energy outside the support.
-_NEARLY_DEPENDENT = 1e-6
-_TILE = 4
+_TILE, _WIDEST, _CACHE_LINE = 4, 4 * WIDE, 16
+_MOST_STEPS, _MOST_REFINEMENTS = 8 * SLOTS, 6
 
 
 class Tables(NamedTuple):
-    """Gamma as the kernels read it, padded with zeros.
+    """Gamma over `longest`, as the kernel reads it, padded with zeros.
 
     Attributes
     ----------
-    atoms, gram : ndarray of float64
-        Gamma^T and ``Gamma^T Gamma``.
-    search, search_gram : ndarray of float32
-        Gamma over `longest`, and its Gram matrix.
+    atoms : ndarray of float64
+        Its transpose.
+    search, gram : ndarray of float32
+        Itself, and its Gram matrix.
     longest : float
         The largest norm of an atom.
     rounding : float
         A bound on the search's error, relative to the size of its terms.
+    index_mask : int
+        The low bits that can hold the index of any atom.
     """
 
     atoms: NDArray
-    gram: NDArray
     search: NDArray
-    search_gram: NDArray
+    gram: NDArray
     longest: float
     rounding: float
+    index_mask: int
 
 
 def make_tables(gamma: NDArray, gram: NDArray, longest: float) -> Tables:
-    """Lay out `gamma`, (G, N_angular), and its Gram matrix for the kernels."""
+    """Lay out `gamma`, (G, N_angular), and its Gram matrix for the kernel."""
     return Tables(
-        padded(gamma.T, 8, np.float64),
-        gram,
+        padded(gamma.T / longest, DOUBLES, np.float64),
         padded(gamma / longest, PADDING, np.float32),
         padded(gram / longest**2, PADDING, np.float32),
         longest,
         2.0**-24 * (len(gamma) + SLOTS + 4),
+        2 ** (max(len(gram), PADDING) - 1).bit_length() - 1,
     )
 
 
@@ -80,79 +89,23 @@ class Work(NamedTuple):
     energies: NDArray
     correlations: NDArray
     gradient: NDArray
-    target: NDArray
-    inverse: NDArray
-    support: NDArray
-    x: NDArray
     weights: NDArray
-    scratch: NDArray
+    residual: NDArray
+    support: Support
 
 
 def make_work(tables: Tables, n_rows: int) -> Work:
     """Return the scratch for `n_rows` targets."""
     single = aligned((_TILE + 2, tables.search.shape[1]), np.float32)
-    double = aligned((SLOTS + 2, SLOTS), np.float64)
     return Work(
         live=np.zeros(n_rows + _TILE, np.int64),
         energies=np.empty(n_rows),
         correlations=single[:_TILE],
         gradient=single[-2],
-        target=padded(np.zeros((1, tables.atoms.shape[1])), 1, np.float64)[0],
-        inverse=double[:SLOTS],
-        support=np.zeros(SLOTS, np.uint32),
-        x=double[-2],
         weights=single[-1],
-        scratch=double[-1],
+        residual=aligned(tables.atoms.shape[1:], np.float64),
+        support=make_support(),
     )
-
-
-@subroutine
-def _dot(atoms: NDArray, atom: int, target: NDArray) -> float:
-    sums, length = zeros(atoms, 8), atoms.shape[1]
-    for first in range(0, length, 8):
-        sums += load(atoms, atom * length + first, 8) * load(target, first, 8)
-    return total(sums)
-
-
-@subroutine
-def _project(
-    inverse: NDArray, gram: NDArray, support: NDArray, size: int, atom: int
-) -> tuple[Any, Any]:
-    """Return the overlaps of `atom` with the support, and its fit on the support."""
-    overlaps = fit = zeros(inverse, SLOTS)
-    for slot in range(size):
-        overlap = gram[atom, support[slot]]
-        overlaps = put(overlaps, slot, overlap)
-        fit += load(inverse, slot * SLOTS, SLOTS) * overlap
-    return overlaps, fit
-
-
-@subroutine
-def _occupy(
-    inverse: NDArray, scratch: NDArray, size: int, slot: int, fit: Any, outside: float
-) -> None:
-    """Border the inverse at the free `slot`; `size` counts that slot."""
-    border = put(fit, slot, -1.0)
-    store(scratch, 0, border)
-    store(inverse, slot * SLOTS, zeros(inverse, SLOTS))
-    border *= 1 / outside
-    for row in range(size):
-        store(
-            inverse,
-            row * SLOTS,
-            load(inverse, row * SLOTS, SLOTS) + border * scratch[row],
-        )
-
-
-@subroutine
-def _vacate(inverse: NDArray, size: int, slot: int) -> Any:
-    """Take `slot` out of the inverse; return its former row over its diagonal."""
-    leaving = load(inverse, slot * SLOTS, SLOTS) * (1 / inverse[slot, slot])
-    for row in range(size):
-        rest = load(inverse, row * SLOTS, SLOTS) - leaving * inverse[row, slot]
-        store(inverse, row * SLOTS, put(rest, slot, 0.0))
-    store(inverse, slot * SLOTS, zeros(inverse, SLOTS))
-    return leaving
 
 
 @subroutine
@@ -178,169 +131,172 @@ def _correlate(
 
 
 @subroutine
-def _index_mask(width: int) -> int:
-    """Return the low bits that can hold the index of any atom."""
-    mask = PADDING - 1
-    while mask < width - 1:
-        mask = 2 * mask + 1
-    return mask
-
-
-@subroutine
-def _size_bound(values: NDArray) -> float:
-    """Return a little more than the largest absolute value of a padded vector."""
+def _top(values: NDArray, mask: int) -> tuple[int, float]:
+    """Return about where `values` are largest in size, and a little more than that."""
     key = 0
     for first in range(0, len(values), WIDE):
-        key = max(key, top_key(load(values, first, WIDE), 0, WIDE - 1, True))
-    return float(np.int32(key | (WIDE - 1)).view(np.float32))
+        key = max(key, top_key(load(values, first, WIDE), 0, mask, True) | first)
+    return key & mask, float(np.int32(key | mask).view(np.float32))
 
 
 @subroutine
-def _start(
-    tables: Tables, work: Work, lam: float, indices: NDArray, values: NDArray
-) -> tuple[int, Any]:
-    """Solve on a warm support, drop the wrong signs; return the size and values."""
-    gram, inverse, support = tables.gram, work.inverse, work.support
-    size, x, signs = np.int64(0), zeros(gram, SLOTS), zeros(gram, SLOTS)
-    for entry in range(len(indices)):
-        atom, sign = np.int64(indices[entry]), np.copysign(1.0, values[entry])
-        overlaps, fit = _project(inverse, gram, support, size, atom)
-        outside = gram[atom, atom] - total(overlaps * fit)
-        if size < SLOTS and outside > _NEARLY_DEPENDENT * gram[atom, atom]:
-            pull = _dot(tables.atoms, atom, work.target) - total(overlaps * x)
-            step = (pull - lam * sign) / outside
-            x, signs = put(x - fit * step, size, step), put(signs, size, sign)
-            support[size] = atom
-            _occupy(inverse, work.scratch, size + 1, size, fit, outside)
-            size += 1
-    for _ in range(size):
-        key = top_key(0.0 - x * signs, 0, _SLOT_MASK, False)
-        if key <= _SLOT_MASK:
-            break
-        slot = np.int64(key & _SLOT_MASK)
-        store(work.x, 0, x)
-        x = put(x - _vacate(inverse, size, slot) * work.x[slot], slot, 0.0)
-    return int(size), x
-
-
-@subroutine
-def _search(
-    tables: Tables, work: Work, correlation: NDArray, size: int, x: Any, mask: int
-) -> int:
+def _search(tables: Tables, work: Work, correlation: NDArray, size: int, x: Any) -> int:
     """Fill in the gradient, in float32; return about where it is largest in size."""
-    store(work.weights, 0, x * tables.longest)
+    store(work.weights, 0, x)
+    gram, mask, atoms = tables.gram, tables.index_mask, work.support.atoms
     key, width = 0, len(correlation)
-    for first in range(0, width, WIDE):
+    whole = width - width % _WIDEST
+    for first in range(0, whole, _WIDEST):
+        many = load(correlation, first, _WIDEST)
+        for slot in range(size):
+            many -= (
+                load(gram, atoms[slot] * width + first, _WIDEST) * work.weights[slot]
+            )
+        store(work.gradient, first, many)
+        key = max(key, top_key(many, 0, mask, True) | first)
+    for first in range(whole, width, WIDE):
         rest = load(correlation, first, WIDE)
         for slot in range(size):
-            position = np.int64(work.support[slot]) * width + first
-            rest -= load(tables.search_gram, position, WIDE) * work.weights[slot]
+            rest -= load(gram, atoms[slot] * width + first, WIDE) * work.weights[slot]
         store(work.gradient, first, rest)
-        key = max(key, top_key(rest, first, mask, True))
+        key = max(key, top_key(rest, 0, mask, True) | first)
     return key & mask
 
 
 @subroutine
-def _descend(
+def _subtract(atoms: NDArray, work: Work, size: int, x: Any) -> tuple[float, float]:
+    """Take the support times `x` off the residual; return the energies of both."""
+    support, residual = work.support, work.residual
+    store(support.scratch, 0, x)
+    left = taken = zeros(atoms, DOUBLES)
+    for first in range(0, len(residual), DOUBLES):
+        part = zeros(atoms, DOUBLES)
+        for slot in range(size):
+            position = support.atoms[slot] * len(residual) + first
+            part += load(atoms, position, DOUBLES) * support.scratch[slot]
+        rest = load(residual, first, DOUBLES) - part
+        store(residual, first, rest)
+        left, taken = left + rest * rest, taken + part * part
+    return total(taken), total(left)
+
+
+class _Refined(NamedTuple):
+    """What the certificate needs to know of a code.
+
+    Attributes
+    ----------
+    error : float
+        The most by which a pull on the support differs from lam.
+    mass, gain : float
+        The values' l1 norm, and their product with the pulls.
+    energy, moved : float
+        The residual's squared norm, and how far the refinement moved it.
+    """
+
+    error: float
+    mass: float
+    gain: float
+    energy: float
+    moved: float
+
+
+@subroutine
+def _refine(
+    atoms: NDArray, work: Work, size: int, x: Any, lam: float, slack: float
+) -> tuple[Any, _Refined]:
+    """Correct `x` until every pull on the support is `lam`, within `slack`.
+
+    The residual starts as the target.
+    """
+    support, change, moved = work.support, x, 0.0
+    for refinement in range(_MOST_REFINEMENTS):
+        taken, energy = _subtract(atoms, work, size, change)
+        moved += np.sqrt(taken) * (refinement > 0)
+        store(support.x, 0, x)
+        change, error, mass, gain = zeros(atoms, SLOTS), 0.0, 0.0, 0.0
+        for slot in range(size):
+            value, pull = (
+                support.x[slot],
+                dot(atoms, support.atoms[slot], work.residual),
+            )
+            excess = (pull - np.copysign(lam, value)) * (value != 0)
+            change += load(support.inverse, slot * SLOTS, SLOTS) * excess
+            error = max(error, abs(excess))
+            mass, gain = mass + abs(value), gain + value * pull
+        if error <= slack:
+            break
+        x += change
+    return x, _Refined(error, mass, gain, energy, moved)
+
+
+@subroutine
+def _hidden_violator(
+    tables: Tables, work: Work, size: int, safe: float, limit: float
+) -> tuple[int, float]:
+    """Return an atom off the support whose exact pull is beyond `limit`, and that pull.
+
+    Only those with a gradient above `safe` can be. If none is, the strongest serves.
+    """
+    gradient, support, strongest = work.gradient, work.support, 0.0
+    for slot in range(size):
+        gradient[support.atoms[slot]] *= support.x[slot] == 0
+    while True:
+        atom, bound = _top(gradient, tables.index_mask)
+        if not bound > safe:
+            return atom, strongest
+        gradient[atom], pull = 0, dot(tables.atoms, atom, work.residual)
+        if abs(pull) > limit:
+            return atom, pull
+        strongest = max(strongest, abs(pull))
+
+
+@subroutine
+def _solve(
     tables: Tables,
     work: Work,
+    target: NDArray,
     correlation: NDArray,
     lam: float,
-    slack: float,
-    size: int,
-    x: Any,
-) -> tuple[int, bool]:
-    """Admit the worst violator until none is seen, and leave the values in `work.x`.
-
-    Returns the size, and whether the end was reached.
-    """
-    gram, inverse, support = tables.gram, work.inverse, work.support
-    mask = _index_mask(len(correlation))
-    for _ in range(8 * SLOTS):
-        store(work.x, 0, x)
-        atom = _search(tables, work, correlation, size, x, mask)
-        if abs(work.gradient[atom]) * tables.longest <= (1 + 1e-6) * lam:
-            return size, True
-        overlaps, fit = _project(inverse, gram, support, size, atom)
-        pull = _dot(tables.atoms, atom, work.target) - total(overlaps * x)
-        sign, violation = np.copysign(1.0, pull), abs(pull) - lam
-        if violation <= slack:
-            return size, True
-
-        # Grow the atom until its violation is gone, dropping what reaches zero.
-        outside, grown = gram[atom, atom] - total(overlaps * fit), 0.0
-        for _ in range(size):
-            store(work.scratch, 0, fit)
-            key = top_key(fit * sign / (x + 1e-300), 0, _SLOT_MASK, False)
-            slot = np.int64(key & _SLOT_MASK)
-            share = work.scratch[slot]
-            step = work.x[slot] / (sign * share)
-            if key <= _SLOT_MASK or step * outside >= violation:
+    norm: float,
+    warm: tuple[NDArray, NDArray],
+) -> tuple[int, Any, float, float]:
+    """Return one lasso's size, values, misfit and duality gap; NaN if declined."""
+    gram, support, gradient = tables.gram, work.support, work.gradient
+    atom, peak = _top(correlation, tables.index_mask)
+    if peak + tables.rounding * norm <= lam:
+        return 0, zeros(support.x, SLOTS), 0.5 * norm**2, 0.0
+    slack, rough = 1e-9 * lam + 1e-13 * peak, (1 + 1e-5) * lam + 1e-6 * norm
+    size, x, signs = start(gram, support, correlation, lam, warm[0], warm[1])
+    for _ in range(_MOST_STEPS):
+        x = drop_wrong_signs(support, size, x, signs)
+        pull = np.float64(correlation[atom])
+        if size or abs(pull) <= rough:
+            atom = _search(tables, work, correlation, size, x)
+            pull = np.float64(gradient[atom])
+        if abs(pull) <= rough:  # float32 sees no more
+            for sample in range(len(work.residual)):
+                work.residual[sample] = target[sample] if sample < len(target) else 0
+            signs = x
+            x, refined = _refine(tables.atoms, work, size, x, lam, slack)
+            error, mass, gain, energy, moved = refined
+            if any_negative(x * signs):
+                continue
+            safe = lam - moved - tables.rounding * (norm + mass)
+            if not (error <= slack and safe > 1e-30):
                 break
-            x = put(x - fit * (sign * step), slot, 0.0)
-            store(work.x, 0, x)
-            grown += step
-            violation -= step * outside
-            outside += share**2 / inverse[slot, slot]
-            fit = put(fit - _vacate(inverse, size, slot) * share, slot, 0.0)
-        slot = np.int64(0)
-        while slot < size and work.x[slot] != 0:
-            slot += 1
-        if slot == SLOTS or not outside > _NEARLY_DEPENDENT * gram[atom, atom]:
+            atom, pull = _hidden_violator(tables, work, size, safe, lam + slack)
+            if abs(pull) <= lam + slack:
+                # The residual, scaled until it is feasible, is the dual point.
+                scale = lam / max(abs(pull), lam + error)
+                gap = 0.5 * (1 - scale) ** 2 * energy + lam * mass - scale * gain
+                return size, x, 0.5 * energy, gap
+        for first in range(0, len(gradient), _CACHE_LINE):  # for the next search
+            prefetch(gram, atom * len(gradient) + first)
+        size, x, admitted = admit(gram, support, size, x, atom, pull, lam)
+        signs = x
+        if not admitted:
             break
-        step = violation / outside
-        x = put(x - fit * (sign * step), slot, sign * (grown + step))
-        support[slot], size = atom, max(size, int(slot) + 1)
-        _occupy(inverse, work.scratch, size, slot, fit, outside)
-    return size, False
-
-
-@subroutine
-def _pack(work: Work, size: int, indices: NDArray, values: NDArray) -> int:
-    """Write the occupied slots in the order of their atoms; return their count."""
-    support, x, count = work.support, work.x, np.int64(0)
-    for slot in range(size):
-        x[count], support[count] = x[slot], support[slot]
-        count += x[slot] != 0
-    for slot in range(count):
-        rank = 0
-        for other in range(count):
-            rank += support[other] * SLOTS + other < support[slot] * SLOTS + slot
-        indices[rank], values[rank] = support[slot], x[slot]
-    return int(count)
-
-
-@subroutine
-def _certify(
-    tables: Tables, work: Work, lam: float, slack: float, norm: float, count: int
-) -> tuple[bool, float, float]:
-    """Return whether the packed code is optimal, its misfit and its duality gap."""
-    atoms, residual, gradient = tables.atoms, work.target, work.gradient
-    energy = 0.0
-    for first in range(0, len(residual), 8):
-        rest = load(residual, first, 8)
-        for slot in range(count):
-            position = np.int64(work.support[slot]) * len(residual) + first
-            rest -= load(atoms, position, 8) * work.x[slot]
-        store(residual, first, rest)
-        energy += total(rest * rest)
-    optimal, largest, mass, gain = True, lam, 0.0, 0.0
-    for slot in range(count):
-        atom, value = np.int64(work.support[slot]), work.x[slot]
-        pull = _dot(atoms, atom, residual)
-        optimal &= abs(pull - np.copysign(lam, value)) <= slack
-        largest, gradient[atom] = max(largest, abs(pull)), 0
-        mass += abs(value)
-        gain += value * pull
-    safe = lam / tables.longest - tables.rounding * (norm + mass * tables.longest)
-    if not _size_bound(gradient) <= safe:
-        for other in range(len(atoms)):
-            if not abs(gradient[other]) <= safe:
-                largest = max(largest, abs(_dot(atoms, other, residual)))
-    # The residual, scaled until it is feasible, is the dual point.
-    scale = lam / largest
-    gap = 0.5 * (1 - scale) ** 2 * energy + lam * mass - scale * gain
-    return optimal and largest <= lam + slack, 0.5 * energy, gap
+    return size, x, np.nan, np.nan
 
 
 @bare_kernel
@@ -377,106 +333,26 @@ def short_lassos(
         if rank % _TILE == 0:
             _correlate(targets, work.live, rank, tables.search, work.correlations)
         row, correlation = work.live[rank], work.correlations[rank % _TILE]
-        lam, norm = lams[row], np.sqrt(work.energies[rank])
-        if not 1e-25 < norm < 1e25:  # beyond float32
+        lam, norm = lams[row] / tables.longest, np.sqrt(work.energies[rank])
+        if not (1e-20 < norm < 1e25 and lam > tables.rounding * norm):  # beyond float32
             declined[row] = True
             continue
-        peak = _size_bound(correlation) * tables.longest
-        if peak + tables.rounding * norm * tables.longest <= lam:
-            misfit += 0.5 * work.energies[rank]
-            continue
-        for sample in range(targets.shape[1]):
-            work.target[sample] = targets[row, sample]
-        slack = 1e-8 * lam + 1e-13 * peak
         before = slice(warm[0][row], warm[0][row + 1])
-        size, x = _start(tables, work, lam, warm[1][before], warm[2][before])
-        size, ended = _descend(tables, work, correlation, lam, slack, size, x)
-        count = _pack(work, size, indices[stored:], values[stored:])
-        optimal, row_misfit, row_gap = _certify(tables, work, lam, slack, norm, count)
-        if ended and optimal:
-            misfit += row_misfit
-            gap += row_gap
+        size, x, row_misfit, row_gap = _solve(
+            tables,
+            work,
+            targets[row],
+            correlation,
+            lam,
+            norm,
+            (warm[1][before], warm[2][before]),
+        )
+        counts[row] = pack(
+            work.support, size, x / tables.longest, indices[stored:], values[stored:]
+        )
+        stored += counts[row]
+        if not np.isnan(row_gap):
+            misfit, gap = misfit + row_misfit, gap + row_gap
         else:
             declined[row] = True
-        counts[row] = count
-        stored += count
     return stored, misfit, gap
-
-
-@bare_kernel
-def short_ridges(
-    targets: NDArray,
-    tables: Tables,
-    work: Work,
-    indptr: NDArray,
-    indices: NDArray,
-    weights: NDArray,
-    out: NDArray,
-) -> bool:
-    """Write each row's ridge fit to `out`; return whether none is NaN, for declined."""
-    atoms, gram = tables.atoms, tables.gram
-    inverse, support, scratch, target = (
-        work.inverse,
-        work.support,
-        work.scratch,
-        work.target,
-    )
-    complete = True
-    for row in range(len(targets)):
-        start, size = indptr[row], indptr[row + 1] - indptr[row]
-        if size == 0:
-            continue
-        for sample in range(targets.shape[1]):
-            target[sample] = targets[row, sample]
-        coef, solved = zeros(out, SLOTS), size <= SLOTS
-        for slot in range(size if solved else 0):
-            atom = np.int64(indices[start + slot])
-            overlaps, fit = _project(inverse, gram, support, slot, atom)
-            outside = gram[atom, atom] + weights[start + slot] - total(overlaps * fit)
-            solved &= _NEARLY_DEPENDENT * gram[atom, atom] < outside < np.inf
-            step = (_dot(atoms, atom, target) - total(overlaps * coef)) / outside
-            coef, support[slot] = put(coef - fit * step, slot, step), atom
-            _occupy(inverse, scratch, slot + 1, slot, fit, outside)
-        store(scratch, 0, coef)
-        for slot in range(size):
-            out[start + slot] = scratch[slot] if solved else np.nan
-        complete &= solved
-    return complete
-
-
-@bare_kernel
-def add_codes(
-    out: NDArray,
-    atoms: NDArray,
-    indptr: NDArray,
-    indices: NDArray,
-    values: NDArray,
-    fresh: bool,
-    line: NDArray,
-) -> None:
-    """Add ``code @ atoms`` to `out`, or write it there if `out` is `fresh`.
-
-    `atoms` are in the precision of `out`, and padded to a multiple of `PADDING`;
-    `line` is scratch of that precision and length.
-    """
-    n_channels, width = out.shape[1], atoms.shape[1]
-    for row in range(len(out)):
-        if not fresh and indptr[row] == indptr[row + 1]:
-            continue
-        for first in range(0, n_channels, PADDING):
-            sums = zeros(out, PADDING)
-            for entry in range(indptr[row], indptr[row + 1]):
-                atom = load(atoms, indices[entry] * width + first, PADDING)
-                sums += atom * values[entry]
-            if first + PADDING <= n_channels:
-                position = row * n_channels + first
-                store(
-                    out,
-                    position,
-                    sums if fresh else sums + load(out, position, PADDING),
-                )
-            else:
-                store(line, 0, sums)
-                rest = out[row, first:]
-                for channel in range(len(rest)):
-                    rest[channel] = line[channel] + (0 if fresh else rest[channel])

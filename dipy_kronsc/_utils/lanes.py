@@ -4,14 +4,15 @@ Numba vectorises long loops, but it keeps no sum in registers across a loop over
 rows, and loops of a few steps cost more in mispredicted branches than in arithmetic.
 `Lanes` is LLVM's vector type, which every processor's back end splits as it needs.
 Lanes add, subtract, multiply and divide with each other and with numbers, in the
-precision of the first that is lanes.
+precision and width of the first that is lanes; a narrower second one is repeated.
 
-Positions count through a C-ordered array as if it were flat, and are not checked.
+Widths are powers of two, or LLVM falls back to single numbers. Positions count
+through a C-ordered array as if it were flat, and only NUMBA_BOUNDSCHECK=1 checks them.
 """
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,8 @@ _INT = ir.IntType(32)
 WIDE = 64 if "+avx512f" in codegen.get_host_cpu_features() else 16
 # Rows that are read `WIDE` lanes at a time are padded to a multiple of this.
 PADDING = 64
+# The side of what `transpose` takes, and the multiple that `dot` needs.
+SQUARE = DOUBLES = 16
 
 
 def bare_kernel(function: Callable[..., Any]) -> Any:
@@ -71,6 +74,13 @@ def padded(matrix: NDArray, multiple: int, dtype: np.dtype | type) -> NDArray:
     return rows
 
 
+def read_only(array: NDArray) -> NDArray:
+    """Return one kind of array whatever is given, so that a kernel compiles once."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
 class Lanes(types.Type):
     """The Numba type of `width` numbers of one `dtype`."""
 
@@ -87,9 +97,15 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _pointer(context: Any, builder: Any, signature: Any, args: Any, lanes: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    array, first = (
+        context.make_array(signature.args[0])(context, builder, args[0]),
+        args[1],
+    )
+    if context.enable_boundscheck:
+        for position in (first, builder.add(first, first.type(lanes.width - 1))):
+            cgutils.do_boundscheck(context, builder, position, array.nitems)
     return builder.bitcast(
-        builder.gep(data, [args[1]]), context.get_value_type(lanes).as_pointer()
+        builder.gep(array.data, [first]), context.get_value_type(lanes).as_pointer()
     )
 
 
@@ -99,11 +115,22 @@ def _repeat(builder: Any, number: Any, width: int) -> Any:
     return builder.shuffle_vector(first, blank, ir.VectorType(_INT, width)(None))
 
 
+def _pick(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
+    """Return the `lanes` of two vectors, which are counted as one."""
+    return builder.shuffle_vector(
+        first, second, ir.VectorType(_INT, len(lanes))([*lanes])
+    )
+
+
 def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
     if not isinstance(kind, Lanes):
         number = context.cast(builder, value, kind, lanes.dtype)
         return _repeat(builder, number, lanes.width)
-    if kind == lanes:
+    if kind.width != lanes.width:
+        value = _pick(
+            builder, value, value, [*range(kind.width)] * (lanes.width // kind.width)
+        )
+    if kind.dtype == lanes.dtype:
         return value
     convert = builder.fpext if lanes.dtype == types.float64 else builder.fptrunc
     return convert(value, context.get_value_type(lanes))
@@ -204,6 +231,94 @@ def top_key(_: Any, values: Lanes, first: Any, index_mask: Any, absolute: Any) -
     return types.int32(values, types.int32, types.int32, types.boolean), build
 
 
+@intrinsic
+def first_zero(_: Any, values: Lanes) -> Any:
+    """Return the first lane that is zero, or the width if none is."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        is_zero = builder.fcmp_ordered("==", args[0], args[0].type(None))
+        bits = builder.bitcast(is_zero, ir.IntType(values.width))
+        return builder.zext(builder.cttz(bits, cgutils.false_bit), ir.IntType(64))
+
+    return types.int64(values), build
+
+
+@intrinsic
+def any_negative(_: Any, values: Lanes) -> Any:
+    """Return whether a lane is below zero."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        below = builder.fcmp_ordered("<", args[0], args[0].type(None))
+        bits = builder.bitcast(below, ir.IntType(values.width))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(values), build
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, position: Any) -> Any:
+    """Start to bring the cache line at `position` near; any position is safe."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        place = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        reading, nearest, as_data = _INT(0), _INT(3), _INT(1)
+        _call(
+            builder, "llvm.prefetch.p0", ir.VoidType(), place, reading, nearest, as_data
+        )
+
+    return types.void(array, types.intp), build
+
+
+@intrinsic
+def folded(_: Any, start: Lanes, values: Lanes) -> Any:
+    """Return `start` plus each part of `values` that is as wide."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        sums = args[0]
+        for first in range(0, values.width, start.width):
+            part = _pick(builder, args[1], args[1], range(first, first + start.width))
+            sums = builder.fadd(sums, part, flags=["contract"])
+        return sums
+
+    return start(start, values), build
+
+
+@intrinsic
+def transpose(
+    _: Any, source: Any, start: Any, step: Any, out: Any, out_start: Any, out_step: Any
+) -> Any:
+    """Write the transpose of `SQUARE` rows, each a `step` after the last."""
+    lanes, half = Lanes(source.dtype, SQUARE), SQUARE // 2
+    zipped = [side + lane for lane in range(SQUARE) for side in (0, SQUARE)]
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def pointers(array: Any, first: Any, stride: Any) -> list[Any]:
+            places = (
+                builder.add(first, builder.mul(stride, stride.type(row)))
+                for row in range(SQUARE)
+            )
+            return [
+                _pointer(context, builder, signature, (array, place), lanes)
+                for place in places
+            ]
+
+        rows = [builder.load(pointer, align=4) for pointer in pointers(*args[:3])]
+        # Each round turns the bits of (row, column) by one; in the end they swap.
+        for _ in range(half.bit_length()):
+            rows = [
+                _pick(builder, rows[row], rows[row + half], part)
+                for row in range(half)
+                for part in (zipped[:SQUARE], zipped[SQUARE:])
+            ]
+        for row, pointer in zip(rows, pointers(*args[3:]), strict=True):
+            builder.store(row, pointer, 4)
+
+    if source != out or source.layout != "C":
+        return None
+    return types.void(*(source, types.intp, types.intp) * 2), build
+
+
 def _arithmetic_type(left: Any, right: Any) -> Lanes | None:
     return next((side for side in (left, right) if isinstance(side, Lanes)), None)
 
@@ -226,3 +341,13 @@ _define((operator.add, operator.iadd), "fadd")
 _define((operator.sub, operator.isub), "fsub")
 _define((operator.mul, operator.imul), "fmul")
 _define((operator.truediv,), "fdiv")
+
+
+@subroutine
+def dot(matrix: NDArray, row: int, vector: NDArray) -> float:
+    """Return ``matrix[row] @ vector``, whose length is a multiple of `DOUBLES`."""
+    sums = zeros(matrix, DOUBLES)
+    for first in range(0, len(vector), DOUBLES):
+        entries = load(matrix, row * len(vector) + first, DOUBLES)
+        sums += entries * load(vector, first, DOUBLES)
+    return total(sums)

@@ -3,12 +3,12 @@
 import math
 import os
 from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numba
 from threadpoolctl import ThreadpoolController
@@ -18,7 +18,15 @@ from dipy_kronsc._utils.kernel_cache import ForgivingCache
 
 T = TypeVar("T")
 
-_thread_count: ContextVar[int | None] = ContextVar("thread_count", default=None)
+
+class _Team(NamedTuple):
+    """A thread count, and the threads that help the caller; they start when needed."""
+
+    size: int
+    helpers: ThreadPoolExecutor
+
+
+_team: ContextVar[_Team | None] = ContextVar("team", default=None)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -60,7 +68,8 @@ def _count_in(variable: str) -> int:
 
 def thread_count() -> int:
     """Return the number of threads that `map_blocks` will use."""
-    return _thread_count.get() or default_threads()
+    team = _team.get()
+    return default_threads() if team is None else team.size
 
 
 @cache
@@ -69,7 +78,7 @@ def _thread_pools() -> ThreadpoolController:
 
 
 @contextmanager
-def thread_limit(num_threads: int | None) -> Iterator[None]:
+def thread_limit(num_threads: int | None) -> Iterator[_Team]:
     """Run the body on `num_threads` threads of our own, and BLAS on one.
 
     None keeps the current count, and -n means all cores but n - 1, as in DIPY.
@@ -78,12 +87,20 @@ def thread_limit(num_threads: int | None) -> Iterator[None]:
     """
     if num_threads is not None and num_threads < 0:
         num_threads = max(1, available_cores() + num_threads + 1)
-    token = _thread_count.set(num_threads or thread_count())
-    try:
-        with _thread_pools().limit(limits=1, user_api="blas"):
-            yield
-    finally:
-        _thread_count.reset(token)
+    size, team = num_threads or thread_count(), _team.get()
+    if team is not None and team.size == size:
+        yield team
+        return
+    # Starting a thread can take milliseconds, so one team serves the whole body.
+    with (
+        _thread_pools().limit(limits=1, user_api="blas"),
+        ThreadPoolExecutor(max(size - 1, 1)) as helpers,
+    ):
+        token = _team.set(team := _Team(size, helpers))
+        try:
+            yield team
+        finally:
+            _team.reset(token)
 
 
 def blocks(length: int, block_size: int) -> list[slice]:
@@ -99,27 +116,36 @@ def map_blocks(function: Callable[[slice], T], length: int, block_size: int) -> 
 
     The blocks do not depend on the thread count, so neither do the results.
     """
-    parts = blocks(length, block_size)
-    with thread_limit(None):
-        if len(parts) <= 1 or thread_count() == 1:
+    return map_items(function, blocks(length, block_size))
+
+
+def map_items(function: Callable[[Any], T], parts: Collection[Any]) -> list[T]:
+    """Call `function` on each of `parts`, in threads; return the results in order."""
+    with thread_limit(None) as team:
+        if len(parts) <= 1 or team.size == 1:
             return [function(part) for part in parts]
         # The caller works too. Waking it for each result would cost a core its turn.
         waiting, results = deque(enumerate(parts)), {}
 
         def work() -> None:
-            _thread_count.set(1)
+            _team.set(_Team(1, team.helpers))
             try:
                 while (task := _take(waiting)) is not None:
                     results[task[0]] = function(task[1])
             finally:  # after an error or Ctrl-C, only the running blocks finish
                 waiting.clear()
 
-        n_others = min(thread_count(), len(parts)) - 1
-        with ThreadPoolExecutor(n_others) as pool:
+        others = []
+        try:
             # In copies of the context, which holds the caller's share of the memory.
-            others = [pool.submit(copy_context().run, work) for _ in range(n_others)]
+            for _ in range(min(team.size, len(parts)) - 1):
+                others.append(team.helpers.submit(copy_context().run, work))
             copy_context().run(work)
-        for other in others:
+        finally:
+            waiting.clear()
+            started = [other for other in others if not other.cancel()]
+            wait(started)
+        for other in started:
             other.result()
         return [results[index] for index in range(len(parts))]
 

@@ -150,10 +150,20 @@ def map_channels(
     return result
 
 
+def bounding_box(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Return the smallest part of `mask` that holds all its voxels."""
+    for axis in range(mask.ndim):
+        used = np.flatnonzero(
+            mask.any(axis=(*range(axis), *range(axis + 1, mask.ndim)))
+        )
+        mask = mask[(slice(None),) * axis + (slice(used[0], used[-1] + 1),)]
+    return mask
+
+
 def box_coordinates(mask: NDArray[np.bool_]) -> NDArray[np.intp]:
     """Return each masked voxel's position in the bounding box, (ndim, V)."""
-    coordinates = np.array(np.nonzero(mask))
-    return coordinates - coordinates.min(axis=1, keepdims=True)
+    box = bounding_box(mask)
+    return np.array(np.unravel_index(np.flatnonzero(box), box.shape))
 
 
 def check_offset(offset: tuple[int, ...] | None, ndim: int) -> tuple[int, ...]:

@@ -10,7 +10,7 @@ from dipy_kronsc.spatial._base import (
     Identity,
     Restricted,
     SpatialDictionary,
-    box_coordinates,
+    bounding_box,
 )
 from dipy_kronsc.spatial._claims import check_claims
 from dipy_kronsc.spatial._curvelet import Curvelet
@@ -18,6 +18,7 @@ from dipy_kronsc.spatial._explicit import as_spatial
 from dipy_kronsc.spatial._haar import Haar
 from dipy_kronsc.spatial._wavelet import Wavelet, orthogonal_wavelet
 
+_UNMOVABLE = "identity", "curvelet"
 _SHIFTED_LEVELS = 4
 # By the number of axes: the corners of a cell, opposite ones in turn, and a
 # permutation that gives each level the corners in another order.
@@ -44,24 +45,27 @@ def check_spatial(spatial: Any, shifts: int) -> str | SpatialDictionary:
     """Return a known name or a dictionary object, or raise."""
     if not isinstance(spatial, str):
         spatial = as_spatial(spatial)
-        movable = type(spatial).shifted is not SpatialDictionary.shifted
-    elif spatial in ("identity", "curvelet"):
-        movable = False
     elif spatial in pywt.wavelist():
         orthogonal_wavelet(spatial)
-        movable = True
-    else:
+    elif spatial not in _UNMOVABLE:
         raise ValueError(
             "spatial must be 'haar', 'identity', 'curvelet', the name of an orthogonal "
             f"wavelet such as 'db2', or a dictionary object, not {spatial!r}."
         )
-    if shifts > 1 and not movable:
+    if shifts > 1 and not is_movable(spatial):
         name = repr(spatial) if isinstance(spatial, str) else type(spatial).__name__
         raise ValueError(
             f"shifts={shifts} needs a wavelet, and {name} has no translated copies. "
             "Use shifts=1, or spatial='haar'."
         )
     return spatial
+
+
+def is_movable(spatial: str | SpatialDictionary) -> bool:
+    """Return whether `spatial` has translated copies, as wavelets do."""
+    if isinstance(spatial, str):
+        return spatial not in _UNMOVABLE
+    return type(spatial).shifted is not SpatialDictionary.shifted
 
 
 def build_spatial(
@@ -112,7 +116,7 @@ def _restrict(
 
 def shift_offsets(mask: NDArray[np.bool_], shifts: int) -> list[tuple[int, ...]]:
     """Return offsets that give every level each alignment about equally often."""
-    axes = np.flatnonzero(box_coordinates(mask).any(axis=1))
+    axes = np.flatnonzero(np.array(bounding_box(mask).shape) > 1)
     offsets = np.zeros((shifts, mask.ndim), dtype=int)
     if len(axes):
         corners, successor = _CORNERS[len(axes)]

@@ -13,7 +13,8 @@ from dipy_kronsc.spatial._base import (
     as_channels,
     check_offset,
 )
-from dipy_kronsc.spatial._cells import Plan, plan_cells, transform
+from dipy_kronsc.spatial._cells import Plan, plan_cells
+from dipy_kronsc.spatial._haar_kernel import analyse, synthesise
 
 
 @saved_as("haar")
@@ -49,11 +50,11 @@ class Haar(SpatialDictionary):
 
     def analysis(self, signal: NDArray) -> NDArray:
         """Return ``Psi.T @ signal``, (V, K)."""
-        return transform(self._plan, as_channels(signal, self.shape[0]), inverse=False)
+        return analyse(self._plan, as_channels(signal, self.shape[0]))
 
     def synthesis(self, coef: NDArray) -> NDArray:
         """Return ``Psi @ coef``, (V, K)."""
-        return transform(self._plan, as_channels(coef, self.shape[1]), inverse=True)
+        return synthesise(self._plan, as_channels(coef, self.shape[1]))
 
     @property
     def scales(self) -> NDArray[np.integer]:
@@ -70,3 +71,8 @@ class Haar(SpatialDictionary):
     @classmethod
     def _from_arrays(cls, arrays: Arrays) -> Self:
         return cls(arrays["mask"], offset=tuple(arrays["offset"]))
+
+
+def haar_plan(spatial: SpatialDictionary) -> Plan | None:
+    """Return the plan of a `Haar`, for its kernels; None for any other class."""
+    return spatial._plan if type(spatial) is Haar else None

@@ -125,7 +125,8 @@ def test_the_process_carries_a_fibre_from_twelve_directions():
     )
     signal = fibre_signal(seen, [1, 2, 3])[None, 1:]
     trusted, doubted = (
-        process.carry(signal, np.array([d]), np.ones(1))[0] for d in (0, 1e4)
+        process.carry(signal, process.precisions(np.array([d])), np.ones(1))[0]
+        for d in (0, 1e4)
     )
     assert relative_error(trusted, fibre_signal(wanted, [1, 2, 3])[1:]) < 0.025
     assert doubted.std() < 0.01 * trusted.std()

@@ -8,7 +8,8 @@ from scipy import sparse
 
 from dipy_kronsc._solvers import columns, problem
 from dipy_kronsc._solvers.active_set import lasso_rows
-from dipy_kronsc._solvers.columns import ColumnSolver, accumulate, expand
+from dipy_kronsc._solvers.codes import accumulate, expand, stack_rows
+from dipy_kronsc._solvers.columns import ColumnSolver
 from dipy_kronsc._solvers.fista import fista, refit
 from dipy_kronsc._solvers.record import Monitor
 from dipy_kronsc.angular import Ridgelets
@@ -28,7 +29,7 @@ def plain_lasso(solver, targets, lams):
         np.empty(0, np.int32),
         np.empty(0),
     )
-    return columns.stack_rows([entries], len(solver.gram)), 0.5 * np.sum(residuals**2)
+    return stack_rows([entries], len(solver.gram)), 0.5 * np.sum(residuals**2)
 
 
 def random_code(rng, shape, density):

@@ -3,8 +3,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
 from dipy_kronsc.spatial import Haar
+from dipy_kronsc.spatial._haar import haar_plan
+from dipy_kronsc.spatial._haar_kernel import add_synthesis
 
 
 def plain_haar(mask, offset, signal):
@@ -44,14 +47,39 @@ def plain_haar(mask, offset, signal):
         ((2, 40), (0, 0), 0.9),
         ((11, 7, 9), (0, 0, 0), 0.1),
         ((5, 4, 3, 6), (1, 0, 2, 1), 0.5),
-        ((120, 90), (1, 12), 0.8),  # more than one task
+        ((170, 120), (1, 12), 0.8),  # more than one task
     ],
 )
-def test_the_tuned_transform_equals_the_plain_one(shape, offset, share, rng):
+@pytest.mark.parametrize("n_channels", [3, 83])
+def test_the_tuned_transform_equals_the_plain_one(
+    shape, offset, share, n_channels, rng
+):
     mask = np.pad(rng.random(shape) < share, 1)
-    signal = rng.standard_normal((mask.sum(), 3))
+    signal = rng.standard_normal((mask.sum(), n_channels))
     coef, scales = plain_haar(mask, offset, signal)
     haar = Haar(mask, offset=offset)
     assert_allclose(haar.analysis(signal), coef, atol=1e-12)
     assert_allclose(haar.synthesis(coef), signal, atol=1e-12)
     assert_array_equal(haar.scales, scales)
+
+
+@pytest.mark.parametrize("n_channels", [1, 48, 83])
+@pytest.mark.parametrize("shape", [(1,), (9, 14), (11, 7, 9)])
+def test_a_sparse_code_is_synthesised_like_its_dense_rows(shape, n_channels, rng):
+    haar = Haar(rng.random(shape) < (1 if shape == (1,) else 0.7))
+    dense = rng.standard_normal((haar.shape[1], 9))
+    dense[:, 1:] *= rng.random((len(dense), 8)) < 0.3
+    dense[1::3] = 0
+    code, atoms = sparse.csr_array(dense), rng.standard_normal((9, n_channels), "f4")
+    expected = haar.synthesis(dense @ atoms)
+    fresh = add_synthesis(haar_plan(haar), code, atoms, None)
+    assert_allclose(fresh, expected, atol=2e-5)
+    assert add_synthesis(haar_plan(haar), code, atoms, fresh) is fresh
+    assert_allclose(fresh, 2 * expected, atol=4e-5)
+
+
+def test_a_subclass_keeps_its_own_synthesis():
+    class Other(Haar):
+        pass
+
+    assert haar_plan(Other(np.ones(4))) is None
