@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from tqdm import tqdm
 
 from dipy_kronsc._fitting.atoms import Atoms
 from dipy_kronsc._fitting.cells import Cells
+from dipy_kronsc._fitting.progress import Progress
 from dipy_kronsc._fitting.settings import Settings
 from dipy_kronsc._fitting.signal import Signal
 from dipy_kronsc._fitting.thresholds import Noise
@@ -18,10 +18,11 @@ from dipy_kronsc._solvers.api import unconverged_message
 from dipy_kronsc._solvers.codes import Code, map_entries
 from dipy_kronsc._solvers.fista import refit as refit_support
 from dipy_kronsc._solvers.problem import Problem, synthesise
-from dipy_kronsc._solvers.record import Monitor, Step
+from dipy_kronsc._solvers.record import Monitor
 from dipy_kronsc.spatial import SpatialDictionary
 
 _SPARSITY_TOLERANCE, _MAX_SEARCH_STEPS = 0.02, 30
+_SOLVE_SHARE = 0.85  # of the time, where the refit iterates too
 _REFIT_MISS = "The refit did not converge. Use refit=False, or a larger lam."
 
 
@@ -90,8 +91,7 @@ class Coder:
     noise : Noise
     cells : Cells
         Where the voxels lie.
-    progress : tqdm
-        Counts the solves.
+    progress : Progress
     """
 
     settings: Settings
@@ -99,7 +99,7 @@ class Coder:
     spatial: Sequence[SpatialDictionary]
     noise: Noise
     cells: Cells
-    progress: tqdm = field(default_factory=lambda: tqdm(disable=True))
+    progress: Progress = field(default_factory=Progress)
 
     def fitted(self, outcome: Outcome) -> NDArray:
         """Return the signal that the codes of `outcome` stand for, (V, G)."""
@@ -121,7 +121,8 @@ class Coder:
                 targets = problem.spatial.analysis(signal.images)
                 start = problem.columns.lasso(targets, problem.lams).code
                 problem = replace(problem, start=start)
-            result = self.settings.algorithm.run(problem, self._monitor(), **options)
+            monitor = self.progress.monitor(0, 1 if refit is None else _SOLVE_SHARE)
+            result = self.settings.algorithm.run(problem, monitor, **options)
             if not result.converged:
                 misses.setdefault(
                     "solve", unconverged_message(self.settings.solver, result)
@@ -130,20 +131,25 @@ class Coder:
             if refit is not None:
                 if refit.signal is not signal:  # or the solve's transform serves again
                     problem = self._problem(refit.signal, shift, lam)
-                code, converged = self._refit(problem, shift, code, refit)
+                code, converged = self._refit(
+                    problem, shift, code, refit, self.progress.monitor(_SOLVE_SHARE)
+                )
                 if not converged:
                     misses["refit"] = _REFIT_MISS
             codes.append(code)
             histories.append(result.history)
-            self.progress.total = max(self.progress.total or 0, self.progress.n + 1)
-            self.progress.update()
+            self.progress.count_solve()
         return Outcome(codes, self.atoms, lam, histories[0], tuple(misses.values()))
 
     def refit(self, outcome: Outcome, refit: Refit) -> Outcome:
         """Refit each support of an `outcome` that is already there."""
         results = [
             self._refit(
-                self._problem(refit.signal, shift, outcome.lam), shift, code, refit
+                self._problem(refit.signal, shift, outcome.lam),
+                shift,
+                code,
+                refit,
+                Monitor(),
             )
             for shift, code in enumerate(outcome.codes)
         ]
@@ -152,7 +158,7 @@ class Coder:
         return outcome if all(converged) else outcome.missing(_REFIT_MISS)
 
     def _refit(
-        self, problem: Problem, shift: int, code: Code, refit: Refit
+        self, problem: Problem, shift: int, code: Code, refit: Refit, monitor: Monitor
     ) -> tuple[Code, bool]:
         level = refit.noise_share * refit.signal.noise_gain * self.noise.typical
         if self.settings.alpha:
@@ -167,7 +173,7 @@ class Coder:
             weights[entries] = (level / sizes) ** 2
 
         map_entries(weigh, code, self.noise.ratios[shift])
-        return refit_support(problem, code, weights, self._monitor())
+        return refit_support(problem, code, weights, monitor)
 
     def reach(self, signal: Signal, lam: float, atoms_per_voxel: float) -> Outcome:
         """Search from `lam` for the code with that many atoms over all shifts."""
@@ -215,13 +221,3 @@ class Coder:
             lam * self.noise.ratios[shift],
             sampling=signal.sampling,
         )
-
-    def _monitor(self) -> Monitor:
-        interval = 100 if self.settings.algorithm.greedy else 1
-
-        def show(step: Step) -> None:
-            if step.iteration > 1 and step.iteration % interval == 0:
-                self.progress.set_postfix(iteration=step.iteration, refresh=False)
-                self.progress.update(0)
-
-        return Monitor(None if self.progress.disable else show)

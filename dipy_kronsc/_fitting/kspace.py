@@ -1,5 +1,6 @@
 """From undersampled k-space to a coded volume."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -26,7 +27,7 @@ from dipy_kronsc._qspace.shells import shell_members, weighted_bvals
 from dipy_kronsc._solvers.columns import ColumnSolver
 from dipy_kronsc._solvers.fista import fista
 from dipy_kronsc._solvers.problem import Problem, synthesise
-from dipy_kronsc._solvers.record import Monitor
+from dipy_kronsc._solvers.record import ConvergenceWarning, Monitor
 from dipy_kronsc._volume.coded import CodedVolume
 from dipy_kronsc.angular import AngularDictionary
 from dipy_kronsc.spatial import Haar
@@ -35,7 +36,7 @@ from dipy_kronsc.spatial._choice import build_spatial, shift_offsets
 _MEAN_STEPS = 12
 # Outside the mask, signal counts from this share of the signal inside.
 _FAINTEST = 0.04
-_B0_SHIFTS, _B0_STEPS, _B0_THRESHOLD = 2, 36, 0.01
+_B0_SHIFTS, _B0_THRESHOLD, _B0_TOL, _B0_STEPS = 2, 0.01, 1e-2, 500
 
 
 def code_kspace(
@@ -61,10 +62,11 @@ def code_kspace(
     mean = signal.images.mean(axis=1)
     samples = Samples(signal.images[mask[scan.seen]], np.empty(0), mask)
     outliers = report_outliers(samples, gtab, settings)
-    if settings.repair_outliers:
+    repairs = settings.repair_outliers and outliers.any()
+    if repairs:
         scan = replace(scan, sampled=scan.sampled & ~outliers)
     support = _support(mean, mask, scan.seen)
-    if settings.repair_outliers or (support != scan.seen).any():
+    if repairs or (support != scan.seen).any():
         signal = _first_estimate(scan, support, gtab)
     if (support != mask).any():
         # What lies outside the mask folds into it, so it is fitted too, and taken out.
@@ -79,12 +81,13 @@ def code_kspace(
         )
         coder = _coder(signal, None, support, [Haar(support)], angular, plain)
         images = signal.completed(coder.fitted(one_pass(coder, signal))).images
-        S0 = _reference(scan, support, gtab, images.mean(axis=1))[mask[support]]
+        S0, S0_converged = _reference(scan, support, gtab, images.mean(axis=1))
+        S0 = S0[mask[support]]
         inside, images[mask[support]] = images[mask[support]], 0
         sampling = scan.sampling(mask, ~gtab.b0s_mask)[0]
         signal = replace(signal.minus(images), images=inside, sampling=sampling)
     else:
-        S0 = _reference(scan, mask, gtab, signal.images.mean(axis=1))
+        S0, S0_converged = _reference(scan, mask, gtab, signal.images.mean(axis=1))
 
     # Only the sampled share of the noise reaches the images.
     reach = signal.share**0.5
@@ -99,6 +102,7 @@ def code_kspace(
         if coded.noise_map is None
         else coded.noise_map * np.float32(scan.gain / reach),
         outliers=outliers,
+        converged=coded.converged and S0_converged,
     )
 
 
@@ -162,30 +166,38 @@ def _support(
 
 def _reference(
     scan: KSpaceScan, voxels: NDArray[np.bool_], gtab: GradientTable, guide: NDArray
-) -> NDArray[np.float32]:
-    """Return S0, (V,): a multiple of the image `guide`, plus a sparse difference."""
+) -> tuple[NDArray[np.float32], bool]:
+    """Return S0, (V,): a multiple of the image `guide`, plus a sparse difference.
+
+    Also returns whether that converged, and warns if not.
+    """
     sampling, measured = scan.sampling(voxels, gtab.b0s_mask)
     columns = ColumnSolver(np.ones((gtab.b0s_mask.sum(), 1)))
     guide = (guide[:, None] * columns.atoms).astype(np.float32)
     seen = sampling.forward(guide)
-    guide *= np.vdot(seen, measured) / (np.vdot(seen, seen) or 1)
+    scale = np.vdot(seen, measured) / (np.vdot(seen, seen) or 1)
+    guide *= scale
     typical = float(np.sqrt(np.mean(guide**2))) or 1.0
-    rest, lams = (
-        measured - sampling.forward(guide),
-        np.full(len(guide), _B0_THRESHOLD * typical),
-    )
+    rest, lams = measured - scale * seen, np.full(len(guide), _B0_THRESHOLD * typical)
     spatial = [
         Haar(voxels, offset=offset) for offset in shift_offsets(voxels, _B0_SHIFTS)
     ]
-    codes = [
+    results = [
         fista(
             Problem(rest, columns, haar, lams, sampling=sampling),
             Monitor(),
-            tol=1e-3,
+            tol=_B0_TOL,
             max_iter=_B0_STEPS,
-        ).coef.T
+        )
         for haar in spatial
     ]
-    images = guide + synthesise(codes, spatial, columns.atoms)
+    if not (converged := all(result.converged for result in results)):
+        warnings.warn(
+            f"The b0 image did not converge in {_B0_STEPS} steps, so S0 is uncertain. "
+            "Sample more of the b0's k-space.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+    images = guide + synthesise([r.coef.T for r in results], spatial, columns.atoms)
     images = Signal(images, sampling, measured).completed(images).images
-    return np.maximum(images.mean(axis=1), np.float32(1e-3 * typical))
+    return np.maximum(images.mean(axis=1), np.float32(1e-3 * typical)), converged

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
-from tqdm import tqdm
 
 from dipy_kronsc._fitting.atoms import choose_atoms
 from dipy_kronsc._fitting.budget import check_memory
@@ -18,6 +17,7 @@ from dipy_kronsc._fitting.damage import (
     without_damage,
 )
 from dipy_kronsc._fitting.passes import one_pass, two_passes
+from dipy_kronsc._fitting.progress import show_progress
 from dipy_kronsc._fitting.references import mean_b0
 from dipy_kronsc._fitting.samples import gather_samples
 from dipy_kronsc._fitting.settings import Settings
@@ -78,11 +78,10 @@ def code_signal(
 ) -> CodedVolume:
     """Run the passes, and pack their result; warn of each rule that was not met."""
     settings, angular, noise = coder.settings, coder.atoms.angular, coder.noise
-    n_solves = settings.shifts * settings.n_passes
-    with tqdm(
-        total=n_solves, desc="Fitting", unit="solve", disable=not settings.verbose
-    ) as bar:
-        coder = replace(coder, progress=bar)
+    with show_progress(
+        settings.shifts * settings.n_passes, settings.verbose
+    ) as progress:
+        coder = replace(coder, progress=progress)
         outcome = (
             two_passes(coder, signal, S0)
             if settings.two_passes

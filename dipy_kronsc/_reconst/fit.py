@@ -13,6 +13,7 @@ from dipy.direction.peaks import PeaksAndMetrics
 from dipy.reconst.odf import OdfFit, OdfModel
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
+from tqdm import tqdm
 
 from dipy_kronsc._fitting.settings import plain_options
 from dipy_kronsc._qspace.shells import check_table
@@ -27,6 +28,7 @@ from dipy_kronsc._volume.peaks import check_peak_options, find_peaks
 from dipy_kronsc.spatial import SpatialDictionary
 
 _VOXELS_AT_ONCE = 8192
+_PATIENCE = 1.0  # seconds before a progress bar shows
 
 
 class JointSpatialAngularFit(OdfFit):
@@ -319,7 +321,11 @@ class JointSpatialAngularFit(OdfFit):
         rows = self._rows.ravel()
         inside = np.flatnonzero(rows >= 0)
         result = np.zeros((rows.size, *trailing))
-        for block in blocks(len(inside), _VOXELS_AT_ONCE):
+        quiet = not getattr(self.model, "verbose", False)
+        parts = blocks(len(inside), _VOXELS_AT_ONCE)
+        for block in tqdm(
+            parts, "Mapping", unit="block", delay=_PATIENCE, disable=quiet
+        ):
             result[inside[block]] = function(rows[inside[block]])
         return result.reshape((*self.shape, *trailing))
 

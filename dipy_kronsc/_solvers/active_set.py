@@ -239,7 +239,7 @@ def _lasso_rows(
     for row in range(n_rows):
         correlation, lam = correlations[row], lams[row]
         # A warm support may hold more atoms than can be independent.
-        size = min(np.int64(warm_stop[row] - warm_start[row]), capacity - 1)
+        size = np.int64(min(warm_stop[row] - warm_start[row], capacity - 1))
         for slot in range(size):
             support[slot] = warm_indices[warm_start[row] + slot]
             signs[slot] = 1.0 if warm_values[warm_start[row] + slot] > 0 else -1.0

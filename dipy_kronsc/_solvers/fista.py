@@ -135,8 +135,13 @@ def _accelerate(
         objectives.append(evaluate(code, residual))
 
         recent = objectives[2 * iteration // 3 :]
-        settled = max(recent) - min(recent) <= tol * objectives[-1]
-        converged = settled and iteration >= warm_up + _MIN_STEPS
+        change, allowed = max(recent) - min(recent), tol * objectives[-1]
+        converged = change <= allowed and iteration >= warm_up + _MIN_STEPS
+        # The changes of the warm-up say nothing of the end.
+        if 2 * iteration // 3 < warm_up:
+            monitor.expected_steps = min(3 * warm_up, max_iter)
+        else:
+            monitor.expect(change, allowed, warm_up + _MIN_STEPS, max_iter)
         if monitor.record(objectives[-1], code.nnz) or converged:
             break
         if iteration > warm_up and objectives[-1] > objectives[-2]:

@@ -93,6 +93,7 @@ def _pursue(
         f"OMP with {capacity} atoms",
         _ALTERNATIVE,
     )
+    monitor.expected_steps = expected
     full_is_done = capacity == n_atoms or (capacity == rank and max_misfit == 0)
     return _joint_pursuit(
         problem, monitor, capacity, full_is_done, max_misfit, make_fit(capacity)

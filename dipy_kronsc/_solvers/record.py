@@ -64,13 +64,26 @@ class SparseCodeResult:
 
 
 class Monitor:
-    """Keeps a solver's history, and calls the user's callback."""
+    """Keeps a solver's history, and calls the user's callback.
+
+    Attributes
+    ----------
+    expected_steps : float
+        The solver's latest guess at its number of iterations.
+    """
 
     def __init__(self, callback: Callback | None = None) -> None:
         self.callback = callback
         self.steps: list[Step] = []
         self.interrupted = False
+        self.expected_steps = 0.0
         self._start = time.perf_counter()
+
+    def expect(self, error: float, allowed: float, fewest: int, most: int) -> None:
+        """Guess when `error`, falling with the cube of the steps, will be `allowed`."""
+        excess = error / allowed if allowed > 0 else 1.0
+        guess = (len(self.steps) + 1) * max(excess, 1.0) ** (1 / 3)
+        self.expected_steps = min(max(guess, fewest), most)
 
     def record(self, objective: float, n_atoms: int | np.integer) -> bool:
         """Note an iteration; return whether the callback asks to stop."""
@@ -119,6 +132,8 @@ class GapRule:
 
         `lower_bound` is costly, so it is called only now and then, and at the end.
         """
+        gap, allowed = objective - self.bound, self.tol * objective
+        self.monitor.expect(gap, allowed, _GAP_INTERVAL, self.max_iter)
         interrupted = self.monitor.record(objective, n_atoms)
         iteration = len(self.monitor.steps)
         must_stop = interrupted or iteration == self.max_iter

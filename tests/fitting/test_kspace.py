@@ -13,8 +13,8 @@ from helpers import (
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import Lasso
 
+from dipy_kronsc import ConvergenceWarning, load_fit
 from dipy_kronsc import JointSpatialAngularModel as Model
-from dipy_kronsc import load_fit
 from dipy_kronsc.phantom import make_phantom
 
 SCAN = make_phantom((24, 24, 2), table((1500, 24)), snr=None)
@@ -207,3 +207,11 @@ COILS = to_kspace(SCAN.truth[..., None] * MAPS[:, :, :, None])
 def test_bad_input_is_explained(kspace, sampled, arguments, message):
     with pytest.raises(ValueError, match=message):
         fit_phantom(kspace, sampled, **arguments)
+
+
+def test_a_b0_that_does_not_converge_is_a_warning(rng, monkeypatch):
+    arguments = measure(SCAN.truth, rng), some_lines(rng)
+    assert fit_phantom(*arguments).converged
+    monkeypatch.setattr("dipy_kronsc._fitting.kspace._B0_STEPS", 20)
+    with pytest.warns(ConvergenceWarning, match="b0 image did not converge"):
+        assert not fit_phantom(*arguments).converged

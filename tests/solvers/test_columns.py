@@ -171,3 +171,50 @@ def test_the_refit_on_any_psi_is_the_ridge_fit_on_the_kronecker_matrix(rng):
     normal = atoms.T @ atoms + np.diag(weights)
     expected = np.linalg.solve(normal, signal.ravel() @ atoms)
     assert converged and relative_error(code.data, expected) < 0.05
+
+
+def assert_optimal(solver, targets, lams, code):
+    pulls = (targets - code @ solver.atoms) @ solver.gamma / lams[:, None]
+    signs = np.sign(code.toarray())
+    assert abs(pulls).max() < 1 + 1e-6 and abs(signs * (pulls - signs)).max() < 1e-6
+
+
+@pytest.mark.parametrize("n_samples", [3, 6, 10, 40])
+@pytest.mark.parametrize("n_atoms", [5, 300, 600])
+def test_coherent_atoms_are_solved_over_six_decades_of_lam(n_samples, n_atoms, rng):
+    # Float32 cannot tell which of these atoms depend on each other.
+    spread = np.geomspace(1, 1e-2, n_samples)[:, None]
+    solver = ColumnSolver(1 + spread * rng.standard_normal((n_samples, n_atoms)))
+    targets = rng.standard_normal((300, n_atoms)) @ solver.atoms
+    lams = np.linalg.norm(targets, axis=1) * np.geomspace(1e-6, 1, 300)
+    cold = solver.lasso(targets, lams).code
+    assert_optimal(solver, targets, lams, cold)
+    assert_optimal(solver, targets, lams, solver.lasso(targets, lams, cold[::-1]).code)
+
+
+def test_the_plain_solver_takes_a_start_with_more_atoms_than_samples(rng):
+    solver = ColumnSolver(rng.standard_normal((3, 200)))
+    target, lams = rng.standard_normal((1, 3)), np.array([0.1])
+    start = np.array([0]), np.array([200]), np.arange(200, dtype=np.int32), np.ones(200)
+    *entries, _ = lasso_rows(
+        target.copy(), target @ solver.gamma, solver.atoms, solver.gram, lams, *start
+    )
+    assert_optimal(solver, target, lams, stack_rows([entries], 200))
+
+
+def test_the_tuned_ridge_declines_only_long_and_dependent_supports(rng, monkeypatch):
+    handed, plain = [], columns.ridge_rows
+
+    def noting(targets, *arguments):
+        handed.extend(targets[:, 0])
+        return plain(targets, *arguments)
+
+    monkeypatch.setattr(columns, "ridge_rows", noting)
+    gamma, targets = rng.standard_normal((70, 60)), rng.standard_normal((61, 70))
+    gamma[:, 59] = gamma[:, 0]
+    used = np.tri(61, 60, -1)
+    used[3, 59], targets[:, 0] = 1, np.arange(61)
+    support = sparse.csr_array(used)
+    code = ColumnSolver(gamma).ridge(targets, support, np.zeros(support.nnz))
+    assert handed == [3, *range(49, 61)]
+    assert_allclose(used * ((targets - code @ gamma.T) @ gamma), 0, atol=1e-7)

@@ -1,4 +1,6 @@
 import errno
+import subprocess
+import sys
 
 import numba
 import pytest
@@ -46,3 +48,27 @@ def test_a_full_disk_only_prevents_caching(monkeypatch):
 
     monkeypatch.setattr(IndexDataCacheFile, "_open_for_write", no_room)
     assert [comes_from_the_cache(), comes_from_the_cache()] == [False, False]
+
+
+def test_code_saved_under_the_name_of_another_signature_is_not_run(tmp_path):
+    compiled = kernel(double)
+    assert (compiled(21), compiled(0.25)) == (42, 0.5)
+    first, second = sorted(tmp_path.rglob("*.nbc"))
+    first.write_bytes(second.read_bytes())
+    assert [comes_from_the_cache(), comes_from_the_cache()] == [False, True]
+
+
+def test_a_change_to_an_imported_subroutine_compiles_again(tmp_path):
+    (package := tmp_path / "kernels").mkdir()
+    (package / "outer.py").write_text(
+        "from dipy_kronsc._utils.parallel import kernel\n"
+        "from kernels.inner import number\n"
+        "@kernel\ndef run(): return number()\n"
+    )
+    for number in ("1", "22"):
+        (package / "inner.py").write_text(
+            f"import numba\n@numba.njit\ndef number(): return {number}\n"
+        )
+        program = "from kernels.outer import run; print(run())"
+        output = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path)
+        assert output.decode().strip() == number

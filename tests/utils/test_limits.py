@@ -1,6 +1,8 @@
 """Cores and memory, as containers, SLURM and the environment limit them."""
 
 import os
+import threading
+import time
 
 import pytest
 
@@ -97,3 +99,34 @@ def test_jobs_at_once_share_the_memory_in_all_their_threads(monkeypatch):
         with pytest.raises(MemoryError, match=r"limit is 2 GB.*fewer workers"):
             require_memory(3e9, "This", "Crop.")
     assert memory_limit() == 8e9
+
+
+def test_one_helper_thread_serves_all_steps_and_then_ends():
+    barrier, before = threading.Barrier(2, timeout=30), set(threading.enumerate())
+
+    def meet(_):
+        barrier.wait()
+        return threading.current_thread(), thread_count()
+
+    with thread_limit(2):
+        seen = {result for _ in range(3) for result in map_blocks(meet, 2, 1)}
+    counts = tuple(count for _, count in seen)
+    assert counts == (1, 1) and set(threading.enumerate()) <= before
+
+
+@pytest.mark.parametrize("caller_fails", [False, True])
+def test_an_error_is_raised_once_the_running_blocks_have_ended(caller_fails):
+    barrier, caller, ended = threading.Barrier(2, timeout=30), threading.get_ident(), []
+
+    def run(block):
+        if block.start < 2:
+            barrier.wait()
+        if (threading.get_ident() == caller) == caller_fails:
+            raise ZeroDivisionError
+        time.sleep(0.05)
+        ended.append(block)
+
+    with thread_limit(2):
+        with pytest.raises(ZeroDivisionError):
+            map_blocks(run, 1000, 1)
+        assert 1 <= len(ended) < 500
