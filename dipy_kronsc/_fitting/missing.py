@@ -8,7 +8,7 @@ from scipy import ndimage
 from dipy_kronsc._fitting.spectrum import typical_covariance
 from dipy_kronsc._qspace.shells import weighted_bvals
 from dipy_kronsc._utils.parallel import map_blocks
-from dipy_kronsc.spatial._base import box_coordinates
+from dipy_kronsc.spatial._base import bounding_box
 
 # Even a fibre's samples differ this little from a smooth curve, over their mean.
 _RELATIVE_NOISE = 0.07
@@ -119,12 +119,11 @@ def fill_voxels(
 
 def neighbour_rows(mask: NDArray[np.bool_]) -> NDArray:
     """Return the rows on both sides of each voxel, or -1: (n_long_axes, 2, V)."""
-    voxels = box_coordinates(mask) + 1
-    rows = np.full(voxels.max(axis=1) + 2, -1, np.int32)
-    places = np.ravel_multi_index(tuple(voxels), rows.shape)
-    rows.ravel()[places] = np.arange(len(places))
-    steps = np.array(rows.strides)[np.array(rows.shape) > 3] // rows.itemsize
-    return rows.ravel()[places + np.outer(steps, [-1, 1])[..., None]]
+    box = np.pad(np.ascontiguousarray(bounding_box(mask)), 1)
+    places, rows = np.flatnonzero(box), np.full(box.size, -1, np.int32)
+    rows[places] = np.arange(len(places))
+    steps = np.array(box.strides)[np.array(box.shape) > 3]
+    return rows.take(places + np.outer(steps, [-1, 1])[..., None])
 
 
 def typical_levels(signal: NDArray, weights: NDArray, bvals: NDArray) -> NDArray:

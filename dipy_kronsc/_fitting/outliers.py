@@ -98,11 +98,13 @@ def _against_directions(logs: NDArray, gtab: GradientTable) -> tuple[NDArray, ND
         np.empty(len(logs)),
         np.ones_like(logs),
     )
+    whole = np.linalg.inv(prior)
     for index, row in enumerate(logs):
         known = np.flatnonzero(np.isfinite(row))
         values, sound = row[known] - row[known].mean(), np.ones(len(known), bool)
         covariance = prior[np.ix_(known, known)]
-        precision = np.linalg.inv(covariance)
+        is_whole = len(known) == len(row)
+        precision = whole.copy() if is_whole else np.linalg.inv(covariance)
         while True:
             pulls = precision @ values
             left_out = -pulls[sound] / precision.diagonal()[sound]
@@ -116,7 +118,9 @@ def _against_directions(logs: NDArray, gtab: GradientTable) -> tuple[NDArray, ND
             )
         losses[index, known[~sound]] = (covariance @ pulls - values)[~sound]
         # A volume in a gap between the sound ones is predicted less surely than they.
-        variances = (covariance - covariance @ precision @ covariance).diagonal()
+        variances = covariance.diagonal() - np.einsum(
+            "ij,ij->i", covariance @ precision, covariance
+        )
         doubts[index, known] = np.maximum(
             variances * precision.diagonal()[sound].mean(), 1
         )

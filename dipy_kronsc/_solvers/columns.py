@@ -115,7 +115,9 @@ class ColumnSolver:
             )
         ]
         entries, misfits, gaps, _ = zip(*parts, strict=True)
-        return ColumnFit(stack_rows(entries, len(self.gram)), sum(misfits), sum(gaps))
+        code = stack_rows(entries, len(self.gram))
+        code.has_sorted_indices = True  # which SciPy would take a while to find out
+        return ColumnFit(code, sum(misfits), sum(gaps))
 
     def _tuned_lasso(
         self, targets: NDArray, lams: NDArray, warm: tuple[NDArray, ...]
@@ -147,7 +149,7 @@ class ColumnSolver:
         def solve_batch(some: slice) -> tuple[Any, ...]:
             rows = part.declined[some]
             residuals = targets[rows].astype(np.float64, order="C")
-            *entries, gap = lasso_rows(
+            sizes, atoms, found, gap = lasso_rows(
                 residuals,
                 residuals @ self.gamma,
                 self.atoms,
@@ -158,7 +160,8 @@ class ColumnSolver:
                 indices,
                 values,
             )
-            return *entries, 0.5 * energy(residuals), gap
+            order = np.lexsort((atoms, np.repeat(rows, sizes)))
+            return sizes, atoms[order], found[order], 0.5 * energy(residuals), gap
 
         *finished, misfits, gaps = zip(
             *map_blocks(solve_batch, len(part.declined), batch), strict=True

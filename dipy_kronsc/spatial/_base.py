@@ -160,10 +160,11 @@ def bounding_box(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
     return mask
 
 
-def box_coordinates(mask: NDArray[np.bool_]) -> NDArray[np.intp]:
+def box_coordinates(mask: NDArray[np.bool_]) -> NDArray[np.int32]:
     """Return each masked voxel's position in the bounding box, (ndim, V)."""
     box = bounding_box(mask)
-    return np.array(np.unravel_index(np.flatnonzero(box), box.shape))
+    places = np.indices(box.shape, np.int32).reshape(box.ndim, -1)
+    return places.compress(box.ravel(), axis=1)
 
 
 def check_offset(offset: tuple[int, ...] | None, ndim: int) -> tuple[int, ...]:

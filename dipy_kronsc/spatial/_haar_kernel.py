@@ -23,7 +23,7 @@ from dipy_kronsc._utils.lanes import (
 from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc.spatial._cells import Level, Plan
 
-_CELLS_PER_TASK, _LANES = 4096, 16
+_CELLS_PER_TASK, _LANES = 2048, 16
 _NO_CODE = np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from helpers import relative_error, table
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from dipy_kronsc._solvers import columns, problem
@@ -74,6 +74,7 @@ def test_long_codes_among_short_ones_are_finished(rng, declined):
     targets, lams = rng.standard_normal((60, 50)), rng.choice([0.01, 9, 100], 60)
     code, misfit, _ = solver.lasso(targets, lams)
     expected, expected_misfit = plain_lasso(solver, targets, lams)
+    assert_array_equal(code.indices, np.nonzero(code.toarray())[1])
     assert declined == [np.sum(lams == 0.01)] and np.diff(code.indptr).max() > 40
     assert_allclose(code.toarray(), expected.toarray(), atol=1e-8)
     assert misfit == pytest.approx(expected_misfit)
