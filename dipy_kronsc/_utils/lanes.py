@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, codegen
+from numba.core import cgutils, codegen, config
 from numba.extending import (
     intrinsic,
     lower_builtin,
@@ -33,7 +33,8 @@ from dipy_kronsc._utils.parallel import kernel
 
 _INT = ir.IntType(32)
 # The float32 lanes of which four sets fit in the registers, with room to spare.
-WIDE = 64 if "+avx512f" in codegen.get_host_cpu_features() else 16
+_FEATURES = config.CPU_FEATURES or codegen.get_host_cpu_features()
+WIDE = 64 if "+avx512f" in _FEATURES else 16
 # Rows that are read `WIDE` lanes at a time are padded to a multiple of this.
 PADDING = 64
 # The side of what `transpose` takes, and the multiple that `dot` needs.
