@@ -25,7 +25,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from common import (
-    Box,
     Run,
     add_noise,
     crop,
@@ -92,10 +91,8 @@ def resampled(scan: Scan, n_volumes: int) -> Scan:
     return replace(scan, data=data, gtab=gtab)
 
 
-def _measure(
-    folder: Path, box: Box, change: tuple, runs: int, options: dict[str, Any]
-) -> Cost:
-    scan = crop(load(folder), box) if box else load(folder)
+def _measure(folder: Path, change: tuple, options: dict[str, Any]) -> Cost:
+    scan = load(folder)
     if change:
         scan = change[0](scan, *change[1:])
     load_kernels(scan, **options)
@@ -103,7 +100,7 @@ def _measure(
     logger.addHandler(log)
     logger.setLevel(logging.INFO)
     logger.propagate = False
-    seconds = median_seconds(lambda: fit_scan(scan, **options), runs)
+    seconds = median_seconds(lambda: fit_scan(scan, **options), 3)
     unit = 1 if sys.platform == "darwin" else 1024
     process_peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
     tracemalloc.start()
@@ -114,14 +111,12 @@ def _measure(
     return Cost(seconds, process_peak, allocated, estimate, atoms_per_voxel)
 
 
-def measure_fit(
-    folder: Path, *change: Any, box: Box = (), runs: int = 3, **options: Any
-) -> Cost:
+def measure_fit(folder: Path, *change: Any, **options: Any) -> Cost:
     """Fit in a new process; `change` is a function of the scan, and its arguments."""
     # A child inherits its parent's peak memory, unless a small server starts it.
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         options["num_threads"] = THREADS
-        return pool.submit(_measure, folder, box, change, runs, options).result()
+        return pool.submit(_measure, folder, change, options).result()
 
 
 def report_estimate(cost: Cost) -> None:
@@ -166,7 +161,7 @@ def default(arguments: argparse.Namespace) -> None:
 
 def shifts(arguments: argparse.Namespace) -> None:
     """Eight shifts beside dwidenoise."""
-    beside_dwidenoise(arguments.folder, 4, 2, shifts=8, runs=1)
+    beside_dwidenoise(arguments.folder, 4, 2, shifts=8)
 
 
 def seconds_by_module(profile: cProfile.Profile) -> Counter:
@@ -199,7 +194,7 @@ def breakdown(arguments: argparse.Namespace) -> None:
     with cProfile.Profile() as profile:
         fit = fit_scan(scan, num_threads=1)
     seconds = seconds_by_module(profile)
-    rows = [row for row in seconds.most_common(10) if row[0] != "the rest"]
+    rows = [row for row in seconds.most_common(20) if row[0] != "the rest"]
     rows.append(("the rest", seconds.total() - sum(row[1] for row in rows)))
     signal = np.ascontiguousarray(samples(scan).T, np.float32)
     gamma = fit.model.angular.matrix.astype(np.float32)
@@ -320,14 +315,14 @@ def sparsity(arguments: argparse.Namespace) -> None:
 
 
 def scaling(arguments: argparse.Namespace) -> None:
-    """Ten stacked copies, and 288 simulated volumes; memory is what fit() allocates."""
+    """Ten stacked copies, and 288 or 13 simulated volumes; what fit() allocates."""
     folder = arguments.folder
     once = measure_fit(folder)
     larger = {
-        "10 times the voxels": (10, measure_fit(folder, stacked, 10, runs=1)),
+        "10 times the voxels": (10, measure_fit(folder, stacked, 10)),
         "288 volumes": (
             288 / len(load(folder).gtab.bvals),
-            measure_fit(folder, resampled, 288, runs=1),
+            measure_fit(folder, resampled, 288),
         ),
     }
     print_table(
@@ -341,6 +336,8 @@ def scaling(arguments: argparse.Namespace) -> None:
         report(f"{name}: growth of time", cost.seconds / once.seconds, at_most=growth)
         report("Growth of memory", cost.allocated / once.allocated, at_most=growth)
         report_estimate(cost)
+    print("13 volumes:")
+    report_estimate(measure_fit(folder, resampled, 13))
 
 
 def curvelets(arguments: argparse.Namespace) -> None:

@@ -3,27 +3,34 @@
 import logging
 
 import numpy as np
+from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
 from dipy_kronsc._fitting.settings import Settings
+from dipy_kronsc._qspace.shells import find_shells, weighted_bvals
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc.spatial import SpatialDictionary
 from dipy_kronsc.spatial._base import bounding_box
 
 logger = logging.getLogger("dipy_kronsc")
 
-_BYTES_PER_VOXEL = 200.0  # for maps and indices, whatever the number of volumes
+# Bytes per voxel, whatever the number of volumes: maps and indices, the code of one
+# shell and shift, and what a second pass holds of each shell.
+_MAPS, _CODE, _SECOND_PASS = 50.0, 115.0, 350.0
+# Each pass makes this many copies of so many voxels, for blocks and statistics.
+_SCRATCH_COPIES, _SCRATCH_VOXELS = 4, 8192
+_MOST_SHELLS = 3  # further ones add few atoms
 
 
 def check_memory(
     settings: Settings,
     mask: NDArray[np.bool_],
-    n_volumes: int,
+    gtab: GradientTable,
     is_partial: bool,
     extra_bytes: float = 0.0,
 ) -> None:
     """Log the estimate, and raise if it is beyond the limit."""
-    n_voxels = np.count_nonzero(mask)
+    n_voxels = int(np.count_nonzero(mask))
     box = np.prod([side + 7.0 for side in bounding_box(mask).shape if side > 1])
     if isinstance(settings.spatial, SpatialDictionary):
         n_spatial = float(settings.spatial.shape[1])
@@ -31,10 +38,12 @@ def check_memory(
         # Curvelets are transformed a wedge at a time, in this much scratch.
         sizes = {"identity": n_voxels, "haar": n_voxels, "curvelet": 2.3 * box}
         n_spatial = sizes.get(settings.spatial, box)
-    # Copies of the samples in float32, one transform of them, and the codes.
-    copies = 1 + (settings.n_passes > 1) + 3 * (is_partial or n_spatial > n_voxels)
-    n_bytes = 4.0 * n_volumes * (copies * n_voxels + n_spatial)
-    n_bytes += _BYTES_PER_VOXEL * n_voxels
-    n_bytes += extra_bytes + 200.0 * n_voxels * settings.shifts
+    # The samples in float32, one transform of them, and their other copies.
+    copies = 1 + settings.remove_rician_floor + 3 * (is_partial or n_spatial > n_voxels)
+    scratch = _SCRATCH_COPIES * settings.n_passes * min(n_voxels, _SCRATCH_VOXELS)
+    n_bytes = 4.0 * len(gtab.bvals) * (copies * n_voxels + n_spatial + scratch)
+    n_shells = min(len(find_shells(weighted_bvals(gtab))), _MOST_SHELLS)
+    per_shell = _CODE * settings.shifts + _SECOND_PASS * settings.two_passes
+    n_bytes += extra_bytes + n_voxels * (_MAPS + n_shells * per_shell)
     logger.info("The fit of %d voxels needs about %.2g GB.", n_voxels, n_bytes / 1e9)
     require_memory(n_bytes, "This fit", "Use a tighter mask, or spatial='haar'.")

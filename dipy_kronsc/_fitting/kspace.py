@@ -52,7 +52,7 @@ def code_kspace(
             else (images * scan.phase.conj()).real
         )
         return code_scan(real, mask, None, angular, settings)
-    check_memory(settings, mask, len(gtab.bvals), True, 3.0 * scan.kspace.nbytes)
+    check_memory(settings, mask, gtab, True, 3.0 * scan.kspace.nbytes)
     given = given_sigma(settings.sigma, mask)
     spatial = build_spatial(settings.spatial, mask, mask, settings.shifts)
     if scan.phase is None:

@@ -40,6 +40,7 @@ def two_passes(coder: Coder, signal: Signal, S0: NDArray) -> Outcome:
     """Wiener-filter the signal with a first fit as the guide, and code the result."""
     sigma, gtab, cells = coder.noise.sigma, coder.atoms.angular.gtab, coder.cells
     first, clean = _filter(coder, signal)
+    first = replace(first, codes=[])  # they have served
     signal = signal.completed(clean)
     images = signal.images
     if coder.settings.remove_rician_floor:

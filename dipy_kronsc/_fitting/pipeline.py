@@ -43,7 +43,7 @@ def code_scan(
     check_memory(
         settings,
         mask,
-        volume.shape[-1],
+        gtab,
         weights is not None or settings.repair_outliers,
     )
     samples = gather_samples(volume, mask, gtab, weights)
