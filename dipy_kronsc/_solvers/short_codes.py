@@ -18,7 +18,6 @@ from dipy_kronsc._solvers.short_support import (
     SLOTS,
     Support,
     admit,
-    drop_wrong_signs,
     make_support,
     pack,
     start,
@@ -28,7 +27,6 @@ from dipy_kronsc._utils.lanes import (
     PADDING,
     WIDE,
     aligned,
-    any_negative,
     bare_kernel,
     dot,
     load,
@@ -266,9 +264,8 @@ def _solve(
     if peak + tables.rounding * norm <= lam:
         return 0, zeros(support.x, SLOTS), 0.5 * norm**2, 0.0
     slack, rough = 1e-9 * lam + 1e-13 * peak, (1 + 1e-5) * lam + 1e-6 * norm
-    size, x, signs = start(gram, support, correlation, lam, warm[0], warm[1])
+    size, x = start(gram, support, correlation, lam, warm[0], warm[1])
     for _ in range(_MOST_STEPS):
-        x = drop_wrong_signs(support, size, x, signs)
         pull = np.float64(correlation[atom])
         if size or abs(pull) <= rough:
             atom = _search(tables, work, correlation, size, x)
@@ -276,11 +273,8 @@ def _solve(
         if abs(pull) <= rough:  # float32 sees no more
             for sample in range(len(work.residual)):
                 work.residual[sample] = target[sample] if sample < len(target) else 0
-            signs = x
             x, refined = _refine(tables.atoms, work, size, x, lam, slack)
             error, mass, gain, energy, moved = refined
-            if any_negative(x * signs):
-                continue
             safe = lam - moved - tables.rounding * (norm + mass)
             if not (error <= slack and safe > 1e-30):
                 break
@@ -293,7 +287,6 @@ def _solve(
         for first in range(0, len(gradient), _CACHE_LINE):  # for the next search
             prefetch(gram, atom * len(gradient) + first)
         size, x, admitted = admit(gram, support, size, x, atom, pull, lam)
-        signs = x
         if not admitted:
             break
     return size, x, np.nan, np.nan

@@ -86,8 +86,8 @@ def start(
     lam: float,
     indices: NDArray,
     values: NDArray,
-) -> tuple[int, Any, Any]:
-    """Solve on a warm support, with the signs of `values`; return size, x and signs."""
+) -> tuple[int, Any]:
+    """Solve on a warm support, drop the wrong signs; return the size and values."""
     size, x = np.int64(0), zeros(support.x, SLOTS)
     signs = x
     for entry in range(len(indices)):
@@ -100,19 +100,13 @@ def start(
             support.atoms[size] = atom
             _occupy(support, size + 1, size, fit, outside)
             size += 1
-    return int(size), x, signs
-
-
-@subroutine
-def drop_wrong_signs(support: Support, size: int, x: Any, signs: Any) -> Any:
-    """Return `x` without the atoms that oppose `signs`; the worst goes first."""
     for _ in range(size):
         if not any_negative(x * signs):
             break
         slot = np.int64(top_key(0.0 - x * signs, 0, _SLOT_MASK, False) & _SLOT_MASK)
         store(support.x, 0, x)
         x = put(x - _vacate(support.inverse, size, slot) * support.x[slot], slot, 0.0)
-    return x
+    return int(size), x
 
 
 @subroutine

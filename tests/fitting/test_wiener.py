@@ -75,3 +75,14 @@ def test_the_filter_improves_on_both_the_data_and_a_shrunken_pilot(rng):
     data = truth + rng.standard_normal(truth.shape, np.float32)
     filtered = wiener.local_wiener(data, truth / 2, np.ones(mask.size), mask)
     assert relative_error(filtered, truth) < 1.1 * relative_error(data, truth) / 30**0.5
+
+
+def test_the_filter_is_two_rounds_of_the_plain_one(rng):
+    mask = random_mask(rng, (9, 8, 7))
+    signal, pilot = rng.standard_normal((2, mask.sum(), 5), np.float32)
+    sigma, guide = rng.uniform(0.5, 2, mask.sum()), pilot
+    for n_tilings in (3, 9):
+        members, filtered = np.concatenate(slabs(mask, n_tilings)), signal.copy()
+        plain_add_noise(filtered, -1 / n_tilings, signal, guide, sigma**2, members)
+        guide = filtered
+    assert_allclose(wiener.local_wiener(signal, pilot, sigma, mask), guide, atol=2e-4)

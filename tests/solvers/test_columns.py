@@ -87,6 +87,21 @@ def test_a_violation_below_single_precision_is_found():
     assert_allclose(code.toarray(), [[4, 5e-8, 0], [0, 0, 5e-8]], rtol=1e-6)
 
 
+def test_an_atom_that_only_single_precision_wants_is_left_out():
+    targets, lams = np.array([[5, 1 + 7e-8]]), np.array([1 + 9e-8])
+    assert np.float32(targets[0, 1]) > lams[0]
+    warm = sparse.csr_array(np.ones((1, 2)))
+    code = ColumnSolver(np.eye(2)).lasso(targets, lams, warm).code
+    assert_allclose(code.toarray(), [[5 - lams[0], 0]], rtol=1e-9)
+
+
+def test_a_refinement_that_does_not_settle_is_declined(declined):
+    solver = ColumnSolver(np.eye(2))
+    solver._tables.gram[0, 0] = 1.5
+    code = solver.lasso(np.array([[1.3, 0]]), np.ones(1)).code
+    assert declined == [1] and code[0, 0] == pytest.approx(0.3, rel=1e-12)
+
+
 @pytest.mark.parametrize("scale", [1e-60, 1e60])
 def test_the_lasso_works_beyond_the_range_of_float32(scale, rng):
     solver = ColumnSolver(rng.standard_normal((6, 9)))
@@ -212,7 +227,7 @@ def test_the_tuned_ridge_declines_only_long_and_dependent_supports(rng, monkeypa
 
     monkeypatch.setattr(columns, "ridge_rows", noting)
     gamma, targets = rng.standard_normal((70, 60)), rng.standard_normal((61, 70))
-    gamma[:, 59] = gamma[:, 0]
+    gamma[:, 59] = gamma[:, 0] + 1e-4 * gamma[:, 59]
     used = np.tri(61, 60, -1)
     used[3, 59], targets[:, 0] = 1, np.arange(61)
     support = sparse.csr_array(used)
