@@ -6,7 +6,7 @@ from scipy import ndimage, sparse
 
 from dipy_kronsc.spatial._base import box_coordinates
 
-_NEAR = 0.5
+_NEAR = 0.5  # the Gaussian's width, in cells
 
 
 class Cells:

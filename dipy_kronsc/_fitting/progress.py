@@ -37,7 +37,8 @@ class Progress:
             # A search for a sparsity takes more solves than were announced.
             self._bar.total = max(self._bar.total, self._solved + 1)
             self._bar.set_postfix_str(note, refresh=False)
-            self._bar.update(max(self._solved + share - self._bar.n, 0))
+            self._bar.n = max(self._solved + share, self._bar.n)
+            self._bar.update(0)
 
 
 @contextmanager
