@@ -21,9 +21,9 @@ from dipy_kronsc._solvers.problem import Problem, squared_norm_bound
 from dipy_kronsc._solvers.record import GapRule, Monitor, SparseCodeResult
 
 _MIN_STEPS = 10
-# A step moves a coefficient by at most lam between atoms that overlap, so a cold
-# start settles sooner if lam begins high.
-_WARM_UP = 30 * 0.8 ** np.arange(16)
+# The warm-up starts at this share of the lam that leaves the code empty.
+_FIRST_SHARE, _LEAST_SPAN = 0.3, 100.0
+_WARM_UP_PACE, _LONGEST_WARM_UP = 1.2, 200
 _REFIT_TOL, _REFIT_STEPS = 1e-2, 100
 
 
@@ -48,7 +48,7 @@ def fista(
         monitor.record(objective, code.nnz)
         return monitor.result(code, objective, gap, gap <= max(tol, 1e-7) * objective)
 
-    warm_up = _WARM_UP if problem.start is None else _WARM_UP[:0]
+    warm_up = _warm_up(problem, max_iter) if problem.start is None else np.empty(0)
     boosts = itertools.chain(warm_up, itertools.repeat(1.0))
     code, residual, converged = _accelerate(
         problem,
@@ -65,6 +65,22 @@ def fista(
     return monitor.result(
         code, objective, objective - problem.lower_bound(residual), converged
     )
+
+
+def _warm_up(problem: Problem, max_iter: int) -> NDArray:
+    """Return the falling factors on lam with which a cold start begins.
+
+    Between atoms that overlap, a step moves a coefficient by at most lam, and k steps
+    with momentum by about k² times that. So the number of steps goes with the root of
+    the largest coefficient over lam, and of the redundancy.
+    """
+    rows, targets = problem.analyse_some(problem.signal, _LEAST_SPAN * problem.lams)
+    peaks, lams = problem.columns.peaks(targets), problem.lams[rows]
+    span = np.max(peaks[lams > 0] / lams[lams > 0], initial=_LEAST_SPAN)
+    n_voxels, n_spatial = problem.spatial.shape
+    wanted = _WARM_UP_PACE * math.sqrt(span * n_spatial / n_voxels)
+    n_steps = int(min(wanted, _LONGEST_WARM_UP, max_iter / 3))
+    return np.geomspace(_FIRST_SHARE * span, 1, n_steps, endpoint=False)
 
 
 def refit(
@@ -139,7 +155,7 @@ def _accelerate(
         converged = change <= allowed and iteration >= warm_up + _MIN_STEPS
         # The changes of the warm-up say nothing of the end.
         if 2 * iteration // 3 < warm_up:
-            monitor.expected_steps = min(3 * warm_up, max_iter)
+            monitor.expected_steps = min(1.75 * warm_up + _MIN_STEPS, max_iter)
         else:
             monitor.expect(change, allowed, warm_up + _MIN_STEPS, max_iter)
         if monitor.record(objectives[-1], code.nnz) or converged:
