@@ -20,6 +20,10 @@ _MAPS, _CODE, _SECOND_PASS = 50.0, 115.0, 350.0
 # Each pass makes this many copies of so many voxels, for blocks and statistics.
 _SCRATCH_COPIES, _SCRATCH_VOXELS = 4, 8192
 _MOST_SHELLS = 3  # further ones add few atoms
+# Curvelets, per cell of the box: the rows that are held at the default lam, and the
+# bytes of windows, thresholds and codes.
+_STRONG_ROWS, _FRAME = 8.0, 600.0
+_ITERATES = 1000.0  # bytes per voxel for the codes that any other frame iterates on
 
 
 def check_memory(
@@ -35,8 +39,7 @@ def check_memory(
     if isinstance(settings.spatial, SpatialDictionary):
         n_spatial = float(settings.spatial.shape[1])
     else:
-        # Curvelets are transformed a wedge at a time, in this much scratch.
-        sizes = {"identity": n_voxels, "haar": n_voxels, "curvelet": 2.3 * box}
+        sizes = {"identity": n_voxels, "haar": n_voxels, "curvelet": _STRONG_ROWS * box}
         n_spatial = sizes.get(settings.spatial, box)
     # The samples in float32, one transform of them, and their other copies.
     copies = 1 + settings.remove_rician_floor + 3 * (is_partial or n_spatial > n_voxels)
@@ -44,6 +47,10 @@ def check_memory(
     n_bytes = 4.0 * len(gtab.bvals) * (copies * n_voxels + n_spatial + scratch)
     n_shells = min(len(find_shells(weighted_bvals(gtab))), _MOST_SHELLS)
     per_shell = _CODE * settings.shifts + _SECOND_PASS * settings.two_passes
+    if settings.spatial == "curvelet":
+        n_bytes += _FRAME * box
+    elif n_spatial > n_voxels:
+        n_bytes += _ITERATES * n_voxels
     n_bytes += extra_bytes + n_voxels * (_MAPS + n_shells * per_shell)
     logger.info("The fit of %d voxels needs about %.2g GB.", n_voxels, n_bytes / 1e9)
     require_memory(n_bytes, "This fit", "Use a tighter mask, or spatial='haar'.")
