@@ -33,10 +33,12 @@ def test_the_estimate_counts_what_takes_memory(more, monkeypatch):
     assert 1.2 * sizes[0] < sizes[1] < 2.5 * sizes[0]
 
 
-@pytest.mark.parametrize("spatial", ["curvelet", "db2"])
-def test_frames_of_short_scans_need_many_times_the_samples(spatial, monkeypatch):
+@pytest.mark.parametrize("spatial, copies", [("curvelet", 25), ("db2", 20)])
+def test_frames_of_short_scans_need_many_times_the_samples(
+    spatial, copies, monkeypatch
+):
     sizes = []
     monkeypatch.setattr(budget, "require_memory", lambda size, *_: sizes.append(size))
     model, mask = Model(table((1000, 15)), spatial=spatial), np.ones((90, 90, 90), bool)
     budget.check_memory(model.settings, mask, model.gtab, False)
-    assert sizes[0] > 20 * 4 * 16 * mask.size
+    assert sizes[0] > copies * 4 * 16 * mask.size
