@@ -45,12 +45,12 @@ def check_memory(
     copies = 1 + settings.remove_rician_floor + 3 * (is_partial or n_spatial > n_voxels)
     scratch = _SCRATCH_COPIES * settings.n_passes * min(n_voxels, _SCRATCH_VOXELS)
     n_bytes = 4.0 * len(gtab.bvals) * (copies * n_voxels + n_spatial + scratch)
-    n_shells = min(len(find_shells(weighted_bvals(gtab))), _MOST_SHELLS)
-    per_shell = _CODE * settings.shifts + _SECOND_PASS * settings.two_passes
     if settings.spatial == "curvelet":
         n_bytes += _FRAME * box
     elif n_spatial > n_voxels:
         n_bytes += _ITERATES * n_voxels
+    n_shells = min(len(find_shells(weighted_bvals(gtab))), _MOST_SHELLS)
+    per_shell = _CODE * settings.shifts + _SECOND_PASS * settings.two_passes
     n_bytes += extra_bytes + n_voxels * (_MAPS + n_shells * per_shell)
     logger.info("The fit of %d voxels needs about %.2g GB.", n_voxels, n_bytes / 1e9)
     require_memory(n_bytes, "This fit", "Use a tighter mask, or spatial='haar'.")

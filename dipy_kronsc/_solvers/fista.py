@@ -21,7 +21,8 @@ from dipy_kronsc._solvers.problem import Problem, squared_norm_bound
 from dipy_kronsc._solvers.record import GapRule, Monitor, SparseCodeResult
 
 _MIN_STEPS = 10
-# The warm-up starts at this share of the lam that leaves the code empty.
+# The span is the factor on lam that leaves the code empty; the warm-up starts at a
+# share of it.
 _FIRST_SHARE, _LEAST_SPAN = 0.3, 100.0
 _WARM_UP_PACE, _LONGEST_WARM_UP = 1.2, 200
 _REFIT_TOL, _REFIT_STEPS = 1e-2, 100
@@ -153,7 +154,7 @@ def _accelerate(
         recent = objectives[2 * iteration // 3 :]
         change, allowed = max(recent) - min(recent), tol * objectives[-1]
         converged = change <= allowed and iteration >= warm_up + _MIN_STEPS
-        # The changes of the warm-up say nothing of the end.
+        # The changes of the warm-up say nothing of the end, so guess from its length.
         if 2 * iteration // 3 < warm_up:
             monitor.expected_steps = min(1.75 * warm_up + _MIN_STEPS, max_iter)
         else:

@@ -6,6 +6,14 @@ from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc._fitting import budget
 
 
+@pytest.fixture
+def sizes(monkeypatch):
+    """The bytes that each estimate asked for."""
+    sizes = []
+    monkeypatch.setattr(budget, "require_memory", lambda size, *_: sizes.append(size))
+    return sizes
+
+
 @pytest.mark.parametrize(
     "more",
     [
@@ -18,10 +26,7 @@ from dipy_kronsc._fitting import budget
     ],
     ids=str,
 )
-def test_the_estimate_counts_what_takes_memory(more, monkeypatch):
-    sizes = []
-    monkeypatch.setattr(budget, "require_memory", lambda size, *_: sizes.append(size))
-
+def test_the_estimate_counts_what_takes_memory(more, sizes):
     def estimate(shells=((1000, 30),), is_partial=False, **options):
         model = Model(table(*shells), **{"second_pass": False} | options)
         budget.check_memory(
@@ -34,11 +39,7 @@ def test_the_estimate_counts_what_takes_memory(more, monkeypatch):
 
 
 @pytest.mark.parametrize("spatial, copies", [("curvelet", 25), ("db2", 20)])
-def test_frames_of_short_scans_need_many_times_the_samples(
-    spatial, copies, monkeypatch
-):
-    sizes = []
-    monkeypatch.setattr(budget, "require_memory", lambda size, *_: sizes.append(size))
+def test_frames_of_short_scans_need_many_times_the_samples(spatial, copies, sizes):
     model, mask = Model(table((1000, 15)), spatial=spatial), np.ones((90, 90, 90), bool)
     budget.check_memory(model.settings, mask, model.gtab, False)
     assert sizes[0] > copies * 4 * 16 * mask.size
