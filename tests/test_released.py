@@ -1,11 +1,13 @@
 """What a release promised: its names, arguments, flags and numbers.
 
-The files tests/data/released_* were written by commit 2d0fd17. Never regenerate them.
+In tests/data, released_surface.json and released_fits.npz were written by commit
+2d0fd17, and released_surface_2.json by 52982f7. Never regenerate them.
 """
 
 import importlib
 import inspect
 import json
+import re
 
 import numpy as np
 import pytest
@@ -16,7 +18,10 @@ from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc.phantom import make_phantom
 from dipy_kronsc.workflows import _cli
 
-SURFACE = json.loads((DATA / "released_surface.json").read_text())
+SURFACES = {
+    release: json.loads((DATA / f"released_{name}.json").read_text())
+    for release, name in (("2d0fd17", "surface"), ("52982f7", "surface_2"))
+}
 NUMBERS = dict(np.load(DATA / "released_fits.npz"))
 SIGMA_MAP = np.linspace(30, 70, 168).reshape(8, 7, 3)
 ONE_PASS = {
@@ -48,9 +53,13 @@ def describe(function):
     ]
 
 
-@pytest.mark.parametrize("name", SURFACE["signatures"])
-def test_a_released_call_is_still_accepted(name):
-    released, current = SURFACE["signatures"][name], describe(find(name))
+def entries(kind):
+    return [(release, name) for release in SURFACES for name in SURFACES[release][kind]]
+
+
+@pytest.mark.parametrize(("release", "name"), entries("signatures"))
+def test_a_released_call_is_still_accepted(release, name):
+    released, current = SURFACES[release]["signatures"][name], describe(find(name))
     in_order = [entry for entry in released if entry[1] != "KEYWORD_ONLY"]
     assert current[: len(in_order)] == in_order
     assert not [entry for entry in released if entry not in current]
@@ -58,23 +67,26 @@ def test_a_released_call_is_still_accepted(name):
     assert not [entry for entry in added if entry[2] == repr(inspect.Parameter.empty)]
 
 
-def test_released_attributes_are_still_there(fit):
+@pytest.mark.parametrize("release", SURFACES)
+def test_released_attributes_are_still_there(release, fit):
     objects = {
         "model": fit.model,
+        "settings": fit.model.settings,
         "fit": fit,
         "angular": fit.model.angular,
         "spatial": fit.spatial[0],
         "phantom": make_phantom((2, 2)),
     }
-    for key, names in SURFACE["attributes"].items():
+    for key, names in SURFACES[release]["attributes"].items():
         assert not [name for name in names if not hasattr(objects[key], name)]
 
 
-@pytest.mark.parametrize("command", SURFACE["flags"])
-def test_released_flags_are_still_accepted(command, capsys):
+@pytest.mark.parametrize(("release", "command"), entries("flags"))
+def test_released_flags_are_still_accepted(release, command, capsys):
     with pytest.raises(SystemExit):
         getattr(_cli, command)(["--help"])
-    assert set(SURFACE["flags"][command]) <= set(capsys.readouterr().out.split())
+    listed = set(re.findall(r"--[\w-]+", capsys.readouterr().out))
+    assert set(SURFACES[release]["flags"][command]) <= listed
 
 
 def one_pass_fit(case):
