@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -9,20 +10,24 @@ import pytest
 import dipy_kronsc
 
 SOURCE = Path(dipy_kronsc.__file__).parent
-# Lowest first. Rooms of one row do not import each other.
+# Lowest first. Folders of one row do not import each other.
 LAYERS = [
-    ["_utils"],
-    ["_qspace"],
+    ["_utils", "_tuning"],
+    ["_kernels", "_qspace"],
     ["spatial", "angular", "io", "phantom"],
+    ["_columns"],
     ["_solvers"],
-    ["_volume"],
-    ["_storage", "_fitting"],
+    ["_volume", "_samples"],
+    ["_storage", "_noise", "_damage", "_wiener", "_kspace"],
+    ["_coding"],
+    ["_adaptive"],
+    ["_fitting"],
     ["_reconst"],
     ["__init__"],
     ["plot"],
     ["workflows", "demo"],
 ]
-HEIGHT = {room: height for height, rooms in enumerate(LAYERS) for room in rooms}
+HEIGHT = {folder: height for height, folders in enumerate(LAYERS) for folder in folders}
 MODULES = {
     ".".join(path.relative_to(SOURCE).with_suffix("").parts): ast.parse(
         path.read_text("utf-8")
@@ -53,7 +58,7 @@ def our_modules(tree):
             yield next(module for module in candidates if module in MODULES)
 
 
-def room(module):
+def folder(module):
     return module.split(".")[0]
 
 
@@ -62,7 +67,8 @@ def test_imports_point_downwards():
         (module, other)
         for module, tree in MODULES.items()
         for other in our_modules(tree)
-        if room(other) != room(module) and HEIGHT[room(other)] >= HEIGHT[room(module)]
+        if folder(other) != folder(module)
+        and HEIGHT[folder(other)] >= HEIGHT[folder(module)]
     ]
     assert not upwards
 
@@ -74,22 +80,20 @@ def test_no_import_forms_a_circle():
 
 
 @pytest.mark.parametrize(
-    ("rooms", "libraries"),
+    ("folders", "libraries"),
     [
-        (["_utils", "spatial", "_solvers"], ["dipy", "nibabel", "h5py"]),
-        (
-            ["_qspace", "angular", "_volume", "_fitting", "_reconst"],
-            ["nibabel", "h5py"],
-        ),
+        (["_utils", "_kernels", "spatial", "_columns", "_solvers"], ["dipy"]),
+        (set(HEIGHT) - {"io", "_storage", "workflows"}, ["nibabel", "h5py"]),
+        (set(HEIGHT) - {"_kernels"}, ["numba", "llvmlite"]),
         (set(HEIGHT) - {"plot", "demo", "workflows"}, ["matplotlib", "distributed"]),
     ],
 )
-def test_libraries_stay_in_their_rooms(rooms, libraries):
+def test_libraries_stay_in_their_folders(folders, libraries):
     used = {
-        room(name)
+        folder(name)
         for module, tree in MODULES.items()
         for name in imports(tree)
-        if room(module) in rooms
+        if folder(module) in folders
     }
     assert "numpy" in used and not used & set(libraries)
 
@@ -118,8 +122,13 @@ def test_a_module_uses_only_its_own_underscore_members(module):
     assert not set(filter(is_private, foreign - own))
 
 
-def test_the_root_stays_small_and_the_tests_mirror_the_rooms():
+def test_the_root_stays_small_and_the_tests_mirror_the_folders():
     assert len(list(SOURCE.glob("*.py"))) <= 7
-    rooms = {path.parent.name.lstrip("_") for path in SOURCE.glob("*/__init__.py")}
+    folders = {path.parent.name.lstrip("_") for path in SOURCE.glob("*/__init__.py")}
     tested = {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")}
-    assert tested <= rooms
+    assert tested <= folders
+
+
+def test_no_folder_holds_more_than_a_dozen_modules():
+    counts = Counter(path.parent.name for path in SOURCE.rglob("*.py"))
+    assert {name: n for name, n in counts.items() if n - 1 > 12} == {}  # less __init__

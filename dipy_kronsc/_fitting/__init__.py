@@ -1,1 +1,1 @@
-"""From a scan to its codes: settings, samples, noise and passes."""
+"""The one pipeline from a scan to a coded volume, and its two ways in."""

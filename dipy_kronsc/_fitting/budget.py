@@ -6,7 +6,7 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
-from dipy_kronsc._fitting.settings import Settings
+from dipy_kronsc._coding.settings import Settings
 from dipy_kronsc._qspace.shells import find_shells, weighted_bvals
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc.spatial import SpatialDictionary

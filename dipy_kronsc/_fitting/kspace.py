@@ -9,22 +9,22 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 
-from dipy_kronsc._fitting.atoms import choose_atoms
+from dipy_kronsc._coding.atoms import choose_atoms
+from dipy_kronsc._coding.coder import Coder
+from dipy_kronsc._coding.one_pass import one_pass
+from dipy_kronsc._coding.settings import Settings
+from dipy_kronsc._columns.solver import ColumnSolver
+from dipy_kronsc._damage.repair import report_outliers
 from dipy_kronsc._fitting.budget import check_memory
-from dipy_kronsc._fitting.cells import Cells
-from dipy_kronsc._fitting.coder import Coder
-from dipy_kronsc._fitting.damage import report_outliers
-from dipy_kronsc._fitting.kspace_phase import estimate_phase
-from dipy_kronsc._fitting.kspace_scan import KSpaceScan
-from dipy_kronsc._fitting.passes import one_pass
-from dipy_kronsc._fitting.phase import remove_phase
 from dipy_kronsc._fitting.pipeline import code_scan, code_signal
-from dipy_kronsc._fitting.samples import Samples
-from dipy_kronsc._fitting.settings import Settings
-from dipy_kronsc._fitting.signal import Signal
-from dipy_kronsc._fitting.thresholds import find_noise, given_sigma
+from dipy_kronsc._kspace.phase import estimate_phase
+from dipy_kronsc._kspace.scan import KSpaceScan
+from dipy_kronsc._noise.noise import find_noise, given_sigma
 from dipy_kronsc._qspace.shells import shell_members, weighted_bvals
-from dipy_kronsc._solvers.columns import ColumnSolver
+from dipy_kronsc._samples.coarse_grid import Cells
+from dipy_kronsc._samples.phase import remove_phase
+from dipy_kronsc._samples.samples import Samples
+from dipy_kronsc._samples.signal import Signal
 from dipy_kronsc._solvers.fista import fista
 from dipy_kronsc._solvers.problem import Problem, synthesise
 from dipy_kronsc._solvers.record import ConvergenceWarning, Monitor

@@ -6,23 +6,23 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._fitting.atoms import choose_atoms
-from dipy_kronsc._fitting.budget import check_memory
-from dipy_kronsc._fitting.cells import Cells
-from dipy_kronsc._fitting.coder import Coder
-from dipy_kronsc._fitting.damage import (
+from dipy_kronsc._coding.atoms import choose_atoms
+from dipy_kronsc._coding.coder import Coder
+from dipy_kronsc._coding.one_pass import one_pass, two_passes
+from dipy_kronsc._coding.progress import show_progress
+from dipy_kronsc._coding.settings import Settings
+from dipy_kronsc._damage.b0s import mean_b0
+from dipy_kronsc._damage.repair import (
     as_signal,
     floor_settings,
     warn_if_only_noise,
     without_damage,
 )
-from dipy_kronsc._fitting.passes import one_pass, two_passes
-from dipy_kronsc._fitting.progress import show_progress
-from dipy_kronsc._fitting.references import mean_b0
-from dipy_kronsc._fitting.samples import gather_samples
-from dipy_kronsc._fitting.settings import Settings
-from dipy_kronsc._fitting.signal import Signal
-from dipy_kronsc._fitting.thresholds import find_noise, given_sigma
+from dipy_kronsc._fitting.budget import check_memory
+from dipy_kronsc._noise.noise import find_noise, given_sigma
+from dipy_kronsc._samples.coarse_grid import Cells
+from dipy_kronsc._samples.samples import gather_samples
+from dipy_kronsc._samples.signal import Signal
 from dipy_kronsc._solvers.problem import synthesise
 from dipy_kronsc._solvers.record import ConvergenceWarning
 from dipy_kronsc._utils.parallel import map_items

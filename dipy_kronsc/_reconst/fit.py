@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from tqdm import tqdm
 
-from dipy_kronsc._fitting.settings import plain_options
+from dipy_kronsc._coding.settings import plain_options
 from dipy_kronsc._qspace.shells import check_table
 from dipy_kronsc._qspace.sphere import sh_basis
 from dipy_kronsc._storage.fit_file import SavedFit, write_fit

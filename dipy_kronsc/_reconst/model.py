@@ -9,12 +9,10 @@ from dipy.core.gradients import GradientTable
 from dipy.reconst.odf import OdfModel
 from numpy.typing import ArrayLike
 
+from dipy_kronsc._coding.settings import OPTION_NAMES, Settings, build_angular
 from dipy_kronsc._fitting.kspace import code_kspace
-from dipy_kronsc._fitting.kspace_scan import check_kspace
-from dipy_kronsc._fitting.phase import remove_phase
 from dipy_kronsc._fitting.pipeline import code_scan
-from dipy_kronsc._fitting.samples import check_scan, check_weights
-from dipy_kronsc._fitting.settings import OPTION_NAMES, Settings, build_angular
+from dipy_kronsc._kspace.scan import check_kspace
 from dipy_kronsc._qspace.shells import (
     check_reference,
     check_weighted,
@@ -22,6 +20,8 @@ from dipy_kronsc._qspace.shells import (
     weighted_directions,
 )
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
+from dipy_kronsc._samples.phase import remove_phase
+from dipy_kronsc._samples.samples import check_scan, check_weights
 from dipy_kronsc._utils.parallel import thread_limit
 from dipy_kronsc.angular import AngularDictionary
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._solvers.codes import row_energies
+from dipy_kronsc._columns.codes import row_energies
 from dipy_kronsc._solvers.fista import shrink
 from dipy_kronsc._solvers.problem import Problem, squared_norm_bound
 from dipy_kronsc._solvers.record import GapRule, Monitor, SparseCodeResult

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dipy_kronsc._solvers.active_set import INDEX_MASK
+from dipy_kronsc._columns.active_set import INDEX_MASK
+from dipy_kronsc._columns.solver import ColumnSolver
 from dipy_kronsc._solvers.catalogue import SOLVERS, solver_options
-from dipy_kronsc._solvers.columns import ColumnSolver
 from dipy_kronsc._solvers.problem import Problem
 from dipy_kronsc._solvers.record import (
     Callback,

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._solvers.codes import (
+from dipy_kronsc._columns.codes import (
     Code,
     accumulate,
     combine,

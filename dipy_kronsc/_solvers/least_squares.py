@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._solvers.active_set import DEPENDENT, solve_lower, solve_upper
+from dipy_kronsc._columns.active_set import DEPENDENT, solve_lower, solve_upper
 from dipy_kronsc._utils.parallel import kernel
 
 MAX_DESCENT_STEPS = 100_000

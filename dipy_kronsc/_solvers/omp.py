@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dipy_kronsc._solvers.codes import empty_code, energy, row_energies
+from dipy_kronsc._columns.codes import empty_code, energy, row_energies
 from dipy_kronsc._solvers.least_squares import CholeskyFit, DescentFit, GrowingFit
 from dipy_kronsc._solvers.omp_split import NEGLIGIBLE, split_pursuit
 from dipy_kronsc._solvers.problem import Problem

@@ -7,7 +7,7 @@ from the column whose next correlation is largest, so sorting recovers its order
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._solvers.active_set import (
+from dipy_kronsc._columns.active_set import (
     DEPENDENT,
     largest_entry,
     solve_lower,
@@ -15,7 +15,7 @@ from dipy_kronsc._solvers.active_set import (
     stage_atom,
     subtract_atoms,
 )
-from dipy_kronsc._solvers.codes import (
+from dipy_kronsc._columns.codes import (
     BLOCK,
     Code,
     energy,
@@ -24,7 +24,7 @@ from dipy_kronsc._solvers.codes import (
     stack_rows,
     with_values,
 )
-from dipy_kronsc._solvers.columns import ColumnSolver
+from dipy_kronsc._columns.solver import ColumnSolver
 from dipy_kronsc._solvers.least_squares import MAX_DESCENT_STEPS, descend
 from dipy_kronsc._solvers.problem import Problem
 from dipy_kronsc._solvers.record import Monitor, SparseCodeResult

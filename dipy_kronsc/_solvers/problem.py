@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dipy_kronsc._solvers.codes import (
+from dipy_kronsc._columns.codes import (
     BLOCK,
     Code,
     Rows,
@@ -20,7 +20,7 @@ from dipy_kronsc._solvers.codes import (
     row_energies,
     used_rows,
 )
-from dipy_kronsc._solvers.columns import ColumnSolver
+from dipy_kronsc._columns.solver import ColumnSolver
 from dipy_kronsc._solvers.sampling import Sampling
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import blocks, map_blocks

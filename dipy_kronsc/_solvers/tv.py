@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dipy_kronsc._solvers.codes import energy
+from dipy_kronsc._columns.codes import energy
 from dipy_kronsc._solvers.fista import fista
 from dipy_kronsc._solvers.problem import Problem
 from dipy_kronsc._solvers.record import GapRule, Monitor, SparseCodeResult

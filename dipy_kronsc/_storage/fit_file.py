@@ -12,7 +12,7 @@ from dipy.core.gradients import GradientTable, gradient_table
 from dipy.reconst.csdeconv import AxSymShResponse
 from numpy.typing import NDArray
 
-from dipy_kronsc._solvers.codes import with_values
+from dipy_kronsc._columns.codes import with_values
 from dipy_kronsc._storage.arrays import (
     get,
     get_record,

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple, TypeVar
 import numba
 from threadpoolctl import ThreadpoolController
 
+from dipy_kronsc._kernels.cache import ForgivingCache
 from dipy_kronsc._utils.cgroups import cgroup_cores
-from dipy_kronsc._utils.kernel_cache import ForgivingCache
 
 T = TypeVar("T")
 

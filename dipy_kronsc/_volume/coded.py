@@ -6,9 +6,9 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
+from dipy_kronsc._columns.codes import Code
 from dipy_kronsc._qspace.shells import weighted_bvals
 from dipy_kronsc._qspace.sphere import shell_table
-from dipy_kronsc._solvers.codes import Code
 from dipy_kronsc._solvers.problem import synthesise
 from dipy_kronsc._utils.parallel import thread_limit
 from dipy_kronsc.angular import AngularDictionary

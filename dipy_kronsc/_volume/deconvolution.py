@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from dipy_kronsc._utils.lanes import (
+from dipy_kronsc._kernels.lanes import (
     aligned,
     bare_kernel,
     load,

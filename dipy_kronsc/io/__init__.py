@@ -1,7 +1,7 @@
 """Read scans as people save them, and export ODFs."""
 
-from dipy_kronsc.io._gradients import read_gradients
 from dipy_kronsc.io._mrtrix import save_mrtrix_sh
 from dipy_kronsc.io._scan import Scan, read_scan
+from dipy_kronsc.io._tables.gradients import read_gradients
 
 __all__ = ["Scan", "read_gradients", "read_scan", "save_mrtrix_sh"]

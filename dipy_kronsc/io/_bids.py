@@ -10,7 +10,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from dipy_kronsc.io._text import read_table, read_text
+from dipy_kronsc.io._tables.text import read_table, read_text
 
 _IMAGE = (".nii.gz", ".nii")
 _NAME = re.compile(r"((?:[a-zA-Z0-9]+-[^_/.]+_)*)([a-zA-Z0-9]+)(\..+)")

@@ -13,7 +13,7 @@ from dipy_kronsc._utils.atomic import PathLike, staged
 from dipy_kronsc._utils.checks import real_array
 from dipy_kronsc.io._frames import voxel_to_world
 from dipy_kronsc.io._images import write_image
-from dipy_kronsc.io._text import write_json
+from dipy_kronsc.io._tables.text import write_json
 
 
 def save_mrtrix_sh(path: PathLike, shm_coeff: ArrayLike, affine: ArrayLike) -> None:

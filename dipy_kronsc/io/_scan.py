@@ -19,12 +19,12 @@ from dipy_kronsc._qspace.shells import (
 )
 from dipy_kronsc._utils.atomic import PathLike
 from dipy_kronsc._utils.checks import boolean_mask, check_positive
-from dipy_kronsc.io._gradients import read_gradient_files
 from dipy_kronsc.io._grids import fsl_affine, has_transform
 from dipy_kronsc.io._images import ImageFile, read_map
 from dipy_kronsc.io._mask import compute_mask
 from dipy_kronsc.io._orientation import mirrored_axis
 from dipy_kronsc.io._phase import join_phase
+from dipy_kronsc.io._tables.gradients import read_gradient_files
 from dipy_kronsc.io._weights import read_weights
 
 logger = logging.getLogger("dipy_kronsc")

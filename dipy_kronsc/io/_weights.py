@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._utils.atomic import PathLike
 from dipy_kronsc.io._images import ImageFile, is_image_name, read_beside
-from dipy_kronsc.io._text import Table, read_table
+from dipy_kronsc.io._tables.text import Table, read_table
 
 _ROUNDING = 1e-3  # of an image stored as scaled integers
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._utils.lanes import (
+from dipy_kronsc._kernels.lanes import (
     aligned,
     bare_kernel,
     load,

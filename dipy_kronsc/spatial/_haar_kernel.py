@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dipy_kronsc._utils.lanes import (
+from dipy_kronsc._kernels.lanes import (
     PADDING,
     bare_kernel,
     load,

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dipy_kronsc._utils.lanes import aligned, bare_kernel, load, store, total, zeros
+from dipy_kronsc._kernels.lanes import aligned, bare_kernel, load, store, total, zeros
 from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc.spatial._fourier import CHANNELS, POINT, fourier
 

@@ -17,7 +17,7 @@ from dipy.workflows.workflow import Workflow
 
 from dipy_kronsc import __version__
 from dipy_kronsc.workflows import BidsKronscFlow, DenoiseKronscFlow, ReconstKronscFlow
-from dipy_kronsc.workflows._job import describe_error
+from dipy_kronsc.workflows._subject.job import describe_error
 
 logger = logging.getLogger("dipy_kronsc")
 

@@ -7,13 +7,13 @@ from dipy.workflows.workflow import Workflow
 
 from dipy_kronsc._utils.atomic import PathLike
 from dipy_kronsc._utils.checks import check_choice
-from dipy_kronsc.workflows._bids import run_study
-from dipy_kronsc.workflows._cohort import run_cohort
-from dipy_kronsc.workflows._denoised import DenoisedScan
+from dipy_kronsc.workflows._cohort.plan import plan_jobs
+from dipy_kronsc.workflows._cohort.run import run_cohort
 from dipy_kronsc.workflows._help import with_flag_help
-from dipy_kronsc.workflows._odfs import Odfs
-from dipy_kronsc.workflows._plan import plan_jobs
-from dipy_kronsc.workflows._products import Options, Product, Usual
+from dipy_kronsc.workflows._study.derivatives import run_study
+from dipy_kronsc.workflows._subject.denoised import DenoisedScan
+from dipy_kronsc.workflows._subject.odfs import Odfs
+from dipy_kronsc.workflows._subject.products import Options, Product, Usual
 
 _STUDY_ARGUMENTS = (
     "self",

@@ -7,8 +7,8 @@ import pytest
 from helpers import dense
 from sklearn.linear_model import Lasso
 
+from dipy_kronsc._columns.solver import ColumnSolver
 from dipy_kronsc._solvers.catalogue import SOLVERS
-from dipy_kronsc._solvers.columns import ColumnSolver
 from dipy_kronsc._solvers.problem import Problem
 from dipy_kronsc._solvers.record import Monitor
 from dipy_kronsc._solvers.sampling import Weighting

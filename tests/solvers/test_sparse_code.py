@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from dipy_kronsc import ConvergenceWarning, sparse_code
-from dipy_kronsc._solvers import columns
+from dipy_kronsc._columns import solver as columns
 from dipy_kronsc.spatial import Haar
 
 RNG = np.random.default_rng(0)

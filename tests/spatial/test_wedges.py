@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import fft
 
 from dipy_kronsc import sparse_code
-from dipy_kronsc._solvers.columns import ColumnSolver
+from dipy_kronsc._columns.solver import ColumnSolver
 from dipy_kronsc._solvers.fista import fista, refit
 from dipy_kronsc._solvers.problem import Problem
 from dipy_kronsc._solvers.record import Monitor

@@ -20,7 +20,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc.io._bids import find_scans
 from dipy_kronsc.workflows import BidsKronscFlow, ReconstKronscFlow, _cli
-from dipy_kronsc.workflows._page import write_page
+from dipy_kronsc.workflows._study.page import write_page
 
 GTAB, FIBRE = table((1000, 20)), [1, 1, 0.3]
 DATA = abs(

@@ -243,7 +243,8 @@ def run_after(preparation, arguments):
     """Run the command in a process of its own, which `preparation` may doom."""
     script = (
         "import os, resource, sys\n"
-        "from dipy_kronsc.workflows import _cli, _subject\n"
+        "from dipy_kronsc.workflows import _cli\n"
+        "from dipy_kronsc.workflows._subject import process as _subject\n"
         f"{preparation}\nsys.exit(_cli.fit())"
     )
     command = [sys.executable, "-c", script, *arguments]

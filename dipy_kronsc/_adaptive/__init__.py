@@ -1,0 +1,1 @@
+"""The stages of the default fit; `estimator` runs them in order."""

@@ -1,0 +1,1 @@
+"""One sparse code for one signal, as the model's settings ask for it."""

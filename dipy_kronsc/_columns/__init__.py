@@ -1,0 +1,1 @@
+"""The small lasso and ridge fit of each column of C, which all solvers share."""

@@ -1,0 +1,152 @@
+"""Slices that have lost signal.
+
+Each slice's mean in each volume is compared with what the other directions say that
+it should be. The few suspects are then tried voxel by voxel: a true loss dims nearly
+all of them, where anatomy dims some.
+"""
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from numpy.typing import NDArray
+from scipy import sparse
+
+from dipy_kronsc._adaptive.spectrum import typical_covariance
+from dipy_kronsc._damage.missing import typical_levels
+from dipy_kronsc._qspace.shells import weighted_bvals
+from dipy_kronsc._samples.samples import Samples
+
+_FEWEST_VOXELS, _FEWEST_VOLUMES = 12, 8
+# In logarithms: a loss that makes a mean suspect or a voxel dim, and one that counts.
+_SLIGHT_LOSS, _LEAST_LOSS = 0.13, 0.2
+# The least size of a loss, in standard deviations of the sound volumes' misfit.
+_DEVIATIONS_OF_MEANS, _DEVIATIONS = 7.0, 4.0
+_LEAST_SCATTER, _ROUGHNESS = 0.01, 0.15
+_DIMMED_SHARE = 0.65
+_TRIAL_VOXELS, _MOST_LISTED = 600, 12
+
+
+def slice_of_voxels(mask: NDArray[np.bool_]) -> tuple[NDArray, int]:
+    """Return each voxel's slice along the third axis, (V,), and how many there are."""
+    grid = mask.reshape(*mask.shape[:2], -1)
+    return np.flatnonzero(grid) % grid.shape[2], grid.shape[2]
+
+
+def find_outliers(samples: Samples, gtab: GradientTable) -> NDArray[np.bool_]:
+    """Return which slices have lost signal, (slices, volumes); no b0 is among them."""
+    slices, n_slices = slice_of_voxels(samples.mask)
+    logs = _slice_logarithms(samples, slices, n_slices)
+    outliers = np.zeros((len(logs), len(gtab.bvals)), bool)
+    tested = np.flatnonzero(np.isfinite(logs).sum(axis=1) >= _FEWEST_VOLUMES)
+    if len(tested):
+        logs = logs[tested]
+        losses, scatter = _against_directions(logs, gtab)
+        lost = losses > np.maximum(_DEVIATIONS_OF_MEANS * scatter, _LEAST_LOSS)
+        for index in np.flatnonzero(lost.any(axis=1)):
+            rows = np.flatnonzero(slices == tested[index])
+            rows = rows[:: 1 + len(rows) // _TRIAL_VOXELS]
+            sound = np.isfinite(logs[index]) & ~lost[index]
+            lost[index] &= _dims_most_voxels(samples.signal[rows], sound, gtab)
+        outliers[np.ix_(tested, ~gtab.b0s_mask)] = lost
+    return outliers
+
+
+def describe_outliers(outliers: NDArray[np.bool_]) -> str:
+    """Return, for instance, "volume 3: slices 4, 6; volume 9: slice 1"."""
+    volumes = np.flatnonzero(outliers.any(axis=0))
+    parts = []
+    for volume in volumes[:_MOST_LISTED]:
+        slices = np.flatnonzero(outliers[:, volume])
+        listed = ", ".join(map(str, slices[:_MOST_LISTED])) + ", ..." * (
+            len(slices) > _MOST_LISTED
+        )
+        parts.append(f"volume {volume}: slice{'s' * (len(slices) > 1)} {listed}")
+    if len(volumes) > _MOST_LISTED:
+        parts.append(f"and {len(volumes) - _MOST_LISTED} more volumes")
+    return "; ".join(parts)
+
+
+def _slice_logarithms(samples: Samples, slices: NDArray, n_slices: int) -> NDArray:
+    """Return each mean's logarithm, (slices, G), or NaN where too little is known."""
+    entries = np.ones(len(slices), np.float32), slices, np.arange(len(slices) + 1)
+    sums = sparse.csc_array(entries, shape=(n_slices, len(slices)))
+    counts = np.bincount(slices, minlength=n_slices)[:, None]
+    if samples.weights is None:
+        totals, known = sums @ samples.signal, counts
+    else:
+        totals, known = (
+            sums @ (samples.signal * samples.weights),
+            sums @ samples.weights,
+        )
+        known = known / samples.weights.max()
+    means = totals.astype(float) / np.maximum(known, 1e-9)
+    # A mean over part of a slice cannot be compared with the others.
+    usable = (counts >= _FEWEST_VOXELS) & (
+        known > 0.7 * known.max(axis=1, keepdims=True)
+    )
+    # Far below the slice's best, a mean may be noise about zero.
+    floors = 0.02 * means.max(axis=1, keepdims=True)
+    return np.log(np.where(usable & (floors > 0), np.maximum(means, floors), np.nan))
+
+
+def _against_directions(logs: NDArray, gtab: GradientTable) -> tuple[NDArray, NDArray]:
+    """Return each loss against the slice's sound volumes, and the scatter of those."""
+    prior = typical_covariance(gtab) + 1e3 + _ROUGHNESS**2 * np.eye(logs.shape[1])
+    bvals = weighted_bvals(gtab) / gtab.bvals.max()
+    prior += 1e3 * np.outer(bvals, bvals)  # any level and any decay
+    losses, scatter, doubts = (
+        np.zeros_like(logs),
+        np.empty(len(logs)),
+        np.ones_like(logs),
+    )
+    whole = np.linalg.inv(prior)
+    for index, row in enumerate(logs):
+        known = np.flatnonzero(np.isfinite(row))
+        values, sound = row[known] - row[known].mean(), np.ones(len(known), bool)
+        covariance = prior[np.ix_(known, known)]
+        is_whole = len(known) == len(row)
+        precision = whole.copy() if is_whole else np.linalg.inv(covariance)
+        while True:
+            pulls = precision @ values
+            left_out = -pulls[sound] / precision.diagonal()[sound]
+            worst = np.argmax(left_out * np.sqrt(precision.diagonal()[sound]))
+            if left_out[worst] < _SLIGHT_LOSS or sound.mean() < 0.67:
+                break
+            worst = np.flatnonzero(sound)[worst]
+            sound[worst] = False
+            precision -= np.outer(
+                precision[worst], precision[worst] / precision[worst, worst]
+            )
+        losses[index, known[~sound]] = (covariance @ pulls - values)[~sound]
+        # A volume in a gap between the sound ones is predicted less surely than they.
+        variances = covariance.diagonal() - np.einsum(
+            "ij,ij->i", covariance @ precision, covariance
+        )
+        doubts[index, known] = np.maximum(
+            variances * precision.diagonal()[sound].mean(), 1
+        )
+        scatter[index] = np.sqrt(np.mean(left_out**2))
+    scatter = np.maximum(scatter, max(np.median(scatter), _LEAST_SCATTER))
+    return losses, scatter[:, None] * np.sqrt(doubts)
+
+
+def _dims_most_voxels(
+    signal: NDArray, sound: NDArray[np.bool_], gtab: GradientTable
+) -> NDArray[np.bool_]:
+    """Return which volumes of `signal`, (n, G), lie below what the `sound` predict."""
+    levels = typical_levels(
+        signal, np.broadcast_to(sound, signal.shape), weighted_bvals(gtab)
+    )
+    covariance = typical_covariance(gtab) * np.outer(levels, levels)
+    among_sound = covariance[np.ix_(sound, sound)] + np.diag(
+        (_ROUGHNESS * levels[sound]) ** 2
+    )
+    precision = np.linalg.inv(among_sound)
+    pulls = signal[:, sound] @ precision
+    expected = pulls @ covariance[sound]
+    bright = expected >= np.median(expected, axis=0)
+    dimmed = signal < np.exp(-_SLIGHT_LOSS) * expected
+    # A sharp fibre is predicted badly in every volume, which is no loss.
+    misfits = pulls.mean(axis=0) / precision.diagonal() / levels[sound]
+    least = max(_DEVIATIONS * misfits.std(), _SLIGHT_LOSS)
+    is_beyond = np.median(expected - signal, axis=0) / levels > least
+    return is_beyond & (np.mean(dimmed, axis=0, where=bright) > _DIMMED_SHARE)

@@ -1,0 +1,1 @@
+"""Compiling with Numba, and carrying on where that is not possible."""

@@ -1,0 +1,1 @@
+"""Undersampled k-space: its checks, its phase, and first images from it."""

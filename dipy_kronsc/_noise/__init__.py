@@ -1,0 +1,1 @@
+"""The level of the noise, its correlation between voxels, and the Rician floor."""

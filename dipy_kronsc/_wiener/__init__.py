@@ -1,0 +1,1 @@
+"""A local Wiener filter over small patches of voxels."""

@@ -1,0 +1,1 @@
+"""Text files of numbers, and the gradient tables among them."""

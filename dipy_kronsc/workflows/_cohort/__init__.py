@@ -1,0 +1,1 @@
+"""Many subjects: which files belong together, and where the work runs."""

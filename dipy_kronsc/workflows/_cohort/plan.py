@@ -1,0 +1,120 @@
+"""From wildcards and output flags to one job per subject."""
+
+import hashlib
+import os
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+
+from dipy.workflows.multi_io import concatenate_inputs
+
+from dipy_kronsc._utils.checks import check_choice
+from dipy_kronsc.io._images import is_image_name
+from dipy_kronsc.io._mrtrix import sidecar_path
+from dipy_kronsc.workflows._cohort.pairing import expand, pair
+from dipy_kronsc.workflows._subject.job import Job
+from dipy_kronsc.workflows._subject.process import INPUT_FLAGS
+from dipy_kronsc.workflows._subject.products import Options, Paths, Product
+
+_IMAGE = (".nii", ".nii.gz")
+_SUFFIXES = {"out_pam": (".pam5",), "out_quality": (".png", ".pdf", ".svg", ".jpg")}
+_ANY_SUFFIX = ("out_sphere", "out_bval", "out_bvec", "out_fit", "out_report")
+_LONGEST_NAME = 255  # bytes, on nearly every file system
+
+
+def plan_jobs(
+    kind: type[Product], options: Options, strategy: str, mix_names: bool
+) -> list[Job]:
+    """Check all that can be checked without reading a scan, and list the jobs."""
+    check_choice("out_strat", strategy, ("absolute", "append", "prepend"))
+    product = kind(options)
+    subjects = _match_subjects(options)
+    names = {}
+    for flag in product.output_flags(has_mask="mask" in subjects[0]):
+        names[flag] = Path(getattr(options, flag))
+        suffixes = _SUFFIXES.get(flag, _IMAGE)
+        if flag not in _ANY_SUFFIX and not names[flag].name.endswith(suffixes):
+            raise ValueError(
+                f"{flag} must end in {' or '.join(suffixes)}, unlike "
+                f"{getattr(options, flag)!r}."
+            )
+        if flag == "out_mrtrix":
+            names["out_mrtrix_json"] = sidecar_path(names[flag])
+
+    jobs = []
+    for inputs in subjects:
+        folder = _output_folder(inputs["dwi"], Path(options.out_dir), strategy)
+        prefix = _mixed_prefix(inputs, names.values()) if mix_names else ""
+        outputs = {
+            flag: (folder / name).with_name(prefix + name.name)
+            for flag, name in names.items()
+        }
+        jobs.append(Job(product, inputs, outputs))
+    refuse_collisions(
+        jobs,
+        getattr(product, "target", []),
+        "Give each its own name; for several subjects use --out_strat append or "
+        "prepend, or --mix_names.",
+    )
+    return jobs
+
+
+def refuse_collisions(jobs: list[Job], other_inputs: list[Path], advice: str) -> None:
+    """Raise if an output would replace an input or, with `advice`, another output."""
+    uses = Counter(path.resolve() for job in jobs for path in job.outputs.values())
+    inputs = [path for job in jobs for path in job.inputs.values()] + other_inputs
+    for path in inputs:
+        if path.resolve() in uses:
+            raise ValueError(
+                f"The input {path} is also an output. Choose another output name."
+            )
+    for path, count in uses.items():
+        if count > 1:
+            raise ValueError(f"{count} outputs would collide at {path}. {advice}")
+
+
+def _match_subjects(options: Options) -> list[Paths]:
+    patterns = {
+        "bvals": options.bvalues_files,
+        "bvecs": options.bvectors_files,
+        "mask": options.mask_files,
+        **{role: getattr(options, flag) for role, flag in INPUT_FLAGS.items()},
+    }
+    images = expand(options.input_files)
+    paths = {"dwi": [image.path for image in images]}
+    for role, pattern in patterns.items():
+        if pattern is None:
+            continue
+        partners = expand(pattern)
+        if role == "bvecs" and not patterns["mask"] and is_image_name(partners[0].path):
+            role = "mask"  # image, table, mask
+        if Path(pattern).is_file():  # one named file serves every subject
+            paths[role] = [partners[0].path] * len(images)
+        else:
+            paths[role] = pair(images, partners, (options.input_files, pattern))
+    return [
+        {role: files[index] for role, files in paths.items()}
+        for index in range(len(images))
+    ]
+
+
+def _output_folder(image: Path, out_dir: Path, strategy: str) -> Path:
+    if strategy == "append":
+        return image.parent / out_dir
+    if strategy == "prepend":
+        folder = Path(os.path.normpath(image.parent))  # ".." would lead out of out_dir
+        root = Path.cwd() if folder.is_relative_to(Path.cwd()) else Path(folder.anchor)
+        return (out_dir / folder.relative_to(root)).absolute()
+    return out_dir.absolute()
+
+
+def _mixed_prefix(inputs: Paths, names: Iterable[Path]) -> str:
+    """Return all the input names, as DIPY joins them, or as much as has room."""
+    room = _LONGEST_NAME - max(len(os.fsencode(name.name)) for name in names)
+    for paths in (inputs.values(), [inputs["dwi"]]):
+        prefix = concatenate_inputs([[path] for path in paths])[0]
+        if len(os.fsencode(prefix)) <= room:
+            return prefix
+    digest = hashlib.sha256(os.fsencode(prefix)).hexdigest()[:8]
+    start = os.fsencode(prefix)[: max(room - 11, 0)].decode(errors="ignore")
+    return f"{start}_{digest}__"

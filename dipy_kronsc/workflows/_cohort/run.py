@@ -1,0 +1,141 @@
+"""Many subjects: one after another, or on a Dask cluster."""
+
+import importlib
+import logging
+import os
+from collections.abc import Callable, Generator
+from contextlib import closing
+
+from dipy_kronsc._utils.checks import check_count, check_positive
+from dipy_kronsc.workflows._subject.job import (
+    Job,
+    Outcome,
+    describe_error,
+    is_from_first_release,
+)
+from dipy_kronsc.workflows._subject.process import process
+from dipy_kronsc.workflows._subject.products import Options
+
+logger = logging.getLogger("dipy_kronsc")
+
+
+def run_cohort(
+    jobs: list[Job],
+    options: Options,
+    *,
+    overwrite: bool,
+    prepare: Callable[[], None] | None = None,
+    conclude: Callable[[dict[str, Outcome]], None] | None = None,
+) -> None:
+    """Process every job that is due; raise at the end if any failed.
+
+    `prepare` is called once nothing stands in the way. `conclude` gets the outcomes
+    by name, also if some failed; skipped jobs have none.
+    """
+    on_cluster = _check_cluster_options(options)
+    due = _unfinished(jobs) if options.skip_finished else jobs
+    if not overwrite:
+        _refuse_existing(due, options.skip_finished)
+    if prepare is not None:
+        prepare()
+    if len(jobs) == len(due) == 1 and not on_cluster and conclude is None:
+        process(jobs[0])
+        logger.info("Wrote %s.", ", ".join(map(str, jobs[0].outputs.values())))
+        _log_next_step(jobs[0])
+        return
+
+    outcomes = {}
+    stream = _on_cluster(due, options) if on_cluster and due else _in_turn(due)
+    with closing(stream):  # so that an interrupt stops the cluster at once
+        for job, outcome in stream:
+            outcomes[job.name] = outcome
+            if outcome.error is None:
+                logger.info("Finished %s.", job.name)
+            else:
+                logger.error("%s failed: %s", job.name, outcome.error)
+    if conclude is not None:
+        conclude(outcomes)
+    failures = [name for name, outcome in outcomes.items() if outcome.error is not None]
+    summary = (
+        f"Of {len(jobs)} subjects, {len(due) - len(failures)} finished, "
+        f"{len(jobs) - len(due)} skipped and {len(failures)} failed"
+    )
+    if failures:
+        causes = {outcomes[name].error for name in failures}
+        cause = f" {causes.pop()}" if len(causes) == 1 else ""
+        raise RuntimeError(
+            f"{summary}: {', '.join(sorted(failures))}.{cause} Mend that, and rerun "
+            "with --skip_finished."
+        )
+    logger.info("%s.", summary)
+    _log_next_step(jobs[0])
+
+
+def _check_cluster_options(options: Options) -> bool:
+    """Return whether they ask for a cluster."""
+    if options.workers is not None:
+        check_count("workers", options.workers, high=256)
+        if options.scheduler is not None:
+            raise ValueError("Give workers or scheduler, not both.")
+    if options.worker_wait is not None:
+        check_positive("worker_wait", options.worker_wait)
+    return options.workers is not None or options.scheduler is not None
+
+
+def _log_next_step(job: Job) -> None:
+    if advice := job.product.next_step(job.outputs):
+        logger.info("%s", advice)
+
+
+def _unfinished(jobs: list[Job]) -> list[Job]:
+    reports = [job.finished_report() for job in jobs]
+    if n_old := sum(map(is_from_first_release, filter(None, reports))):
+        logger.warning(
+            "%d skipped subjects are from an earlier release, with another default fit "
+            "and no FA map. To redo them, use --force without --skip_finished.",
+            n_old,
+        )
+    return [job for job, report in zip(jobs, reports, strict=True) if report is None]
+
+
+def _refuse_existing(jobs: list[Job], skip_finished: bool) -> None:
+    for job in jobs:
+        for path in filter(os.path.lexists, job.outputs.values()):
+            advice = "or --skip_finished to pass over finished subjects"
+            if skip_finished:
+                advice = (
+                    "as it is not from a finished run with these files and settings"
+                )
+            raise FileExistsError(
+                f"{path} already exists. Add --force to replace it, {advice}."
+            )
+
+
+def _attempt(job: Job) -> Outcome:
+    try:
+        return Outcome(None, process(job))
+    except Exception as error:  # whatever one subject does, the others go on
+        logger.debug("The traceback for %s:", job.name, exc_info=True)
+        return Outcome(describe_error(error), [])
+
+
+def _in_turn(jobs: list[Job]) -> Generator[tuple[Job, Outcome], None, None]:
+    for number, job in enumerate(jobs, start=1):
+        logger.info("Subject %d of %d: %s", number, len(jobs), job.name)
+        yield job, _attempt(job)
+
+
+def _on_cluster(
+    jobs: list[Job], options: Options
+) -> Generator[tuple[Job, Outcome], None, None]:
+    try:
+        importlib.import_module("distributed")
+    except ImportError:
+        raise ImportError(
+            "workers and scheduler need Dask. Install the 'cluster' extra: "
+            "pip install '.[cluster]' in the dipy_kronsc folder."
+        ) from None
+    # Only now, since Dask is optional.
+    from dipy_kronsc.workflows._cohort.cluster import run_on_cluster
+
+    return run_on_cluster(_attempt, jobs, options)

@@ -1,0 +1,1 @@
+"""A BIDS study: its derivative dataset, and the page that shows it."""

@@ -1,0 +1,143 @@
+"""One self-contained HTML page that shows every scan of a run, the worst first."""
+
+import base64
+import io
+from dataclasses import dataclass
+from html import escape
+from pathlib import Path
+from typing import Any
+
+from dipy_kronsc import __version__
+from dipy_kronsc.io._bids import read_json
+from dipy_kronsc.workflows._subject.job import Job, Outcome
+
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; max-width: 72em;
+       margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
+table { border-collapse: collapse; width: 100% }
+th, td { padding: .3em .7em; border-bottom: 1px solid #ddd; text-align: right }
+th, td + td { overflow-wrap: normal }
+th:nth-child(-n+2), td:nth-child(-n+2) { text-align: left }
+section { border-top: 2px solid #ccc; margin-top: 2em }
+h2 { font-size: 1.1em }
+img { max-width: 100% }
+li { white-space: pre-wrap }
+.failed { color: #b3261e } .check { color: #8a5300 } .fine { color: #1b6b33 }
+"""
+_COLUMNS = ("Scan", "State", "Outlier slices", "Noise", "Relative residual")
+_MOST_OUTLIERS_LISTED = 40
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """One scan: its report and picture, or why it has none."""
+
+    name: str
+    error: str | None
+    report: dict[str, Any]
+    picture: Path
+
+    @property
+    def state(self) -> str:
+        if self.error is not None:
+            return "failed"
+        return "check" if self.report["warnings"] or self.outliers else "fine"
+
+    @property
+    def outliers(self) -> list[dict[str, int]]:
+        return self.report.get("outliers", [])
+
+    @property
+    def badness(self) -> tuple[float, ...]:
+        return (
+            ("fine", "check", "failed").index(self.state),
+            len(self.outliers),
+            len(self.report.get("warnings", [])),
+            self.report.get("relative_residual", 0),
+        )
+
+    @property
+    def figures(self) -> list[str]:
+        if self.error is not None:
+            return ["", "", ""]
+        sigma, residual = self.report["sigma"], self.report["relative_residual"]
+        return [str(len(self.outliers)), f"{sigma:.4g}", f"{residual:.3f}"]
+
+
+def write_page(
+    path: Path,
+    root: Path,
+    jobs: list[Job],
+    outcomes: dict[str, Outcome],
+    notes: list[str],
+) -> None:
+    """Write the page. Jobs without an outcome were finished by an earlier run."""
+    entries = [_entry(job, outcomes.get(job.name), root) for job in jobs]
+    entries.sort(key=lambda entry: entry.badness, reverse=True)
+    title = escape(f"dipy_kronsc {__version__}: {root.name}")
+    states = [entry.state for entry in entries]
+    with path.open("w", encoding="utf-8", errors="backslashreplace") as page:
+        page.write(
+            f'<!DOCTYPE html>\n<html lang="en">\n<meta charset="utf-8">\n'
+            '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+            f"<title>{title}</title>\n<style>{_STYLE}</style>\n<h1>{title}</h1>\n"
+            f"<p>Scans, the worst first: {states.count('failed')} failed, "
+            f"{states.count('check')} to check, {states.count('fine')} fine.</p>\n"
+            f"{_items(notes)}<table>\n<tr>{_cells('th', _COLUMNS)}</tr>\n"
+        )
+        page.writelines(_row(number, entry) for number, entry in enumerate(entries))
+        page.write("</table>\n")
+        page.writelines(_section(number, entry) for number, entry in enumerate(entries))
+        page.write("</html>\n")
+
+
+def _entry(job: Job, outcome: Outcome | None, root: Path) -> _Entry:
+    error = outcome.error if outcome else None
+    report = read_json(job.outputs["out_report"]) if error is None else {}
+    name = job.inputs["dwi"].relative_to(root).name
+    return _Entry(name, error, report, job.outputs["out_quality"])
+
+
+def _cells(tag: str, texts: Any) -> str:
+    return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
+
+
+def _items(texts: list[str], style: str = "") -> str:
+    return f'<ul class="{style}">{_cells("li", texts)}</ul>\n' if texts else ""
+
+
+def _row(number: int, entry: _Entry) -> str:
+    return (
+        f'<tr><td><a href="#scan{number}">{escape(entry.name)}</a></td>'
+        f'<td class="{entry.state}">{entry.state}</td>'
+        f"{_cells('td', entry.figures)}</tr>\n"
+    )
+
+
+def _section(number: int, entry: _Entry) -> str:
+    start = f'<section id="scan{number}">\n<h2>{escape(entry.name)}</h2>\n'
+    if entry.error is not None:
+        return f"{start}{_items([entry.error], 'failed')}</section>\n"
+    places = [f"slice {o['slice']} of volume {o['volume']}" for o in entry.outliers]
+    if len(places) > _MOST_OUTLIERS_LISTED:
+        places[_MOST_OUTLIERS_LISTED:] = ["and more in the report"]
+    facts = [
+        f"{entry.report['n_voxels']} voxels, in a "
+        f"{'computed' if entry.report['mask_computed'] else 'given'} mask.",
+        f"Outliers, counting from 0: {', '.join(places) or 'none'}.",
+    ]
+    return (
+        f"{start}{_items(entry.report['warnings'], 'check')}{_items(facts)}"
+        f'<img alt="Input, fit, residual and ODFs" '
+        f'src="data:image/jpeg;base64,{_as_jpeg(entry.picture)}">\n</section>\n'
+    )
+
+
+def _as_jpeg(picture: Path) -> str:
+    """Return it in base64, small enough that a page can hold hundreds."""
+    # Only now, since matplotlib is slow to import.
+    from matplotlib.image import imread, imsave
+
+    content = io.BytesIO()
+    imsave(content, imread(picture), format="jpeg", pil_kwargs={"quality": 70})
+    return base64.b64encode(content.getvalue()).decode()

@@ -1,0 +1,1 @@
+"""One subject, from its files to the outputs of a command."""

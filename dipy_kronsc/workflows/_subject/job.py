@@ -1,0 +1,84 @@
+"""One subject's work, what became of it, and whether it was done before."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from dipy_kronsc.workflows._subject.products import Paths, Product
+
+
+class Outcome(NamedTuple):
+    """What became of a job: why it failed, if it did, and its warnings."""
+
+    error: str | None
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Job:
+    """One subject's files. The report is the last of the outputs.
+
+    Attributes
+    ----------
+    problem : str, optional
+        Why it cannot be done, if planning saw that. The others go on.
+    confirm : callable, optional
+        Raises if the outputs are no longer wanted.
+    """
+
+    product: Product
+    inputs: Paths
+    outputs: Paths
+    problem: str | None = None
+    confirm: Callable[[], None] | None = None
+
+    @property
+    def name(self) -> str:
+        """How messages refer to the subject."""
+        return str(self.inputs["dwi"])
+
+    @property
+    def input_names(self) -> dict[str, str]:
+        """The inputs, as the report lists them."""
+        return {role: str(path) for role, path in self.inputs.items()}
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The options that affect the results, as the report lists them."""
+        return self.product.settings() | {"sigma_map": "sigma" in self.inputs}
+
+    def finished_report(self) -> dict[str, Any] | None:
+        """Return the report of a finished run of this very job, if there is one.
+
+        It is written last, so with it all outputs are from one run.
+        """
+        try:
+            report = json.loads(self.outputs["out_report"].read_text())
+            # An option that came after the report was written was off then.
+            then = dict.fromkeys(self.settings, False) | report["settings"]
+            same = all(then[name] == now for name, now in self.settings.items())
+            same &= report["inputs"] == self.input_names
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+        needed = dict(self.outputs)
+        if is_from_first_release(report):
+            if not self.product.is_named("out_fa"):
+                needed.pop("out_fa", None)
+            # It mirrored the b-vectors that it wrote for an MRtrix table.
+            same &= "bvecs" in self.inputs or "out_bvec" not in needed
+        return report if same and all(p.is_file() for p in needed.values()) else None
+
+
+def is_from_first_release(report: dict[str, Any]) -> bool:
+    """Return whether a report is from before the FA map and the adaptive fit."""
+    return "repeat" not in report
+
+
+def describe_error(error: BaseException) -> str:
+    """Return a message for people, with the type only where it is not one of ours."""
+    if isinstance(
+        error, ValueError | OSError | MemoryError | RuntimeError | ImportError
+    ):
+        return str(error) or type(error).__name__
+    return f"{type(error).__name__}: {error}"

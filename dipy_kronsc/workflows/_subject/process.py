@@ -1,0 +1,149 @@
+"""One subject, from files to files: the body of every command."""
+
+import logging
+import shlex
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dipy_kronsc import __version__
+from dipy_kronsc._coding.settings import plain_options
+from dipy_kronsc._reconst.fit import JointSpatialAngularFit
+from dipy_kronsc._reconst.model import JointSpatialAngularModel
+from dipy_kronsc._utils.atomic import staged
+from dipy_kronsc._utils.parallel import thread_limit
+from dipy_kronsc.io import Scan, read_scan
+from dipy_kronsc.io._images import ImageFile, read_map
+from dipy_kronsc.io._phase import UnusablePhaseError
+from dipy_kronsc.io._tables.text import write_json
+from dipy_kronsc.workflows._subject.job import Job
+from dipy_kronsc.workflows._subject.products import Paths, Product, Subject
+
+logger = logging.getLogger("dipy_kronsc")
+
+# The inputs that a flag names; the others are positional.
+INPUT_FLAGS = {
+    "sigma": "sigma_files",
+    "weights": "weight_files",
+    "phase": "phase_files",
+}
+
+
+def process(job: Job) -> list[str]:
+    """Fit one subject and write all its outputs, or none; return the warnings."""
+    if job.problem is not None:
+        raise ValueError(job.problem)
+    product = job.product
+    with _logged_warnings() as messages, thread_limit(product.options.num_threads):
+        scan, inputs = _read(product, job.inputs)
+        options = product.model_options(scan)
+        if "sigma" in inputs:
+            options["sigma"] = read_map(inputs["sigma"], ImageFile(inputs["dwi"]))
+        model = JointSpatialAngularModel(
+            scan.gtab, verbose=sys.stderr.isatty(), **options
+        )
+        product.check(scan, model)
+        for path in job.outputs.values():
+            path.parent.mkdir(parents=True, exist_ok=True)
+        # Entered before the fit, so that an unwritable folder shows at once.
+        with staged(job.outputs, confirm=job.confirm) as paths:
+            fit = model.fit(scan.data, mask=scan.mask, weights=scan.weights)
+            fit.affine = scan.affine
+            logger.info(
+                "Fitted %.3g atoms per voxel at a noise level of %.4g; relative "
+                "residual %.3f.",
+                fit.atoms_per_voxel,
+                _typical_sigma(fit),
+                fit.relative_residual,
+            )
+            subject = Subject(inputs, scan, product.view(fit))
+            product.write(subject, paths)
+            write_json(paths["out_report"], _report(job, subject, messages))
+    return messages
+
+
+def _read(product: Product, inputs: Paths) -> tuple[Scan, Paths]:
+    """Return the scan, and the files that went into it."""
+    files: dict[str, Any] = {r: path for r, path in inputs.items() if r != "sigma"}
+    try:
+        scan = read_scan(
+            **files,
+            shells=product.options.shells,
+            **product.gradient_options(),
+        )
+    except UnusablePhaseError as error:
+        if product.needs_given_phase:
+            raise
+        warnings.warn(f"{error} The magnitudes were fitted alone.", stacklevel=2)
+        return _read(product, {r: path for r, path in inputs.items() if r != "phase"})
+    return scan, inputs
+
+
+def _report(job: Job, subject: Subject, messages: list[str]) -> dict[str, Any]:
+    fit = subject.fit
+    return {
+        "version": __version__,
+        "inputs": job.input_names,
+        "settings": job.settings,
+        "model": plain_options(fit.model.settings),
+        "repeat": _repeating_command(job.product, subject),
+        "angular_dictionary": type(fit.model.angular).__name__,
+        "second_pass": fit.model.second_pass,
+        "mask_computed": "mask" not in job.inputs,
+        "n_voxels": int(fit.mask.sum()),
+        "sigma": _typical_sigma(fit),
+        "lam": fit.lam,
+        "atoms_per_voxel": fit.atoms_per_voxel,
+        "relative_residual": fit.relative_residual,
+        "converged": fit.converged,
+        "iterations": len(fit.history),
+        "outliers": [
+            {"slice": z, "volume": volume}
+            for volume, z in np.argwhere(fit.outliers.T).tolist()
+        ],
+        "warnings": messages,
+    }
+
+
+def _repeating_command(product: Product, subject: Subject) -> str:
+    """Spell out the flags as given: an estimated sigma or lam is another fit."""
+    words, flags = [product.command], product.settings()
+    flags["remove_rician_floor"] = subject.fit.model.remove_rician_floor
+    for role, path in subject.inputs.items():
+        if role in INPUT_FLAGS:
+            flags[INPUT_FLAGS[role]] = path
+        else:
+            words.append(str(path))
+    for name, value in flags.items():
+        if value is True:
+            words.append(f"--{name}")
+        elif value is not None and value is not False:
+            value = Path(value).absolute() if name.startswith("target_") else value
+            values = value if isinstance(value, list) else [value]
+            words += [f"--{name}", *map(str, values)]
+    return shlex.join(words)
+
+
+def _typical_sigma(fit: JointSpatialAngularFit) -> float:
+    return float(np.median(fit[fit.mask].sigma))
+
+
+@contextmanager
+def _logged_warnings() -> Iterator[list[str]]:
+    """Log each warning when it is raised, and keep its text for the report."""
+    messages: list[str] = []
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in messages:
+            messages.append(str(message))
+            logger.warning("%s", message)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = show
+        yield messages
