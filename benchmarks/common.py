@@ -75,6 +75,12 @@ def middle_slice(scan: Scan) -> Scan:
     return crop(scan, np.s_[:, :, z : z + 1])
 
 
+def slab(scan: Scan, count: int) -> Scan:
+    """Keep `count` slices about the middle of the mask."""
+    first = max(round(np.nonzero(scan.mask)[2].mean()) - count // 2, 0)
+    return crop(scan, np.s_[:, :, first : first + count])
+
+
 def keep_volumes(scan: Scan, volumes: NDArray) -> Scan:
     """Keep the volumes that `volumes` selects."""
     gtab = gradient_table(scan.gtab.bvals[volumes], bvecs=scan.gtab.bvecs[volumes])

@@ -35,21 +35,26 @@ def fa_maps(scan: Scan) -> Iterator[tuple[str, NDArray]]:
         yield name, TensorModel(scan.gtab).fit(data, mask=scan.mask).fa
 
 
-def thin_bundles(_: argparse.Namespace) -> None:
-    """Mean FA in diagonal tubes of FA 0.80, and in the isotropic voxels beside them."""
+def tubes() -> tuple[Scan, list[NDArray]]:
+    """Return a scan without noise, its tubes of 1, 2 and 4 voxels, and their rim."""
     gtab, (x, y, z) = even_table(32, 1000), np.indices((36, 36, 24))
-    tubes = {
+    widths = {
         width: ((x - y) % 18 < width) & (z >= start) & (z < start + width)
         for width, start in ((1, 3), (2, 9), (4, 17))
     }
     along = gtab.bvecs @ [1, 1, 0] / np.sqrt(2)
-    inside = np.any(list(tubes.values()), axis=0)
+    inside = np.any(list(widths.values()), axis=0)
     diffusivity = np.where(inside[..., None], 0.3e-3 + 1.4e-3 * along**2, 0.8e-3)
     truth = 1000 * np.exp(-gtab.bvals * diffusivity)
     scan = Scan(truth, gtab, np.ones_like(inside), np.eye(4), None)
-    regions = [*tubes.values(), binary_dilation(inside) & ~inside]
+    return scan, [*widths.values(), binary_dilation(inside) & ~inside]
+
+
+def thin_bundles(_: argparse.Namespace) -> None:
+    """Mean FA in diagonal tubes of FA 0.80, and in the isotropic voxels beside them."""
+    scan, regions = tubes()
     for snr in (30, 10):
-        maps = fa_maps(replace(scan, data=add_noise(truth, 1000 / snr)))
+        maps = fa_maps(replace(scan, data=add_noise(scan.data, 1000 / snr)))
         print_table(
             [f"SNR {snr}", "1 voxel wide", "2", "4", "beside"],
             ((name, *(fa[region].mean() for region in regions)) for name, fa in maps),

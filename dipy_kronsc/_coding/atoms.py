@@ -9,10 +9,9 @@ from scipy import sparse
 
 from dipy_kronsc._columns.codes import Code, per_entry
 from dipy_kronsc._columns.solver import ColumnSolver
-from dipy_kronsc._samples.coarse_grid import Cells
+from dipy_kronsc._samples.coarse_grid import CoarseGrid
+from dipy_kronsc._tuning import TUNING
 from dipy_kronsc.angular import AngularDictionary, FiberAtoms
-
-_TRIAL_CELLS = 400
 
 
 @dataclass(frozen=True)
@@ -50,13 +49,14 @@ class Atoms:
 
 
 def choose_atoms(
-    angular: AngularDictionary, images: NDArray, sigma: NDArray, cells: Cells
+    angular: AngularDictionary, images: NDArray, sigma: NDArray, grid: CoarseGrid
 ) -> Atoms:
     """Return all atoms; or of several scales, the one with the cheapest lasso."""
     if not (isinstance(angular, FiberAtoms) and np.ptp(angular.scales)):
         return Atoms.of(angular)
     signal, lams = (
-        cells.mean(part, _TRIAL_CELLS) for part in (images, sigma.astype(float))
+        grid.mean(part, TUNING.scale_trial_voxels)
+        for part in (images, sigma.astype(float))
     )
     matrix, candidates = angular.matrix, []
     for scale in dict.fromkeys(angular.scales):

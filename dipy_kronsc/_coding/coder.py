@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
 from dipy_kronsc._coding.atoms import Atoms
@@ -13,17 +14,18 @@ from dipy_kronsc._coding.progress import Progress
 from dipy_kronsc._coding.settings import Settings
 from dipy_kronsc._columns.codes import Code, map_entries
 from dipy_kronsc._noise.noise import Noise
-from dipy_kronsc._samples.coarse_grid import Cells
+from dipy_kronsc._samples.coarse_grid import CoarseGrid
 from dipy_kronsc._samples.signal import Signal
 from dipy_kronsc._solvers.api import unconverged_message
 from dipy_kronsc._solvers.fista import refit as refit_support
 from dipy_kronsc._solvers.problem import Problem, synthesise
 from dipy_kronsc._solvers.record import Monitor
+from dipy_kronsc._volume.coded import Interpolation
 from dipy_kronsc.spatial import SpatialDictionary
 
 _SPARSITY_TOLERANCE, _MAX_SEARCH_STEPS = 0.02, 30
 _SOLVE_SHARE = 0.85  # of the time, where the refit iterates too
-_REFIT_MISS = "The refit did not converge. Use refit=False, or a larger lam."
+_REFIT_UNCONVERGED = "The refit did not converge. Use refit=False, or a larger lam."
 
 
 class Refit(NamedTuple):
@@ -45,7 +47,7 @@ class Refit(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Solution:
     """A code per shift, and how they were reached.
 
     Attributes
@@ -58,24 +60,30 @@ class Outcome:
         The l1 weight at the median noise level.
     history : numpy.recarray
         The solver's iterations on the first shift.
-    misses : tuple of str
-        A message for each rule that was not met.
+    unconverged : tuple of str
+        A message for each solve or search that did not meet its rule.
+    first_lam : float or None
+        After two passes, the `lam` of the first; `history` is the first's too.
+    interpolation : str or None
+        After two passes, what decided the signal between the measured directions.
     """
 
     codes: list[Code]
     atoms: Atoms
     lam: float
     history: np.recarray
-    misses: tuple[str, ...] = ()
+    unconverged: tuple[str, ...] = ()
+    first_lam: float | None = None
+    interpolation: Interpolation | None = None
 
     @property
     def n_atoms(self) -> int:
         """The stored coefficients of all shifts."""
         return sum(code.nnz for code in self.codes)
 
-    def missing(self, message: str) -> "Outcome":
-        """Return this outcome with one more miss."""
-        return replace(self, misses=(*self.misses, message))
+    def with_unconverged(self, message: str) -> "Solution":
+        """Return this solution with one more such message."""
+        return replace(self, unconverged=(*self.unconverged, message))
 
 
 @dataclass(frozen=True)
@@ -89,7 +97,7 @@ class Coder:
     atoms, spatial
         Gamma, and Psi of each shift.
     noise : Noise
-    cells : Cells
+    grid : CoarseGrid
         Where the voxels lie.
     progress : Progress
     """
@@ -98,23 +106,28 @@ class Coder:
     atoms: Atoms
     spatial: Sequence[SpatialDictionary]
     noise: Noise
-    cells: Cells
+    grid: CoarseGrid
     progress: Progress = field(default_factory=Progress)
 
-    def fitted(self, outcome: Outcome) -> NDArray:
-        """Return the signal that the codes of `outcome` stand for, (V, G)."""
-        return synthesise(outcome.codes, self.spatial, self.atoms.columns.atoms)
+    @property
+    def gtab(self) -> GradientTable:
+        """The scan's gradient table."""
+        return self.atoms.angular.gtab
+
+    def fitted(self, solution: Solution) -> NDArray:
+        """Return the signal that the codes of `solution` stand for, (V, G)."""
+        return synthesise(solution.codes, self.spatial, self.atoms.columns.atoms)
 
     def code(
         self, signal: Signal, lam: float, refit: Refit | None = None, **extra: Any
-    ) -> Outcome:
+    ) -> Solution:
         """Run the solver on each shift, and then any `refit`."""
         options = self.settings.solver_options() | extra
         options.pop("lam", None)
         if self.settings.algorithm.voxel_wise:
-            options["mask"] = self.cells.mask
+            options["mask"] = self.grid.mask
         codes, histories = [], []
-        misses: dict[str, str] = {}
+        unconverged: dict[str, str] = {}
         for shift in range(len(self.spatial)):
             problem = self._problem(signal, shift, lam)
             if signal.sampling is not None and problem.spatial.orthonormal:
@@ -124,7 +137,7 @@ class Coder:
             monitor = self.progress.monitor(0, 1 if refit is None else _SOLVE_SHARE)
             result = self.settings.algorithm.run(problem, monitor, **options)
             if not result.converged:
-                misses.setdefault(
+                unconverged.setdefault(
                     "solve", unconverged_message(self.settings.solver, result)
                 )
             code = result.coef.T
@@ -135,27 +148,33 @@ class Coder:
                     problem, shift, code, refit, self.progress.monitor(_SOLVE_SHARE)
                 )
                 if not converged:
-                    misses["refit"] = _REFIT_MISS
+                    unconverged["refit"] = _REFIT_UNCONVERGED
             codes.append(code)
             histories.append(result.history)
             self.progress.count_solve()
-        return Outcome(codes, self.atoms, lam, histories[0], tuple(misses.values()))
+        return Solution(
+            codes, self.atoms, lam, histories[0], tuple(unconverged.values())
+        )
 
-    def refit(self, outcome: Outcome, refit: Refit) -> Outcome:
-        """Refit each support of an `outcome` that is already there."""
+    def refit(self, solution: Solution, refit: Refit) -> Solution:
+        """Refit each support of a `solution` that is already there."""
         results = [
             self._refit(
-                self._problem(refit.signal, shift, outcome.lam),
+                self._problem(refit.signal, shift, solution.lam),
                 shift,
                 code,
                 refit,
                 Monitor(),
             )
-            for shift, code in enumerate(outcome.codes)
+            for shift, code in enumerate(solution.codes)
         ]
         codes, converged = zip(*results, strict=True)
-        outcome = replace(outcome, codes=list(codes))
-        return outcome if all(converged) else outcome.missing(_REFIT_MISS)
+        solution = replace(solution, codes=list(codes))
+        return (
+            solution
+            if all(converged)
+            else solution.with_unconverged(_REFIT_UNCONVERGED)
+        )
 
     def _refit(
         self, problem: Problem, shift: int, code: Code, refit: Refit, monitor: Monitor
@@ -175,31 +194,31 @@ class Coder:
         map_entries(weigh, code, self.noise.ratios[shift])
         return refit_support(problem, code, weights, monitor)
 
-    def reach(self, signal: Signal, lam: float, atoms_per_voxel: float) -> Outcome:
+    def reach(self, signal: Signal, lam: float, atoms_per_voxel: float) -> Solution:
         """Search from `lam` for the code with that many atoms over all shifts."""
         n_atoms = atoms_per_voxel * len(signal.images)
         if self.settings.algorithm.greedy:
             each = max(1, round(n_atoms / len(self.spatial)))
-            outcome = replace(self.code(signal, 0.0, n_atoms=each), lam=lam)
+            solution = replace(self.code(signal, 0.0, n_atoms=each), lam=lam)
         else:
-            outcome = self._search(signal, lam, n_atoms)
-        if abs(outcome.n_atoms - n_atoms) <= _SPARSITY_TOLERANCE * n_atoms:
-            return outcome
-        return outcome.missing(
+            solution = self._search(signal, lam, n_atoms)
+        if abs(solution.n_atoms - n_atoms) <= _SPARSITY_TOLERANCE * n_atoms:
+            return solution
+        return solution.with_unconverged(
             f"atoms_per_voxel={atoms_per_voxel:.4g} could not be reached within 2%; "
-            f"the fit has {outcome.n_atoms / len(signal.images):.4g}. Choose another "
+            f"the fit has {solution.n_atoms / len(signal.images):.4g}. Choose another "
             "value, or give lam."
         )
 
-    def _search(self, signal: Signal, lam: float, n_atoms: float) -> Outcome:
+    def _search(self, signal: Signal, lam: float, n_atoms: float) -> Solution:
         # The count is close to a power of lam, so take secant steps in logarithms.
         x, low, high = math.log(lam), -math.inf, math.inf
         slope, previous, best = -1.5, None, None
         for _ in range(_MAX_SEARCH_STEPS):
-            outcome = self.code(signal, math.exp(x))
-            error = math.log(max(outcome.n_atoms, 0.5) / n_atoms)
+            solution = self.code(signal, math.exp(x))
+            error = math.log(max(solution.n_atoms, 0.5) / n_atoms)
             if best is None or abs(error) < best[0]:
-                best = abs(error), outcome
+                best = abs(error), solution
             low, high = (x, high) if error > 0 else (low, x)
             exhausted = high - low < 1e-4 or x < math.log(1e-6 * lam)
             if abs(error) < 0.9 * _SPARSITY_TOLERANCE or exhausted:

@@ -1,4 +1,4 @@
-"""Compiled kernels that solve one small problem per spatial atom.
+"""The plain kernels that solve one small problem per spatial atom.
 
 The lasso solver keeps a support on which the optimality conditions hold
 exactly, with a Cholesky factor of its Gram matrix. It lets the worst violator
@@ -10,11 +10,18 @@ no special case.
 Codes are the (indptr, indices, values) of a CSR matrix with a row per target.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._kernels.lanes import bare_kernel, subroutine
-from dipy_kronsc._utils.parallel import kernel
+from dipy_kronsc._kernels.compiler import (
+    KernelError,
+    compiled_form_of,
+    inlined,
+    kernel,
+    tuned_kernel,
+)
 
 _SIGN_BIT_OFF = 0x7FFFFFFFFFFFFFFF
 INDEX_MASK = 0xFFFFF  # `largest_entry` packs an atom's index into these bits
@@ -22,9 +29,13 @@ INDEX_MASK = 0xFFFFF  # `largest_entry` packs an atom's index into these bits
 DEPENDENT = 1e-11
 
 
-@bare_kernel
 def largest_entry(values: NDArray) -> int:
-    """Return where a float64 vector is largest in size, to 9 digits."""
+    """Return where a float64 vector is largest in size; compiled, to 9 digits."""
+    return int(abs(values).argmax())
+
+
+@compiled_form_of(largest_entry)
+def _largest_entry(values: NDArray) -> int:
     # Integer maxima vectorise; a floating-point argmax does not.
     bits = values.view(np.int64)
     best = 0
@@ -35,20 +46,26 @@ def largest_entry(values: NDArray) -> int:
     return INDEX_MASK - (best & INDEX_MASK)
 
 
-@kernel
 def row_peaks(values: NDArray) -> NDArray:
     """Return the largest absolute value in each row of a float32 matrix."""
-    bits = values.view(np.int32)
-    peaks = np.empty(len(bits), np.int32)
+    peaks = np.empty(len(values), np.int32)
+    try:
+        _largest_bits(values.view(np.int32), peaks)
+    except KernelError:
+        return abs(values).max(axis=1)
+    return peaks.view(np.float32)
+
+
+@tuned_kernel
+def _largest_bits(bits: NDArray, peaks: NDArray) -> None:
     for row in range(len(bits)):
         best = np.int32(0)
         for column in range(bits.shape[1]):
             best = max(best, np.int32(bits[row, column] & 0x7FFFFFFF))
         peaks[row] = best
-    return peaks.view(np.float32)
 
 
-@bare_kernel
+@inlined
 def solve_lower(factor: NDArray, vector: NDArray, size: int) -> None:
     """Overwrite `vector` with ``L^-1 vector``."""
     for row in range(size):
@@ -58,7 +75,7 @@ def solve_lower(factor: NDArray, vector: NDArray, size: int) -> None:
         vector[row] = total / factor[row, row]
 
 
-@bare_kernel
+@inlined
 def solve_upper(factor: NDArray, vector: NDArray, size: int) -> None:
     """Overwrite `vector` with ``L^-T vector``."""
     for row in range(size - 1, -1, -1):
@@ -68,7 +85,7 @@ def solve_upper(factor: NDArray, vector: NDArray, size: int) -> None:
             vector[column] -= factor[row, column] * solved
 
 
-@bare_kernel
+@inlined
 def stage_atom(
     factor: NDArray, gram: NDArray, support: NDArray, size: int, atom: int
 ) -> float:
@@ -84,11 +101,17 @@ def stage_atom(
     return outside
 
 
-@bare_kernel
 def subtract_atoms(
+    start: NDArray, rows: NDArray, support: NDArray, x: NDArray, size: Any, out: NDArray
+) -> None:
+    """Set `out` to `start` less the first `size` atoms of the support, times `x`."""
+    out[:] = start - x[:size] @ rows[support[:size]]
+
+
+@compiled_form_of(subtract_atoms)
+def _subtract_atoms(
     start: NDArray, rows: NDArray, support: NDArray, x: NDArray, size: int, out: NDArray
 ) -> None:
-    """Set ``out = start - x @ rows[support]``."""
     for index in range(len(out)):
         out[index] = start[index]
     for slot in range(size):
@@ -97,7 +120,7 @@ def subtract_atoms(
             out[index] -= weight * rows[atom, index]
 
 
-@bare_kernel
+@inlined
 def _drop(
     factor: NDArray, support: NDArray, x: NDArray, signs: NDArray, size: int, slot: int
 ) -> None:
@@ -116,7 +139,7 @@ def _drop(
             factor[row, pivot + 1] = a * right - b * left
 
 
-@bare_kernel
+@inlined
 def _settle(
     factor: NDArray,
     gram: NDArray,
@@ -149,7 +172,7 @@ def _settle(
         kept -= 1
 
 
-@subroutine
+@inlined
 def _admit(
     factor: NDArray,
     gram: NDArray,
@@ -220,7 +243,7 @@ def lasso_rows(
     return counts, indices[:stored], values[:stored], gap
 
 
-@bare_kernel
+@kernel
 def _lasso_rows(
     problem: tuple[NDArray, ...],
     warm: tuple[NDArray, ...],

@@ -12,7 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dipy_kronsc._kernels.lanes import PADDING, bare_kernel, load, padded, store, zeros
+from dipy_kronsc._kernels.arrays import padded
+from dipy_kronsc._kernels.compiler import KernelError, tuned_kernel
+from dipy_kronsc._kernels.lanes import PADDING, load, store, zeros
 from dipy_kronsc._utils.parallel import map_blocks
 
 T = TypeVar("T")
@@ -48,18 +50,21 @@ def expand(code: Code, atoms: NDArray, dtype: np.dtype | type) -> NDArray:
 
 
 def _add_code(out: NDArray, code: Code, atoms: NDArray, fresh: bool) -> NDArray:
-    atoms = padded(atoms, PADDING, out.dtype)
+    rows = padded(atoms, PADDING, out.dtype)
 
     def add_block(block: slice) -> None:
         indptr = code.indptr[block.start : block.stop + 1]
         line = np.empty(PADDING, out.dtype)
-        _add_rows(out[block], atoms, indptr, code.indices, code.data, fresh, line)
+        try:
+            _add_rows(out[block], rows, indptr, code.indices, code.data, fresh, line)
+        except KernelError:
+            out[block] = code[block] @ atoms + (0 if fresh else out[block])
 
     map_blocks(add_block, len(out), 8 * BLOCK)
     return out
 
 
-@bare_kernel
+@tuned_kernel
 def _add_rows(
     out: NDArray,
     atoms: NDArray,

@@ -22,18 +22,16 @@ from dipy_kronsc._columns.short_support import (
     pack,
     start,
 )
+from dipy_kronsc._kernels.arrays import aligned, padded
+from dipy_kronsc._kernels.compiler import subroutine, tuned_kernel
 from dipy_kronsc._kernels.lanes import (
     DOUBLES,
     PADDING,
     WIDE,
-    aligned,
-    bare_kernel,
     dot,
     load,
-    padded,
     prefetch,
     store,
-    subroutine,
     top_key,
     total,
     zeros,
@@ -138,14 +136,14 @@ def _top(values: NDArray, mask: int) -> tuple[int, float]:
 
 
 @subroutine
-def _search(tables: Tables, work: Work, correlation: NDArray, size: int, x: Any) -> int:
+def _search(tables: Tables, work: Work, initial: NDArray, size: int, x: Any) -> int:
     """Fill in the gradient, in float32; return about where it is largest in size."""
     store(work.weights, 0, x)
     gram, mask, atoms = tables.gram, tables.index_mask, work.support.atoms
-    key, width = 0, len(correlation)
+    key, width = 0, len(initial)
     whole = width - width % _WIDEST
     for first in range(0, whole, _WIDEST):
-        many = load(correlation, first, _WIDEST)
+        many = load(initial, first, _WIDEST)
         for slot in range(size):
             many -= (
                 load(gram, atoms[slot] * width + first, _WIDEST) * work.weights[slot]
@@ -153,7 +151,7 @@ def _search(tables: Tables, work: Work, correlation: NDArray, size: int, x: Any)
         store(work.gradient, first, many)
         key = max(key, top_key(many, 0, mask, True) | first)
     for first in range(whole, width, WIDE):
-        rest = load(correlation, first, WIDE)
+        rest = load(initial, first, WIDE)
         for slot in range(size):
             rest -= load(gram, atoms[slot] * width + first, WIDE) * work.weights[slot]
         store(work.gradient, first, rest)
@@ -184,9 +182,9 @@ class _Refined(NamedTuple):
     Attributes
     ----------
     error : float
-        The most by which a pull on the support differs from lam.
+        The most by which a correlation on the support differs from lam.
     mass, gain : float
-        The values' l1 norm, and their product with the pulls.
+        The values' l1 norm, and their product with the correlations.
     energy, moved : float
         The residual's squared norm, and how far the refinement moved it.
     """
@@ -202,7 +200,7 @@ class _Refined(NamedTuple):
 def _refine(
     atoms: NDArray, work: Work, size: int, x: Any, lam: float, slack: float
 ) -> tuple[Any, _Refined]:
-    """Correct `x` until every pull on the support is `lam`, within `slack`.
+    """Correct `x` until every correlation on the support is `lam`, within `slack`.
 
     The residual starts as the target.
     """
@@ -213,14 +211,14 @@ def _refine(
         store(support.x, 0, x)
         change, error, mass, gain = zeros(atoms, SLOTS), 0.0, 0.0, 0.0
         for slot in range(size):
-            value, pull = (
+            value, correlation = (
                 support.x[slot],
                 dot(atoms, support.atoms[slot], work.residual),
             )
-            excess = (pull - np.copysign(lam, value)) * (value != 0)
+            excess = (correlation - np.copysign(lam, value)) * (value != 0)
             change += load(support.inverse, slot * SLOTS, SLOTS) * excess
             error = max(error, abs(excess))
-            mass, gain = mass + abs(value), gain + value * pull
+            mass, gain = mass + abs(value), gain + value * correlation
         if error <= slack:
             break
         x += change
@@ -231,7 +229,7 @@ def _refine(
 def _hidden_violator(
     tables: Tables, work: Work, size: int, safe: float, limit: float
 ) -> tuple[int, float]:
-    """Return an atom off the support whose exact pull is beyond `limit`, and that pull.
+    """Return an atom off the support, and its exact correlation, if beyond `limit`.
 
     Only those with a gradient above `safe` can be. If none is, the strongest serves.
     """
@@ -242,10 +240,10 @@ def _hidden_violator(
         atom, bound = _top(gradient, tables.index_mask)
         if not bound > safe:
             return atom, strongest
-        gradient[atom], pull = 0, dot(tables.atoms, atom, work.residual)
-        if abs(pull) > limit:
-            return atom, pull
-        strongest = max(strongest, abs(pull))
+        gradient[atom], correlation = 0, dot(tables.atoms, atom, work.residual)
+        if abs(correlation) > limit:
+            return atom, correlation
+        strongest = max(strongest, abs(correlation))
 
 
 @subroutine
@@ -253,24 +251,28 @@ def _solve(
     tables: Tables,
     work: Work,
     target: NDArray,
-    correlation: NDArray,
+    initial: NDArray,
     lam: float,
     norm: float,
     warm: tuple[NDArray, NDArray],
 ) -> tuple[int, Any, float, float]:
-    """Return one lasso's size, values, misfit and duality gap; NaN if declined."""
+    """Return one lasso's size, values, misfit and duality gap; NaN if declined.
+
+    `initial` is the target's correlation with every atom. Any other correlation is that
+    of one atom with the residual.
+    """
     gram, support, gradient = tables.gram, work.support, work.gradient
-    atom, peak = _top(correlation, tables.index_mask)
+    atom, peak = _top(initial, tables.index_mask)
     if peak + tables.rounding * norm <= lam:
         return 0, zeros(support.x, SLOTS), 0.5 * norm**2, 0.0
     slack, rough = 1e-9 * lam + 1e-13 * peak, (1 + 1e-5) * lam + 1e-6 * norm
-    size, x = start(gram, support, correlation, lam, warm[0], warm[1])
+    size, x = start(gram, support, initial, lam, warm[0], warm[1])
     for _ in range(_MOST_STEPS):
-        pull = np.float64(correlation[atom])
-        if size or abs(pull) <= rough:
-            atom = _search(tables, work, correlation, size, x)
-            pull = np.float64(gradient[atom])
-        if abs(pull) <= rough:  # float32 sees no more
+        correlation = np.float64(initial[atom])
+        if size or abs(correlation) <= rough:
+            atom = _search(tables, work, initial, size, x)
+            correlation = np.float64(gradient[atom])
+        if abs(correlation) <= rough:  # float32 sees no more
             for sample in range(len(work.residual)):
                 work.residual[sample] = target[sample] if sample < len(target) else 0
             x, refined = _refine(tables.atoms, work, size, x, lam, slack)
@@ -278,21 +280,21 @@ def _solve(
             safe = lam - moved - tables.rounding * (norm + mass)
             if not (error <= slack and safe > 1e-30):
                 break
-            atom, pull = _hidden_violator(tables, work, size, safe, lam + slack)
-            if abs(pull) <= lam + slack:
+            atom, correlation = _hidden_violator(tables, work, size, safe, lam + slack)
+            if abs(correlation) <= lam + slack:
                 # The residual, scaled until it is feasible, is the dual point.
-                scale = lam / max(abs(pull), lam + error)
+                scale = lam / max(abs(correlation), lam + error)
                 gap = 0.5 * (1 - scale) ** 2 * energy + lam * mass - scale * gain
                 return size, x, 0.5 * energy, gap
         for first in range(0, len(gradient), _CACHE_LINE):  # for the next search
             prefetch(gram, atom * len(gradient) + first)
-        size, x, admitted = admit(gram, support, size, x, atom, pull, lam)
+        size, x, admitted = admit(gram, support, size, x, atom, correlation, lam)
         if not admitted:
             break
     return size, x, np.nan, np.nan
 
 
-@bare_kernel
+@tuned_kernel
 def short_lassos(
     targets: NDArray,
     lams: NDArray,
@@ -305,7 +307,7 @@ def short_lassos(
     """Solve a lasso for each row of `targets`, from its row of the CSR arrays `warm`.
 
     `out` gets each row's atom count, the indices and the values; it starts with zero
-    counts and room for `SLOTS` entries a row. The entries of a row that gets marked as
+    counts and space for `SLOTS` entries a row. The entries of a row that gets marked as
     `declined` are only a start for `active_set.lasso_rows`. Returns the number of
     entries, and the other rows' half squared residual and duality gap.
     """
@@ -325,7 +327,7 @@ def short_lassos(
     for rank in range(n_live):
         if rank % _TILE == 0:
             _correlate(targets, work.live, rank, tables.search, work.correlations)
-        row, correlation = work.live[rank], work.correlations[rank % _TILE]
+        row, initial = work.live[rank], work.correlations[rank % _TILE]
         lam, norm = lams[row] / tables.longest, np.sqrt(work.energies[rank])
         if not (1e-20 < norm < 1e25 and lam > tables.rounding * norm):  # beyond float32
             declined[row] = True
@@ -335,7 +337,7 @@ def short_lassos(
             tables,
             work,
             targets[row],
-            correlation,
+            initial,
             lam,
             norm,
             (warm[1][before], warm[2][before]),

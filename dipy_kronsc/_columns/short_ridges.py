@@ -7,15 +7,9 @@ every step of their factorisation is one vector operation.
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._kernels.lanes import (
-    aligned,
-    bare_kernel,
-    dot,
-    load,
-    store,
-    subroutine,
-    zeros,
-)
+from dipy_kronsc._kernels.arrays import aligned
+from dipy_kronsc._kernels.compiler import KernelError, subroutine, tuned_kernel
+from dipy_kronsc._kernels.lanes import dot, load, store, zeros
 
 _LANES, _LARGEST = 8, 48
 # The share of an atom's energy that must lie outside the atoms before it.
@@ -37,10 +31,16 @@ def short_ridges(
     """
     systems = aligned((_LARGEST + 1, _LARGEST + 1, _LANES), np.float64)
     target = np.zeros(atoms.shape[1])
-    return _fit(targets, atoms, gram, indptr, indices, weights, out, systems, target)
+    try:
+        return _fit(
+            targets, atoms, gram, indptr, indices, weights, out, systems, target
+        )
+    except KernelError:
+        out[indptr[0] : indptr[-1]] = np.nan
+        return False
 
 
-@bare_kernel
+@tuned_kernel
 def _fit(
     targets: NDArray,
     atoms: NDArray,

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dipy_kronsc._kernels.arrays import aligned
+from dipy_kronsc._kernels.compiler import subroutine
 from dipy_kronsc._kernels.lanes import (
-    aligned,
     any_negative,
     first_zero,
     load,
     put,
     store,
-    subroutine,
     top_key,
     total,
     zeros,
@@ -30,7 +30,7 @@ _NEARLY_DEPENDENT = 1e-6
 
 
 class Support(NamedTuple):
-    """Each slot's atom, the inverse, and room in which to read single lanes."""
+    """Each slot's atom, the inverse, and scratch in which to read single lanes."""
 
     atoms: NDArray
     inverse: NDArray
@@ -116,16 +116,16 @@ def admit(
     size: int,
     x: Any,
     atom: int,
-    pull: float,
+    correlation: float,
     lam: float,
 ) -> tuple[int, Any, bool]:
-    """Grow `atom` until its `pull` is down to `lam`, dropping what reaches zero.
+    """Grow `atom` until its `correlation` is down to `lam`, dropping what reaches zero.
 
-    Returns the size, the values, and whether there was room for the atom.
+    Returns the size, the values, and whether a slot was free for the atom.
     """
     inverse = support.inverse
     overlaps, fit = _project(gram, support, size, atom)
-    sign, violation = np.copysign(1.0, pull), abs(pull) - lam
+    sign, violation = np.copysign(1.0, correlation), abs(correlation) - lam
     outside, grown = gram[atom, atom] - total(overlaps * fit), 0.0
     for _ in range(size):
         # The values after a whole step, times `outside`: this test needs no division.

@@ -25,7 +25,9 @@ from dipy_kronsc._columns.codes import (
 from dipy_kronsc._columns.short_codes import make_tables, make_work, short_lassos
 from dipy_kronsc._columns.short_ridges import short_ridges
 from dipy_kronsc._columns.short_support import SLOTS
-from dipy_kronsc._kernels.lanes import DOUBLES, padded, read_only
+from dipy_kronsc._kernels.arrays import padded, read_only
+from dipy_kronsc._kernels.compiler import KernelError
+from dipy_kronsc._kernels.lanes import DOUBLES
 from dipy_kronsc._utils.parallel import blocks, map_blocks
 
 # Screening is in float32; this bounds its error, relative to a target's norm.
@@ -125,15 +127,20 @@ class ColumnSolver:
         n_rows, tables = len(targets), self._tables
         counts, declined = np.zeros(n_rows, np.int32), np.zeros(n_rows, bool)
         indices, values = np.empty(n_rows * SLOTS, np.int32), np.empty(n_rows * SLOTS)
-        stored, misfit, gap = short_lassos(
-            read_only(targets),
-            read_only(lams),
-            tables,
-            make_work(tables, n_rows),
-            warm,
-            (counts, indices, values),
-            declined,
-        )
+        try:
+            stored, misfit, gap = short_lassos(
+                read_only(targets),
+                read_only(lams),
+                tables,
+                make_work(tables, n_rows),
+                warm,
+                (counts, indices, values),
+                declined,
+            )
+        except KernelError:  # the plain active set takes every row, from its warm start
+            before = slice(warm[0][0], warm[0][-1])
+            start = np.diff(warm[0]), warm[1][before], warm[2][before]
+            return _Part(start, 0.0, 0.0, np.arange(n_rows))
         entries = counts, indices[:stored].copy(), values[:stored].copy()
         return _Part(entries, misfit, gap, np.flatnonzero(declined))
 

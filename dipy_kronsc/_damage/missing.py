@@ -5,14 +5,16 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from dipy_kronsc._adaptive.spectrum import typical_covariance
+from dipy_kronsc._damage.covariance import typical_covariance
 from dipy_kronsc._qspace.shells import weighted_bvals
 from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc.spatial._base import bounding_box
 
 # Even a fibre's samples differ this little from a smooth curve, over their mean.
 _RELATIVE_NOISE = 0.07
+# A sheet has at least 3 x 3 zeros, and this share of them has only zeros around it.
 _SMALLEST_SHEET, _SOLID_SHARE = 9, 0.5
+_SAME_BVAL = 0.1  # b-values within about this ratio have one typical level
 _VOXELS_AT_ONCE = 1024
 
 
@@ -85,8 +87,8 @@ def fill_samples(
         trust = weights[voxels, columns].astype(float)
         system = precision[columns[:, :, None], columns[:, None, :]]
         system[:, np.arange(count), np.arange(count)] /= 1 - trust
-        pull = np.take_along_axis(signal[rows] @ precision, columns, axis=1)
-        filled[voxels, columns] -= np.linalg.solve(system, pull[..., None])[..., 0]
+        gradient = np.take_along_axis(signal[rows] @ precision, columns, axis=1)
+        filled[voxels, columns] -= np.linalg.solve(system, gradient[..., None])[..., 0]
 
     groups = [
         (rows, count)
@@ -128,7 +130,9 @@ def neighbour_rows(mask: NDArray[np.bool_]) -> NDArray:
 
 def typical_levels(signal: NDArray, weights: NDArray, bvals: NDArray) -> NDArray:
     """Return the typical signal at each volume's b-value, (G,), over the largest."""
-    closeness = np.exp(-np.minimum((np.log(bvals[:, None] / bvals) / 0.1) ** 2, 50))
+    closeness = np.exp(
+        -np.minimum((np.log(bvals[:, None] / bvals) / _SAME_BVAL) ** 2, 50)
+    )
     totals = np.einsum("ij,ij->j", signal, weights, dtype=float)
     levels = abs(closeness @ totals) / (closeness @ weights.sum(axis=0, dtype=float))
     return np.maximum(levels / (levels.max() or 1), 1e-3)

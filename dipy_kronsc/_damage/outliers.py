@@ -10,18 +10,24 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dipy_kronsc._adaptive.spectrum import typical_covariance
+from dipy_kronsc._damage.covariance import typical_covariance
 from dipy_kronsc._damage.missing import typical_levels
 from dipy_kronsc._qspace.shells import weighted_bvals
 from dipy_kronsc._samples.samples import Samples
 
+# With fewer, a slice's mean is too noisy, or the others cannot predict a volume.
 _FEWEST_VOXELS, _FEWEST_VOLUMES = 12, 8
 # In logarithms: a loss that makes a mean suspect or a voxel dim, and one that counts.
 _SLIGHT_LOSS, _LEAST_LOSS = 0.13, 0.2
 # The least size of a loss, in standard deviations of the sound volumes' misfit.
 _DEVIATIONS_OF_MEANS, _DEVIATIONS = 7.0, 4.0
+# In logarithms: the misfit of even a flawless scan, and what no smooth curve follows.
 _LEAST_SCATTER, _ROUGHNESS = 0.01, 0.15
-_DIMMED_SHARE = 0.65
+_DIMMED_SHARE = 0.65  # of the voxels; anatomy dims about half
+_LEAST_SOUND = 0.67  # of the volumes, or the lost ones would pass for the norm
+_LEAST_KNOWN = 0.7  # of a slice: a mean over less cannot be compared with the others
+_DIMMEST = 0.02  # of the slice's best mean; below it, a mean may be noise about zero
+_FREE = 1e3  # a prior variance that constrains nothing
 _TRIAL_VOXELS, _MOST_LISTED = 600, 12
 
 
@@ -79,21 +85,19 @@ def _slice_logarithms(samples: Samples, slices: NDArray, n_slices: int) -> NDArr
         )
         known = known / samples.weights.max()
     means = totals.astype(float) / np.maximum(known, 1e-9)
-    # A mean over part of a slice cannot be compared with the others.
     usable = (counts >= _FEWEST_VOXELS) & (
-        known > 0.7 * known.max(axis=1, keepdims=True)
+        known > _LEAST_KNOWN * known.max(axis=1, keepdims=True)
     )
-    # Far below the slice's best, a mean may be noise about zero.
-    floors = 0.02 * means.max(axis=1, keepdims=True)
+    floors = _DIMMEST * means.max(axis=1, keepdims=True)
     return np.log(np.where(usable & (floors > 0), np.maximum(means, floors), np.nan))
 
 
 def _against_directions(logs: NDArray, gtab: GradientTable) -> tuple[NDArray, NDArray]:
     """Return each loss against the slice's sound volumes, and the scatter of those."""
-    prior = typical_covariance(gtab) + 1e3 + _ROUGHNESS**2 * np.eye(logs.shape[1])
+    prior = typical_covariance(gtab) + _FREE + _ROUGHNESS**2 * np.eye(logs.shape[1])
     bvals = weighted_bvals(gtab) / gtab.bvals.max()
-    prior += 1e3 * np.outer(bvals, bvals)  # any level and any decay
-    losses, scatter, doubts = (
+    prior += _FREE * np.outer(bvals, bvals)  # any level and any decay
+    losses, scatter, inflation = (
         np.zeros_like(logs),
         np.empty(len(logs)),
         np.ones_like(logs),
@@ -106,27 +110,27 @@ def _against_directions(logs: NDArray, gtab: GradientTable) -> tuple[NDArray, ND
         is_whole = len(known) == len(row)
         precision = whole.copy() if is_whole else np.linalg.inv(covariance)
         while True:
-            pulls = precision @ values
-            left_out = -pulls[sound] / precision.diagonal()[sound]
+            gradient = precision @ values
+            left_out = -gradient[sound] / precision.diagonal()[sound]
             worst = np.argmax(left_out * np.sqrt(precision.diagonal()[sound]))
-            if left_out[worst] < _SLIGHT_LOSS or sound.mean() < 0.67:
+            if left_out[worst] < _SLIGHT_LOSS or sound.mean() < _LEAST_SOUND:
                 break
             worst = np.flatnonzero(sound)[worst]
             sound[worst] = False
             precision -= np.outer(
                 precision[worst], precision[worst] / precision[worst, worst]
             )
-        losses[index, known[~sound]] = (covariance @ pulls - values)[~sound]
+        losses[index, known[~sound]] = (covariance @ gradient - values)[~sound]
         # A volume in a gap between the sound ones is predicted less surely than they.
         variances = covariance.diagonal() - np.einsum(
             "ij,ij->i", covariance @ precision, covariance
         )
-        doubts[index, known] = np.maximum(
+        inflation[index, known] = np.maximum(
             variances * precision.diagonal()[sound].mean(), 1
         )
         scatter[index] = np.sqrt(np.mean(left_out**2))
     scatter = np.maximum(scatter, max(np.median(scatter), _LEAST_SCATTER))
-    return losses, scatter[:, None] * np.sqrt(doubts)
+    return losses, scatter[:, None] * np.sqrt(inflation)
 
 
 def _dims_most_voxels(
@@ -141,12 +145,12 @@ def _dims_most_voxels(
         (_ROUGHNESS * levels[sound]) ** 2
     )
     precision = np.linalg.inv(among_sound)
-    pulls = signal[:, sound] @ precision
-    expected = pulls @ covariance[sound]
+    gradient = signal[:, sound] @ precision
+    expected = gradient @ covariance[sound]
     bright = expected >= np.median(expected, axis=0)
     dimmed = signal < np.exp(-_SLIGHT_LOSS) * expected
     # A sharp fibre is predicted badly in every volume, which is no loss.
-    misfits = pulls.mean(axis=0) / precision.diagonal() / levels[sound]
+    misfits = gradient.mean(axis=0) / precision.diagonal() / levels[sound]
     least = max(_DEVIATIONS * misfits.std(), _SLIGHT_LOSS)
     is_beyond = np.median(expected - signal, axis=0) / levels > least
     return is_beyond & (np.mean(dimmed, axis=0, where=bright) > _DIMMED_SHARE)

@@ -20,7 +20,7 @@ _MAPS, _CODE, _SECOND_PASS = 50.0, 115.0, 350.0
 # Each pass makes this many copies of so many voxels, for blocks and statistics.
 _SCRATCH_COPIES, _SCRATCH_VOXELS = 4, 8192
 _MOST_SHELLS = 3  # further ones add few atoms
-# Curvelets, per cell of the box: the rows that are held at the default lam, and the
+# Curvelets, per point of the box: the rows that are held at the default lam, and the
 # bytes of windows, thresholds and codes.
 _STRONG_ROWS, _FRAME = 8.0, 600.0
 _ITERATES = 1000.0  # bytes per voxel for the codes that any other frame iterates on

@@ -1,107 +1,118 @@
-"""From a checked scan to a coded volume."""
+"""From a prepared scan to a coded volume, whether it came as images or as k-space."""
 
-import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dipy_kronsc._adaptive.estimator import two_passes
 from dipy_kronsc._coding.atoms import choose_atoms
 from dipy_kronsc._coding.coder import Coder
-from dipy_kronsc._coding.one_pass import one_pass, two_passes
+from dipy_kronsc._coding.one_pass import one_pass
 from dipy_kronsc._coding.progress import show_progress
 from dipy_kronsc._coding.settings import Settings
-from dipy_kronsc._damage.b0s import mean_b0
-from dipy_kronsc._damage.repair import (
-    as_signal,
-    floor_settings,
-    warn_if_only_noise,
-    without_damage,
-)
-from dipy_kronsc._fitting.budget import check_memory
-from dipy_kronsc._noise.noise import find_noise, given_sigma
-from dipy_kronsc._samples.coarse_grid import Cells
-from dipy_kronsc._samples.samples import gather_samples
+from dipy_kronsc._noise.noise import measure_noise
+from dipy_kronsc._samples.coarse_grid import CoarseGrid
 from dipy_kronsc._samples.signal import Signal
 from dipy_kronsc._solvers.problem import synthesise
 from dipy_kronsc._solvers.record import ConvergenceWarning
 from dipy_kronsc._utils.parallel import map_items
+from dipy_kronsc._utils.warn import warn
 from dipy_kronsc._volume.coded import CodedVolume
 from dipy_kronsc.angular import AngularDictionary
-from dipy_kronsc.spatial._choice import build_spatial
+from dipy_kronsc.spatial import SpatialDictionary
 
 
-def code_scan(
-    volume: NDArray,
-    mask: NDArray[np.bool_],
-    weights: NDArray | None,
-    angular: AngularDictionary,
-    settings: Settings,
-) -> CodedVolume:
-    """Fit `volume`, (..., N), inside `mask`, with `weights` of the same shape."""
-    gtab = angular.gtab
-    check_memory(
-        settings,
-        mask,
-        gtab,
-        weights is not None or settings.repair_outliers,
+@dataclass(frozen=True)
+class Task:
+    """A signal, and what it is to be coded with.
+
+    Attributes
+    ----------
+    signal : Signal
+        Of the V voxels in `mask`.
+    spatial : list of SpatialDictionary
+        Psi of each shift.
+    sigma : float, ndarray of shape (V,), or None
+        The noise level of the measurements, if the user gave it.
+    noise_scale : float
+        The noise in the measurements over that in the images of `signal`.
+    """
+
+    signal: Signal
+    mask: NDArray[np.bool_]
+    angular: AngularDictionary
+    spatial: list[SpatialDictionary]
+    settings: Settings
+    sigma: float | NDArray | None = None
+    noise_scale: float = 1.0
+
+
+@dataclass(frozen=True)
+class PreparedScan:
+    """A task, and what else the fit keeps of its scan.
+
+    Attributes
+    ----------
+    S0 : ndarray, shape (V,)
+    outliers : ndarray of bool, shape (slices, volumes)
+    unconverged : tuple of str
+        A message for each solve of the preparation that did not converge.
+    """
+
+    task: Task
+    S0: NDArray
+    outliers: NDArray[np.bool_]
+    unconverged: tuple[str, ...] = ()
+
+
+def make_coder(task: Task) -> Coder:
+    """Measure the noise of `task`, and choose the atoms that suit it."""
+    signal, grid = task.signal, CoarseGrid(task.mask)
+    noise = measure_noise(
+        signal,
+        None if task.sigma is None else task.sigma / task.noise_scale,
+        grid,
+        task.spatial,
+        task.angular.matrix,
+        as_map=task.settings.two_passes,
     )
-    samples = gather_samples(volume, mask, gtab, weights)
-    spatial = build_spatial(settings.spatial, mask, samples.mask, settings.shifts)
-    given = given_sigma(settings.sigma, samples.mask)
-    S0 = mean_b0(samples, gtab)
-    samples, outliers = without_damage(samples, gtab, settings)
-    signal, mask, cells = (
-        as_signal(samples, gtab, settings),
-        samples.mask,
-        Cells(samples.mask),
-    )
-    warn_if_only_noise(signal.images, S0)
-    settings = floor_settings(signal.images, settings)
-    noise = find_noise(
-        signal.images,
-        samples.weights,
-        given,
-        cells,
-        spatial,
-        angular.matrix,
-        settings.two_passes,
-    )
-    del samples
-    atoms = choose_atoms(angular, signal.images, noise.sigma, cells)
-    coder = Coder(settings, atoms, spatial, noise, cells)
-    return replace(code_signal(coder, signal, S0, given), outliers=outliers)
+    atoms = choose_atoms(task.angular, signal.images, noise.sigma, grid)
+    return Coder(task.settings, atoms, task.spatial, noise, grid)
 
 
-def code_signal(
-    coder: Coder, signal: Signal, S0: NDArray, given_sigma: float | NDArray | None
-) -> CodedVolume:
-    """Run the passes, and pack their result; warn of each rule that was not met."""
-    settings, angular, noise = coder.settings, coder.atoms.angular, coder.noise
-    with show_progress(
-        settings.shifts * settings.n_passes, settings.verbose
-    ) as progress:
+def code_scan(scan: PreparedScan) -> CodedVolume:
+    """Run the passes, and pack their result; warn of each that did not converge."""
+    task, settings = scan.task, scan.task.settings
+    coder = make_coder(task)
+    n_solves = settings.shifts * settings.n_passes
+    with show_progress(n_solves, settings.verbose) as progress:
         coder = replace(coder, progress=progress)
-        outcome = (
-            two_passes(coder, signal, S0)
-            if settings.two_passes
-            else one_pass(coder, signal)
-        )
-    codes = map_items(outcome.atoms.in_dictionary, outcome.codes)
-    fitted = synthesise(codes, coder.spatial, angular.matrix.T)
-    for message in dict.fromkeys(outcome.misses):
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        if settings.two_passes:
+            solution = two_passes(coder, task.signal, scan.S0)
+        else:
+            solution = one_pass(coder, task.signal)
+    unconverged = scan.unconverged + solution.unconverged
+    for message in dict.fromkeys(unconverged):
+        warn(message, ConvergenceWarning)
+
+    codes = map_items(solution.atoms.in_dictionary, solution.codes)
+    fitted = synthesise(codes, task.spatial, task.angular.matrix.T)
+    noise, has_lam = coder.noise, not settings.algorithm.greedy
     return CodedVolume(
         codes=codes,
-        spatial=list(coder.spatial),
-        angular=angular,
-        mask=coder.cells.mask,
-        S0=S0,
-        sigma=noise.typical if given_sigma is None else given_sigma,
-        noise_map=noise.sigma if settings.two_passes else None,
-        lam=None if settings.algorithm.greedy else float(outcome.lam),
-        converged=not outcome.misses,
-        relative_residual=signal.relative_residual(fitted),
-        history=outcome.history,
+        spatial=task.spatial,
+        angular=task.angular,
+        mask=task.mask,
+        S0=scan.S0,
+        sigma=noise.typical * task.noise_scale if task.sigma is None else task.sigma,
+        noise_map=noise.sigma * task.noise_scale if settings.two_passes else None,
+        outliers=scan.outliers,
+        lam=float(solution.first_lam or solution.lam) if has_lam else None,
+        final_lam=float(solution.lam) if has_lam else None,
+        interpolation=solution.interpolation,
+        converged=not unconverged,
+        relative_residual=task.signal.relative_residual(fitted),
+        history=solution.history,
         num_threads=settings.num_threads,
     )

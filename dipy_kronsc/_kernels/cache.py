@@ -59,7 +59,7 @@ class ForgivingCache(FunctionCache):
         try:
             return super().load_overload(signature, context)
         except Exception:  # unpickling rubbish can raise anything
-            with suppress(OSError):
+            with suppress(Exception):
                 self.flush()
             return None
 

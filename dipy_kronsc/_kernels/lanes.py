@@ -1,347 +1,74 @@
-"""Short vectors that live in registers, for use inside compiled kernels.
+"""Short vectors of numbers, for use inside tuned kernels.
 
-Numba vectorises long loops, but it keeps no sum in registers across a loop over
-rows, and loops of a few steps cost more in mispredicted branches than in arithmetic.
-`Lanes` is LLVM's vector type, which every processor's back end splits as it needs.
+A processor can add or multiply several numbers with one instruction, if they sit side
+by side in one register; each place there is a *lane*. Numba uses this for long loops,
+but ours have only a few steps, so we say it ourselves. Think of lanes as a tiny NumPy
+array of fixed length that is never written to memory until you ask::
+
+    x = load(array, 32, 16)       # like array.ravel()[32:48]
+    store(out, 0, 2 * x + 1)      # like out.ravel()[:16] = 2 * x + 1
+    total(x)                      # like x.sum()
+
 Lanes add, subtract, multiply and divide with each other and with numbers, in the
 precision and width of the first that is lanes; a narrower second one is repeated.
+Widths are constants and powers of two. Positions count through a C-ordered array as if
+it were flat, and only NUMBA_BOUNDSCHECK=1 checks them.
 
-Widths are powers of two, or LLVM falls back to single numbers. Positions count
-through a C-ordered array as if it were flat, and only NUMBA_BOUNDSCHECK=1 checks them.
+`intrinsics` describes each operation to LLVM, the compiler behind Numba, which picks
+the instructions for the processor at hand. You need not read it to use them.
 """
 
-import math
-import operator
-from collections.abc import Callable, Sequence
-from typing import Any
-
-import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils, codegen, config
-from numba.extending import (
-    intrinsic,
-    lower_builtin,
-    models,
-    register_jitable,
-    register_model,
-    type_callable,
-)
 from numpy.typing import NDArray
 
-from dipy_kronsc._utils.parallel import kernel
+from dipy_kronsc._kernels.compiler import give_up_tuning, subroutine
 
-_INT = ir.IntType(32)
-# The float32 lanes of which four sets fit in the registers, with room to spare.
-_FEATURES = config.CPU_FEATURES or codegen.get_host_cpu_features()
-WIDE = 64 if "+avx512f" in _FEATURES else 16
+try:
+    from dipy_kronsc._kernels.intrinsics import (
+        HAS_WIDE_REGISTERS,
+        SQUARE,
+        any_negative,
+        first_zero,
+        folded,
+        load,
+        prefetch,
+        put,
+        store,
+        top_key,
+        total,
+        transpose,
+        zeros,
+    )
+except Exception as error:  # it uses Numba's internals, which may have changed
+    give_up_tuning(error)
+    HAS_WIDE_REGISTERS, SQUARE = False, 16
+    any_negative = first_zero = folded = load = prefetch = put = None
+    store = top_key = total = transpose = zeros = None
+
+__all__ = [
+    "DOUBLES",
+    "PADDING",
+    "SQUARE",
+    "WIDE",
+    "any_negative",
+    "dot",
+    "first_zero",
+    "folded",
+    "load",
+    "prefetch",
+    "put",
+    "store",
+    "top_key",
+    "total",
+    "transpose",
+    "zeros",
+]
+
+# The float32 lanes of which four sets fit in the registers, with some to spare.
+WIDE = 64 if HAS_WIDE_REGISTERS else 16
 # Rows that are read `WIDE` lanes at a time are padded to a multiple of this.
 PADDING = 64
-# The side of what `transpose` takes, and the multiple that `dot` needs.
-SQUARE = DOUBLES = 16
-
-
-def bare_kernel(function: Callable[..., Any]) -> Any:
-    """Compile a `kernel` that allocates nothing, and so need not count references."""
-    compiled = kernel(function)
-    compiled.targetoptions.update(_nrt=False, no_cfunc_wrapper=True)
-    return compiled
-
-
-def subroutine(function: Callable[..., Any]) -> Any:
-    """Make `function` a part of the bare kernels that call it."""
-    return register_jitable(
-        fastmath={"reassoc", "contract", "nsz"},
-        error_model="numpy",
-        _nrt=False,
-        forceinline=True,
-        no_cfunc_wrapper=True,
-    )(function)
-
-
-def aligned(shape: tuple[int, ...], dtype: np.dtype | type) -> NDArray:
-    """Return an empty array that starts on a cache line, so that no load spans two."""
-    size = math.prod(shape)
-    room: NDArray = np.empty(size + 16, dtype)
-    start = -room.ctypes.data % 64 // room.itemsize
-    return room[start : start + size].reshape(shape)
-
-
-def padded(matrix: NDArray, multiple: int, dtype: np.dtype | type) -> NDArray:
-    """Return an `aligned` copy whose rows are padded with zeros to a `multiple`."""
-    n_rows, length = matrix.shape
-    rows = aligned((n_rows, length + -length % multiple), dtype)
-    rows[:, :length], rows[:, length:] = matrix, 0
-    return rows
-
-
-def read_only(array: NDArray) -> NDArray:
-    """Return one kind of array whatever is given, so that a kernel compiles once."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
-
-
-class Lanes(types.Type):
-    """The Numba type of `width` numbers of one `dtype`."""
-
-    def __init__(self, dtype: Any, width: int) -> None:
-        self.dtype, self.width = dtype, width
-        super().__init__(f"Lanes({dtype}, {width})")
-
-
-@register_model(Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: Lanes) -> None:
-        number = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(number, lanes.width))
-
-
-def _pointer(context: Any, builder: Any, signature: Any, args: Any, lanes: Any) -> Any:
-    array, first = (
-        context.make_array(signature.args[0])(context, builder, args[0]),
-        args[1],
-    )
-    if context.enable_boundscheck:
-        for position in (first, builder.add(first, first.type(lanes.width - 1))):
-            cgutils.do_boundscheck(context, builder, position, array.nitems)
-    return builder.bitcast(
-        builder.gep(array.data, [first]), context.get_value_type(lanes).as_pointer()
-    )
-
-
-def _repeat(builder: Any, number: Any, width: int) -> Any:
-    blank = ir.Constant(ir.VectorType(number.type, width), None)
-    first = builder.insert_element(blank, number, _INT(0))
-    return builder.shuffle_vector(first, blank, ir.VectorType(_INT, width)(None))
-
-
-def _pick(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
-    """Return the `lanes` of two vectors, which are counted as one."""
-    return builder.shuffle_vector(
-        first, second, ir.VectorType(_INT, len(lanes))([*lanes])
-    )
-
-
-def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
-    if not isinstance(kind, Lanes):
-        number = context.cast(builder, value, kind, lanes.dtype)
-        return _repeat(builder, number, lanes.width)
-    if kind.width != lanes.width:
-        value = _pick(
-            builder, value, value, [*range(kind.width)] * (lanes.width // kind.width)
-        )
-    if kind.dtype == lanes.dtype:
-        return value
-    convert = builder.fpext if lanes.dtype == types.float64 else builder.fptrunc
-    return convert(value, context.get_value_type(lanes))
-
-
-def _positions(width: int) -> Any:
-    return ir.VectorType(_INT, width)(list(range(width)))
-
-
-def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
-    kind = ir.FunctionType(result, [arg.type for arg in args])
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, kind, name), args
-    )
-
-
-@intrinsic(prefer_literal=True)
-def load(_: Any, array: Any, position: Any, width: Any) -> Any:
-    """Return `width` entries of `array` from `position` on; `width` is a constant."""
-    if not isinstance(width, types.IntegerLiteral) or array.layout != "C":
-        return None
-    lanes = Lanes(array.dtype, width.literal_value)
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, args, lanes), align=4)
-
-    return lanes(array, types.intp, width), build
-
-
-@intrinsic
-def store(_: Any, array: Any, position: Any, values: Lanes) -> Any:
-    """Write `values` to `array` from `position` on."""
-    if array.layout != "C":
-        return None
-    lanes = Lanes(array.dtype, values.width)
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        pointer = _pointer(context, builder, signature, args, lanes)
-        builder.store(_as_lanes(context, builder, args[2], values, lanes), pointer, 4)
-
-    return types.void(array, types.intp, values), build
-
-
-@intrinsic(prefer_literal=True)
-def zeros(_: Any, like: Any, width: Any) -> Any:
-    """Return `width` zeros in the precision of the array `like`."""
-    if not isinstance(width, types.IntegerLiteral):
-        return None
-    lanes = Lanes(like.dtype, width.literal_value)
-    return lanes(like, width), lambda context, *_: context.get_value_type(lanes)(None)
-
-
-@intrinsic
-def put(_: Any, values: Lanes, lane: Any, number: Any) -> Any:
-    """Return `values` with `number` in one `lane`."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        chosen = builder.icmp_signed(
-            "==", _positions(values.width), _repeat(builder, args[1], values.width)
-        )
-        return builder.select(chosen, _repeat(builder, args[2], values.width), args[0])
-
-    return values(values, types.int32, values.dtype), build
-
-
-@intrinsic
-def total(_: Any, values: Lanes) -> Any:
-    """Return the sum of the lanes."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        name = f"llvm.vector.reduce.fadd.v{values.width}f{values.dtype.bitwidth}"
-        number = args[0].type.element
-        result = _call(builder, name, number, number(-0.0), args[0])
-        result.fastmath.add("reassoc")
-        return result
-
-    return values.dtype(values), build
-
-
-@intrinsic
-def top_key(_: Any, values: Lanes, first: Any, index_mask: Any, absolute: Any) -> Any:
-    """Return an integer that orders like the largest of `values`, in float32.
-
-    Its bits under `index_mask` are replaced by `first` plus the lane of that value.
-    It is negative if all values are, unless their `absolute` sizes are compared.
-    """
-    width = values.width
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        single = _as_lanes(context, builder, args[0], values, Lanes(types.f4, width))
-        bits = builder.bitcast(single, ir.VectorType(_INT, width))
-        sign = builder.select(args[3], _INT(-(2**31)), _INT(0))
-        kept = _repeat(builder, builder.not_(builder.or_(args[2], sign)), width)
-        indices = builder.add(_positions(width), _repeat(builder, args[1], width))
-        keys = builder.or_(builder.and_(bits, kept), indices)
-        return _call(builder, f"llvm.vector.reduce.smax.v{width}i32", _INT, keys)
-
-    return types.int32(values, types.int32, types.int32, types.boolean), build
-
-
-@intrinsic
-def first_zero(_: Any, values: Lanes) -> Any:
-    """Return the first lane that is zero, or the width if none is."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        is_zero = builder.fcmp_ordered("==", args[0], args[0].type(None))
-        bits = builder.bitcast(is_zero, ir.IntType(values.width))
-        return builder.zext(builder.cttz(bits, cgutils.false_bit), ir.IntType(64))
-
-    return types.int64(values), build
-
-
-@intrinsic
-def any_negative(_: Any, values: Lanes) -> Any:
-    """Return whether a lane is below zero."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        below = builder.fcmp_ordered("<", args[0], args[0].type(None))
-        bits = builder.bitcast(below, ir.IntType(values.width))
-        return builder.icmp_unsigned("!=", bits, bits.type(0))
-
-    return types.boolean(values), build
-
-
-@intrinsic
-def prefetch(_: Any, array: Any, position: Any) -> Any:
-    """Start to bring the cache line at `position` near; any position is safe."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        data = context.make_array(array)(context, builder, args[0]).data
-        place = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
-        reading, nearest, as_data = _INT(0), _INT(3), _INT(1)
-        _call(
-            builder, "llvm.prefetch.p0", ir.VoidType(), place, reading, nearest, as_data
-        )
-
-    return types.void(array, types.intp), build
-
-
-@intrinsic
-def folded(_: Any, start: Lanes, values: Lanes) -> Any:
-    """Return `start` plus each part of `values` that is as wide."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        sums = args[0]
-        for first in range(0, values.width, start.width):
-            part = _pick(builder, args[1], args[1], range(first, first + start.width))
-            sums = builder.fadd(sums, part, flags=["contract"])
-        return sums
-
-    return start(start, values), build
-
-
-@intrinsic
-def transpose(
-    _: Any, source: Any, start: Any, step: Any, out: Any, out_start: Any, out_step: Any
-) -> Any:
-    """Write the transpose of `SQUARE` rows, each a `step` after the last."""
-    lanes, half = Lanes(source.dtype, SQUARE), SQUARE // 2
-    zipped = [side + lane for lane in range(SQUARE) for side in (0, SQUARE)]
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        def pointers(array: Any, first: Any, stride: Any) -> list[Any]:
-            places = (
-                builder.add(first, builder.mul(stride, stride.type(row)))
-                for row in range(SQUARE)
-            )
-            return [
-                _pointer(context, builder, signature, (array, place), lanes)
-                for place in places
-            ]
-
-        rows = [builder.load(pointer, align=4) for pointer in pointers(*args[:3])]
-        # Each round turns the bits of (row, column) by one; in the end they swap.
-        for _ in range(half.bit_length()):
-            rows = [
-                _pick(builder, rows[row], rows[row + half], part)
-                for row in range(half)
-                for part in (zipped[:SQUARE], zipped[SQUARE:])
-            ]
-        for row, pointer in zip(rows, pointers(*args[3:]), strict=True):
-            builder.store(row, pointer, 4)
-
-    if source != out or source.layout != "C":
-        return None
-    return types.void(*(source, types.intp, types.intp) * 2), build
-
-
-def _arithmetic_type(left: Any, right: Any) -> Lanes | None:
-    return next((side for side in (left, right) if isinstance(side, Lanes)), None)
-
-
-def _define(operators: tuple[Callable, ...], instruction: str) -> None:
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        operands = (
-            _as_lanes(context, builder, value, kind, signature.return_type)
-            for value, kind in zip(args, signature.args, strict=True)
-        )
-        return getattr(builder, instruction)(*operands, flags=["contract"])
-
-    for function in operators:
-        type_callable(function)(lambda _: _arithmetic_type)
-        for sides in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
-            lower_builtin(function, *sides)(build)
-
-
-_define((operator.add, operator.iadd), "fadd")
-_define((operator.sub, operator.isub), "fsub")
-_define((operator.mul, operator.imul), "fmul")
-_define((operator.truediv,), "fdiv")
+# The multiple that `dot` needs.
+DOUBLES = 16
 
 
 @subroutine

@@ -1,21 +1,19 @@
-"""The noise level, and the Rician floor."""
-
-from functools import cache
+"""One number for the noise of a whole scan, as a fit with one pass uses it."""
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import gammaincinv, i0e, i1e
+from scipy.special import gammaincinv
 
 from dipy_kronsc._columns.codes import row_energies
-from dipy_kronsc._samples.samples import some_rows
-from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc._noise.rician import magnitude_variance
 from dipy_kronsc.spatial import Haar
 
-_MAX_VOXELS = 16_000
-_MIN_ROWS = 16
+_MAX_VOXELS = 16_000  # a median over so many is good to about 1%
+_MIN_ROWS = 16  # fewer differences than this cannot be split in two and still be used
+_FLOOR_ROUNDS = 6  # the correction for the floor has settled by then
+_MOST_NEGATIVE_MEANS = 1e-3  # of magnitudes, none would be
 # Noise-free data still needs a positive lam; this share of the signal stands in.
 _LEAST_NOISE = 1e-3
-_MOST_NEGATIVE = 0.005
 
 
 def estimate_sigma(signal: NDArray, mask: NDArray[np.bool_], gamma: NDArray) -> float:
@@ -46,10 +44,12 @@ def estimate_sigma(signal: NDArray, mask: NDArray[np.bool_], gamma: NDArray) -> 
     energies = row_energies(measured @ quiet) / (2 * gammaincinv(n_quiet / 2, 0.5))
     least = least_sigma(signal)
     sigma = max(float(np.sqrt(np.median(energies))), least)
-    if np.mean(local_mean < 0) > 1e-3:  # not magnitudes, so there is no floor
+    if (
+        np.mean(local_mean < 0) > _MOST_NEGATIVE_MEANS
+    ):  # not magnitudes, so there is no floor
         return sigma
     share_of_volume = (quiet**2).mean(axis=1)
-    for _ in range(6):
+    for _ in range(_FLOOR_ROUNDS):
         expected = magnitude_variance(local_mean / sigma) @ share_of_volume
         sigma = max(float(np.sqrt(np.median(energies / expected))), least)
     return sigma
@@ -60,53 +60,11 @@ def least_sigma(signal: NDArray) -> float:
     return _LEAST_NOISE * float(np.sqrt(row_energies(signal).mean() / signal.shape[1]))
 
 
-def magnitude_variance(mean: NDArray) -> NDArray:
-    """Return the variance of Rician magnitudes of this `mean`, both at sigma 1."""
-    _, means, variances = _rician_table()
-    parts = map_blocks(
-        lambda rows: np.interp(mean[rows], means, variances), len(mean), 4096
-    )
-    return np.concatenate(parts)
-
-
 def _sample_cells(signal: NDArray, mask: NDArray[np.bool_]) -> tuple[NDArray, Haar]:
-    """Keep a random choice of whole 2 x 2 x 2 cells; return them and their basis."""
+    """Keep a random choice of whole Haar cells; return them and their basis."""
     voxels = np.array(np.nonzero(mask))
     lottery = np.random.default_rng(0).random([(n + 1) // 2 for n in mask.shape])
     kept = lottery[tuple(voxels // 2)] * len(signal) < _MAX_VOXELS
     sample = np.zeros_like(mask)
     sample[mask] = kept
     return signal[kept], Haar(sample, offset=tuple(voxels[:, kept].min(axis=1) % 2))
-
-
-def has_floor(signal: NDArray) -> bool:
-    """Return whether `signal`, (V, G), can be magnitudes, perhaps interpolated."""
-    return bool(np.mean(some_rows(signal) < 0) < _MOST_NEGATIVE)
-
-
-def rician_bias(mean: NDArray, sigma: NDArray) -> NDArray:
-    """Return how far mean magnitudes, (V, G), lie above the true signal.
-
-    `sigma` is (V,). A mean at or below the floor stands for no signal at all.
-    """
-    amplitudes, means, _ = _rician_table()
-    bias = np.empty_like(mean)
-
-    def fill(block: slice) -> None:
-        ratio = mean[block] / sigma[block, None]
-        above_floor = np.interp(ratio, means, means - amplitudes)
-        bias[block] = sigma[block, None] * np.where(
-            ratio < means[0], ratio, above_floor
-        )
-
-    map_blocks(fill, len(mean), 4096)
-    return bias
-
-
-@cache
-def _rician_table() -> tuple[NDArray, NDArray, NDArray]:
-    """Return amplitudes, and the mean and variance of their magnitude at sigma 1."""
-    amplitudes = np.r_[np.linspace(0, 6, 200), np.geomspace(6.1, 1e3, 56)]
-    q = amplitudes**2 / 4
-    means = np.sqrt(np.pi / 2) * ((1 + 2 * q) * i0e(q) + 2 * q * i1e(q))
-    return amplitudes, means, amplitudes**2 + 2 - means**2

@@ -1,4 +1,4 @@
-"""The noise under each spatial atom, in units of which every threshold is set."""
+"""The noise stage: the level under each spatial atom, which sets every threshold."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 from dipy_kronsc._columns.codes import row_energies
 from dipy_kronsc._noise.level import estimate_sigma
 from dipy_kronsc._noise.noise_map import band_gains, estimate_noise_map, quiet_part
-from dipy_kronsc._samples.coarse_grid import Cells
+from dipy_kronsc._samples.coarse_grid import CoarseGrid
+from dipy_kronsc._samples.signal import Signal
+from dipy_kronsc._tuning import TUNING
 from dipy_kronsc.spatial import Haar, SpatialDictionary
-
-_WELL_MEASURED = 0.75
-_SAMPLES_SPENT = 12  # on filling in the others, so that they show no noise
 
 
 @dataclass(frozen=True)
@@ -58,39 +57,31 @@ def given_sigma(
     return sigma
 
 
-def find_noise(
-    images: NDArray,
-    weights: NDArray | None,
+def measure_noise(
+    signal: Signal,
     given: float | NDArray | None,
-    cells: Cells,
+    grid: CoarseGrid,
     spatial: Sequence[SpatialDictionary],
     gamma: NDArray,
-    adaptive: bool,
+    *,
+    as_map: bool,
 ) -> Noise:
-    """Return the noise of `images`, (V, G), at the `given` level or else as measured.
+    """Return the noise of `signal`, at the `given` level or else as measured.
 
-    If `adaptive`, the level is a map, and the correlation of neighbours counts too.
+    `as_map` lets the level vary in space, and counts the correlation of neighbours too.
     """
-    sigma, coverage = given, np.ones(len(images))
-    if weights is not None:
-        # What was filled in has no noise: skip such volumes, and allow for the rest.
-        means = weights.mean(axis=0)
-        kept = means >= min(_WELL_MEASURED * means.max(), np.median(means))
+    images, sigma, coverage = signal.images, given, np.ones(len(signal.images))
+    if signal.weights is not None:
+        kept, coverage = _measured_part(signal.weights)
         images, gamma = images.compress(kept, axis=1), gamma[kept]
-        share = (
-            row_energies(weights.compress(kept, axis=1) / weights.max()) / kept.sum()
-        )
-        spent = min(1 / 3, _SAMPLES_SPENT / kept.sum())
-        coverage = np.maximum((share - spent) / (1 - spent), share**2 / 2)
-    if not adaptive:
+    if not as_map:
         if sigma is None:
-            sigma = estimate_sigma(images, cells.mask, gamma) / np.sqrt(
-                np.median(coverage[coverage > 0])
-            )
+            typical_coverage = np.median(coverage[coverage > 0])
+            sigma = estimate_sigma(images, grid.mask, gamma) / np.sqrt(typical_coverage)
         return noise_on_atoms(np.broadcast_to(sigma, len(images)), spatial)
-    quiet = quiet_part(images, cells, gamma)
+    quiet = quiet_part(images, grid, gamma)
     if sigma is None:
-        sigma = estimate_noise_map(images, cells, quiet, coverage)
+        sigma = estimate_noise_map(images, grid, quiet, coverage)
     noise = noise_on_atoms(
         np.broadcast_to(sigma, len(images)), spatial, is_smooth=given is None
     )
@@ -98,6 +89,19 @@ def find_noise(
     return replace(
         noise, ratios=[r * g for r, g in zip(noise.ratios, gains, strict=True)]
     )
+
+
+def _measured_part(weights: NDArray) -> tuple[NDArray[np.bool_], NDArray]:
+    """Return the volumes to use, (G,), and how much noise each voxel shows, (V,).
+
+    What was filled in has no noise, and filling it in uses up some other samples.
+    """
+    means = weights.mean(axis=0)
+    enough = (1 - TUNING.most_missing_in_volume) * means.max()
+    kept = means >= min(enough, np.median(means))
+    share = row_energies(weights.compress(kept, axis=1) / weights.max()) / kept.sum()
+    spent = min(TUNING.most_spent, TUNING.samples_spent / kept.sum())
+    return kept, np.maximum((share - spent) / (1 - spent), share**2 / 2)
 
 
 def noise_on_atoms(

@@ -11,18 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._columns.codes import row_energies
-from dipy_kronsc._noise.level import has_floor, least_sigma, magnitude_variance
-from dipy_kronsc._samples.coarse_grid import Cells
-from dipy_kronsc._samples.samples import some_rows
+from dipy_kronsc._noise.level import least_sigma
+from dipy_kronsc._noise.rician import has_floor, magnitude_variance
+from dipy_kronsc._samples.coarse_grid import CoarseGrid
+from dipy_kronsc._samples.rows import some_rows
+from dipy_kronsc._tuning import TUNING
 from dipy_kronsc._utils.parallel import map_blocks, map_items
 from dipy_kronsc.spatial import Haar, SpatialDictionary
 from dipy_kronsc.spatial._base import box_coordinates
-
-_MOST_CHANNELS, _MOST_MEANS, _CHANNELS_FOR_BANDS = 16, 6, 4
-_SMOOTHING, _STEPS = 1.5, 4
-# Coarser levels have too few atoms, and too much signal, to be measured apart.
-_COARSEST_MEASURED = 2
-_FEWEST_IN_BAND = 32
 
 
 class Quiet(NamedTuple):
@@ -40,13 +36,15 @@ class Quiet(NamedTuple):
     contrast: NDArray
 
 
-def quiet_part(signal: NDArray, cells: Cells, gamma: NDArray) -> Quiet:
+def quiet_part(signal: NDArray, grid: CoarseGrid, gamma: NDArray) -> Quiet:
     """Split `signal`, (V, G), by its principal components across volumes."""
     n_samples = signal.shape[1]
-    n_quiet = int(np.clip(n_samples // 4, 1, _MOST_CHANNELS))
+    n_quiet = int(
+        np.clip(n_samples * TUNING.quiet_share, 1, TUNING.most_quiet_channels)
+    )
     # Components are found on one colour of a checkerboard and measured on the other,
     # or they would be the ones in which the noise happens to be low.
-    black = (cells.voxels // 4).sum(axis=0) % 2 == 0
+    black = (grid.voxels // TUNING.checkerboard_side).sum(axis=0) % 2 == 0
     modelled, bases = gamma @ gamma.T, []
     for others in (~black, black):
         pattern = signal[some_rows(np.flatnonzero(others))].astype(float)
@@ -72,7 +70,7 @@ def quiet_part(signal: NDArray, cells: Cells, gamma: NDArray) -> Quiet:
 
 
 def estimate_noise_map(
-    signal: NDArray, cells: Cells, quiet: Quiet, coverage: NDArray
+    signal: NDArray, grid: CoarseGrid, quiet: Quiet, coverage: NDArray
 ) -> NDArray:
     """Return the smooth standard deviation of the noise, (V,), of `signal`, (V, G).
 
@@ -81,20 +79,21 @@ def estimate_noise_map(
     (V,), is the share of each voxel's samples that was measured.
     """
     n_quiet = quiet.channels.shape[1]
-    coverage = np.maximum(cells.mean(coverage), 1e-3)
-    energy = cells.mean(row_energies(quiet.channels)) / (n_quiet * coverage)
-    contrast = cells.mean(quiet.contrast)
-    means = cells.mean(signal)
+    coverage = np.maximum(grid.mean(coverage), 1e-3)
+    energy = grid.mean(row_energies(quiet.channels)) / (n_quiet * coverage)
+    contrast = grid.mean(quiet.contrast)
+    means = grid.mean(signal)
     # A few volumes, from dark to bright, stand for all.
-    ranks = (np.arange(_MOST_MEANS) + 0.5) / _MOST_MEANS * signal.shape[1]
+    n_means = TUNING.brightness_samples
+    ranks = (np.arange(n_means) + 0.5) / n_means * signal.shape[1]
     means = means[:, np.argsort(means.sum(axis=0, dtype=float))[ranks.astype(int)]]
     floored, least = has_floor(signal), least_sigma(some_rows(signal)) ** 2
-    # Noise alone hardly ever gives a cell more than this multiple of its mean energy.
-    ceiling = 1 + 15 / np.sqrt(n_quiet * cells.counts)
+    # Noise alone hardly ever exceeds this multiple of its mean energy; a spike does.
+    ceiling = 1 + TUNING.spike_ceiling / np.sqrt(n_quiet * grid.counts)
 
     variance = np.full(len(energy), max(np.median(energy), least))
     share = np.ones(len(energy))
-    for _ in range(_STEPS):
+    for _ in range(TUNING.noise_map_rounds):
         if floored:
             share = magnitude_variance(means / np.sqrt(variance)[:, None]).mean(axis=1)
         expected = share * variance
@@ -102,14 +101,18 @@ def estimate_noise_map(
         inflation = 1 + _leak(energy / expected, excess) * excess
         measured = np.minimum(energy / inflation, ceiling * expected) / share
         variance = np.maximum(
-            cells.smooth(measured, _SMOOTHING, (coverage / inflation) ** 2), least
+            grid.smooth(measured, TUNING.noise_smoothing, (coverage / inflation) ** 2),
+            least,
         )
-    return cells.spread(np.sqrt(variance)).astype(np.float32)
+    return grid.upsample(np.sqrt(variance)).astype(np.float32)
 
 
 def _leak(energy: NDArray, excess: NDArray) -> float:
     """Return how much of the `excess` contrast shows in the quiet `energy`."""
-    low, high = excess <= np.median(excess), excess >= np.quantile(excess, 0.8)
+    low, high = (
+        excess <= np.median(excess),
+        excess >= np.quantile(excess, 1 - TUNING.leaking_share),
+    )
     base, rise = np.median(energy[low]), np.median(energy[high])
     span = base * np.median(excess[high]) - rise * np.median(excess[low])
     return float(max(rise - base, 0) / span) if span > base else 0.0
@@ -123,7 +126,7 @@ def band_gains(
     Noise that neighbours share is weak in fine bands and strong in coarse ones.
     Shuffling the voxels shows what each band would hold without that.
     """
-    noise = (quiet.channels[:, :_CHANNELS_FOR_BANDS] / sigma[:, None]).astype(
+    noise = (quiet.channels[:, : TUNING.band_channels] / sigma[:, None]).astype(
         np.float32
     )
     shuffled = noise.take(np.random.default_rng(0).permutation(len(noise)), axis=0)
@@ -131,16 +134,19 @@ def band_gains(
     both = spatial[0].analysis(np.hstack([noise, shuffled]))
     shared, apart = map(row_energies, np.hsplit(both, 2))
     gains = np.ones(max(band.max() for band in bands) + 1)
-    for band in np.flatnonzero(np.bincount(bands[0]) >= _FEWEST_IN_BAND):
+    for band in np.flatnonzero(np.bincount(bands[0]) >= TUNING.fewest_in_band):
         members = some_rows(np.flatnonzero(bands[0] == band))
         if (reference := np.median(apart[members])) > 0:
             gains[band] = np.sqrt(np.median(shared[members]) / reference)
-    return [gains.clip(0.25, 3)[band] for band in bands]
+    return [
+        gains.clip(TUNING.least_band_gain, TUNING.most_band_gain)[band]
+        for band in bands
+    ]
 
 
 def _bands(spatial: SpatialDictionary) -> NDArray[np.intp]:
     """Number the atoms by their level and, for Haar, the axes along which they vary."""
-    levels = np.minimum(spatial.scales, _COARSEST_MEASURED).astype(np.intp)
+    levels = np.minimum(spatial.scales, TUNING.measured_levels).astype(np.intp)
     if not isinstance(spatial, Haar):
         return levels
     # Haar works in place, so an atom's row is a voxel at that corner of its cell.
@@ -148,4 +154,6 @@ def _bands(spatial: SpatialDictionary) -> NDArray[np.intp]:
         box_coordinates(spatial.mask) + np.c_[list(spatial.offset)]
     ) >> levels & 1
     axes = np.ravel_multi_index(tuple(corners), (2,) * len(corners))
-    return levels + (_COARSEST_MEASURED + 1) * axes * (levels < _COARSEST_MEASURED)
+    return levels + (TUNING.measured_levels + 1) * axes * (
+        levels < TUNING.measured_levels
+    )

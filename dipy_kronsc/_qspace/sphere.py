@@ -9,14 +9,17 @@ import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 from dipy.core.sphere import HemiSphere, disperse_charges
 from dipy.reconst.shm import real_sh_descoteaux, sph_harm_ind_list
+from numpy.polynomial.legendre import legval
 from numpy.typing import NDArray
 from scipy.special import eval_legendre
+
+from dipy_kronsc._utils.warn import own_warning_filters
 
 
 @contextmanager
 def legacy_basis_accepted() -> Iterator[None]:
     """Silence DIPY's notice about the SH basis that its own trackers expect."""
-    with warnings.catch_warnings():
+    with own_warning_filters():
         warnings.filterwarnings(
             "ignore", "The legacy descoteaux07", PendingDeprecationWarning
         )
@@ -41,6 +44,16 @@ def sh_degrees(sh_order_max: int) -> NDArray[np.integer]:
 def funk_radon_factors(sh_order_max: int) -> NDArray:
     """Return what the Funk-Radon transform does to each coefficient, (n_coeff,)."""
     return 2 * np.pi * eval_legendre(sh_degrees(sh_order_max), 0)
+
+
+def zonal_covariance(powers: NDArray, first: NDArray, second: NDArray) -> NDArray:
+    """Return ``sum_n p_n P_n(u . v)`` between two sets of directions, (n1, n2).
+
+    The `powers` are those of the degrees 2, 4 and so on.
+    """
+    weights = np.zeros(2 * len(powers) + 1)
+    weights[2::2] = powers
+    return legval(first @ second.T, weights)
 
 
 def spiral(count: int) -> NDArray:

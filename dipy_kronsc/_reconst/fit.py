@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from tqdm import tqdm
 from dipy_kronsc._coding.settings import plain_options
 from dipy_kronsc._qspace.shells import check_table
 from dipy_kronsc._qspace.sphere import sh_basis
+from dipy_kronsc._reconst.copying import copy_model
 from dipy_kronsc._storage.fit_file import SavedFit, write_fit
 from dipy_kronsc._utils.checks import check_count, real_array
 from dipy_kronsc._utils.memory import require_memory
@@ -41,17 +43,13 @@ class JointSpatialAngularFit(OdfFit):
     ODFs integrate to 1 over the sphere, so they are not fibre densities. They are
     Funk-Radon (q-ball) ODFs unless chosen with `with_odf`.
 
-    Attributes
-    ----------
-    model : JointSpatialAngularModel
-        The model that was fitted.
-    affine : ndarray, shape (4, 4), or None
-        None until you set it. It is saved, and passed on to `peaks`.
+    Nothing that is done to the model, its table or the fitted arrays afterwards
+    changes a fit.
     """
 
     def __init__(self, model: OdfModel, coded: CodedVolume) -> None:
-        self.model = model
-        self.affine: NDArray | None = None
+        self._model = model  # never handed out
+        self._affine: NDArray | None = None
         self._coded = coded
         self._odfs = OdfTable(coded, model.sh_order_max, "funk_radon")
         self._last_prediction: dict[bytes, NDArray] = {}
@@ -70,6 +68,20 @@ class JointSpatialAngularFit(OdfFit):
             f"<JointSpatialAngularFit: shape {self.shape}, "
             f"{self.atoms_per_voxel:.3g} atoms per voxel, {self._odfs.kind} ODF>"
         )
+
+    @cached_property
+    def model(self) -> Any:
+        """A copy of the `JointSpatialAngularModel`, as it was when it was fitted."""
+        return copy_model(self._model)
+
+    @property
+    def affine(self) -> NDArray | None:
+        """The (4, 4) affine, or None until you set it. It is saved with the fit."""
+        return self._affine
+
+    @affine.setter
+    def affine(self, affine: ArrayLike | None) -> None:
+        self._affine = None if affine is None else np.array(affine)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -98,8 +110,25 @@ class JointSpatialAngularFit(OdfFit):
 
     @property
     def lam(self) -> float | None:
-        """The l1 weight at the median noise level; None for the greedy solvers."""
+        """The first pass's l1 weight at the median noise level; None if greedy."""
         return self._coded.lam
+
+    @property
+    def final_lam(self) -> float | None:
+        """The l1 weight of the pass whose code is kept; `lam` if there was only one.
+
+        It is None if that is, or if a file from before format version 3 does not say.
+        """
+        return self._coded.final_lam
+
+    @property
+    def interpolation(self) -> str | None:
+        """What a second pass let decide the signal between the measured directions.
+
+        It is "gaussian_process" or "atoms". It is None after one pass, and for a file
+        from before format version 3.
+        """
+        return self._coded.interpolation
 
     @property
     def sigma(self) -> float | NDArray:
@@ -118,7 +147,7 @@ class JointSpatialAngularFit(OdfFit):
         if self._coded.outliers is not None:
             return self._coded.outliers.copy()
         n_slices = (*self._coded.mask.shape, 1)[2]
-        return np.zeros((n_slices, len(self.model.gtab.bvals)), bool)
+        return np.zeros((n_slices, len(self._model.gtab.bvals)), bool)
 
     @property
     def converged(self) -> bool:
@@ -132,8 +161,8 @@ class JointSpatialAngularFit(OdfFit):
 
     @property
     def history(self) -> np.recarray:
-        """The solver's iterations on the first shift, as in `SparseCodeResult`."""
-        return self._coded.history
+        """The first pass's iterations on the first shift, as in `SparseCodeResult`."""
+        return self._coded.history.copy()
 
     @property
     def shm_coeff(self) -> NDArray:
@@ -230,7 +259,7 @@ class JointSpatialAngularFit(OdfFit):
                 npeaks=npeaks,
             )
         if self.affine is not None:
-            pam.affine = np.asarray(self.affine)
+            pam.affine = self.affine.copy()
         return pam
 
     def predict(
@@ -250,7 +279,7 @@ class JointSpatialAngularFit(OdfFit):
         -------
         ndarray, shape ``shape + (len(gtab.bvals),)``
         """
-        gtab = self.model.gtab if gtab is None else gtab
+        gtab = self._model.gtab if gtab is None else gtab
         check_table(gtab)
         if S0 is not None:
             S0 = real_array("S0", S0)
@@ -284,7 +313,7 @@ class JointSpatialAngularFit(OdfFit):
             A file already there is replaced only once the new one is complete.
         """
         require_whole(self, "A part of a fit cannot be saved")
-        settings = self.model.settings
+        settings = self._model.settings
         saved = SavedFit(
             self._coded,
             plain_options(settings),
@@ -321,7 +350,7 @@ class JointSpatialAngularFit(OdfFit):
         rows = self._rows.ravel()
         inside = np.flatnonzero(rows >= 0)
         result = np.zeros((rows.size, *trailing))
-        quiet = not getattr(self.model, "verbose", False)
+        quiet = not self._model.verbose
         parts = blocks(len(inside), _VOXELS_AT_ONCE)
         for block in tqdm(
             parts, "Mapping", unit="block", delay=_PATIENCE, disable=quiet

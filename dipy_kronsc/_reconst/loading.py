@@ -9,6 +9,7 @@ from dipy_kronsc._reconst.fit import JointSpatialAngularFit
 from dipy_kronsc._reconst.model import JointSpatialAngularModel
 from dipy_kronsc._storage.fit_file import SavedFit, read_fit
 from dipy_kronsc._utils.atomic import PathLike
+from dipy_kronsc._utils.warn import own_warning_filters
 
 
 def load_fit(path: PathLike) -> JointSpatialAngularFit:
@@ -43,9 +44,20 @@ def _rebuild_model(saved: SavedFit) -> JointSpatialAngularModel:
     options: dict[str, Any] = saved.options | {
         "spatial": saved.options["spatial"] or coded.spatial[0],
         "angular": coded.angular,
+        "shifts": len(coded.codes),
         "sigma": sigma if saved.sigma_was_given else None,
     }
-    with warnings.catch_warnings():
+    with own_warning_filters():
         # That was said when it was fitted.
         warnings.filterwarnings("ignore", "The table has only")
-        return JointSpatialAngularModel(coded.angular.gtab, **options)
+        try:
+            return JointSpatialAngularModel(coded.angular.gtab, **options)
+        except ValueError:
+            if saved.options["shifts"] == len(coded.codes):
+                raise
+        # The options are those of a model that was changed after the fit, and do not
+        # go with its codes. Keep what the codes themselves show.
+        shown = {name: options[name] for name in ("angular", "shifts", "sh_order_max")}
+        return JointSpatialAngularModel(
+            coded.angular.gtab, spatial=coded.spatial[0], **shown
+        )

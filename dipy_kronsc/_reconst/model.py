@@ -1,7 +1,8 @@
 """The model."""
 
-import warnings
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ from dipy.reconst.odf import OdfModel
 from numpy.typing import ArrayLike
 
 from dipy_kronsc._coding.settings import OPTION_NAMES, Settings, build_angular
-from dipy_kronsc._fitting.kspace import code_kspace
-from dipy_kronsc._fitting.pipeline import code_scan
+from dipy_kronsc._fitting.images import prepare_images
+from dipy_kronsc._fitting.kspace import prepare_kspace
+from dipy_kronsc._fitting.pipeline import PreparedScan, code_scan
 from dipy_kronsc._kspace.scan import check_kspace
 from dipy_kronsc._qspace.shells import (
     check_reference,
@@ -19,10 +21,11 @@ from dipy_kronsc._qspace.shells import (
     count_axes,
     weighted_directions,
 )
+from dipy_kronsc._reconst.copying import copy_model
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
-from dipy_kronsc._samples.phase import remove_phase
 from dipy_kronsc._samples.samples import check_scan, check_weights
 from dipy_kronsc._utils.parallel import thread_limit
+from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.angular import AngularDictionary
 
 _FEWEST_AXES = 12
@@ -31,9 +34,22 @@ _FEWEST_AXES = 12
 class JointSpatialAngularModel(OdfModel):
     """One sparse code for a whole diffusion-weighted volume.
 
-    Minimises ``1/2 ||Gamma C Psi^T - S||_F^2 + lam ||C||_1`` over the masked
-    voxels. S is the raw signal and the angular atoms have unit norm, so `lam`
-    is in image units and compares directly with the noise level.
+    The signal of the masked voxels is stored as ``Gamma C Psi^T``: angular atoms of
+    unit norm, a sparse C, and spatial atoms. C is found by the lasso::
+
+        min 1/2 ||Gamma C Psi^T - S||_F^2 + lam ||C||_1
+
+    and is then refitted on its support. What S is depends on the options.
+
+    By default the fit takes two passes. The first solves that lasso for the raw signal,
+    only to guide a local Wiener filter of the data. The filtered signal is interpolated
+    over the sphere as sharply as the scan allows, and that is the S of the second pass,
+    whose code the fit keeps. So the default fit minimises no single objective of the
+    raw signal. ``fit.lam`` and ``fit.history`` are those of the first pass;
+    ``fit.final_lam`` and ``fit.interpolation`` tell of the second.
+
+    With `lam`, `atoms_per_voxel`, ``refit=False`` or ``second_pass=False`` there is one
+    pass, and S is the raw signal, as in the paper.
 
     Parameters
     ----------
@@ -46,7 +62,8 @@ class JointSpatialAngularModel(OdfModel):
         "ridgelets", "fibers", "sh" or your own. "auto" is "fibers" for several
         shells or for two passes with shifts, and otherwise "ridgelets".
     lam : float, optional
-        By default three times the noise level.
+        The l1 weight of the first pass, in image units. By default three times the
+        noise level.
     atoms_per_voxel : float, optional
         In place of `lam`: the sparsity to reach, within 2%, over all shifts.
     sigma : float or array_like, optional
@@ -134,6 +151,11 @@ class JointSpatialAngularModel(OdfModel):
     def __setattr__(self, name: str, value: Any) -> None:
         if name in OPTION_NAMES and "settings" in vars(self):
             self._adopt(replace(self.settings, **{name: value}))
+        elif name == "gtab" and "settings" in vars(self):
+            _check_gradients(value)
+            self.__dict__.update(
+                gtab=value, angular=build_angular(self.settings, value)
+            )
         else:
             super().__setattr__(name, value)
 
@@ -167,12 +189,9 @@ class JointSpatialAngularModel(OdfModel):
         if weights is not None:
             self.settings.require_sampling("weights")
             weights = check_weights(weights, np.shape(data), inside)
-        with thread_limit(self.num_threads):
-            if np.iscomplexobj(volume):
-                self.settings.require_no_floor("Complex data")
-                volume = remove_phase(volume, inside, weights)
-            coded = code_scan(volume, inside, weights, self.angular, self.settings)
-        return JointSpatialAngularFit(self, coded)
+        if np.iscomplexobj(volume):
+            self.settings.require_no_floor("Complex data")
+        return self._fit(partial(prepare_images, volume, inside, weights))
 
     def fit_kspace(
         self,
@@ -185,8 +204,8 @@ class JointSpatialAngularModel(OdfModel):
     ) -> JointSpatialAngularFit:
         """Fit Cartesian k-space, of which each volume may have its own part.
 
-        Minimises ``1/2 ||A(Gamma C Psi^T) - kspace||^2 + lam ||C||_1``, where A
-        applies the phase, the coil maps and the FFT, and keeps what was sampled.
+        The first pass minimises ``1/2 ||A(Gamma C Psi^T) - kspace||^2 + lam ||C||_1``,
+        where A applies the phase, the coil maps and the FFT, and keeps the samples.
         The refit and the second pass follow as in `fit`.
 
         Parameters
@@ -213,9 +232,15 @@ class JointSpatialAngularModel(OdfModel):
         scan = check_kspace(
             kspace, sampled, mask, coil_maps, phase, len(self.gtab.bvals)
         )
-        with thread_limit(self.num_threads):
-            coded = code_kspace(scan, self.angular, self.settings)
-        return JointSpatialAngularFit(self, coded)
+        return self._fit(partial(prepare_kspace, scan))
+
+    def _fit(
+        self, prepare: Callable[[AngularDictionary, Settings], PreparedScan]
+    ) -> JointSpatialAngularFit:
+        model = copy_model(self)  # so that nothing done to this one reaches the fit
+        with thread_limit(model.num_threads):
+            coded = code_scan(prepare(model.angular, model.settings))
+        return JointSpatialAngularFit(model, coded)
 
 
 def _check_gradients(gtab: GradientTable) -> None:
@@ -223,9 +248,8 @@ def _check_gradients(gtab: GradientTable) -> None:
     check_reference(gtab)
     n_axes = count_axes(weighted_directions(gtab))
     if n_axes < _FEWEST_AXES:
-        warnings.warn(
+        warn(
             f"The table has only {n_axes} distinct gradient axes (repeats and "
             f"opposite directions count once). Below {_FEWEST_AXES}, crossings cannot "
-            "be resolved.",
-            stacklevel=3,
+            "be resolved."
         )

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._kernels.lanes import bare_kernel, read_only
+from dipy_kronsc._kernels.arrays import read_only
+from dipy_kronsc._kernels.compiler import KernelError, tuned_kernel
 from dipy_kronsc._utils.parallel import map_blocks
 
 _BLOCK, _VOLUMES_AT_ONCE = 4096, 16
@@ -44,11 +45,14 @@ def copy_masked(
         for part, group in zip(parts, groups, strict=True):
             _copy(images, group, places[block], rows[block], part)
 
-    map_blocks(copy_block, len(rows), _BLOCK)
+    try:
+        map_blocks(copy_block, len(rows), _BLOCK)
+    except KernelError:
+        return plain_copy_masked(volume, mask, groups)
     return parts
 
 
-@bare_kernel
+@tuned_kernel
 def _copy(
     images: NDArray, group: NDArray, places: NDArray, rows: NDArray, out: NDArray
 ) -> None:

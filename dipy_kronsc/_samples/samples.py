@@ -1,6 +1,5 @@
 """From a scan, a mask and weights to the samples that get fitted."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from dipy_kronsc._samples.gather import copy_masked
 from dipy_kronsc._utils.checks import boolean_mask, real_array
 from dipy_kronsc._utils.parallel import map_blocks
-
-_ENOUGH_ROWS = 16_000
+from dipy_kronsc._utils.warn import warn
 
 
 @dataclass(frozen=True)
@@ -33,11 +31,6 @@ class Samples:
     mask: NDArray[np.bool_]
     weights: NDArray | None = None
     reference_weights: NDArray | None = None
-
-
-def some_rows(values: NDArray) -> NDArray:
-    """Return evenly spaced rows: enough for a statistic over the voxels."""
-    return values[:: 1 + len(values) // _ENOUGH_ROWS]
 
 
 def check_scan(
@@ -155,8 +148,7 @@ def _report_unusable(finite: NDArray[np.bool_], has_signal: NDArray[np.bool_]) -
             f"No voxel in the mask is usable: there are {reasons}. Check that the mask "
             "belongs to this scan."
         )
-    warnings.warn(
+    warn(
         f"{n_unusable} of {len(finite)} masked voxels were left out, and their "
-        f"results are zero: {reasons}.",
-        stacklevel=5,
+        f"results are zero: {reasons}."
     )

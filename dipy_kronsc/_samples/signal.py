@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._columns.codes import energy
+from dipy_kronsc._samples.rows import BLOCK
 from dipy_kronsc._solvers.sampling import Sampling
 from dipy_kronsc._utils.parallel import map_blocks
 
@@ -25,6 +26,8 @@ class Signal:
         How much of the images was measured, from 0 to 1.
     noise_gain : float
         The noise in `measured` over that in `images`.
+    weights : ndarray, shape (V, G), or None
+        How much of each sample of `images` is measured, where that is known.
     """
 
     images: NDArray
@@ -32,6 +35,7 @@ class Signal:
     measured: NDArray | None = None
     share: float = 1.0
     noise_gain: float = 1.0
+    weights: NDArray | None = None
 
     def minus(self, bias: NDArray) -> "Signal":
         """Return this signal less `bias`, (V, G)."""
@@ -60,7 +64,7 @@ class Signal:
                     self.images[rows]
                 )
 
-            error, whole = np.sum(map_blocks(energies, len(fitted), 4096), axis=0)
+            error, whole = np.sum(map_blocks(energies, len(fitted), BLOCK), axis=0)
             return float(error / whole) ** 0.5
         return (energy(self._error(fitted)) / energy(self.measured)) ** 0.5
 

@@ -1,6 +1,5 @@
 """One calling convention for all solvers."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -24,6 +23,7 @@ from dipy_kronsc._utils.checks import (
 )
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import thread_limit
+from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.spatial import Identity
 from dipy_kronsc.spatial._explicit import as_spatial
 
@@ -154,9 +154,7 @@ def sparse_code(
         )
         result = algorithm.run(problem, monitor, **options)
     if not (result.converged or monitor.interrupted):
-        warnings.warn(
-            unconverged_message(solver, result), ConvergenceWarning, stacklevel=2
-        )
+        warn(unconverged_message(solver, result), ConvergenceWarning)
     return result
 
 

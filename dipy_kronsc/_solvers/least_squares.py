@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._columns.active_set import DEPENDENT, solve_lower, solve_upper
-from dipy_kronsc._utils.parallel import kernel
+from dipy_kronsc._kernels.compiler import inlined, kernel
 
 MAX_DESCENT_STEPS = 100_000
 # Ctrl-C cannot stop a kernel, so a long descent pauses after this many products.
@@ -32,12 +32,12 @@ class CholeskyFit:
 
     def add(self, overlaps: NDArray, correlations: NDArray) -> NDArray | None:
         size, row, x = len(overlaps), overlaps.copy(), correlations.copy()
-        solve_lower(self.factor, row, size)
+        _solve_lower(self.factor, row, size)
         if (outside := 1 - row @ row) <= DEPENDENT:
             return None
         self.factor[size, : size + 1] = np.append(row, np.sqrt(outside))
-        solve_lower(self.factor, x, size + 1)
-        solve_upper(self.factor, x, size + 1)
+        _solve_lower(self.factor, x, size + 1)
+        _solve_upper(self.factor, x, size + 1)
         return x
 
 
@@ -52,12 +52,12 @@ class DescentFit:
         self.gram[size, :size] = self.gram[:size, size] = overlaps
         steps = min(1 + _PRODUCTS_AT_ONCE // (size + 1) ** 2, MAX_DESCENT_STEPS)
         for _ in range(MAX_DESCENT_STEPS // steps):
-            if descend(self.gram, correlations, self.x, size + 1, self.tol, steps):
+            if _descend(self.gram, correlations, self.x, size + 1, self.tol, steps):
                 break
         return self.x[: size + 1]
 
 
-@kernel
+@inlined
 def descend(
     gram: NDArray, target: NDArray, x: NDArray, size: int, tol: float, max_steps: int
 ) -> bool:
@@ -99,3 +99,7 @@ def descend(
         if steepness <= goal:
             return True
     return False
+
+
+_descend = kernel(descend)
+_solve_lower, _solve_upper = kernel(solve_lower), kernel(solve_upper)

@@ -25,10 +25,11 @@ from dipy_kronsc._columns.codes import (
     with_values,
 )
 from dipy_kronsc._columns.solver import ColumnSolver
+from dipy_kronsc._kernels.compiler import inlined, kernel
 from dipy_kronsc._solvers.least_squares import MAX_DESCENT_STEPS, descend
 from dipy_kronsc._solvers.problem import Problem
 from dipy_kronsc._solvers.record import Monitor, SparseCodeResult
-from dipy_kronsc._utils.parallel import kernel, map_blocks
+from dipy_kronsc._utils.parallel import map_blocks
 
 # Correlations below this share of the signal's norm are rounding noise.
 NEGLIGIBLE = 1e-12
@@ -169,7 +170,7 @@ def _pursue_rows(
     )
 
 
-@kernel
+@inlined
 def _fit_exactly(factor: NDArray, target: NDArray, x: NDArray, size: int) -> None:
     """Step 3 of Algorithm 1, from the support's Cholesky factor."""
     for slot in range(size):
@@ -178,7 +179,7 @@ def _fit_exactly(factor: NDArray, target: NDArray, x: NDArray, size: int) -> Non
     solve_upper(factor, x, size)
 
 
-@kernel
+@inlined
 def _fit_by_descent(
     gram: NDArray, support: NDArray, target: NDArray, x: NDArray, size: int, tol: float
 ) -> None:

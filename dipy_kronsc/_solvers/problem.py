@@ -1,6 +1,7 @@
 """One instance of the problem, with the operations that solvers share."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -21,6 +22,7 @@ from dipy_kronsc._columns.codes import (
     used_rows,
 )
 from dipy_kronsc._columns.solver import ColumnSolver
+from dipy_kronsc._kernels.compiler import KernelError
 from dipy_kronsc._solvers.sampling import Sampling
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import blocks, map_blocks
@@ -89,15 +91,14 @@ class Problem:
         They include those that `codes` use, and all in which a correlation with an
         angular atom exceeds `lams`.
         """
-        tuned = tuned_transform(self.spatial, signal.dtype)
-        if tuned is None:
-            return slice(None), self.analyse(signal)
-        floors = lams / self.columns.longest_atom
-        for code in codes:
-            floors[used_rows(code)] = 0
-        if self.sampling is not None:
-            signal = self.sampling.adjoint(signal)
-        return tuned.strong_rows(np.ascontiguousarray(signal), floors)
+        if (tuned := tuned_transform(self.spatial, signal.dtype)) is not None:
+            floors = lams / self.columns.longest_atom
+            for code in codes:
+                floors[used_rows(code)] = 0
+            images = signal if self.sampling is None else self.sampling.adjoint(signal)
+            with suppress(KernelError):
+                return tuned.strong_rows(np.ascontiguousarray(images), floors)
+        return slice(None), self.analyse(signal)
 
     @cached_property
     def targets(self) -> NDArray:
@@ -227,12 +228,18 @@ def _images(
     if (plan := haar_plan(spatial)) is not None:
         total = None if total is None else np.require(total, dtype, ["C", "W"])
         return add_synthesis(plan, code, atoms.astype(dtype), total)
-    if (tuned := tuned_transform(spatial, dtype)) is None:
-        images = spatial.synthesis(expand(code, atoms, dtype))
-    else:
-        rows = np.flatnonzero(used_rows(code))
-        images = tuned.from_rows(rows, expand(narrowed(code, rows), atoms, dtype))
+    images = _frame_images(code, spatial, atoms, dtype)
     return images if total is None else _add(total, images)
+
+
+def _frame_images(
+    code: Code, spatial: SpatialDictionary, atoms: NDArray, dtype: np.dtype | type
+) -> NDArray:
+    if (tuned := tuned_transform(spatial, dtype)) is not None:
+        rows = np.flatnonzero(used_rows(code))
+        with suppress(KernelError):
+            return tuned.from_rows(rows, expand(narrowed(code, rows), atoms, dtype))
+    return spatial.synthesis(expand(code, atoms, dtype))
 
 
 def _add(total: NDArray, more: NDArray) -> NDArray:

@@ -28,7 +28,7 @@ from dipy_kronsc._utils.saving import from_arrays, is_savable, to_arrays
 from dipy_kronsc._volume.coded import CodedVolume
 from dipy_kronsc.angular._tabulated import Tabulated
 
-FORMAT, VERSION = "dipy_kronsc fit", 2
+FORMAT, VERSION = "dipy_kronsc fit", 3
 
 _DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError)
 
@@ -97,6 +97,8 @@ def _write(file: h5py.File, saved: SavedFit) -> None:
         "sigma_was_given": saved.sigma_was_given,
         "sigma": None if isinstance(coded.sigma, np.ndarray) else coded.sigma,
         "lam": coded.lam,
+        "final_lam": coded.final_lam,
+        "interpolation": coded.interpolation,
         "converged": coded.converged,
         "relative_residual": coded.relative_residual,
         "b0_threshold": gtab.b0_threshold,
@@ -128,7 +130,9 @@ def _read(file: h5py.File) -> SavedFit:
     summary = json.loads(get_text(file, "summary"))
     options = summary["settings"]
     gtab = _read_gtab(file, summary["b0_threshold"])
-    shifts = [file[f"shifts/{shift}"] for shift in range(options["shifts"])]
+    # Not options["shifts"]: version 2 took the options from a model that could change.
+    shifts = [file[f"shifts/{shift}"] for shift in range(len(file["shifts"]))]
+    had_two_passes = options["second_pass"] or "noise_map" in file
     codes = [get_sparse(shift["code"]) for shift in shifts]
     coded = CodedVolume(
         codes=[with_values(code, code.data.astype(np.float64)) for code in codes],
@@ -138,6 +142,8 @@ def _read(file: h5py.File) -> SavedFit:
         S0=get(file, "S0"),
         sigma=get(file, "sigma_map") if summary["sigma"] is None else summary["sigma"],
         lam=summary["lam"],
+        final_lam=summary.get("final_lam", None if had_two_passes else summary["lam"]),
+        interpolation=summary.get("interpolation"),
         converged=summary["converged"],
         relative_residual=summary["relative_residual"],
         history=get(file, "history").view(np.recarray),

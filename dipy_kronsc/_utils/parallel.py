@@ -1,19 +1,15 @@
-"""Threads and compiled kernels."""
+"""Threads: how many to use, and how work is spread over them."""
 
 import math
 import os
 from collections import deque
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
-import numba
-from threadpoolctl import ThreadpoolController
-
-from dipy_kronsc._kernels.cache import ForgivingCache
+from dipy_kronsc._utils.blas import single_threaded_blas
 from dipy_kronsc._utils.cgroups import cgroup_cores
 
 T = TypeVar("T")
@@ -27,22 +23,6 @@ class _Team(NamedTuple):
 
 
 _team: ContextVar[_Team | None] = ContextVar("team", default=None)
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile `function` with Numba, cached on disk wherever that is possible."""
-    # Reordering sums lets loops vectorise; NaN and infinity keep their meaning.
-    options: dict[str, Any] = {
-        "nogil": True,
-        "fastmath": {"reassoc", "contract", "nsz"},
-        "error_model": "numpy",
-        # Or a kernel's callee rounds differently when fresh and when from the cache.
-        "forceinline": True,
-    }
-    compiled = numba.njit(**options)(function)
-    with suppress(RuntimeError):  # neither the install nor the home folder is writable
-        compiled._cache = ForgivingCache(function)
-    return compiled
 
 
 def available_cores() -> int:
@@ -72,11 +52,6 @@ def thread_count() -> int:
     return default_threads() if team is None else team.size
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 @contextmanager
 def thread_limit(num_threads: int | None) -> Iterator[_Team]:
     """Run the body on `num_threads` threads of our own, and BLAS on one.
@@ -92,10 +67,7 @@ def thread_limit(num_threads: int | None) -> Iterator[_Team]:
         yield team
         return
     # Starting a thread can take milliseconds, so one team serves the whole body.
-    with (
-        _thread_pools().limit(limits=1, user_api="blas"),
-        ThreadPoolExecutor(max(size - 1, 1)) as helpers,
-    ):
+    with single_threaded_blas(), ThreadPoolExecutor(max(size - 1, 1)) as helpers:
         token = _team.set(team := _Team(size, helpers))
         try:
             yield team

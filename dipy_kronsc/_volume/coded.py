@@ -1,6 +1,7 @@
 """What a fit stores."""
 
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -14,6 +15,8 @@ from dipy_kronsc._utils.parallel import thread_limit
 from dipy_kronsc.angular import AngularDictionary
 from dipy_kronsc.angular._base import check_covers
 from dipy_kronsc.spatial import SpatialDictionary
+
+Interpolation: TypeAlias = Literal["gaussian_process", "atoms"]
 
 _ALMOST_ZERO = 1e-6
 
@@ -36,6 +39,10 @@ class CodedVolume:
         The noise level that a fit with a second pass used.
     outliers : ndarray of bool, shape (slices, volumes), or None
         The slices that have lost signal, if they were looked for.
+    lam, final_lam : float or None
+        The l1 weights of the first pass and of the last.
+    interpolation : str or None
+        The branch that a fit with a second pass took.
     """
 
     codes: list[Code]
@@ -50,6 +57,8 @@ class CodedVolume:
     history: np.recarray
     noise_map: NDArray | None = None
     outliers: NDArray[np.bool_] | None = None
+    final_lam: float | None = None
+    interpolation: Interpolation | None = None
     num_threads: int | None = None
 
     @property

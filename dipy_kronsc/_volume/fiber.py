@@ -1,6 +1,6 @@
 """The fibre ODF: constrained spherical deconvolution of the fitted signal."""
 
-import warnings
+import copy
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from dipy_kronsc._qspace.sphere import legacy_basis_accepted
 from dipy_kronsc._solvers.record import ConvergenceWarning
 from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc._utils.warn import warn
 from dipy_kronsc._volume.coded import CodedVolume
 from dipy_kronsc._volume.deconvolution import Deconvolver
 from dipy_kronsc._volume.shell import DenseShell
@@ -50,12 +51,11 @@ class FiberOdf:
             _VOXELS_PER_TASK,
         )
         if unconverged := sum(count for _, count in parts):
-            warnings.warn(
+            warn(
                 f"The fibre ODF did not converge in {unconverged} of {len(rows)} "
                 "voxels, which keep their last iterate. Lower sh_order_max, or check "
                 "the response.",
                 ConvergenceWarning,
-                stacklevel=4,
             )
         return np.concatenate([odfs for odfs, _ in parts])
 
@@ -80,7 +80,7 @@ def check_response(response: Any, sh_order_max: int | None) -> Any:
     """Return `response` as DIPY's CSD takes it, or raise."""
     if isinstance(response, AxSymShResponse):
         _check_harmonics(response, sh_order_max)
-        return response
+        return copy.deepcopy(response)  # it is used later, when an ODF is asked for
     try:
         evals, S0 = np.array(response[0], dtype=float), float(response[1])
         valid = (

@@ -7,8 +7,9 @@ from dipy.core.sphere import Sphere
 from dipy.direction.peaks import PeaksAndMetrics
 from numpy.typing import NDArray
 
+from dipy_kronsc._kernels.compiler import inlined, kernel
 from dipy_kronsc._utils.checks import check_positive
-from dipy_kronsc._utils.parallel import kernel, map_blocks
+from dipy_kronsc._utils.parallel import map_blocks
 
 # Below this GFA an ODF is constant but for rounding, and has no peaks.
 _FLAT = 1e-5
@@ -156,7 +157,7 @@ def _search(
         )
 
 
-@kernel
+@inlined
 def _keep_apart(
     maxima: NDArray, vertices: NDArray, closest_cosine: float, found: NDArray
 ) -> None:

@@ -43,9 +43,9 @@ class SolidAngleOdf:
         fluid = np.interp(relative, [_TISSUE, _FLUID], [0, 1])
         S0, signal = data[:, :1], data[:, 1:]
         mean, contrast = signal.mean(axis=1)[:, None], signal.var(axis=1)[:, None]
-        doubt = (_NOISE_SHARE * sigma + _S0_SHARE * fluid * S0) ** 2
+        noise_variance = (_NOISE_SHARE * sigma + _S0_SHARE * fluid * S0) ** 2
         signal -= mean
-        signal *= contrast / (contrast + doubt)
+        signal *= contrast / (contrast + noise_variance)
         signal += np.maximum(mean, fluid * sigma)
 
 

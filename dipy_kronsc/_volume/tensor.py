@@ -1,14 +1,14 @@
 """The fractional anisotropy of a fitted signal, for stopping tractography."""
 
-import warnings
-
 import numpy as np
 from dipy.core.gradients import GradientTable
 from dipy.reconst.dti import design_matrix, fractional_anisotropy, from_lower_triangular
 from numpy.typing import NDArray
 
+from dipy_kronsc._kernels.compiler import kernel
 from dipy_kronsc._qspace.shells import find_shells, weighted_bvals
-from dipy_kronsc._utils.parallel import kernel, map_blocks
+from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc._utils.warn import warn
 
 _HIGHEST_TENSOR_BVAL = 1500  # beyond it, the decay is no longer one exponential
 _FAINTEST = 1e-3  # of a voxel's brightest sample; in fluid the fit may dip below zero
@@ -25,9 +25,7 @@ def tensor_fa(signal: NDArray, gtab: GradientTable) -> NDArray[np.float32]:
         if np.linalg.matrix_rank(design[used]) == 7:
             break
     else:
-        warnings.warn(
-            "The directions are too few for a tensor, so the FA is zero.", stacklevel=2
-        )
+        warn("The directions are too few for a tensor, so the FA is zero.")
         return np.zeros(len(signal), np.float32)
     design = design[used] / np.r_[np.full(6, gtab.bvals[used].max()), 1]
     ordinary = np.linalg.pinv(design).T

@@ -1,18 +1,16 @@
 """A local Wiener filter, guided by a first fit."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._kernels.lanes import aligned, padded
-from dipy_kronsc._samples.samples import some_rows
+from dipy_kronsc._kernels.arrays import aligned, padded
+from dipy_kronsc._samples.rows import BLOCK, some_rows
+from dipy_kronsc._tuning import TUNING
 from dipy_kronsc._utils.parallel import map_blocks
-from dipy_kronsc._wiener.kernel import LANES, add_noise
+from dipy_kronsc._wiener.kernel import LANES, subtract_noise
 from dipy_kronsc._wiener.patches import Patches
-
-_BLOCK = 4096
-# A channel in which the pilot varies by less than this share of the noise is not
-# worth filtering.
-_FAINT, _MOST_CHANNELS = 0.02, 48
 
 
 def local_wiener(
@@ -23,18 +21,36 @@ def local_wiener(
     A patch of the pilot shows which few angular patterns vary there, so voxels
     share the evidence for a fibre's direction while keeping their own amount of
     it. `sigma` is (V,). Several tilings of the mask are averaged, and the result
-    guides a second round. It overwrites `pilot`, and returns it.
+    guides a second round.
     """
     basis = _lively_channels(pilot, sigma)
     n_channels, basis = basis.shape[1], padded(basis, LANES, np.float32)
-    measured, first, second = aligned((3, len(signal), basis.shape[1]), np.float32)
-    patches, variance = Patches(mask), np.square(sigma, dtype=float)
+    change = _change_of_channels(signal, pilot, sigma, Patches(mask), basis, n_channels)
+    filtered = np.empty_like(pilot)
+    map_blocks(
+        lambda rows: np.add(pilot[rows], change[rows] @ basis.T, out=filtered[rows]),
+        len(signal),
+        BLOCK,
+    )
+    return filtered
+
+
+def _change_of_channels(
+    signal: NDArray,
+    pilot: NDArray,
+    sigma: NDArray,
+    patches: Patches,
+    basis: NDArray,
+    n_channels: int,
+) -> NDArray:
+    """Return the filtered signal less `pilot`, in the padded `basis`: (V, K)."""
+    shape, variance = (len(signal), basis.shape[1]), np.square(sigma, dtype=float)
+    measured, first, second = (aligned(shape, np.float32) for _ in range(3))
 
     def take_noise(total: NDArray, guide: NDArray, n_tilings: int) -> None:
-        weight = -1 / n_tilings
         patches.visit(
-            lambda members: add_noise(
-                total, weight, measured, guide, variance, members, n_channels
+            lambda members: subtract_noise(
+                total, 1 / n_tilings, measured, guide, variance, members, n_channels
             ),
             n_tilings,
         )
@@ -46,21 +62,19 @@ def local_wiener(
     def subtract(block: slice) -> None:
         np.subtract(measured[block], first[block], out=change[block])
 
-    def restore(block: slice) -> None:
-        pilot[block] += change[block] @ basis.T
-
-    map_blocks(project, len(signal), _BLOCK)
-    take_noise(second, first, -(-patches.n_tilings // 3))  # a few do for a guide
-    change = first
-    map_blocks(subtract, len(signal), _BLOCK)
+    map_blocks(project, len(signal), BLOCK)
+    take_noise(second, first, math.ceil(TUNING.guide_share * patches.n_tilings))
+    change = first  # which has served
+    map_blocks(subtract, len(signal), BLOCK)
     take_noise(change, second, patches.n_tilings)
-    map_blocks(restore, len(signal), _BLOCK)
-    return pilot
+    return change
 
 
 def _lively_channels(pilot: NDArray, sigma: NDArray) -> NDArray:
     """Return the pilot's principal components that matter, (G, K), weakest first."""
     relative = some_rows(pilot) / some_rows(sigma).astype(float)[:, None]
     variances, vectors = np.linalg.eigh(relative.T @ relative / len(relative))
-    count = int(np.clip(np.sum(variances > _FAINT), 1, _MOST_CHANNELS))
+    count = int(
+        np.clip(np.sum(variances > TUNING.faintest_channel), 1, TUNING.most_channels)
+    )
     return vectors[:, -count:]

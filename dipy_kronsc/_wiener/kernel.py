@@ -5,25 +5,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._kernels.lanes import (
-    SQUARE,
-    aligned,
-    bare_kernel,
-    folded,
-    load,
-    store,
-    subroutine,
-    transpose,
-    zeros,
-)
+from dipy_kronsc._kernels.arrays import aligned
+from dipy_kronsc._kernels.compiler import KernelError, subroutine, tuned_kernel
+from dipy_kronsc._kernels.lanes import SQUARE, folded, load, store, transpose, zeros
 
 LANES = SQUARE
 # So many voxels of every patch are in the registers at once.
 _GROUP = 4
 _GROUP_LANES = _GROUP * LANES
+# Where the noise is tiny, float32 loses the identity beside the guide. A ridge at the
+# size of that rounding keeps the pivots positive.
+_ROUNDING = 1e-5
 
 
-def plain_add_noise(
+def plain_subtract_noise(
     total: NDArray,
     weight: float,
     signal: NDArray,
@@ -31,17 +26,17 @@ def plain_add_noise(
     variance: NDArray,
     members: NDArray,
 ) -> None:
-    """Add to `total` `weight` times the noise that each patch finds in `signal`.
+    """Take from `total` `weight` times the noise that each patch finds in `signal`.
 
     `total`, `signal` and `pilot` are (V, K), and `variance` is (V,). A row of
     `members` lists the voxels of one patch, with -1 for a gap.
     """
     for patch in members:
         rows = patch[patch >= 0]
-        mean = pilot[rows].mean(axis=0)
+        mean = pilot[rows].mean(axis=0, dtype=float)
         guide = pilot[rows] - mean
         system = np.eye(len(mean)) + guide.T @ guide / variance[rows].sum()
-        total[rows] += weight * np.linalg.solve(system, (signal[rows] - mean).T).T
+        total[rows] -= weight * np.linalg.solve(system, (signal[rows] - mean).T).T
 
 
 class _Work(NamedTuple):
@@ -65,7 +60,7 @@ class _Work(NamedTuple):
     squares: NDArray
 
 
-def add_noise(
+def subtract_noise(
     total: NDArray,
     weight: float,
     signal: NDArray,
@@ -74,7 +69,7 @@ def add_noise(
     members: NDArray,
     n_channels: int,
 ) -> None:
-    """Do what `plain_add_noise` does, in float32.
+    """Do what `plain_subtract_noise` does, in float32.
 
     The rows have `n_channels` entries, and then zeros up to a multiple of `LANES`. The
     systems are too small for BLAS, so `LANES` patches go side by side on the last axis,
@@ -91,10 +86,13 @@ def add_noise(
         scales=np.empty(LANES, np.float32),
         squares=aligned((2, LANES, LANES), np.float32),
     )
-    _filter(total, weight, signal, pilot, variance, members, work)
+    try:
+        _filter(total, weight, signal, pilot, variance, members, work)
+    except KernelError:
+        plain_subtract_noise(total, weight, signal, pilot, variance, members)
 
 
-@bare_kernel
+@tuned_kernel
 def _filter(
     total: NDArray,
     weight: float,
@@ -166,9 +164,8 @@ def _scatter(total: NDArray, weight: float, patches: NDArray, work: _Work) -> No
                 if row >= 0:
                     position = row * width + first
                     noise = load(work.squares, lane * LANES, LANES)
-                    store(
-                        total, position, noise * weight + load(total, position, LANES)
-                    )
+                    before = load(total, position, LANES)
+                    store(total, position, before - noise * weight)
 
 
 @subroutine
@@ -188,8 +185,8 @@ def _factorise(guide: NDArray, factor: NDArray) -> None:
     for j in range(size):
         for i in range(j, size):
             entry = load(factor, i * stride + j * LANES, LANES)
-            if i == j:  # a ridge at the size of the rounding keeps the pivots positive
-                entry = entry * (1 + 1e-5) + 1
+            if i == j:
+                entry = entry * (1 + _ROUNDING) + 1
             for k in range(0, j * LANES, LANES):
                 entry -= load(factor, i * stride + k, LANES) * load(
                     factor, j * stride + k, LANES

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from dipy_kronsc._tuning import TUNING
 from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc.spatial._base import bounding_box
 
-_PATCH_VOXELS = 27
 _THINNEST_SLAB = 8192  # in places of the grid; less is not worth a task
 
 
@@ -23,7 +23,7 @@ class Patches:
 
     def __init__(self, mask: NDArray[np.bool_]) -> None:
         box = np.atleast_1d(bounding_box(mask).squeeze())
-        side = round(_PATCH_VOXELS ** (1 / box.ndim))
+        side = round(TUNING.patch_voxels ** (1 / box.ndim))
         box = np.pad(np.ascontiguousarray(box), side - 1)
         self._rows = np.full(box.size, -1, np.int32)
         self._rows[box.ravel()] = np.arange(np.count_nonzero(box), dtype=np.int32)
@@ -33,7 +33,7 @@ class Patches:
         offsets = [
             np.array([step, 2 * step + turn, step + turn])[: box.ndim] % side
             for turn, step in itertools.product(
-                range(min(side, 10 // side) or 1), range(side)
+                range(min(side, TUNING.tilings // side) or 1), range(side)
             )
         ]
         self.n_tilings = len(offsets)

@@ -1,7 +1,6 @@
 """A scan's files, read and checked against each other."""
 
 import logging
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +18,7 @@ from dipy_kronsc._qspace.shells import (
 )
 from dipy_kronsc._utils.atomic import PathLike
 from dipy_kronsc._utils.checks import boolean_mask, check_positive
+from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.io._grids import fsl_affine, has_transform
 from dipy_kronsc.io._images import ImageFile, read_map
 from dipy_kronsc.io._mask import compute_mask
@@ -132,10 +132,9 @@ def read_scan(
         logger.info("Computed a mask of %d voxels for %s.", inside.sum(), dwi)
 
     if fsl_bvecs and not has_transform(image.header):
-        warnings.warn(
+        warn(
             f"{dwi} has neither an sform nor a qform, so its handedness is unknown. "
-            "As in FSL, its b-vectors are taken in voxel axes; MRtrix would negate x.",
-            stacklevel=2,
+            "As in FSL, its b-vectors are taken in voxel axes; MRtrix would negate x."
         )
     axis = mirrored_axis(magnitude, gtab, inside, voxel_sizes(image.affine))
     if axis is not None:
@@ -151,10 +150,9 @@ def read_scan(
                 if fsl_bvecs
                 else "They seem to follow FSL's rule: use --fsl_bvecs (fsl_bvecs=True)."
             )
-        warnings.warn(
+        warn(
             f"The directions in {bvecs or bvals} fit the anatomy clearly better with "
-            f"the {'xyz'[axis]} axis flipped, so the ODFs may be mirrored. {advice}",
-            stacklevel=2,
+            f"the {'xyz'[axis]} axis flipped, so the ODFs may be mirrored. {advice}"
         )
     return Scan(data, gtab, inside, image.affine, image.header, sample_weights)
 

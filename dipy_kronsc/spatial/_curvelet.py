@@ -9,9 +9,9 @@ from curvelets.numpy import UDCT
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft, sparse
 
+from dipy_kronsc._kernels.compiler import KernelError, tuned_kernel
 from dipy_kronsc._utils.checks import boolean_mask, check_count
 from dipy_kronsc._utils.memory import require_memory
-from dipy_kronsc._utils.parallel import kernel
 from dipy_kronsc._utils.saving import Arrays, saved_as
 from dipy_kronsc.spatial._base import (
     SpatialDictionary,
@@ -21,8 +21,8 @@ from dipy_kronsc.spatial._base import (
 )
 from dipy_kronsc.spatial._wedges import WedgeTransform, Windows
 
-# The library needs about this much per cell of the box to build its windows.
-_BYTES_PER_CELL = 1500
+# The library needs about this much per point of the box to build its windows.
+_BYTES_PER_POINT = 1500
 
 
 @saved_as("curvelet")
@@ -59,7 +59,7 @@ class Curvelet(SpatialDictionary):
             for length in lengths
         )
         require_memory(
-            _BYTES_PER_CELL * math.prod(box),
+            _BYTES_PER_POINT * math.prod(box),
             f"A curvelet frame on a box of {box}",
             "Crop the mask, or use spatial='haar'.",
         )
@@ -79,10 +79,12 @@ class Curvelet(SpatialDictionary):
     def _attach(self, mask: NDArray[np.bool_], windows: Windows) -> None:
         self.mask = mask
         self._windows = windows
-        self._cells = np.ravel_multi_index(tuple(_plane_coordinates(mask)), windows.box)
+        self._positions = np.ravel_multi_index(
+            tuple(_plane_coordinates(mask)), windows.box
+        )
         self._band_sizes = windows.bands[:, 1:].prod(axis=1)
         self._n_complex, self._n_real = self._band_sizes.sum(), self._band_sizes[0]
-        self.shape = (len(self._cells), int(2 * self._n_complex - self._n_real))
+        self.shape = (len(self._positions), int(2 * self._n_complex - self._n_real))
         probe = np.random.default_rng(0).standard_normal((self.shape[0], 1), np.float32)
         error = np.linalg.norm(self.synthesis(self.analysis(probe)) - probe)
         if not error <= 1e-4 * math.sqrt(probe.size):
@@ -97,7 +99,7 @@ class Curvelet(SpatialDictionary):
 
     @cached_property
     def _tuned(self) -> WedgeTransform:
-        return WedgeTransform(self._windows, self._cells)
+        return WedgeTransform(self._windows, self._positions)
 
     def analysis(self, signal: NDArray) -> NDArray:
         """Return ``Psi.T @ signal``: (V, K) to (N, K)."""
@@ -114,7 +116,7 @@ class Curvelet(SpatialDictionary):
     def _decompose(self, signal: NDArray, out: NDArray) -> None:
         box = self._windows.box
         image = np.zeros((math.prod(box), signal.shape[1]), signal.dtype)
-        image[self._cells] = signal
+        image[self._positions] = signal
         spectrum = fft.fftn(image.reshape(*box, -1), axes=range(len(box)), norm="ortho")
         wedges = _real_times_complex(
             self._windows.folding, spectrum.reshape(image.shape)
@@ -123,14 +125,21 @@ class Curvelet(SpatialDictionary):
             band[...] = fft.ifftn(
                 band, axes=range(1, band.ndim - 1), norm="ortho", overwrite_x=True
             )
-        _split_parts(wedges, out)
+        try:
+            _split_parts(wedges, out)
+        except KernelError:
+            out[:] = np.concatenate([wedges.real, wedges.imag[self._n_real :]])
 
     def _recompose(self, coef: NDArray, out: NDArray) -> None:
         box = self._windows.box
         wedges = np.empty(
             (self._n_complex, coef.shape[1]), np.result_type(coef, np.complex64)
         )
-        _join_parts(coef, wedges)
+        try:
+            _join_parts(coef, wedges)
+        except KernelError:
+            wedges[:] = coef[: self._n_complex]
+            wedges.imag[self._n_real :] = coef[self._n_complex :]
         for band in self._bands(wedges):
             band[...] = fft.fftn(
                 band, axes=range(1, band.ndim - 1), norm="ortho", overwrite_x=True
@@ -139,7 +148,7 @@ class Curvelet(SpatialDictionary):
         image = fft.ifftn(
             spectrum, axes=range(len(box)), norm="ortho", overwrite_x=True
         )
-        out[:] = image.reshape(math.prod(box), -1).take(self._cells, axis=0).real
+        out[:] = image.reshape(math.prod(box), -1).take(self._positions, axis=0).real
 
     def _bands(self, wedges: NDArray) -> list[NDArray]:
         """Return a view (count, *shape, K) of `wedges` for each band."""
@@ -193,9 +202,9 @@ def _library_windows(box: tuple[int, ...], n_scales: int) -> Windows:
 
 
 # These two copy in one pass; NumPy's strided copies took longer than the FFTs.
-@kernel
+@tuned_kernel
 def _split_parts(wedges: NDArray, coef: NDArray) -> None:
-    """Write the real parts to `coef`, then the imaginary parts that it has room for."""
+    """Write the real parts to `coef`, then the imaginary parts of the last rows."""
     n_imaginary = len(coef) - len(wedges)
     for row in range(len(wedges)):
         for channel in range(wedges.shape[1]):
@@ -205,7 +214,7 @@ def _split_parts(wedges: NDArray, coef: NDArray) -> None:
                 coef[row + n_imaginary, channel] = wedges[row, channel].imag
 
 
-@kernel
+@tuned_kernel
 def _join_parts(coef: NDArray, wedges: NDArray) -> None:
     """Undo `_split_parts`."""
     n_imaginary = len(coef) - len(wedges)

@@ -15,14 +15,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._kernels.lanes import (
-    aligned,
-    bare_kernel,
-    load,
-    store,
-    subroutine,
-    zeros,
-)
+from dipy_kronsc._kernels.arrays import aligned
+from dipy_kronsc._kernels.compiler import subroutine, tuned_kernel
+from dipy_kronsc._kernels.lanes import load, store, zeros
 
 CHANNELS = 16
 POINT = 2 * CHANNELS
@@ -136,7 +131,7 @@ def _stage(
             _set(target, out + last * step, x + u, y - v)
 
 
-@bare_kernel
+@tuned_kernel
 def _along_axis(
     grids: NDArray,
     filled: NDArray,

@@ -1,7 +1,7 @@
 """The tuned Haar transform, which reads and writes each row once.
 
 The merges of a cell run on a copy of its rows in the nearest cache, and cells go to
-different threads. The plain reference is `plain_haar` in tests/spatial/test_haar.py.
+different threads. The plain reference is in `_haar_plain`.
 """
 
 from collections.abc import Callable
@@ -11,17 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dipy_kronsc._kernels.lanes import (
-    PADDING,
-    bare_kernel,
-    load,
-    padded,
-    store,
-    subroutine,
-    zeros,
-)
+from dipy_kronsc._kernels.arrays import padded
+from dipy_kronsc._kernels.compiler import KernelError, subroutine, tuned_kernel
+from dipy_kronsc._kernels.lanes import PADDING, load, store, zeros
 from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc.spatial._cells import Level, Plan
+from dipy_kronsc.spatial._haar_plain import plain_merge, plain_split
 
 _CELLS_PER_TASK, _LANES = 2048, 16
 _NO_CODE = np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0)
@@ -52,7 +47,10 @@ def analyse(plan: Plan, signal: NDArray) -> NDArray:
     coef = np.empty_like(below)
     for level in plan.levels:
         averages = np.empty((len(level.rows), coef.shape[1]), coef.dtype)
-        _on_cells(_merge_cells, level, averages, below, coef)
+        try:
+            _on_cells(_merge_cells, level, averages, below, coef)
+        except KernelError:
+            plain_merge(level, averages, below, coef)
         below = averages
     coef[plan.scales.argmax()] = below[0]
     return coef
@@ -97,7 +95,13 @@ def _descend(
         add = below is not None
         if below is None:
             below = np.empty((sizes[depth], averages.shape[1]), averages.dtype)
-        _on_cells(_split_cells, level, averages, below, add, table, code)
+        try:
+            _on_cells(_split_cells, level, averages, below, add, table, code)
+        except KernelError:
+            if code is not _NO_CODE:
+                matrix = sparse.csr_array(code[::-1], (sizes[0], len(table)))
+                table, code = matrix @ table[:, : averages.shape[1]], _NO_CODE
+            plain_split(level, averages, below, add, table)
         averages = below
     return averages
 
@@ -175,7 +179,7 @@ def _merge(scratch: _Cell, merge: int, n_channels: int) -> None:
         store(corners, second + channel, x1 * b - x2 * a)
 
 
-@bare_kernel
+@tuned_kernel
 def _merge_cells(
     level: Level, scratch: _Cell, averages: NDArray, below: NDArray, coef: NDArray
 ) -> None:
@@ -195,7 +199,7 @@ def _merge_cells(
                 _copy_row(corners, corner, coef, rows[cell, corner], False)
 
 
-@bare_kernel
+@tuned_kernel
 def _split_cells(
     level: Level,
     scratch: _Cell,

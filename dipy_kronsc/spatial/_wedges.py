@@ -15,7 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dipy_kronsc._kernels.lanes import aligned, bare_kernel, load, store, total, zeros
+from dipy_kronsc._kernels.arrays import aligned
+from dipy_kronsc._kernels.compiler import tuned_kernel
+from dipy_kronsc._kernels.lanes import load, store, total, zeros
 from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc.spatial._fourier import CHANNELS, POINT, fourier
 
@@ -42,10 +44,10 @@ class Windows:
 
 
 class WedgeTransform:
-    """Psi of the `windows`, cut to the voxels at the flat positions `cells`."""
+    """Psi of the `windows`, cut to the voxels at the flat `positions`."""
 
-    def __init__(self, windows: Windows, cells: NDArray) -> None:
-        self.box, self.cells = windows.box, cells
+    def __init__(self, windows: Windows, positions: NDArray) -> None:
+        self.box, self.positions = windows.box, positions
         self.shapes = [
             tuple(shape)
             for _, count, *shape in windows.bands.tolist()
@@ -78,8 +80,8 @@ class WedgeTransform:
         def transform_pack(channels: slice) -> None:
             spectrum = spectra[channels.start // POINT]
             filled = np.zeros(len(spectrum), bool)
-            filled[self.cells] = True
-            _place(signal, channels.start, self.cells, spectrum)
+            filled[self.positions] = True
+            _place(signal, channels.start, self.positions, spectrum)
             fourier(spectrum[None], filled, self.box, inverse=False)
 
         def analyse_wedge(wedge: int) -> list[tuple[NDArray, NDArray]]:
@@ -120,7 +122,7 @@ class WedgeTransform:
 
     def from_rows(self, rows: NDArray, values: NDArray) -> NDArray:
         """Return ``Psi[:, rows] @ values``, (V, K), for `rows` in increasing order."""
-        signal = np.empty((len(self.cells), values.shape[1]), np.float32)
+        signal = np.empty((len(self.positions), values.shape[1]), np.float32)
         real = np.searchsorted(rows, self.starts)
         imaginary = np.searchsorted(rows, self.starts + self.to_imaginary).clip(
             real[-1]
@@ -130,11 +132,11 @@ class WedgeTransform:
 
         def synthesise_pack(channels: slice) -> None:
             spectrum = aligned((math.prod(self.box), POINT), np.float32)
-            room = aligned((2 * np.diff(self.starts).max() * POINT,), np.float32)
+            scratch = aligned((2 * np.diff(self.starts).max() * POINT,), np.float32)
             spectrum[:] = 0
             for wedge in used:
                 start, stop = self.starts[wedge : wedge + 2]
-                grids = room[: 2 * (stop - start) * POINT].reshape(2, -1, POINT)
+                grids = scratch[: 2 * (stop - start) * POINT].reshape(2, -1, POINT)
                 filled = np.zeros(stop - start, bool)
                 for part, bounds in enumerate((real, imaginary)):
                     own = slice(*bounds[wedge : wedge + 2])
@@ -151,32 +153,32 @@ class WedgeTransform:
             fourier(
                 spectrum[None], np.ones(len(spectrum), bool), self.box, inverse=True
             )
-            _pick(spectrum, self.cells, channels.start, signal)
+            _pick(spectrum, self.positions, channels.start, signal)
 
         map_blocks(synthesise_pack, values.shape[1], POINT)
         return signal
 
 
-@bare_kernel
-def _place(signal: NDArray, first: int, cells: NDArray, grid: NDArray) -> None:
-    """Copy the pack of channels from `first` on to the `cells` of a grid."""
-    for voxel in range(len(cells)):
-        pack, point = signal[voxel, first : first + POINT], grid[cells[voxel]]
+@tuned_kernel
+def _place(signal: NDArray, first: int, positions: NDArray, grid: NDArray) -> None:
+    """Copy the pack of channels from `first` on to the `positions` of a grid."""
+    for voxel in range(len(positions)):
+        pack, point = signal[voxel, first : first + POINT], grid[positions[voxel]]
         store(point, 0, zeros(grid, POINT))
         for channel in range(len(pack)):
             point[channel] = pack[channel]
 
 
-@bare_kernel
-def _pick(grid: NDArray, cells: NDArray, first: int, signal: NDArray) -> None:
+@tuned_kernel
+def _pick(grid: NDArray, positions: NDArray, first: int, signal: NDArray) -> None:
     """Undo `_place`."""
-    for voxel in range(len(cells)):
-        pack, point = signal[voxel, first : first + POINT], grid[cells[voxel]]
+    for voxel in range(len(positions)):
+        pack, point = signal[voxel, first : first + POINT], grid[positions[voxel]]
         for channel in range(len(pack)):
             pack[channel] = point[channel]
 
 
-@bare_kernel
+@tuned_kernel
 def _plant(
     values: NDArray,
     first: int,
@@ -197,7 +199,7 @@ def _plant(
         filled[points[row]] = True
 
 
-@bare_kernel
+@tuned_kernel
 def _fold(
     spectra: NDArray, indptr: NDArray, entries: tuple, grids: NDArray, filled: NDArray
 ) -> None:
@@ -224,7 +226,7 @@ def _fold(
             store(high, point * POINT + CHANNELS, d)
 
 
-@bare_kernel
+@tuned_kernel
 def _unfold(grids: NDArray, indptr: NDArray, entries: tuple, spectrum: NDArray) -> None:
     """Add the adjoint of `_fold`, for one pack."""
     places, mirrors, weights = entries
@@ -243,7 +245,7 @@ def _unfold(grids: NDArray, indptr: NDArray, entries: tuple, spectrum: NDArray) 
                 store(spectrum, place, before + values * weights[entry])
 
 
-@bare_kernel
+@tuned_kernel
 def _measure(grids: NDArray, energies: NDArray) -> None:
     """Sum the squares of each point's real and imaginary parts over all channels."""
     for point in range(grids.shape[1]):

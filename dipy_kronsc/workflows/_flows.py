@@ -1,40 +1,32 @@
 """The three workflows: their flags, and the files that each one writes."""
 
 from pathlib import Path
-from typing import Any
 
 from dipy.workflows.workflow import Workflow
 
 from dipy_kronsc._utils.atomic import PathLike
 from dipy_kronsc._utils.checks import check_choice
-from dipy_kronsc.workflows._cohort.plan import plan_jobs
+from dipy_kronsc.workflows._cohort.plan import Patterns, plan_jobs
 from dipy_kronsc.workflows._cohort.run import run_cohort
 from dipy_kronsc.workflows._help import with_flag_help
 from dipy_kronsc.workflows._study.derivatives import run_study
 from dipy_kronsc.workflows._subject.denoised import DenoisedScan
 from dipy_kronsc.workflows._subject.odfs import Odfs
-from dipy_kronsc.workflows._subject.products import Options, Product, Usual
-
-_STUDY_ARGUMENTS = (
-    "self",
-    "bids_dir",
-    "output_dir",
-    "analysis_level",
-    "participant_label",
-    "keep_rician_floor",
+from dipy_kronsc.workflows._subject.options import (
+    DenoiseOptions,
+    OdfOptions,
+    Usual,
 )
+from dipy_kronsc.workflows._subject.products import Product
 
 
 class _KronscFlow(Workflow):
-    def _run(self, product: type[Product], arguments: dict[str, Any]) -> None:
+    def _run(self, product: Product, given: Patterns) -> None:
         # DIPY's own iterator pairs subjects unchecked, lets outputs collide, and
         # treats existing outputs as success, so the planning is done here.
-        options = Options(
-            **{name: value for name, value in arguments.items() if name != "self"}
-        )
-        jobs = plan_jobs(product, options, self._output_strategy, self._mix_names)
+        jobs = plan_jobs(product, given, self._output_strategy, self._mix_names)
         self.last_generated_outputs = dict(jobs[-1].outputs)
-        run_cohort(jobs, options, overwrite=self._force_overwrite)
+        run_cohort(jobs, product.options, overwrite=self._force_overwrite)
 
 
 class ReconstKronscFlow(_KronscFlow):
@@ -113,7 +105,8 @@ class ReconstKronscFlow(_KronscFlow):
         For noisy or short scans, add --shifts 8 --remove_rician_floor
         --odf solid_angle.
         """
-        self._run(Odfs, locals())
+        given = Patterns(input_files, bvalues_files, bvectors_files, mask_files)
+        self._run(Odfs(OdfOptions.of(locals())), given)
 
 
 class DenoiseKronscFlow(_KronscFlow):
@@ -180,7 +173,8 @@ class DenoiseKronscFlow(_KronscFlow):
         The result keeps the input's header and volume order. Outside a given
         mask it is zero; outside a computed one it keeps the input's values.
         """
-        self._run(DenoisedScan, locals())
+        given = Patterns(input_files, bvalues_files, bvectors_files, mask_files)
+        self._run(DenoisedScan(DenoiseOptions.of(locals())), given)
 
 
 class BidsKronscFlow(Workflow):
@@ -239,16 +233,12 @@ class BidsKronscFlow(Workflow):
         check_choice("analysis_level", analysis_level, ["participant"])
         if remove_rician_floor and keep_rician_floor:
             raise ValueError("Give remove_rician_floor or keep_rician_floor, not both.")
-        for name in _STUDY_ARGUMENTS:
-            del flags[name]
         # The rest is said in the flags of dipy_fit_kronsc. None leaves it to the scan.
         flags["remove_rician_floor"] = (
             False if keep_rician_floor else remove_rician_floor or None
         )
         flags |= dict.fromkeys(["save_mrtrix", "save_sigma", "save_quality"], True)
-        options = Options(
-            **flags, sigma_files=None, phase_files=None, extract_pam_values=False
-        )
+        options = OdfOptions.of(flags)
         labels = participant_label or []
         jobs = run_study(
             Path(bids_dir).resolve(),

@@ -41,7 +41,8 @@ _FLAGS = {
     "angular": ("string", "auto, ridgelets, fibers or sh."),
     "lam": (
         "float",
-        "The l1 weight, in image units. By default 3 times the noise level.",
+        "The l1 weight, in image units. By default 3 times the noise level, and a "
+        "second pass follows.",
     ),
     "atoms_per_voxel": ("float", "The sparsity to reach, in place of --lam."),
     "sigma": ("float", "The noise level. By default it is estimated."),
@@ -74,7 +75,10 @@ _FLAGS = {
         "Fit the true signal, not the mean noisy magnitude.",
     ),
     "keep_rician_floor": ("bool", "Fit the mean noisy magnitude, as it was measured."),
-    "repair_outliers": ("bool", "Fit again without the slices that lost signal."),
+    "repair_outliers": (
+        "bool",
+        "Leave the slices that lost signal out of the fit, which fills them in.",
+    ),
     "tol": ("float", "The solver's relative tolerance."),
     "max_iter": ("int", "The solver's most iterations."),
     "num_threads": (

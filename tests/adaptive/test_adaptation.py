@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 from scipy.special import eval_legendre
 
 from dipy_kronsc import JointSpatialAngularModel as Model
-from dipy_kronsc._adaptive import interpolation as target
-from dipy_kronsc._adaptive.spectrum import Process, Spectrum, estimate_spectrum
+from dipy_kronsc._adaptive.process import GaussianProcess
+from dipy_kronsc._adaptive.spectrum import Spectrum, estimate_spectrum
 from dipy_kronsc.angular import Ridgelets
 from dipy_kronsc.io import read_scan
 from dipy_kronsc.phantom import make_phantom
@@ -86,18 +86,16 @@ def test_a_real_scan_cut_short_predicts_its_other_volumes():
     assert errors[0] < peer < errors[1]
 
 
-def test_the_atoms_interpolate_only_where_they_do_it_better(monkeypatch, rng):
+def test_the_atoms_interpolate_only_where_they_do_it_better(rng):
     """Sharp, clean fibres are left to the atoms; volumes with artefacts are not."""
-    choices, choose = [], target._atoms_win
-    monkeypatch.setattr(
-        target, "_atoms_win", lambda *a: choices.append(choose(*a)) or choices[-1]
-    )
+    choices = []
     sharp = make_phantom((24, 24, 6), table((3000, 16)), snr=50, fa=(0.9, 0.9, 0.9))
     blunt = make_phantom((24, 24, 6), table((1000, 16)), snr=50, fa=(0.4, 0.4, 0.4))
     blotches = rng.normal(1, 0.05, (6, 6, 1, 17)).repeat(4, 0).repeat(4, 1)
     for scan, data in ((sharp, sharp.data), (blunt, blunt.data * blotches)):
-        Model(scan.gtab, angular="fibers").fit(data, mask=scan.mask)
-    assert choices == [True, False]
+        fit = Model(scan.gtab, angular="fibers").fit(data, mask=scan.mask)
+        choices.append(fit.interpolation)
+    assert choices == ["atoms", "gaussian_process"]
 
 
 @pytest.mark.parametrize(("ratio", "white"), [(0.02, 0.3), (0.3, 0.1), (0.1, 2)])
@@ -118,18 +116,18 @@ def test_the_spectrum_of_a_gaussian_process_is_recovered(ratio, white, rng):
     assert blunt[1] < 0.03 * blunt[0]
 
 
-def test_the_process_carries_a_fibre_from_twelve_directions():
+def test_the_process_interpolates_a_fibre_from_twelve_directions():
     seen, wanted = table((1000, 12)), table((1000, 50))
-    process = Process(
+    process = GaussianProcess(
         Spectrum(0.02 ** np.arange(4), 0), seen.bvecs[1:], wanted.bvecs[1:]
     )
     signal = fibre_signal(seen, [1, 2, 3])[None, 1:]
-    trusted, doubted = (
-        process.carry(signal, process.precisions(np.array([d])), np.ones(1))[0]
+    clean, noisy = (
+        process.interpolate(signal, process.precisions(np.array([d])), np.ones(1))[0]
         for d in (0, 1e4)
     )
-    assert relative_error(trusted, fibre_signal(wanted, [1, 2, 3])[1:]) < 0.025
-    assert doubted.std() < 0.01 * trusted.std()
+    assert relative_error(clean, fibre_signal(wanted, [1, 2, 3])[1:]) < 0.025
+    assert noisy.std() < 0.01 * clean.std()
 
 
 @pytest.mark.parametrize("shifts", [1, 4])
@@ -197,3 +195,36 @@ def test_artefacts_of_single_volumes_are_smoothed_over(rng):
     data = scan.data * blotches
     fitted = Model(scan.gtab).fit(data, mask=scan.mask).predict()
     assert signal_error(fitted, scan) < 0.75 * signal_error(data, scan)
+
+
+def test_a_thin_bundle_is_not_smoothed_like_the_artefacts_around_it(rng):
+    gtab, (x, y, z) = table((1000, 16)), np.indices((24, 24, 8))
+    tube = (x == y) & (z == 3)
+    truth = np.where(
+        tube[..., None],
+        fibre_signal(gtab, [1, 1, 0]),
+        1000 * np.exp(-0.8e-3 * gtab.bvals),
+    )
+    blotches = rng.normal(1, 0.04, (6, 6, 1, 17)).repeat(4, 0).repeat(4, 1)
+    fit = Model(gtab).fit(rician(truth * blotches, 30, rng))
+    assert fit.interpolation == "gaussian_process"
+    assert TensorModel(gtab).fit(fit.predict()[tube]).fa.mean() > 0.7
+
+
+def test_six_directions_are_not_taken_for_the_bluntest_or_sharpest_tissue():
+    """They cannot tell degree 4 from noise, so the prior must decide."""
+    ratios = []
+    for seed in range(4):
+        scan = make_phantom((12, 12, 4), table((1500, 6)), snr=30, seed=seed)
+        signal = scan.data[scan.mask][:, 1:]
+        powers = estimate_spectrum(signal, scan.gtab.bvecs[1:], attenuation=1.2).powers
+        ratios.append(powers[1] / powers[0])
+    print(ratios)
+    assert 0.05 < min(ratios) <= max(ratios) < 0.15
+
+
+@pytest.mark.parametrize("sigma", [1e-4, 0.01])
+def test_a_tiny_noise_level_gives_the_data_back(sigma):
+    scan = make_phantom((16, 16, 6), table((1000, 30)), snr=None)
+    fit = Model(scan.gtab, sigma=sigma).fit(scan.data, scan.mask)
+    assert signal_error(fit.predict(), scan) < 0.01

@@ -6,8 +6,8 @@ from helpers import relative_error, table
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import JointSpatialAngularModel as Model
-from dipy_kronsc._damage.b0s import denoised_b0s
 from dipy_kronsc._damage.outliers import describe_outliers, find_outliers
+from dipy_kronsc._fitting.denoised_b0s import denoised_b0s
 from dipy_kronsc._samples.samples import gather_samples
 from dipy_kronsc.phantom import make_phantom
 

@@ -124,3 +124,12 @@ def test_b0s_are_weighted_too():
 def test_bad_weights_are_explained(options, weights, message, phantom):
     with pytest.raises(ValueError, match=message):
         Model(phantom.gtab, **options).fit(phantom.data, phantom.mask, weights=weights)
+
+
+def test_only_the_ratios_of_weights_matter_to_the_default_fit(phantom, fit, rng):
+    weights = np.where(rng.random(phantom.data.shape) < 0.1, 0.3, 1)
+    whole, quarter = (
+        fit.model.fit(phantom.data, phantom.mask, weights=scale * weights).predict()
+        for scale in (1, 0.25)
+    )
+    assert relative_error(quarter, whole) < 1e-4

@@ -6,7 +6,7 @@ import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from dipy_kronsc._utils.parallel import kernel
+from dipy_kronsc._kernels.compiler import kernel
 
 
 def double(value):
@@ -22,7 +22,7 @@ def comes_from_the_cache():
     """Run the kernel as a new process would."""
     compiled = kernel(double)
     assert compiled(21) == 42
-    return bool(compiled.stats.cache_hits)
+    return bool(compiled.compiled.stats.cache_hits)
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_code_saved_under_the_name_of_another_signature_is_not_run(tmp_path):
 def test_a_change_to_an_imported_subroutine_compiles_again(tmp_path):
     (package := tmp_path / "kernels").mkdir()
     (package / "outer.py").write_text(
-        "from dipy_kronsc._utils.parallel import kernel\n"
+        "from dipy_kronsc._kernels.compiler import kernel\n"
         "from kernels.inner import number\n"
         "@kernel\ndef run(): return number()\n"
     )

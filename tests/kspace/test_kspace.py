@@ -15,6 +15,7 @@ from sklearn.linear_model import Lasso
 
 from dipy_kronsc import ConvergenceWarning, load_fit
 from dipy_kronsc import JointSpatialAngularModel as Model
+from dipy_kronsc._tuning import TUNING
 from dipy_kronsc.phantom import make_phantom
 
 SCAN = make_phantom((24, 24, 2), table((1500, 24)), snr=None)
@@ -212,6 +213,20 @@ def test_bad_input_is_explained(kspace, sampled, arguments, message):
 def test_a_b0_that_does_not_converge_is_a_warning(rng, monkeypatch):
     arguments = measure(SCAN.truth, rng), some_lines(rng)
     assert fit_phantom(*arguments).converged
-    monkeypatch.setattr("dipy_kronsc._fitting.kspace._B0_STEPS", 5)
+    monkeypatch.setattr("dipy_kronsc._kspace.b0._STEPS", 5)
     with pytest.warns(ConvergenceWarning, match="b0 image did not converge"):
         assert not fit_phantom(*arguments).converged
+
+
+def test_a_b0_that_is_sampled_in_full_is_kept_as_it_was_measured(rng):
+    images, lines = SCAN.truth + rng.normal(0, SIGMA, SHAPE), some_lines(rng)
+    lines[..., 0] = True
+    b0 = fit_phantom(to_kspace(images), lines).predict()[..., 0]
+    assert_allclose(b0[SCAN.mask], images[SCAN.mask][:, 0], rtol=1e-4)
+
+
+def test_the_filter_is_repeated_until_it_has_filled_the_gaps(rng, monkeypatch):
+    arguments = measure(SCAN.truth, rng), some_lines(rng)
+    usual = signal_error(fit_phantom(*arguments).predict(), SCAN)
+    monkeypatch.setitem(vars(TUNING), "filtered_steps", 1)
+    assert usual < 0.93 * signal_error(fit_phantom(*arguments).predict(), SCAN)

@@ -6,9 +6,9 @@ from helpers import fibre_signal, signal_error, table
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import JointSpatialAngularModel as Model
-from dipy_kronsc._noise import noise as thresholds
+from dipy_kronsc._noise import noise as noise_stage
 from dipy_kronsc._noise.noise_map import Quiet, band_gains
-from dipy_kronsc._samples.coarse_grid import Cells
+from dipy_kronsc._samples.coarse_grid import CoarseGrid
 from dipy_kronsc.phantom import make_phantom
 from dipy_kronsc.spatial import Haar
 
@@ -54,20 +54,20 @@ def test_thresholds_that_know_the_correlation_do_better(monkeypatch):
         return signal_error(fit.predict(), scan)
 
     knowing = error()
-    monkeypatch.setattr(thresholds, "band_gains", lambda *_: [1.0])
+    monkeypatch.setattr(noise_stage, "band_gains", lambda *_: [1.0])
     assert knowing < 0.9 * error()
 
 
 @pytest.mark.parametrize("shape", [(9, 8, 7), (11, 6), (1, 5, 1)])
 def test_local_means_keep_a_constant_on_any_mask(shape, rng):
     mask = rng.random(shape) < 0.6
-    assert_allclose(Cells(mask).nearby(np.full(mask.sum(), 3.0)), 3, rtol=1e-6)
+    assert_allclose(CoarseGrid(mask).local_mean(np.full(mask.sum(), 3.0)), 3, rtol=1e-6)
 
 
-def test_cells_interpolate_a_ramp():
+def test_coarse_voxels_interpolate_a_ramp():
     ramp = np.indices((12, 10, 8)).T @ [1.0, -2, 3]
-    cells = Cells(np.ones((12, 10, 8), bool))
-    rebuilt = cells.spread(cells.mean(ramp.T.ravel())).reshape(12, 10, 8)
+    grid = CoarseGrid(np.ones((12, 10, 8), bool))
+    rebuilt = grid.upsample(grid.mean(ramp.T.ravel())).reshape(12, 10, 8)
     assert_allclose(rebuilt[1:-1, 1:-1, 1:-1], ramp.T[1:-1, 1:-1, 1:-1], atol=1e-9)
 
 
@@ -77,3 +77,11 @@ def test_fibres_that_leak_into_the_quiet_channels_are_not_noise(rng):
     truth[:, :12] = np.apply_along_axis(lambda a: fibre_signal(gtab, a), -1, axes)
     fit = Model(gtab).fit(truth + rng.normal(0, 25, truth.shape))
     assert np.median(fit.noise_map[:, :12]) == pytest.approx(25, rel=0.15)
+
+
+def test_a_spike_does_not_raise_the_noise_map_around_it():
+    scan = make_phantom((24, 24, 8), table((1000, 30)), snr=30)
+    data = scan.data.copy()
+    data[12, 12, 4, 5] += 100 * scan.sigma
+    noise_map = Model(scan.gtab).fit(data, scan.mask).noise_map
+    assert noise_map.max() < 1.25 * scan.sigma

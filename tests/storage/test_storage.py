@@ -54,6 +54,9 @@ def test_a_fit_comes_back_identical(case, tmp_path):
         "mask",
         "noise_map",
         "lam",
+        "final_lam",
+        "interpolation",
+        "outliers",
         "sigma",
         "converged",
         "affine",
@@ -161,3 +164,34 @@ def test_a_failed_save_keeps_the_earlier_file(fit, tmp_path):
     with pytest.raises(FileNotFoundError, match="folder does not exist"):
         fit.save(tmp_path / "missing" / "fit.h5")
     assert contents(tmp_path) == before
+
+
+def test_the_outliers_are_saved(phantom, tmp_path):
+    data = phantom.data.copy()
+    data[:, :, 2, 9] *= 0.3
+    Model(phantom.gtab, repair_outliers=True).fit(data, phantom.mask).save(
+        tmp_path / "f"
+    )
+    assert np.argwhere(load_fit(tmp_path / "f").outliers).tolist() == [[2, 9]]
+
+
+def test_a_file_is_stamped_with_the_newest_version_that_has_a_fixture(fit, tmp_path):
+    """Or an older release would open it, and silently pass over what is new."""
+    fit.save(tmp_path / "fit.h5")
+    newest = max(int(path.name[1]) for path in DATA.glob("v?_*.h5"))
+    with h5py.File(tmp_path / "fit.h5") as file:
+        assert file.attrs["version"] == newest
+
+
+def test_older_files_tell_the_final_lam_only_after_one_pass():
+    one, two = (load_fit(DATA / f"{name}.h5") for name in ("v1_curvelet", "v2_default"))
+    assert one.final_lam == one.lam > 0
+    assert (two.final_lam, two.interpolation) == (None, None)
+
+
+def test_version_3_files_stay_readable():
+    """Never regenerate these files either."""
+    fit, expected = load_fit(DATA / "v3_default.h5"), np.load(DATA / "v3_expected.npz")
+    assert_allclose(fit.predict(), expected["default_signal"], atol=1e-2)
+    assert_allclose(fit.shm_coeff, expected["default_odf"], atol=1e-4)
+    assert (fit.lam, fit.final_lam, fit.interpolation) == (120, 20, "gaussian_process")

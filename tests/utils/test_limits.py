@@ -1,6 +1,8 @@
 """Cores and memory, as containers, SLURM and the environment limit them."""
 
 import os
+import subprocess
+import sys
 import threading
 import time
 
@@ -8,7 +10,12 @@ import pytest
 
 from dipy_kronsc._utils import cgroups
 from dipy_kronsc._utils.memory import memory_limit, memory_shared_by, require_memory
-from dipy_kronsc._utils.parallel import map_blocks, thread_count, thread_limit
+from dipy_kronsc._utils.parallel import (
+    available_cores,
+    map_blocks,
+    thread_count,
+    thread_limit,
+)
 
 JOB = "system.slice/slurmstepd.scope/job_7"
 OLD_JOB = "slurm/uid_1/job_7"
@@ -130,3 +137,37 @@ def test_an_error_is_raised_once_the_running_blocks_have_ended(caller_fails):
         with pytest.raises(ZeroDivisionError):
             map_blocks(run, 1000, 1)
         assert 1 <= len(ended) < 500
+
+
+OVERLAPPING = """
+import threading
+from threadpoolctl import threadpool_info
+from dipy_kronsc._utils.parallel import thread_limit
+
+def show():
+    print(max(p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"))
+
+def later_and_longer():
+    with thread_limit(1):
+        entered.set()
+        leave.wait(30)
+        show()
+
+entered, leave = threading.Event(), threading.Event()
+other = threading.Thread(target=later_and_longer)
+show()
+with thread_limit(1):
+    other.start()
+    entered.wait(30)
+leave.set()
+other.join()
+show()
+"""
+
+
+@pytest.mark.skipif(available_cores() < 2, reason="BLAS has one thread anyway")
+def test_blas_gets_its_threads_back_when_the_last_of_overlapping_fits_ends():
+    two = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"], "2")
+    command = [sys.executable, "-c", OVERLAPPING]
+    printed = subprocess.check_output(command, env=os.environ | two, text=True)
+    assert printed.split() == ["2", "1", "2"]

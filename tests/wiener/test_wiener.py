@@ -3,11 +3,11 @@ import pytest
 from helpers import relative_error
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dipy_kronsc._kernels.lanes import padded
+from dipy_kronsc._kernels.arrays import padded
 from dipy_kronsc._utils.parallel import thread_limit
 from dipy_kronsc._wiener import filter as wiener
 from dipy_kronsc._wiener import patches
-from dipy_kronsc._wiener.kernel import LANES, add_noise, plain_add_noise
+from dipy_kronsc._wiener.kernel import LANES, plain_subtract_noise, subtract_noise
 
 SHAPES = [(14, 15, 13), (21, 1, 17), (40,), (1, 1)]
 
@@ -63,8 +63,8 @@ def test_the_kernel_is_the_plain_filter(shape, n_channels, rng):
     variance, members = rng.uniform(0.2, 3, mask.sum()), np.concatenate(slabs(mask, 3))
     plain = np.ones_like(signal)
     tuned, *wide = (padded(rows, LANES, np.float32) for rows in (plain, signal, pilot))
-    add_noise(tuned, -0.4, *wide, variance, members, n_channels)
-    plain_add_noise(plain, -0.4, signal, pilot, variance, members)
+    subtract_noise(tuned, 0.4, *wide, variance, members, n_channels)
+    plain_subtract_noise(plain, 0.4, signal, pilot, variance, members)
     assert_allclose(tuned[:, :n_channels], plain, atol=5e-4)
     assert not tuned[:, n_channels:].any()
 
@@ -84,6 +84,14 @@ def test_the_filter_is_two_rounds_of_the_plain_one(rng):
     sigma, guide = rng.uniform(0.5, 2, mask.sum()), pilot
     for n_tilings in (3, 9):
         members, filtered = np.concatenate(slabs(mask, n_tilings)), signal.copy()
-        plain_add_noise(filtered, -1 / n_tilings, signal, guide, sigma**2, members)
+        plain_subtract_noise(filtered, 1 / n_tilings, signal, guide, sigma**2, members)
         guide = filtered
     assert_allclose(wiener.local_wiener(signal, pilot, sigma, mask), guide, atol=2e-4)
+
+
+def test_far_above_the_noise_the_filter_returns_the_data(rng):
+    # More channels than a patch has voxels, so only the identity keeps it invertible.
+    mask = np.ones((6, 6, 6), bool)
+    signal = rng.normal(500, 100, (mask.size, 40)).astype(np.float32)
+    filtered = wiener.local_wiener(signal, signal, np.full(mask.size, 0.01), mask)
+    assert relative_error(filtered, signal) < 1e-3

@@ -287,3 +287,24 @@ def test_a_bad_request_writes_nothing(
     before = contents(tmp_path)
     assert _cli.bids(arguments.split()) == 1
     assert message in capsys.readouterr().err and contents(tmp_path) == before
+
+
+def test_a_scan_takes_the_most_specific_mask_that_applies(tmp_path):
+    scans = [f"sub-1/dwi/sub-1_acq-{acq}_run-1_dwi.nii" for acq in "abc"]
+    root = raw_dataset(tmp_path, *scans)
+    for entities in ("", "_acq-a", "_acq-a_run-1", "_acq-b", "_acq-b_run-2"):
+        put(root, f"sub-1/dwi/sub-1{entities}_mask.nii", DATA[..., 0])
+    found = [scan.inputs["mask"].name for scan in find_scans(root, [], 50).scans]
+    assert found == [f"sub-1{e}_mask.nii" for e in ("_acq-a_run-1", "_acq-b", "")]
+
+
+def test_a_repaired_scan_has_no_warning_but_is_still_to_be_checked(tmp_path):
+    root = raw_dataset(tmp_path / "in", "sub-1/dwi/sub-1_dwi.nii")
+    data = (DATA + np.where(GTAB.b0s_mask, 1500, 600)).astype("f4")
+    data[:, :, 2, 9] *= 0.3
+    put(root, "sub-2/dwi/sub-2_dwi.nii", data)
+    out = tmp_path / "out"
+    BidsKronscFlow().run(root, out, "participant", shifts=1, repair_outliers=True)
+    assert not json.loads(next(out.rglob("sub-2*report.json")).read_text())["warnings"]
+    states = [text for text in Page(out / "report.html").all("td") if text.isalpha()]
+    assert states == ["check", "fine"]

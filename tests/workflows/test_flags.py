@@ -362,3 +362,10 @@ def test_eddys_outliers_are_left_out_whatever_they_hold(command, dropout, phanto
     assert not report["warnings"] and "--weight_files" in report["repeat"]
     assert_array_equal(saved.mask, phantom.mask)
     assert level_of_the_dropout(saved.predict(), phantom) == pytest.approx(1, abs=0.06)
+
+
+@both_commands
+def test_the_report_tells_of_both_passes(command, small):
+    saved, report = run(command, small, "--shifts 1 --sigma 60")
+    assert (report["lam"], report["final_lam"]) == (180, 30)
+    assert report["interpolation"] == saved.interpolation is not None

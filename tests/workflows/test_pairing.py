@@ -56,6 +56,8 @@ def test_each_image_gets_its_own_file(patterns, files, paired):
         ("*_dwi *_mask", "ann_dwi bob_mask", "ann_dwi", "bob_mask"),
         ("d/* m/*", "d/a_dwi d/b_dwi m/b_mask m/c_mask", "a_dwi", "c_mask"),
         ("d/* m/*", "d/ann_1 d/ann_2 m/bob_1 m/bob_2", "ann_1", "bob_1"),
+        ("d/* m/*", "d/ann_1 d/bob_1 m/ann_2 m/bob_2", "ann_1", "ann_2"),
+        ("d/* m/*", "d/1_ann d/1_bob m/2_ann m/2_bob", "1_ann", "2_ann"),
         ("*/*/d */*/m", "a/v1/d a/v2/m b/v1/d b/v1/m", "a/v1/d", "a/v2/m"),
         (
             "sub-*/ses-*/d m/sub-*",

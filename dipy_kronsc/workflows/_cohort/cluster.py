@@ -25,12 +25,14 @@ from distributed import Client, KilledWorker, LocalCluster, get_client, get_work
 from dipy_kronsc._utils.atomic import clear_abandoned_drafts
 from dipy_kronsc._utils.memory import memory_shared_by
 from dipy_kronsc._utils.parallel import available_cores, default_threads, thread_limit
-from dipy_kronsc.workflows._subject.job import Job, Outcome, describe_error
-from dipy_kronsc.workflows._subject.products import Options
+from dipy_kronsc.workflows._subject.job import Job, JobResult, describe_error
+from dipy_kronsc.workflows._subject.options import (
+    Options,
+)
 
 logger = logging.getLogger("dipy_kronsc")
 
-Attempt = Callable[[Job], Outcome]
+Attempt = Callable[[Job], JobResult]
 
 _CONNECT_SECONDS = 15
 _USUAL_WAIT = 30  # seconds without a worker
@@ -54,14 +56,14 @@ class _ClusterLostError(Exception):
 
 def run_on_cluster(
     attempt: Attempt, jobs: list[Job], options: Options
-) -> Generator[tuple[Job, Outcome], None, None]:
-    """Yield every job once, with its outcome, as it ends."""
+) -> Generator[tuple[Job, JobResult], None, None]:
+    """Yield every job once, with its result, as it ends."""
     with ExitStack() as stack:
         for job in jobs:  # runs last, when our own workers are gone
             stack.callback(clear_abandoned_drafts, job.outputs.values())
         address, share = options.scheduler, None
         if address is None:
-            n_workers = min(options.workers, len(jobs))
+            n_workers = min(options.workers or 1, len(jobs))
             n_threads = min(max(available_cores() // n_workers, 1), default_threads())
             share = Share(n_workers, n_threads)
             address = stack.enter_context(_local_cluster(n_workers)).scheduler_address
@@ -130,7 +132,7 @@ class _Run:
         self.deadline = time.monotonic() + (worker_wait or math.inf)
         self.has_workers = True
 
-    def all_rounds(self, jobs: list[Job]) -> Iterator[tuple[Job, Outcome]]:
+    def all_rounds(self, jobs: list[Job]) -> Iterator[tuple[Job, JobResult]]:
         """Run all at once; the lost ones one to a worker; those still lost alone."""
         left = {job.name: job for job in jobs}
         cause = (
@@ -139,11 +141,11 @@ class _Run:
         )
         try:
             for most in (math.inf, None, 1):
-                for job, outcome in self._round(list(left.values()), most):
+                for job, result in self._round(list(left.values()), most):
                     del left[job.name]
-                    for message in outcome.warnings:
+                    for message in result.warnings:
                         logger.warning("%s: %s", job.name, message)
-                    yield job, outcome
+                    yield job, result
         except _ClusterLostError as error:
             cause = str(error)
         except Exception as error:
@@ -151,7 +153,7 @@ class _Run:
                 raise
             cause = "The connection to the Dask scheduler was lost."
         self.stop()
-        yield from ((job, Outcome(cause, [])) for job in left.values())
+        yield from ((job, JobResult(cause, [])) for job in left.values())
 
     def stop(self) -> None:
         """Withdraw what is unfinished, so that no worker will replace a file."""
@@ -163,7 +165,7 @@ class _Run:
 
     def _round(
         self, jobs: list[Job], most: float | None
-    ) -> Iterator[tuple[Job, Outcome]]:
+    ) -> Iterator[tuple[Job, JobResult]]:
         """Yield the jobs that end. `most` run at once; None means one per worker."""
         waiting = deque(jobs)
         self.client.set_metadata(self.name, {})
@@ -177,8 +179,8 @@ class _Run:
             is_over = not self.has_workers and time.monotonic() > self.deadline
             for future in [f for f in self.pending if f.done() or is_over]:
                 job = self.pending.pop(future)
-                if outcome := self._outcome(future):
-                    yield job, outcome
+                if result := self._result(future):
+                    yield job, result
                 elif not is_over:
                     logger.warning("A worker was lost, and with it %s.", job.name)
                 future.release()
@@ -202,14 +204,14 @@ class _Run:
         self.has_workers = bool(count)
         return count
 
-    def _outcome(self, future: Any) -> Outcome | None:
+    def _result(self, future: Any) -> JobResult | None:
         note = self.client.get_metadata([self.name, future.key], None)
         if note not in (None, _STARTED):
-            return Outcome(note[0], list(note[1]))
+            return JobResult(note[0], list(note[1]))
         error = future.exception() if future.status == "error" else None
         if error is None or isinstance(error, KilledWorker):
             return None
-        return Outcome(f"A worker could not run it: {describe_error(error)}", [])
+        return JobResult(f"A worker could not run it: {describe_error(error)}", [])
 
 
 def _task(attempt: Attempt, job: Job, run: str, share: Share | None) -> None:
@@ -235,9 +237,9 @@ def _task(attempt: Attempt, job: Job, run: str, share: Share | None) -> None:
             return
         client.set_metadata([run, key], _STARTED)
         with memory_shared_by(share.n_workers), thread_limit(share.n_threads):
-            outcome = attempt(replace(job, confirm=confirm))
+            result = attempt(replace(job, confirm=confirm))
         if is_wanted():
-            client.set_metadata([run, key], list(outcome))
+            client.set_metadata([run, key], list(result))
 
 
 def _worker_threads(worker: Any) -> int:

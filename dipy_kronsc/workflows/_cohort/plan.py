@@ -5,16 +5,21 @@ import os
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 from dipy.workflows.multi_io import concatenate_inputs
 
+from dipy_kronsc._utils.atomic import PathLike
 from dipy_kronsc._utils.checks import check_choice
 from dipy_kronsc.io._images import is_image_name
 from dipy_kronsc.io._mrtrix import sidecar_path
 from dipy_kronsc.workflows._cohort.pairing import expand, pair
 from dipy_kronsc.workflows._subject.job import Job
+from dipy_kronsc.workflows._subject.options import (
+    Options,
+)
 from dipy_kronsc.workflows._subject.process import INPUT_FLAGS
-from dipy_kronsc.workflows._subject.products import Options, Paths, Product
+from dipy_kronsc.workflows._subject.products import Paths, Product
 
 _IMAGE = (".nii", ".nii.gz")
 _SUFFIXES = {"out_pam": (".pam5",), "out_quality": (".png", ".pdf", ".svg", ".jpg")}
@@ -22,21 +27,30 @@ _ANY_SUFFIX = ("out_sphere", "out_bval", "out_bvec", "out_fit", "out_report")
 _LONGEST_NAME = 255  # bytes, on nearly every file system
 
 
+class Patterns(NamedTuple):
+    """A command's positional arguments: names of files, or wildcards."""
+
+    dwi: PathLike
+    bvals: PathLike
+    bvecs: PathLike | None
+    mask: PathLike | None
+
+
 def plan_jobs(
-    kind: type[Product], options: Options, strategy: str, mix_names: bool
+    product: Product, given: Patterns, strategy: str, mix_names: bool
 ) -> list[Job]:
     """Check all that can be checked without reading a scan, and list the jobs."""
     check_choice("out_strat", strategy, ("absolute", "append", "prepend"))
-    product = kind(options)
-    subjects = _match_subjects(options)
+    options = product.options
+    subjects = _match_subjects(given, options)
     names = {}
     for flag in product.output_flags(has_mask="mask" in subjects[0]):
-        names[flag] = Path(getattr(options, flag))
+        names[flag] = Path(options.output_names[flag])
         suffixes = _SUFFIXES.get(flag, _IMAGE)
         if flag not in _ANY_SUFFIX and not names[flag].name.endswith(suffixes):
             raise ValueError(
                 f"{flag} must end in {' or '.join(suffixes)}, unlike "
-                f"{getattr(options, flag)!r}."
+                f"{options.output_names[flag]!r}."
             )
         if flag == "out_mrtrix":
             names["out_mrtrix_json"] = sidecar_path(names[flag])
@@ -52,7 +66,7 @@ def plan_jobs(
         jobs.append(Job(product, inputs, outputs))
     refuse_collisions(
         jobs,
-        getattr(product, "target", []),
+        product.other_inputs(),
         "Give each its own name; for several subjects use --out_strat append or "
         "prepend, or --mix_names.",
     )
@@ -73,14 +87,14 @@ def refuse_collisions(jobs: list[Job], other_inputs: list[Path], advice: str) ->
             raise ValueError(f"{count} outputs would collide at {path}. {advice}")
 
 
-def _match_subjects(options: Options) -> list[Paths]:
+def _match_subjects(given: Patterns, options: Options) -> list[Paths]:
     patterns = {
-        "bvals": options.bvalues_files,
-        "bvecs": options.bvectors_files,
-        "mask": options.mask_files,
+        "bvals": given.bvals,
+        "bvecs": given.bvecs,
+        "mask": given.mask,
         **{role: getattr(options, flag) for role, flag in INPUT_FLAGS.items()},
     }
-    images = expand(options.input_files)
+    images = expand(given.dwi)
     paths = {"dwi": [image.path for image in images]}
     for role, pattern in patterns.items():
         if pattern is None:
@@ -91,7 +105,7 @@ def _match_subjects(options: Options) -> list[Paths]:
         if Path(pattern).is_file():  # one named file serves every subject
             paths[role] = [partners[0].path] * len(images)
         else:
-            paths[role] = pair(images, partners, (options.input_files, pattern))
+            paths[role] = pair(images, partners, (given.dwi, pattern))
     return [
         {role: files[index] for role, files in paths.items()}
         for index in range(len(images))
@@ -109,12 +123,12 @@ def _output_folder(image: Path, out_dir: Path, strategy: str) -> Path:
 
 
 def _mixed_prefix(inputs: Paths, names: Iterable[Path]) -> str:
-    """Return all the input names, as DIPY joins them, or as much as has room."""
-    room = _LONGEST_NAME - max(len(os.fsencode(name.name)) for name in names)
+    """Return all the input names, as DIPY joins them, or as much of them as fits."""
+    longest = _LONGEST_NAME - max(len(os.fsencode(name.name)) for name in names)
     for paths in (inputs.values(), [inputs["dwi"]]):
         prefix = concatenate_inputs([[path] for path in paths])[0]
-        if len(os.fsencode(prefix)) <= room:
+        if len(os.fsencode(prefix)) <= longest:
             return prefix
     digest = hashlib.sha256(os.fsencode(prefix)).hexdigest()[:8]
-    start = os.fsencode(prefix)[: max(room - 11, 0)].decode(errors="ignore")
+    start = os.fsencode(prefix)[: max(longest - 11, 0)].decode(errors="ignore")
     return f"{start}_{digest}__"

@@ -9,12 +9,14 @@ from contextlib import closing
 from dipy_kronsc._utils.checks import check_count, check_positive
 from dipy_kronsc.workflows._subject.job import (
     Job,
-    Outcome,
+    JobResult,
     describe_error,
     is_from_first_release,
 )
+from dipy_kronsc.workflows._subject.options import (
+    Options,
+)
 from dipy_kronsc.workflows._subject.process import process
-from dipy_kronsc.workflows._subject.products import Options
 
 logger = logging.getLogger("dipy_kronsc")
 
@@ -25,11 +27,11 @@ def run_cohort(
     *,
     overwrite: bool,
     prepare: Callable[[], None] | None = None,
-    conclude: Callable[[dict[str, Outcome]], None] | None = None,
+    conclude: Callable[[dict[str, JobResult]], None] | None = None,
 ) -> None:
     """Process every job that is due; raise at the end if any failed.
 
-    `prepare` is called once nothing stands in the way. `conclude` gets the outcomes
+    `prepare` is called once nothing stands in the way. `conclude` gets the results
     by name, also if some failed; skipped jobs have none.
     """
     on_cluster = _check_cluster_options(options)
@@ -44,24 +46,24 @@ def run_cohort(
         _log_next_step(jobs[0])
         return
 
-    outcomes = {}
+    results = {}
     stream = _on_cluster(due, options) if on_cluster and due else _in_turn(due)
     with closing(stream):  # so that an interrupt stops the cluster at once
-        for job, outcome in stream:
-            outcomes[job.name] = outcome
-            if outcome.error is None:
+        for job, result in stream:
+            results[job.name] = result
+            if result.error is None:
                 logger.info("Finished %s.", job.name)
             else:
-                logger.error("%s failed: %s", job.name, outcome.error)
+                logger.error("%s failed: %s", job.name, result.error)
     if conclude is not None:
-        conclude(outcomes)
-    failures = [name for name, outcome in outcomes.items() if outcome.error is not None]
+        conclude(results)
+    failures = [name for name, result in results.items() if result.error is not None]
     summary = (
         f"Of {len(jobs)} subjects, {len(due) - len(failures)} finished, "
         f"{len(jobs) - len(due)} skipped and {len(failures)} failed"
     )
     if failures:
-        causes = {outcomes[name].error for name in failures}
+        causes = {results[name].error for name in failures}
         cause = f" {causes.pop()}" if len(causes) == 1 else ""
         raise RuntimeError(
             f"{summary}: {', '.join(sorted(failures))}.{cause} Mend that, and rerun "
@@ -111,15 +113,15 @@ def _refuse_existing(jobs: list[Job], skip_finished: bool) -> None:
             )
 
 
-def _attempt(job: Job) -> Outcome:
+def _attempt(job: Job) -> JobResult:
     try:
-        return Outcome(None, process(job))
+        return JobResult(None, process(job))
     except Exception as error:  # whatever one subject does, the others go on
         logger.debug("The traceback for %s:", job.name, exc_info=True)
-        return Outcome(describe_error(error), [])
+        return JobResult(describe_error(error), [])
 
 
-def _in_turn(jobs: list[Job]) -> Generator[tuple[Job, Outcome], None, None]:
+def _in_turn(jobs: list[Job]) -> Generator[tuple[Job, JobResult], None, None]:
     for number, job in enumerate(jobs, start=1):
         logger.info("Subject %d of %d: %s", number, len(jobs), job.name)
         yield job, _attempt(job)
@@ -127,7 +129,7 @@ def _in_turn(jobs: list[Job]) -> Generator[tuple[Job, Outcome], None, None]:
 
 def _on_cluster(
     jobs: list[Job], options: Options
-) -> Generator[tuple[Job, Outcome], None, None]:
+) -> Generator[tuple[Job, JobResult], None, None]:
     try:
         importlib.import_module("distributed")
     except ImportError:

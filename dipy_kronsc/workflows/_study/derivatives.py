@@ -3,6 +3,7 @@
 import hashlib
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +19,12 @@ from dipy_kronsc.io._tables.text import read_text, write_json
 from dipy_kronsc.workflows._cohort.plan import refuse_collisions
 from dipy_kronsc.workflows._cohort.run import run_cohort
 from dipy_kronsc.workflows._study.page import write_page
-from dipy_kronsc.workflows._subject.job import Job, Outcome
+from dipy_kronsc.workflows._subject.job import Job, JobResult
 from dipy_kronsc.workflows._subject.odfs import Odfs
-from dipy_kronsc.workflows._subject.products import Options, Paths, Subject
+from dipy_kronsc.workflows._subject.options import (
+    OdfOptions,
+)
+from dipy_kronsc.workflows._subject.products import Paths, Subject
 
 logger = logging.getLogger("dipy_kronsc")
 
@@ -53,7 +57,7 @@ class BidsMaps(Odfs):
 
     needs_given_phase = False
 
-    def __init__(self, options: Options, root: Path) -> None:
+    def __init__(self, options: OdfOptions, root: Path) -> None:
         super().__init__(options)
         self.root = root
 
@@ -99,12 +103,12 @@ class BidsMaps(Odfs):
 
 
 def run_study(
-    root: Path, out: Path, labels: Sequence[str], options: Options, overwrite: bool
+    root: Path, out: Path, labels: Sequence[str], options: OdfOptions, overwrite: bool
 ) -> list[Job]:
     """Fit the scans of the participants `labels`, or of all; return the jobs."""
     # An MRtrix table is in world axes; a BIDS .bvec always follows FSL's rule.
     products = {
-        has_bvecs: BidsMaps(Options(**vars(options), fsl_bvecs=has_bvecs), root)
+        has_bvecs: BidsMaps(replace(options, fsl_bvecs=has_bvecs), root)
         for has_bvecs in (False, True)
     }
     study = find_scans(root, labels, options.b0_threshold)
@@ -121,10 +125,10 @@ def run_study(
         logger.warning(_UNCORRECTED)
         notes.insert(0, _UNCORRECTED)
 
-    def conclude(outcomes: dict[str, Outcome]) -> None:
+    def conclude(results: dict[str, JobResult]) -> None:
         page = out / _page_name(labels)
         with staged({"page": page}) as drafts:
-            write_page(drafts["page"], root, jobs, outcomes, notes)
+            write_page(drafts["page"], root, jobs, results, notes)
         logger.info("Every scan is shown in %s.", page)
 
     run_cohort(

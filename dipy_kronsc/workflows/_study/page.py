@@ -9,7 +9,7 @@ from typing import Any
 
 from dipy_kronsc import __version__
 from dipy_kronsc.io._bids import read_json
-from dipy_kronsc.workflows._subject.job import Job, Outcome
+from dipy_kronsc.workflows._subject.job import Job, JobResult
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; max-width: 72em;
@@ -68,11 +68,11 @@ def write_page(
     path: Path,
     root: Path,
     jobs: list[Job],
-    outcomes: dict[str, Outcome],
+    results: dict[str, JobResult],
     notes: list[str],
 ) -> None:
-    """Write the page. Jobs without an outcome were finished by an earlier run."""
-    entries = [_entry(job, outcomes.get(job.name), root) for job in jobs]
+    """Write the page. Jobs without a result were finished by an earlier run."""
+    entries = [_entry(job, results.get(job.name), root) for job in jobs]
     entries.sort(key=lambda entry: entry.badness, reverse=True)
     title = escape(f"dipy_kronsc {__version__}: {root.name}")
     states = [entry.state for entry in entries]
@@ -83,7 +83,7 @@ def write_page(
             f"<title>{title}</title>\n<style>{_STYLE}</style>\n<h1>{title}</h1>\n"
             f"<p>Scans, the worst first: {states.count('failed')} failed, "
             f"{states.count('check')} to check, {states.count('fine')} fine.</p>\n"
-            f"{_items(notes)}<table>\n<tr>{_cells('th', _COLUMNS)}</tr>\n"
+            f"{_items(notes)}<table>\n<tr>{_elements('th', _COLUMNS)}</tr>\n"
         )
         page.writelines(_row(number, entry) for number, entry in enumerate(entries))
         page.write("</table>\n")
@@ -91,26 +91,26 @@ def write_page(
         page.write("</html>\n")
 
 
-def _entry(job: Job, outcome: Outcome | None, root: Path) -> _Entry:
-    error = outcome.error if outcome else None
+def _entry(job: Job, result: JobResult | None, root: Path) -> _Entry:
+    error = result.error if result else None
     report = read_json(job.outputs["out_report"]) if error is None else {}
     name = job.inputs["dwi"].relative_to(root).name
     return _Entry(name, error, report, job.outputs["out_quality"])
 
 
-def _cells(tag: str, texts: Any) -> str:
+def _elements(tag: str, texts: Any) -> str:
     return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
 
 
 def _items(texts: list[str], style: str = "") -> str:
-    return f'<ul class="{style}">{_cells("li", texts)}</ul>\n' if texts else ""
+    return f'<ul class="{style}">{_elements("li", texts)}</ul>\n' if texts else ""
 
 
 def _row(number: int, entry: _Entry) -> str:
     return (
         f'<tr><td><a href="#scan{number}">{escape(entry.name)}</a></td>'
         f'<td class="{entry.state}">{entry.state}</td>'
-        f"{_cells('td', entry.figures)}</tr>\n"
+        f"{_elements('td', entry.figures)}</tr>\n"
     )
 
 

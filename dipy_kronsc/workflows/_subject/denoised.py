@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._damage.b0s import denoised_b0s
+from dipy_kronsc._fitting.denoised_b0s import denoised_b0s
 from dipy_kronsc._reconst.model import JointSpatialAngularModel
 from dipy_kronsc.angular._base import check_covers
 from dipy_kronsc.io import Scan
@@ -14,7 +14,10 @@ from dipy_kronsc.io._frames import swap_fsl_axes
 from dipy_kronsc.io._grids import fsl_affine
 from dipy_kronsc.io._images import write_like
 from dipy_kronsc.io._tables.gradients import GradientFiles, read_gradient_files
-from dipy_kronsc.workflows._subject.products import Options, Paths, Product, Subject
+from dipy_kronsc.workflows._subject.options import (
+    DenoiseOptions,
+)
+from dipy_kronsc.workflows._subject.products import Paths, Product, Subject
 
 logger = logging.getLogger("dipy_kronsc")
 
@@ -26,8 +29,9 @@ class DenoisedScan(Product):
     """The fitted signal."""
 
     command = "dipy_denoise_kronsc"
+    options: DenoiseOptions
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: DenoiseOptions) -> None:
         super().__init__(options)
         if options.target_bvecs is not None and options.target_bvals is None:
             raise ValueError("target_bvecs needs target_bvals too.")
@@ -47,13 +51,16 @@ class DenoisedScan(Product):
 
     def own_outputs(self) -> dict[str, bool]:
         has_table = bool(self.target or self.options.shells)
-        has_table |= self.is_named("out_bval") or self.is_named("out_bvec")
+        has_table |= any(map(self.options.is_named, ("out_bval", "out_bvec")))
         return {
             "out_denoised": True,
             "out_bval": has_table,
             "out_bvec": has_table,
             "out_residual": self.options.save_residual,
         }
+
+    def other_inputs(self) -> list[Path]:
+        return self.target
 
     def check(self, scan: Scan, model: JointSpatialAngularModel) -> None:
         if self.target:

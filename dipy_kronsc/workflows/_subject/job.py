@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from dipy_kronsc.workflows._subject.products import Paths, Product
 
 
-class Outcome(NamedTuple):
+class JobResult(NamedTuple):
     """What became of a job: why it failed, if it did, and its warnings."""
 
     error: str | None
@@ -63,7 +63,7 @@ class Job:
             return None
         needed = dict(self.outputs)
         if is_from_first_release(report):
-            if not self.product.is_named("out_fa"):
+            if not self.product.options.is_named("out_fa"):
                 needed.pop("out_fa", None)
             # It mirrored the b-vectors that it wrote for an MRtrix table.
             same &= "bvecs" in self.inputs or "out_bvec" not in needed

@@ -16,7 +16,10 @@ from dipy_kronsc.io._images import write_image
 from dipy_kronsc.io._mrtrix import describe_mrtrix_sh, to_mrtrix
 from dipy_kronsc.io._pam import OUTSIDE, write_pam
 from dipy_kronsc.io._tables.text import write_json
-from dipy_kronsc.workflows._subject.products import Options, Paths, Product, Subject
+from dipy_kronsc.workflows._subject.options import (
+    OdfOptions,
+)
+from dipy_kronsc.workflows._subject.products import Paths, Product, Subject
 
 # The images of dipy_fit_csa: their arrays in the PAM5 file, and their types there.
 _PAM_IMAGES = {
@@ -33,8 +36,9 @@ class Odfs(Product):
     """Peaks and ODFs."""
 
     command = "dipy_fit_kronsc"
+    options: OdfOptions
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: OdfOptions) -> None:
         super().__init__(options)
         check_peak_options(
             options.relative_peak_threshold, options.min_separation_angle

@@ -17,6 +17,7 @@ from dipy_kronsc._reconst.fit import JointSpatialAngularFit
 from dipy_kronsc._reconst.model import JointSpatialAngularModel
 from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc._utils.parallel import thread_limit
+from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.io import Scan, read_scan
 from dipy_kronsc.io._images import ImageFile, read_map
 from dipy_kronsc.io._phase import UnusablePhaseError
@@ -79,7 +80,7 @@ def _read(product: Product, inputs: Paths) -> tuple[Scan, Paths]:
     except UnusablePhaseError as error:
         if product.needs_given_phase:
             raise
-        warnings.warn(f"{error} The magnitudes were fitted alone.", stacklevel=2)
+        warn(f"{error} The magnitudes were fitted alone.")
         return _read(product, {r: path for r, path in inputs.items() if r != "phase"})
     return scan, inputs
 
@@ -98,6 +99,8 @@ def _report(job: Job, subject: Subject, messages: list[str]) -> dict[str, Any]:
         "n_voxels": int(fit.mask.sum()),
         "sigma": _typical_sigma(fit),
         "lam": fit.lam,
+        "final_lam": fit.final_lam,
+        "interpolation": fit.interpolation,
         "atoms_per_voxel": fit.atoms_per_voxel,
         "relative_residual": fit.relative_residual,
         "converged": fit.converged,

@@ -7,7 +7,6 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -20,26 +19,12 @@ from dipy_kronsc._samples.phase import remove_phase
 from dipy_kronsc._utils.checks import check_choice
 from dipy_kronsc.io import Scan
 from dipy_kronsc.io._images import write_like
+from dipy_kronsc.workflows._subject.options import Options
 
-Options = SimpleNamespace  # the arguments of a workflow's `run`
 Paths = dict[str, Path]
 
 _SECOND_PASS = {"auto": None, "on": True, "off": False}
-# These decide which files are written, and where the work runs, but no result.
-_NOT_SETTINGS = (
-    "out_",
-    "save_",
-    "extract_",
-    "num_threads",
-    "skip_finished",
-    "worker",
-    "scheduler",
-)
 _DRAWING = threading.Lock()  # matplotlib is not thread-safe
-
-
-class Usual(str):
-    """An output's default name. Any name that a user gives asks for that output."""
 
 
 @dataclass(frozen=True)
@@ -99,6 +84,10 @@ class Product(ABC):
     def check(self, scan: Scan, model: JointSpatialAngularModel) -> None:  # noqa: B027
         """Raise, before the fit, if this scan cannot give the product."""
 
+    def other_inputs(self) -> list[Path]:
+        """Return the files that are read for every subject."""
+        return []
+
     def view(self, fit: JointSpatialAngularFit) -> JointSpatialAngularFit:
         """Return the fit as it is to be written."""
         return fit
@@ -117,11 +106,7 @@ class Product(ABC):
             "out_mask": not has_mask,
             "out_report": True,
         }
-        return [flag for flag, on in switches.items() if on or self.is_named(flag)]
-
-    def is_named(self, flag: str) -> bool:
-        """Return whether the user gave this output a name."""
-        return not isinstance(getattr(self.options, flag, Usual()), Usual)
+        return [flag for flag, on in switches.items() if on or options.is_named(flag)]
 
     def shifts(self) -> int:
         """Return the given number of shifts, or else the best for the options."""
@@ -150,12 +135,7 @@ class Product(ABC):
 
     def settings(self) -> dict[str, Any]:
         """Return the flags that affect the results, as they read back from JSON."""
-        chosen = {
-            name: value
-            for name, value in vars(self.options).items()
-            if not name.startswith(_NOT_SETTINGS) and not name.endswith("_files")
-        }
-        chosen["shifts"] = self.shifts()
+        chosen = self.options.settings() | {"shifts": self.shifts()}
         return json.loads(json.dumps(chosen, default=_plain))
 
     def write(self, subject: Subject, paths: Paths) -> None:

@@ -1,0 +1,208 @@
+"""What halving and doubling each tuned constant of the default fit does.
+
+The folder holds the data folders that docs/benchmarks.md lists for tuning. Every
+measure is an error, so a change above zero is a loss. Each line gives the largest
+change on real scans and on simulated ones, as dipy_kronsc/_tuning.py quotes them.
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+from common import (
+    add_noise,
+    crop,
+    even_table,
+    fit_scan,
+    keep_volumes,
+    load,
+    samples,
+    slab,
+    spread_volumes,
+)
+from dipy.reconst.dti import TensorModel
+from known_truth import load_truth
+from numpy.typing import NDArray
+from real_scans import WHITE_MATTER_FA, folds
+from smoothing import tubes
+
+from dipy_kronsc import JointSpatialAngularModel
+from dipy_kronsc._tuning import TUNING
+from dipy_kronsc._volume.tensor import tensor_fa
+from dipy_kronsc.io import Scan
+from dipy_kronsc.phantom import make_phantom
+
+ONE_SHELL = {
+    "brain": "brain_b1000",
+    "sagittal": "brain_sagittal",
+    "uih": "uih_16",
+    "canon": "canon_12",
+    "philips": "philips_zero_filled",
+}
+SLICES = 10
+Measures = Iterator[tuple[str, Callable[[], float]]]
+
+
+def rms(errors: NDArray) -> float:
+    """Return the root mean square."""
+    return float(np.sqrt(np.mean(np.square(errors, dtype=float))))
+
+
+def hidden_error(pairs: list[tuple[Scan, Scan]], **options: Any) -> Callable[[], float]:
+    """Fit the first scan of each pair, and predict the second."""
+
+    def error(seen: Scan, hidden: Scan) -> float:
+        predicted = fit_scan(seen, **options)[hidden.mask].predict(hidden.gtab)
+        return rms(predicted[:, ~hidden.gtab.b0s_mask] - samples(hidden).T)
+
+    return lambda: rms(np.array([error(*pair) for pair in pairs]))
+
+
+def fa_error(scan: Scan, count: int) -> Callable[[], float]:
+    """Fit `count` directions; set white matter's FA against that of the others."""
+    kept = spread_volumes(scan.gtab, count)
+    short, rest = (keep_volumes(scan, k) for k in (kept, ~kept | scan.gtab.b0s_mask))
+    reference = TensorModel(rest.gtab).fit(rest.data, mask=rest.mask).fa
+    white = reference > WHITE_MATTER_FA
+    return lambda: rms(
+        tensor_fa(fit_scan(short)[white].predict(), short.gtab) - reference[white]
+    )
+
+
+def filling_error(scan: Scan, known: NDArray) -> Callable[[], float]:
+    """Predict the weighted samples that are not `known`."""
+    known = np.broadcast_to(known | scan.gtab.b0s_mask, scan.data.shape)
+    model, hidden = JointSpatialAngularModel(scan.gtab), ~known & scan.mask[..., None]
+    return lambda: rms(
+        (model.fit(scan.data, scan.mask, weights=known).predict() - scan.data)[hidden]
+    )
+
+
+def real_measures(root: Path) -> Measures:
+    """Yield the errors on slabs of real scans."""
+    scans = {name: slab(load(root / ONE_SHELL[name]), SLICES) for name in ONE_SHELL}
+    for name, scan in scans.items():
+        yield name, hidden_error(list(folds(scan)))
+    yield "shifts", hidden_error(list(folds(scans["uih"]))[:1], shifts=4)
+    whole, repeat = (load(root / f"brain_sagittal{end}") for end in ("", "_repeat"))
+    both = whole.mask & repeat.mask
+    yield (
+        "repeat",
+        hidden_error([[slab(replace(s, mask=both), SLICES) for s in (whole, repeat)]]),
+    )
+    two = load(root / "slices_two_shell")
+    slices = (crop(two, np.s_[:, :, z : z + 1]) for z in (0, 1))
+    yield "two shells", hidden_error([next(folds(part)) for part in slices])
+    for count in (16, 7):
+        yield f"FA of {count}", fa_error(scans["brain"], count)
+    rng, small = np.random.default_rng(0), slab(scans["uih"], 6)
+    yield "lost slices", filling_error(small, rng.random(small.data.shape[2:]) > 0.08)
+    yield "lost samples", filling_error(small, rng.random(small.data.shape) > 0.35)
+
+
+def simulated_measures(root: Path) -> Measures:
+    """Yield the errors against known truth."""
+    truth, _, _, S0 = load_truth(root / "isbi2013")
+    truth = crop(truth, np.s_[8:42, 8:42, 18:32])
+    for count, snr in ((64, 30), (64, 10), (16, 20)):
+        scan = keep_volumes(truth, spread_volumes(truth.gtab, count))
+        scan = replace(scan, data=add_noise(scan.data, S0 / snr))
+        error = hidden_error([(scan, truth)], remove_rician_floor=True)
+        yield f"ISBI {count}/{snr}", error
+    yield (
+        "ISBI shifts",
+        hidden_error([(scan, truth)], remove_rician_floor=True, shifts=4),
+    )
+
+    options = {"fa": (0.8, 0.65, 0.5), "noise_spread": 2, "zero_filling": 1.5}
+    phantom = make_phantom((40, 40, 12), even_table(32, 1000), snr=20, **options)
+    noisy = Scan(phantom.data, phantom.gtab, phantom.mask, np.eye(4), None)
+    clean = replace(noisy, data=phantom.truth)
+    yield "phantom", hidden_error([(noisy, clean)])
+    box = np.s_[10:16, 10:16, 4:7]
+    yield "tiny mask", hidden_error([(crop(noisy, box), crop(clean, box))])
+
+    rng, spiked = np.random.default_rng(0), phantom.data.copy()
+    spiked[rng.random(spiked.shape) < 1e-4] += 2000
+    known = rng.random(spiked.shape) > 0.3
+    model = JointSpatialAngularModel(phantom.gtab)
+
+    def map_error(data: NDArray, weights: NDArray | None = None) -> float:
+        found = model.fit(data, phantom.mask, weights=weights).noise_map
+        return rms(np.log(found[phantom.mask] / phantom.noise_map[phantom.mask]))
+
+    yield "map", lambda: map_error(phantom.data)
+    yield "map with spikes", lambda: map_error(spiked)
+    yield "map with gaps", lambda: map_error(phantom.data, known)
+
+    tube_scan, regions = tubes()
+    tube_scan = replace(tube_scan, data=add_noise(tube_scan.data, 100))
+    yield (
+        "thin bundle",
+        lambda: rms(
+            tensor_fa(fit_scan(tube_scan)[regions[0]].predict(), tube_scan.gtab) - 0.8
+        ),
+    )
+
+    part = crop(truth, np.s_[1:33, 1:33, 6:8])
+    centred = np.fft.ifftshift(part.data, (0, 1))
+    kspace = np.fft.fftshift(np.fft.fft2(centred, axes=(0, 1), norm="ortho"), (0, 1))
+    kspace += rng.normal(0, S0 / 30, (*kspace.shape, 2)) @ [1, 1j]
+    lines = (rng.random((1, 32, 1, len(part.gtab.bvals))) < 0.15) | part.gtab.b0s_mask
+    lines[:, 14:18] = True
+
+    def kspace_error() -> float:
+        fit = JointSpatialAngularModel(part.gtab).fit_kspace(kspace, lines, phase=0)
+        return rms((fit.predict() - part.data)[part.mask])
+
+    yield "k-space", kspace_error
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument(
+        "trials",
+        nargs="*",
+        help="constants, by default all; or other values, as in knee=1,folds=3",
+    )
+    parser.add_argument("--all", action="store_true", help="list every measure")
+    arguments = parser.parse_args()
+    groups = [
+        dict(make(arguments.folder)) for make in (real_measures, simulated_measures)
+    ]
+    before = [{name: error() for name, error in group.items()} for group in groups]
+
+    def describe(**values: float) -> str:
+        parts = []
+        for group, errors in zip(groups, before, strict=True):
+            with patch.dict(vars(TUNING), values):
+                changes = {n: error() / errors[n] - 1 for n, error in group.items()}
+            names = sorted(changes, key=lambda name: -abs(changes[name]))
+            listed = [
+                f"{changes[n]:+.1%} {n}" for n in names if abs(changes[n]) >= 5e-4
+            ]
+            parts.append(", ".join(listed[: None if arguments.all else 1]) or "nothing")
+        return "; ".join(parts)
+
+    for trial in arguments.trials or [field.name for field in fields(TUNING)]:
+        print(trial, flush=True)
+        if "=" in trial:
+            values = dict(part.split("=") for part in trial.split(","))
+            values = {n: type(getattr(TUNING, n))(text) for n, text in values.items()}
+            print(f"    {describe(**values)}.", flush=True)
+            continue
+        value = getattr(TUNING, trial)
+        for label, factor in (("Halved", 0.5), ("Doubled", 2)):
+            changed = {trial: type(value)(factor * value)}
+            print(f"    # {label}: {describe(**changed)}.", flush=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")  # of lost slices, few directions and orientation
+    main()

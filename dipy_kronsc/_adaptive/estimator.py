@@ -1,0 +1,34 @@
+"""The default fit: its stages in order. docs/method.md gives their formulas.
+
+The noise has been measured already, and is part of the coder. No stage changes what it
+is given.
+"""
+
+from dataclasses import replace
+
+from numpy.typing import NDArray
+
+from dipy_kronsc._adaptive.filtering import filter_signal
+from dipy_kronsc._adaptive.interpolation import interpolate
+from dipy_kronsc._adaptive.pilot import fit_pilot
+from dipy_kronsc._adaptive.recoding import recode
+from dipy_kronsc._coding.coder import Coder, Solution
+from dipy_kronsc._samples.signal import Signal
+
+
+def two_passes(coder: Coder, signal: Signal, S0: NDArray) -> Solution:
+    """Wiener-filter `signal` with a first fit as the guide, and code the result."""
+    pilot = fit_pilot(coder, signal)
+    first = pilot.solution
+    filtered = filter_signal(coder, signal, pilot)
+    del pilot  # each of these records is as large as the scan
+    target = interpolate(coder, filtered, S0)
+    del filtered
+    second = recode(coder, target)
+    return replace(
+        second,
+        first_lam=first.lam,
+        history=first.history,
+        interpolation=target.interpolation,
+        unconverged=first.unconverged + second.unconverged,
+    )
