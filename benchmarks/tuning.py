@@ -26,7 +26,7 @@ from common import (
     spread_volumes,
 )
 from dipy.reconst.dti import TensorModel
-from known_truth import load_truth
+from known_truth import PEAKS, SPHERE, load_truth, score
 from numpy.typing import NDArray
 from real_scans import WHITE_MATTER_FA, folds
 from smoothing import tubes
@@ -35,7 +35,7 @@ from dipy_kronsc import JointSpatialAngularModel
 from dipy_kronsc._tuning import TUNING
 from dipy_kronsc._volume.tensor import tensor_fa
 from dipy_kronsc.io import Scan
-from dipy_kronsc.phantom import make_phantom
+from dipy_kronsc.phantom import Phantom, make_phantom
 
 ONE_SHELL = {
     "brain": "brain_b1000",
@@ -44,7 +44,7 @@ ONE_SHELL = {
     "canon": "canon_12",
     "philips": "philips_zero_filled",
 }
-SLICES = 10
+SLICES = 8
 Measures = Iterator[tuple[str, Callable[[], float]]]
 
 
@@ -107,8 +107,10 @@ def real_measures(root: Path) -> Measures:
 
 def simulated_measures(root: Path) -> Measures:
     """Yield the errors against known truth."""
-    truth, _, _, S0 = load_truth(root / "isbi2013")
-    truth = crop(truth, np.s_[8:42, 8:42, 18:32])
+    truth, voxels, fibres, S0 = load_truth(root / "isbi2013")
+    box, in_box = np.s_[8:42, 8:42, 19:31], np.zeros_like(voxels)
+    in_box[box] = True
+    truth, voxels, fibres = crop(truth, box), voxels[box], fibres[in_box[voxels]]
     for count, snr in ((64, 30), (64, 10), (16, 20)):
         scan = keep_volumes(truth, spread_volumes(truth.gtab, count))
         scan = replace(scan, data=add_noise(scan.data, S0 / snr))
@@ -119,6 +121,12 @@ def simulated_measures(root: Path) -> Measures:
         hidden_error([(scan, truth)], remove_rician_floor=True, shifts=4),
     )
 
+    def crossing_angle() -> float:
+        odfs = fit_scan(scan).with_odf("solid_angle")[voxels]
+        return score(odfs.peaks(SPHERE, **PEAKS).peak_dirs, fibres)[1]
+
+    yield "crossings", crossing_angle
+
     options = {"fa": (0.8, 0.65, 0.5), "noise_spread": 2, "zero_filling": 1.5}
     phantom = make_phantom((40, 40, 12), even_table(32, 1000), snr=20, **options)
     noisy = Scan(phantom.data, phantom.gtab, phantom.mask, np.eye(4), None)
@@ -126,19 +134,21 @@ def simulated_measures(root: Path) -> Measures:
     yield "phantom", hidden_error([(noisy, clean)])
     box = np.s_[10:16, 10:16, 4:7]
     yield "tiny mask", hidden_error([(crop(noisy, box), crop(clean, box))])
+    tiny = crop(truth, np.s_[10:20, 10:20, 6:7])
+    yield "tiny and clean", hidden_error([(tiny, tiny)], sigma=2)
 
     rng, spiked = np.random.default_rng(0), phantom.data.copy()
     spiked[rng.random(spiked.shape) < 1e-4] += 2000
-    known = rng.random(spiked.shape) > 0.3
-    model = JointSpatialAngularModel(phantom.gtab)
+    long = make_phantom((24, 24, 8), even_table(64, 1000), snr=20, noise_spread=2)
+    known = (rng.random(long.data.shape) > 0.1) & (np.arange(65) % 16 != 4)
 
-    def map_error(data: NDArray, weights: NDArray | None = None) -> float:
-        found = model.fit(data, phantom.mask, weights=weights).noise_map
-        return rms(np.log(found[phantom.mask] / phantom.noise_map[phantom.mask]))
+    def map_error(truth: Phantom, data: NDArray, **weights: NDArray) -> float:
+        fit = JointSpatialAngularModel(truth.gtab).fit(data, truth.mask, **weights)
+        return rms(np.log(fit.noise_map[truth.mask] / truth.noise_map[truth.mask]))
 
-    yield "map", lambda: map_error(phantom.data)
-    yield "map with spikes", lambda: map_error(spiked)
-    yield "map with gaps", lambda: map_error(phantom.data, known)
+    yield "map", lambda: map_error(phantom, phantom.data)
+    yield "map with spikes", lambda: map_error(phantom, spiked)
+    yield "map with gaps", lambda: map_error(long, long.data, weights=known)
 
     tube_scan, regions = tubes()
     tube_scan = replace(tube_scan, data=add_noise(tube_scan.data, 100))
@@ -149,7 +159,7 @@ def simulated_measures(root: Path) -> Measures:
         ),
     )
 
-    part = crop(truth, np.s_[1:33, 1:33, 6:8])
+    part = crop(truth, np.s_[1:33, 1:33, 5:7])
     centred = np.fft.ifftshift(part.data, (0, 1))
     kspace = np.fft.fftshift(np.fft.fft2(centred, axes=(0, 1), norm="ortho"), (0, 1))
     kspace += rng.normal(0, S0 / 30, (*kspace.shape, 2)) @ [1, 1j]

@@ -1,7 +1,8 @@
 """The numbers of small default fits that between them take every branch.
 
 tests/data/released_default_fits.npz was written by commit 52982f7, and holds the inputs
-too. Never regenerate it.
+too. Never regenerate it. tests/data/default_fits.npz holds today's `results` for the
+same inputs, so a change of the method rewrites that file, in a commit of its own.
 """
 
 import numpy as np
@@ -28,8 +29,9 @@ CASES = {
     "k-space": ("complex", {}, ["lines"]),
     "k-space in a part": ("complex", {}, ["lines", "half"]),
 }
-# Other processors round differently, which moves a fit by up to 2e-4.
-TOLERANCE = 5e-4
+# Other processors round differently, which moves a fit by up to 2e-4. The steps that
+# were deleted since the release move these by up to 2.4e-3.
+TOLERANCES = {"default_fits.npz": 5e-4, "released_default_fits.npz": 3e-3}
 
 
 def default_fit(case, arrays):
@@ -54,7 +56,11 @@ def results(fit):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_a_default_fit_gives_the_released_numbers(case):
+def test_a_default_fit_gives_the_pinned_numbers(case):
     with np.load(DATA / "released_default_fits.npz") as arrays:
-        for name, values in results(default_fit(case, arrays)).items():
-            assert relative_error(values, arrays[f"{case} {name}"]) < TOLERANCE, name
+        found = results(default_fit(case, arrays))
+    for file, tolerance in TOLERANCES.items():
+        with np.load(DATA / file) as pinned:
+            for name, values in found.items():
+                error = relative_error(values, pinned[f"{case} {name}"])
+                assert error < tolerance, (file, name)

@@ -49,7 +49,7 @@ def atoms_predict_better(coder: Coder, filtered: Filtered, shells: list[Shell]) 
         return energy(predicted - means[:, hidden]), by_process
 
     by_atoms, by_process = np.sum(map_items(errors, range(TUNING.folds)), axis=0)
-    return bool(by_atoms < (1 - TUNING.winning_margin) * by_process)
+    return bool(by_atoms < by_process)
 
 
 def _predict_by_atoms(

@@ -3,7 +3,7 @@
 At unit norm a sharp atom costs no more than a smooth one, so with few directions a
 lasso explains what is left of the noise by spikes, which ring between the samples.
 The signal is therefore interpolated to even directions by a Gaussian process, unless
-the atoms themselves predict hidden directions of this scan clearly better.
+the atoms themselves predict hidden directions of this scan better.
 """
 
 from dataclasses import dataclass

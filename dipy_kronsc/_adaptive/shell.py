@@ -61,9 +61,7 @@ def describe_shell(
 
     # Without this, a thin bundle would be smoothed as much as the tissue around it.
     typical = process.scale * process.variances[:N_DEGREE_TWO].sum(dtype=float)
-    share = TUNING.neighbour_share
-    local = (1 - share) * smooth + share * grid.local_mean(smooth)
-    contrast = np.maximum(local / (typical or 1), 1)
+    contrast = np.maximum(grid.local_mean(smooth) / (typical or 1), 1)
     bval = float(np.median(weighted_bvals(coder.gtab)[columns]))
     return Shell(columns, directions, bval, spectrum, noise / contrast)
 

@@ -18,6 +18,8 @@ DEGREES = np.array([2, 4, 6, 8])
 # The grids that are searched: p_(n+2) over p_n, and `white` over p_2.
 _RATIOS = np.exp(np.arange(-6, 0, 0.2))
 _WHITE_SHARES = np.geomspace(1e-6, 1e3, 400)
+# Six even directions cannot tell white from smooth, and rounding would then decide.
+_TIE_BREAK = 1e-6 * np.log(_WHITE_SHARES / 0.1) ** 2
 
 
 class Spectrum(NamedTuple):
@@ -55,7 +57,8 @@ def estimate_spectrum(
         expected = variances.clip(0) + _WHITE_SHARES[:, None]
         scales = (observed / expected).mean(axis=1)
         costs = np.log(scales[:, None] * expected).sum(axis=1)
-        costs += _prior_costs(ratio / ratios[-1])
+        from_centre = np.log(ratio / (TUNING.ratio_prior_centre * ratios[-1]))
+        costs += TUNING.ratio_prior_weight * from_centre**2 + _TIE_BREAK
         best = costs.argmin()
         white = float(scales[best] * _WHITE_SHARES[best])
         candidates.append((costs[best], Spectrum(scales[best] * shape.powers, white)))
@@ -65,13 +68,6 @@ def estimate_spectrum(
 def zero_mean_basis(count: int) -> NDArray:
     """Return an orthonormal basis of the vectors with zero mean, (count, count - 1)."""
     return null_space(np.ones((1, count)))
-
-
-def _prior_costs(share_of_sharpest: float) -> NDArray:
-    """Return what decides between the `_WHITE_SHARES` where the samples cannot."""
-    ratio = np.log(share_of_sharpest / TUNING.ratio_prior_centre)
-    white = np.log(_WHITE_SHARES / TUNING.white_prior_centre)
-    return TUNING.ratio_prior_weight * ratio**2 + TUNING.white_prior_weight * white**2
 
 
 def _fibre_ratio(sharpness: float) -> float:

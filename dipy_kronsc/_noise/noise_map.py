@@ -20,6 +20,9 @@ from dipy_kronsc._utils.parallel import map_blocks, map_items
 from dipy_kronsc.spatial import Haar, SpatialDictionary
 from dipy_kronsc.spatial._base import box_coordinates
 
+# A guard: after nearest-neighbour upsampling a band has no noise, but needs a lam.
+_LEAST_GAIN = 0.25
+
 
 class Quiet(NamedTuple):
     """The quiet part of a scan.
@@ -138,22 +141,17 @@ def band_gains(
         members = some_rows(np.flatnonzero(bands[0] == band))
         if (reference := np.median(apart[members])) > 0:
             gains[band] = np.sqrt(np.median(shared[members]) / reference)
-    return [
-        gains.clip(TUNING.least_band_gain, TUNING.most_band_gain)[band]
-        for band in bands
-    ]
+    return [np.maximum(gains, _LEAST_GAIN)[band] for band in bands]
 
 
 def _bands(spatial: SpatialDictionary) -> NDArray[np.intp]:
     """Number the atoms by their level and, for Haar, the axes along which they vary."""
-    levels = np.minimum(spatial.scales, TUNING.measured_levels).astype(np.intp)
+    levels = spatial.scales.astype(np.intp)
     if not isinstance(spatial, Haar):
         return levels
     # Haar works in place, so an atom's row is a voxel at that corner of its cell.
-    corners = (
-        box_coordinates(spatial.mask) + np.c_[list(spatial.offset)]
-    ) >> levels & 1
-    axes = np.ravel_multi_index(tuple(corners), (2,) * len(corners))
-    return levels + (TUNING.measured_levels + 1) * axes * (
-        levels < TUNING.measured_levels
+    places = box_coordinates(spatial.mask) + np.c_[list(spatial.offset)]
+    sides = (places >> levels) & 1
+    return (levels << len(sides)) + np.ravel_multi_index(
+        tuple(sides), (2,) * len(sides)
     )

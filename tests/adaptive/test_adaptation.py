@@ -219,8 +219,7 @@ def test_six_directions_are_not_taken_for_the_bluntest_or_sharpest_tissue():
         signal = scan.data[scan.mask][:, 1:]
         powers = estimate_spectrum(signal, scan.gtab.bvecs[1:], attenuation=1.2).powers
         ratios.append(powers[1] / powers[0])
-    print(ratios)
-    assert 0.05 < min(ratios) <= max(ratios) < 0.15
+    assert 0.06 < min(ratios) <= max(ratios) < 0.11
 
 
 @pytest.mark.parametrize("sigma", [1e-4, 0.01])
