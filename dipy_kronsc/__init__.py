@@ -6,7 +6,7 @@ from dipy_kronsc._reconst.model import JointSpatialAngularModel
 from dipy_kronsc._solvers.api import sparse_code
 from dipy_kronsc._solvers.record import ConvergenceWarning, SparseCodeResult
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ConvergenceWarning",

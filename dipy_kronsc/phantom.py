@@ -16,6 +16,10 @@ __all__ = ["Phantom", "make_phantom"]
 
 _S0 = 1000.0
 _AXIAL, _RADIAL, _SURROUND = 1.7e-3, 0.3e-3, 0.8e-3  # mm^2/s
+_FLUID = 3e-3
+# Fluid, grey and white matter at b=0, over `_S0`, as at an echo time of about 80 ms.
+_BRIGHTNESS = np.array([2.0, 1.3, 1.0])
+_POOL_CENTRE, _POOL_RADIUS = np.array([0.5, 0.5, 0]), 0.25  # clear of the bundles
 _LISTED_FRACTION = 0.25
 
 
@@ -26,7 +30,7 @@ class Phantom:
     Attributes
     ----------
     data, truth : ndarray, shape (..., n_volumes)
-        The signal with and without Rician noise; S0 is 1000.
+        The signal with and without Rician noise; the bundles' S0 is 1000.
     gtab : GradientTable
         The measurements.
     mask : ndarray of bool, shape (...)
@@ -38,6 +42,8 @@ class Phantom:
         The noise level; its median in the mask, if it is uneven.
     noise_map : ndarray, shape (...)
         The noise level in each voxel.
+    volume_fractions : ndarray, shape (..., 3)
+        The shares of fluid, of the tissue around the bundles, and of the bundles.
     """
 
     data: NDArray
@@ -47,6 +53,7 @@ class Phantom:
     directions: NDArray
     sigma: float
     noise_map: NDArray | None = None
+    volume_fractions: NDArray | None = None
 
 
 def make_phantom(
@@ -58,6 +65,7 @@ def make_phantom(
     fa: Sequence[float] | None = None,
     noise_spread: float = 1.0,
     zero_filling: float = 1.0,
+    tissues: bool = False,
 ) -> Phantom:
     """Simulate two straight bundles and an arc, in isotropic tissue.
 
@@ -79,6 +87,9 @@ def make_phantom(
     zero_filling : float, optional
         The noise is measured on a grid this many times coarser in the plane, and
         zero-filled in k-space, so that neighbours share it.
+    tissues : bool, optional
+        Put the bundles in grey matter with a pool of fluid, whose b0s are 1.3 and 2
+        times theirs. Otherwise the b0 is the same everywhere.
 
     Returns
     -------
@@ -104,21 +115,27 @@ def make_phantom(
     fractions, tangents = _bundles(centred * voxel_size, voxel_size)
 
     bvals, bvecs = weighted_bvals(gtab), weighted_directions(gtab)
-    weighted = (1 - fractions.sum(axis=0))[..., None] * np.exp(-bvals * _SURROUND)
+    white = fractions.sum(axis=0)
+    from_pool = np.linalg.norm(centred * voxel_size - _POOL_CENTRE, axis=-1)
+    in_pool = tissues * np.clip((_POOL_RADIUS - from_pool) / voxel_size + 0.5, 0, 1)
+    shares = np.stack([(1 - white) * in_pool, (1 - white) * (1 - in_pool), white], -1)
+    levels = shares * (_BRIGHTNESS if tissues else 1)
+    weighted = levels[..., :2] @ np.exp(-np.outer([_FLUID, _SURROUND], bvals))
     for fraction, tangent, (axial, radial) in zip(
         fractions, tangents, tensors, strict=True
     ):
         diffusivity = radial + (axial - radial) * (tangent @ bvecs.T) ** 2
         weighted += fraction[..., None] * np.exp(-bvals * diffusivity)
     truth = np.full((*mask.shape, len(gtab.bvals)), _S0, dtype=np.float32)
+    truth *= levels.sum(axis=-1, keepdims=True).astype(np.float32)
     truth[..., ~gtab.b0s_mask] = _S0 * weighted
     truth[~mask] = 0
 
     radii = (centred**2).sum(axis=-1)
     profile = noise_spread ** -np.minimum(radii / (radii[mask].max(initial=0) or 1), 1)
     noise_map = sigma * profile / np.median(profile[mask])
-    levels = noise_map[..., None].astype(np.float32)
-    real, imaginary = levels * _unit_noise(truth.shape, zero_filling, seed)
+    deviations = noise_map[..., None].astype(np.float32)
+    real, imaginary = deviations * _unit_noise(truth.shape, zero_filling, seed)
     data = np.hypot(truth + real, imaginary)
     listed = (fractions >= _LISTED_FRACTION) & mask
     directions = np.moveaxis(tangents * listed[..., None], 0, -2)
@@ -130,6 +147,7 @@ def make_phantom(
         directions=directions.reshape(*lengths, 3, 3),
         sigma=sigma,
         noise_map=noise_map.reshape(lengths),
+        volume_fractions=(shares * mask[..., None]).clip(0).reshape(*lengths, 3),
     )
 
 

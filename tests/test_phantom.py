@@ -40,3 +40,14 @@ def test_the_noise_is_as_uneven_and_as_shared_as_asked(zero_filling):
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=f"^{next(iter(options))} must be"):
         make_phantom((4, 4), **options)
+
+
+def test_tissues_have_their_own_brightness_and_decay():
+    scan = make_phantom((24, 24, 3), snr=None, tissues=True)
+    for tissue, (S0, diffusivity) in enumerate([(2000, 3e-3), (1300, 8e-4)]):
+        pure = scan.truth[scan.volume_fractions[..., tissue] == 1]
+        expected = S0 * np.exp(-diffusivity * scan.gtab.bvals)
+        assert len(pure) > 10 and np.allclose(pure, expected, rtol=1e-5)
+    white = scan.volume_fractions[..., 2] > 1 - 1e-9
+    assert np.allclose(scan.truth[white], make_phantom((24, 24, 3)).truth[white])
+    assert np.allclose(scan.volume_fractions.sum(axis=-1), scan.mask)

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # From a scan to ODFs, peaks and streamlines
+# # From a scan to fibre densities and streamlines
 #
 # Most models in DIPY look at one voxel at a time. Neighbouring voxels usually hold
 # the same fibres, though, and `JointSpatialAngularModel` makes use of that: it
@@ -7,7 +7,8 @@
 # pattern spread over a patch of space.
 #
 # In this example we fit a scan, look at its orientation distribution functions
-# (ODFs), and track through their peaks. First we import what we need.
+# (ODFs), compute fibre densities, and track through those. First we import what we
+# need.
 
 # %%
 import matplotlib.pyplot as plt
@@ -23,7 +24,8 @@ from dipy_kronsc.plot import plot_odfs
 # ## Choose your data
 #
 # The next cell is the only one to edit. `"stanford"` downloads DIPY's Stanford HARDI
-# scan (about 90 MB), and `"files"` reads your own.
+# scan (about 90 MB), and `"files"` reads your own. A mask may follow the three
+# files, and those from dcm2niix or FSL need `fsl_bvecs=True`.
 
 # %% tags=["choose-data"]
 SOURCE = "phantom"  # or "stanford", or "files"
@@ -31,9 +33,9 @@ SOURCE = "phantom"  # or "stanford", or "files"
 if SOURCE == "stanford":
     scan = read_scan(*get_fnames(name="stanford_hardi"))
 elif SOURCE == "files":
-    scan = read_scan("dwi.nii.gz", "dwi.bval", "dwi.bvec")  # a mask may follow
+    scan = read_scan("dwi.nii.gz", "dwi.bval", "dwi.bvec", fsl_bvecs=False)
 else:
-    scan = make_phantom((32, 32, 9), snr=20)
+    scan = make_phantom((32, 32, 9), snr=20, tissues=True)
 
 # %% [markdown]
 # ## Fit the model
@@ -45,8 +47,9 @@ else:
 # %%
 model = JointSpatialAngularModel(scan.gtab)
 fit = model.fit(scan.data, mask=scan.mask)
+fit.affine = getattr(scan, "affine", None)  # the phantom has none
 
-print(f"noise level {fit.sigma:.1f}, lambda {fit.lam:.1f}")
+print(f"noise level {fit.sigma:.1f}, final lambda {fit.final_lam:.1f}")
 print(f"{fit.atoms_per_voxel:.2f} atoms per voxel, converged: {fit.converged}")
 
 # %% [markdown]
@@ -60,50 +63,59 @@ plot_odfs(fit[:, :, nz // 2], closeup=closeup)
 plt.show()
 
 # %% [markdown]
-# ## Sharper ODFs
+# ## Fibre densities
 #
-# These are Funk-Radon (q-ball) ODFs, which are robust but blunt where bundles cross.
-# Two changes help. `shifts=8` averages translated fits, which removes the blocks of
-# the Haar wavelet and more of the noise. `with_odf` then reads a sharper ODF from the
-# same code.
+# These are Funk-Radon (q-ball) ODFs. They are robust, but blunt where bundles cross,
+# and they are as large in grey matter as in white. For tracking we ask the same fit
+# for its multi-tissue ODF. That finds the responses of white matter, grey matter and
+# fluid in the scan, and deconvolves the whole volume at once, so that each fibre
+# continues along itself.
 
 # %%
-model = JointSpatialAngularModel(scan.gtab, shifts=8, remove_rician_floor=True)
-fit = model.fit(scan.data, mask=scan.mask).with_odf("solid_angle")
+fit = fit.with_odf("multi_tissue")
+fluid, grey, white = np.moveaxis(fit.volume_fractions, -1, 0)
 
-plot_odfs(fit[:, :, nz // 2], closeup=closeup)
+plot_odfs(fit[:, :, nz // 2], background=white[:, :, nz // 2], closeup=closeup)
 plt.show()
 
 # %% [markdown]
-# ## Peaks and streamlines
+# The fractions of the three tissues come with it. One shell tells fluid from tissue
+# well, but grey matter from white only by its lack of anisotropy.
+
+# %%
+fig, axes = plt.subplots(1, 3, figsize=(9, 3), layout="constrained")
+maps = {"Fluid": fluid, "Grey matter": grey, "White matter": white}
+for ax, (name, fraction) in zip(axes, maps.items(), strict=True):
+    shown = ax.imshow(fraction[:, :, nz // 2].T, origin="lower", vmin=0, vmax=1)
+    ax.set_title(name)
+    ax.set_axis_off()
+fig.colorbar(shown, ax=axes)
+plt.show()
+
+# %% [markdown]
+# ## Streamlines
 #
+# DIPY's trackers take the density's spherical harmonic coefficients. We seed in
+# white matter, and stop where little of it is left. For peaks, use `fit.peaks()`:
 # `peaks_from_model` feeds a model one voxel at a time, so it cannot drive this one.
-# `fit.peaks()` takes its place, and returns the `PeaksAndMetrics` that DIPY's
-# trackers expect. We seed where the generalised fractional anisotropy (GFA) is high,
-# and stop where it is low.
 
 # %%
 from dipy.tracking.stopping_criterion import ThresholdStoppingCriterion
-from dipy.tracking.tracker import eudx_tracking
+from dipy.tracking.tracker import deterministic_tracking
 from dipy.tracking.utils import random_seeds_from_mask
 
-peaks = fit.peaks()
 voxel_axes = np.eye(4)  # with scan.affine, the streamlines would be in millimetres
 seeds = random_seeds_from_mask(
-    peaks.gfa > 0.35,
-    voxel_axes,
-    seeds_count=800,
-    seed_count_per_voxel=False,
-    random_seed=0,
+    white > 0.7, voxel_axes, seeds_count=800, seed_count_per_voxel=False, random_seed=0
 )
-stop = ThresholdStoppingCriterion(peaks.gfa, 0.2)
+stop = ThresholdStoppingCriterion(np.ascontiguousarray(white), 0.5)
 streamlines = list(
-    eudx_tracking(seeds, stop, voxel_axes, pam=peaks, max_angle=30, step_size=0.5)
+    deterministic_tracking(seeds, stop, voxel_axes, sh=fit.shm_coeff, step_size=0.25)
 )
 
 # %%
 fig, ax = plt.subplots(figsize=(5, 5), layout="constrained")
-ax.imshow(peaks.gfa[:, :, nz // 2].T, origin="lower", cmap="gray", vmax=1.5)
+ax.imshow(white[:, :, nz // 2].T, origin="lower", cmap="gray", vmax=3)
 for line in streamlines:
     span = np.ptp(line, axis=0) + 1e-9
     ax.plot(line[:, 0], line[:, 1], color=span / span.max(), linewidth=0.4)
@@ -129,8 +141,7 @@ print("same ODFs:", np.array_equal(again.shm_coeff, fit.shm_coeff))
 # From a terminal, the same fit is
 #
 # ```text
-# dipy_fit_kronsc dwi.nii.gz dwi.bval dwi.bvec \
-#     --shifts 8 --remove_rician_floor --odf solid_angle --save_fit
+# dipy_fit_kronsc dwi.nii.gz dwi.bval dwi.bvec --odf multi_tissue --save_fit
 # ```
 #
 # ## Reference

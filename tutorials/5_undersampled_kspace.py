@@ -2,8 +2,9 @@
 # # Undersampled k-space
 #
 # A scan gets shorter if each volume measures only some lines of k-space. No single
-# volume can then be reconstructed well. But if each has other lines, together they
-# still hold the anatomy, and one joint code can be fitted to all of them at once.
+# volume can then be reconstructed well. But if each samples different lines,
+# together they still hold the anatomy, and one joint code can be fitted to all of
+# them at once.
 #
 # The sampling here is simulated, on our phantom. Only Cartesian sampling is modelled;
 # the ghosts and the distortion of echo-planar imaging are not.

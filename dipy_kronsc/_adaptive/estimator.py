@@ -23,6 +23,7 @@ def two_passes(coder: Coder, signal: Signal, S0: NDArray) -> Solution:
     filtered = filter_signal(coder, signal, pilot)
     del pilot  # each of these records is as large as the scan
     target = interpolate(coder, filtered, S0)
+    coarse_data = coder.grid.mean(filtered.measured)
     del filtered
     second = recode(coder, target)
     return replace(
@@ -30,5 +31,6 @@ def two_passes(coder: Coder, signal: Signal, S0: NDArray) -> Solution:
         first_lam=first.lam,
         history=first.history,
         interpolation=target.interpolation,
+        coarse_data=coarse_data,
         unconverged=first.unconverged + second.unconverged,
     )

@@ -66,6 +66,8 @@ class Solution:
         After two passes, the `lam` of the first; `history` is the first's too.
     interpolation : str or None
         After two passes, what decided the signal between the measured directions.
+    coarse_data : ndarray, shape (n_coarse, G), or None
+        After two passes, the mean of the data in each coarse voxel, less any floor.
     """
 
     codes: list[Code]
@@ -75,6 +77,7 @@ class Solution:
     unconverged: tuple[str, ...] = ()
     first_lam: float | None = None
     interpolation: Interpolation | None = None
+    coarse_data: NDArray | None = None
 
     @property
     def n_atoms(self) -> int:

@@ -13,6 +13,7 @@ from dipy_kronsc._coding.progress import show_progress
 from dipy_kronsc._coding.settings import Settings
 from dipy_kronsc._noise.noise import measure_noise
 from dipy_kronsc._samples.coarse_grid import CoarseGrid
+from dipy_kronsc._samples.residual import CoarseResidual
 from dipy_kronsc._samples.signal import Signal
 from dipy_kronsc._solvers.problem import synthesise
 from dipy_kronsc._solvers.record import ConvergenceWarning
@@ -99,6 +100,10 @@ def code_scan(scan: PreparedScan) -> CodedVolume:
     codes = map_items(solution.atoms.in_dictionary, solution.codes)
     fitted = synthesise(codes, task.spatial, task.angular.matrix.T)
     noise, has_lam = coder.noise, not settings.algorithm.greedy
+    residual = None
+    if solution.coarse_data is not None:
+        difference = solution.coarse_data - coder.grid.mean(fitted)
+        residual = CoarseResidual.of(difference, noise.typical)
     return CodedVolume(
         codes=codes,
         spatial=task.spatial,
@@ -111,6 +116,7 @@ def code_scan(scan: PreparedScan) -> CodedVolume:
         lam=float(solution.first_lam or solution.lam) if has_lam else None,
         final_lam=float(solution.lam) if has_lam else None,
         interpolation=solution.interpolation,
+        residual=residual,
         converged=not unconverged,
         relative_residual=task.signal.relative_residual(fitted),
         history=solution.history,

@@ -2,11 +2,13 @@
 
 import numpy as np
 from dipy.core.gradients import GradientTable
+from dipy.reconst.dti import design_matrix
 from numpy.typing import NDArray
 
 _SAME_AXIS_COSINE = np.cos(np.radians(2))
 # Of the b-value. Imaging gradients add a few percent to a measured b-matrix.
 _B_TENSOR_TOLERANCE = 0.1
+_HIGHEST_TENSOR_BVAL = 1500  # beyond it, the decay is no longer one exponential
 
 
 def weighted_bvals(gtab: GradientTable) -> NDArray:
@@ -18,6 +20,13 @@ def weighted_directions(gtab: GradientTable) -> NDArray:
     """Return their directions at unit length, which DIPY does not enforce, (G, 3)."""
     bvecs = np.asarray(gtab.bvecs, dtype=float)[~gtab.b0s_mask]
     return bvecs / np.linalg.norm(bvecs, axis=1, keepdims=True)
+
+
+def unit_directions(gtab: GradientTable) -> NDArray:
+    """Return those directions among all volumes, with zeros for the b0s, (N, 3)."""
+    directions = np.zeros((len(gtab.bvals), 3))
+    directions[~gtab.b0s_mask] = weighted_directions(gtab)
+    return directions
 
 
 def on_shell(bvals: NDArray, bval: float) -> NDArray[np.bool_]:
@@ -46,6 +55,19 @@ def describe_shells(bvals: NDArray) -> str:
         f"b={np.median(shell):.0f} ({len(shell)} volumes)"
         for shell in find_shells(bvals)
     )
+
+
+def tensor_volumes(gtab: GradientTable) -> NDArray[np.bool_] | None:
+    """Return the volumes up to b=1500, or as few more as a tensor needs, (N,).
+
+    It is None if all of them are too few.
+    """
+    design = design_matrix(gtab)
+    for shell in find_shells(weighted_bvals(gtab)):
+        used = gtab.bvals <= max(shell[-1], _HIGHEST_TENSOR_BVAL)
+        if np.linalg.matrix_rank(design[used]) == design.shape[1]:
+            return used
+    return None
 
 
 def count_axes(directions: NDArray) -> int:

@@ -18,13 +18,15 @@ from tqdm import tqdm
 
 from dipy_kronsc._coding.settings import plain_options
 from dipy_kronsc._qspace.shells import check_table
-from dipy_kronsc._qspace.sphere import sh_basis
+from dipy_kronsc._qspace.sphere import sh_basis, sh_degrees
 from dipy_kronsc._reconst.copying import copy_model
 from dipy_kronsc._storage.fit_file import SavedFit, write_fit
+from dipy_kronsc._tissue.density import Densities
 from dipy_kronsc._utils.checks import check_count, real_array
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import blocks, thread_limit
 from dipy_kronsc._volume.coded import CodedVolume
+from dipy_kronsc._volume.multi_tissue import TissueTable
 from dipy_kronsc._volume.odf import OdfTable
 from dipy_kronsc._volume.peaks import check_peak_options, find_peaks
 from dipy_kronsc.spatial import SpatialDictionary
@@ -40,8 +42,8 @@ class JointSpatialAngularFit(OdfFit):
     of `shape` gives the fit of those voxels; `coef` and the figures about the
     solve still describe the whole volume. All maps are zero outside the mask.
 
-    ODFs integrate to 1 over the sphere, so they are not fibre densities. They are
-    Funk-Radon (q-ball) ODFs unless chosen with `with_odf`.
+    Its ODFs are Funk-Radon (q-ball) ODFs unless chosen with `with_odf`. Only the
+    "multi_tissue" ODF is a fibre density; the others integrate to 1 over the sphere.
 
     Nothing that is done to the model, its table or the fitted arrays afterwards
     changes a fit.
@@ -51,7 +53,9 @@ class JointSpatialAngularFit(OdfFit):
         self._model = model  # never handed out
         self._affine: NDArray | None = None
         self._coded = coded
+        self._odfs: OdfTable | TissueTable
         self._odfs = OdfTable(coded, model.sh_order_max, "funk_radon")
+        self._affine_of_whole: NDArray | None = None
         self._last_prediction: dict[bytes, NDArray] = {}
         self._is_whole = True
         self._rows = np.full(coded.mask.shape, -1, np.int32)
@@ -61,6 +65,8 @@ class JointSpatialAngularFit(OdfFit):
         part = copy.copy(self)
         part._rows = np.asarray(self._rows[index])
         part._is_whole, part.affine = False, None
+        if self._is_whole:
+            part._affine_of_whole = copy.copy(self.affine)
         return part
 
     def __repr__(self) -> str:
@@ -76,7 +82,10 @@ class JointSpatialAngularFit(OdfFit):
 
     @property
     def affine(self) -> NDArray | None:
-        """The (4, 4) affine, or None until you set it. It is saved with the fit."""
+        """The (4, 4) affine, or None until you set it.
+
+        It is saved, goes to `peaks`, and gives the "multi_tissue" ODF its voxel size.
+        """
         return self._affine
 
     @affine.setter
@@ -167,29 +176,56 @@ class JointSpatialAngularFit(OdfFit):
     @property
     def shm_coeff(self) -> NDArray:
         """The ODF in DIPY's legacy descoteaux07 basis, ``shape + (n_coeff,)``."""
-        return self._map(self._odfs.__getitem__, self._odfs.n_coeff)
+        n_coeff = len(sh_degrees(self._odfs.sh_order_max))
+        return self._map(self._coefficients, n_coeff)
 
     @property
     def gfa(self) -> NDArray:
         """The generalised fractional anisotropy of the ODF, of `shape`."""
 
         def from_coefficients(rows: NDArray) -> NDArray:
-            squares = self._odfs[rows] ** 2
-            return np.sqrt(squares[:, 1:].sum(axis=1) / squares.sum(axis=1))
+            squares = self._coefficients(rows) ** 2
+            whole = squares.sum(axis=1)
+            return np.sqrt(squares[:, 1:].sum(axis=1) / np.where(whole > 0, whole, 1))
 
         return self._map(from_coefficients)
+
+    @property
+    def volume_fractions(self) -> NDArray:
+        """Fluid, grey matter and white matter, ``shape + (3,)``, for "multi_tissue".
+
+        As in DIPY's multi-tissue fit, each is in units of its response, and their sum
+        is near 1 but not held to it.
+        """
+        if not isinstance(self._odfs, TissueTable):
+            raise AttributeError(
+                f"The {self._odfs.kind!r} ODF has no volume_fractions. Use "
+                "fit.with_odf('multi_tissue').volume_fractions."
+            )
+        return self._map(lambda rows: self._densities().fractions[rows], 3)
+
+    @property
+    def response(self) -> Any:
+        """The response of the ODF, given or estimated, as `with_odf` takes it back."""
+        if isinstance(self._odfs, TissueTable):
+            return self._odfs.response.as_dipy()
+        return copy.deepcopy(self._odfs.used_response())
 
     def with_odf(self, kind: str, *, response: Any = None) -> Self:
         """Return this fit with another ODF for `odf`, `shm_coeff`, `gfa`, `peaks`.
 
         Parameters
         ----------
-        kind : {"funk_radon", "solid_angle", "fiber"}
+        kind : {"funk_radon", "solid_angle", "fiber", "multi_tissue"}
             The q-ball ODF; DIPY's constant-solid-angle ODF of the fitted signal;
-            or DIPY's constrained spherical deconvolution of it, the sharpest.
-        response : tuple or AxSymShResponse, optional
-            For "fiber": (evals, S0) as DIPY's CSD takes it. By default it is
-            estimated from the most anisotropic voxels of the whole fit.
+            DIPY's constrained spherical deconvolution of it; or the density of white
+            matter's fibres beside grey matter and fluid, which is the best to track on.
+            That one is on MRtrix's scale, and each fibre is continuous along itself.
+        response : optional
+            By default it is estimated from the whole fit. For "fiber" it is (evals, S0)
+            or an `AxSymShResponse`, as DIPY's CSD takes it. For "multi_tissue" it is
+            DIPY's `MultiShellResponse`, or a list of the paths of MRtrix's response
+            files: white matter, fluid, and perhaps grey matter, in any order.
 
         Returns
         -------
@@ -197,7 +233,11 @@ class JointSpatialAngularFit(OdfFit):
             It shares the sparse code; nothing is fitted again.
         """
         other = copy.copy(self)
-        other._odfs = OdfTable(self._coded, self._odfs.sh_order_max, kind, response)
+        order = self._odfs.sh_order_max
+        if isinstance(kind, str) and kind == TissueTable.kind:
+            other._odfs = TissueTable(self._coded, order, response, self._model.verbose)
+        else:
+            other._odfs = OdfTable(self._coded, order, kind, response)
         return other
 
     def odf(self, sphere: Sphere) -> NDArray:
@@ -211,11 +251,11 @@ class JointSpatialAngularFit(OdfFit):
         Returns
         -------
         ndarray, shape ``shape + (n_vertices,)``
-            The fibre ODF has its small negative ripple cut off.
+            The two deconvolved ODFs have their small negative ripple cut off.
         """
         basis = sh_basis(sphere.vertices, self._odfs.sh_order_max).T
         return self._map(
-            lambda rows: self._rectify(self._odfs[rows] @ basis), basis.shape[1]
+            lambda rows: self._rectify(self._coefficients(rows) @ basis), basis.shape[1]
         )
 
     def peaks(
@@ -335,7 +375,18 @@ class JointSpatialAngularFit(OdfFit):
         return self._last_prediction[key]
 
     def _rectify(self, odfs: NDArray) -> NDArray:
-        return np.maximum(odfs, 0) if self._odfs.kind == "fiber" else odfs
+        is_deconvolved = self._odfs.kind in ("fiber", TissueTable.kind)
+        return np.maximum(odfs, 0) if is_deconvolved else odfs
+
+    def _coefficients(self, rows: NDArray) -> NDArray[np.float64]:
+        if isinstance(self._odfs, TissueTable):
+            return self._densities().shm_coeff[rows].astype(np.float64)
+        return self._odfs[rows]
+
+    def _densities(self) -> Densities:
+        assert isinstance(self._odfs, TissueTable)
+        affine = self.affine if self._is_whole else self._affine_of_whole
+        return self._odfs.densities(affine)
 
     def _require_map_memory(self, *trailing: int) -> None:
         require_memory(

@@ -13,6 +13,7 @@ from dipy.reconst.csdeconv import AxSymShResponse
 from numpy.typing import NDArray
 
 from dipy_kronsc._columns.codes import with_values
+from dipy_kronsc._samples.residual import CoarseResidual
 from dipy_kronsc._storage.arrays import (
     get,
     get_record,
@@ -22,6 +23,7 @@ from dipy_kronsc._storage.arrays import (
     put_record,
     put_text,
 )
+from dipy_kronsc._tissue.responses import Responses
 from dipy_kronsc._utils.atomic import PathLike, staged
 from dipy_kronsc._utils.checks import existing_file
 from dipy_kronsc._utils.saving import from_arrays, is_savable, to_arrays
@@ -109,7 +111,11 @@ def _write(file: h5py.File, saved: SavedFit) -> None:
     put(file, mask=coded.mask, S0=coded.S0, history=np.asarray(coded.history))
     put(file, sigma_map=coded.sigma if summary["sigma"] is None else None)
     put(file, noise_map=coded.noise_map, outliers=coded.outliers)
-    if isinstance(response, AxSymShResponse):
+    if coded.residual is not None:
+        put(file, residual=coded.residual.counts, residual_step=coded.residual.step)
+    if isinstance(response, Responses):
+        put_record(file.create_group("responses"), vars(response))
+    elif isinstance(response, AxSymShResponse):
         put(file, response_sh=response.dwi_response, response_S0=response.S0)
     elif response is not None:
         put(file, response_evals=response[0], response_S0=response[1])
@@ -149,6 +155,7 @@ def _read(file: h5py.File) -> SavedFit:
         history=get(file, "history").view(np.recarray),
         noise_map=get(file, "noise_map") if "noise_map" in file else None,
         outliers=get(file, "outliers") if "outliers" in file else None,
+        residual=_read_residual(file),
     )
     n_voxels, n_angular = coded.mask.sum(), len(coded.angular.norms)
     for code, spatial in zip(coded.codes, coded.spatial, strict=True):
@@ -172,7 +179,15 @@ def _read_gtab(file: h5py.File, b0_threshold: float) -> GradientTable:
     return gtab
 
 
+def _read_residual(file: h5py.File) -> CoarseResidual | None:
+    if "residual" not in file:
+        return None
+    return CoarseResidual(get(file, "residual"), get(file, "residual_step").item())
+
+
 def _read_response(file: h5py.File) -> Any:
+    if "responses" in file:
+        return Responses(**get_record(file["responses"]))
     if "response_sh" in file:
         return AxSymShResponse(
             get(file, "response_S0").item(), get(file, "response_sh")

@@ -8,7 +8,7 @@ import shutil
 import socket
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -20,13 +20,18 @@ _LONGEST_RUN = 7 * 24 * 3600  # seconds
 
 @contextmanager
 def staged(
-    targets: Mapping[str, PathLike], *, confirm: Callable[[], None] | None = None
+    targets: Mapping[str, PathLike],
+    *,
+    confirm: Callable[[], None] | None = None,
+    optional: Collection[str] = (),
 ) -> Iterator[dict[str, Path]]:
     """Yield a draft path for each target; move them into place, in order, on success.
 
     Drafts keep their names, since writers go by suffix, inside a hidden folder
     beside the target. What a killed run left there is cleared by the next one.
     `confirm` is called just before the first move, and may raise to prevent it.
+    An `optional` draft may be left unwritten; an earlier file in its place, which would
+    not belong with the others, is then removed.
     """
     # Resolved, so that a link is written through and not replaced.
     finals = {key: Path(target).resolve() for key, target in targets.items()}
@@ -47,13 +52,17 @@ def staged(
             )
             drafts[key] = Path(folder, Path(targets[key]).name)
         yield drafts
-        for draft in drafts.values():
-            with draft.open("rb+") as file:
+        absent = {key for key in optional if not drafts[key].exists()}
+        for key in drafts.keys() - absent:
+            with drafts[key].open("rb+") as file:
                 os.fsync(file.fileno())  # a full disk may only show here
         if confirm is not None:
             confirm()
         for key, draft in drafts.items():
-            draft.replace(finals[key])
+            if key in absent:
+                Path(targets[key]).unlink(missing_ok=True)
+            else:
+                draft.replace(finals[key])
     except OSError as error:
         if error.errno not in _NO_ROOM:
             raise

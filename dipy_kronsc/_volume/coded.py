@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from dipy_kronsc._columns.codes import Code
 from dipy_kronsc._qspace.shells import weighted_bvals
 from dipy_kronsc._qspace.sphere import shell_table
+from dipy_kronsc._samples.residual import CoarseResidual
 from dipy_kronsc._solvers.problem import synthesise
 from dipy_kronsc._utils.parallel import thread_limit
 from dipy_kronsc.angular import AngularDictionary
@@ -43,6 +44,8 @@ class CodedVolume:
         The l1 weights of the first pass and of the last.
     interpolation : str or None
         The branch that a fit with a second pass took.
+    residual : CoarseResidual or None
+        What such a fit has left in the data, for the fibre density.
     """
 
     codes: list[Code]
@@ -59,6 +62,7 @@ class CodedVolume:
     outliers: NDArray[np.bool_] | None = None
     final_lam: float | None = None
     interpolation: Interpolation | None = None
+    residual: CoarseResidual | None = None
     num_threads: int | None = None
 
     @property

@@ -1,4 +1,4 @@
-"""The three ODFs of a fit, as spherical harmonic coefficients."""
+"""The three ODFs of a fit that integrate to 1, as spherical harmonic coefficients."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -17,7 +17,7 @@ from dipy_kronsc._volume.fiber import FiberOdf, check_response
 from dipy_kronsc._volume.solid_angle import SolidAngleOdf
 from dipy_kronsc.angular._base import odf_sh
 
-ODF_KINDS = ("funk_radon", "solid_angle", "fiber")
+ODF_KINDS = ("funk_radon", "solid_angle", "fiber", "multi_tissue")
 
 # The first coefficient of an ODF that integrates to 1.
 _UNIT_MASS = 0.5 / np.sqrt(np.pi)
@@ -54,6 +54,12 @@ class OdfTable:
             del self._sharpen
         return _normalise(self._table[rows].astype(np.float64))
 
+    def used_response(self) -> Any:
+        """Return the response of the fibre ODF, estimated now if need be; else None."""
+        if self.kind == "fiber" and self.response is None:
+            self[np.zeros(1, int)]
+        return self.response
+
     @cached_property
     def _sharpen(self) -> Callable[[NDArray], NDArray]:
         """Return the function from voxel rows to their unnormalised ODFs."""
@@ -67,9 +73,14 @@ class OdfTable:
 def check_odf(kind: str, response: Any, sh_order_max: int | None = None) -> Any:
     """Check the kind of ODF and its response, and return the response."""
     check_choice("The kind of ODF", kind, ODF_KINDS)
-    if response is not None and kind != "fiber":
-        raise ValueError(f"A response means nothing to the {kind!r} ODF; use 'fiber'.")
-    return None if response is None else check_response(response, sh_order_max)
+    if response is None or kind == "multi_tissue":  # which is checked against a scan
+        return response
+    if kind != "fiber":
+        raise ValueError(
+            f"A response means nothing to the {kind!r} ODF; use 'fiber' or "
+            "'multi_tissue'."
+        )
+    return check_response(response, sh_order_max)
 
 
 def _normalise(coefficients: NDArray) -> NDArray:

@@ -6,11 +6,10 @@ from dipy.reconst.dti import design_matrix, fractional_anisotropy, from_lower_tr
 from numpy.typing import NDArray
 
 from dipy_kronsc._kernels.compiler import kernel
-from dipy_kronsc._qspace.shells import find_shells, weighted_bvals
+from dipy_kronsc._qspace.shells import tensor_volumes
 from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc._utils.warn import warn
 
-_HIGHEST_TENSOR_BVAL = 1500  # beyond it, the decay is no longer one exponential
 _FAINTEST = 1e-3  # of a voxel's brightest sample; in fluid the fit may dip below zero
 
 
@@ -19,15 +18,10 @@ def tensor_fa(signal: NDArray, gtab: GradientTable) -> NDArray[np.float32]:
 
     Of several shells, those up to b=1500 are used, or as few more as a tensor needs.
     """
-    design = design_matrix(gtab)
-    for shell in find_shells(weighted_bvals(gtab)):
-        used = gtab.bvals <= max(shell[-1], _HIGHEST_TENSOR_BVAL)
-        if np.linalg.matrix_rank(design[used]) == 7:
-            break
-    else:
+    if (used := tensor_volumes(gtab)) is None:
         warn("The directions are too few for a tensor, so the FA is zero.")
         return np.zeros(len(signal), np.float32)
-    design = design[used] / np.r_[np.full(6, gtab.bvals[used].max()), 1]
+    design = design_matrix(gtab)[used] / np.r_[np.full(6, gtab.bvals[used].max()), 1]
     ordinary = np.linalg.pinv(design).T
     products = np.einsum("ni,nj->nij", design, design).reshape(len(design), -1)
 

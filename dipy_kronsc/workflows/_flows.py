@@ -69,6 +69,7 @@ class ReconstKronscFlow(_KronscFlow):
         num_threads: int | None = None,
         odf: str = "funk_radon",
         frf: list[float] | None = None,
+        response_files: list[PathLike] | None = None,
         sh_order_max: int = 8,
         sphere_name: str | None = None,
         relative_peak_threshold: float = 0.5,
@@ -94,6 +95,15 @@ class ReconstKronscFlow(_KronscFlow):
         out_b: str = Usual("B.nii.gz"),
         out_qa: str = Usual("qa.nii.gz"),
         out_mrtrix: str = Usual("shm_mrtrix.nii.gz"),
+        out_wm: str = Usual("kronsc_wm.nii.gz"),
+        out_gm: str = Usual("kronsc_gm.nii.gz"),
+        out_csf: str = Usual("kronsc_csf.nii.gz"),
+        out_seeds: str = Usual("kronsc_seeds.nii.gz"),
+        out_gm_mrtrix: str = Usual("gm_mrtrix.nii.gz"),
+        out_csf_mrtrix: str = Usual("csf_mrtrix.nii.gz"),
+        out_wm_response: str = Usual("response_wm.txt"),
+        out_gm_response: str = Usual("response_gm.txt"),
+        out_csf_response: str = Usual("response_csf.txt"),
         out_sigma: str = Usual("kronsc_sigma.nii.gz"),
         out_fit: str = Usual("fit.h5"),
         out_quality: str = Usual("quality.png"),
@@ -102,8 +112,8 @@ class ReconstKronscFlow(_KronscFlow):
     ) -> None:
         """Fit ODFs and peaks with one spatial-angular sparse code per scan.
 
-        For noisy or short scans, add --shifts 8 --remove_rician_floor
-        --odf solid_angle.
+        To track, add --odf multi_tissue, which gives a fibre density and
+        tissue maps.
         """
         given = Patterns(input_files, bvalues_files, bvectors_files, mask_files)
         self._run(Odfs(OdfOptions.of(locals())), given)
@@ -214,6 +224,7 @@ class BidsKronscFlow(Workflow):
         num_threads: int | None = None,
         odf: str = "solid_angle",
         frf: list[float] | None = None,
+        response_files: list[PathLike] | None = None,
         sh_order_max: int = 8,
         sphere_name: str | None = None,
         relative_peak_threshold: float = 0.5,
@@ -226,8 +237,8 @@ class BidsKronscFlow(Workflow):
     ) -> None:
         """Fit every diffusion scan of a BIDS dataset, raw or from QSIPrep.
 
-        The defaults give the best peaks: 8 shifts, the solid-angle ODF, and no
-        Rician floor. One HTML page shows every scan, the worst first.
+        Each scan gets a fibre density to track on, tissue maps, FA and the
+        solid-angle ODF. One HTML page shows every scan, the worst first.
         """
         flags = dict(locals())
         check_choice("analysis_level", analysis_level, ["participant"])

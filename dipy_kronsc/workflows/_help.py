@@ -85,7 +85,16 @@ _FLAGS = {
         "int",
         "Threads per subject. By default all that this job may use.",
     ),
-    "odf": ("string", "funk_radon, solid_angle or fiber."),
+    "odf": (
+        "string",
+        "funk_radon, solid_angle, fiber, or multi_tissue: a fibre density, which is "
+        "the best to track on.",
+    ),
+    "response_files": (
+        "variable string",
+        "MRtrix's response files for the fibre density: white matter, fluid and "
+        "perhaps grey matter. By default they are estimated.",
+    ),
     "frf": (
         "variable float",
         "The fibre response for --odf fiber, in 1e-4 mm^2/s, such as 15 4 4. By "
@@ -132,6 +141,15 @@ _FLAGS = {
     "out_b": ("string", "The basis matrix on the sphere."),
     "out_qa": ("string", "The quantitative anisotropy."),
     "out_mrtrix": ("string", "The ODFs for MRtrix."),
+    "out_wm": ("string", "The fraction of white matter, for --odf multi_tissue."),
+    "out_gm": ("string", "The fraction of grey matter."),
+    "out_csf": ("string", "The fraction of fluid."),
+    "out_seeds": ("string", "The mask of white matter, to seed tracking in."),
+    "out_gm_mrtrix": ("string", "Grey matter on the scale of MRtrix, for mtnormalise."),
+    "out_csf_mrtrix": ("string", "Fluid on that scale."),
+    "out_wm_response": ("string", "The estimated response of white matter."),
+    "out_gm_response": ("string", "That of grey matter."),
+    "out_csf_response": ("string", "That of fluid."),
     "out_denoised": ("string", "The fitted diffusion image."),
     "out_bval": ("string", "Its b-values, if they differ from the input's."),
     "out_bvec": ("string", "Its b-vectors, if they differ from the input's."),

@@ -74,7 +74,9 @@ def test_a_fit_on_the_plain_references_is_the_same(kind, options, obstruct):
         data = np.asfortranarray(SCAN.data)
         fit = Model(SCAN.gtab, **options).fit(data, SCAN.mask)
         sharp = fit.with_odf("fiber")[:, :, 1]
-        return fit.predict(), sharp.shm_coeff, sharp.peaks().peak_values[..., 0]
+        heights = sharp.peaks().peak_values[..., 0]
+        tissues = fit.with_odf("multi_tissue").volume_fractions
+        return fit.predict(), sharp.shm_coeff, heights, tissues
 
     expected = results()
     obstruct(kind)

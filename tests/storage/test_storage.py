@@ -195,3 +195,8 @@ def test_version_3_files_stay_readable():
     assert_allclose(fit.predict(), expected["default_signal"], atol=1e-2)
     assert_allclose(fit.shm_coeff, expected["default_odf"], atol=1e-4)
     assert (fit.lam, fit.final_lam, fit.interpolation) == (120, 20, "gaussian_process")
+    tissues = load_fit(DATA / "v3_tissues.h5")
+    assert_array_equal(tissues.response.response, expected["tissues_response"])
+    assert_allclose(tissues.predict(), expected["tissues_signal"], atol=1e-2)
+    assert_allclose(tissues.volume_fractions, expected["tissues_fractions"], atol=5e-3)
+    assert_allclose(tissues.shm_coeff, expected["tissues_odf"], atol=5e-3)

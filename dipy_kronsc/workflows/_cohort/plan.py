@@ -20,10 +20,18 @@ from dipy_kronsc.workflows._subject.options import (
 )
 from dipy_kronsc.workflows._subject.process import INPUT_FLAGS
 from dipy_kronsc.workflows._subject.products import Paths, Product
+from dipy_kronsc.workflows._subject.tissues import RESPONSES
 
 _IMAGE = (".nii", ".nii.gz")
 _SUFFIXES = {"out_pam": (".pam5",), "out_quality": (".png", ".pdf", ".svg", ".jpg")}
-_ANY_SUFFIX = ("out_sphere", "out_bval", "out_bvec", "out_fit", "out_report")
+_ANY_SUFFIX = (
+    "out_sphere",
+    "out_bval",
+    "out_bvec",
+    "out_fit",
+    "out_report",
+    *RESPONSES,
+)
 _LONGEST_NAME = 255  # bytes, on nearly every file system
 
 

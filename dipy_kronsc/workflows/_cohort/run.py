@@ -85,8 +85,8 @@ def _check_cluster_options(options: Options) -> bool:
 
 
 def _log_next_step(job: Job) -> None:
-    if advice := job.product.next_step(job.outputs):
-        logger.info("%s", advice)
+    for line in (job.product.next_step(job.outputs) or "").splitlines():
+        logger.info("%s", line)
 
 
 def _unfinished(jobs: list[Job]) -> list[Job]:

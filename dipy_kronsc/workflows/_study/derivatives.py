@@ -5,101 +5,36 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from dipy_kronsc import __version__
-from dipy_kronsc._coding.settings import plain_options
 from dipy_kronsc._utils.atomic import staged
-from dipy_kronsc.io import Scan
 from dipy_kronsc.io._bids import BidsScan, find_scans, read_json
 from dipy_kronsc.io._mrtrix import sidecar_path
 from dipy_kronsc.io._tables.text import read_text, write_json
 from dipy_kronsc.workflows._cohort.plan import refuse_collisions
 from dipy_kronsc.workflows._cohort.run import run_cohort
+from dipy_kronsc.workflows._study.maps import DESCRIPTIONS, ENDINGS, BidsMaps
 from dipy_kronsc.workflows._study.page import write_page
 from dipy_kronsc.workflows._subject.job import Job, JobResult
-from dipy_kronsc.workflows._subject.odfs import Odfs
 from dipy_kronsc.workflows._subject.options import (
     OdfOptions,
 )
-from dipy_kronsc.workflows._subject.products import Paths, Subject
 
 logger = logging.getLogger("dipy_kronsc")
 
-_ENDINGS = {
-    "out_pam": "param-peaks_dwimap.pam5",
-    "out_fa": "param-fa_dwimap.nii.gz",
-    "out_mrtrix": "param-odf_dwimap.nii.gz",
-    "out_sigma": "param-noise_dwimap.nii.gz",
-    "out_fit": "fit.h5",
-    "out_quality": "quality.png",
-    "out_report": "report.json",
-}
-_DESCRIPTIONS = {
-    "out_pam": "Peaks and ODFs for DIPY: voxel axes, legacy descoteaux07 basis",
-    "out_fa": "Fractional anisotropy of a tensor fitted to the fitted signal",
-    "out_mrtrix": "Orientation distribution function, integrating to 1",
-    "out_sigma": "Standard deviation of the noise, in the units of the scan",
-    "out_mask": "Generous mask of the tissue, computed from the scan",
-}
-_NOT_YET_BIDS = ("*_dwimap.*", "*_fit.h5", "*_quality.png", "*_report.json", "*.html")
+_NOT_YET_BIDS = (
+    "*_dwimap.*",
+    "*_fit.h5",
+    "*_quality.png",
+    "*_report.json",
+    "*.html",
+    "*_response.txt",
+)
 _UNCORRECTED = (
     "These are raw scans: motion and distortion are not corrected. For results to rely "
     "on, preprocess them first, as with QSIPrep, and run this on its output."
 )
 _LONGEST_PAGE_NAME = 100
-
-
-class BidsMaps(Odfs):
-    """Peaks, ODFs, FA and noise, each with a sidecar as in the draft BEP016."""
-
-    needs_given_phase = False
-
-    def __init__(self, options: OdfOptions, root: Path) -> None:
-        super().__init__(options)
-        self.root = root
-
-    def model_options(self, scan: Scan | None = None) -> dict[str, Any]:
-        options = super().model_options(scan)
-        if options["remove_rician_floor"] is None:  # only magnitudes have a floor
-            is_magnitude = scan is not None and not np.iscomplexobj(scan.data)
-            options["remove_rician_floor"] = is_magnitude
-        return options
-
-    def write_own(self, subject: Subject, paths: Paths) -> None:
-        super().write_own(subject, paths)
-        for flag in _DESCRIPTIONS.keys() & paths.keys() - {"out_mrtrix"}:
-            write_json(paths[f"{flag}_json"], self._sidecar(flag, subject))
-
-    def odf_sidecar(self, subject: Subject, n_coeff: int) -> dict[str, Any]:
-        encoding = {
-            "Type": "sh",
-            "EncodingAxis": 3,
-            "Reference": "xyz",
-            "SphericalHarmonicBasis": "mrtrix3",
-            "SphericalHarmonicDegree": self.options.sh_order_max,
-            "AntipodalSymmetry": True,
-        }
-        return self._sidecar("out_mrtrix", subject) | {"OrientationEncoding": encoding}
-
-    def _sidecar(self, flag: str, subject: Subject) -> dict[str, Any]:
-        sidecar: dict[str, Any] = {
-            "Description": _DESCRIPTIONS[flag],
-            "Sources": [
-                f"bids:source:{path.relative_to(self.root).as_posix()}"
-                for path in subject.inputs.values()
-            ],
-        }
-        if flag == "out_mask":
-            return sidecar | {"Type": "ROI", "SpatialReference": sidecar["Sources"][0]}
-        parameters = plain_options(subject.fit.model.settings)
-        model = {
-            "Description": "Joint spatial-angular sparse coding",
-            "Parameters": parameters | {"odf": self.options.odf},
-        }
-        return sidecar | {"Model": model}
 
 
 def run_study(
@@ -114,7 +49,11 @@ def run_study(
     study = find_scans(root, labels, options.b0_threshold)
     _refuse_other_dataset(root, out)
     jobs = [_job(products["bvecs" in s.inputs], s, root, out) for s in study.scans]
-    refuse_collisions(jobs, [], "Keep one image of each scan in the dataset.")
+    refuse_collisions(
+        jobs,
+        products[True].other_inputs(),
+        "Keep one image of each scan in the dataset.",
+    )
     notes = [
         f"Passed over {path.relative_to(root)}: {reason}."
         for path, reason in study.passed_over.items()
@@ -146,14 +85,14 @@ def _job(product: BidsMaps, scan: BidsScan, root: Path, out: Path) -> Job:
     desc = entities.pop("desc", "preproc")
     source = "_".join(f"{name}-{value}" for name, value in entities.items())
     stem = f"{source}_model-kronsc" + ("" if desc == "preproc" else f"_desc-{desc}")
-    names = {flag: f"{stem}_{ending}" for flag, ending in _ENDINGS.items()}
+    names = {flag: f"{stem}_{ending}" for flag, ending in ENDINGS.items()}
     names["out_mask"] = f"{source}_desc-{desc.replace('preproc', '')}kronsc_mask.nii.gz"
     folder = out / scan.inputs["dwi"].parent.relative_to(root)
     outputs = {}
     for flag in product.output_flags(has_mask="mask" in scan.inputs):
         outputs[flag] = path = folder / names[flag]
-        if flag in _DESCRIPTIONS:
-            is_image = flag != "out_pam"
+        if flag in DESCRIPTIONS:
+            is_image = path.suffix != ".pam5"
             sidecar = sidecar_path(path) if is_image else path.with_suffix(".json")
             outputs[f"{flag}_json"] = sidecar
     return Job(product, scan.inputs, outputs, scan.problem)

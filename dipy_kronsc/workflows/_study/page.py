@@ -128,7 +128,7 @@ def _section(number: int, entry: _Entry) -> str:
     ]
     return (
         f"{start}{_items(entry.report['warnings'], 'check')}{_items(facts)}"
-        f'<img alt="Input, fit, residual and ODFs" '
+        f'<img alt="Input, fit, residual, tissues and ODFs" '
         f'src="data:image/jpeg;base64,{_as_jpeg(entry.picture)}">\n</section>\n'
     )
 

@@ -56,12 +56,18 @@ class Job:
         try:
             report = json.loads(self.outputs["out_report"].read_text())
             # An option that came after the report was written was off then.
-            then = dict.fromkeys(self.settings, False) | report["settings"]
-            same = all(then[name] == now for name, now in self.settings.items())
+            then = report["settings"]
+            same = all(
+                then[name] == now if name in then else not now
+                for name, now in self.settings.items()
+            )
             same &= report["inputs"] == self.input_names
         except (OSError, ValueError, KeyError, TypeError):
             return None
         needed = dict(self.outputs)
+        if not report.get("fiber_density"):  # no white matter, or an earlier release
+            for flag in self.product.optional_outputs(self.outputs):
+                del needed[flag]
         if is_from_first_release(report):
             if not self.product.options.is_named("out_fa"):
                 needed.pop("out_fa", None)

@@ -87,6 +87,7 @@ class OdfOptions(Options):
 
     odf: str
     frf: list[float] | None
+    response_files: list[PathLike] | None
     sh_order_max: int
     sphere_name: str | None
     relative_peak_threshold: float

@@ -52,7 +52,8 @@ def process(job: Job) -> list[str]:
         for path in job.outputs.values():
             path.parent.mkdir(parents=True, exist_ok=True)
         # Entered before the fit, so that an unwritable folder shows at once.
-        with staged(job.outputs, confirm=job.confirm) as paths:
+        optional = product.optional_outputs(job.outputs)
+        with staged(job.outputs, confirm=job.confirm, optional=optional) as paths:
             fit = model.fit(scan.data, mask=scan.mask, weights=scan.weights)
             fit.affine = scan.affine
             logger.info(
@@ -62,7 +63,7 @@ def process(job: Job) -> list[str]:
                 _typical_sigma(fit),
                 fit.relative_residual,
             )
-            subject = Subject(inputs, scan, product.view(fit))
+            subject = product.view(Subject(inputs, scan, fit))
             product.write(subject, paths)
             write_json(paths["out_report"], _report(job, subject, messages))
     return messages
@@ -95,6 +96,7 @@ def _report(job: Job, subject: Subject, messages: list[str]) -> dict[str, Any]:
         "repeat": _repeating_command(job.product, subject),
         "angular_dictionary": type(fit.model.angular).__name__,
         "second_pass": fit.model.second_pass,
+        "fiber_density": subject.density is not None,
         "mask_computed": "mask" not in job.inputs,
         "n_voxels": int(fit.mask.sum()),
         "sigma": _typical_sigma(fit),

@@ -29,11 +29,15 @@ _DRAWING = threading.Lock()  # matplotlib is not thread-safe
 
 @dataclass(frozen=True)
 class Subject:
-    """One scan with its fit, and the files that it was read from."""
+    """One scan with its fit, and the files that it was read from.
+
+    `density` is the same fit with the multi-tissue ODF, if an output needs that.
+    """
 
     inputs: Paths
     scan: Scan
     fit: JointSpatialAngularFit
+    density: JointSpatialAngularFit | None = None
 
     @cached_property
     def images(self) -> NDArray:
@@ -88,13 +92,17 @@ class Product(ABC):
         """Return the files that are read for every subject."""
         return []
 
-    def view(self, fit: JointSpatialAngularFit) -> JointSpatialAngularFit:
-        """Return the fit as it is to be written."""
-        return fit
+    def view(self, subject: Subject) -> Subject:
+        """Return `subject` with its fit as that is to be written."""
+        return subject
 
     def next_step(self, outputs: Paths) -> str | None:
         """Return what to tell the user about going on from these files."""
         return None
+
+    def optional_outputs(self, outputs: Paths) -> list[str]:
+        """Return those of `outputs` that only a scan with white matter gets."""
+        return []
 
     def output_flags(self, has_mask: bool) -> list[str]:
         """Return the `out_` options whose files will be written, the report last."""
@@ -153,7 +161,8 @@ class Product(ABC):
                 # Only now, since matplotlib is slow to import.
                 from dipy_kronsc.plot._quality import quality_page
 
-                quality_page(fit, subject.images).savefig(paths["out_quality"])
+                page = quality_page(fit, subject.images, subject.density)
+                page.savefig(paths["out_quality"])
 
 
 def _plain(value: Any) -> Any:

@@ -1,0 +1,1 @@
+"""Fibre densities: the tissues' responses, and their deconvolution in the volume."""
