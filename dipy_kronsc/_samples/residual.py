@@ -16,6 +16,7 @@ from dipy_kronsc._utils.parallel import map_blocks
 # The noise of a mean over eight voxels then spans 3 steps, and a byte 16 deviations of
 # the scan's noise: rounding adds 1% to the variance, and only gross artefacts are cut.
 _STEPS_PER_SIGMA = 8
+_CHANCE = 1.1  # white noise alone gives an `excess` of 1, within this factor
 _COLUMNS_AT_ONCE = 16  # of float32, one cache line
 
 
@@ -32,12 +33,23 @@ class CoarseResidual:
         step = sigma / _STEPS_PER_SIGMA
         return cls(np.rint(residual / step).clip(-127, 127).astype(np.int8), step)
 
-    def add_in_place(self, images: NDArray, mask: NDArray[np.bool_]) -> None:
-        """Interpolate it to the voxels of `mask`, and add it to `images`, (V, G)."""
-        grid = CoarseGrid(mask)
+    def excess(self, grid: CoarseGrid) -> float:
+        """Return its typical size over what white noise would leave, at least 1.
+
+        Motion and noise that neighbours share do not average out, and raise this.
+        """
+        energies = grid.counts * np.mean(
+            np.square(self.counts, dtype=np.float32), axis=1
+        )
+        return max(
+            float(np.sqrt(np.median(energies))) / _STEPS_PER_SIGMA / _CHANCE, 1.0
+        )
+
+    def add_in_place(self, images: NDArray, grid: CoarseGrid, share: float) -> None:
+        """Add a `share` of it, interpolated to the voxels, to `images`, (V, G)."""
 
         def add(columns: slice) -> None:
-            means = self.step * self.counts[:, columns].T
+            means = share * self.step * self.counts[:, columns].T
             images[:, columns] += np.array([*map(grid.upsample, means)], np.float32).T
 
         map_blocks(add, images.shape[1], _COLUMNS_AT_ONCE)

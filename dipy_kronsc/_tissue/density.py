@@ -36,7 +36,7 @@ _CONTINUITY = 0.65
 _LEAST_CONTRAST = 0.3
 # The l1 weight on fibres over the noise. One shell cannot tell grey matter from fibres
 # in all directions plus fluid, and this decides for grey matter.
-_FIBRE_COST = 0.005
+_FIBRE_COST = 0.0055
 # Of the noise over white matter's b0. Below it, the axes' spacing is the larger error.
 _NOISE_RANGE = 1 / 40, 1 / 5
 # In mm. Voxels beyond this range mostly belong to brains that are smaller or larger.
@@ -45,7 +45,7 @@ _USUAL_VOXEL, _VOXEL_RANGE = 2.0, (1.25, 3.0)
 # number of directions, within a range: sharp lobes track best, unless they are unsure.
 _BLUR_OF_ONE_DIRECTION, _BLUR_RANGE = 0.15, (0.004, 0.011)
 # Several shells resolve far sharper lobes, which this brings to the height of MRtrix's.
-_BLUR_OF_SHELLS = 0.016
+_BLUR_OF_SHELLS = 0.017
 # These two only set the speed: ADMM's penalty for each volume, and the scale of the
 # isotropic atoms, each of which competes with about 6 fibre atoms at once.
 _PENALTY, _ISOTROPIC_SCALE = 0.025, 2.5
@@ -64,12 +64,15 @@ class TissueSignal:
         The voxels of `mask` on `gtab`, the b0s included.
     sigma : ndarray, shape (V,)
         The noise level of the scan.
+    excess : float
+        How many times more the noise counts, for the artefacts that come with it.
     """
 
     values: NDArray
     gtab: GradientTable
     mask: NDArray[np.bool_]
     sigma: NDArray
+    excess: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -132,7 +135,7 @@ def pose(
     is_tissue = some[:, gtab.b0s_mask.argmax()] > LEAST_SNR * sigma
     level = np.median(abs(some[is_tissue | ~is_tissue.any()][:, weighted].mean(axis=1)))
     gain = float(level / fibres[weighted].mean()) or 1.0
-    noise = np.clip(np.median(sigma) / (gain * unit), *_NOISE_RANGE)
+    noise = np.clip(signal.excess * np.median(sigma) / (gain * unit), *_NOISE_RANGE)
 
     atoms = np.c_[fibres, _ISOTROPIC_SCALE * others] / unit
     steps, costs = np.zeros((atoms.shape[1], 3)), np.zeros(atoms.shape[1])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dipy_kronsc._samples.coarse_grid import CoarseGrid
 from dipy_kronsc._tissue.density import (
     Densities,
     TissueSignal,
@@ -60,15 +61,18 @@ class TissueTable:
     def _tissue_signal(self) -> TissueSignal:
         coded, gtab = self._coded, self._coded.angular.gtab
         require_density_memory(len(coded.S0), len(gtab.bvals), self.sh_order_max)
-        weighted = coded.weighted_signal(gtab)
+        weighted, excess = coded.weighted_signal(gtab), 1.0
         if coded.residual is not None:
-            coded.residual.add_in_place(weighted, coded.mask)
+            # The more of it is artefact, the less of it is worth having.
+            grid = CoarseGrid(coded.mask)
+            excess = coded.residual.excess(grid)
+            coded.residual.add_in_place(weighted, grid, 1 / excess**2)
         values = np.empty((len(weighted), len(gtab.bvals)), np.float32)
         values[:, gtab.b0s_mask], values[:, ~gtab.b0s_mask] = (
             coded.S0[:, None],
             weighted,
         )
-        return TissueSignal(values, gtab, coded.mask, coded.noise)
+        return TissueSignal(values, gtab, coded.mask, coded.noise, excess)
 
 
 def _is_paths(response: Any) -> bool:

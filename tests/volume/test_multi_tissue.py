@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dipy_kronsc import ConvergenceWarning, JointSpatialAngularFit, load_fit
 from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc._qspace.sphere import sh_basis
+from dipy_kronsc._samples.residual import CoarseResidual
 from dipy_kronsc._tissue import density
 from dipy_kronsc._tissue.density import TissueSignal, pose
 from dipy_kronsc._tissue.responses import check_responses
@@ -221,3 +222,32 @@ def test_only_the_deconvolved_odfs_have_a_response_and_only_one_has_fractions(pl
     sharp = plain.with_odf("fiber")
     again = plain.with_odf("fiber", response=sharp.response)
     assert_allclose(again[:, :, 3].shm_coeff, sharp[:, :, 3].shm_coeff, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("shells", "height"), [([(1000, 20), (2500, 30)], 1.6), ([(1000, 48)], 2.5)]
+)
+def test_a_single_fibre_has_its_documented_height(shells, height):
+    """With several shells that is near MRtrix's, which is about 1.4."""
+    scan = make_phantom((20, 20, 6), table(*shells), snr=40, tissues=True)
+    fit = Model(scan.gtab).fit(scan.data, scan.mask).with_odf("multi_tissue")
+    single = (scan.volume_fractions[..., 2] > 0.99) & (
+        scan.directions.any(axis=-1).sum(axis=-1) == 1
+    )
+    heights = fit[single].peaks(SPHERE).peak_values[:, 0]
+    assert np.median(heights) == pytest.approx(height, rel=0.12)
+
+
+def test_artefacts_do_not_come_back_with_the_residual(rng, monkeypatch):
+    blotches = rng.normal(1, 0.1, (6, 6, 1, 25)).repeat(4, 0).repeat(4, 1)
+    scan = make_phantom((24, 24, 6), SCAN.gtab, snr=60, tissues=True)
+    fit = Model(scan.gtab).fit(scan.data * blotches, scan.mask)
+    clean = Model(scan.gtab).fit(scan.data, scan.mask).with_odf("multi_tissue")
+
+    def error():
+        found = fit.with_odf("multi_tissue", response=clean.response)
+        return relative_error(found.shm_coeff, clean.shm_coeff)
+
+    usual = error()
+    monkeypatch.setattr(CoarseResidual, "excess", lambda *_: 1.0)
+    assert usual < 0.85 * error()
