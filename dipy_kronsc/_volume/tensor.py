@@ -1,4 +1,8 @@
-"""The fractional anisotropy of a fitted signal, for stopping tractography."""
+"""The fractional anisotropy of a fitted signal, for stopping tractography.
+
+With DIPY's `TensorModel` in its place, the whole of dipy_fit_kronsc takes 2.4 times as
+long (benchmarks/home_made.py). Below 1.5 times, this module should go.
+"""
 
 import numpy as np
 from dipy.core.gradients import GradientTable

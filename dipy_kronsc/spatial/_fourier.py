@@ -1,8 +1,9 @@
 """Unitary FFTs of 16 channels at once, which skip the lines that are all zero.
 
 A point of the grid is 16 real parts and then 16 imaginary parts, so every step works on
-whole registers. On a curvelet's small, mostly empty grids that is several times faster
-than `scipy.fft.fftn`, the plain reference.
+whole registers. That pays on a curvelet's small, mostly empty grids: with
+`scipy.fft.fftn`, the plain reference, a whole fit with curvelets takes 2.4 times as
+long (benchmarks/home_made.py). Below 1.5 times, this module should go.
 
 Each line is copied to the nearest cache and goes through Stockham's form of the FFT: a
 stage for each factor of its length, from one buffer to another, with no reordering.
