@@ -16,12 +16,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._kernels.compiler import compiled_form_of, kernel
+from dipy_kronsc._kernels.compiler import KernelError, subroutine, tuned_kernel
+from dipy_kronsc._kernels.lanes import load, store, zeros
 from dipy_kronsc._tissue.continuity import Graph
 from dipy_kronsc._utils.parallel import blocks, map_items
 
 _RELAXATION = 1.6  # the usual over-relaxation of ADMM
 _FAINT = 1e-3  # of the penalty: a component of A with less energy moves nothing
+_LANES = 32
 _AT_ONCE = 256  # voxels whose rows stay in the cache between the two halves of a step
 _THINNEST_SLAB = 2048  # voxels; less is not worth a task
 
@@ -69,7 +71,11 @@ def admm_steps(problem: Deconvolution, penalty: float) -> Iterator[NDArray]:
         for first in range(slab.start, slab.stop, _AT_ONCE):
             rows = slice(first, min(first + _AT_ONCE, slab.stop))
             misfits = targets[rows] - (weights[rows] - duals[rows]) @ analysis
-            _sweep(weights, duals, first, misfits @ synthesis, graph, *constants, sums)
+            arguments = weights, duals, first, misfits @ synthesis, graph, *constants
+            try:
+                _sweep(*arguments, sums)
+            except KernelError:
+                _plain_sweep(*arguments)
 
     # Slabs that run at the same time are no neighbours, so threads change no result.
     reach = (graph.neighbours.max(axis=1) - np.arange(len(weights))).max()
@@ -80,7 +86,33 @@ def admm_steps(problem: Deconvolution, penalty: float) -> Iterator[NDArray]:
         yield weights
 
 
-@kernel
+def _plain_sweep(
+    weights: NDArray,
+    duals: NDArray,
+    first: int,
+    changes: NDArray,
+    graph: Graph,
+    costs: NDArray,
+    penalty: float,
+) -> None:
+    """Finish the step of the voxels from `first` on, whose data asks for `changes`.
+
+    Each moves to its minimum with the neighbours held still.
+    """
+    for voxel, change in enumerate(changes, start=first):
+        neighbours, gain = graph.neighbours[voxel], graph.gains[voxel]
+        pairs = graph.weights[graph.kinds[voxel]]
+        # The gradient of the graph's penalty is count * w - total.
+        total = gain * graph.gains[neighbours] @ (pairs * weights[neighbours])
+        count = gain**2 * pairs.sum(axis=0)
+        wanted = weights[voxel] + duals[voxel] + _RELAXATION * (change - duals[voxel])
+        weights[voxel] = np.maximum(penalty * wanted + total - costs, 0) / (
+            penalty + count
+        )
+        duals[voxel] = wanted - weights[voxel]
+
+
+@tuned_kernel
 def _sweep(
     weights: NDArray,
     duals: NDArray,
@@ -91,79 +123,42 @@ def _sweep(
     penalty: float,
     sums: NDArray,
 ) -> None:
-    """Finish the step of the voxels from `first` on, whose data asks for `changes`."""
+    """Do what `_plain_sweep` does; `sums`, (2, K), is scratch."""
+    total, count, relaxation = sums[0], sums[1], np.float32(_RELAXATION)
     for index in range(len(changes)):
         voxel = first + index
-        _sum_neighbours(weights, graph, voxel, sums[0], sums[1])
-        _update(weights[voxel], duals[voxel], changes[index], costs, penalty, sums)
+        _sum_neighbours(weights, graph, voxel, total, count)
+        row, dual, change = weights[voxel], duals[voxel], changes[index]
+        for atom in range(len(row)):
+            dual[atom] += row[atom] + relaxation * (change[atom] - dual[atom])
+        for atom in range(len(row)):
+            pushed = penalty * dual[atom] + total[atom] - costs[atom]
+            total[atom] = pushed / (penalty + count[atom])
+        for atom in range(len(row)):
+            row[atom] = total[atom] if total[atom] > 0 else np.float32(0)
+            dual[atom] -= row[atom]
 
 
+@subroutine
 def _sum_neighbours(
     weights: NDArray, graph: Graph, voxel: int, total: NDArray, count: NDArray
 ) -> None:
-    """Write `total` and `count`: the penalty's gradient is ``count * w - total``."""
-    neighbours, gain = graph.neighbours[voxel], graph.gains[voxel]
-    pairs = graph.weights[graph.kinds[voxel]]
-    total[:] = gain * graph.gains[neighbours] @ (pairs * weights[neighbours])
-    count[:] = gain**2 * pairs.sum(axis=0)
-
-
-@compiled_form_of(_sum_neighbours)
-def _sum_neighbours_in_loops(
-    weights: NDArray, graph: Graph, voxel: int, total: NDArray, count: NDArray
-) -> None:
-    neighbours, kinds, table = (
-        graph.neighbours[voxel],
-        graph.kinds[voxel],
-        graph.weights,
-    )
-    gain, gains = graph.gains[voxel], graph.gains
-    total[:] = 0
-    count[:] = 0
-    for k in range(0, len(neighbours), 3):  # three at a time halves the stores
-        x, y = weights[neighbours[k]], weights[neighbours[k + 1]]
-        z = weights[neighbours[k + 2]]
-        a, b, c = table[kinds[k]], table[kinds[k + 1]], table[kinds[k + 2]]
-        p, q = gain * gains[neighbours[k]], gain * gains[neighbours[k + 1]]
-        r = gain * gains[neighbours[k + 2]]
-        for atom in range(len(total)):
-            total[atom] += (
-                p * a[atom] * x[atom] + q * b[atom] * y[atom] + r * c[atom] * z[atom]
-            )
-        for atom in range(len(count)):
-            count[atom] += gain * gain * (a[atom] + b[atom] + c[atom])
-
-
-def _update(
-    row: NDArray,
-    dual: NDArray,
-    change: NDArray,
-    costs: NDArray,
-    penalty: float,
-    sums: NDArray,
-) -> None:
-    """Move one voxel's weights to the minimum with its neighbours held still."""
-    wanted = row + dual + np.float32(_RELAXATION) * (change - dual)
-    row[:] = np.maximum((penalty * wanted + sums[0] - costs) / (penalty + sums[1]), 0)
-    dual[:] = wanted - row
-
-
-@compiled_form_of(_update)
-def _update_in_loops(
-    row: NDArray,
-    dual: NDArray,
-    change: NDArray,
-    costs: NDArray,
-    penalty: float,
-    sums: NDArray,
-) -> None:
-    total, count, relaxation = sums[0], sums[1], np.float32(_RELAXATION)
-    for atom in range(len(row)):
-        dual[atom] += row[atom] + relaxation * (change[atom] - dual[atom])
-    for atom in range(len(row)):
-        total[atom] = (penalty * dual[atom] + total[atom] - costs[atom]) / (
-            penalty + count[atom]
-        )
-    for atom in range(len(row)):
-        row[atom] = max(total[atom], np.float32(0))
-        dual[atom] -= row[atom]
+    neighbours, kinds, gains = graph.neighbours[voxel], graph.kinds[voxel], graph.gains
+    width, gain = len(total), gains[voxel]
+    whole = width - width % _LANES
+    for first in range(0, whole, _LANES):
+        sums = counts = zeros(weights, _LANES)
+        for k in range(len(neighbours)):
+            other = neighbours[k]
+            pair = load(graph.weights, np.int64(kinds[k]) * width + first, _LANES)
+            values = load(weights, np.int64(other) * width + first, _LANES)
+            sums += pair * (values * gains[other])
+            counts += pair
+        store(total, first, sums * gain)
+        store(count, first, counts * (gain * gain))
+    for atom in range(whole, width):
+        total[atom] = count[atom] = 0
+        for k in range(len(neighbours)):
+            pair_weight, other = gain * graph.weights[kinds[k], atom], neighbours[k]
+            total[atom] += pair_weight * gains[other] * weights[other, atom]
+            count[atom] += pair_weight * gain

@@ -205,7 +205,7 @@ def test_a_thin_bundle_is_not_smoothed_like_the_artefacts_around_it(rng):
         fibre_signal(gtab, [1, 1, 0]),
         1000 * np.exp(-0.8e-3 * gtab.bvals),
     )
-    blotches = rng.normal(1, 0.04, (6, 6, 1, 17)).repeat(4, 0).repeat(4, 1)
+    blotches = rng.normal(1, 0.08, (6, 6, 1, 17)).repeat(4, 0).repeat(4, 1)
     fit = Model(gtab).fit(rician(truth * blotches, 30, rng))
     assert fit.interpolation == "gaussian_process"
     assert TensorModel(gtab).fit(fit.predict()[tube]).fa.mean() > 0.7

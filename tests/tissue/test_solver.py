@@ -57,6 +57,15 @@ def test_the_graph_is_the_squared_derivative_along_each_axis(shape, rng):
     assert_allclose(found, expected, rtol=1e-5)
 
 
+def test_the_tuned_sweep_is_the_plain_one(rng, monkeypatch):
+    problem = random_problem(rng, rng.random((5, 4, 4)) < 0.8, n_axes=70)[0]
+    tuned = run(problem, 3)
+    monkeypatch.setattr(
+        solver, "_sweep", lambda *given: solver._plain_sweep(*given[:-1])
+    )
+    assert_allclose(tuned, run(problem, 3), atol=1e-4)
+
+
 @pytest.mark.parametrize("shape", [(4, 3, 3), (5, 4)])
 def test_it_finds_the_optimum_of_cvxpy(shape, rng):
     mask = rng.random(shape) < 0.8
