@@ -93,7 +93,7 @@ def _plain_sweep(
     changes: NDArray,
     graph: Graph,
     costs: NDArray,
-    penalty: float,
+    penalty: np.float32,
 ) -> None:
     """Finish the step of the voxels from `first` on, whose data asks for `changes`.
 
