@@ -32,6 +32,8 @@ def remove_phase(
     -------
     ndarray of float32, shape ``data.shape``
     """
+    if not data.imag.any() and np.nansum(data.real[mask]) > 0:  # as `correct_motion`'s
+        return data.real.astype(np.float32)
     slices = data.reshape(*mask.shape[:2], -1, data.shape[-1])
     inside = mask.reshape(slices.shape[:3])
     trust = np.broadcast_to(1.0 if weights is None else weights, data.shape).reshape(

@@ -22,3 +22,9 @@ def voxel_to_world(affine: ArrayLike) -> NDArray:
 def swap_fsl_axes(bvecs: NDArray, affine: ArrayLike) -> NDArray:
     """Go between FSL's axes and voxel axes, (n, 3); the rule is its own inverse."""
     return bvecs * [-1, 1, 1] if np.linalg.det(voxel_to_world(affine)) > 0 else bvecs
+
+
+def voxel_size_of(affine: ArrayLike) -> NDArray:
+    """Return the sides of a voxel in mm, (3,), or raise unless `affine` is one."""
+    voxel_to_world(affine)
+    return np.linalg.norm(np.asarray(affine, dtype=float)[:3, :3], axis=0)

@@ -1,0 +1,47 @@
+"""Finding the slices that lost signal in a head that moves, before any resampling."""
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from numpy.typing import NDArray
+
+from dipy_kronsc._damage.outliers import find_outliers
+from dipy_kronsc._registration.group import Group
+from dipy_kronsc._registration.spline import Spline
+from dipy_kronsc._samples.samples import Samples
+from dipy_kronsc._utils.parallel import map_items
+from dipy_kronsc.align._resampling import MeanImage
+from dipy_kronsc.align._volumes import Volumes
+
+
+def find_lost_slices(
+    volumes: Volumes, gtab: GradientTable, groups: list[Group], means: list[MeanImage]
+) -> NDArray[np.bool_]:
+    """Return which slices have lost signal, (slices, volumes), as they were measured.
+
+    A slice also darkens when the head leaves it. So each volume is first given what
+    its motion took from the mean image, which leaves its slices where they are.
+    """
+    head, columns = volumes.head, np.cumsum(~gtab.b0s_mask) - 1
+    mask = head.mask
+    points = ((np.argwhere(mask) - head.to_voxels[:3, 3]) * head.voxel_size).T
+    points = points.astype(np.float32)
+    signal = np.zeros((columns[-1] + 1, points.shape[1]), np.float32)
+    trust = np.zeros_like(signal)
+    for group, mean in zip(groups, means, strict=True):
+        if group.directions is None:
+            continue
+        spline, still = Spline(mean.image), mean.image[mask]
+
+        def steady(
+            pair: tuple, spline: Spline = spline, still: NDArray = still
+        ) -> None:
+            volume, pose = pair
+            moved = spline.at(head.seen_at(np.linalg.inv(pose), points))
+            weights, column = volumes.weights(volume), columns[volume]
+            trust[column] = 1 if weights is None else weights[mask]
+            values = np.where(trust[column], volumes.images[..., volume][mask], 0)
+            signal[column] = np.where(trust[column], values + still - moved, 0)
+
+        map_items(steady, list(zip(group.volumes, group.poses, strict=True)))
+    weights = None if trust.min() == 1 else trust.T
+    return find_outliers(Samples(signal.T, signal.T[:, :0], mask, weights), gtab)

@@ -1,0 +1,138 @@
+"""The poses of a whole scan: each contrast among itself, then all in one frame."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from numpy.typing import NDArray
+
+from dipy_kronsc._qspace.shells import unit_directions
+from dipy_kronsc._registration.group import COARSE, FINE, Group, Stack
+from dipy_kronsc._registration.linking import link
+from dipy_kronsc._registration.poses import pose_matrices
+from dipy_kronsc.align._lost_slices import find_lost_slices
+from dipy_kronsc.align._resampling import MeanImage, mean_image
+from dipy_kronsc.align._volumes import Volumes
+
+# With fewer, a tensor explains all the differences between a shell's volumes.
+FEWEST_FOR_EDDY = 8
+_LEAST_EDDY = 0.03  # voxels; a distortion below it does not show its axis
+_SAME_CONTRAST = 1.25  # the most that the b-values of one group differ by
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """Where each volume saw the head of the first b0.
+
+    Attributes
+    ----------
+    poses, rigid : ndarray, shape (N, 4, 4)
+        With and without the eddy currents.
+    groups, means : list
+        The b0s and the shells, by rising b-value, and the mean image of each.
+    outliers : ndarray of bool, shape (slices, N)
+    volumes : Volumes
+        With the outliers among their gaps.
+    """
+
+    poses: NDArray
+    rigid: NDArray
+    groups: list[Group]
+    means: list[MeanImage]
+    phase_axis: int | None
+    outliers: NDArray[np.bool_]
+    volumes: Volumes
+
+
+def split_by_contrast(gtab: GradientTable, usable: NDArray[np.bool_]) -> list[Group]:
+    """Return the `usable` b0s, and then the groups of like b-values, at rest."""
+    groups = [Group.at_rest(np.flatnonzero(gtab.b0s_mask & usable), None)]
+    left, directions = ~gtab.b0s_mask & usable, unit_directions(gtab)
+    while left.any():
+        members = left & (gtab.bvals <= _SAME_CONTRAST * gtab.bvals[left].min())
+        groups.append(Group.at_rest(np.flatnonzero(members), directions[members]))
+        left &= ~members
+    return groups
+
+
+def align_series(
+    volumes: Volumes,
+    gtab: GradientTable,
+    groups: list[Group],
+    phase_axis: int | None,
+    advance: Callable[[float], object],
+) -> Alignment:
+    """Align the `groups`; `advance` is told each share of the work that is done."""
+    groups, count, is_given = list(groups), len(gtab.bvals), phase_axis is not None
+    # The largest shell first. It finds the phase-encoding axis for the others, and the
+    # eddy currents per unit of gradient, which a shell near the noise hardly shows.
+    slopes = None
+    for index in np.argsort([-len(group.volumes) for group in groups], kind="stable"):
+        group = groups[index]
+        strength = np.sqrt(gtab.bvals[group.volumes].mean())
+        if slopes is not None and group.directions is not None:
+            group = group.expecting(strength * slopes)
+        groups[index] = group = _align_group(volumes, group, phase_axis)
+        if slopes is None and group.phase_axis is not None:
+            phase_axis, slopes = group.phase_axis, group.eddy_slopes() / strength
+        advance(0.6 * len(group.volumes) / count)
+    means = [mean_image(volumes, group) for group in groups]
+    outliers = find_lost_slices(volumes, gtab, groups, means)
+    damaged = np.flatnonzero(outliers.any(axis=0)).tolist()
+    volumes = volumes.with_gaps({volume: outliers[:, volume] for volume in damaged})
+    for index, group in enumerate(groups):
+        if np.isin(group.volumes, damaged).any():
+            if group.misfits is not None:
+                for level in (COARSE[-1], FINE):
+                    group = Stack(group, volumes.blurred, volumes.head, level).align(
+                        group
+                    )
+            groups[index], means[index] = group, mean_image(volumes, group)
+    advance(0.25)
+    poses, rigid = _in_one_frame(groups, means, phase_axis, count)
+    advance(0.15)
+    if not is_given and volumes.head.distance(poses - rigid).max() < _LEAST_EDDY:
+        phase_axis = None
+    return Alignment(poses, rigid, groups, means, phase_axis, outliers, volumes)
+
+
+def _align_group(volumes: Volumes, group: Group, phase_axis: int | None) -> Group:
+    head = volumes.head
+    if len(group.volumes) < 2:
+        return group
+    has_eddy = group.directions is not None and len(group.volumes) >= FEWEST_FOR_EDDY
+    has_eddy &= not head.is_cord
+    moved = replace(group, phase_axis=phase_axis if has_eddy else None)
+    for level in COARSE:
+        stack = Stack(moved, volumes.blurred, head, level)
+        if level is COARSE[0] and stack.is_noise(moved):
+            return replace(group, is_noise=True)
+        moved = stack.align(moved)
+    del stack  # each is as large as the group's volumes
+    stack = Stack(moved, volumes.blurred, head, FINE)
+    if has_eddy and phase_axis is None:
+        moved = replace(moved, phase_axis=stack.phase_axis(moved))
+    return stack.align(moved)
+
+
+def _in_one_frame(
+    groups: list[Group], means: list[MeanImage], phase_axis: int | None, count: int
+) -> tuple[NDArray, NDArray]:
+    """Link each group to the one below it; return the poses, and their rigid part."""
+    both = np.tile(np.eye(4), (2, count, 1, 1))
+    # From the first b0 to the frame of the present group, with and without eddies.
+    frames = np.linalg.inv(groups[0].poses[[0, 0]])
+    lower = None
+    for group, mean in zip(groups, means, strict=True):
+        if group.is_noise and lower is not None:
+            continue
+        if lower is not None:
+            images = lower[1].blurred, mean.blurred
+            numbers = link(lower[0], group, images, mean.head, phase_axis)
+            back = np.r_[pose_matrices(numbers, phase_axis), pose_matrices(numbers)]
+            frames = np.linalg.inv(back) @ frames
+        own = np.array([group.poses, pose_matrices(group.numbers)])
+        both[:, group.volumes], lower = own @ frames[:, None], (group, mean)
+    both[:, groups[0].volumes[0]] = np.eye(4)  # exactly, so that it is not resampled
+    return both[0], both[1]

@@ -1,0 +1,76 @@
+"""The volumes of a scan, with what is known of each, on the grid of its head."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dipy_kronsc._damage.missing import outside_the_view
+from dipy_kronsc._registration.blurred import Blurred
+from dipy_kronsc._registration.head import Head
+from dipy_kronsc._samples.gather import copy_masked
+from dipy_kronsc._utils.parallel import map_items
+
+_LEAST_WEIGHT = 0.5  # of a volume's best; a sample below it has no say in the alignment
+
+
+@dataclass(frozen=True)
+class Volumes:
+    """Real images, (X, Y, Z, N), and their weights, of the same shape or None.
+
+    Attributes
+    ----------
+    gaps : dict
+        For some volumes, the samples that hold nothing; each broadcasts to the grid.
+    """
+
+    images: NDArray
+    given_weights: NDArray | None
+    head: Head
+    gaps: dict[int, NDArray[np.bool_]] = field(default_factory=dict)
+
+    def with_gaps(self, gaps: dict[int, NDArray[np.bool_]]) -> "Volumes":
+        """Return these volumes with more `gaps`."""
+        joined = {v: gap | self.gaps.get(v, False) for v, gap in gaps.items()}
+        return replace(self, gaps=self.gaps | joined)
+
+    def without_empty_samples(self) -> "Volumes":
+        """Return these volumes with gaps for NaN, infinity and sheets of zeros."""
+        mask, numbers = self.head.mask, range(self.images.shape[-1])
+        finite = map_items(lambda v: np.isfinite(self.images[..., v]).all(), numbers)
+        gaps = {v: ~np.isfinite(self.images[..., v]) for v in numbers if not finite[v]}
+        samples = copy_masked(self.images, mask, [np.array(numbers)])[0]
+        samples[~samples.any(axis=1)] = 1  # the mask is too wide there, no more
+        sheets = outside_the_view(samples, mask, None)
+        if sheets is None:
+            return self.with_gaps(gaps)
+        for volume in np.flatnonzero(sheets.any(axis=0)).tolist():
+            gaps.setdefault(volume, np.zeros(mask.shape, bool))[mask] |= sheets[
+                :, volume
+            ]
+        return self.with_gaps(gaps)
+
+    def weights(self, volume: int) -> NDArray[np.float32] | None:
+        """Return a volume's weights, (X, Y, Z), or None if all are 1."""
+        given = 1.0 if self.given_weights is None else self.given_weights[..., volume]
+        if volume not in self.gaps and np.min(given) == 1:
+            return None
+        weights = np.where(self.gaps.get(volume, False), 0, np.nan_to_num(given))
+        return np.broadcast_to(
+            weights.clip(0, 1).astype(np.float32), self.head.mask.shape
+        )
+
+    def known(self, volume: int) -> NDArray[np.bool_] | None:
+        """Return the samples of a volume that can be trusted, or None for all."""
+        weights = self.weights(volume)
+        return None if weights is None else weights > _LEAST_WEIGHT * weights.max()
+
+    def blurred(self, volume: int, blur: float) -> Blurred:
+        """Return a volume as registration reads it."""
+        return Blurred(
+            self.images[..., volume],
+            self.known(volume),
+            self.head,
+            blur,
+            only_detail=True,
+        )

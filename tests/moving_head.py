@@ -1,0 +1,75 @@
+"""A small textured head, sampled exactly wherever it has moved to."""
+
+from typing import NamedTuple
+
+import numpy as np
+from dipy.core.gradients import gradient_table
+from scipy.spatial.transform import Rotation
+from scipy.special import expit
+
+SHAPE, SIDES = (30, 34, 22), np.array([2.0, 2.0, 2.5])
+CENTRE = (np.array(SHAPE) - 1) / 2
+AFFINE = np.diag([*SIDES * [-1, 1, 1], 1])
+RADII = np.array([23.0, 27, 20])
+
+
+class Head(NamedTuple):
+    data: np.ndarray
+    gtab: object  # as the scanner gives it
+    mask: np.ndarray
+    poses: np.ndarray  # in mm along the voxel axes, about the centre
+    truth: np.ndarray  # of the head at rest
+    true_gtab: object
+
+
+def pose(shift=(0, 0, 0), degrees=(0, 0, 0)):
+    matrix = np.eye(4)
+    matrix[:3, :3] = Rotation.from_rotvec(degrees, degrees=True).as_matrix()
+    matrix[:3, 3] = shift
+    return matrix
+
+
+def signal(points, bval, bvec):
+    """Return fluid, grey matter and fibres in blobs, at `points`, (..., 3), in mm."""
+    rng = np.random.default_rng(1)
+    waves = np.sin(points @ rng.normal(0, 0.25, (3, 12)) + rng.uniform(0, 7, 12))
+    fluid = expit(2 * waves[..., :6].sum(axis=-1) - 4)
+    white = (1 - fluid) * expit(2 * waves[..., 6:].sum(axis=-1))
+    axes = np.sin(points[..., [1, 2, 0]] / 14 + [0, 1, 2]) + 0.1
+    along = (axes @ bvec) ** 2 / np.sum(axes**2, axis=-1)
+    total = 2000 * fluid * np.exp(-bval * 3e-3)
+    total += 1000 * white * np.exp(-bval * (0.4e-3 + 1e-3 * along))
+    total += 1300 * (1 - fluid - white) * np.exp(-bval * 0.8e-3)
+    return total * expit(20 * (1 - np.linalg.norm(points / RADII, axis=-1)))
+
+
+def scan(gtab, moves=None, eddy=0.0, axis=1, sigma=15):
+    """Scan a head with rigid `moves` by volume, and shear along `axis`."""
+    grid = (np.moveaxis(np.indices(SHAPE), 0, -1) - CENTRE) * SIDES
+    count = len(gtab.bvals)
+    rigid = np.array([(moves or {}).get(v, np.eye(4)) for v in range(count)])
+    turned = np.einsum("nba,nb->na", rigid[:, :3, :3], gtab.bvecs)
+    shears = np.tile(np.eye(4), (count, 1, 1))
+    gradients = np.sqrt(gtab.bvals / 1000)[:, None] * gtab.bvecs
+    shears[:, axis] += eddy * np.c_[gradients, 10 * gradients[:, 0]]
+    poses = shears @ rigid
+    seen, truth = [], []
+    for back, bval, bvec in zip(np.linalg.inv(poses), gtab.bvals, turned, strict=True):
+        points = grid @ back[:3, :3].T + back[:3, 3]
+        seen.append(np.linalg.det(back) * signal(points, bval, bvec))
+        truth.append(signal(grid, bval, bvec))
+    noise = np.random.default_rng(0).normal(0, sigma, (2, *SHAPE, count))
+    data = np.hypot(np.stack(seen, -1) + noise[0], noise[1]).astype(np.float32)
+    data.flags.writeable = False
+    mask = np.linalg.norm(grid / RADII, axis=-1) < 1
+    true_gtab = gradient_table(gtab.bvals, bvecs=turned)
+    return Head(data, gtab, mask, poses, np.stack(truth, -1), true_gtab)
+
+
+def voxels_left(transforms, head):
+    """Return how far `transforms`, in world coordinates, are from the truth, (N,)."""
+    to_world = AFFINE @ np.diag([*1 / SIDES, 1])
+    to_world[:3, 3] = AFFINE[:3, :3] @ CENTRE
+    errors = np.linalg.inv(to_world) @ transforms @ to_world - head.poses
+    points = np.c_[(np.argwhere(head.mask) - CENTRE) * SIDES, np.ones(head.mask.sum())]
+    return np.sqrt(np.mean(np.sum((errors @ points.T) ** 2, axis=1), axis=1)) / 2
