@@ -1,6 +1,7 @@
 """One number for the noise of a whole scan, as a fit with one pass uses it."""
 
 import numpy as np
+from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 from scipy.special import gammaincinv
 
@@ -68,3 +69,11 @@ def _sample_cells(signal: NDArray, mask: NDArray[np.bool_]) -> tuple[NDArray, Ha
     sample = np.zeros_like(mask)
     sample[mask] = kept
     return signal[kept], Haar(sample, offset=tuple(voxels[:, kept].min(axis=1) % 2))
+
+
+def b0_snr(
+    data: NDArray, mask: NDArray[np.bool_], gtab: GradientTable, sigma: float
+) -> float:
+    """Return the median b0 of `data`, (..., N), in `mask`, over the noise `sigma`."""
+    values = np.array([data[..., v][mask] for v in np.flatnonzero(gtab.b0s_mask)])
+    return float(np.median(values[np.isfinite(values)])) / sigma

@@ -1,6 +1,8 @@
 """The commands' one-page picture of a fit."""
 
 import numpy as np
+from dipy.core.gradients import GradientTable
+from dipy.reconst.dti import design_matrix, fractional_anisotropy, from_lower_triangular
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
@@ -9,10 +11,15 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter
 
+from dipy_kronsc._noise.level import b0_snr
+from dipy_kronsc._qspace.shells import tensor_volumes
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
+from dipy_kronsc.io._frames import voxel_to_world
 from dipy_kronsc.plot._glyphs import plot_odfs, show_slice
 
 _CLOSEUP = 16
+_FAINTEST = 1e-3  # of a voxel's brightest sample; in fluid the fit may dip below zero
+_BRIGHTEST_FA = 0.7  # or all but the corpus callosum would be dark
 _TISSUES = {"Fluid": "#1f5fd0", "Grey": "#b5651d", "White": "#ffffff"}
 
 
@@ -20,30 +27,41 @@ def quality_page(
     fit: JointSpatialAngularFit,
     data: NDArray,
     density: JointSpatialAngularFit | None = None,
+    motion: NDArray | None = None,
+    outliers: NDArray[np.bool_] | None = None,
 ) -> Figure:
-    """Show input, fit, residual, GFA and ODFs on one slice, and all outliers.
+    """Show input, fit, residual, GFA, colour FA and ODFs on one slice.
 
-    With the same fit's multi-tissue `density`, it shows the tissues and that ODF.
+    With the same fit's multi-tissue `density`, it shows the tissues and that ODF. Below
+    come the `motion`, (N, 6), and the `outliers`, by default the fit's, if there are
+    any.
     """
+    outliers = fit.outliers if outliers is None else outliers
     z = int(fit.mask.sum(axis=(0, 1)).argmax())
     u, v = np.nonzero(fit.mask[:, :, z])
     box = slice(u.min(), u.max() + 1), slice(v.min(), v.max() + 1), z
     part, gtab = fit[box], fit.model.gtab
     volume = np.flatnonzero(~gtab.b0s_mask)[0]
     measured = np.nan_to_num(np.where(part.mask, data[box][..., volume], 0))
-    fitted, gfa = part.predict()[..., volume], part.gfa
+    predicted, gfa = part.predict(), part.gfa
+    fitted = predicted[..., volume]
     sigma = float(np.median(fit[fit.mask].sigma))
     bright = np.percentile(measured[part.mask], 99)
 
-    figure = Figure(figsize=(12, 12), dpi=110, layout="constrained")
-    layout = "abcd;eeee;ffff" if density is None else "abcdt;eeeee;fffff"
-    axes = figure.subplot_mosaic(layout, height_ratios=[1, 1.9, 0.55])
+    top = "abcdg" if density is None else "abcdgt"
+    heights = {top: 2.9, "e" * len(top): 6.2}
+    if motion is not None:
+        heights["m" * len(top)] = 1.9
+    if outliers.any():
+        heights["f" * len(top)] = 1.8
+    figure = Figure(figsize=(12, sum(heights.values())), dpi=110, layout="constrained")
+    axes = figure.subplot_mosaic(";".join(heights), height_ratios=[*heights.values()])
     panels = (
         ("a", f"Input, volume {volume}", measured, "gray", 0, bright),
         ("b", "Fit", fitted, "gray", 0, bright),
         (
             "c",
-            "Residual: should show no anatomy",
+            "Residual: should be noise",
             measured - fitted,
             "RdBu",
             -4 * sigma,
@@ -57,6 +75,10 @@ def quality_page(
         )
         figure.colorbar(shown, ax=axes[key], shrink=0.8, location="bottom")
         axes[key].set_title(title, fontsize=10)
+    show_slice(axes["g"], _colour_fa(predicted, part.mask, gtab, fit.affine), gfa.shape)
+    axes["g"].set_title("Colour FA", fontsize=10)
+    for key in set("gt") & axes.keys():  # in line with those that have a colour bar
+        axes[key].set_anchor("S")
     background = gfa
     if density is not None:
         part = density[box]
@@ -69,13 +91,52 @@ def quality_page(
     left, bottom = (max(0, int(place) - _CLOSEUP // 2) for place in centre)
     closeup = slice(left, left + _CLOSEUP), slice(bottom, bottom + _CLOSEUP)
     plot_odfs(part, background=background, closeup=closeup, ax=axes["e"])
-    _show_outliers(axes["f"], fit.outliers)
+    if motion is not None:
+        _show_motion(axes["m"], motion)
+    if outliers.any():
+        _show_outliers(axes["f"], outliers)
+    snr = b0_snr(data, fit.mask, gtab, sigma)
     figure.suptitle(
         f"Slice {z}: {fit.atoms_per_voxel:.3g} atoms per voxel, noise {sigma:.4g}, "
-        f"relative residual {fit.relative_residual:.3f}, "
+        f"SNR {snr:.0f} at b=0, relative residual {fit.relative_residual:.3f}, "
         f"{'' if fit.converged else 'NOT '}converged"
     )
     return figure
+
+
+def _colour_fa(
+    signal: NDArray,
+    mask: NDArray[np.bool_],
+    gtab: GradientTable,
+    affine: NDArray | None,
+) -> NDArray:
+    """Return (U, V, 3): red, green and blue for the world's x, y and z."""
+    colours = np.zeros((*mask.shape, 3))
+    if (used := tensor_volumes(gtab)) is not None:
+        values = signal[mask][:, used]
+        logs = np.log(np.maximum(values / values.max(axis=1)[:, None], _FAINTEST))
+        tensors = np.nan_to_num(logs) @ np.linalg.pinv(design_matrix(gtab)[used])[:6].T
+        sizes, axes = np.linalg.eigh(from_lower_triangular(tensors))
+        to_world = np.eye(3) if affine is None else voxel_to_world(affine)
+        fa = fractional_anisotropy(sizes.clip(0))
+        colours[mask] = abs(axes[..., 2] @ to_world.T) * fa[:, None]
+    return (colours / _BRIGHTEST_FA).clip(0, 1)
+
+
+def _show_motion(ax: Axes, motion: NDArray) -> None:
+    """Plot the shifts and the turns, (N, 6), in the colours of the colour FA."""
+    for axis, colour in enumerate(("tab:red", "tab:green", "tab:blue")):
+        name = "xyz"[axis]
+        ax.plot(motion[:, axis], color=colour, label=f"along {name}")
+        turns = np.degrees(motion[:, 3 + axis])
+        ax.plot(turns, "--", color=colour, label=f"about {name}")
+    # At least a millimetre each way, or a still head would look restless.
+    low, high = ax.get_ylim()
+    ax.set(xlim=(-0.5, len(motion) - 0.5), ylim=(min(low, -1), max(high, 1)))
+    ax.set(xlabel="Volume", ylabel="mm or degrees")
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8, frameon=False)
+    ax.set_title("Motion that was corrected", fontsize=10)
 
 
 def _show_tissues(ax: Axes, fractions: NDArray) -> None:
@@ -106,4 +167,4 @@ def _show_outliers(ax: Axes, outliers: NDArray[np.bool_]) -> None:
     ax.set(xlabel="Volume", ylabel="Slice")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
-    ax.set_title(f"Slices that lost signal: {len(slices) or 'none'}", fontsize=10)
+    ax.set_title(f"Slices that lost signal: {len(slices)}", fontsize=10)

@@ -19,6 +19,11 @@ from dipy_kronsc.workflows._subject.options import (
 )
 from dipy_kronsc.workflows._subject.products import Product
 
+_OPPOSITES = {
+    "remove_rician_floor": "keep_rician_floor",
+    "correct_motion": "keep_motion",
+}
+
 
 class _KronscFlow(Workflow):
     def _run(self, product: Product, given: Patterns) -> None:
@@ -64,6 +69,8 @@ class ReconstKronscFlow(_KronscFlow):
         second_pass: str = "auto",
         remove_rician_floor: bool = False,
         repair_outliers: bool = False,
+        correct_motion: bool = False,
+        phase_axis: int | None = None,
         tol: float | None = None,
         max_iter: int | None = None,
         num_threads: int | None = None,
@@ -107,13 +114,14 @@ class ReconstKronscFlow(_KronscFlow):
         out_sigma: str = Usual("kronsc_sigma.nii.gz"),
         out_fit: str = Usual("fit.h5"),
         out_quality: str = Usual("quality.png"),
+        out_motion: str = Usual("motion.tsv"),
         out_mask: str = Usual("computed_mask.nii.gz"),
         out_report: str = Usual("report.json"),
     ) -> None:
         """Fit ODFs and peaks with one spatial-angular sparse code per scan.
 
         To track, add --odf multi_tissue, which gives a fibre density and
-        tissue maps.
+        tissue maps. For a raw scan, add --correct_motion.
         """
         given = Patterns(input_files, bvalues_files, bvectors_files, mask_files)
         self._run(Odfs(OdfOptions.of(locals())), given)
@@ -154,6 +162,8 @@ class DenoiseKronscFlow(_KronscFlow):
         second_pass: str = "auto",
         remove_rician_floor: bool = False,
         repair_outliers: bool = False,
+        correct_motion: bool = False,
+        phase_axis: int | None = None,
         tol: float | None = None,
         max_iter: int | None = None,
         num_threads: int | None = None,
@@ -175,6 +185,7 @@ class DenoiseKronscFlow(_KronscFlow):
         out_sigma: str = Usual("dwi_kronsc_sigma.nii.gz"),
         out_fit: str = Usual("dwi_kronsc_fit.h5"),
         out_quality: str = Usual("dwi_kronsc_quality.png"),
+        out_motion: str = Usual("dwi_kronsc_motion.tsv"),
         out_mask: str = Usual("dwi_kronsc_mask.nii.gz"),
         out_report: str = Usual("dwi_kronsc_report.json"),
     ) -> None:
@@ -219,6 +230,9 @@ class BidsKronscFlow(Workflow):
         remove_rician_floor: bool = False,
         keep_rician_floor: bool = False,
         repair_outliers: bool = False,
+        correct_motion: bool = False,
+        keep_motion: bool = False,
+        phase_axis: int | None = None,
         tol: float | None = None,
         max_iter: int | None = None,
         num_threads: int | None = None,
@@ -242,12 +256,11 @@ class BidsKronscFlow(Workflow):
         """
         flags = dict(locals())
         check_choice("analysis_level", analysis_level, ["participant"])
-        if remove_rician_floor and keep_rician_floor:
-            raise ValueError("Give remove_rician_floor or keep_rician_floor, not both.")
         # The rest is said in the flags of dipy_fit_kronsc. None leaves it to the scan.
-        flags["remove_rician_floor"] = (
-            False if keep_rician_floor else remove_rician_floor or None
-        )
+        for do, do_not in _OPPOSITES.items():
+            if flags[do] and flags[do_not]:
+                raise ValueError(f"Give {do} or {do_not}, not both.")
+            flags[do] = False if flags[do_not] else flags[do] or None
         flags |= dict.fromkeys(["save_mrtrix", "save_sigma", "save_quality"], True)
         options = OdfOptions.of(flags)
         labels = participant_label or []

@@ -79,6 +79,17 @@ _FLAGS = {
         "bool",
         "Leave the slices that lost signal out of the fit, which fills them in.",
     ),
+    "correct_motion": (
+        "bool",
+        "First correct head motion and eddy currents, as a raw scan needs. Slices "
+        "that lost signal are then repaired too.",
+    ),
+    "keep_motion": ("bool", "Fit raw scans as they are, without correcting motion."),
+    "phase_axis": (
+        "int",
+        "The voxel axis of the phase encoding, 0, 1 or 2, for correcting eddy "
+        "currents. By default it is found from a BIDS sidecar, or from the data.",
+    ),
     "tol": ("float", "The solver's relative tolerance."),
     "max_iter": ("int", "The solver's most iterations."),
     "num_threads": (
@@ -151,12 +162,13 @@ _FLAGS = {
     "out_gm_response": ("string", "That of grey matter."),
     "out_csf_response": ("string", "That of fluid."),
     "out_denoised": ("string", "The fitted diffusion image."),
-    "out_bval": ("string", "Its b-values, if they differ from the input's."),
-    "out_bvec": ("string", "Its b-vectors, if they differ from the input's."),
+    "out_bval": ("string", "Its b-values, if its table differs from the input's."),
+    "out_bvec": ("string", "Its b-vectors, which --correct_motion turns."),
     "out_residual": ("string", "The input less the fit."),
     "out_sigma": ("string", "The map of the noise level."),
     "out_fit": ("string", "The sparse code."),
     "out_quality": ("string", "The picture of the fit."),
+    "out_motion": ("string", "The motion of each volume, for --correct_motion."),
     "out_mask": ("string", "The mask, if it was computed."),
     "out_report": ("string", "The settings and figures of the fit, as JSON."),
 }

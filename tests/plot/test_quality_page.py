@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from helpers import fibre_signal, table
 from numpy.testing import assert_allclose
 
 from dipy_kronsc import JointSpatialAngularModel
@@ -36,3 +37,28 @@ def test_a_dropout_is_marked_at_its_volume_and_slice(phantom):
         fit = JointSpatialAngularModel(phantom.gtab).fit(data, mask=phantom.mask)
     (ax,) = [ax for ax in quality_page(fit, data).axes if "lost" in ax.get_title()]
     assert ax.collections[0].get_offsets().tolist() == [[17, 3]]
+
+
+def test_motion_and_outliers_take_room_only_if_there_are_any(fit, phantom):
+    def titles(figure):
+        return {ax.get_title().split(" ")[0]: ax for ax in figure.axes}
+
+    motion = np.zeros((31, 6))
+    motion[5] = [1, 2, 3, 0.01, 0.02, 0.03]
+    plain, moved = (quality_page(fit, phantom.data, motion=m) for m in (None, motion))
+    assert not {"Motion", "Slices"} & titles(plain).keys()
+    assert plain.get_figheight() < moved.get_figheight()
+    shown = {
+        line.get_label(): line.get_ydata()[5] for line in titles(moved)["Motion"].lines
+    }
+    assert (shown["along y"], shown["about z"]) == (2, np.degrees(0.03))
+
+
+def test_the_colour_fa_is_in_world_axes(rng):
+    gtab = table((1000, 20))
+    data = fibre_signal(gtab, [1, 0, 0]) + rng.normal(0, 5, (6, 6, 3, 21))
+    fit = JointSpatialAngularModel(gtab).fit(data)
+    fit.affine = np.eye(4)[[2, 1, 0, 3]]  # the first voxel axis points up
+    assert_allclose(
+        panels(quality_page(fit, data))["Colour"][:, 3, 3], [0, 0, 1], atol=0.05
+    )

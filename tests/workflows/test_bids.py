@@ -105,7 +105,7 @@ def test_a_raw_scan_gets_the_best_peaks_in_the_right_direction(study):
         "xyz",
     )
     assert "bids:source:dwi.bvec" in sidecar["Sources"]
-    assert log.count("motion and distortion are not corrected") == 1
+    assert log.count("motion within a volume are not corrected") == 1
     assert "2 finished, 0 skipped and 2 failed" in log
 
 
@@ -308,3 +308,20 @@ def test_a_repaired_scan_has_no_warning_but_is_still_to_be_checked(tmp_path):
     assert not json.loads(next(out.rglob("sub-2*report.json")).read_text())["warnings"]
     states = [text for text in Page(out / "report.html").all("td") if text.isalpha()]
     assert states == ["check", "fine"]
+
+
+def test_the_page_ranks_by_motion_and_gives_the_snr(tmp_path):
+    jobs, picture = [], tmp_path / "picture.png"
+    imsave(picture, np.eye(2))
+    for number, (voxels, residual) in enumerate([(0.2, 0.3), (0.9, 0.2), (2, 0.1)]):
+        report = {"outliers": [], "warnings": [], "sigma": 1, "snr": 31.2}
+        report |= {"relative_residual": residual, "n_voxels": 9, "mask_computed": True}
+        report["motion"] = {"spread_voxels": voxels, "spread_mm": 2 * voxels}
+        report["motion"]["corrected"] = False
+        path = put(tmp_path, str(number), report)
+        outputs = {"out_report": path, "out_quality": picture}
+        jobs.append(SimpleNamespace(name=number, inputs={"dwi": path}, outputs=outputs))
+    write_page(tmp_path / "page.html", tmp_path, jobs, {}, [])
+    page = Page(tmp_path / "page.html")
+    assert page.all("h2") == list("210") and page.all("td")[5:7] == ["31", "4.0"]
+    assert page.all("td")[1::7] == ["check", "fine", "fine"]

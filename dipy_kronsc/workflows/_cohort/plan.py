@@ -30,6 +30,7 @@ _ANY_SUFFIX = (
     "out_bvec",
     "out_fit",
     "out_report",
+    "out_motion",
     *RESPONSES,
 )
 _LONGEST_NAME = 255  # bytes, on nearly every file system

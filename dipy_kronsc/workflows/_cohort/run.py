@@ -97,7 +97,18 @@ def _unfinished(jobs: list[Job]) -> list[Job]:
             "and no FA map. To redo them, use --force without --skip_finished.",
             n_old,
         )
-    return [job for job, report in zip(jobs, reports, strict=True) if report is None]
+    pairs = list(zip(jobs, reports, strict=True))
+    if n_moving := sum(
+        "out_motion" in job.outputs and "motion" not in report
+        for job, report in pairs
+        if report is not None
+    ):
+        logger.warning(
+            "%d skipped raw scans are from an earlier release, which did not correct "
+            "motion. To redo them, use --force without --skip_finished.",
+            n_moving,
+        )
+    return [job for job, report in pairs if report is None]
 
 
 def _refuse_existing(jobs: list[Job], skip_finished: bool) -> None:

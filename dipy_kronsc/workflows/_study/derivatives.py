@@ -29,10 +29,16 @@ _NOT_YET_BIDS = (
     "*_report.json",
     "*.html",
     "*_response.txt",
+    "*_timeseries.*",
 )
 _UNCORRECTED = (
     "These are raw scans: motion and distortion are not corrected. For results to rely "
     "on, preprocess them first, as with QSIPrep, and run this on its output."
+)
+_PARTLY_CORRECTED = (
+    "These are raw scans. Motion between volumes and eddy currents are corrected. "
+    "Susceptibility distortion and motion within a volume are not corrected; those "
+    "need topup and eddy, or QSIPrep."
 )
 _LONGEST_PAGE_NAME = 100
 
@@ -60,9 +66,10 @@ def run_study(
     ]
     for note in notes:
         logger.info("%s", note)
-    if not study.is_derivative and any("desc" not in s.entities for s in study.scans):
-        logger.warning(_UNCORRECTED)
-        notes.insert(0, _UNCORRECTED)
+    if any(scan.acquisition.is_raw for scan in study.scans):
+        is_kept = options.correct_motion is False
+        notes.insert(0, _UNCORRECTED if is_kept else _PARTLY_CORRECTED)
+        logger.log(logging.WARNING if is_kept else logging.INFO, notes[0])
 
     def conclude(results: dict[str, JobResult]) -> None:
         page = out / _page_name(labels)
@@ -89,13 +96,13 @@ def _job(product: BidsMaps, scan: BidsScan, root: Path, out: Path) -> Job:
     names["out_mask"] = f"{source}_desc-{desc.replace('preproc', '')}kronsc_mask.nii.gz"
     folder = out / scan.inputs["dwi"].parent.relative_to(root)
     outputs = {}
-    for flag in product.output_flags(has_mask="mask" in scan.inputs):
+    for flag in product.output_flags("mask" in scan.inputs, scan.acquisition.is_raw):
         outputs[flag] = path = folder / names[flag]
         if flag in DESCRIPTIONS:
-            is_image = path.suffix != ".pam5"
+            is_image = path.suffix not in (".pam5", ".tsv")
             sidecar = sidecar_path(path) if is_image else path.with_suffix(".json")
             outputs[f"{flag}_json"] = sidecar
-    return Job(product, scan.inputs, outputs, scan.problem)
+    return Job(product, scan.inputs, outputs, scan.problem, scan.acquisition)
 
 
 def _page_name(labels: Sequence[str]) -> str:

@@ -12,6 +12,7 @@ from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.io import Scan
 from dipy_kronsc.io._tables.text import write_json
 from dipy_kronsc.workflows._subject import tissues
+from dipy_kronsc.workflows._subject.motion import COLUMNS
 from dipy_kronsc.workflows._subject.odfs import Odfs
 from dipy_kronsc.workflows._subject.options import (
     OdfOptions,
@@ -34,6 +35,7 @@ ENDINGS = {
     "out_gm_response": "label-GM_response.txt",
     "out_csf_response": "label-CSF_response.txt",
     "out_sigma": "param-noise_dwimap.nii.gz",
+    "out_motion": "param-motion_timeseries.tsv",
     "out_fit": "fit.h5",
     "out_quality": "quality.png",
     "out_report": "report.json",
@@ -52,6 +54,7 @@ DESCRIPTIONS = {
     "out_gm_mrtrix": "Density of grey matter, on the scale of MRtrix",
     "out_csf_mrtrix": "Density of fluid, on the scale of MRtrix",
     "out_sigma": "Standard deviation of the noise, in the units of the scan",
+    "out_motion": "Rigid motion of each volume from the first b0, in world axes",
     "out_mask": "Generous mask of the tissue, computed from the scan",
 }
 _OF_DENSITY = ("out_density", "out_density_pam", *tissues.MAPS, *tissues.RESPONSES)
@@ -119,6 +122,9 @@ class BidsMaps(Odfs):
                 for path in subject.inputs.values()
             ],
         }
+        if flag == "out_motion":
+            units = {name: "rad" if "rot" in name else "mm" for name in COLUMNS}
+            return sidecar | {name: {"Units": unit} for name, unit in units.items()}
         if flag == "out_mask":
             return sidecar | {"Type": "ROI", "SpatialReference": sidecar["Sources"][0]}
         odf = "multi_tissue" if flag in _OF_DENSITY else self.options.odf

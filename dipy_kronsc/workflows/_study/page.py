@@ -24,7 +24,12 @@ img { max-width: 100% }
 li { white-space: pre-wrap }
 .failed { color: #b3261e } .check { color: #8a5300 } .fine { color: #1b6b33 }
 """
-_COLUMNS = ("Scan", "State", "Outlier slices", "Noise", "Relative residual")
+_COLUMNS = (
+    *("Scan", "State", "Outlier slices", "Noise", "Relative residual"),
+    *("SNR", "Motion in mm"),
+)
+# Voxels between two volumes. A head that moves further also moves within volumes.
+_MUCH_MOTION = 1.5
 _MOST_OUTLIERS_LISTED = 40
 
 
@@ -41,7 +46,13 @@ class _Entry:
     def state(self) -> str:
         if self.error is not None:
             return "failed"
-        return "check" if self.report["warnings"] or self.outliers else "fine"
+        has_moved = self.motion.get("spread_voxels", 0) > _MUCH_MOTION
+        is_odd = self.report["warnings"] or self.outliers or has_moved
+        return "check" if is_odd else "fine"
+
+    @property
+    def motion(self) -> dict[str, Any]:
+        return self.report.get("motion", {})
 
     @property
     def outliers(self) -> list[dict[str, int]]:
@@ -53,15 +64,35 @@ class _Entry:
             ("fine", "check", "failed").index(self.state),
             len(self.outliers),
             len(self.report.get("warnings", [])),
+            round(self.motion.get("spread_voxels", 0), 1),
             self.report.get("relative_residual", 0),
         )
 
     @property
     def figures(self) -> list[str]:
         if self.error is not None:
-            return ["", "", ""]
-        sigma, residual = self.report["sigma"], self.report["relative_residual"]
-        return [str(len(self.outliers)), f"{sigma:.4g}", f"{residual:.3f}"]
+            return [""] * (len(_COLUMNS) - 2)
+        # The reports of earlier releases lack the last two.
+        values = {
+            ".4g": self.report["sigma"],
+            ".3f": self.report["relative_residual"],
+            ".0f": self.report.get("snr"),
+            ".1f": self.motion.get("spread_mm"),
+        }
+        texts = ("" if v is None else format(v, form) for form, v in values.items())
+        return [str(len(self.outliers)), *texts]
+
+    @property
+    def motion_facts(self) -> list[str]:
+        motion = self.motion
+        if "spread_mm" not in motion:
+            return motion.get("notes", [])
+        fact = f"Two volumes lay up to {motion['spread_mm']:.1f} mm apart. That was "
+        if not motion["corrected"]:
+            return [f"{fact}not corrected."]
+        mean = motion["mean_framewise_displacement"]
+        fact += f"corrected; the mean framewise displacement is {mean:.2f} mm."
+        return [fact, *motion["notes"]]
 
 
 def write_page(
@@ -125,10 +156,11 @@ def _section(number: int, entry: _Entry) -> str:
         f"{entry.report['n_voxels']} voxels, in a "
         f"{'computed' if entry.report['mask_computed'] else 'given'} mask.",
         f"Outliers, counting from 0: {', '.join(places) or 'none'}.",
+        *entry.motion_facts,
     ]
     return (
         f"{start}{_items(entry.report['warnings'], 'check')}{_items(facts)}"
-        f'<img alt="Input, fit, residual, tissues and ODFs" '
+        f'<img alt="Input, fit, residual, colour FA, tissues, ODFs and motion" '
         f'src="data:image/jpeg;base64,{_as_jpeg(entry.picture)}">\n</section>\n'
     )
 

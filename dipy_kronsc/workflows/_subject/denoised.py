@@ -50,7 +50,7 @@ class DenoisedScan(Product):
             )
 
     def own_outputs(self) -> dict[str, bool]:
-        has_table = bool(self.target or self.options.shells)
+        has_table = bool(self.target or self.options.shells or self.corrects_motion())
         has_table |= any(map(self.options.is_named, ("out_bval", "out_bvec")))
         return {
             "out_denoised": True,

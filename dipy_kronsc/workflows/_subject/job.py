@@ -2,9 +2,10 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from dipy_kronsc.io._bids import Acquisition
 from dipy_kronsc.workflows._subject.products import Paths, Product
 
 
@@ -23,6 +24,8 @@ class Job:
     ----------
     problem : str, optional
         Why it cannot be done, if planning saw that. The others go on.
+    acquisition : Acquisition, optional
+        What a BIDS dataset says of the scan.
     confirm : callable, optional
         Raises if the outputs are no longer wanted.
     """
@@ -31,6 +34,7 @@ class Job:
     inputs: Paths
     outputs: Paths
     problem: str | None = None
+    acquisition: Acquisition = field(default_factory=Acquisition)
     confirm: Callable[[], None] | None = None
 
     @property
@@ -68,6 +72,9 @@ class Job:
         if not report.get("fiber_density"):  # no white matter, or an earlier release
             for flag in self.product.optional_outputs(self.outputs):
                 del needed[flag]
+        if "motion" not in report:  # an earlier release corrected none
+            needed.pop("out_motion", None)
+            needed.pop("out_motion_json", None)
         if is_from_first_release(report):
             if not self.product.options.is_named("out_fa"):
                 needed.pop("out_fa", None)

@@ -22,6 +22,8 @@ class Options:
     ----------
     remove_rician_floor : bool or None
         None removes it if the scan is of magnitudes.
+    correct_motion : bool or None
+        None corrects it if the scan is raw.
     output_names : mapping
         The value of each `out_` flag but `out_dir`.
     """
@@ -42,6 +44,8 @@ class Options:
     second_pass: str
     remove_rician_floor: bool | None
     repair_outliers: bool
+    correct_motion: bool | None
+    phase_axis: int | None
     tol: float | None
     max_iter: int | None
 
@@ -70,6 +74,8 @@ class Options:
             for name, value in arguments.items()
             if name.startswith("out_") and name not in names
         }
+        if not isinstance(outputs.get("out_motion", Usual()), Usual):
+            flags["correct_motion"] = True  # as any output's name is also its switch
         return cls(**flags, output_names=outputs)
 
     def settings(self) -> dict[str, Any]:

@@ -6,13 +6,16 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dipy_kronsc import __version__
 from dipy_kronsc._coding.settings import plain_options
+from dipy_kronsc._noise.level import b0_snr
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
 from dipy_kronsc._reconst.model import JointSpatialAngularModel
 from dipy_kronsc._utils.atomic import staged
@@ -23,6 +26,7 @@ from dipy_kronsc.io._images import ImageFile, read_map
 from dipy_kronsc.io._phase import UnusablePhaseError
 from dipy_kronsc.io._tables.text import write_json
 from dipy_kronsc.workflows._subject.job import Job
+from dipy_kronsc.workflows._subject.motion import corrected, uncorrected
 from dipy_kronsc.workflows._subject.products import Paths, Product, Subject
 
 logger = logging.getLogger("dipy_kronsc")
@@ -42,18 +46,25 @@ def process(job: Job) -> list[str]:
     product = job.product
     with _logged_warnings() as messages, thread_limit(product.options.num_threads):
         scan, inputs = _read(product, job.inputs)
-        options = product.model_options(scan)
+        sigma = None
         if "sigma" in inputs:
-            options["sigma"] = read_map(inputs["sigma"], ImageFile(inputs["dwi"]))
-        model = JointSpatialAngularModel(
-            scan.gtab, verbose=sys.stderr.isatty(), **options
-        )
+            sigma = read_map(inputs["sigma"], ImageFile(inputs["dwi"]))
+        model = _model(product, scan, sigma)
         product.check(scan, model)
         for path in job.outputs.values():
             path.parent.mkdir(parents=True, exist_ok=True)
         # Entered before the fit, so that an unwritable folder shows at once.
         optional = product.optional_outputs(job.outputs)
         with staged(job.outputs, confirm=job.confirm, optional=optional) as paths:
+            if product.corrects_motion(job.acquisition.is_raw):
+                # A solver without weights fits what the correction put in the gaps.
+                keep = model.settings.algorithm.takes_sampling or "weights" in inputs
+                is_asked_for = bool(product.options.correct_motion)
+                scan, motion = corrected(scan, _phase_axis(job), is_asked_for)
+                scan = scan if keep else replace(scan, weights=None)
+                model = _model(product, scan, sigma)
+            else:
+                motion = uncorrected(scan)
             fit = model.fit(scan.data, mask=scan.mask, weights=scan.weights)
             fit.affine = scan.affine
             logger.info(
@@ -63,10 +74,24 @@ def process(job: Job) -> list[str]:
                 _typical_sigma(fit),
                 fit.relative_residual,
             )
-            subject = product.view(Subject(inputs, scan, fit))
+            subject = product.view(Subject(inputs, scan, fit, motion))
             product.write(subject, paths)
             write_json(paths["out_report"], _report(job, subject, messages))
     return messages
+
+
+def _model(
+    product: Product, scan: Scan, sigma: NDArray | None
+) -> JointSpatialAngularModel:
+    options = product.model_options(scan)
+    if sigma is not None:
+        options["sigma"] = sigma
+    return JointSpatialAngularModel(scan.gtab, verbose=sys.stderr.isatty(), **options)
+
+
+def _phase_axis(job: Job) -> int | None:
+    given = job.product.options.phase_axis
+    return job.acquisition.phase_axis if given is None else given
 
 
 def _read(product: Product, inputs: Paths) -> tuple[Scan, Paths]:
@@ -93,13 +118,15 @@ def _report(job: Job, subject: Subject, messages: list[str]) -> dict[str, Any]:
         "inputs": job.input_names,
         "settings": job.settings,
         "model": plain_options(fit.model.settings),
-        "repeat": _repeating_command(job.product, subject),
+        "repeat": _repeating_command(job, subject),
         "angular_dictionary": type(fit.model.angular).__name__,
         "second_pass": fit.model.second_pass,
         "fiber_density": subject.density is not None,
         "mask_computed": "mask" not in job.inputs,
         "n_voxels": int(fit.mask.sum()),
         "sigma": _typical_sigma(fit),
+        "snr": b0_snr(subject.images, fit.mask, fit.model.gtab, _typical_sigma(fit)),
+        "motion": subject.motion.summary(),
         "lam": fit.lam,
         "final_lam": fit.final_lam,
         "interpolation": fit.interpolation,
@@ -109,15 +136,19 @@ def _report(job: Job, subject: Subject, messages: list[str]) -> dict[str, Any]:
         "iterations": len(fit.history),
         "outliers": [
             {"slice": z, "volume": volume}
-            for volume, z in np.argwhere(fit.outliers.T).tolist()
+            for volume, z in np.argwhere(subject.outliers.T).tolist()
         ],
         "warnings": messages,
     }
 
 
-def _repeating_command(product: Product, subject: Subject) -> str:
+def _repeating_command(job: Job, subject: Subject) -> str:
     """Spell out the flags as given: an estimated sigma or lam is another fit."""
-    words, flags = [product.command], product.settings()
+    words, flags = [job.product.command], job.product.settings()
+    if subject.motion.numbers is not None:
+        flags |= {"correct_motion": True, "phase_axis": _phase_axis(job)}
+    else:
+        flags["phase_axis"] = None
     flags["remove_rician_floor"] = subject.fit.model.remove_rician_floor
     for role, path in subject.inputs.items():
         if role in INPUT_FLAGS:

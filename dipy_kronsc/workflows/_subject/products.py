@@ -16,9 +16,10 @@ from dipy_kronsc._coding.settings import OPTION_NAMES, Settings
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
 from dipy_kronsc._reconst.model import JointSpatialAngularModel
 from dipy_kronsc._samples.phase import remove_phase
-from dipy_kronsc._utils.checks import check_choice
+from dipy_kronsc._utils.checks import check_choice, check_count
 from dipy_kronsc.io import Scan
 from dipy_kronsc.io._images import write_like
+from dipy_kronsc.workflows._subject.motion import Motion
 from dipy_kronsc.workflows._subject.options import Options
 
 Paths = dict[str, Path]
@@ -37,7 +38,14 @@ class Subject:
     inputs: Paths
     scan: Scan
     fit: JointSpatialAngularFit
+    motion: Motion
     density: JointSpatialAngularFit | None = None
+
+    @property
+    def outliers(self) -> NDArray[np.bool_]:
+        """The slices that lost signal, as the correction or the fit found them."""
+        found = self.motion.outliers
+        return self.fit.outliers if found is None else self.fit.outliers | found
 
     @cached_property
     def images(self) -> NDArray:
@@ -72,6 +80,13 @@ class Product(ABC):
             raise ValueError(
                 "With phase_files there is no floor. Leave out remove_rician_floor."
             )
+        if options.phase_axis is not None:
+            check_count("phase_axis", options.phase_axis, low=0, high=2)
+            if options.correct_motion is False:
+                raise ValueError(
+                    "phase_axis means nothing unless motion is corrected. Leave it "
+                    "out, or use correct_motion."
+                )
         # Checked now, so that a bad option fails once and not for every subject.
         parameters = inspect.signature(JointSpatialAngularModel).parameters
         defaults = {name: parameters[name].default for name in OPTION_NAMES}
@@ -104,13 +119,19 @@ class Product(ABC):
         """Return those of `outputs` that only a scan with white matter gets."""
         return []
 
-    def output_flags(self, has_mask: bool) -> list[str]:
+    def corrects_motion(self, is_raw: bool = False) -> bool:
+        """Return whether the motion of such a scan is to be corrected."""
+        asked = self.options.correct_motion
+        return is_raw if asked is None else asked
+
+    def output_flags(self, has_mask: bool, is_raw: bool = False) -> list[str]:
         """Return the `out_` options whose files will be written, the report last."""
         options = self.options
         switches = self.own_outputs() | {
             "out_sigma": options.save_sigma,
             "out_fit": options.save_fit,
             "out_quality": options.save_quality,
+            "out_motion": self.corrects_motion(is_raw),
             "out_mask": not has_mask,
             "out_report": True,
         }
@@ -154,6 +175,8 @@ class Product(ABC):
             write_like(paths["out_sigma"], fit.noise_map.astype("f4"), scan.header)
         if "out_mask" in paths:
             write_like(paths["out_mask"], scan.mask.astype(np.uint8), scan.header)
+        if "out_motion" in paths:
+            subject.motion.write_table(paths["out_motion"])
         if "out_fit" in paths:
             fit.save(paths["out_fit"])
         if "out_quality" in paths:
@@ -161,7 +184,13 @@ class Product(ABC):
                 # Only now, since matplotlib is slow to import.
                 from dipy_kronsc.plot._quality import quality_page
 
-                page = quality_page(fit, subject.images, subject.density)
+                page = quality_page(
+                    fit,
+                    subject.images,
+                    subject.density,
+                    subject.motion.numbers,
+                    subject.outliers,
+                )
                 page.savefig(paths["out_quality"])
 
 

@@ -10,6 +10,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from dipy_kronsc.io._bids.sidecar import Acquisition, acquisition_of
 from dipy_kronsc.io._tables.text import read_table, read_text
 
 _IMAGE = (".nii.gz", ".nii")
@@ -40,12 +41,14 @@ class BidsScan:
         Those of its name, in order, without ``part``.
     inputs : dict
         Its files, by their arguments in `read_scan`.
+    acquisition : Acquisition
     problem : str or None
         Why it cannot be read, if the names already show that.
     """
 
     entities: dict[str, str]
     inputs: dict[str, Path]
+    acquisition: Acquisition = field(default_factory=Acquisition)
     problem: str | None = None
 
 
@@ -82,6 +85,8 @@ def find_scans(root: Path, labels: Sequence[str], b0_threshold: float) -> BidsSt
                     study.passed_over[image.path] = reason
                     continue
                 scan.inputs |= index.companions(image)
+                is_raw = not (study.is_derivative or image.is_preprocessed)
+                scan.acquisition = acquisition_of(index.metadata(image), is_raw)
             except (ValueError, OSError) as error:
                 scan.problem = str(error)
             study.scans.append(scan)
@@ -124,13 +129,18 @@ class _Index:
                 ):
                     yield from self._images_in(folder, "dwi")
 
+    def metadata(self, image: _File) -> dict[str, Any]:
+        """Return the fields of all the sidecars that apply to `image`."""
+        fields: dict[str, Any] = {}
+        for sidecar in self._inherited(image, ".json"):
+            fields |= read_json(sidecar.path)
+        return fields
+
     def reason_to_pass_over(self, image: _File, b0_threshold: float) -> str | None:
         """Return why `image` is not a scan to fit, if it is not."""
         if image.entities.get("part", "mag") != "mag":
             return f"it is part-{image.entities['part']}, and not a magnitude image"
-        metadata: dict[str, Any] = {}
-        for sidecar in self._inherited(image, ".json"):
-            metadata |= read_json(sidecar.path)
+        metadata = self.metadata(image)
         kinds = set(re.findall(r"[A-Z]+", str(metadata.get("ImageType")).upper()))
         if "PHASE" in kinds and "part" not in image.entities:
             return "it is a phase image"

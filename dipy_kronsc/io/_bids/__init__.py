@@ -1,0 +1,6 @@
+"""Reading a BIDS dataset, raw or preprocessed."""
+
+from dipy_kronsc.io._bids.scans import BidsScan, find_scans, read_json
+from dipy_kronsc.io._bids.sidecar import Acquisition
+
+__all__ = ["Acquisition", "BidsScan", "find_scans", "read_json"]

@@ -1,0 +1,101 @@
+"""The commands on a head that moves."""
+
+import json
+import shlex
+from pathlib import Path
+
+import moving_head
+import nibabel as nib
+import numpy as np
+import pytest
+from helpers import angle, save_image, table, write_scan
+from moving_head import pose
+from numpy.testing import assert_allclose
+
+from dipy_kronsc.workflows import _cli
+
+GTAB = table((1000, 14))
+HEAD = moving_head.scan(GTAB, {4: pose((4, 0, 0), (0, 0, 6))}, eddy=0.02)
+AFFINE = np.diag([*moving_head.SIDES, 1])  # so that FSL's rule negates x
+FSL = [-1, 1, 1]
+
+
+@pytest.fixture
+def moving(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    files = write_scan(tmp_path / "in", HEAD.data, GTAB, HEAD.mask, AFFINE)
+    np.savetxt(files[2], (GTAB.bvecs * FSL).T)
+    return [*files, "--fsl_bvecs", "--shifts", "1"]
+
+
+def read(path):
+    return json.loads(Path(path).read_text())
+
+
+def test_the_denoiser_writes_the_aligned_scan_its_vectors_and_the_motion(moving):
+    data = HEAD.data.copy()
+    data[:, :, 9, 7] *= 0.3
+    save_image(moving[0], data, AFFINE)
+    assert _cli.denoise([*moving, "--correct_motion"]) == 0
+    denoised = nib.load("dwi_kronsc.nii.gz").get_fdata()
+    assert np.std((denoised - HEAD.truth)[HEAD.mask]) < 12
+    bvecs = np.loadtxt("dwi_kronsc.bvec").T * FSL
+    assert angle(bvecs[1:], HEAD.true_gtab.bvecs[1:]).max() < 0.5
+    motion = np.genfromtxt("dwi_kronsc_motion.tsv", names=True, delimiter="\t")
+    assert motion["trans_x"][4] == pytest.approx(4, abs=0.2)
+    assert motion["rot_z"][4] == pytest.approx(np.radians(6), abs=np.radians(0.5))
+    assert motion["framewise_displacement"][4] == pytest.approx(9.2, rel=0.1)
+    report = read("dwi_kronsc_report.json")
+    assert report["outliers"] == [{"slice": 9, "volume": 7}] and not report["warnings"]
+    assert report["motion"]["corrected"] and report["motion"]["phase_axis"] == 1
+    true_snr = np.median(HEAD.truth[HEAD.mask, 0]) / 15
+    assert report["snr"] == pytest.approx(true_snr, rel=0.3)
+
+
+def test_without_the_flag_plain_motion_is_a_warning(moving):
+    assert _cli.fit(moving) == 0
+    assert "--correct_motion" in " ".join(read("report.json")["warnings"])
+    assert not Path("motion.tsv").exists()
+
+
+def test_the_phase_axis_reaches_the_correction_with_any_solver(moving):
+    flags = "--phase_axis 0 --solver omp --out_motion m.tsv"
+    assert _cli.fit([*moving, *flags.split()]) == 0
+    assert read("report.json")["motion"]["phase_axis"] == 0 and Path("m.tsv").exists()
+
+
+@pytest.mark.parametrize("flags", ["--phase_axis 1", "--correct_motion --phase_axis 3"])
+def test_a_phase_axis_that_cannot_apply_is_refused(moving, flags, capsys):
+    assert _cli.fit([*moving, *flags.split()]) == 1
+    assert "phase_axis" in capsys.readouterr().err
+
+
+def test_bids_corrects_raw_scans_alone_unless_told_otherwise(moving, capsys):
+    folder = Path("raw/sub-1/dwi")
+    folder.mkdir(parents=True)
+    for stem in ("sub-1_acq-raw", "sub-1_acq-done_desc-preproc"):
+        for path in map(Path, moving[:3]):
+            (folder / f"{stem}_{path.name}").write_bytes(path.read_bytes())
+    Path("raw/dwi.json").write_text('{"PhaseEncodingDirection": "i-"}')
+
+    def run(out, *flags):
+        assert _cli.bids(["raw", out, "participant", "--shifts", "1", *flags]) == 0
+        return [read(path) for path in sorted(Path(out).rglob("*_report.json"))]
+
+    done, raw = run("a")
+    assert (done["motion"]["corrected"], raw["motion"]["corrected"]) == (False, True)
+    assert raw["motion"]["phase_axis"] == 0
+    assert len(list(Path("a").rglob("*.tsv"))) == 1
+    assert "That was corrected" in Path("a/report.html").read_text()
+    assert _cli.fit(shlex.split(raw["repeat"])[1:]) == 0
+    fa = nib.load(next(Path("a").rglob("*raw*param-fa*.gz"))).get_fdata()
+    assert_allclose(nib.load("kronsc_fa.nii.gz").get_fdata(), fa)
+
+    assert not any(r["motion"]["corrected"] for r in run("b", "--keep_motion"))
+    # As the release before wrote it: that scan counts as finished, with a warning.
+    for path in Path("b").rglob("*_report.json"):
+        report = read(path)
+        del report["motion"], report["snr"], report["settings"]["correct_motion"]
+        path.write_text(json.dumps(report))
+    run("b", "--skip_finished")
+    assert "1 skipped raw scans" in capsys.readouterr().err
