@@ -87,6 +87,7 @@ def test_the_reference_covers_every_public_name_and_flag():
     names = {name for name in vars(JointSpatialAngularFit) if name[0] != "_"}
     for module in (
         "",
+        ".align",
         ".angular",
         ".io",
         ".phantom",

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Noisy, short, multi-shell and damaged scans
+# # Noisy, short, multi-shell, damaged and moving scans
 #
 # The less each voxel's own samples say, the more there is to gain from its
 # neighbours. In this example we set the joint fit beside DIPY's models on scans
@@ -16,10 +16,13 @@ from dipy.data import default_sphere, get_fnames
 from dipy.denoise.localpca import mppca
 from dipy.direction import peaks_from_model
 from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel
+from dipy.reconst.dti import TensorModel
 from dipy.reconst.shm import CsaOdfModel
+from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
 from dipy_kronsc import JointSpatialAngularModel
+from dipy_kronsc.align import correct_motion
 from dipy_kronsc.io import read_scan
 from dipy_kronsc.phantom import make_phantom
 from dipy_kronsc.plot import plot_odfs
@@ -137,6 +140,58 @@ plt.show()
 # If another tool has already found the bad samples, pass them as
 # `model.fit(data, mask, weights=weights)`; see [Damaged scans](../docs/damage.md).
 #
+# ## A head that moves
+#
+# In a raw scan the volumes are never quite in line, and a fit takes their differences
+# for anisotropy. Here the head slides by 3 mm during the scan, and turns by 4° two
+# thirds of the way through. The scanner's gradients do not turn with it.
+
+# %%
+still = make_phantom((30, 34, 18), make_table({1000: 20}), snr=30, tissues=True)
+rim = [(5, 5), (5, 5), (2, 2)]
+at_rest, mask = np.pad(still.data, [*rim, (0, 0)]), np.pad(still.mask, rim)
+affine = np.diag([2.0, 2, 2, 1])
+
+moving, bvecs = at_rest.copy(), still.gtab.bvecs.copy()
+cos, sin = np.cos(np.radians(4)), np.sin(np.radians(4))
+for volume in range(1, 21):
+    image = at_rest[..., volume]
+    if volume >= 14:
+        image = ndimage.rotate(image, 4, reshape=False)
+        bvecs[volume] = bvecs[volume] @ [[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]]
+    moving[..., volume] = ndimage.shift(image, (1.5 * volume / 20, 0, 0))
+gtab = gradient_table(still.gtab.bvals, bvecs=bvecs)
+
+# %% [markdown]
+# `correct_motion` returns the aligned scan, its turned directions, and weights that
+# leave out what was never measured. The fit takes all three.
+
+# %%
+aligned = correct_motion(moving, gtab, affine, mask)
+model = JointSpatialAngularModel(aligned.gtab)
+fit = model.fit(aligned.data, mask, weights=aligned.weights)
+
+fig, axes = plt.subplots(1, 4, figsize=(13, 3.4), layout="constrained")
+axes[0].plot(aligned.motion[:, 0], label="shift along x, mm")
+axes[0].plot(np.degrees(aligned.motion[:, 5]), label="turn about z, degrees")
+axes[0].set(xlabel="volume", title="the motion that was found")
+axes[0].legend()
+panels = {
+    "FA of the moving head": (gtab, moving),
+    "corrected and fitted": (aligned.gtab, fit.predict()),
+    "without motion or noise": (still.gtab, np.pad(still.truth, [*rim, (0, 0)])),
+}
+for ax, (name, (table, images)) in zip(axes[1:], panels.items(), strict=True):
+    fa = TensorModel(table).fit(images[:, :, 11], mask=mask[:, :, 11]).fa
+    ax.imshow(fa.T, cmap="gray", vmin=0, vmax=1, origin="lower")
+    ax.set(title=name, xticks=[], yticks=[])
+plt.show()
+
+# %% [markdown]
+# The bright rim in the first map is the usual sign of motion. The commands correct it
+# with `--correct_motion`. [Motion and eddy currents](../docs/motion.md) says what is
+# left to other tools.
+#
 # ## Choose your data
 #
 # The next cell is the only one to edit. `"stanford"` downloads DIPY's Stanford HARDI
@@ -158,7 +213,6 @@ else:
 # Cartesian grid. The peers are the tensor model and SHORE.
 
 # %%
-from dipy.reconst.dti import TensorModel
 from dipy.reconst.shore import ShoreModel, shore_matrix
 
 bvals, bvecs = scan.gtab.bvals, scan.gtab.bvecs
