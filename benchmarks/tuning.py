@@ -25,11 +25,14 @@ from common import (
     slab,
     spread_volumes,
 )
+from dipy.core.gradients import GradientTable
+from dipy.reconst.dki import DiffusionKurtosisModel
 from dipy.reconst.dti import TensorModel
 from known_truth import PEAKS, SPHERE, load_truth, score
 from numpy.typing import NDArray
 from real_scans import WHITE_MATTER_FA, folds
 from smoothing import tubes
+from textured import shells, textured
 
 from dipy_kronsc import JointSpatialAngularModel
 from dipy_kronsc._tuning import TUNING
@@ -149,6 +152,28 @@ def simulated_measures(root: Path) -> Measures:
     yield "map", lambda: map_error(phantom, phantom.data)
     yield "map with spikes", lambda: map_error(phantom, spiked)
     yield "map with gaps", lambda: map_error(long, long.data, weights=known)
+
+    def textured_error(gtab: GradientTable, snr: float, measure: Callable) -> Callable:
+        made = textured(gtab, (22, 22, 10))
+        data = add_noise(made.truth, 1000 / snr)
+        return lambda: rms(
+            measure(JointSpatialAngularModel(gtab).fit(data).predict(), made)
+            - measure(made.truth, made)
+        )
+
+    two = shells((1000, 20), (2500, 30))
+    dki = DiffusionKurtosisModel(two)
+    yield (
+        "kurtosis",
+        textured_error(two, 70, lambda x, m: dki.fit(x[m.tissue][::9]).rk()),
+    )
+    yield (
+        "lesion",
+        textured_error(shells((1000, 12)), 15, lambda x, m: x[m.lesions, 1:]),
+    )
+    for count, snr in ((6, 100), (9, 200)):
+        error = textured_error(shells((1000, count)), snr, lambda x, _: x[..., 1:])
+        yield f"texture {count}/{snr}", error
 
     tube_scan, regions = tubes()
     tube_scan = replace(tube_scan, data=add_noise(tube_scan.data, 100))

@@ -16,6 +16,8 @@ ISBI 64/30 and the like, ISBI shifts, k-space, tiny and clean
     The error to the truth of the ISBI phantom, with those directions and that SNR.
 crossings, thin bundle
     The error of the peaks in its crossings, and of the FA of a bundle one voxel wide.
+kurtosis, lesion, texture 6/100 and the like
+    The error of radial kurtosis, in lesions, and of the signal, on a textured phantom.
 phantom, tiny mask, map
     The error of the signal, and of the noise map, under uneven, zero-filled noise.
 
@@ -80,6 +82,10 @@ class Tuning:
     leaking_share: float = 0.2
     # Halved: +0.4% lost samples; +4.2% map with gaps.
     # Doubled: +0.4% FA of 7; +21.9% map.
+
+    # With fewer than 12 directions, at least this share of the coarse voxels is taken
+    # to be isotropic, and so free of that leak.
+    isotropic_share: float = 0.05
 
     # The quiet channels from which the correlation of neighbours is measured.
     band_channels: int = 4
@@ -152,6 +158,12 @@ class Tuning:
     most_channels: int = 48
     # Halved: +0.2% two shells; +1.5% ISBI 64/30.
     # Doubled: nothing; nothing.
+
+    # A local mean of squared noise exceeds this multiple of its variance in few voxels.
+    chance: float = 1.4
+
+    # A cube of 2 x 2 x 2 voxels whose mean has lost this many deviations is a lesion.
+    spot_deviations: float = 3.0
 
     # The rounds of the filter when much is missing. Each costs a whole filter.
     filtered_steps: int = 6
@@ -271,6 +283,27 @@ class Tuning:
     blend_noise: float = 0.7
     # Halved: -0.2% two shells; -9.5% tiny and clean.
     # Doubled: +0.5% two shells; +17.0% tiny and clean.
+
+    # ---- 6. Giving back
+
+    # The residual's energy that is left alone, over the noise's. At 2 the code's own
+    # error equals the noise; less would give back more of a real scan's artefacts.
+    allowed_residual: float = 1.8
+
+    # Above this SNR of the b0, the code's own error of about 1% begins to matter.
+    clean_snr: float = 80.0
+
+    # With several shells it matters sooner, to the kurtosis.
+    clean_snr_of_shells: float = 40.0
+
+    # What is then left alone. Such a fit follows much of the noise, which hides error.
+    allowed_when_clean: float = 0.8
+
+    # In deviations of the noise: a band that is missed by less needs nothing back.
+    least_bias: float = 0.5
+
+    # In the same: a fainter pattern is too noisy to have its amplitude measured.
+    strong_pattern: float = 5.0
 
 
 TUNING = Tuning()

@@ -16,21 +16,21 @@ from dipy_kronsc._coding.coder import Coder, Solution
 from dipy_kronsc._samples.signal import Signal
 
 
-def two_passes(coder: Coder, signal: Signal, S0: NDArray) -> Solution:
-    """Wiener-filter `signal` with a first fit as the guide, and code the result."""
-    pilot = fit_pilot(coder, signal)
+def two_passes(guide: Coder, coder: Coder, signal: Signal, S0: NDArray) -> Solution:
+    """Wiener-filter `signal` with a first fit by `guide`, and code the result."""
+    pilot = fit_pilot(guide, signal)
     first = pilot.solution
     filtered = filter_signal(coder, signal, pilot)
     del pilot  # each of these records is as large as the scan
     target = interpolate(coder, filtered, S0)
-    coarse_data = coder.grid.mean(filtered.measured)
+    measured = filtered.measured
     del filtered
-    second = recode(coder, target)
+    second = recode(coder, target, guide)
     return replace(
         second,
         first_lam=first.lam,
         history=first.history,
         interpolation=target.interpolation,
-        coarse_data=coarse_data,
+        measured=measured,
         unconverged=first.unconverged + second.unconverged,
     )

@@ -6,8 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._adaptive.pilot import Pilot, is_nearly_complete
+from dipy_kronsc._adaptive.shell_means import restore_means_in_place
 from dipy_kronsc._coding.coder import Coder
 from dipy_kronsc._noise.rician import rician_bias
+from dipy_kronsc._qspace.shells import shell_members, weighted_bvals
 from dipy_kronsc._samples.signal import Signal
 from dipy_kronsc._tuning import TUNING
 from dipy_kronsc._wiener.filter import local_wiener
@@ -42,6 +44,12 @@ def filter_signal(coder: Coder, signal: Signal, pilot: Pilot) -> Filtered:
             signal.completed(denoised, step).images, denoised, sigma, coder.grid.mask
         )
     measured = signal.completed(denoised).images
+    shells = shell_members(weighted_bvals(coder.gtab))
+    # A faint lesion may show only in all shells together.
+    for members in [np.ones_like(shells[:1]), shells][len(shells) == 1 :]:
+        restore_means_in_place(
+            denoised, measured, members, coder.noise.sigma, coder.grid
+        )
     if coder.settings.remove_rician_floor:
         bias = rician_bias(denoised, coder.noise.sigma)
         denoised -= bias

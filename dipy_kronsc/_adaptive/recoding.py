@@ -15,12 +15,19 @@ from dipy_kronsc._tuning import TUNING
 _GROWTH_POWER, _LEAST_STEP = 1.5, 1.03
 
 
-def recode(coder: Coder, target: Target) -> Solution:
-    """Solve the lasso of `target` at a small lam, and refit it."""
-    coder = replace(coder, atoms=target.atoms)
-    lam = _final_lam(coder, target.signal.images)
+def recode(coder: Coder, target: Target, guide: Coder | None = None) -> Solution:
+    """Solve the lasso of `target` at a small lam, and refit it.
+
+    One transform tells the atoms that a lam leaves only in an orthonormal basis. So lam
+    is chosen on that of `guide`, and is scaled to the atoms of `coder`.
+    """
+    guide, coder = (
+        replace(each, atoms=target.atoms) for each in (guide or coder, coder)
+    )
+    lam = _final_lam(guide, target.signal.images)
+    lam *= coder.noise.on_atoms / guide.noise.on_atoms
     refit = Refit(target.refit_signal, lam, target.refit_noise)
-    return coder.code(target.signal, lam, refit)
+    return coder.code(target.signal, lam, refit, is_rough=True)
 
 
 def _final_lam(coder: Coder, images: NDArray) -> float:

@@ -55,7 +55,10 @@ def describe_shell(
     variance = np.square(coder.noise.sigma, dtype=float)
     # What is white beyond the noise comes of motion and eddy currents. It lies where
     # the filtered signal is still rough.
-    artefacts = max(spectrum.white - variance.mean(), 0)
+    # Six directions cannot tell it from anisotropy.
+    artefacts = max(spectrum.white - variance.mean(), 0) * (
+        len(columns) > 1 + N_DEGREE_TWO
+    )
     where = grid.local_mean(rough) / rough.mean() if artefacts and rough.any() else 1.0
     noise = TUNING.noise_left * variance + TUNING.artefact_weight * artefacts * where
 

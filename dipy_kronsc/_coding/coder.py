@@ -24,6 +24,8 @@ from dipy_kronsc._volume.coded import Interpolation
 from dipy_kronsc.spatial import SpatialDictionary
 
 _SPARSITY_TOLERANCE, _MAX_SEARCH_STEPS = 0.02, 30
+# On real slabs these take a fifth of the steps, and change the error by 0.1%.
+_ROUGH_TOL, _ROUGH_WARM_UP = 0.03, 40
 _SOLVE_SHARE = 0.85  # of the time, where the refit iterates too
 _REFIT_UNCONVERGED = "The refit did not converge. Use refit=False, or a larger lam."
 
@@ -66,8 +68,8 @@ class Solution:
         After two passes, the `lam` of the first; `history` is the first's too.
     interpolation : str or None
         After two passes, what decided the signal between the measured directions.
-    coarse_data : ndarray, shape (n_coarse, G), or None
-        After two passes, the mean of the data in each coarse voxel, less any floor.
+    measured : ndarray, shape (V, G), or None
+        After two passes, the data less any floor, with its gaps filled.
     """
 
     codes: list[Code]
@@ -77,7 +79,7 @@ class Solution:
     unconverged: tuple[str, ...] = ()
     first_lam: float | None = None
     interpolation: Interpolation | None = None
-    coarse_data: NDArray | None = None
+    measured: NDArray | None = None
 
     @property
     def n_atoms(self) -> int:
@@ -122,13 +124,26 @@ class Coder:
         return synthesise(solution.codes, self.spatial, self.atoms.columns.atoms)
 
     def code(
-        self, signal: Signal, lam: float, refit: Refit | None = None, **extra: Any
+        self,
+        signal: Signal,
+        lam: float,
+        refit: Refit | None = None,
+        *,
+        is_rough: bool = False,
+        **extra: Any,
     ) -> Solution:
-        """Run the solver on each shift, and then any `refit`."""
+        """Run the solver on each shift, and then any `refit`.
+
+        `is_rough` says that `signal` is denoised already. Any code that holds it then
+        serves, and Kron-FISTA need not find the sparsest one on a frame.
+        """
         options = self.settings.solver_options() | extra
         options.pop("lam", None)
         if self.settings.algorithm.voxel_wise:
             options["mask"] = self.grid.mask
+        is_rough &= self.settings.solver == "fista" and self.settings.tol is None
+        if is_rough and not self.spatial[0].orthonormal:
+            options |= {"tol": _ROUGH_TOL, "longest_warm_up": _ROUGH_WARM_UP}
         codes, histories = [], []
         unconverged: dict[str, str] = {}
         for shift in range(len(self.spatial)):

@@ -23,7 +23,7 @@ from dipy_kronsc.angular import (
     SphericalHarmonics,
 )
 from dipy_kronsc.angular._base import on_table
-from dipy_kronsc.spatial import Identity
+from dipy_kronsc.spatial import Curvelet, Identity
 from dipy_kronsc.spatial._choice import check_spatial, is_movable
 
 _ANGULAR = {"ridgelets": Ridgelets, "fibers": FiberAtoms, "sh": SphericalHarmonics}
@@ -113,7 +113,10 @@ class Settings:
     def two_passes(self) -> bool:
         """Whether the second pass runs, by choice or by default."""
         if self.second_pass is None:
-            wanted = self.lam is None and is_movable(self.spatial)
+            is_curvelet = (
+                isinstance(self.spatial, Curvelet) or self.spatial == "curvelet"
+            )
+            wanted = self.lam is None and (is_curvelet or is_movable(self.spatial))
             return wanted and self._allows_second_pass
         return bool(self.second_pass)
 

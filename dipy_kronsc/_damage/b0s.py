@@ -13,6 +13,9 @@ from dipy_kronsc._utils.warn import warn
 _LARGEST_RATIO = 1.15
 # A b0 this far below the brightest, and hardly above the weighted volumes, is empty.
 _EMPTY, _EMPTY_OVER_WEIGHTED = 0.5, 1.2
+# b-values this close are one; the least decay that is not drift; and the fastest that
+# tissue shows, in mm^2/s, which is a third of blood's.
+_SAME_BVAL, _LEAST_DECAY, _FASTEST_DECAY = 5.0, 0.05, 0.025
 
 
 def mean_b0(samples: Samples, gtab: GradientTable) -> NDArray[np.float32]:
@@ -35,7 +38,9 @@ def mean_b0(samples: Samples, gtab: GradientTable) -> NDArray[np.float32]:
             "to be noise scans, or to have the wrong b-value, and are left out of S0. "
             "Remove them from the scan, or correct the table."
         )
-    _warn_of_gain(levels[measured & ~empty], volumes[measured & ~empty])
+    levels, volumes = levels[measured & ~empty], volumes[measured & ~empty]
+    if not _warn_of_decay(levels, gtab.bvals[volumes]):
+        _warn_of_gain(levels, volumes)
     S0 = np.einsum("ij,ij->i", references, weights, dtype=float)
     known = (S0 > 0) & weights.any(axis=1)
     S0[known] /= weights.sum(axis=1, dtype=float)[known]
@@ -59,6 +64,26 @@ def b0_levels(references: NDArray, weights: NDArray) -> NDArray:
     common = (references * weights).sum(axis=1) / np.maximum(weights.sum(axis=1), 1e-30)
     gains = (references * weights).sum(axis=0) / np.maximum(common @ weights, 1e-30)
     return gains * common[weights.any(axis=1)].sum() / max(weights.any(axis=1).sum(), 1)
+
+
+def _warn_of_decay(levels: NDArray, bvals: NDArray) -> bool:
+    """Warn, and return True, if the b0s' `levels` fall with their own b-values."""
+    values, groups = np.unique(np.round(bvals / _SAME_BVAL), return_inverse=True)
+    means = np.bincount(groups, levels) / np.bincount(groups)
+    if len(values) < 2 or means.min() <= 0:
+        return False
+    loss, scatter = 1 - means[-1] / means[0], abs(levels / means[groups] - 1).max()
+    most = 1 - np.exp(-_FASTEST_DECAY * np.ptp(bvals))
+    falls = np.all(np.diff(means) <= scatter * means[:-1])
+    if not (falls and max(_LEAST_DECAY, 2 * scatter) < loss <= most):
+        return False
+    warn(
+        f"The volumes up to b={bvals.max():g} count as b0s, but their signal falls by "
+        f"{loss:.0%} with b, as perfusion makes it in an IVIM series. S0 is their "
+        "mean, and so is their prediction. To fit that decay, set "
+        f"b0_threshold={bvals.min():g}."
+    )
+    return True
 
 
 def _warn_of_gain(levels: NDArray, volumes: NDArray) -> None:

@@ -1,5 +1,7 @@
 """Samples that are missing: finding the unannounced ones, and a first estimate."""
 
+from collections.abc import Callable
+
 import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
@@ -19,12 +21,16 @@ _VOXELS_AT_ONCE = 1024
 
 
 def outside_the_view(
-    values: NDArray, mask: NDArray[np.bool_], weights: NDArray | None
+    values: NDArray,
+    mask: NDArray[np.bool_],
+    weights: NDArray | None,
+    are_true: Callable[[NDArray, int], bool] | None = None,
 ) -> NDArray[np.bool_] | None:
     """Return which `values`, (V, K), lie in a sheet of zeros, or None if none does.
 
     Motion correction leaves such sheets where the head had left the field of view.
-    Rounding and clipping leave zeros too, but scattered ones.
+    Rounding and clipping leave zeros too, but scattered ones. `are_true` may say that
+    the zeros in some rows of a column were measured.
     """
     rows, volumes = np.divmod(np.flatnonzero(values == 0), values.shape[1])
     if weights is not None:
@@ -50,8 +56,10 @@ def outside_the_view(
                 np.bincount(some)[patches] for some in (labels, labels[inner])
             )
             is_sheet = (sizes >= _SMALLEST_SHEET) & (solid >= _SOLID_SHARE * sizes)
-            missing[:, volume] = np.isin(labels, patches[is_sheet])
-            found |= bool(is_sheet.any())
+            for patch in patches[is_sheet]:
+                members = np.flatnonzero(labels == patch)
+                if are_true is None or not are_true(members, int(volume)):
+                    missing[members, volume] = found = True
     return missing if found else None
 
 

@@ -5,6 +5,9 @@ it should be. The few suspects are then tried voxel by voxel: a true loss dims n
 all of them, where anatomy dims some.
 """
 
+import math
+from functools import partial
+
 import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
@@ -12,8 +15,15 @@ from scipy import sparse
 
 from dipy_kronsc._damage.covariance import typical_covariance
 from dipy_kronsc._damage.missing import typical_levels
-from dipy_kronsc._qspace.shells import weighted_bvals
+from dipy_kronsc._qspace.shells import (
+    shell_members,
+    weighted_bvals,
+    weighted_directions,
+)
+from dipy_kronsc._qspace.sphere import sh_basis
 from dipy_kronsc._samples.samples import Samples
+from dipy_kronsc._samples.slice_axis import USUAL_AXIS
+from dipy_kronsc._utils.parallel import map_items
 
 # With fewer, a slice's mean is too noisy, or the others cannot predict a volume.
 _FEWEST_VOXELS, _FEWEST_VOLUMES = 12, 8
@@ -31,15 +41,36 @@ _FREE = 1e3  # a prior variance that constrains nothing
 _TRIAL_VOXELS, _MOST_LISTED = 600, 12
 
 
-def slice_of_voxels(mask: NDArray[np.bool_]) -> tuple[NDArray, int]:
-    """Return each voxel's slice along the third axis, (V,), and how many there are."""
+def slice_of_voxels(mask: NDArray[np.bool_], axis: int) -> tuple[NDArray, int]:
+    """Return each voxel's slice along `axis`, (V,), and how many slices there are."""
     grid = mask.reshape(*mask.shape[:2], -1)
-    return np.flatnonzero(grid) % grid.shape[2], grid.shape[2]
+    return np.flatnonzero(grid) // math.prod(grid.shape[axis + 1 :]) % grid.shape[
+        axis
+    ], grid.shape[axis]
 
 
-def find_outliers(samples: Samples, gtab: GradientTable) -> NDArray[np.bool_]:
+def search_slices(
+    samples: Samples, gtab: GradientTable, axis: int | None
+) -> tuple[NDArray[np.bool_], int]:
+    """Return the outliers and their axis, which is found if it is not given.
+
+    It is the third, unless that shows no loss and another shows one of single slices.
+    """
+    usual = USUAL_AXIS if axis is None else axis
+    outliers = find_outliers(samples, gtab, usual)
+    if axis is None and not outliers.any() and min((*samples.mask.shape, 1)[:3]) > 1:
+        others = map_items(partial(find_outliers, samples, gtab), (0, 1))
+        lone = [np.sum(o[1:-1] & ~o[:-2] & ~o[2:]) for o in others]
+        if max(lone):
+            return others[np.argmax(lone)], int(np.argmax(lone))
+    return outliers, usual
+
+
+def find_outliers(
+    samples: Samples, gtab: GradientTable, axis: int = USUAL_AXIS
+) -> NDArray[np.bool_]:
     """Return which slices have lost signal, (slices, volumes); no b0 is among them."""
-    slices, n_slices = slice_of_voxels(samples.mask)
+    slices, n_slices = slice_of_voxels(samples.mask, axis)
     logs = _slice_logarithms(samples, slices, n_slices)
     outliers = np.zeros((len(logs), len(gtab.bvals)), bool)
     tested = np.flatnonzero(np.isfinite(logs).sum(axis=1) >= _FEWEST_VOLUMES)
@@ -51,7 +82,11 @@ def find_outliers(samples: Samples, gtab: GradientTable) -> NDArray[np.bool_]:
             rows = np.flatnonzero(slices == tested[index])
             rows = rows[:: 1 + len(rows) // _TRIAL_VOXELS]
             sound = np.isfinite(logs[index]) & ~lost[index]
+            known = np.isfinite(logs[index])
             lost[index] &= _dims_most_voxels(samples.signal[rows], sound, gtab)
+            lost[index] &= _defies_tensors(
+                samples.signal[rows], known, lost[index], gtab
+            )
         outliers[np.ix_(tested, ~gtab.b0s_mask)] = lost
     return outliers
 
@@ -154,3 +189,36 @@ def _dims_most_voxels(
     least = max(_DEVIATIONS * misfits.std(), _SLIGHT_LOSS)
     is_beyond = np.median(expected - signal, axis=0) / levels > least
     return is_beyond & (np.mean(dimmed, axis=0, where=bright) > _DIMMED_SHARE)
+
+
+def _defies_tensors(
+    signal: NDArray,
+    known: NDArray[np.bool_],
+    suspects: NDArray[np.bool_],
+    gtab: GradientTable,
+) -> NDArray[np.bool_]:
+    """Return which `suspects` of `signal`, (n, G), are darker than any fibre explains.
+
+    A slice that lies within one bundle, as at the edge of a mask, is dark in all the
+    directions near its axis. That is sharp in the signal, but smooth in its logarithm.
+    """
+    bvals, harmonics = weighted_bvals(gtab), sh_basis(weighted_directions(gtab), 2)
+    floor = _DIMMEST * signal.max(axis=1, keepdims=True).clip(1e-30)
+    logs, result = np.log(np.maximum(signal, floor)), suspects.copy()
+    for members in shell_members(bvals) & known:
+        sound, tried = members & ~suspects, members & suspects
+        if sound.sum() <= harmonics.shape[1] or not tried.any():
+            continue
+        # Where no bundle is, a true loss shows in full.
+        spreads = logs[:, sound].std(axis=1)
+        plain = logs[spreads <= np.median(spreads)]
+        prediction = harmonics @ np.linalg.pinv(harmonics[sound])
+        losses = np.median(plain[:, sound] @ prediction.T - plain, axis=0)
+        spare = sound.sum() - harmonics.shape[1]
+        errors = (
+            np.sum(losses[sound] ** 2) / spare * (1 + np.sum(prediction**2, axis=1))
+        )
+        result[tried] = (
+            losses > np.maximum(_DEVIATIONS * np.sqrt(errors), _SLIGHT_LOSS)
+        )[tried]
+    return result

@@ -10,23 +10,26 @@ from numpy.typing import NDArray
 from dipy_kronsc._damage.missing import outside_the_view
 from dipy_kronsc._damage.outliers import (
     describe_outliers,
-    find_outliers,
+    search_slices,
     slice_of_voxels,
 )
+from dipy_kronsc._damage.true_zeros import TrueZeros
 from dipy_kronsc._samples.samples import Samples
+from dipy_kronsc._samples.slice_axis import USUAL_AXIS
 from dipy_kronsc._utils.warn import warn
 
 logger = logging.getLogger("dipy_kronsc")
 
 
 def leave_out_damage_in_place(
-    samples: Samples, gtab: GradientTable, repair: bool
-) -> tuple[Samples, NDArray[np.bool_]]:
-    """Return `samples` with weight 0 on the damage, and the outliers.
+    samples: Samples, gtab: GradientTable, repair: bool, axis: int | None
+) -> tuple[Samples, NDArray[np.bool_], int]:
+    """Return `samples` with weight 0 on the damage, the outliers, and their axis.
 
     The arrays of `samples` are changed, as a copy would be as large as the scan.
     """
-    missing = outside_the_view(samples.signal, samples.mask, samples.weights)
+    are_true = TrueZeros(samples.signal, samples.references.max(axis=1), gtab)
+    missing = outside_the_view(samples.signal, samples.mask, samples.weights, are_true)
     if missing is not None:
         logger.info(
             "%d samples are zero in sheets, as outside the field of view; they "
@@ -34,21 +37,23 @@ def leave_out_damage_in_place(
             missing.sum(),
         )
         samples = _zero_in_place(samples, missing)
-    outliers = report_outliers(samples, gtab, repair)
+    outliers, axis = report_outliers(samples, gtab, repair, axis)
     if repair and outliers.any():
-        slices = slice_of_voxels(samples.mask)[0]
+        slices = slice_of_voxels(samples.mask, axis)[0]
         samples = _zero_in_place(samples, outliers[:, ~gtab.b0s_mask][slices])
-    return samples, outliers
+    return samples, outliers, axis
 
 
 def report_outliers(
-    samples: Samples, gtab: GradientTable, repair: bool
-) -> NDArray[np.bool_]:
-    """Return the outliers; log them if they will be repaired, and else warn."""
-    outliers = find_outliers(samples, gtab)
+    samples: Samples, gtab: GradientTable, repair: bool, axis: int | None
+) -> tuple[NDArray[np.bool_], int]:
+    """Return the outliers and their axis. Warn of them unless they get repaired."""
+    outliers, axis = search_slices(samples, gtab, axis)
     if outliers.any():
         count = f"{outliers.sum()} slice{'s have' if outliers.sum() > 1 else ' has'}"
         found = f"{count} lost signal ({describe_outliers(outliers)}; counting from 0)."
+        if axis != USUAL_AXIS:
+            found += f" The slices are those along voxel axis {axis}."
         if repair:
             logger.info("%s The fit fills in for that.", found)
         else:
@@ -56,7 +61,7 @@ def report_outliers(
                 f"{found} The loss is fitted as signal. Use repair_outliers=True "
                 "(--repair_outliers), or give those slices weight 0."
             )
-    return outliers
+    return outliers, axis
 
 
 def _zero_in_place(samples: Samples, unwanted: NDArray[np.bool_]) -> Samples:

@@ -19,6 +19,7 @@ from dipy_kronsc._samples.phase import remove_phase
 from dipy_kronsc._samples.rows import some_rows
 from dipy_kronsc._samples.samples import Samples, gather_samples
 from dipy_kronsc._samples.signal import Signal
+from dipy_kronsc._samples.slice_axis import axis_by_phase
 from dipy_kronsc._solvers.sampling import Weighting
 from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.angular import AngularDictionary
@@ -31,24 +32,26 @@ def prepare_images(
     weights: NDArray | None,
     angular: AngularDictionary,
     settings: Settings,
+    slice_axis: int | None = None,
 ) -> PreparedScan:
     """Prepare `volume`, (..., N), inside `mask`, with `weights` of the same shape."""
     gtab = angular.gtab
     check_memory(settings, mask, gtab, weights is not None or settings.repair_outliers)
     if np.iscomplexobj(volume):
-        volume = remove_phase(volume, mask, weights)
+        slice_axis = axis_by_phase(volume, mask, slice_axis)
+        volume = remove_phase(volume, mask, weights, slice_axis)
     samples = gather_samples(volume, mask, gtab, weights)
     spatial = build_spatial(settings.spatial, mask, samples.mask, settings.shifts)
     sigma = given_sigma(settings.sigma, samples.mask)
     S0 = mean_b0(samples, gtab)
-    samples, outliers = leave_out_damage_in_place(
-        samples, gtab, settings.repair_outliers
+    samples, outliers, slice_axis = leave_out_damage_in_place(
+        samples, gtab, settings.repair_outliers, slice_axis
     )
     signal = _as_signal(samples, gtab, settings)
     warn_if_only_noise(signal.images, S0)
     settings = _floor_settings(signal.images, settings)
     task = Task(signal, samples.mask, angular, spatial, settings, sigma)
-    return PreparedScan(task, S0, outliers)
+    return PreparedScan(task, S0, outliers, slice_axis=slice_axis)
 
 
 def _as_signal(samples: Samples, gtab: GradientTable, settings: Settings) -> Signal:

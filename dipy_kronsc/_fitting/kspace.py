@@ -18,6 +18,7 @@ from dipy_kronsc._kspace.unfolding import first_estimate, signal_support
 from dipy_kronsc._noise.noise import given_sigma
 from dipy_kronsc._samples.samples import Samples
 from dipy_kronsc._samples.signal import Signal
+from dipy_kronsc._samples.slice_axis import USUAL_AXIS
 from dipy_kronsc.angular import AngularDictionary
 from dipy_kronsc.spatial import Haar
 from dipy_kronsc.spatial._choice import build_spatial
@@ -34,7 +35,7 @@ def prepare_kspace(
         images = scan.images()
         if scan.phase is not None:
             images = (images * scan.phase.conj()).real
-        return prepare_images(images, mask, None, angular, settings)
+        return prepare_images(images, mask, None, angular, settings, USUAL_AXIS)
     check_memory(settings, mask, gtab, True, _KSPACE_COPIES * scan.kspace.nbytes)
     sigma = given_sigma(settings.sigma, mask)
     spatial = build_spatial(settings.spatial, mask, mask, settings.shifts)
@@ -43,7 +44,7 @@ def prepare_kspace(
 
     signal = first_estimate(scan, scan.seen, gtab)
     samples = Samples(signal.images[mask[scan.seen]], np.empty(0), mask)
-    outliers = report_outliers(samples, gtab, settings.repair_outliers)
+    outliers, _ = report_outliers(samples, gtab, settings.repair_outliers, USUAL_AXIS)
     repairs = settings.repair_outliers and outliers.any()
     if repairs:
         scan = replace(scan, sampled=scan.sampled & ~outliers)

@@ -12,9 +12,13 @@ from dipy_kronsc._coding.one_pass import one_pass
 from dipy_kronsc._coding.progress import show_progress
 from dipy_kronsc._coding.settings import Settings
 from dipy_kronsc._noise.noise import measure_noise
+from dipy_kronsc._residual.giving_back import lost_signal
+from dipy_kronsc._residual.misfit import warn_of_misfit
 from dipy_kronsc._samples.coarse_grid import CoarseGrid
+from dipy_kronsc._samples.remainder import Remainder
 from dipy_kronsc._samples.residual import CoarseResidual
 from dipy_kronsc._samples.signal import Signal
+from dipy_kronsc._samples.slice_axis import USUAL_AXIS
 from dipy_kronsc._solvers.problem import synthesise
 from dipy_kronsc._solvers.record import ConvergenceWarning
 from dipy_kronsc._utils.parallel import map_items
@@ -22,6 +26,7 @@ from dipy_kronsc._utils.warn import warn
 from dipy_kronsc._volume.coded import CodedVolume
 from dipy_kronsc.angular import AngularDictionary
 from dipy_kronsc.spatial import SpatialDictionary
+from dipy_kronsc.spatial._choice import build_spatial
 
 
 @dataclass(frozen=True)
@@ -59,12 +64,14 @@ class PreparedScan:
     outliers : ndarray of bool, shape (slices, volumes)
     unconverged : tuple of str
         A message for each solve of the preparation that did not converge.
+    slice_axis : int
     """
 
     task: Task
     S0: NDArray
     outliers: NDArray[np.bool_]
     unconverged: tuple[str, ...] = ()
+    slice_axis: int = USUAL_AXIS
 
 
 def make_coder(task: Task) -> Coder:
@@ -82,6 +89,14 @@ def make_coder(task: Task) -> Coder:
     return Coder(task.settings, atoms, task.spatial, noise, grid)
 
 
+def _guide(task: Task, coder: Coder) -> Coder:
+    """Return the coder of the pilot: `coder`, or Haar's where a frame would be slow."""
+    if task.spatial[0].orthonormal:
+        return coder
+    haar = build_spatial("haar", task.mask, task.mask, len(task.spatial))
+    return replace(make_coder(replace(task, spatial=haar)), progress=coder.progress)
+
+
 def code_scan(scan: PreparedScan) -> CodedVolume:
     """Run the passes, and pack their result; warn of each that did not converge."""
     task, settings = scan.task, scan.task.settings
@@ -90,7 +105,7 @@ def code_scan(scan: PreparedScan) -> CodedVolume:
     with show_progress(n_solves, settings.verbose) as progress:
         coder = replace(coder, progress=progress)
         if settings.two_passes:
-            solution = two_passes(coder, task.signal, scan.S0)
+            solution = two_passes(_guide(task, coder), coder, task.signal, scan.S0)
         else:
             solution = one_pass(coder, task.signal)
     unconverged = scan.unconverged + solution.unconverged
@@ -100,10 +115,11 @@ def code_scan(scan: PreparedScan) -> CodedVolume:
     codes = map_items(solution.atoms.in_dictionary, solution.codes)
     fitted = synthesise(codes, task.spatial, task.angular.matrix.T)
     noise, has_lam = coder.noise, not settings.algorithm.greedy
-    residual = None
-    if solution.coarse_data is not None:
-        difference = solution.coarse_data - coder.grid.mean(fitted)
-        residual = CoarseResidual.of(difference, noise.typical)
+    residual = remainder = None
+    if solution.measured is not None:
+        residual, remainder = _left_over(scan, coder, solution.measured, fitted)
+        if remainder is not None:
+            remainder.add_in_place(fitted, coder.gtab, coder.gtab)
     return CodedVolume(
         codes=codes,
         spatial=task.spatial,
@@ -113,12 +129,28 @@ def code_scan(scan: PreparedScan) -> CodedVolume:
         sigma=noise.typical * task.noise_scale if task.sigma is None else task.sigma,
         noise_map=noise.sigma * task.noise_scale if settings.two_passes else None,
         outliers=scan.outliers,
+        slice_axis=scan.slice_axis,
         lam=float(solution.first_lam or solution.lam) if has_lam else None,
         final_lam=float(solution.lam) if has_lam else None,
         interpolation=solution.interpolation,
         residual=residual,
+        remainder=remainder,
         converged=not unconverged,
         relative_residual=task.signal.relative_residual(fitted),
         history=solution.history,
         num_threads=settings.num_threads,
+    )
+
+
+def _left_over(
+    scan: PreparedScan, coder: Coder, measured: NDArray, fitted: NDArray
+) -> tuple[CoarseResidual, Remainder | None]:
+    """Return what is kept of ``measured - fitted``, (V, G); warn if that is much."""
+    noise, grid = coder.noise, coder.grid
+    data, fit, sigma = map_items(grid.mean, (measured, fitted, noise.sigma))
+    warn_of_misfit(data, fit, sigma, coder.gtab, scan.outliers)
+    lost = lost_signal(measured, fitted, scan.S0, noise.sigma, coder.gtab, grid)
+    return (
+        CoarseResidual.of(data - fit, noise.typical),
+        None if lost is None else Remainder.of(lost, noise.typical),
     )

@@ -22,6 +22,7 @@ from dipy_kronsc.spatial._base import box_coordinates
 
 # A guard: after nearest-neighbour upsampling a band has no noise, but needs a lam.
 _LEAST_GAIN = 0.25
+_TENSOR_CHANNELS = 6
 
 
 class Quiet(NamedTuple):
@@ -33,10 +34,13 @@ class Quiet(NamedTuple):
         The samples in the quiet channels.
     contrast : ndarray, shape (V,)
         The mean energy in the other channels, but for the strongest.
+    is_detail : bool
+        Whether `channels` hold only each voxel's difference from its coarse voxel.
     """
 
     channels: NDArray
     contrast: NDArray
+    is_detail: bool = False
 
 
 def quiet_part(signal: NDArray, grid: CoarseGrid, gamma: NDArray) -> Quiet:
@@ -45,6 +49,11 @@ def quiet_part(signal: NDArray, grid: CoarseGrid, gamma: NDArray) -> Quiet:
     n_quiet = int(
         np.clip(n_samples * TUNING.quiet_share, 1, TUNING.most_quiet_channels)
     )
+    # A tensor fills six channels, so none is quiet. But anisotropy changes little from
+    # one voxel to the next, where noise is new in each.
+    is_detail = n_samples <= _TENSOR_CHANNELS and grid.counts.mean() >= 2
+    if is_detail:
+        n_quiet = max(n_samples // 2, 1)
     # Components are found on one colour of a checkerboard and measured on the other,
     # or they would be the ones in which the noise happens to be low.
     black = (grid.voxels // TUNING.checkerboard_side).sum(axis=0) % 2 == 0
@@ -69,7 +78,10 @@ def quiet_part(signal: NDArray, grid: CoarseGrid, gamma: NDArray) -> Quiet:
         contrast[block] = row_energies(signal[block]) - row_energies(parts)
 
     map_blocks(split, len(signal), 8192)
-    return Quiet(channels, contrast.clip(0) / max(n_samples - n_quiet - 1, 1))
+    contrast = contrast.clip(0) / max(n_samples - n_quiet - 1, 1)
+    if is_detail:
+        channels -= grid.repeat(grid.mean(channels))
+    return Quiet(channels, contrast, is_detail)
 
 
 def estimate_noise_map(
@@ -82,7 +94,8 @@ def estimate_noise_map(
     (V,), is the share of each voxel's samples that was measured.
     """
     n_quiet = quiet.channels.shape[1]
-    coverage = np.maximum(grid.mean(coverage), 1e-3)
+    coverage = grid.mean(coverage) * (1 - quiet.is_detail / grid.counts)
+    coverage = np.maximum(coverage, 1e-3)
     energy = grid.mean(row_energies(quiet.channels)) / (n_quiet * coverage)
     contrast = grid.mean(quiet.contrast)
     means = grid.mean(signal)
@@ -94,26 +107,34 @@ def estimate_noise_map(
     # Noise alone hardly ever exceeds this multiple of its mean energy; a spike does.
     ceiling = 1 + TUNING.spike_ceiling / np.sqrt(n_quiet * grid.counts)
 
-    variance = np.full(len(energy), max(np.median(energy), least))
+    # With few quiet channels, the typical voxel may already leak.
+    plain_share = (
+        TUNING.isotropic_share if signal.shape[1] < 2 * _TENSOR_CHANNELS else 0.5
+    )
+    is_scarce = signal.shape[1] <= _TENSOR_CHANNELS + 1
+    start = np.quantile(energy, plain_share if is_scarce else 0.5)
+    variance = np.full(len(energy), max(start, least))
     share = np.ones(len(energy))
     for _ in range(TUNING.noise_map_rounds):
         if floored:
             share = magnitude_variance(means / np.sqrt(variance)[:, None]).mean(axis=1)
         expected = share * variance
         excess = np.maximum(contrast / expected - 1, 0)
-        inflation = 1 + _leak(energy / expected, excess) * excess
+        inflation = 1 + _leak(energy / expected, excess, plain_share) * excess
         measured = np.minimum(energy / inflation, ceiling * expected) / share
-        variance = np.maximum(
-            grid.smooth(measured, TUNING.noise_smoothing, (coverage / inflation) ** 2),
-            least,
-        )
+        # With so few channels much leaks, and only isotropic tissue can be trusted.
+        trust = coverage / (1 + excess if is_scarce else inflation)
+        variance = grid.smooth(measured, TUNING.noise_smoothing, trust**2).clip(least)
     return grid.upsample(np.sqrt(variance)).astype(np.float32)
 
 
-def _leak(energy: NDArray, excess: NDArray) -> float:
-    """Return how much of the `excess` contrast shows in the quiet `energy`."""
+def _leak(energy: NDArray, excess: NDArray, plain_share: float) -> float:
+    """Return how much of the `excess` contrast shows in the quiet `energy`.
+
+    At least `plain_share` of the coarse voxels, and at most half, count as free of it.
+    """
     low, high = (
-        excess <= np.median(excess),
+        excess <= np.clip(1, *np.quantile(excess, [plain_share, 0.5])),
         excess >= np.quantile(excess, 1 - TUNING.leaking_share),
     )
     base, rise = np.median(energy[low]), np.median(energy[high])
@@ -129,6 +150,8 @@ def band_gains(
     Noise that neighbours share is weak in fine bands and strong in coarse ones.
     Shuffling the voxels shows what each band would hold without that.
     """
+    if quiet.is_detail:  # which shows nothing of the coarser bands
+        return [np.ones(dictionary.shape[1]) for dictionary in spatial]
     noise = (quiet.channels[:, : TUNING.band_channels] / sigma[:, None]).astype(
         np.float32
     )

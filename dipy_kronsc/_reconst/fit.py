@@ -151,8 +151,13 @@ class JointSpatialAngularFit(OdfFit):
         return self._map(self._coded.noise.__getitem__)
 
     @property
+    def slice_axis(self) -> int:
+        """The voxel axis of the slices: as given, as the data shows it, or else 2."""
+        return self._coded.slice_axis
+
+    @property
     def outliers(self) -> NDArray[np.bool_]:
-        """Which slices of the third axis have lost signal, (slices, volumes)."""
+        """Which slices along `slice_axis` have lost signal, (slices, volumes)."""
         if self._coded.outliers is not None:
             return self._coded.outliers.copy()
         n_slices = (*self._coded.mask.shape, 1)[2]
@@ -307,6 +312,9 @@ class JointSpatialAngularFit(OdfFit):
     ) -> NDArray:
         """Predict the signal, also in directions that were not measured.
 
+        After two passes, a volume that was measured also gets back the signal that the
+        code does not hold, so that it is nowhere worse than the scan.
+
         Parameters
         ----------
         gtab : GradientTable, optional
@@ -366,12 +374,12 @@ class JointSpatialAngularFit(OdfFit):
 
     def _weighted_signal(self, gtab: GradientTable) -> NDArray:
         if self._is_whole:
-            return self._coded.weighted_signal(gtab)
+            return self._coded.prediction(gtab)
         # A loop over voxels would otherwise expand the whole volume for each one.
         key = np.c_[gtab.bvals, gtab.bvecs, gtab.b0s_mask].tobytes()
         if key not in self._last_prediction:
             self._last_prediction.clear()
-            self._last_prediction[key] = self._coded.weighted_signal(gtab)
+            self._last_prediction[key] = self._coded.prediction(gtab)
         return self._last_prediction[key]
 
     def _rectify(self, odfs: NDArray) -> NDArray:

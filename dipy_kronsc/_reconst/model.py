@@ -24,6 +24,7 @@ from dipy_kronsc._qspace.shells import (
 from dipy_kronsc._reconst.copying import copy_model
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
 from dipy_kronsc._samples.samples import check_scan, check_weights
+from dipy_kronsc._samples.slice_axis import check_slice_axis
 from dipy_kronsc._utils.parallel import thread_limit
 from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.angular import AngularDictionary
@@ -79,8 +80,8 @@ class JointSpatialAngularModel(OdfModel):
         blocks. 8 gives the best quality for its time.
     second_pass : bool, optional
         Wiener-filter the data with the fit as a guide, and code that as sharply as
-        the scan allows. By default it runs for a wavelet and a lasso solver, when
-        `refit` is on and neither `lam` nor `atoms_per_voxel` is given.
+        the scan allows. By default it runs for a wavelet or curvelets and a lasso
+        solver, when `refit` is on and neither `lam` nor `atoms_per_voxel` is given.
     remove_rician_floor : bool, optional
         Fit the true signal instead of the mean of its noisy magnitude.
     repair_outliers : bool, optional
@@ -165,6 +166,7 @@ class JointSpatialAngularModel(OdfModel):
         mask: ArrayLike | None = None,
         *,
         weights: ArrayLike | None = None,
+        slice_axis: int | None = None,
     ) -> JointSpatialAngularFit:
         """Fit the whole volume at once.
 
@@ -180,18 +182,24 @@ class JointSpatialAngularModel(OdfModel):
             Numbers from 0 to 1, or booleans, that broadcast to ``data.shape``. They
             weight the squared errors. A sample of weight 0 has no influence, even if
             it is NaN, and `predict` fills it in.
+        slice_axis : {0, 1, 2}, optional
+            The voxel axis along which the slices were acquired. By default it is the
+            third, unless the phase or a lost slice shows another.
 
         Returns
         -------
         JointSpatialAngularFit
         """
         volume, inside = check_scan(data, mask, self.gtab)
+        axis = check_slice_axis(slice_axis)
         if weights is not None:
             self.settings.require_sampling("weights")
             weights = check_weights(weights, np.shape(data), inside)
         if np.iscomplexobj(volume):
             self.settings.require_no_floor("Complex data")
-        return self._fit(partial(prepare_images, volume, inside, weights))
+        return self._fit(
+            partial(prepare_images, volume, inside, weights, slice_axis=axis)
+        )
 
     def fit_kspace(
         self,

@@ -10,30 +10,10 @@ edge of grey matter or fluid through all.
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._qspace.sphere import sh_basis, sh_degrees
 from dipy_kronsc._registration.evidence import Evidence, by_block, curvature_of
 
-_DEGREES = (2, 4)
 _FLOOR = 1.0  # of a band's median energy, added so that no point counts without limit
 _CLIP = 3.0  # times a volume's typical pull; a spike or a lost slice counts no more
-
-
-def angular_bands(directions: NDArray | None, count: int) -> list[NDArray]:
-    """Return orthonormal bases, (count, K) each, of what is left beside the mean."""
-    known, bands = np.full((count, 1), count**-0.5), []
-    candidates = [np.eye(count)]
-    if directions is not None:
-        harmonics, degrees = sh_basis(directions, max(_DEGREES)), sh_degrees(4)
-        candidates = [*(harmonics[:, degrees == n] for n in _DEGREES), *candidates]
-    for columns in candidates:
-        new, sizes, _ = np.linalg.svd(
-            columns - known @ (known.T @ columns), full_matrices=False
-        )
-        # Repeated directions that differ by a slight turn add nothing smooth.
-        if (new := new[:, sizes > 0.1 * np.linalg.norm(columns, 2)]).size:
-            bands.append(new)
-            known = np.c_[known, new]
-    return bands
 
 
 def compare_alike(

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._registration.alike import angular_bands, compare_alike, likeness
+from dipy_kronsc._qspace.bands import angular_bands
+from dipy_kronsc._registration.alike import compare_alike, likeness
 from dipy_kronsc._registration.blurred import Blurred
 from dipy_kronsc._registration.evidence import Evidence, shrink
 from dipy_kronsc._registration.head import Head

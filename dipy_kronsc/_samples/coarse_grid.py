@@ -27,7 +27,7 @@ class CoarseGrid:
         counts = np.bincount(places)
         self._filled = np.flatnonzero(counts)
         self.counts = counts[self._filled]
-        rows = (np.cumsum(counts > 0) - 1)[places]
+        self._rows = rows = (np.cumsum(counts > 0) - 1)[places]
         shares = (1 / self.counts[rows]).astype(np.float32)
         self._averages = sparse.csc_array(
             (shares, rows, np.arange(len(rows) + 1))
@@ -44,6 +44,10 @@ class CoarseGrid:
             return self._averages @ values
         full = np.flatnonzero(self.counts >= np.median(self.counts))
         return self._averages[full[:: -(-len(full) // most)]] @ values
+
+    def repeat(self, values: NDArray) -> NDArray:
+        """Give each voxel the row of its coarse voxel in `values`, (V, ...)."""
+        return values.take(self._rows, axis=0)
 
     def smooth(self, values: NDArray, width: float, weights: NDArray) -> NDArray:
         """Return the weighted Gaussian mean of coarse `values`, in coarse voxels."""

@@ -4,17 +4,26 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from dipy_kronsc._samples.slice_axis import USUAL_AXIS
 from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc._utils.warn import warn
 
 # Of the Gaussians that are tried, in voxels.
 _WIDTHS = (1.0, 1.7, 3.0, 5.0)
 _MARGIN = 8
 # Neighbours share noise if differences two voxels apart have this much more power.
 _SHARED = 1.3
+# The imaginary part may hold this many times the noise, whose estimate from magnitudes
+# is low near their floor. Beyond that, it may darken the real part by this share.
+_NOISE_ALLOWED, _MOST_DARKENING = 3.0, 0.015
+_APART, _FEWEST_SAMPLES, _MEDIAN_DEVIATE = 3, 40, 0.6745
 
 
 def remove_phase(
-    data: NDArray, mask: NDArray[np.bool_], weights: NDArray | None = None
+    data: NDArray,
+    mask: NDArray[np.bool_],
+    weights: NDArray | None = None,
+    axis: int | None = None,
 ) -> NDArray[np.float32]:
     """Return the real part of complex images, after taking out a smooth phase.
 
@@ -27,19 +36,27 @@ def remove_phase(
         magnitude.
     weights : ndarray, optional
         They broadcast to ``data.shape``; a sample of weight 0 has no say.
+    axis : int, optional
+        That of the slices; by default the third.
 
     Returns
     -------
     ndarray of float32, shape ``data.shape``
+        Where the phase is too rough to follow, it is the magnitude, with a warning.
     """
     if not data.imag.any() and np.nansum(data.real[mask]) > 0:  # as `correct_motion`'s
         return data.real.astype(np.float32)
-    slices = data.reshape(*mask.shape[:2], -1, data.shape[-1])
-    inside = mask.reshape(slices.shape[:3])
-    trust = np.broadcast_to(1.0 if weights is None else weights, data.shape).reshape(
-        slices.shape
+    real = np.empty(data.shape, np.float32)
+    trust = np.broadcast_to(1.0 if weights is None else weights, data.shape)
+    slices, inside, trust, result = (
+        np.moveaxis(
+            part.reshape(*mask.shape[:2], -1, part.shape[-1]),
+            USUAL_AXIS if axis is None else axis,
+            2,
+        )
+        for part in (data, mask[..., None], trust, real)
     )
-    result = np.empty(slices.shape, np.float32)
+    inside, is_rough = inside[..., 0], np.zeros(slices.shape[2:], bool)
 
     def convert(block: slice) -> None:
         z = block.start
@@ -56,10 +73,36 @@ def remove_phase(
                 here & np.isfinite(values) & (trust[box] > 0), values * trust[box], 0
             )
             turned = values * smooth_phase(known.astype(np.complex64)).conj()
-        np.copyto(result[box], turned.real, where=here)
+            is_rough[z] = _is_darkened(np.where(known != 0, turned, 0))
+        np.copyto(result[box], turned.real, where=here & ~is_rough[z])
 
     map_blocks(convert, slices.shape[2], 1)
-    return result.reshape(data.shape)
+    if is_rough.any():
+        share = is_rough[inside.any(axis=(0, 1))].mean()
+        warn(
+            f"In {is_rough.sum()} slices ({share:.0%} of all) the phase is too rough "
+            "to follow, and the real part would be too dark. Their magnitudes are "
+            "used, which have a Rician floor. Check that this is the scan's phase."
+        )
+    return real
+
+
+def _is_darkened(turned: NDArray) -> NDArray[np.bool_]:
+    """Return which images, (X, Y, N), have imaginary signal; a 0 is unknown."""
+    sizes, known = abs(turned), turned != 0
+    # Anatomy cancels between volumes, and voxels this far apart share no noise.
+    steps = np.diff(sizes[_APART:] - sizes[:-_APART], axis=2)
+    pairs = known[_APART:] & known[:-_APART]
+    steps = steps[pairs[..., 1:] & pairs[..., :-1]]
+    if len(steps) < _FEWEST_SAMPLES:
+        return np.zeros(turned.shape[2], bool)
+    variance = (np.median(abs(steps)) / (2 * _MEDIAN_DEVIATE)) ** 2
+    counts = known.sum(axis=(0, 1))
+    lost, whole = (
+        np.square(x, dtype=float).sum(axis=(0, 1)) for x in (turned.imag, sizes)
+    )
+    allowed = _NOISE_ALLOWED * variance * counts + 2 * _MOST_DARKENING * whole
+    return (lost > allowed) & (counts >= _FEWEST_SAMPLES)
 
 
 def smooth_phase(images: NDArray) -> NDArray[np.complex64]:

@@ -29,7 +29,12 @@ _REFIT_TOL, _REFIT_STEPS = 1e-2, 100
 
 
 def fista(
-    problem: Problem, monitor: Monitor, *, tol: float, max_iter: int
+    problem: Problem,
+    monitor: Monitor,
+    *,
+    tol: float,
+    max_iter: int,
+    longest_warm_up: int = _LONGEST_WARM_UP,
 ) -> SparseCodeResult:
     """Majorise the spatial side only, and solve the angular side exactly.
 
@@ -49,7 +54,8 @@ def fista(
         monitor.record(objective, code.nnz)
         return monitor.result(code, objective, gap, gap <= max(tol, 1e-7) * objective)
 
-    warm_up = _warm_up(problem, max_iter) if problem.start is None else np.empty(0)
+    most = min(longest_warm_up, max_iter // 3)
+    warm_up = _warm_up(problem, most) if problem.start is None else np.empty(0)
     boosts = itertools.chain(warm_up, itertools.repeat(1.0))
     code, residual, converged = _accelerate(
         problem,
@@ -68,7 +74,7 @@ def fista(
     )
 
 
-def _warm_up(problem: Problem, max_iter: int) -> NDArray:
+def _warm_up(problem: Problem, most: int) -> NDArray:
     """Return the falling factors on lam with which a cold start begins.
 
     Between atoms that overlap, a step moves a coefficient by at most lam, and k steps
@@ -80,7 +86,7 @@ def _warm_up(problem: Problem, max_iter: int) -> NDArray:
     span = np.max(peaks[lams > 0] / lams[lams > 0], initial=_LEAST_SPAN)
     n_voxels, n_spatial = problem.spatial.shape
     wanted = _WARM_UP_PACE * math.sqrt(span * n_spatial / n_voxels)
-    n_steps = int(min(wanted, _LONGEST_WARM_UP, max_iter / 3))
+    n_steps = int(min(wanted, most))
     return np.geomspace(_FIRST_SHARE * span, 1, n_steps, endpoint=False)
 
 

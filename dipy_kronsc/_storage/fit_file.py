@@ -13,7 +13,9 @@ from dipy.reconst.csdeconv import AxSymShResponse
 from numpy.typing import NDArray
 
 from dipy_kronsc._columns.codes import with_values
+from dipy_kronsc._samples.remainder import Remainder
 from dipy_kronsc._samples.residual import CoarseResidual
+from dipy_kronsc._samples.slice_axis import USUAL_AXIS
 from dipy_kronsc._storage.arrays import (
     get,
     get_record,
@@ -101,6 +103,7 @@ def _write(file: h5py.File, saved: SavedFit) -> None:
         "lam": coded.lam,
         "final_lam": coded.final_lam,
         "interpolation": coded.interpolation,
+        "slice_axis": coded.slice_axis,
         "converged": coded.converged,
         "relative_residual": coded.relative_residual,
         "b0_threshold": gtab.b0_threshold,
@@ -113,6 +116,8 @@ def _write(file: h5py.File, saved: SavedFit) -> None:
     put(file, noise_map=coded.noise_map, outliers=coded.outliers)
     if coded.residual is not None:
         put(file, residual=coded.residual.counts, residual_step=coded.residual.step)
+    if coded.remainder is not None:
+        put_record(file.create_group("remainder"), vars(coded.remainder))
     if isinstance(response, Responses):
         put_record(file.create_group("responses"), vars(response))
     elif isinstance(response, AxSymShResponse):
@@ -150,12 +155,14 @@ def _read(file: h5py.File) -> SavedFit:
         lam=summary["lam"],
         final_lam=summary.get("final_lam", None if had_two_passes else summary["lam"]),
         interpolation=summary.get("interpolation"),
+        slice_axis=summary.get("slice_axis", USUAL_AXIS),
         converged=summary["converged"],
         relative_residual=summary["relative_residual"],
         history=get(file, "history").view(np.recarray),
         noise_map=get(file, "noise_map") if "noise_map" in file else None,
         outliers=get(file, "outliers") if "outliers" in file else None,
         residual=_read_residual(file),
+        remainder=_read_remainder(file, gtab),
     )
     n_voxels, n_angular = coded.mask.sum(), len(coded.angular.norms)
     for code, spatial in zip(coded.codes, coded.spatial, strict=True):
@@ -183,6 +190,17 @@ def _read_residual(file: h5py.File) -> CoarseResidual | None:
     if "residual" not in file:
         return None
     return CoarseResidual(get(file, "residual"), get(file, "residual_step").item())
+
+
+def _read_remainder(file: h5py.File, gtab: GradientTable) -> Remainder | None:
+    if "remainder" not in file:
+        return None
+    rows, counts, step = (get(file["remainder"], n) for n in ("rows", "counts", "step"))
+    if counts.shape != (len(rows), np.sum(~gtab.b0s_mask)) or rows.max() >= len(
+        file["S0"]
+    ):
+        raise ValueError("the remainder and the scan differ in size")
+    return Remainder(rows, counts, step.item())
 
 
 def _read_response(file: h5py.File) -> Any:

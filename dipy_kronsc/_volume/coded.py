@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 from dipy_kronsc._columns.codes import Code
 from dipy_kronsc._qspace.shells import weighted_bvals
 from dipy_kronsc._qspace.sphere import shell_table
+from dipy_kronsc._samples.remainder import Remainder
 from dipy_kronsc._samples.residual import CoarseResidual
+from dipy_kronsc._samples.slice_axis import USUAL_AXIS
 from dipy_kronsc._solvers.problem import synthesise
 from dipy_kronsc._utils.parallel import thread_limit
 from dipy_kronsc.angular import AngularDictionary
@@ -40,12 +42,16 @@ class CodedVolume:
         The noise level that a fit with a second pass used.
     outliers : ndarray of bool, shape (slices, volumes), or None
         The slices that have lost signal, if they were looked for.
+    slice_axis : int
+        The axis of those slices.
     lam, final_lam : float or None
         The l1 weights of the first pass and of the last.
     interpolation : str or None
         The branch that a fit with a second pass took.
     residual : CoarseResidual or None
         What such a fit has left in the data, for the fibre density.
+    remainder : Remainder or None
+        The signal of the measured volumes that the codes do not hold, if there is any.
     """
 
     codes: list[Code]
@@ -60,9 +66,11 @@ class CodedVolume:
     history: np.recarray
     noise_map: NDArray | None = None
     outliers: NDArray[np.bool_] | None = None
+    slice_axis: int = USUAL_AXIS
     final_lam: float | None = None
     interpolation: Interpolation | None = None
     residual: CoarseResidual | None = None
+    remainder: Remainder | None = None
     num_threads: int | None = None
 
     @property
@@ -76,8 +84,16 @@ class CodedVolume:
         with thread_limit(self.num_threads):
             return synthesise(self.codes, self.spatial, (atoms / self.angular.norms).T)
 
+    def prediction(self, gtab: GradientTable) -> NDArray[np.float32]:
+        """Return `weighted_signal`, with the remainder of the measured volumes."""
+        signal = self.weighted_signal(gtab)
+        if self.remainder is not None:
+            with thread_limit(self.num_threads):
+                self.remainder.add_in_place(signal, gtab, self.angular.gtab)
+        return signal
+
     def weighted_signal(self, gtab: GradientTable) -> NDArray[np.float32]:
-        """Return the signal on the diffusion-weighted rows of `gtab`, (V, G)."""
+        """Return the codes' signal on the diffusion-weighted rows of `gtab`, (V, G)."""
         if gtab.b0s_mask.all():
             return np.empty((len(self.S0), 0), np.float32)
         check_covers(self.angular, gtab)

@@ -16,6 +16,7 @@ from dipy_kronsc._registration.head import Head
 from dipy_kronsc._registration.poses import rigid_numbers, turn_back
 from dipy_kronsc._samples.phase import remove_phase
 from dipy_kronsc._samples.samples import check_scan, check_weights
+from dipy_kronsc._samples.slice_axis import USUAL_AXIS, axis_by_phase, check_slice_axis
 from dipy_kronsc._utils.checks import check_count, check_threads
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import map_items, thread_limit
@@ -54,8 +55,10 @@ class MotionCorrection:
     motion : ndarray, shape (N, 6)
         Their rigid part, in world axes: the shift of the mask's centre in mm, and the
         rotation about it as a rotation vector in radians.
-    outliers : ndarray of bool, shape (Z, N)
+    outliers : ndarray of bool, shape (slices, N)
         The slices of the input that lost signal.
+    slice_axis : int
+        The voxel axis of those slices.
     phase_axis : int or None
         The voxel axis of the eddy currents: the given one, or else the one that showed.
     """
@@ -66,6 +69,7 @@ class MotionCorrection:
     transforms: NDArray
     motion: NDArray
     outliers: NDArray[np.bool_]
+    slice_axis: int
     phase_axis: int | None
 
     @property
@@ -91,6 +95,7 @@ def correct_motion(
     mask: ArrayLike | None = None,
     *,
     phase_axis: int | None = None,
+    slice_axis: int | None = None,
     weights: ArrayLike | None = None,
     num_threads: int | None = None,
     verbose: bool = False,
@@ -111,8 +116,8 @@ def correct_motion(
         The head, roughly, in the first b0. By default it is computed.
     phase_axis : {0, 1, 2}, optional
         The voxel axis of the phase encoding. By default it is found from the data.
-    weights : array-like, optional
-        From 0 to 1, as `JointSpatialAngularModel.fit` takes them.
+    slice_axis, weights : optional
+        As `JointSpatialAngularModel.fit` takes them.
     num_threads : int, optional
         By default all that this process may use. The result does not depend on it.
     verbose : bool, optional
@@ -131,7 +136,7 @@ def correct_motion(
     check_threads(num_threads)
     with thread_limit(num_threads):
         result, notes, _ = correct_and_explain(
-            data, gtab, affine, mask, phase_axis, weights, verbose
+            data, gtab, affine, mask, phase_axis, slice_axis, weights, verbose
         )
     for note in notes:
         warn(note)
@@ -144,6 +149,7 @@ def correct_and_explain(
     affine: ArrayLike,
     mask: ArrayLike | None,
     phase_axis: int | None,
+    slice_axis: int | None,
     weights: ArrayLike | None,
     verbose: bool,
 ) -> tuple[MotionCorrection, list[str], float | None]:
@@ -153,7 +159,7 @@ def correct_and_explain(
     """
     check_weighted(gtab)
     check_reference(gtab)
-    voxel_size = voxel_size_of(affine)
+    voxel_size, slice_axis = voxel_size_of(affine), check_slice_axis(slice_axis)
     if phase_axis is not None:
         phase_axis = check_count("phase_axis", phase_axis, low=0, high=2)
     if np.ndim(data) != 4:
@@ -174,8 +180,10 @@ def correct_and_explain(
     head = Head(inside, voxel_size, blank=np.asarray(~scan.any(axis=-1)))
     usable = np.array([_is_usable(scan, weights, v) for v in range(scan.shape[-1])])
     groups = split_by_contrast(gtab, usable)
+    if np.iscomplexobj(scan):
+        slice_axis = axis_by_phase(scan, inside, slice_axis)
     if reason := reason_to_do_nothing(head, groups):
-        return _untouched(scan, gtab, weights), [reason], None
+        return _untouched(scan, gtab, weights, slice_axis), [reason], None
 
     with tqdm(total=1, desc="Aligning", bar_format=_BAR, disable=not verbose) as bar:
         images = scan
@@ -183,9 +191,9 @@ def correct_and_explain(
             scan
         ):  # each slice has its own phase, so they cannot be mixed
             around = ndimage.maximum_filter(inside, 2 * _PHASE_RIM + 1)
-            images = remove_phase(scan, around, weights)
+            images = remove_phase(scan, around, weights, slice_axis)
         alignment = align_series(
-            Volumes(images, weights, head).without_empty_samples(),
+            Volumes(images, weights, head, slice_axis).without_empty_samples(gtab),
             gtab,
             groups,
             phase_axis
@@ -219,16 +227,17 @@ def _is_usable(scan: NDArray, weights: NDArray | None, volume: int) -> bool:
 
 
 def _untouched(
-    scan: NDArray, gtab: GradientTable, weights: NDArray | None
+    scan: NDArray, gtab: GradientTable, weights: NDArray | None, slice_axis: int | None
 ) -> MotionCorrection:
-    count = scan.shape[-1]
+    count, axis = scan.shape[-1], USUAL_AXIS if slice_axis is None else slice_axis
     return MotionCorrection(
         data=scan.astype(np.complex64 if np.iscomplexobj(scan) else np.float32),
         gtab=gtab,
         weights=np.full(scan.shape, 1 if weights is None else weights, np.float32),
         transforms=np.tile(np.eye(4), (count, 1, 1)),
         motion=np.zeros((count, 6)),
-        outliers=np.zeros(scan.shape[2:], bool),
+        outliers=np.zeros((scan.shape[axis], count), bool),
+        slice_axis=axis,
         phase_axis=None,
     )
 
@@ -273,6 +282,7 @@ def _record(
     gtab: GradientTable,
     affine: NDArray,
 ) -> MotionCorrection:
+    assert alignment.volumes.slice_axis is not None
     to_world = affine @ alignment.volumes.head.to_voxels
     axes = np.eye(4)
     axes[:3, :3] = voxel_to_world(affine)
@@ -292,5 +302,6 @@ def _record(
         transforms=to_world @ alignment.poses @ np.linalg.inv(to_world),
         motion=rigid_numbers(axes @ alignment.rigid @ axes.T),
         outliers=alignment.outliers,
+        slice_axis=alignment.volumes.slice_axis,
         phase_axis=alignment.phase_axis,
     )

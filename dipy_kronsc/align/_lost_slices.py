@@ -4,7 +4,7 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
-from dipy_kronsc._damage.outliers import find_outliers
+from dipy_kronsc._damage.outliers import search_slices
 from dipy_kronsc._registration.group import Group
 from dipy_kronsc._registration.spline import Spline
 from dipy_kronsc._samples.samples import Samples
@@ -15,8 +15,8 @@ from dipy_kronsc.align._volumes import Volumes
 
 def find_lost_slices(
     volumes: Volumes, gtab: GradientTable, groups: list[Group], means: list[MeanImage]
-) -> NDArray[np.bool_]:
-    """Return which slices have lost signal, (slices, volumes), as they were measured.
+) -> tuple[NDArray[np.bool_], int]:
+    """Return which slices have lost signal, (slices, volumes), and their axis.
 
     A slice also darkens when the head leaves it. So each volume is first given what
     its motion took from the mean image, which leaves its slices where they are.
@@ -44,4 +44,5 @@ def find_lost_slices(
 
         map_items(steady, list(zip(group.volumes, group.poses, strict=True)))
     weights = None if trust.min() == 1 else trust.T
-    return find_outliers(Samples(signal.T, signal.T[:, :0], mask, weights), gtab)
+    samples = Samples(signal.T, signal.T[:, :0], mask, weights)
+    return search_slices(samples, gtab, volumes.slice_axis)

@@ -78,9 +78,11 @@ def align_series(
             phase_axis, slopes = group.phase_axis, group.eddy_slopes() / strength
         advance(0.6 * len(group.volumes) / count)
     means = [mean_image(volumes, group) for group in groups]
-    outliers = find_lost_slices(volumes, gtab, groups, means)
+    outliers, axis = find_lost_slices(volumes, gtab, groups, means)
     damaged = np.flatnonzero(outliers.any(axis=0)).tolist()
-    volumes = volumes.with_gaps({volume: outliers[:, volume] for volume in damaged})
+    shape = np.where(np.arange(3) == axis, -1, 1)
+    gaps = {volume: outliers[:, volume].reshape(shape) for volume in damaged}
+    volumes = replace(volumes, slice_axis=axis).with_gaps(gaps)
     for index, group in enumerate(groups):
         if np.isin(group.volumes, damaged).any():
             if group.misfits is not None:

@@ -1,11 +1,14 @@
 """The volumes of a scan, with what is known of each, on the grid of its head."""
 
 from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
+from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
 from dipy_kronsc._damage.missing import outside_the_view
+from dipy_kronsc._damage.true_zeros import TrueZeros
 from dipy_kronsc._registration.blurred import Blurred
 from dipy_kronsc._registration.head import Head
 from dipy_kronsc._samples.gather import copy_masked
@@ -20,6 +23,7 @@ class Volumes:
 
     Attributes
     ----------
+    slice_axis : int or None, until it is found
     gaps : dict
         For some volumes, the samples that hold nothing; each broadcasts to the grid.
     """
@@ -27,6 +31,7 @@ class Volumes:
     images: NDArray
     given_weights: NDArray | None
     head: Head
+    slice_axis: int | None
     gaps: dict[int, NDArray[np.bool_]] = field(default_factory=dict)
 
     def with_gaps(self, gaps: dict[int, NDArray[np.bool_]]) -> "Volumes":
@@ -34,14 +39,24 @@ class Volumes:
         joined = {v: gap | self.gaps.get(v, False) for v, gap in gaps.items()}
         return replace(self, gaps=self.gaps | joined)
 
-    def without_empty_samples(self) -> "Volumes":
+    def without_empty_samples(self, gtab: GradientTable) -> "Volumes":
         """Return these volumes with gaps for NaN, infinity and sheets of zeros."""
         mask, numbers = self.head.mask, range(self.images.shape[-1])
         finite = map_items(lambda v: np.isfinite(self.images[..., v]).all(), numbers)
         gaps = {v: ~np.isfinite(self.images[..., v]) for v in numbers if not finite[v]}
         samples = copy_masked(self.images, mask, [np.array(numbers)])[0]
         samples[~samples.any(axis=1)] = 1  # the mask is too wide there, no more
-        sheets = outside_the_view(samples, mask, None)
+        b0s, columns = gtab.b0s_mask, np.cumsum(~gtab.b0s_mask) - 1
+
+        def are_true(rows: NDArray, volume: int) -> bool:
+            return not b0s[volume] and true_zeros()(rows, columns[volume])
+
+        @cache
+        def true_zeros() -> TrueZeros:
+            known = np.nan_to_num(samples, posinf=0, neginf=0)
+            return TrueZeros(known[:, ~b0s], known[:, b0s].max(axis=1), gtab)
+
+        sheets = outside_the_view(samples, mask, None, are_true)
         if sheets is None:
             return self.with_gaps(gaps)
         for volume in np.flatnonzero(sheets.any(axis=0)).tolist():

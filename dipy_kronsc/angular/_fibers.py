@@ -26,6 +26,8 @@ from dipy_kronsc.angular._ridgelets import zonal_sh
 _ANISOTROPIES = (1.5e-3, 3e-3)
 _RADIAL_DIFFUSIVITIES = (0.0, 0.5e-3)
 _ISOTROPIC_DIFFUSIVITIES = (0.0, 0.2e-3, 0.4e-3, 0.7e-3, 1e-3, 1.4e-3, 2e-3, 3e-3)
+# Blood in the capillaries decays far faster, and is gone above this b-value.
+_PSEUDO_DIFFUSIVITIES, _PERFUSION_SHOWS = (7e-3, 15e-3, 35e-3, 80e-3), 150
 
 
 @saved_as("fibers")
@@ -35,7 +37,8 @@ class FiberAtoms(AngularDictionary):
     An atom is ``exp(-b d) (exp(-b a (u . v)^2) - mean over u)`` for a fibre along
     v, or ``exp(-b d)`` alone. No grouping into shells is needed, so jittered
     b-values, sparse shells and Cartesian grids all work. One shell cannot tell
-    the decays d apart, and gets d = 0 only.
+    the decays d apart, and gets d = 0 only. A table with b-values below 150 also gets
+    the fast decays of perfusion.
 
     Parameters
     ----------
@@ -72,6 +75,8 @@ class FiberAtoms(AngularDictionary):
         n_axes = check_count("n_axes", n_axes, high=2000)
         n_decays = None if self.multi_shell else 1
         shapes = [(0.0, decay, 1) for decay in _ISOTROPIC_DIFFUSIVITIES[:n_decays]]
+        if self.multi_shell and weighted_bvals(gtab).min() < _PERFUSION_SHOWS:
+            shapes += [(0.0, decay, 1) for decay in _PSEUDO_DIFFUSIVITIES]
         for decay in _RADIAL_DIFFUSIVITIES[:n_decays]:
             shapes += [(anisotropy, decay, n_axes) for anisotropy in _ANISOTROPIES]
         anisotropies, decays, counts = zip(*shapes, strict=True)

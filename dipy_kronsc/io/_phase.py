@@ -70,8 +70,10 @@ def _to_radians(path: PathLike, phase: NDArray) -> tuple[float, float]:
 def _coherence(volume: NDArray) -> float:
     """Return how well neighbours in a slice agree in phase, from 0 to 1."""
     scores = []
-    for planes in (volume, volume.swapaxes(0, 1)):
+    for axis in range(3):  # any of them may be that of the slices
+        planes = np.moveaxis(volume, axis, 0)
         products = planes[1:] * planes[:-1].conj()
         if total := abs(products).sum(dtype=float):
-            scores.append(abs(products.sum(axis=(0, 1))).sum() / total)
+            sums = products.sum(axis=0)
+            scores += [abs(sums.sum(axis=line)).sum() / total for line in (0, 1)]
     return max(scores, default=1.0)

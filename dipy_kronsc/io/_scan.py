@@ -17,8 +17,9 @@ from dipy_kronsc._qspace.shells import (
     weighted_bvals,
 )
 from dipy_kronsc._utils.atomic import PathLike
-from dipy_kronsc._utils.checks import boolean_mask, check_positive
+from dipy_kronsc._utils.checks import boolean_mask, check_count, check_positive
 from dipy_kronsc._utils.warn import warn
+from dipy_kronsc.io._bids.sidecar import acquisition_of, fields_beside
 from dipy_kronsc.io._grids import fsl_affine, has_transform
 from dipy_kronsc.io._images import ImageFile, read_map
 from dipy_kronsc.io._mask import compute_mask
@@ -42,8 +43,10 @@ class Scan:
     mask : ndarray of bool, shape (X, Y, Z)
     affine : ndarray, shape (4, 4)
     header : nibabel.Nifti1Header
-    weights : ndarray, shape (X, Y, Z, N) or (1, 1, Z, N), or None
+    weights : ndarray, shape (X, Y, Z, N) or such as (1, 1, Z, N), or None
         From 0 to 1, for `JointSpatialAngularModel.fit`.
+    slice_axis : int or None
+        The voxel axis of the slices, if the files say it; also for that method.
     """
 
     data: NDArray
@@ -52,6 +55,7 @@ class Scan:
     affine: NDArray
     header: Any
     weights: NDArray[np.float32] | None = None
+    slice_axis: int | None = None
 
 
 def read_scan(
@@ -66,6 +70,7 @@ def read_scan(
     bvecs_tol: float = 0.01,
     weights: PathLike | None = None,
     phase: PathLike | None = None,
+    slice_axis: int | None = None,
 ) -> Scan:
     """Read a scan as the commands do.
 
@@ -86,6 +91,8 @@ def read_scan(
         eddy's outlier map, SHARD's slice weights, or a 4D NIfTI image.
     phase : str or path-like, optional
         The phase of the magnitudes in `dwi`, in radians or a scanner's range.
+    slice_axis : {0, 1, 2}, optional
+        By default that of the JSON sidecar beside `dwi`, or else of its header.
 
     Returns
     -------
@@ -119,7 +126,10 @@ def read_scan(
     except ValueError as error:
         raise ValueError(f"{bvals}: {error}") from None
     inside = None if mask is None else _read_mask(mask, image)
-    sample_weights = None if weights is None else read_weights(weights, image, kept)
+    slice_axis = _slice_axis(image, slice_axis)
+    sample_weights = None
+    if weights is not None:
+        sample_weights = read_weights(weights, image, kept, slice_axis)
     magnitude = data = image.read(kept)
     if not kept.all():
         gtab = gradient_table(
@@ -154,7 +164,16 @@ def read_scan(
             f"The directions in {bvecs or bvals} fit the anatomy clearly better with "
             f"the {'xyz'[axis]} axis flipped, so the ODFs may be mirrored. {advice}"
         )
-    return Scan(data, gtab, inside, image.affine, image.header, sample_weights)
+    return Scan(
+        data, gtab, inside, image.affine, image.header, sample_weights, slice_axis
+    )
+
+
+def _slice_axis(image: ImageFile, given: int | None) -> int | None:
+    if given is not None:
+        return check_count("slice_axis", given, low=0, high=2)
+    axis = acquisition_of(fields_beside(image.path), is_raw=False).slice_axis
+    return image.header.get_dim_info()[2] if axis is None else axis
 
 
 def _select_shells(

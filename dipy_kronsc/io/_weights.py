@@ -1,5 +1,6 @@
 """Weights of samples: eddy's outlier map, SHARD's slice weights, or a 4D image."""
 
+import nibabel as nib
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,9 +12,9 @@ _ROUNDING = 1e-3  # of an image stored as scaled integers
 
 
 def read_weights(
-    path: PathLike, scan: ImageFile, kept: NDArray[np.bool_]
+    path: PathLike, scan: ImageFile, kept: NDArray[np.bool_], slice_axis: int | None
 ) -> NDArray[np.float32]:
-    """Return the weights of the `kept` volumes, (X, Y, Z, n) or (1, 1, Z, n)."""
+    """Return the weights of the `kept` volumes, (X, Y, Z, n) or one per slice."""
     if is_image_name(path):
         weights = read_beside(path, scan, scan.n_volumes, kept)
         weights[np.isnan(weights)] = 0
@@ -21,7 +22,9 @@ def read_weights(
     else:
         table = read_table(path, fractions=True)
         _check_range(path, table.values)
-        weights = _slice_weights(table, scan)[None, None][..., kept].astype(np.float32)
+        axis = _axis_of(table, scan, slice_axis)
+        weights = _slice_weights(table, scan, axis)[:, kept].astype(np.float32)
+        weights = np.moveaxis(weights[None, None], 2, axis)
     return weights.clip(0, 1, out=weights)
 
 
@@ -34,9 +37,21 @@ def _check_range(path: PathLike, values: NDArray) -> None:
         )
 
 
-def _slice_weights(table: Table, scan: ImageFile) -> NDArray:
+def _axis_of(table: Table, scan: ImageFile, slice_axis: int | None) -> int:
+    """Return the voxel axis that `table` counts along, if it fits any that it could."""
+    # MRtrix turns an image so that its third axis is the nearest to the world's.
+    upright = int(np.argmax(nib.io_orientation(scan.affine)[:, 0] == 2))
+    axes = [2, upright] if slice_axis is None else [slice_axis, 2, upright]
+    if "command_history" in " ".join(table.heading):  # MRtrix wrote it
+        axes.insert(0, upright)
+    shape = sorted(table.values.shape)
+    fitting = (a for a in axes if shape == sorted([scan.grid[a], scan.n_volumes]))
+    return next(fitting, axes[0])
+
+
+def _slice_weights(table: Table, scan: ImageFile, axis: int) -> NDArray:
     """Return (slices, volumes), where 1 is good."""
-    values, n_slices, n_volumes = table.values, scan.grid[2], scan.n_volumes
+    values, n_slices, n_volumes = table.values, scan.grid[axis], scan.n_volumes
     row_per_volume = values.shape == (n_volumes, n_slices)
     if not (row_per_volume or values.shape == (n_slices, n_volumes)):
         raise ValueError(
@@ -55,4 +70,7 @@ def _slice_weights(table: Table, scan: ImageFile) -> NDArray:
             f"{table.path} has a row per slice, like SHARD's weights, but is mostly 0, "
             "like eddy's outlier map. Write 1 for the good slices, or a row per volume."
         )
-    return values if values.shape == (n_slices, n_volumes) else values.T
+    if values.shape != (n_slices, n_volumes):
+        return values.T
+    # SHARD counts as MRtrix does: upwards, forwards or to the right.
+    return values[:: int(nib.io_orientation(scan.affine)[axis, 1])]

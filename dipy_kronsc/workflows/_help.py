@@ -67,8 +67,8 @@ _FLAGS = {
     ),
     "second_pass": (
         "string",
-        "on, off, or auto: on for a wavelet, with a refit and an automatic lam. off "
-        "is the plain lasso and its refit.",
+        "on, off, or auto: on for a wavelet or curvelets, with a refit and an "
+        "automatic lam. off is the plain lasso and its refit.",
     ),
     "remove_rician_floor": (
         "bool",

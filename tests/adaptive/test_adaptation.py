@@ -181,7 +181,8 @@ def test_the_solid_angle_odf_is_calm_in_fluid(remove_floor, rng):
         ({"second_pass": False, "shifts": 8}, False),
         ({"solver": "omp"}, False),
         ({"spatial": "identity"}, False),
-        ({"spatial": "curvelet"}, False),
+        ({"spatial": "curvelet"}, True),
+        ({"spatial": "curvelet", "second_pass": False}, False),
     ],
     ids=str,
 )

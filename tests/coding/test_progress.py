@@ -26,7 +26,7 @@ def shown(monkeypatch):
 @pytest.mark.parametrize(
     "options",
     [
-        {"spatial": "curvelet"},
+        {"spatial": "curvelet", "second_pass": False},
         {
             "spatial": "curvelet",
             "solver": "omp",

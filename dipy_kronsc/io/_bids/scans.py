@@ -1,6 +1,5 @@
 """Find the diffusion scans of a BIDS dataset, raw or preprocessed, and their files."""
 
-import json
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -10,8 +9,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from dipy_kronsc.io._bids.sidecar import Acquisition, acquisition_of
-from dipy_kronsc.io._tables.text import read_table, read_text
+from dipy_kronsc.io._bids.sidecar import Acquisition, acquisition_of, read_json
+from dipy_kronsc.io._tables.text import read_table
 
 _IMAGE = (".nii.gz", ".nii")
 _NAME = re.compile(r"((?:[a-zA-Z0-9]+-[^_/.]+_)*)([a-zA-Z0-9]+)(\..+)")
@@ -59,14 +58,6 @@ class BidsStudy:
     is_derivative: bool
     scans: list[BidsScan] = field(default_factory=list)
     passed_over: dict[Path, str] = field(default_factory=dict)
-
-
-def read_json(path: Path) -> dict[str, Any]:
-    """Return a JSON file's fields, or raise and name the file."""
-    try:
-        return dict(json.loads(read_text(path)))
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"{path} is not a valid JSON object ({error}).") from None
 
 
 def find_scans(root: Path, labels: Sequence[str], b0_threshold: float) -> BidsStudy:

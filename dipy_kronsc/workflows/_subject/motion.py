@@ -80,7 +80,7 @@ def corrected(
     logger.info("Correcting motion and eddy currents.")
     result, notes, spread = correct_and_explain(
         *(scan.data, scan.gtab, scan.affine, scan.mask),
-        *(phase_axis, scan.weights, sys.stderr.isatty()),
+        *(phase_axis, scan.slice_axis, scan.weights, sys.stderr.isatty()),
     )
     for note in notes:
         warn(note) if is_asked_for else logger.info("%s", note)
@@ -88,6 +88,7 @@ def corrected(
         logger.info("The volumes lay up to %.2g mm apart.", spread)
     weights = None if result.weights.min() == 1 else result.weights
     scan = replace(scan, data=result.data, gtab=result.gtab, weights=weights)
+    scan = replace(scan, slice_axis=result.slice_axis)
     found = result.motion, result.outliers, result.phase_axis, tuple(notes)
     return scan, Motion(spread, _side(scan), *found)
 

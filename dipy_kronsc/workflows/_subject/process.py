@@ -45,7 +45,7 @@ def process(job: Job) -> list[str]:
         raise ValueError(job.problem)
     product = job.product
     with _logged_warnings() as messages, thread_limit(product.options.num_threads):
-        scan, inputs = _read(product, job.inputs)
+        scan, inputs = _read(job, job.inputs)
         sigma = None
         if "sigma" in inputs:
             sigma = read_map(inputs["sigma"], ImageFile(inputs["dwi"]))
@@ -65,7 +65,12 @@ def process(job: Job) -> list[str]:
                 model = _model(product, scan, sigma)
             else:
                 motion = uncorrected(scan)
-            fit = model.fit(scan.data, mask=scan.mask, weights=scan.weights)
+            fit = model.fit(
+                scan.data,
+                mask=scan.mask,
+                weights=scan.weights,
+                slice_axis=scan.slice_axis,
+            )
             fit.affine = scan.affine
             logger.info(
                 "Fitted %.3g atoms per voxel at a noise level of %.4g; relative "
@@ -94,20 +99,22 @@ def _phase_axis(job: Job) -> int | None:
     return job.acquisition.phase_axis if given is None else given
 
 
-def _read(product: Product, inputs: Paths) -> tuple[Scan, Paths]:
+def _read(job: Job, inputs: Paths) -> tuple[Scan, Paths]:
     """Return the scan, and the files that went into it."""
+    product = job.product
     files: dict[str, Any] = {r: path for r, path in inputs.items() if r != "sigma"}
     try:
         scan = read_scan(
             **files,
             shells=product.options.shells,
+            slice_axis=job.acquisition.slice_axis,
             **product.gradient_options(),
         )
     except UnusablePhaseError as error:
         if product.needs_given_phase:
             raise
         warn(f"{error} The magnitudes were fitted alone.")
-        return _read(product, {r: path for r, path in inputs.items() if r != "phase"})
+        return _read(job, {r: path for r, path in inputs.items() if r != "phase"})
     return scan, inputs
 
 
@@ -134,6 +141,7 @@ def _report(job: Job, subject: Subject, messages: list[str]) -> dict[str, Any]:
         "relative_residual": fit.relative_residual,
         "converged": fit.converged,
         "iterations": len(fit.history),
+        "slice_axis": fit.slice_axis,
         "outliers": [
             {"slice": z, "volume": volume}
             for volume, z in np.argwhere(subject.outliers.T).tolist()

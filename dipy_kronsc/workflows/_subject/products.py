@@ -52,7 +52,7 @@ class Subject:
         """The real images that were fitted, (X, Y, Z, N)."""
         scan = self.scan
         if np.iscomplexobj(scan.data):
-            return remove_phase(scan.data, scan.mask, scan.weights)
+            return remove_phase(scan.data, scan.mask, scan.weights, self.fit.slice_axis)
         return scan.data
 
     def on_grid(

@@ -1,0 +1,45 @@
+"""Volumes that no smooth signal over the directions explains."""
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from numpy.typing import NDArray
+
+from dipy_kronsc._samples.rows import some_rows
+from dipy_kronsc._utils.warn import warn
+
+# A residual must be this many times the noise, and this share of the volume's signal.
+# Of the raw real scans only the one whose head moved by 3 voxels reaches both.
+_OVER_NOISE, _OF_SIGNAL = 1.5, 0.08
+_FEWEST_VOXELS, _MOST_LISTED = 20, 12
+_FEWEST_VOLUMES = 5  # fewer do little to an ODF
+
+
+def warn_of_misfit(
+    measured: NDArray,
+    fitted: NDArray,
+    sigma: NDArray,
+    gtab: GradientTable,
+    outliers: NDArray[np.bool_],
+) -> None:
+    """Name the volumes of `measured`, (n, G), that lie far from `fitted`.
+
+    Both are means in coarse voxels, in which an error of single voxels is gone.
+    """
+    measured, fitted, sigma = map(some_rows, (measured, fitted, sigma[:, None]))
+    misfit, signal = (
+        np.sqrt(np.mean(np.square(part / sigma), axis=0))
+        for part in (measured - fitted, measured)
+    )
+    is_far = (misfit > _OVER_NOISE) & (misfit > _OF_SIGNAL * signal)
+    # Lost slices have their own warning, and disturb the other volumes too.
+    if len(fitted) < _FEWEST_VOXELS or outliers.any() or is_far.sum() < _FEWEST_VOLUMES:
+        return
+    volumes = np.flatnonzero(~gtab.b0s_mask)[is_far]
+    more = f" and {len(volumes) - _MOST_LISTED} more" * (len(volumes) > _MOST_LISTED)
+    warn(
+        f"Some volumes ({', '.join(map(str, volumes[:_MOST_LISTED]))}{more}; counting "
+        f"from 0) differ from the fit by up to {misfit[is_far].max():.1f} times the "
+        "noise. The denoised volumes keep that difference, but the ODFs are a blend. "
+        "If the head moved, correct that first. If the series mixes encodings or echo "
+        "times, fit each part alone."
+    )
