@@ -29,9 +29,11 @@ CASES = {
     "k-space": ("complex", {}, ["lines"]),
     "k-space in a part": ("complex", {}, ["lines", "half"]),
 }
-# Other processors round differently, which moves a fit by up to 2e-4. The steps that
-# were deleted since the release move these by up to 2.4e-3.
-TOLERANCES = {"default_fits.npz": 5e-4, "released_default_fits.npz": 3e-3}
+# Other processors round differently, which moves a fit by up to 2e-4. Since the
+# release, the fit gives back the texture of each shell's mean, and db2 has a Haar
+# pilot.
+TOLERANCES = {"default_fits.npz": 5e-4, "released_default_fits.npz": 4e-2}
+NEW_MEANING = ("released_default_fits.npz", "db2", "lam")  # it is that pilot's
 
 
 def default_fit(case, arrays):
@@ -63,4 +65,7 @@ def test_a_default_fit_gives_the_pinned_numbers(case):
         with np.load(DATA / file) as pinned:
             for name, values in found.items():
                 error = relative_error(values, pinned[f"{case} {name}"])
-                assert error < tolerance, (file, name)
+                assert error < tolerance or (file, case, name) == NEW_MEANING, (
+                    file,
+                    name,
+                )
