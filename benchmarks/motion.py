@@ -247,24 +247,17 @@ def speed(arguments: argparse.Namespace) -> None:
         report("its peak memory in GB", whole.gigabytes, at_most=2.5)
         if arguments.no_peer:
             return
-        quiet += ("-fslgrad", bvecs, bvals)
+        table = "-fslgrad", bvecs, bvals
         wm, gm, csf = (folder / f"{tissue}.txt" for tissue in ("wm", "gm", "csf"))
-        usual = denoising + sum(
-            run_process(*line, *quiet).seconds
-            for line in (
-                (
-                    "dwi2response",
-                    "dhollander",
-                    denoised,
-                    wm,
-                    gm,
-                    csf,
-                    "-scratch",
-                    folder,
-                ),
-                ("dwi2fod", "msmt_csd", denoised, wm, f"{wm}.nii", csf, f"{csf}.nii"),
-            )
-        )
+        line = "dwi2response", "dhollander", denoised, wm, gm, csf, "-scratch", folder
+        usual = denoising + run_process(*line, *quiet, *table).seconds
+        # It solves each voxel alone, so an eighth of them tells its time.
+        image, some = nib.load(mask), folder / "some.nii"
+        inside = np.asarray(image.dataobj) > 0
+        inside[inside] = np.arange(inside.sum()) % 8 == 0
+        nib.save(nib.Nifti1Image(inside.astype(np.uint8), image.affine), some)
+        line = "dwi2fod", "msmt_csd", denoised, wm, f"{wm}.nii", csf, f"{csf}.nii"
+        usual += 8 * run_process(*line, "-quiet", "-mask", some, *table).seconds
     print(f"dwidenoise, dwi2response and dwi2fod {usual:.0f} s")
     report("one command over those", whole.seconds / usual, at_most=0.1)
 

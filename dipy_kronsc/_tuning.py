@@ -86,6 +86,8 @@ class Tuning:
     # With fewer than 12 directions, at least this share of the coarse voxels is taken
     # to be isotropic, and so free of that leak.
     isotropic_share: float = 0.05
+    # Halved: nothing; +0.1% texture 9/200.
+    # Doubled: nothing; nothing.
 
     # The quiet channels from which the correlation of neighbours is measured.
     band_channels: int = 4
@@ -138,6 +140,13 @@ class Tuning:
     # Halved: +14.6% lost samples; +24.9% k-space.
     # Doubled: +4.5% FA of 7; +6.6% ISBI shifts.
 
+    # With up to so many weighted volumes, a fibre hardly passes the pilot's threshold.
+    # What the pilot lacks, the filter takes for noise, and white matter's FA falls.
+    few_volumes: int = 16
+
+    # So this share of the data is then mixed into the guide of the filter.
+    data_in_guide: float = 0.3
+
     # The most tilings to average. A patch of 3 x 3 x 3 has 9 that are balanced.
     tilings: int = 10
     # Halved: +1.7% lost samples; +7.1% k-space.
@@ -161,9 +170,13 @@ class Tuning:
 
     # A local mean of squared noise exceeds this multiple of its variance in few voxels.
     chance: float = 1.4
+    # Halved: +0.2% FA of 16; +24.1% phantom.
+    # Doubled: -0.1% FA of 7; -3.6% phantom.
 
     # A cube of 2 x 2 x 2 voxels whose mean has lost this many deviations is a lesion.
     spot_deviations: float = 3.0
+    # Halved: +0.1% FA of 7; +10.8% phantom.
+    # Doubled: nothing; -0.9% crossings.
 
     # The rounds of the filter when much is missing. Each costs a whole filter.
     filtered_steps: int = 6
@@ -289,21 +302,33 @@ class Tuning:
     # The residual's energy that is left alone, over the noise's. At 2 the code's own
     # error equals the noise; less would give back more of a real scan's artefacts.
     allowed_residual: float = 1.8
+    # Halved: -0.7% FA of 16; +32.8% tiny mask.
+    # Doubled: nothing; nothing.
 
     # Above this SNR of the b0, the code's own error of about 1% begins to matter.
     clean_snr: float = 80.0
+    # Halved: nothing; nothing.
+    # Doubled: +0.4% lost slices; nothing.
 
     # With several shells it matters sooner, to the kurtosis.
     clean_snr_of_shells: float = 40.0
+    # Halved: nothing; nothing.
+    # Doubled: nothing; +43.6% kurtosis.
 
     # What is then left alone. Such a fit follows much of the noise, which hides error.
-    allowed_when_clean: float = 0.8
+    allowed_when_clean: float = 0.6
+    # Halved: -0.7% lost slices; -6.4% texture 9/200.
+    # Doubled: nothing; +1.6% texture 9/200.
 
     # In deviations of the noise: a band that is missed by less needs nothing back.
     least_bias: float = 0.5
+    # Halved: nothing; nothing.
+    # Doubled: nothing; +43.6% kurtosis.
 
     # In the same: a fainter pattern is too noisy to have its amplitude measured.
     strong_pattern: float = 5.0
+    # Halved: +0.2% lost samples; -3.4% kurtosis.
+    # Doubled: +0.4% lost slices; +13.5% kurtosis.
 
 
 TUNING = Tuning()

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from dipy_kronsc._adaptive.pilot import Pilot, is_nearly_complete
 from dipy_kronsc._adaptive.shell_means import restore_means_in_place
 from dipy_kronsc._coding.coder import Coder
+from dipy_kronsc._columns.codes import combine
 from dipy_kronsc._noise.rician import rician_bias
 from dipy_kronsc._qspace.shells import shell_members, weighted_bvals
 from dipy_kronsc._samples.signal import Signal
@@ -39,6 +40,11 @@ def filter_signal(coder: Coder, signal: Signal, pilot: Pilot) -> Filtered:
         step = min(1 / signal.share, TUNING.longest_step)
         sigma = sigma * (step * signal.noise_gain * signal.share**0.5)
     denoised = pilot.images
+    if denoised.shape[1] <= TUNING.few_volumes and n_steps == 1:
+        share = TUNING.data_in_guide
+        denoised = combine(
+            1 - share, denoised, share, signal.completed(denoised).images
+        )
     for _ in range(n_steps):
         denoised = local_wiener(
             signal.completed(denoised, step).images, denoised, sigma, coder.grid.mask

@@ -13,7 +13,7 @@ from dipy_kronsc._coding.progress import show_progress
 from dipy_kronsc._coding.settings import Settings
 from dipy_kronsc._noise.noise import measure_noise
 from dipy_kronsc._residual.giving_back import lost_signal
-from dipy_kronsc._residual.misfit import warn_of_misfit
+from dipy_kronsc._residual.misfit import mention_floor, warn_of_misfit
 from dipy_kronsc._samples.coarse_grid import CoarseGrid
 from dipy_kronsc._samples.remainder import Remainder
 from dipy_kronsc._samples.residual import CoarseResidual
@@ -118,6 +118,8 @@ def code_scan(scan: PreparedScan) -> CodedVolume:
     residual = remainder = None
     if solution.measured is not None:
         residual, remainder = _left_over(scan, coder, solution.measured, fitted)
+        if not settings.remove_rician_floor:
+            mention_floor(fitted, noise.sigma)
         if remainder is not None:
             remainder.add_in_place(fitted, coder.gtab, coder.gtab)
     return CodedVolume(

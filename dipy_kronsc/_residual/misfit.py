@@ -1,4 +1,6 @@
-"""Volumes that no smooth signal over the directions explains."""
+"""What to tell the user where a fit may mislead: volumes it misses, and the floor."""
+
+import logging
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -7,11 +9,26 @@ from numpy.typing import NDArray
 from dipy_kronsc._samples.rows import some_rows
 from dipy_kronsc._utils.warn import warn
 
+logger = logging.getLogger("dipy_kronsc")
+
 # A residual must be this many times the noise, and this share of the volume's signal.
 # Of the raw real scans only the one whose head moved by 3 voxels reaches both.
 _OVER_NOISE, _OF_SIGNAL = 1.5, 0.08
 _FEWEST_VOXELS, _MOST_LISTED = 20, 12
 _FEWEST_VOLUMES = 5  # fewer do little to an ODF
+# Below this many times the noise, the floor lifts a mean magnitude by a tenth or more.
+_NEAR_FLOOR, _NOTABLE_SHARE = 2.5, 0.2
+
+
+def mention_floor(fitted: NDArray, sigma: NDArray) -> None:
+    """Log it if much of `fitted`, (V, G), lies near the noise `sigma`, (V,)."""
+    values = some_rows(fitted) / some_rows(sigma)[:, None]
+    if (share := np.mean(values < _NEAR_FLOOR)) > _NOTABLE_SHARE:
+        logger.info(
+            "%.0f%% of the fitted signal lies near the noise. If it is of magnitudes, "
+            "their floor lowers the diffusivities; --remove_rician_floor takes it out.",
+            100 * share,
+        )
 
 
 def warn_of_misfit(

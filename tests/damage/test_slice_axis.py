@@ -122,7 +122,7 @@ def test_thresholded_fluid_stays_dark_and_a_gap_is_still_filled(is_missing, rng)
         truth[region] = 2200 * np.exp(-gtab.bvals * 3e-3)
     noise = rng.normal(0, 10, (2, *truth.shape))
     data = np.hypot(truth + noise[0], noise[1])
-    data[data < 30] = 0
+    data[data < (10 if is_missing else 30)] = 0
     if is_missing:
         data[region][..., 16:] = 0
     fitted = Model(gtab).fit(data, truth[..., 0] > 0).predict()

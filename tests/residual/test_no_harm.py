@@ -155,3 +155,21 @@ def test_a_frame_does_as_well_as_haar(spatial):
         for s in ("haar", spatial)
     )
     assert frame < 1.15 * haar
+
+
+def test_few_noisy_directions_keep_the_fa_of_white_matter():
+    gtab = shells((1000, 7))
+    phantom, noisy = textured(gtab, 8)
+    true, ours = (
+        TensorModel(gtab).fit(data[phantom.tissue]).fa
+        for data in (phantom.truth, Model(gtab).fit(noisy).predict())
+    )
+    assert np.mean((ours - true)[true > 0.6]) > -0.12
+
+
+def test_a_signal_near_the_floor_is_mentioned(caplog):
+    for snr, is_said in ((30, False), (5, True)):
+        scan = make_phantom((8, 8), table((1000, 20)), snr=snr)
+        with caplog.at_level("INFO", "dipy_kronsc"):
+            Model(scan.gtab).fit(scan.data, scan.mask)
+        assert ("--remove_rician_floor" in caplog.text) == is_said
