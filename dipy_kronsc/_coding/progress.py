@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from tqdm import tqdm
 
 from dipy_kronsc._solvers.record import Monitor, Step
+from dipy_kronsc._utils.progress import ProgressBar
 
 _LAYOUT = "{l_bar}{bar}| {n:.3g}/{total} solves [{elapsed}<{remaining}{postfix}]"
 
@@ -43,11 +44,7 @@ class Progress:
 
 @contextmanager
 def show_progress(n_solves: int, verbose: bool) -> Iterator[Progress]:
-    """Show a bar while the body runs, if `verbose`."""
-    if not verbose:
-        yield Progress()
-        return
-    with tqdm(
-        total=n_solves, desc="Fitting", bar_format=_LAYOUT, smoothing=0, miniters=0
-    ) as bar:
+    """Log the progress while the body runs, and show a bar if `verbose`."""
+    options = {"bar_format": _LAYOUT, "smoothing": 0, "miniters": 0}
+    with ProgressBar("Fitting", n_solves, verbose, **options) as bar:
         yield Progress(bar)

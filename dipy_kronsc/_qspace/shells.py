@@ -125,7 +125,8 @@ def check_weighted(gtab: GradientTable) -> None:
         raise ValueError(
             "No volume is diffusion-weighted: the highest b-value is "
             f"{gtab.bvals.max():g} and b0_threshold is {gtab.b0_threshold:g}. b-values "
-            "must be in s/mm^2; multiply ms/um^2 by 1000."
+            "must be in s/mm^2; multiply ms/um^2 by 1000. A series of b0s alone has "
+            "nothing to fit."
         )
 
 

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
-from tqdm import tqdm
 
 from dipy_kronsc._columns.codes import row_energies
 from dipy_kronsc._qspace.shells import shell_members, weighted_bvals
@@ -24,6 +23,7 @@ from dipy_kronsc._tissue.responses import Y00, Responses
 from dipy_kronsc._tissue.solver import Deconvolution, admm_steps
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc._utils.progress import ProgressBar
 from dipy_kronsc._utils.warn import warn
 
 # About 11 degrees apart; with the other two tissues, a row fills whole registers.
@@ -51,7 +51,6 @@ _BLUR_OF_SHELLS = 0.017
 _PENALTY, _ISOTROPIC_SCALE = 0.025, 2.5
 # It stops once so many steps have changed the result by less than this share.
 _CHECK_EVERY, _TOLERANCE, _MOST_STEPS = 10, 0.015, 400
-_BAR = "{l_bar}{bar}| [{elapsed}<{remaining}]"
 
 
 @dataclass(frozen=True)
@@ -184,9 +183,7 @@ def _summary(gtab: GradientTable, responses: Responses, sh_order_max: int) -> ND
 def _converge(steps: Iterator[NDArray], summary: NDArray, verbose: bool) -> NDArray:
     """Take `steps` until their `summary` settles, and return the last weights."""
     before, change = np.zeros(1), 1.0
-    with tqdm(
-        total=1, desc="Deconvolving", bar_format=_BAR, disable=not verbose
-    ) as bar:
+    with ProgressBar("Deconvolving", 1, verbose) as bar:
         for _ in range(_MOST_STEPS // _CHECK_EVERY):
             for _ in range(_CHECK_EVERY):
                 weights = next(steps)

@@ -1,6 +1,7 @@
 """Write files so that they appear whole or not at all."""
 
 import errno
+import filecmp
 import hashlib
 import os
 import re
@@ -11,6 +12,8 @@ import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from dipy_kronsc._utils.annex import destination, is_annexed, key_matches
 
 PathLike = str | os.PathLike[str]
 
@@ -31,10 +34,12 @@ def staged(
     beside the target. What a killed run left there is cleared by the next one.
     `confirm` is called just before the first move, and may raise to prevent it.
     An `optional` draft may be left unwritten; an earlier file in its place, which would
-    not belong with the others, is then removed.
+    not belong with the others, is then removed. A file whose content would not change
+    is left alone.
     """
-    # Resolved, so that a link is written through and not replaced.
-    finals = {key: Path(target).resolve() for key, target in targets.items()}
+    # A link is written through. But an annexed object is a saved version, so there the
+    # link is replaced.
+    finals = {key: destination(Path(target)) for key, target in targets.items()}
     drafts: dict[str, Path] = {}
     try:
         for key, final in finals.items():
@@ -61,7 +66,7 @@ def staged(
         for key, draft in drafts.items():
             if key in absent:
                 Path(targets[key]).unlink(missing_ok=True)
-            else:
+            elif not _is_unchanged(finals[key], draft):
                 draft.replace(finals[key])
     except OSError as error:
         if error.errno not in _NO_ROOM:
@@ -76,9 +81,16 @@ def staged(
             shutil.rmtree(draft.parent, ignore_errors=True)
 
 
+def _is_unchanged(final: Path, draft: Path) -> bool:
+    if final.is_file():
+        filecmp.clear_cache()  # it trusts times, which are coarse
+        return os.access(final, os.R_OK) and filecmp.cmp(final, draft, shallow=False)
+    return is_annexed(final) and key_matches(final, draft)
+
+
 def clear_abandoned_drafts(targets: Iterable[Path]) -> None:
     """Remove what killed runs left for these files, and no draft of a live run."""
-    for final in map(Path.resolve, targets):
+    for final in map(destination, targets):
         for folder in filter(_is_abandoned, final.parent.glob(f"{_prefix(final)}*")):
             shutil.rmtree(folder, ignore_errors=True)
 

@@ -29,6 +29,11 @@ def cgroup_cores() -> float:
     return min((q[0] / q[1] for q in quotas if len(q) == 2), default=math.inf)
 
 
+def cgroup_names() -> str:
+    """Return a text that is the same for the processes of one cgroup."""
+    return _text(_MEMBERSHIP)
+
+
 def _folders(controller: str) -> Iterator[Path]:
     """Yield this process's cgroup and all above it, since each one's limit binds."""
     yield from (_ROOT, _ROOT / controller)

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dipy_kronsc._utils.annex import require_fetched
+
 
 def check_positive(name: str, value: Any, *, allow_zero: bool = False) -> float:
     """Return `value` as a float, or raise unless it is a finite positive number."""
@@ -90,6 +92,12 @@ def boolean_mask(mask: ArrayLike) -> NDArray[np.bool_]:
 def existing_file(path: str | os.PathLike[str]) -> Path:
     """Return `path`, or raise unless it names a file."""
     path = Path(path)
+    require_fetched([path])
+    if path.is_symlink() and not path.exists():
+        raise FileNotFoundError(
+            f"{path} is a link to {os.readlink(path)}, which does not exist. Restore "
+            "that file, or mend the link."
+        )
     if not path.is_file():
         problem = "is not a file" if path.exists() else "does not exist"
         raise FileNotFoundError(f"{path} {problem}. Check the path.")

@@ -11,21 +11,23 @@ from dipy_kronsc._utils.cgroups import cgroup_memory
 LIMIT_VARIABLE = "DIPY_KRONSC_MAX_MEMORY_GB"
 
 _n_sharing: ContextVar[int] = ContextVar("n_sharing", default=1)
+_most: ContextVar[float] = ContextVar("most", default=math.inf)
 
 
 def memory_limit() -> float:
     """Return the bytes that a job may use: its part of the user's or the machine's."""
-    return _whole_limit() / _n_sharing.get()
+    return min(_whole_limit() / _n_sharing.get(), _most.get())
 
 
 @contextmanager
-def memory_shared_by(n_jobs: int) -> Iterator[None]:
-    """Give the body an even part of the limit, as `n_jobs` run at once."""
-    token = _n_sharing.set(n_jobs)
+def memory_shared_by(n_jobs: int, most: float = math.inf) -> Iterator[None]:
+    """Give the body its even part of the limit among `n_jobs`, up to `most` bytes."""
+    tokens = _n_sharing.set(n_jobs), _most.set(most)
     try:
         yield
     finally:
-        _n_sharing.reset(token)
+        _n_sharing.reset(tokens[0])
+        _most.reset(tokens[1])
 
 
 def _whole_limit() -> float:
@@ -47,7 +49,10 @@ def require_memory(n_bytes: float, task: str, advice: str) -> None:
     limit = memory_limit()
     if n_bytes > limit:
         source = f"the memory of this machine or job, or {LIMIT_VARIABLE}"
-        if _n_sharing.get() > 1:
+        if limit == _most.get():
+            source = "that of the Dask worker"
+            advice += " Or give the workers more memory."
+        elif _n_sharing.get() > 1:
             source += f", shared by {_n_sharing.get()} subjects at once"
             advice += " Or use fewer workers."
         raise MemoryError(

@@ -8,7 +8,6 @@ import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
-from tqdm import tqdm
 
 from dipy_kronsc._damage.outliers import describe_outliers
 from dipy_kronsc._qspace.shells import check_reference, check_weighted
@@ -20,6 +19,7 @@ from dipy_kronsc._samples.slice_axis import USUAL_AXIS, axis_by_phase, check_sli
 from dipy_kronsc._utils.checks import check_count, check_threads
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import map_items, thread_limit
+from dipy_kronsc._utils.progress import ProgressBar
 from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.align._doubts import failures, limits, reason_to_do_nothing
 from dipy_kronsc.align._resampling import resample
@@ -33,7 +33,6 @@ logger = logging.getLogger("dipy_kronsc")
 _HEAD_RADIUS = 50.0  # mm; the usual one in the framewise displacement
 _PHASE_RIM = 4  # voxels around the mask into which the head may have moved
 _SHARE_OF_RESAMPLING = 0.2  # of the time
-_BAR = "{l_bar}{bar}| [{elapsed}<{remaining}]"
 
 
 @dataclass(frozen=True)
@@ -185,7 +184,7 @@ def correct_and_explain(
     if reason := reason_to_do_nothing(head, groups):
         return _untouched(scan, gtab, weights, slice_axis), [reason], None
 
-    with tqdm(total=1, desc="Aligning", bar_format=_BAR, disable=not verbose) as bar:
+    with ProgressBar("Aligning", 1, verbose) as bar:
         images = scan
         if np.iscomplexobj(
             scan

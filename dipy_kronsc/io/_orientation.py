@@ -13,10 +13,40 @@ _MOST_SEEDS, _FEWEST_SEEDS, _ANISOTROPIC_SHARE = 15_000, 100, 0.3
 _SIGNIFICANCE, _MARGIN = 5.0, 0.02
 
 
-def mirrored_axis(
+def mirrored_axes(
     data: NDArray, gtab: GradientTable, mask: NDArray[np.bool_], voxel_sizes: NDArray
-) -> int | None:
-    """Return the axis whose flip makes fibres clearly more continuous, if any.
+) -> list[int]:
+    """Return the axes whose flip makes fibres clearly more continuous, if any does.
+
+    There are two if the fibres lie in one plane, in which either flip does the same.
+    """
+    if (gains := _flip_gains(data, gtab, mask, voxel_sizes)) is None:
+        return []
+    best = gains[gains.mean(axis=1).argmax()]
+    return [
+        a for a in range(3) if _is_clear(gains[a]) and not _is_clear(best - gains[a])
+    ]
+
+
+def is_x_mirrored(
+    data: NDArray, gtab: GradientTable, mask: NDArray[np.bool_], voxel_sizes: NDArray
+) -> bool | None:
+    """Return whether flipping x is clearly better or clearly worse; None if neither."""
+    gains = _flip_gains(data, gtab, mask, voxel_sizes)
+    if gains is None or not (_is_clear(gains[0]) or _is_clear(-gains[0])):
+        return None
+    return _is_clear(gains[0])
+
+
+def _is_clear(gains: NDArray) -> bool:
+    error = gains.std() / np.sqrt(len(gains))
+    return bool(gains.mean() > max(_MARGIN, _SIGNIFICANCE * error))
+
+
+def _flip_gains(
+    data: NDArray, gtab: GradientTable, mask: NDArray[np.bool_], voxel_sizes: NDArray
+) -> NDArray | None:
+    """Return the coherence that each flip adds in some voxels, (3, n), if enough show.
 
     A step along a true fibre direction lands in the same bundle, where the
     direction is much the same. A step along its mirror image often does not.
@@ -58,7 +88,4 @@ def mirrored_axis(
 
     flips = np.r_[np.ones((1, 3)), 1 - 2 * np.eye(3)]
     as_given, *flipped = map_blocks(lambda one: coherence(flips[one]), len(flips), 1)
-    gains = np.array(flipped) - as_given
-    axis = int(gains.mean(axis=1).argmax())
-    needed = max(_MARGIN, _SIGNIFICANCE * gains[axis].std() / np.sqrt(len(seeds)))
-    return axis if gains[axis].mean() > needed else None
+    return np.array(flipped) - as_given

@@ -1,13 +1,19 @@
 """Phase images, in radians or in the ranges that scanners store."""
 
+from pathlib import Path
+
 import numpy as np
 from numpy.typing import NDArray
 
+from dipy_kronsc._utils.annex import NotFetchedError
 from dipy_kronsc._utils.atomic import PathLike
+from dipy_kronsc.io._bids.sidecar import fields_of
 from dipy_kronsc.io._images import ImageFile, read_beside
 
 # One whole turn, from -pi: Siemens scaled and unscaled, and milliradians.
 _TURNS = ((-4096, 4096), (0, 4096), (-1000 * np.pi, 1000 * np.pi))
+_UNITS = dict.fromkeys(["rad", "radian", "radians"], 1.0) | {"mrad": 1e-3}
+_UNITS |= dict.fromkeys(["deg", "degree", "degrees"], np.pi / 180)
 # These would pass for radians.
 _NORMALISED = ((-1, 1), (0, 1), (-0.5, 0.5))
 _END_TOLERANCE = 0.01  # of a turn; noise alone takes a scan's phase to both ends
@@ -27,9 +33,11 @@ def join_phase(
     """Return the `kept` volumes of `scan`, (X, Y, Z, n), with the phase in `path`."""
     try:
         phase = read_beside(path, scan, scan.n_volumes, kept)
+    except NotFetchedError:
+        raise
     except (ValueError, FileNotFoundError) as error:
         raise UnusablePhaseError(str(error)) from error
-    scale, offset = _to_radians(path, phase)
+    scale, offset = _to_radians(path, phase, str(fields_of(Path(path)).get("Units")))
     data = np.empty(magnitude.shape, np.complex64, order="F")
     with np.errstate(invalid="ignore"):
         for volume in range(magnitude.shape[-1]):
@@ -45,7 +53,7 @@ def join_phase(
     return data
 
 
-def _to_radians(path: PathLike, phase: NDArray) -> tuple[float, float]:
+def _to_radians(path: PathLike, phase: NDArray, units: str) -> tuple[float, float]:
     """Return the scale and the offset that turn `phase` into radians."""
     low, high = np.fmin.reduce(phase, axis=None), np.fmax.reduce(phase, axis=None)
 
@@ -53,17 +61,26 @@ def _to_radians(path: PathLike, phase: NDArray) -> tuple[float, float]:
         slack = _END_TOLERANCE * (stop - start)
         return abs(low - start) <= slack and abs(high - stop) <= slack
 
+    def as_turn(start: float, stop: float) -> tuple[float, float]:
+        scale = 2 * np.pi / (stop - start)
+        return scale, -np.pi - scale * start
+
+    # Before the units, since converters have written "rad" beside such integers.
     for start, stop in _TURNS:
         if spans(start, stop):
-            scale = 2 * np.pi / (stop - start)
-            return scale, -np.pi - scale * start
+            return as_turn(start, stop)
+    if (scale := _UNITS.get(units.strip().lower())) is not None:
+        return scale, 0.0
     turn = 2 * np.pi * (1 + _END_TOLERANCE)
     in_radians = -turn <= low and high <= turn and high - low <= turn
     if in_radians and not any(spans(*ends) for ends in _NORMALISED):
         return 1.0, 0.0
+    if units == "arbitrary" and high > low:  # noise takes a scan's phase to both ends
+        return as_turn(float(low), float(high))
     raise UnusablePhaseError(
         f"{path} runs from {low:.4g} to {high:.4g}, which is no known range of phase: "
-        "radians, -4096 to 4095, 0 to 4095, or -3142 to 3142. Scale it to radians."
+        "radians, -4096 to 4095, 0 to 4095, or -3142 to 3142. Scale it to radians, "
+        "or give its Units in its sidecar."
     )
 
 

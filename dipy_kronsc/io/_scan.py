@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,14 +17,15 @@ from dipy_kronsc._qspace.shells import (
     on_shell,
     weighted_bvals,
 )
+from dipy_kronsc._utils.annex import require_fetched
 from dipy_kronsc._utils.atomic import PathLike
-from dipy_kronsc._utils.checks import boolean_mask, check_count, check_positive
+from dipy_kronsc._utils.checks import boolean_mask, check_positive
 from dipy_kronsc._utils.warn import warn
-from dipy_kronsc.io._bids.sidecar import acquisition_of, fields_beside
+from dipy_kronsc.io._bids.sidecar import axis_of, fields_of
 from dipy_kronsc.io._grids import fsl_affine, has_transform
-from dipy_kronsc.io._images import ImageFile, read_map
+from dipy_kronsc.io._images import ImageFile, read_beside, read_map
 from dipy_kronsc.io._mask import compute_mask
-from dipy_kronsc.io._orientation import mirrored_axis
+from dipy_kronsc.io._orientation import mirrored_axes
 from dipy_kronsc.io._phase import join_phase
 from dipy_kronsc.io._tables.gradients import read_gradient_files
 from dipy_kronsc.io._weights import read_weights
@@ -70,7 +72,7 @@ def read_scan(
     bvecs_tol: float = 0.01,
     weights: PathLike | None = None,
     phase: PathLike | None = None,
-    slice_axis: int | None = None,
+    imaginary: PathLike | None = None,
 ) -> Scan:
     """Read a scan as the commands do.
 
@@ -90,9 +92,10 @@ def read_scan(
     weights : str or path-like, optional
         eddy's outlier map, SHARD's slice weights, or a 4D NIfTI image.
     phase : str or path-like, optional
-        The phase of the magnitudes in `dwi`, in radians or a scanner's range.
-    slice_axis : {0, 1, 2}, optional
-        By default that of the JSON sidecar beside `dwi`, or else of its header.
+        The phase of the magnitudes in `dwi`, in radians or a scanner's range; a
+        JSON sidecar may give its ``Units``.
+    imaginary : str or path-like, optional
+        The imaginary part, if `dwi` is the real one.
 
     Returns
     -------
@@ -103,7 +106,11 @@ def read_scan(
     UserWarning
         If flipping one axis of the directions fits the anatomy clearly better.
     """
+    named = dwi, bvals, bvecs, mask, weights, phase, imaginary
+    require_fetched(Path(path) for path in named if path is not None)
     image = ImageFile(dwi)
+    if imaginary is not None and (phase is not None or image.dtype.kind == "c"):
+        raise ValueError(f"{dwi} has its phase already. Leave out {imaginary}.")
     if phase is not None and image.dtype.kind == "c":
         raise ValueError(f"{dwi} is complex already. Leave out the phase, {phase}.")
     gtab, _, skipped = read_gradient_files(
@@ -122,11 +129,11 @@ def read_scan(
         )
     try:
         check_reference(gtab)
-        kept = _select_shells(gtab, shells)
+        kept = select_shells(gtab, shells)
     except ValueError as error:
         raise ValueError(f"{bvals}: {error}") from None
     inside = None if mask is None else _read_mask(mask, image)
-    slice_axis = _slice_axis(image, slice_axis)
+    slice_axis = _slice_axis(image)
     sample_weights = None
     if weights is not None:
         sample_weights = read_weights(weights, image, kept, slice_axis)
@@ -137,6 +144,9 @@ def read_scan(
         )
     if phase is not None:
         data = join_phase(magnitude, phase, image, kept)
+    if imaginary is not None:
+        magnitude = data = data.astype(np.complex64)
+        data.imag = read_beside(imaginary, image, image.n_volumes, kept)
     if inside is None:
         inside = compute_mask(magnitude, gtab, sample_weights)
         logger.info("Computed a mask of %d voxels for %s.", inside.sum(), dwi)
@@ -146,8 +156,8 @@ def read_scan(
             f"{dwi} has neither an sform nor a qform, so its handedness is unknown. "
             "As in FSL, its b-vectors are taken in voxel axes; MRtrix would negate x."
         )
-    axis = mirrored_axis(magnitude, gtab, inside, voxel_sizes(image.affine))
-    if axis is not None:
+    if axes := mirrored_axes(magnitude, gtab, inside, voxel_sizes(image.affine)):
+        axis = axes[0]  # x if it may be, as the conventions differ in that
         advice = f"Negate the {'xyz'[axis]} component of every direction."
         if (
             axis == 0
@@ -160,6 +170,8 @@ def read_scan(
                 if fsl_bvecs
                 else "They seem to follow FSL's rule: use --fsl_bvecs (fsl_bvecs=True)."
             )
+        if len(axes) > 1:
+            advice += f" This scan cannot tell that from a flip of {'xyz'[axes[1]]}."
         warn(
             f"The directions in {bvecs or bvals} fit the anatomy clearly better with "
             f"the {'xyz'[axis]} axis flipped, so the ODFs may be mirrored. {advice}"
@@ -169,16 +181,15 @@ def read_scan(
     )
 
 
-def _slice_axis(image: ImageFile, given: int | None) -> int | None:
-    if given is not None:
-        return check_count("slice_axis", given, low=0, high=2)
-    axis = acquisition_of(fields_beside(image.path), is_raw=False).slice_axis
+def _slice_axis(image: ImageFile) -> int | None:
+    axis = axis_of(fields_of(image.path).get("SliceEncodingDirection"))
     return image.header.get_dim_info()[2] if axis is None else axis
 
 
-def _select_shells(
+def select_shells(
     gtab: GradientTable, shells: Sequence[float] | None
 ) -> NDArray[np.bool_]:
+    """Return the b0s and the volumes of `shells`, (N,); None means all."""
     if shells is None:
         return np.ones(len(gtab.bvals), dtype=bool)
     kept = gtab.b0s_mask.copy()

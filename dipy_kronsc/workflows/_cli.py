@@ -10,12 +10,15 @@ import signal
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from dipy.workflows.base import IntrospectiveArgumentParser
 from dipy.workflows.workflow import Workflow
 
 from dipy_kronsc import __version__
+from dipy_kronsc._utils.annex import destination, is_annexed
+from dipy_kronsc._utils.checks import existing_file
 from dipy_kronsc.workflows import BidsKronscFlow, DenoiseKronscFlow, ReconstKronscFlow
 from dipy_kronsc.workflows._subject.job import describe_error
 
@@ -45,8 +48,9 @@ class _Parser(IntrospectiveArgumentParser):
     def add_argument(self, *names: str, **settings: Any) -> Any:
         if names[0] in ("--bvectors_files", "--mask_files"):
             names, settings = (names[0][2:],), {"nargs": "?", "help": settings["help"]}
-        elif names[0] == "--participant_label":  # BIDS apps spell it both ways
-            names, settings["nargs"] = (*names, "--participant-label"), "+"
+        elif names[0] in ("--participant_label", "--session_label"):
+            # BIDS apps spell these both ways.
+            names, settings["nargs"] = (*names, names[0].replace("_", "-")), "+"
         return super().add_argument(*names, **settings)
 
     def parse_args(
@@ -112,6 +116,7 @@ def _main(flow_class: type[Workflow], argv: Sequence[str] | None) -> int:
     with _command_context(arguments.pop("log_level")):
         try:
             if log_file:
+                _unlock(Path(log_file))
                 _log_to(logging.FileHandler(log_file, encoding="utf-8"))
             flow.run(**arguments)
         except KeyboardInterrupt:
@@ -122,6 +127,14 @@ def _main(flow_class: type[Workflow], argv: Sequence[str] | None) -> int:
             logger.debug("The traceback:", exc_info=True)
             return 1
     return 0
+
+
+def _unlock(path: Path) -> None:
+    """Put a copy in the place of an annexed file, which may then be appended to."""
+    if is_annexed(link := destination(path)):
+        content = existing_file(link).read_bytes()
+        link.unlink()
+        link.write_bytes(content)
 
 
 def _log_to(handler: logging.Handler) -> None:

@@ -9,20 +9,16 @@ from dipy_kronsc._utils.checks import check_choice
 from dipy_kronsc.workflows._cohort.plan import Patterns, plan_jobs
 from dipy_kronsc.workflows._cohort.run import run_cohort
 from dipy_kronsc.workflows._help import with_flag_help
-from dipy_kronsc.workflows._study.derivatives import run_study
+from dipy_kronsc.workflows._study.derivatives import Selection, run_study
 from dipy_kronsc.workflows._subject.denoised import DenoisedScan
 from dipy_kronsc.workflows._subject.odfs import Odfs
 from dipy_kronsc.workflows._subject.options import (
+    OPPOSITES,
     DenoiseOptions,
     OdfOptions,
     Usual,
 )
 from dipy_kronsc.workflows._subject.products import Product
-
-_OPPOSITES = {
-    "remove_rician_floor": "keep_rician_floor",
-    "correct_motion": "keep_motion",
-}
 
 
 class _KronscFlow(Workflow):
@@ -62,6 +58,7 @@ class ReconstKronscFlow(_KronscFlow):
         sigma_files: PathLike | None = None,
         weight_files: PathLike | None = None,
         phase_files: PathLike | None = None,
+        imaginary_files: PathLike | None = None,
         solver: str = "fista",
         alpha: float | None = None,
         no_refit: bool = False,
@@ -155,6 +152,7 @@ class DenoiseKronscFlow(_KronscFlow):
         sigma_files: PathLike | None = None,
         weight_files: PathLike | None = None,
         phase_files: PathLike | None = None,
+        imaginary_files: PathLike | None = None,
         solver: str = "fista",
         alpha: float | None = None,
         no_refit: bool = False,
@@ -214,6 +212,8 @@ class BidsKronscFlow(Workflow):
         analysis_level: str,
         *,
         participant_label: list[str] | None = None,
+        session_label: list[str] | None = None,
+        join_runs: bool = False,
         b0_threshold: float = 50.0,
         bvecs_tol: float = 0.01,
         shells: list[float] | None = None,
@@ -257,18 +257,21 @@ class BidsKronscFlow(Workflow):
         flags = dict(locals())
         check_choice("analysis_level", analysis_level, ["participant"])
         # The rest is said in the flags of dipy_fit_kronsc. None leaves it to the scan.
-        for do, do_not in _OPPOSITES.items():
+        for do, do_not in OPPOSITES.items():
             if flags[do] and flags[do_not]:
                 raise ValueError(f"Give {do} or {do_not}, not both.")
             flags[do] = False if flags[do_not] else flags[do] or None
         flags |= dict.fromkeys(["save_mrtrix", "save_sigma", "save_quality"], True)
         options = OdfOptions.of(flags)
-        labels = participant_label or []
         jobs = run_study(
             Path(bids_dir).resolve(),
             Path(output_dir).resolve(),
-            [labels] if isinstance(labels, str) else list(map(str, labels)),
+            Selection(_as_list(participant_label), _as_list(session_label), join_runs),
             options,
             self._force_overwrite,
         )
         self.last_generated_outputs = dict(jobs[-1].outputs)
+
+
+def _as_list(labels: list[str] | str | None) -> list[str]:
+    return [labels] if isinstance(labels, str) else list(map(str, labels or []))

@@ -16,6 +16,11 @@ _FLAGS = {
     "output_dir": ("string", "The folder of the derivative dataset."),
     "analysis_level": ("string", "participant, the only level."),
     "participant_label": ("variable string", "Only these, with or without 'sub-'."),
+    "session_label": ("variable string", "Only these, with or without 'ses-'."),
+    "join_runs": (
+        "bool",
+        "Fit the runs of a session together, where they are parts of one acquisition.",
+    ),
     "input_files": ("string", "The diffusion image. Quote a wildcard to process many."),
     "bvalues_files": (
         "string",
@@ -57,6 +62,7 @@ _FLAGS = {
         "The phase of the image, in radians or as dcm2niix writes it. Complex data has "
         "no Rician floor.",
     ),
+    "imaginary_files": ("string", "The imaginary part, if the image is the real one."),
     "solver": ("string", "fista, fista_plain, admm, dadmm, omp, omp_pgd or tv."),
     "alpha": ("float", "The weight of the total variation, for --solver tv."),
     "no_refit": ("bool", "Keep the shrinkage of the plain lasso."),

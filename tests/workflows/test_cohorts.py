@@ -28,6 +28,7 @@ from dipy_kronsc._utils.parallel import thread_count
 from dipy_kronsc.phantom import make_phantom
 from dipy_kronsc.workflows import _cli
 from dipy_kronsc.workflows._cohort import cluster as _cluster
+from dipy_kronsc.workflows._cohort import machines
 from dipy_kronsc.workflows._cohort import run as _cohort
 from dipy_kronsc.workflows._subject import process as _subject
 
@@ -308,8 +309,8 @@ def test_on_a_worker_with_threads_warnings_stay_with_their_subject(
 
 def test_local_workers_share_the_cores_and_the_memory(study, threaded, monkeypatch):
     monkeypatch.setenv("DIPY_KRONSC_MAX_MEMORY_GB", "6")
-    monkeypatch.setattr(_cluster, "_local_cluster", lambda _: nullcontext(threaded))
-    monkeypatch.setattr(_cluster, "available_cores", lambda: 12)
+    monkeypatch.setattr(_cluster, "local_cluster", lambda _: nullcontext(threaded))
+    monkeypatch.setattr(machines, "available_cores", lambda: 12)
     monkeypatch.setattr(_cluster, "default_threads", lambda: 12)
     shares = set()
 
@@ -330,7 +331,9 @@ def test_only_a_nannys_thread_limit_is_ignored(nanny, variable, threads, monkeyp
     monkeypatch.setattr(parallel, "cgroup_cores", lambda: 8)
     monkeypatch.delenv("SLURM_CPUS_PER_TASK", raising=False)
     monkeypatch.setenv("OMP_NUM_THREADS", variable)
-    assert _cluster._worker_threads(SimpleNamespace(nanny=nanny)) == threads
+    worker = SimpleNamespace(nanny=nanny, address="tcp://127.0.0.1:1")
+    alone = SimpleNamespace(nthreads=lambda: [worker.address], run=lambda *_, **__: {})
+    assert machines.worker_share(alone, worker) == (1, threads)
 
 
 def test_after_an_interrupt_no_worker_replaces_a_file(study, threaded, monkeypatch):

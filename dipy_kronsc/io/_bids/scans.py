@@ -2,32 +2,28 @@
 
 import os
 import re
+import shlex
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-from dipy_kronsc.io._bids.sidecar import Acquisition, acquisition_of, read_json
+import numpy as np
+from numpy.typing import NDArray
+
+from dipy_kronsc._utils.annex import require_fetched
+from dipy_kronsc.io._bids.convention import follows_fsl
+from dipy_kronsc.io._bids.files import BidsFile, Folders, without
+from dipy_kronsc.io._bids.sidecar import merged_fields, read_json
+from dipy_kronsc.io._images import ImageFile
 from dipy_kronsc.io._tables.text import read_table
 
-_IMAGE = (".nii.gz", ".nii")
-_NAME = re.compile(r"((?:[a-zA-Z0-9]+-[^_/.]+_)*)([a-zA-Z0-9]+)(\..+)")
 # In ImageType, these mark a map that the scanner computed.
 _DERIVED = {"ADC", "EADC", "EXP", "FA", "COLFA", "TRACE", "TRACEW", "ISO", "TENSOR"}
-
-
-@dataclass(frozen=True)
-class _File:
-    path: Path
-    entities: dict[str, str]
-    suffix: str
-    extension: str
-
-    @property
-    def is_preprocessed(self) -> bool:
-        return "desc" in self.entities or "space" in self.entities
+_FEWEST_FOR_TENSOR = 7
+_LEAST_DECAY = 0.15  # at any b-value that is worth writing in ms/um^2
+_PARTNERS = {"mag": ("phase", "phase"), "real": ("imag", "imaginary")}
 
 
 @dataclass
@@ -40,168 +36,197 @@ class BidsScan:
         Those of its name, in order, without ``part``.
     inputs : dict
         Its files, by their arguments in `read_scan`.
-    acquisition : Acquisition
+    fields : dict
+        Those of its sidecars.
+    fsl_bvecs : bool or None
+        Whether its directions follow FSL's rule; None if that is in doubt.
     problem : str or None
-        Why it cannot be read, if the names already show that.
+        Why it cannot be read, if that shows already.
+    notes : list of str
+        What the page says of it besides.
     """
 
     entities: dict[str, str]
     inputs: dict[str, Path]
-    acquisition: Acquisition = field(default_factory=Acquisition)
+    is_raw: bool
+    fields: dict[str, Any] = field(default_factory=dict)
+    fsl_bvecs: bool | None = False
     problem: str | None = None
+    notes: list[str] = field(default_factory=list)
 
 
 @dataclass
 class BidsStudy:
     """The scans of a dataset, and the images that are none, each with the reason."""
 
-    is_derivative: bool
     scans: list[BidsScan] = field(default_factory=list)
     passed_over: dict[Path, str] = field(default_factory=dict)
 
 
-def find_scans(root: Path, labels: Sequence[str], b0_threshold: float) -> BidsStudy:
-    """Index the participants with `labels`, or all if there are none."""
+def find_scans(
+    root: Path, labels: Sequence[str], b0_threshold: float, sessions: Sequence[str] = ()
+) -> BidsStudy:
+    """Index the participants with `labels` in `sessions`; none of either means all."""
     if not root.is_dir():
         raise FileNotFoundError(f"{root} is not a folder. Give a BIDS dataset's root.")
-    description = root / "dataset_description.json"
-    kind = read_json(description).get("DatasetType") if description.is_file() else None
-    study, index = BidsStudy(kind == "derivative"), _Index(root)
+    study, index = BidsStudy(), _Index(root, b0_threshold)
+    wanted = [f"ses-{name.removeprefix('ses-')}" for name in sessions]
     for label in dict.fromkeys(f"sub-{n.removeprefix('sub-')}" for n in labels) or [""]:
-        n_before = len(study.scans)
-        for image in index.images(label):
-            scan = BidsScan(_without(image.entities, "part"), {"dwi": image.path})
-            try:
-                if reason := index.reason_to_pass_over(image, b0_threshold):
-                    study.passed_over[image.path] = reason
-                    continue
-                scan.inputs |= index.companions(image)
-                is_raw = not (study.is_derivative or image.is_preprocessed)
-                scan.acquisition = acquisition_of(index.metadata(image), is_raw)
-            except (ValueError, OSError) as error:
-                scan.problem = str(error)
-            study.scans.append(scan)
-        if len(study.scans) == n_before:
-            raise FileNotFoundError(
-                f"{root} has no diffusion scan named {label or 'sub-*'}/[ses-*/]dwi/"
-                f"*_dwi.nii[.gz]. Check the {'label' if label else 'path'}."
-            )
+        n_before, others = len(study.scans), {}
+        for image in index.images(label, wanted):
+            scan = index.scan(image)
+            if isinstance(scan, str):
+                others[image.path] = scan
+            else:
+                study.scans.append(scan)
+        others |= index.uninstalled(label)
+        if len(study.scans) == n_before and (others or not wanted):
+            raise FileNotFoundError(_nothing_found(root, label, others))
+        study.passed_over |= others
+    found = {f"ses-{scan.entities.get('ses')}" for scan in study.scans}
+    if absent := [name for name in wanted if name not in found]:
+        raise FileNotFoundError(
+            f"{root} has no diffusion scan of those participants in {absent[0]}. Check "
+            "the session label."
+        )
+    subjects = {scan.entities.get("sub") for scan in study.scans}
+    for name in labels:
+        if name.removeprefix("sub-") not in subjects and wanted:
+            folder = root / f"sub-{name.removeprefix('sub-')}"
+            study.passed_over[folder] = "it has no scan in those sessions"
     for scan in study.scans:
-        if "phase" in scan.inputs:
-            study.passed_over.pop(scan.inputs["phase"], None)
+        for path in scan.inputs.values():
+            study.passed_over.pop(path, None)
     return study
 
 
-def _without(entities: dict[str, str], *names: str) -> dict[str, str]:
-    return {name: value for name, value in entities.items() if name not in names}
+def _nothing_found(root: Path, label: str, others: dict[Path, str]) -> str:
+    if others:
+        reasons = [f"{path.name}: {why}" for path, why in list(others.items())[:5]]
+        return f"{root} has no diffusion scan to fit. Passed over {'; '.join(reasons)}."
+    return (
+        f"{root} has no diffusion scan named {label or 'sub-*'}/[ses-*/]dwi/"
+        f"*_dwi.nii[.gz]. Check the {'label' if label else 'path'}."
+    )
 
 
-def _list_files(folder: Path) -> list[_File]:
-    files = []
-    for name in sorted(os.listdir(folder)):
-        if parts := _NAME.fullmatch(name):
-            entities = dict(re.findall(r"([^_-]+)-([^_]+)_", parts[1]))
-            files.append(_File(folder / name, entities, parts[2], parts[3]))
-    return files
+class _Index(Folders):
+    """A dataset, and what each of its images is."""
 
+    def __init__(self, root: Path, b0_threshold: float) -> None:
+        super().__init__(root)
+        path, self._b0_threshold = root / "dataset_description.json", b0_threshold
+        self._description = read_json(path) if os.path.lexists(path) else {}
 
-class _Index:
-    """The files of a dataset, with each folder listed once."""
-
-    def __init__(self, root: Path) -> None:
-        self.root, self.files = root, cache(_list_files)
-
-    def images(self, participant: str) -> Iterator[_File]:
+    def images(self, participant: str, sessions: list[str]) -> Iterator[BidsFile]:
         """Yield the images with the suffix dwi, of one participant or of all."""
-        for subject in sorted(self.root.glob("sub-*")):
-            if participant in ("", subject.name):
-                for folder in sorted(
-                    [*subject.glob("dwi"), *subject.glob("ses-*/dwi")]
-                ):
-                    yield from self._images_in(folder, "dwi")
+        for subject in self._subjects(participant):
+            for folder in sorted([*subject.glob("dwi"), *subject.glob("ses-*/dwi")]):
+                if not sessions or folder.parent.name in sessions:
+                    yield from self.images_in(folder, "dwi")
 
-    def metadata(self, image: _File) -> dict[str, Any]:
-        """Return the fields of all the sidecars that apply to `image`."""
-        fields: dict[str, Any] = {}
-        for sidecar in self._inherited(image, ".json"):
-            fields |= read_json(sidecar.path)
-        return fields
+    def uninstalled(self, participant: str) -> dict[Path, str]:
+        """Return the participants that are subdatasets without any files yet."""
+        if not (self.root / ".gitmodules").exists():
+            return {}
+        return {
+            folder: f"it is not installed. Run: datalad get {shlex.quote(str(folder))}"
+            for folder in self._subjects(participant)
+            if folder.is_dir() and not os.listdir(folder)
+        }
 
-    def reason_to_pass_over(self, image: _File, b0_threshold: float) -> str | None:
-        """Return why `image` is not a scan to fit, if it is not."""
-        if image.entities.get("part", "mag") != "mag":
-            return f"it is part-{image.entities['part']}, and not a magnitude image"
-        metadata = self.metadata(image)
-        kinds = set(re.findall(r"[A-Z]+", str(metadata.get("ImageType")).upper()))
+    def scan(self, image: BidsFile) -> BidsScan | str:
+        """Return the scan of `image`, or why it is not one to fit."""
+        if reason := self._is_other_part(image):
+            return reason
+        is_derived = self._description.get("DatasetType") == "derivative"
+        is_raw = not (is_derived or image.is_preprocessed)
+        scan = BidsScan(without(image.entities, "part"), {"dwi": image.path}, is_raw)
+        sidecars = [file.path for file in self.inherited(image, ".json")]
+        try:
+            scan.inputs |= self._images_beside(image)
+            with suppress(ValueError, OSError):  # a derived map needs no gradients
+                scan.inputs |= self._gradients(image)
+            with suppress(ValueError, OSError):  # nor need it be fetched
+                if reason := self._is_no_scan(image, merged_fields(sidecars)):
+                    return reason
+            needed = [*scan.inputs.values(), *sidecars]
+            if partner := self._partner(image):
+                needed += [file.path for file in self.inherited(partner, ".json")]
+            require_fetched(dict.fromkeys(needed))
+            scan.fields = merged_fields(sidecars)
+            if "bvecs" in self._gradients(image):
+                scan.fsl_bvecs = follows_fsl(image, self._description)
+        except (ValueError, OSError) as error:
+            scan.problem = str(error)
+        return scan
+
+    def _subjects(self, participant: str) -> list[Path]:
+        folders = sorted(self.root.glob("sub-*"))
+        return [folder for folder in folders if participant in ("", folder.name)]
+
+    def _part(self, image: BidsFile, part: str) -> BidsFile | None:
+        wanted = image.entities | {"part": part}
+        others = self.images_in(image.path.parent, "dwi")
+        return next((other for other in others if other.entities == wanted), None)
+
+    def _partner(self, image: BidsFile) -> BidsFile | None:
+        """Return the phase of a magnitude, or the imaginary part of a real one."""
+        return self._part(image, _PARTNERS[image.entities.get("part", "mag")][0])
+
+    def _is_other_part(self, image: BidsFile) -> str | None:
+        part = image.entities.get("part", "mag")
+        if part == "mag":
+            return None
+        if part != "real" or self._part(image, "mag"):
+            return f"it is part-{part}, and not a magnitude image"
+        return None if self._partner(image) else "it is part-real, and has no part-imag"
+
+    def _is_no_scan(self, image: BidsFile, fields: dict[str, Any]) -> str | None:
+        kinds = set(re.findall(r"[A-Z]+", str(fields.get("ImageType")).upper()))
         if "PHASE" in kinds and "part" not in image.entities:
             return "it is a phase image"
         if "DERIVED" in kinds and kinds & _DERIVED and not image.is_preprocessed:
             return "it is a map that the scanner derived"
-        with suppress(ValueError, OSError):  # the scan's own run will explain those
-            if not read_table(self._nearest(image, ".bvec")).values.any():
-                return "it has no gradient directions"
-            bvals = read_table(self._nearest(image, ".bval")).values
-            # Below this they may be in ms/um^2, which deserves an error.
-            if bvals.max() <= b0_threshold and (bvals.size < 7 or not bvals.any()):
-                return "it has only b0 volumes"
+        if not read_table(self.nearest(image, ".bvec")).values.any():
+            return "it has no gradient directions"
+        bvals = read_table(self.nearest(image, ".bval")).values.ravel()
+        if bvals.max() <= self._b0_threshold and not _decays(image.path, bvals):
+            return "it has only b0 volumes"
         return None
 
-    def companions(self, image: _File) -> dict[str, Path]:
-        """Return the gradients of `image`, and its mask and phase if it has them."""
-        table = image.path.with_name(
-            image.path.name.removesuffix(image.extension) + ".b"
-        )
-        if image.is_preprocessed and table.is_file():
-            found = {"bvals": table}  # QSIPrep's; world axes leave nothing to guess
-        else:
-            found = {f"{n}s": self._nearest(image, f".{n}") for n in ("bval", "bvec")}
-        own = _without(image.entities, "desc", "part").items()
+    def _gradients(self, image: BidsFile) -> dict[str, Path]:
+        stem = image.path.name.removesuffix(image.extension)
+        table = image.path.with_name(f"{stem}.b")
+        if image.is_preprocessed and os.path.lexists(table):
+            return {"bvals": table}  # QSIPrep's; world axes leave nothing to guess
+        return {
+            f"{name}s": self.nearest(image, f".{name}") for name in ("bval", "bvec")
+        }
+
+    def _images_beside(self, image: BidsFile) -> dict[str, Path]:
+        """Return the mask of `image` and its other part, if it has them."""
+        own, found = without(image.entities, "desc", "part").items(), {}
         masks = [
             mask
-            for mask in self._images_in(image.path.parent, "mask")
+            for mask in self.images_in(image.path.parent, "mask")
             if mask.entities.get("desc", "brain") == "brain"
             and mask.entities.get("space") == image.entities.get("space")
-            and _without(mask.entities, "desc", "part").items() <= own
+            and without(mask.entities, "desc", "part").items() <= own
         ]
         if masks:
             found["mask"] = max(masks, key=lambda mask: len(mask.entities)).path
-        for other in self._images_in(image.path.parent, "dwi"):
-            if other.entities == image.entities | {"part": "phase"}:
-                found["phase"] = other.path
+        if partner := self._partner(image):
+            found[_PARTNERS[image.entities.get("part", "mag")][1]] = partner.path
         return found
 
-    def _images_in(self, folder: Path, suffix: str) -> list[_File]:
-        files = self.files(folder)
-        return [f for f in files if f.suffix == suffix and f.extension in _IMAGE]
 
-    def _inherited(self, image: _File, extension: str) -> list[_File]:
-        """Return the files that apply to `image`, from the most general on."""
-        folders = reversed(image.path.relative_to(self.root).parents)
-        return [
-            file
-            for folder in folders
-            for file in sorted(self.files(self.root / folder), key=_n_entities)
-            if (file.suffix, file.extension) == ("dwi", extension)
-            and file.entities.items() <= image.entities.items()
-        ]
-
-    def _nearest(self, image: _File, extension: str) -> Path:
-        files = self._inherited(image, extension)
-        if not files:
-            raise FileNotFoundError(
-                f"No {extension} file applies to {image.path}. Put one beside it, or "
-                "in a folder above."
-            )
-        best = files[-1]
-        for other in files[:-1]:
-            is_general = other.entities.items() <= best.entities.items()
-            if other.path.parent == best.path.parent and not is_general:
-                raise ValueError(
-                    f"Both {other.path} and {best.path} apply to {image.path}. Give it "
-                    "a file of its own name."
-                )
-        return best.path
-
-
-def _n_entities(file: _File) -> int:
-    return len(file.entities)
+def _decays(image: Path, bvals: NDArray) -> bool:
+    """Return whether the signal falls with small `bvals`, which are then in ms/um^2."""
+    if len(bvals) < _FEWEST_FOR_TENSOR or not np.ptp(bvals):
+        return False
+    levels = np.nanmean(abs(ImageFile(image).read()), axis=(0, 1, 2))
+    if len(levels) != len(bvals):
+        return True  # the scan's own run explains that
+    low, high = (levels[bvals == end].mean() for end in (bvals.min(), bvals.max()))
+    return bool(high < (1 - _LEAST_DECAY) * low)

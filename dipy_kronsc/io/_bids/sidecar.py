@@ -1,33 +1,15 @@
-"""What a scan's JSON sidecar says of how it was acquired."""
+"""What a scan's JSON sidecars say of how it was acquired."""
 
 import json
-import os
-import re
-from collections.abc import Mapping
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from dipy_kronsc._utils.warn import warn
+from dipy_kronsc.io._bids.files import sidecars_of
 from dipy_kronsc.io._tables.text import read_text
 
 _AXES = {"i": 0, "j": 1, "k": 2}
-
-
-class Acquisition(NamedTuple):
-    """Facts of a scan that its image does not hold; None where they are unknown."""
-
-    is_raw: bool = False
-    phase_axis: int | None = None
-    slice_axis: int | None = None
-
-
-def acquisition_of(fields: Mapping[str, Any], is_raw: bool) -> Acquisition:
-    """Return the facts among a sidecar's `fields`."""
-    # dcm2niix writes the second where it cannot tell the polarity, as for Philips.
-    phase = fields.get("PhaseEncodingDirection", fields.get("PhaseEncodingAxis"))
-    return Acquisition(
-        is_raw, _axis(phase), _axis(fields.get("SliceEncodingDirection"))
-    )
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -39,19 +21,25 @@ def read_json(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} is not a valid JSON object ({error}).") from None
 
 
-def fields_beside(image: Path) -> dict[str, Any]:
-    """Return those of the sidecar with the name of `image`; none if there is none."""
-    path = image.with_name(
-        re.sub(r"\.(nii|img|hdr)(\.\w+)?$", "", image.name) + ".json"
-    )
-    if not os.path.lexists(path):
-        return {}
+def merged_fields(sidecars: Iterable[Path]) -> dict[str, Any]:
+    """Return the fields of all; later ones prevail."""
+    return {name: value for path in sidecars for name, value in read_json(path).items()}
+
+
+def fields_of(image: Path) -> dict[str, Any]:
+    """Return those of an image's sidecars; none, with a warning, if one is bad."""
     try:
-        return read_json(path)
+        return merged_fields(sidecars_of(image))
     except (ValueError, OSError) as error:  # the scan can do without
-        warn(f"{error} That sidecar is not used.")
+        warn(f"The sidecar is not used. {error}")
         return {}
 
 
-def _axis(direction: Any) -> int | None:
+def phase_encoding(fields: dict[str, Any]) -> Any:
+    """Return its direction, such as "j-"; the axis alone, as for Philips; or None."""
+    return fields.get("PhaseEncodingDirection", fields.get("PhaseEncodingAxis"))
+
+
+def axis_of(direction: Any) -> int | None:
+    """Return the voxel axis of a direction such as "j-", or None."""
     return _AXES.get(str(direction).strip(" +-").lower())

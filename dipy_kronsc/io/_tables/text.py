@@ -91,6 +91,8 @@ def read_table(path: PathLike, *, fractions: bool = False) -> Table:
     first = min(body)
     titles = {n: line.strip() for n, line in lines.items() if n < first}
 
+    if not fractions:
+        body = _without_thousands_marks(body)
     separator = _separator(list(body.values()))
     rows = {n: _cells(path, n, line.strip(), separator) for n, line in body.items()}
     if not fractions:
@@ -174,7 +176,7 @@ def _are_labels(cells: list[str]) -> bool:
 
 def read_text(path: Path) -> str:
     """Return a small text file's content, in whatever encoding it was saved."""
-    with path.open("rb") as file:
+    with existing_file(path).open("rb") as file:
         raw = file.read(_LARGEST_FILE + 1)
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in raw[:4]:  # UTF-16 without its mark
@@ -190,6 +192,24 @@ def read_text(path: Path) -> str:
             "image, b-values, b-vectors, mask."
         )
     return text.rstrip("\0").removeprefix("\ufeff")
+
+
+def _without_thousands_marks(lines: dict[int, str]) -> dict[int, str]:
+    """Drop the mark that groups thousands, where the table's other mark is decimal."""
+    words = [word for line in lines.values() for word in re.findall(r"[^\s;]+", line)]
+    for group, decimal in (".,", ",."):
+        grouped = re.compile(rf"[1-9]\d{{0,2}}([{group}]\d{{3}})+([{decimal}]\d+)?")
+        marked = [word for word in words if group in word]
+        others = [word for word in words if group not in word]
+        decimals = [word for word in words if decimal in word]
+        if (
+            marked
+            and all(map(grouped.fullmatch, marked))
+            and all(map(_NUMBER.fullmatch, others))
+            and not all(map(_GROUPED.fullmatch, decimals))
+        ):
+            return {number: line.replace(group, "") for number, line in lines.items()}
+    return lines
 
 
 def _separator(lines: list[str]) -> str:

@@ -6,25 +6,29 @@ started and how it ended, and a repeated task does nothing. Subjects that starte
 but never ended are tried again after the others, with ever less company.
 """
 
-import asyncio
 import logging
 import math
-import os
 import threading
 import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import dask
-from distributed import Client, KilledWorker, LocalCluster, get_client, get_worker
+from distributed import Client, KilledWorker, get_client, get_worker
 
 from dipy_kronsc._utils.atomic import clear_abandoned_drafts
 from dipy_kronsc._utils.memory import memory_shared_by
-from dipy_kronsc._utils.parallel import available_cores, default_threads, thread_limit
+from dipy_kronsc._utils.parallel import default_threads, thread_limit
+from dipy_kronsc._utils.progress import Pacer
+from dipy_kronsc.workflows._cohort.machines import (
+    Share,
+    even_share,
+    local_cluster,
+    worker_share,
+)
 from dipy_kronsc.workflows._subject.job import Job, JobResult, describe_error
 from dipy_kronsc.workflows._subject.options import (
     Options,
@@ -36,18 +40,11 @@ Attempt = Callable[[Job], JobResult]
 
 _CONNECT_SECONDS = 15
 _USUAL_WAIT = 30  # seconds without a worker
-_POLL_SECONDS, _KILL_SECONDS = 0.1, 0.8
+_POLL_SECONDS = 0.1
 _STARTED = "started"
 # Python's warnings belong to the process, and libraries reset them at any time. So a
-# worker with several threads takes one subject after another, each on all its cores.
+# worker with several threads takes one subject after another, each on all its share.
 _ONE_SUBJECT = threading.Lock()
-
-
-class Share(NamedTuple):
-    """How many of our own workers share this machine, and the threads of each."""
-
-    n_workers: int
-    n_threads: int
 
 
 class _ClusterLostError(Exception):
@@ -64,9 +61,8 @@ def run_on_cluster(
         address, share = options.scheduler, None
         if address is None:
             n_workers = min(options.workers or 1, len(jobs))
-            n_threads = min(max(available_cores() // n_workers, 1), default_threads())
-            share = Share(n_workers, n_threads)
-            address = stack.enter_context(_local_cluster(n_workers)).scheduler_address
+            share = even_share(n_workers, default_threads())
+            address = stack.enter_context(local_cluster(n_workers)).scheduler_address
         try:
             client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except OSError as error:
@@ -78,40 +74,6 @@ def run_on_cluster(
         run = _Run(client, attempt, share, options.worker_wait)
         stack.callback(run.stop)
         yield from run.all_rounds(jobs)
-
-
-@contextmanager
-def _local_cluster(n_workers: int) -> Iterator[LocalCluster]:
-    # Dask's nannies set these in our own process, where later fits would obey them.
-    theirs = set(dask.config.get("distributed.nanny.pre-spawn-environ")) - {*os.environ}
-    try:
-        with (
-            # Or the cluster closes, for good, a worker that its nanny has restarted.
-            dask.config.set({"distributed.deploy.lost-worker-timeout": "1000h"}),
-            LocalCluster(
-                n_workers=n_workers,
-                threads_per_worker=1,
-                memory_limit=0,  # a fit checks its own memory
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",
-                scheduler_kwargs={"dashboard": False},
-                silence_logs=logging.CRITICAL,
-            ) as cluster,
-        ):
-            try:
-                yield cluster
-            except BaseException:
-                cluster.sync(_close_at_once, list(cluster.workers.values()))
-                raise
-    finally:
-        for name in theirs:
-            os.environ.pop(name, None)
-
-
-async def _close_at_once(nannies: list[Any]) -> None:
-    """Do not wait seconds for fits that are no longer wanted."""
-    closing = (nanny.close(timeout=_KILL_SECONDS) for nanny in nannies)
-    await asyncio.gather(*closing, return_exceptions=True)
 
 
 class _Run:
@@ -130,7 +92,7 @@ class _Run:
         self.wait = worker_wait or _USUAL_WAIT
         # A queue may hold back the first worker for hours.
         self.deadline = time.monotonic() + (worker_wait or math.inf)
-        self.has_workers = True
+        self.has_workers, self.pacer = True, Pacer()
 
     def all_rounds(self, jobs: list[Job]) -> Iterator[tuple[Job, JobResult]]:
         """Run all at once; the lost ones one to a worker; those still lost alone."""
@@ -176,6 +138,9 @@ class _Run:
                 task = _task, self.attempt, job, self.name, self.share
                 self.pending[self.client.submit(*task, pure=False)] = job
             time.sleep(_POLL_SECONDS)
+            if self.pacer.is_due():  # the workers' own lines do not reach this log
+                left = len(waiting) + len(self.pending)
+                logger.info("%d of %d subjects are still to finish.", left, len(jobs))
             is_over = not self.has_workers and time.monotonic() > self.deadline
             for future in [f for f in self.pending if f.done() or is_over]:
                 job = self.pending.pop(future)
@@ -220,7 +185,6 @@ def _task(attempt: Attempt, job: Job, run: str, share: Share | None) -> None:
     key = worker.get_current_task()
     if share and not logger.hasHandlers():  # our own worker, on the client's terminal
         logger.addHandler(logging.NullHandler())
-    share = share or Share(1, _worker_threads(worker))
 
     def is_wanted() -> bool:
         # The first fails after an interrupt; the second also if the client was killed.
@@ -236,13 +200,9 @@ def _task(attempt: Attempt, job: Job, run: str, share: Share | None) -> None:
         if not is_wanted() or client.get_metadata([run, key], None) is not None:
             return
         client.set_metadata([run, key], _STARTED)
-        with memory_shared_by(share.n_workers), thread_limit(share.n_threads):
+        share = share or worker_share(client, worker)
+        most = worker.memory_manager.memory_limit or math.inf
+        with memory_shared_by(share.n_workers, most), thread_limit(share.n_threads):
             result = attempt(replace(job, confirm=confirm))
         if is_wanted():
             client.set_metadata([run, key], list(result))
-
-
-def _worker_threads(worker: Any) -> int:
-    # A nanny sets the variable to 1 itself, which would leave the other cores idle.
-    is_nannys = worker.nanny and os.environ.get("OMP_NUM_THREADS") == "1"
-    return available_cores() if is_nannys else default_threads()

@@ -1,6 +1,7 @@
 """Expand wildcards, and pair each image with the files that matched the same text."""
 
 import glob
+import os
 import re
 from collections.abc import Hashable, Iterator, Sequence
 from itertools import combinations, takewhile
@@ -28,9 +29,14 @@ class Match(NamedTuple):
     entities: dict[str, str]
 
 
+def is_one_file(pattern: PathLike) -> bool:
+    """Return whether `pattern` names a file, or a link that leads nowhere."""
+    return os.path.lexists(pattern) and not Path(pattern).is_dir()
+
+
 def expand(pattern: PathLike) -> list[Match]:
     """Return the file of that very name, or else the wildcard's matches."""
-    if Path(pattern).is_file():
+    if is_one_file(pattern):
         return [Match(Path(pattern).absolute(), (), {})]
     names = [Path(name) for name in glob.glob(str(pattern)) if not Path(name).is_dir()]
     if not names:

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 from dipy.workflows.multi_io import concatenate_inputs
 
+from dipy_kronsc._utils.annex import destination
 from dipy_kronsc._utils.atomic import PathLike
 from dipy_kronsc._utils.checks import check_choice
 from dipy_kronsc.io._images import is_image_name
 from dipy_kronsc.io._mrtrix import sidecar_path
-from dipy_kronsc.workflows._cohort.pairing import expand, pair
+from dipy_kronsc.workflows._cohort.pairing import expand, is_one_file, pair
 from dipy_kronsc.workflows._subject.job import Job
 from dipy_kronsc.workflows._subject.options import (
     Options,
@@ -84,10 +85,10 @@ def plan_jobs(
 
 def refuse_collisions(jobs: list[Job], other_inputs: list[Path], advice: str) -> None:
     """Raise if an output would replace an input or, with `advice`, another output."""
-    uses = Counter(path.resolve() for job in jobs for path in job.outputs.values())
+    uses = Counter(destination(path) for job in jobs for path in job.outputs.values())
     inputs = [path for job in jobs for path in job.inputs.values()] + other_inputs
     for path in inputs:
-        if path.resolve() in uses:
+        if destination(path) in uses:
             raise ValueError(
                 f"The input {path} is also an output. Choose another output name."
             )
@@ -111,7 +112,7 @@ def _match_subjects(given: Patterns, options: Options) -> list[Paths]:
         partners = expand(pattern)
         if role == "bvecs" and not patterns["mask"] and is_image_name(partners[0].path):
             role = "mask"  # image, table, mask
-        if Path(pattern).is_file():  # one named file serves every subject
+        if is_one_file(pattern):  # one named file serves every subject
             paths[role] = [partners[0].path] * len(images)
         else:
             paths[role] = pair(images, partners, (given.dwi, pattern))

@@ -2,35 +2,29 @@
 
 import hashlib
 import logging
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
-from dipy_kronsc import __version__
 from dipy_kronsc._utils.atomic import staged
-from dipy_kronsc.io._bids import BidsScan, find_scans, read_json
+from dipy_kronsc.io._bids import BidsScan, find_scans
+from dipy_kronsc.io._bids.joining import join_runs, split_runs
+from dipy_kronsc.io._bids.sidecar import axis_of, phase_encoding
 from dipy_kronsc.io._mrtrix import sidecar_path
-from dipy_kronsc.io._tables.text import read_text, write_json
 from dipy_kronsc.workflows._cohort.plan import refuse_collisions
 from dipy_kronsc.workflows._cohort.run import run_cohort
+from dipy_kronsc.workflows._study.description import FIRST_SOURCE, Description
 from dipy_kronsc.workflows._study.maps import DESCRIPTIONS, ENDINGS, BidsMaps
 from dipy_kronsc.workflows._study.page import write_page
-from dipy_kronsc.workflows._subject.job import Job, JobResult
+from dipy_kronsc.workflows._subject.job import Job, JobResult, Origin
 from dipy_kronsc.workflows._subject.options import (
     OdfOptions,
 )
 
 logger = logging.getLogger("dipy_kronsc")
 
-_NOT_YET_BIDS = (
-    "*_dwimap.*",
-    "*_fit.h5",
-    "*_quality.png",
-    "*_report.json",
-    "*.html",
-    "*_response.txt",
-    "*_timeseries.*",
-)
 _UNCORRECTED = (
     "These are raw scans: motion and distortion are not corrected. For results to rely "
     "on, preprocess them first, as with QSIPrep, and run this on its output."
@@ -43,45 +37,58 @@ _PARTLY_CORRECTED = (
 _LONGEST_PAGE_NAME = 100
 
 
+class Selection(NamedTuple):
+    """The participants and sessions to fit, where none means all, and how."""
+
+    participants: Sequence[str]
+    sessions: Sequence[str]
+    join_runs: bool
+
+
 def run_study(
-    root: Path, out: Path, labels: Sequence[str], options: OdfOptions, overwrite: bool
+    root: Path, out: Path, selection: Selection, options: OdfOptions, overwrite: bool
 ) -> list[Job]:
-    """Fit the scans of the participants `labels`, or of all; return the jobs."""
-    # An MRtrix table is in world axes; a BIDS .bvec always follows FSL's rule.
+    """Fit the selected scans of the dataset `root`; return the jobs."""
+    study = find_scans(
+        root, selection.participants, options.b0_threshold, selection.sessions
+    )
+    description, scans = Description(root, out), study.scans
+    if selection.join_runs:
+        scans = join_runs(scans, options.b0_threshold)
     products = {
-        has_bvecs: BidsMaps(replace(options, fsl_bvecs=has_bvecs), root)
-        for has_bvecs in (False, True)
+        rule: BidsMaps(replace(options, fsl_bvecs=rule), root, description.source)
+        for rule in {scan.fsl_bvecs for scan in scans}
     }
-    study = find_scans(root, labels, options.b0_threshold)
-    _refuse_other_dataset(root, out)
-    jobs = [_job(products["bvecs" in s.inputs], s, root, out) for s in study.scans]
+    jobs = [_job(products[scan.fsl_bvecs], scan, root, out) for scan in scans]
     refuse_collisions(
         jobs,
-        products[True].other_inputs(),
+        jobs[0].product.other_inputs(),
         "Keep one image of each scan in the dataset.",
     )
     notes = [
         f"Passed over {path.relative_to(root)}: {reason}."
         for path, reason in study.passed_over.items()
     ]
-    for note in notes:
+    remarks = {job.name: scan.notes for job, scan in zip(jobs, scans, strict=True)}
+    named = [f"{name}: {remark}" for name in remarks for remark in remarks[name]]
+    for note in notes + named:
         logger.info("%s", note)
-    if any(scan.acquisition.is_raw for scan in study.scans):
+    if any(scan.is_raw for scan in scans):
         is_kept = options.correct_motion is False
         notes.insert(0, _UNCORRECTED if is_kept else _PARTLY_CORRECTED)
         logger.log(logging.WARNING if is_kept else logging.INFO, notes[0])
 
     def conclude(results: dict[str, JobResult]) -> None:
-        page = out / _page_name(labels)
+        page = out / _page_name(selection, description.source)
         with staged({"page": page}) as drafts:
-            write_page(drafts["page"], root, jobs, results, notes)
+            write_page(drafts["page"], root, jobs, results, notes, remarks)
         logger.info("Every scan is shown in %s.", page)
 
     run_cohort(
         jobs,
         options,
         overwrite=overwrite,
-        prepare=lambda: _describe_dataset(root, out),
+        prepare=description.write,
         conclude=conclude,
     )
     return jobs
@@ -96,50 +103,29 @@ def _job(product: BidsMaps, scan: BidsScan, root: Path, out: Path) -> Job:
     names["out_mask"] = f"{source}_desc-{desc.replace('preproc', '')}kronsc_mask.nii.gz"
     folder = out / scan.inputs["dwi"].parent.relative_to(root)
     outputs = {}
-    for flag in product.output_flags("mask" in scan.inputs, scan.acquisition.is_raw):
+    for flag in product.output_flags("mask" in scan.inputs, scan.is_raw):
         outputs[flag] = path = folder / names[flag]
         if flag in DESCRIPTIONS:
             is_image = path.suffix not in (".pam5", ".tsv")
             sidecar = sidecar_path(path) if is_image else path.with_suffix(".json")
             outputs[f"{flag}_json"] = sidecar
-    return Job(product, scan.inputs, outputs, scan.problem, scan.acquisition)
+    command: tuple[str, ...] = ()
+    if len(split_runs(scan.inputs)) > 1:
+        command = "dipy_kronsc_bids", str(root), str(out), "participant", "--join_runs"
+        command += "--participant_label", entities["sub"]
+        command += ("--session_label", entities["ses"]) if "ses" in entities else ()
+    origin = Origin(scan.is_raw, axis_of(phase_encoding(scan.fields)), command)
+    return Job(product, scan.inputs, outputs, scan.problem, origin)
 
 
-def _page_name(labels: Sequence[str]) -> str:
-    """Name it after the participants, so that runs side by side keep their own."""
-    names = sorted({f"sub-{label.removeprefix('sub-')}" for label in labels})
-    name = "_".join(names) or "report"
+def _page_name(selection: Selection, source: str) -> str:
+    """Name it after what it shows, so that other runs keep their own."""
+    names = sorted({f"sub-{n.removeprefix('sub-')}" for n in selection.participants})
+    names += sorted({f"ses-{n.removeprefix('ses-')}" for n in selection.sessions})
+    names = names or ["report"]
+    if source != FIRST_SOURCE:
+        names.append(re.sub(r"\W", "", source))
+    name = "_".join(names)
     if len(name) > _LONGEST_PAGE_NAME:
         name = f"{names[0]}_and_{hashlib.sha256(name.encode()).hexdigest()[:8]}"
     return f"{name}.html"
-
-
-def _refuse_other_dataset(root: Path, out: Path) -> None:
-    description = out / "dataset_description.json"
-    if out.resolve() == root.resolve() or (
-        description.exists()
-        and "dipy_kronsc" not in str(read_json(description).get("GeneratedBy"))
-    ):
-        raise FileExistsError(
-            f"{out} holds another dataset. Give the results a folder of their own, "
-            f"such as {root / 'derivatives' / 'kronsc'}."
-        )
-
-
-def _describe_dataset(root: Path, out: Path) -> None:
-    """Write the two files at the top, keeping what the user has added to them."""
-    out.mkdir(parents=True, exist_ok=True)
-    description, ignore = out / "dataset_description.json", out / ".bidsignore"
-    fields = {"Name": "Joint spatial-angular sparse coding of diffusion MRI"}
-    fields |= read_json(description) if description.exists() else {}
-    ours = {
-        "BIDSVersion": "1.10.0",
-        "DatasetType": "derivative",
-        "GeneratedBy": [{"Name": "dipy_kronsc", "Version": __version__}],
-        "DatasetLinks": {"source": root.as_uri()},
-    }
-    ignored = read_text(ignore).splitlines() if ignore.exists() else []
-    ignored += [line for line in _NOT_YET_BIDS if line not in ignored]
-    with staged({"description": description, "ignore": ignore}) as drafts:
-        write_json(drafts["description"], fields | ours)
-        drafts["ignore"].write_text("\n".join(ignored) + "\n", "utf-8")

@@ -66,9 +66,9 @@ class BidsMaps(Odfs):
     needs_given_phase = False
     needs_density = True
 
-    def __init__(self, options: OdfOptions, root: Path) -> None:
+    def __init__(self, options: OdfOptions, root: Path, source: str) -> None:
         super().__init__(options)
-        self.root = root
+        self.root, self.source = root, source
 
     def model_options(self, scan: Scan | None = None) -> dict[str, Any]:
         options = super().model_options(scan)
@@ -118,8 +118,8 @@ class BidsMaps(Odfs):
         sidecar: dict[str, Any] = {
             "Description": DESCRIPTIONS[flag],
             "Sources": [
-                f"bids:source:{path.relative_to(self.root).as_posix()}"
-                for path in subject.inputs.values()
+                f"bids:{self.source}:{path.relative_to(self.root).as_posix()}"
+                for path in dict.fromkeys(subject.inputs.values())
             ],
         }
         if flag == "out_motion":

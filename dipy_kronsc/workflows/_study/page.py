@@ -2,12 +2,14 @@
 
 import base64
 import io
+from collections.abc import Mapping
 from dataclasses import dataclass
 from html import escape
 from pathlib import Path
 from typing import Any
 
 from dipy_kronsc import __version__
+from dipy_kronsc._utils.annex import NotFetchedError, require_fetched
 from dipy_kronsc.io._bids import read_json
 from dipy_kronsc.workflows._subject.job import Job, JobResult
 
@@ -41,6 +43,7 @@ class _Entry:
     error: str | None
     report: dict[str, Any]
     picture: Path
+    remarks: list[str]
 
     @property
     def state(self) -> str:
@@ -101,9 +104,16 @@ def write_page(
     jobs: list[Job],
     results: dict[str, JobResult],
     notes: list[str],
+    remarks: Mapping[str, list[str]] | None = None,
 ) -> None:
-    """Write the page. Jobs without a result were finished by an earlier run."""
-    entries = [_entry(job, results.get(job.name), root) for job in jobs]
+    """Write the page. Jobs without a result were finished by an earlier run.
+
+    The `notes` are on the whole study, and the `remarks` on the jobs that they name.
+    """
+    entries = [
+        _entry(job, results.get(job.name), root, (remarks or {}).get(job.name, []))
+        for job in jobs
+    ]
     entries.sort(key=lambda entry: entry.badness, reverse=True)
     title = escape(f"dipy_kronsc {__version__}: {root.name}")
     states = [entry.state for entry in entries]
@@ -122,11 +132,13 @@ def write_page(
         page.write("</html>\n")
 
 
-def _entry(job: Job, result: JobResult | None, root: Path) -> _Entry:
+def _entry(
+    job: Job, result: JobResult | None, root: Path, remarks: list[str]
+) -> _Entry:
     error = result.error if result else None
     report = read_json(job.outputs["out_report"]) if error is None else {}
     name = job.inputs["dwi"].relative_to(root).name
-    return _Entry(name, error, report, job.outputs["out_quality"])
+    return _Entry(name, error, report, job.outputs["out_quality"], remarks)
 
 
 def _elements(tag: str, texts: Any) -> str:
@@ -148,7 +160,8 @@ def _row(number: int, entry: _Entry) -> str:
 def _section(number: int, entry: _Entry) -> str:
     start = f'<section id="scan{number}">\n<h2>{escape(entry.name)}</h2>\n'
     if entry.error is not None:
-        return f"{start}{_items([entry.error], 'failed')}</section>\n"
+        start += _items([entry.error], "failed") + _items(entry.remarks)
+        return f"{start}</section>\n"
     places = [f"slice {o['slice']} of volume {o['volume']}" for o in entry.outliers]
     if len(places) > _MOST_OUTLIERS_LISTED:
         places[_MOST_OUTLIERS_LISTED:] = ["and more in the report"]
@@ -158,9 +171,13 @@ def _section(number: int, entry: _Entry) -> str:
         f"Outliers, counting from 0: {', '.join(places) or 'none'}.",
         *entry.motion_facts,
     ]
+    start += _items(entry.report["warnings"], "check") + _items(entry.remarks + facts)
+    try:
+        require_fetched([entry.picture])
+    except NotFetchedError as error:
+        return f"{start}{_items([str(error)])}</section>\n"
     return (
-        f"{start}{_items(entry.report['warnings'], 'check')}{_items(facts)}"
-        f'<img alt="Input, fit, residual, colour FA, tissues, ODFs and motion" '
+        f'{start}<img alt="Input, fit, residual, colour FA, tissues, ODFs and motion" '
         f'src="data:image/jpeg;base64,{_as_jpeg(entry.picture)}">\n</section>\n'
     )
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from dipy_kronsc.io._bids import Acquisition
+from dipy_kronsc._utils.annex import destination, is_annexed, require_fetched
 from dipy_kronsc.workflows._subject.products import Paths, Product
 
 
@@ -16,6 +16,20 @@ class JobResult(NamedTuple):
     warnings: list[str]
 
 
+class Origin(NamedTuple):
+    """What a BIDS study says of a scan.
+
+    Attributes
+    ----------
+    command : tuple of str
+        The start of the line that fits it again, if only the BIDS app can.
+    """
+
+    is_raw: bool = False
+    phase_axis: int | None = None
+    command: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True)
 class Job:
     """One subject's files. The report is the last of the outputs.
@@ -24,8 +38,7 @@ class Job:
     ----------
     problem : str, optional
         Why it cannot be done, if planning saw that. The others go on.
-    acquisition : Acquisition, optional
-        What a BIDS dataset says of the scan.
+    origin : Origin, optional
     confirm : callable, optional
         Raises if the outputs are no longer wanted.
     """
@@ -34,7 +47,7 @@ class Job:
     inputs: Paths
     outputs: Paths
     problem: str | None = None
-    acquisition: Acquisition = field(default_factory=Acquisition)
+    origin: Origin = field(default_factory=Origin)
     confirm: Callable[[], None] | None = None
 
     @property
@@ -57,6 +70,7 @@ class Job:
 
         It is written last, so with it all outputs are from one run.
         """
+        require_fetched([self.outputs["out_report"]])
         try:
             report = json.loads(self.outputs["out_report"].read_text())
             # An option that came after the report was written was off then.
@@ -80,7 +94,9 @@ class Job:
                 needed.pop("out_fa", None)
             # It mirrored the b-vectors that it wrote for an MRtrix table.
             same &= "bvecs" in self.inputs or "out_bvec" not in needed
-        return report if same and all(p.is_file() for p in needed.values()) else None
+        # A result that was saved and then dropped from this machine still counts.
+        exist = (p.is_file() or is_annexed(destination(p)) for p in needed.values())
+        return report if same and all(exist) else None
 
 
 def is_from_first_release(report: dict[str, Any]) -> bool:

@@ -1,9 +1,7 @@
 """The files of `dipy_fit_kronsc`: peaks, ODFs, and maps to stop tracking on."""
 
-import glob
 import logging
 import os
-import shlex
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -203,6 +201,4 @@ class Odfs(Product):
         if not fa.is_file():  # finished by a release that wrote none
             return None
         # The FA also seeds: it is on the scan's grid, and nonzero in the whole mask.
-        words = ["dipy_track", *(glob.escape(str(path)) for path in (pam, fa, fa))]
-        words += ["--out_dir", str(pam.parent), "--out_tractogram", f"{pam.stem}.trx"]
-        return f"To track: {shlex.join(words)}"
+        return tissues.dipy_track_line(pam, fa, fa)

@@ -6,6 +6,12 @@ from typing import Any, Self
 
 from dipy_kronsc._utils.atomic import PathLike
 
+# The BIDS app decides these for each scan, unless it gets one of the two flags.
+OPPOSITES = {
+    "remove_rician_floor": "keep_rician_floor",
+    "correct_motion": "keep_motion",
+}
+
 
 class Usual(str):
     """An output's default name. Any name that a user gives asks for that output."""
@@ -20,6 +26,8 @@ class Options:
 
     Attributes
     ----------
+    fsl_bvecs : bool or None
+        None lets each scan's fibres decide.
     remove_rician_floor : bool or None
         None removes it if the scan is of magnitudes.
     correct_motion : bool or None
@@ -30,7 +38,7 @@ class Options:
 
     b0_threshold: float
     bvecs_tol: float
-    fsl_bvecs: bool = False
+    fsl_bvecs: bool | None = False
     shells: list[float] | None
     spatial: str
     angular: str
@@ -52,6 +60,7 @@ class Options:
     sigma_files: PathLike | None = field(default=None, compare=False)
     weight_files: PathLike | None = field(default=None, compare=False)
     phase_files: PathLike | None = field(default=None, compare=False)
+    imaginary_files: PathLike | None = field(default=None, compare=False)
     save_sigma: bool = field(compare=False)
     save_fit: bool = field(compare=False)
     save_quality: bool = field(compare=False)

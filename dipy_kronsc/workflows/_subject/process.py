@@ -20,14 +20,14 @@ from dipy_kronsc._reconst.fit import JointSpatialAngularFit
 from dipy_kronsc._reconst.model import JointSpatialAngularModel
 from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc._utils.parallel import thread_limit
-from dipy_kronsc._utils.warn import warn
-from dipy_kronsc.io import Scan, read_scan
+from dipy_kronsc.io import Scan
 from dipy_kronsc.io._images import ImageFile, read_map
-from dipy_kronsc.io._phase import UnusablePhaseError
 from dipy_kronsc.io._tables.text import write_json
 from dipy_kronsc.workflows._subject.job import Job
 from dipy_kronsc.workflows._subject.motion import corrected, uncorrected
-from dipy_kronsc.workflows._subject.products import Paths, Product, Subject
+from dipy_kronsc.workflows._subject.options import OPPOSITES
+from dipy_kronsc.workflows._subject.products import Product, Subject
+from dipy_kronsc.workflows._subject.reading import read_inputs
 
 logger = logging.getLogger("dipy_kronsc")
 
@@ -36,7 +36,9 @@ INPUT_FLAGS = {
     "sigma": "sigma_files",
     "weights": "weight_files",
     "phase": "phase_files",
+    "imaginary": "imaginary_files",
 }
+_POSITIONS = ("dwi", "bvals", "bvecs", "mask", *INPUT_FLAGS)
 
 
 def process(job: Job) -> list[str]:
@@ -45,7 +47,7 @@ def process(job: Job) -> list[str]:
         raise ValueError(job.problem)
     product = job.product
     with _logged_warnings() as messages, thread_limit(product.options.num_threads):
-        scan, inputs = _read(job, job.inputs)
+        scan, inputs, fsl_bvecs = read_inputs(product, job.inputs)
         sigma = None
         if "sigma" in inputs:
             sigma = read_map(inputs["sigma"], ImageFile(inputs["dwi"]))
@@ -56,7 +58,7 @@ def process(job: Job) -> list[str]:
         # Entered before the fit, so that an unwritable folder shows at once.
         optional = product.optional_outputs(job.outputs)
         with staged(job.outputs, confirm=job.confirm, optional=optional) as paths:
-            if product.corrects_motion(job.acquisition.is_raw):
+            if product.corrects_motion(job.origin.is_raw):
                 # A solver without weights fits what the correction put in the gaps.
                 keep = model.settings.algorithm.takes_sampling or "weights" in inputs
                 is_asked_for = bool(product.options.correct_motion)
@@ -79,7 +81,7 @@ def process(job: Job) -> list[str]:
                 _typical_sigma(fit),
                 fit.relative_residual,
             )
-            subject = product.view(Subject(inputs, scan, fit, motion))
+            subject = product.view(Subject(inputs, fsl_bvecs, scan, fit, motion))
             product.write(subject, paths)
             write_json(paths["out_report"], _report(job, subject, messages))
     return messages
@@ -96,26 +98,7 @@ def _model(
 
 def _phase_axis(job: Job) -> int | None:
     given = job.product.options.phase_axis
-    return job.acquisition.phase_axis if given is None else given
-
-
-def _read(job: Job, inputs: Paths) -> tuple[Scan, Paths]:
-    """Return the scan, and the files that went into it."""
-    product = job.product
-    files: dict[str, Any] = {r: path for r, path in inputs.items() if r != "sigma"}
-    try:
-        scan = read_scan(
-            **files,
-            shells=product.options.shells,
-            slice_axis=job.acquisition.slice_axis,
-            **product.gradient_options(),
-        )
-    except UnusablePhaseError as error:
-        if product.needs_given_phase:
-            raise
-        warn(f"{error} The magnitudes were fitted alone.")
-        return _read(job, {r: path for r, path in inputs.items() if r != "phase"})
-    return scan, inputs
+    return job.origin.phase_axis if given is None else given
 
 
 def _report(job: Job, subject: Subject, messages: list[str]) -> dict[str, Any]:
@@ -152,17 +135,21 @@ def _report(job: Job, subject: Subject, messages: list[str]) -> dict[str, Any]:
 
 def _repeating_command(job: Job, subject: Subject) -> str:
     """Spell out the flags as given: an estimated sigma or lam is another fit."""
-    words, flags = [job.product.command], job.product.settings()
-    if subject.motion.numbers is not None:
-        flags |= {"correct_motion": True, "phase_axis": _phase_axis(job)}
+    words, flags = list(job.origin.command), job.product.settings()
+    if words:  # the BIDS app, which says "off" with flags of its own
+        del flags["fsl_bvecs"]
+        flags |= {keep: flags[do] is False for do, keep in OPPOSITES.items()}
     else:
-        flags["phase_axis"] = None
-    flags["remove_rician_floor"] = subject.fit.model.remove_rician_floor
-    for role, path in subject.inputs.items():
-        if role in INPUT_FLAGS:
-            flags[INPUT_FLAGS[role]] = path
-        else:
-            words.append(str(path))
+        words.append(job.product.command)
+        is_corrected = subject.motion.numbers is not None
+        flags["fsl_bvecs"], flags["correct_motion"] = subject.fsl_bvecs, is_corrected
+        flags["phase_axis"] = _phase_axis(job) if is_corrected else None
+        flags["remove_rician_floor"] = subject.fit.model.remove_rician_floor
+        for role in sorted(subject.inputs, key=_POSITIONS.index):
+            if role in INPUT_FLAGS:
+                flags[INPUT_FLAGS[role]] = subject.inputs[role]
+            else:
+                words.append(str(subject.inputs[role]))
     for name, value in flags.items():
         if value is True:
             words.append(f"--{name}")

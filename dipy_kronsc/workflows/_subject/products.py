@@ -36,6 +36,7 @@ class Subject:
     """
 
     inputs: Paths
+    fsl_bvecs: bool
     scan: Scan
     fit: JointSpatialAngularFit
     motion: Motion
@@ -76,10 +77,11 @@ class Product(ABC):
         self.options = options
         if options.sigma is not None and options.sigma_files is not None:
             raise ValueError("Give sigma or sigma_files, not both.")
-        if options.remove_rician_floor and options.phase_files is not None:
-            raise ValueError(
-                "With phase_files there is no floor. Leave out remove_rician_floor."
-            )
+        for flag in ("phase_files", "imaginary_files"):
+            if options.remove_rician_floor and getattr(options, flag) is not None:
+                raise ValueError(
+                    f"With {flag} there is no floor. Leave out remove_rician_floor."
+                )
         if options.phase_axis is not None:
             check_count("phase_axis", options.phase_axis, low=0, high=2)
             if options.correct_motion is False:

@@ -2,10 +2,12 @@
 
 import glob
 import shlex
+from contextlib import suppress
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from nibabel.filebasedimages import ImageFileError
 from numpy.typing import NDArray
 
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
@@ -19,10 +21,8 @@ MAPS = ("out_wm", "out_gm", "out_csf", "out_seeds", "out_gm_mrtrix", "out_csf_mr
 RESPONSES = tuple(f"out_{tissue}_response" for tissue in TISSUES)
 
 _SEED_FRACTION = 0.5  # of white matter
-_STEPS_PER_VOXEL, _SHORTEST_VOXELS = (
-    4,
-    5,
-)  # dipy_track's own step at 2 mm; tckgen's length
+_STEPS_PER_VOXEL = 4  # dipy_track's own step at 2 mm
+_SHORTEST_VOXELS = 5  # as tckgen's
 
 
 def write_tissues(fit: JointSpatialAngularFit, paths: Paths) -> None:
@@ -32,7 +32,8 @@ def write_tissues(fit: JointSpatialAngularFit, paths: Paths) -> None:
     images: dict[str, NDArray] = {}
     for tissue, fraction in zip(TISSUES, fractions, strict=True):
         images[f"out_{tissue}"] = fraction
-        # For MRtrix, an isotropic tissue is an ODF of degree 0.
+    for tissue in TISSUES[:2]:  # for MRtrix, an isotropic tissue is an ODF of degree 0
+        fraction = images[f"out_{tissue}"]
         images[f"out_{tissue}_mrtrix"] = np.float32(Y00) * fraction[..., None]
     images["out_seeds"] = (images["out_wm"] > _SEED_FRACTION).astype(np.uint8)
     for flag in paths.keys() & MAPS:
@@ -42,15 +43,20 @@ def write_tissues(fit: JointSpatialAngularFit, paths: Paths) -> None:
             write_response(paths[flag], fit.response, tissue)
 
 
+def dipy_track_line(pam: Path, stop: Path, seeds: Path) -> str:
+    """Return a dipy_track command whose lengths suit the voxels of these files."""
+    words = ["dipy_track", *(glob.escape(str(path)) for path in (pam, stop, seeds))]
+    with suppress(OSError, ImageFileError):  # a finished result may have been dropped
+        side = float(min(nib.load(stop).header.get_zooms()[:3]))
+        words += ["--step_size", f"{side / _STEPS_PER_VOXEL:.3g}"]
+        words += ["--minlen", str(int(_SHORTEST_VOXELS * side))]
+    words += ["--out_dir", str(pam.parent), "--out_tractogram", f"{pam.stem}.trx"]
+    return f"To track: {shlex.join(words)}"
+
+
 def tracking_lines(pam: Path, density: Path, outputs: Paths) -> str:
     """Return a dipy_track and a tckgen command for the files that were written."""
-    white, seeds = outputs["out_wm"], outputs["out_seeds"]
-    side = float(min(nib.load(white).header.get_zooms()[:3]))
-    dipy = ["dipy_track", *(glob.escape(str(path)) for path in (pam, white, seeds))]
-    dipy += ["--step_size", f"{side / _STEPS_PER_VOXEL:.3g}"]
-    dipy += ["--minlen", str(int(_SHORTEST_VOXELS * side))]
-    dipy += ["--out_dir", str(pam.parent), "--out_tractogram", f"{pam.stem}.trx"]
+    seeds = outputs["out_seeds"]
     mrtrix = ["tckgen", density, pam.with_suffix(".tck"), "-seed_image", seeds]
-    return (
-        f"To track: {shlex.join(dipy)}\nOr with MRtrix: {shlex.join(map(str, mrtrix))}"
-    )
+    dipy = dipy_track_line(pam, outputs["out_wm"], seeds)
+    return f"{dipy}\nOr with MRtrix: {shlex.join(map(str, mrtrix))}"

@@ -1,0 +1,76 @@
+"""The two files at the top of the derivative dataset, which the user may add to."""
+
+import itertools
+import os
+from pathlib import Path
+from typing import Any
+
+from dipy_kronsc import __version__
+from dipy_kronsc._utils.atomic import staged
+from dipy_kronsc.io._bids import read_json
+from dipy_kronsc.io._tables.text import read_text, write_json
+
+FIRST_SOURCE = "source"
+_NAME = "Joint spatial-angular sparse coding of diffusion MRI"
+_NOT_YET_BIDS = (
+    *("*_dwimap.*", "*_fit.h5", "*_quality.png", "*_report.json", "*.html"),
+    *("*_response.txt", "*_timeseries.*"),
+)
+
+
+class Description:
+    """That of the results in `out`, once those of the dataset `root` are among them.
+
+    Attributes
+    ----------
+    source : str
+        The name of `root` in BIDS URIs. Earlier sources keep theirs.
+    """
+
+    def __init__(self, root: Path, out: Path) -> None:
+        self._path, self._ignore = out / "dataset_description.json", out / ".bidsignore"
+        exists = os.path.lexists(self._path)
+        self._fields = read_json(self._path) if exists else {}
+        is_ours = "dipy_kronsc" in str(self._fields.get("GeneratedBy"))
+        if out.resolve() == root.resolve() or (exists and not is_ours):
+            raise FileExistsError(
+                f"{out} holds another dataset. Give the results a folder of their own, "
+                f"such as {root / 'derivatives' / 'kronsc'}."
+            )
+        has_list = os.path.lexists(self._ignore)
+        self._ignored = read_text(self._ignore).splitlines() if has_list else []
+        links = self._fields.get("DatasetLinks")
+        self._links: dict[str, Any] = dict(links) if isinstance(links, dict) else {}
+        known = (
+            name
+            for name, link in self._links.items()
+            if str(link).rstrip("/") == root.as_uri()
+            or (out / str(link)).resolve() == root
+        )
+        numbered = (f"{FIRST_SOURCE}{n if n > 1 else ''}" for n in itertools.count(1))
+        free = (name for name in numbered if name not in self._links)
+        self.source = next(itertools.chain(known, free))
+        self._links.setdefault(self.source, root.as_uri())
+
+    def write(self) -> None:
+        """Write both files, with all that they held before."""
+        fields = dict(self._fields)
+        fields.setdefault("Name", _NAME)
+        fields.setdefault("BIDSVersion", "1.10.0")
+        fields |= {"DatasetType": "derivative", "DatasetLinks": self._links}
+        makers = fields.get("GeneratedBy", [{"Name": "dipy_kronsc"}])
+        fields["GeneratedBy"] = [
+            maker | {"Version": __version__}
+            if isinstance(maker, dict) and maker.get("Name") == "dipy_kronsc"
+            else maker
+            for maker in (makers if isinstance(makers, list) else [makers])
+        ]
+        lacking = [line for line in _NOT_YET_BIDS if line not in self._ignored]
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        if fields != self._fields:
+            with staged({"description": self._path}) as drafts:
+                write_json(drafts["description"], fields)
+        if lacking:
+            text = "\n".join(self._ignored + lacking) + "\n"
+            with staged({"ignore": self._ignore}) as drafts:
+                drafts["ignore"].write_text(text, "utf-8")
