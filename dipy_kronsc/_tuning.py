@@ -330,5 +330,9 @@ class Tuning:
     # Halved: +0.2% lost samples; -3.4% kurtosis.
     # Doubled: +0.4% lost slices; +13.5% kurtosis.
 
+    # In the same: the least prediction once the floor is removed. No scan could tell it
+    # from zero, whose logarithm would throw a tensor far off.
+    least_signal: float = 0.25
+
 
 TUNING = Tuning()

@@ -37,6 +37,7 @@ _DIMMED_SHARE = 0.65  # of the voxels; anatomy dims about half
 _LEAST_SOUND = 0.67  # of the volumes, or the lost ones would pass for the norm
 _LEAST_KNOWN = 0.7  # of a slice: a mean over less cannot be compared with the others
 _DIMMEST = 0.02  # of the slice's best mean; below it, a mean may be noise about zero
+_LEAST_NEIGHBOUR = 0.7  # of a slice's voxels; planes shrink faster at a mask's edge
 _FREE = 1e3  # a prior variance that constrains nothing
 _TRIAL_VOXELS, _MOST_LISTED = 600, 12
 
@@ -60,7 +61,7 @@ def search_slices(
     outliers = find_outliers(samples, gtab, usual)
     if axis is None and not outliers.any() and min((*samples.mask.shape, 1)[:3]) > 1:
         others = map_items(partial(find_outliers, samples, gtab), (0, 1))
-        lone = [np.sum(o[1:-1] & ~o[:-2] & ~o[2:]) for o in others]
+        lone = [_count_lone(o, samples.mask, axis) for axis, o in enumerate(others)]
         if max(lone):
             return others[np.argmax(lone)], int(np.argmax(lone))
     return outliers, usual
@@ -104,6 +105,17 @@ def describe_outliers(outliers: NDArray[np.bool_]) -> str:
     if len(volumes) > _MOST_LISTED:
         parts.append(f"and {len(volumes) - _MOST_LISTED} more volumes")
     return "; ".join(parts)
+
+
+def _count_lone(outliers: NDArray[np.bool_], mask: NDArray[np.bool_], axis: int) -> int:
+    """Return how many `outliers` lie between sound slices of about their own size.
+
+    The last plane of a mask has no such neighbours, and dims when the head moves.
+    """
+    slices, n_slices = slice_of_voxels(mask, axis)
+    sizes = np.bincount(slices, minlength=n_slices)[:, None]
+    is_inside = np.minimum(sizes[:-2], sizes[2:]) >= _LEAST_NEIGHBOUR * sizes[1:-1]
+    return int(np.sum(is_inside & outliers[1:-1] & ~outliers[:-2] & ~outliers[2:]))
 
 
 def _slice_logarithms(samples: Samples, slices: NDArray, n_slices: int) -> NDArray:

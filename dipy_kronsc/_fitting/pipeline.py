@@ -21,6 +21,7 @@ from dipy_kronsc._samples.signal import Signal
 from dipy_kronsc._samples.slice_axis import USUAL_AXIS
 from dipy_kronsc._solvers.problem import synthesise
 from dipy_kronsc._solvers.record import ConvergenceWarning
+from dipy_kronsc._tuning import TUNING
 from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc._utils.warn import warn
 from dipy_kronsc._volume.coded import CodedVolume
@@ -115,10 +116,12 @@ def code_scan(scan: PreparedScan) -> CodedVolume:
     codes = map_items(solution.atoms.in_dictionary, solution.codes)
     fitted = synthesise(codes, task.spatial, task.angular.matrix.T)
     noise, has_lam = coder.noise, not settings.algorithm.greedy
-    residual = remainder = None
+    residual = remainder = least_signal = None
     if solution.measured is not None:
         residual, remainder = _left_over(scan, coder, solution.measured, fitted)
-        if not settings.remove_rician_floor:
+        if settings.remove_rician_floor:
+            least_signal = TUNING.least_signal
+        else:
             mention_floor(fitted, noise.sigma)
         if remainder is not None:
             remainder.add_in_place(fitted, coder.gtab, coder.gtab)
@@ -137,6 +140,7 @@ def code_scan(scan: PreparedScan) -> CodedVolume:
         interpolation=solution.interpolation,
         residual=residual,
         remainder=remainder,
+        least_signal=least_signal,
         converged=not unconverged,
         relative_residual=task.signal.relative_residual(fitted),
         history=solution.history,

@@ -313,7 +313,8 @@ class JointSpatialAngularFit(OdfFit):
         """Predict the signal, also in directions that were not measured.
 
         After two passes, a volume that was measured also gets back the signal that the
-        code does not hold, so that it is nowhere worse than the scan.
+        code does not hold, so that it is nowhere worse than the scan. With
+        `remove_rician_floor`, no weighted signal is below a quarter of the noise.
 
         Parameters
         ----------

@@ -52,6 +52,8 @@ class CodedVolume:
         What such a fit has left in the data, for the fibre density.
     remainder : Remainder or None
         The signal of the measured volumes that the codes do not hold, if there is any.
+    least_signal : float or None
+        The least that is predicted, over the noise, if a Rician floor was removed.
     """
 
     codes: list[Code]
@@ -71,6 +73,7 @@ class CodedVolume:
     interpolation: Interpolation | None = None
     residual: CoarseResidual | None = None
     remainder: Remainder | None = None
+    least_signal: float | None = None
     num_threads: int | None = None
 
     @property
@@ -90,6 +93,8 @@ class CodedVolume:
         if self.remainder is not None:
             with thread_limit(self.num_threads):
                 self.remainder.add_in_place(signal, gtab, self.angular.gtab)
+        if self.least_signal is not None:
+            np.maximum(signal, self.least_signal * self.noise[:, None], out=signal)
         return signal
 
     def weighted_signal(self, gtab: GradientTable) -> NDArray[np.float32]:

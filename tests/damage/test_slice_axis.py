@@ -58,6 +58,17 @@ def test_a_lost_slice_is_found_and_repaired_along_any_axis(axis, said, tmp_path)
     assert np.argwhere(fit.outliers).tolist() == [[6, 9]]
 
 
+def test_a_dim_last_plane_of_the_mask_does_not_choose_the_axis():
+    data, mask = SCAN.data.copy(), SCAN.mask.copy()
+    data[10, ..., 9] *= 0.3
+    mask[11:] = False
+    assert (
+        Model(GTAB, repair_outliers=True).fit(data, mask, slice_axis=0).outliers.any()
+    )
+    fit = Model(GTAB).fit(data, mask)
+    assert fit.slice_axis == 2 and not fit.outliers.any()
+
+
 def test_the_correction_of_motion_takes_the_axis_too():
     head = moving_head.scan(table((1000, 12)))
     data = head.data.copy()

@@ -173,3 +173,17 @@ def test_a_signal_near_the_floor_is_mentioned(caplog):
         with caplog.at_level("INFO", "dipy_kronsc"):
             Model(scan.gtab).fit(scan.data, scan.mask)
         assert ("--remove_rician_floor" in caplog.text) == is_said
+
+
+def test_removing_the_floor_leaves_no_zero_to_spoil_a_tensor(tmp_path):
+    gtab = shells((3000, 64))
+    phantom, noisy = textured(gtab, 50)
+    Model(gtab, remove_rician_floor=True).fit(noisy).save(tmp_path / "fit.h5")
+    fit = load_fit(tmp_path / "fit.h5")
+    for wanted in (gtab, shells((3000, 10))):
+        assert np.min(fit.predict(wanted) / fit.noise_map[..., None]) > 0.249
+
+    def md(data):
+        return TensorModel(gtab).fit(data).md
+
+    assert over_raw(md, phantom, noisy, fit.predict()) < 0.8
