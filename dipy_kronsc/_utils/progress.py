@@ -1,6 +1,7 @@
 """Progress bars for a terminal, which also leave a line in the log now and then."""
 
 import logging
+import math
 import time
 from typing import Any
 
@@ -43,7 +44,8 @@ class ProgressBar(tqdm):
         else:
             super().update(n)
         if 0 < (share := self.n / self.total) < 1 and self._pacer.is_due():
-            left = (time.monotonic() - self._pacer.start) * (1 - share) / share
+            spent = time.monotonic() - self._pacer.start
+            left = math.ceil(spent * (1 - share) / share)
             if not self.disable:
                 self.clear()
-            logger.info("%s: %.0f%%, about %.0f s left.", self._name, 100 * share, left)
+            logger.info("%s: %.0f%%, about %d s left.", self._name, 100 * share, left)

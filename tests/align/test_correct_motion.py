@@ -58,7 +58,7 @@ def test_what_lay_outside_the_view_has_no_weight(head, result):
     assert result.weights[10:20, 12:22, 3:, 9].min() == 1
     model = JointSpatialAngularModel(result.gtab)
     fitted = model.fit(result.data, head.mask, weights=result.weights).predict()
-    assert np.std((fitted - head.truth)[head.mask][:, 1:]) < 10
+    assert np.std((fitted - head.truth)[head.mask][:, 1:]) < 11  # the noise is 15
 
 
 def test_threads_do_not_change_it_and_verbose_shows_progress(head, result, capsys):

@@ -52,6 +52,14 @@ def test_the_denoiser_writes_the_aligned_scan_its_vectors_and_the_motion(moving)
     assert report["snr"] == pytest.approx(true_snr, rel=0.3)
 
 
+def test_a_computed_mask_loses_the_voxels_that_the_correction_empties(moving):
+    data = HEAD.data.copy()
+    data[11:18, 13:20, 8:14] = [4] + [0] * 14  # a void inside the head
+    save_image(moving[0], data, AFFINE)
+    assert _cli.fit([*moving[:3], *moving[4:], "--correct_motion"]) == 0
+    assert "left out" not in " ".join(read("report.json")["warnings"])
+
+
 def test_without_the_flag_plain_motion_is_a_warning(moving):
     assert _cli.fit(moving) == 0
     assert "--correct_motion" in " ".join(read("report.json")["warnings"])

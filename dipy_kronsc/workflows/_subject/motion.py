@@ -93,6 +93,15 @@ def corrected(
     return scan, Motion(spread, _side(scan), *found)
 
 
+def without_emptied_voxels(scan: Scan) -> Scan:
+    """Trim a computed mask: resampling can leave a nearly dark voxel with no signal."""
+    mask = scan.mask.copy()
+    is_lit = (scan.data != 0)[mask]
+    b0s = scan.gtab.b0s_mask
+    mask[scan.mask] = is_lit[:, b0s].any(axis=1) & is_lit[:, ~b0s].any(axis=1)
+    return replace(scan, mask=mask)
+
+
 def uncorrected(scan: Scan) -> Motion:
     """Return what a glance shows, and warn if that is plain motion."""
     spread = glance(scan.data, scan.gtab, scan.mask, voxel_size_of(scan.affine))

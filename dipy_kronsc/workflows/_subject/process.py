@@ -24,7 +24,11 @@ from dipy_kronsc.io import Scan
 from dipy_kronsc.io._images import ImageFile, read_map
 from dipy_kronsc.io._tables.text import write_json
 from dipy_kronsc.workflows._subject.job import Job
-from dipy_kronsc.workflows._subject.motion import corrected, uncorrected
+from dipy_kronsc.workflows._subject.motion import (
+    corrected,
+    uncorrected,
+    without_emptied_voxels,
+)
 from dipy_kronsc.workflows._subject.options import OPPOSITES
 from dipy_kronsc.workflows._subject.products import Product, Subject
 from dipy_kronsc.workflows._subject.reading import read_inputs
@@ -64,6 +68,7 @@ def process(job: Job) -> list[str]:
                 is_asked_for = bool(product.options.correct_motion)
                 scan, motion = corrected(scan, _phase_axis(job), is_asked_for)
                 scan = scan if keep else replace(scan, weights=None)
+                scan = scan if "mask" in inputs else without_emptied_voxels(scan)
                 model = _model(product, scan, sigma)
             else:
                 motion = uncorrected(scan)
