@@ -52,9 +52,9 @@ def test_the_denoiser_writes_the_aligned_scan_its_vectors_and_the_motion(moving)
     assert report["snr"] == pytest.approx(true_snr, rel=0.3)
 
 
-def test_a_computed_mask_loses_the_voxels_that_the_correction_empties(moving):
-    data = HEAD.data.copy()
-    data[11:18, 13:20, 8:14] = [4] + [0] * 14  # a void inside the head
+def test_a_computed_mask_loses_what_is_empty_after_the_correction(moving):
+    data = HEAD.data[:, :, 10:11].copy()  # too small to be moved, so a void stays
+    data[15, 17] = [4] + [0] * 14
     save_image(moving[0], data, AFFINE)
     assert _cli.fit([*moving[:3], *moving[4:], "--correct_motion"]) == 0
     assert "left out" not in " ".join(read("report.json")["warnings"])

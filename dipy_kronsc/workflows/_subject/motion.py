@@ -97,6 +97,8 @@ def without_emptied_voxels(scan: Scan) -> Scan:
     """Trim a computed mask: resampling can leave a nearly dark voxel with no signal."""
     mask = scan.mask.copy()
     is_lit = (scan.data != 0)[mask]
+    if scan.weights is not None:  # the fit fills those samples in
+        is_lit |= (scan.weights == 0)[mask]
     b0s = scan.gtab.b0s_mask
     mask[scan.mask] = is_lit[:, b0s].any(axis=1) & is_lit[:, ~b0s].any(axis=1)
     return replace(scan, mask=mask)
