@@ -38,6 +38,7 @@ _LEAST_SOUND = 0.67  # of the volumes, or the lost ones would pass for the norm
 _LEAST_KNOWN = 0.7  # of a slice: a mean over less cannot be compared with the others
 _DIMMEST = 0.02  # of the slice's best mean; below it, a mean may be noise about zero
 _LEAST_NEIGHBOUR = 0.7  # of a slice's voxels; planes shrink faster at a mask's edge
+_AS_SHARP = 0.7  # of a b-value; from there up, fibres darken about the same directions
 _FREE = 1e3  # a prior variance that constrains nothing
 _TRIAL_VOXELS, _MOST_LISTED = 600, 12
 
@@ -219,7 +220,14 @@ def _defies_tensors(
     logs, result = np.log(np.maximum(signal, floor)), suspects.copy()
     for members in shell_members(bvals) & known:
         sound, tried = members & ~suspects, members & suspects
-        if sound.sum() <= harmonics.shape[1] or not tried.any():
+        if not tried.any():
+            continue
+        if sound.sum() <= harmonics.shape[1]:
+            # No tensor can tell, and lower shells are too blunt to be witnesses.
+            sharp = suspects[known & (bvals >= _AS_SHARP * bvals[tried].min())]
+            result[tried] = (
+                len(sharp) >= _FEWEST_VOLUMES and np.mean(~sharp) >= _LEAST_SOUND
+            )
             continue
         # Where no bundle is, a true loss shows in full.
         spreads = logs[:, sound].std(axis=1)

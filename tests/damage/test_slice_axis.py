@@ -145,3 +145,12 @@ def test_thresholded_fluid_stays_dark_and_a_gap_is_still_filled(is_missing, rng)
 def test_slices_that_lie_in_one_bundle_are_sound(shape):
     scan = make_phantom(shape, table((1000, 16), (3000, 16)), snr=100)
     assert not Model(scan.gtab).fit(scan.data, scan.mask, slice_axis=0).outliers.any()
+
+
+@pytest.mark.parametrize("count", [6, 9])
+def test_a_small_high_shell_beside_a_large_low_one_is_sound(count):
+    head = moving_head.scan(table((3000, count), (800, 30)))
+    data = head.data.copy()
+    data[:, :, 10, 20] *= 0.3
+    fit = Model(head.gtab, repair_outliers=True).fit(data, head.mask)
+    assert np.argwhere(fit.outliers).tolist() == [[10, 20]]
