@@ -1,7 +1,6 @@
 """Write files so that they appear whole or not at all."""
 
 import errno
-import filecmp
 import hashlib
 import os
 import re
@@ -13,7 +12,8 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from dipy_kronsc._utils.annex import destination, is_annexed, key_matches
+from dipy_kronsc._utils.annex import destination
+from dipy_kronsc._utils.unchanged import is_unchanged
 
 PathLike = str | os.PathLike[str]
 
@@ -66,7 +66,7 @@ def staged(
         for key, draft in drafts.items():
             if key in absent:
                 Path(targets[key]).unlink(missing_ok=True)
-            elif not _is_unchanged(finals[key], draft):
+            elif not is_unchanged(finals[key], draft):
                 draft.replace(finals[key])
     except OSError as error:
         if error.errno not in _NO_ROOM:
@@ -79,13 +79,6 @@ def staged(
     finally:
         for draft in drafts.values():
             shutil.rmtree(draft.parent, ignore_errors=True)
-
-
-def _is_unchanged(final: Path, draft: Path) -> bool:
-    if final.is_file():
-        filecmp.clear_cache()  # it trusts times, which are coarse
-        return os.access(final, os.R_OK) and filecmp.cmp(final, draft, shallow=False)
-    return is_annexed(final) and key_matches(final, draft)
 
 
 def clear_abandoned_drafts(targets: Iterable[Path]) -> None:

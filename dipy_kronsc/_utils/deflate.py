@@ -21,5 +21,5 @@ def deflate(content: Any) -> bytes:
 
 
 def gzip_stream(file: IO[bytes], mode: str) -> Any:
-    """Wrap an open file. No name or time is written, so reruns give the same bytes."""
+    """Wrap an open file. No name or time is written, which would differ in a rerun."""
     return _GzipFile(filename="", mode=mode, compresslevel=1, fileobj=file, mtime=0)

@@ -1,5 +1,6 @@
 """Studies as they are kept: in an annex, from QSIPrep, in parts and in runs."""
 
+import gzip
 import json
 import os
 import shlex
@@ -7,6 +8,7 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import h5py
 import moving_head
 import nibabel as nib
 import numpy as np
@@ -18,6 +20,7 @@ from numpy.testing import assert_allclose
 
 from dipy_kronsc import load_fit
 from dipy_kronsc._utils import progress
+from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc.io import read_gradients, read_scan
 from dipy_kronsc.io._bids import find_scans
 from dipy_kronsc.io._bids.joining import join_runs
@@ -90,6 +93,33 @@ def test_results_in_a_real_annex_are_never_changed(capsys):
     assert bids(*first, "--force", "--lam", "50") == 0
     assert "param-fa" in git("diff --name-only")
     assert contents(Path("out/.git/annex/objects")) == saved
+
+
+def write_gz(path, values, level):
+    path.write_bytes(gzip.compress(values.tobytes(), level))
+
+
+def write_peaks(path, values, level):
+    with h5py.File(path, "w") as file:
+        file.create_dataset("pam/gfa", data=values, chunks=(1000,), compression=level)
+
+
+@pytest.mark.parametrize(
+    ("name", "write"), [("a.nii.gz", write_gz), ("a.pam5", write_peaks)]
+)
+def test_the_same_content_in_other_bytes_is_not_written_again(name, write):
+    def is_replaced_by(values):
+        before = path.read_bytes()
+        with staged({"out": path}) as drafts:
+            write(drafts["out"], values, 1)
+        return path.read_bytes() != before
+
+    path, values = Path(name), np.arange(200_000.0)
+    write(path, values, 6)
+    assert not is_replaced_by(values)
+    assert is_replaced_by(np.r_[values[:-1], 0]) and is_replaced_by(values)
+    path.write_bytes(path.read_bytes()[:-50])
+    assert is_replaced_by(values)
 
 
 def test_an_ordinary_link_is_still_written_through(fit):
