@@ -143,9 +143,13 @@ class Tuning:
     # With up to so many weighted volumes, a fibre hardly passes the pilot's threshold.
     # What the pilot lacks, the filter takes for noise, and white matter's FA falls.
     few_volumes: int = 16
+    # Halved: +5.7% FA of 16; +6.7% crossings.
+    # Doubled: +0.4% philips; +40.8% tiny mask.
 
     # So this share of the data is then mixed into the guide of the filter.
     data_in_guide: float = 0.3
+    # Halved: +5.8% FA of 7; -4.5% ISBI 16/20.
+    # Doubled: -5.8% FA of 7; +36.2% ISBI 16/20.
 
     # The most tilings to average. A patch of 3 x 3 x 3 has 9 that are balanced.
     tilings: int = 10
@@ -317,8 +321,8 @@ class Tuning:
 
     # What is then left alone. Such a fit follows much of the noise, which hides error.
     allowed_when_clean: float = 0.6
-    # Halved: -0.7% lost slices; -6.4% texture 9/200.
-    # Doubled: nothing; +1.6% texture 9/200.
+    # Halved: -0.9% lost slices; -1.9% texture 9/200.
+    # Doubled: +0.1% lost slices; +5.3% texture 9/200.
 
     # In deviations of the noise: a band that is missed by less needs nothing back.
     least_bias: float = 0.5
@@ -333,6 +337,8 @@ class Tuning:
     # In the same: the least prediction once the floor is removed. No scan could tell it
     # from zero, whose logarithm would throw a tensor far off.
     least_signal: float = 0.25
+    # Halved: nothing; -0.2% ISBI 64/10.
+    # Doubled: nothing; +6.4% ISBI 64/10.
 
 
 TUNING = Tuning()
