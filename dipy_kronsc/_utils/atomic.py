@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from dipy_kronsc._utils.annex import destination
-from dipy_kronsc._utils.unchanged import is_unchanged
+from dipy_kronsc._utils.unchanged import Comparisons, is_unchanged
 
 PathLike = str | os.PathLike[str]
 
@@ -27,6 +27,7 @@ def staged(
     *,
     confirm: Callable[[], None] | None = None,
     optional: Collection[str] = (),
+    comparisons: Comparisons | None = None,
 ) -> Iterator[dict[str, Path]]:
     """Yield a draft path for each target; move them into place, in order, on success.
 
@@ -35,7 +36,7 @@ def staged(
     `confirm` is called just before the first move, and may raise to prevent it.
     An `optional` draft may be left unwritten; an earlier file in its place, which would
     not belong with the others, is then removed. A file whose content would not change
-    is left alone.
+    is left alone; `comparisons` tell that for kinds whose bytes may differ.
     """
     # A link is written through. But an annexed object is a saved version, so there the
     # link is replaced.
@@ -66,7 +67,7 @@ def staged(
         for key, draft in drafts.items():
             if key in absent:
                 Path(targets[key]).unlink(missing_ok=True)
-            elif not is_unchanged(finals[key], draft):
+            elif not is_unchanged(finals[key], draft, comparisons or {}):
                 draft.replace(finals[key])
     except OSError as error:
         if error.errno not in _NO_ROOM:

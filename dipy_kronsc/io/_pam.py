@@ -78,3 +78,21 @@ def write_pam(
             for corner, streams in zip(corners, chunks, strict=True):
                 offsets = (*corner, *[0] * (array.ndim - 1))
                 dataset.id.write_direct_chunk(offsets, streams[name])
+
+
+def same_peaks(final: Path, draft: Path) -> bool:
+    """Return whether two such files hold the same arrays, however compressed."""
+    with h5py.File(final, "r") as first, h5py.File(draft, "r") as second:
+        old, new = first["pam"], second["pam"]
+        return (
+            dict(first.attrs) == dict(second.attrs)
+            and old.keys() == new.keys()
+            and all(_same_array(old[name], new[name]) for name in new)
+        )
+
+
+def _same_array(old: h5py.Dataset, new: h5py.Dataset) -> bool:
+    parts = new.iter_chunks() if new.chunks else [...]
+    return (old.shape, old.dtype) == (new.shape, new.dtype) and all(
+        old[part].tobytes() == new[part].tobytes() for part in parts
+    )

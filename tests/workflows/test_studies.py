@@ -25,6 +25,7 @@ from dipy_kronsc.io import read_gradients, read_scan
 from dipy_kronsc.io._bids import find_scans
 from dipy_kronsc.io._bids.joining import join_runs
 from dipy_kronsc.workflows import _cli
+from dipy_kronsc.workflows._subject.process import COMPARISONS
 
 GTAB, FIBRE = table((1000, 14)), [1, 1, 0.2]
 NOISE = np.random.default_rng(0).normal(0, 10, (6, 6, 4, 15))
@@ -110,7 +111,7 @@ def write_peaks(path, values, level):
 def test_the_same_content_in_other_bytes_is_not_written_again(name, write):
     def is_replaced_by(values):
         before = path.read_bytes()
-        with staged({"out": path}) as drafts:
+        with staged({"out": path}, comparisons=COMPARISONS) as drafts:
             write(drafts["out"], values, 1)
         return path.read_bytes() != before
 

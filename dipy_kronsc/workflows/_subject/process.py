@@ -22,6 +22,7 @@ from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc._utils.parallel import thread_limit
 from dipy_kronsc.io import Scan
 from dipy_kronsc.io._images import ImageFile, read_map
+from dipy_kronsc.io._pam import same_peaks
 from dipy_kronsc.io._tables.text import write_json
 from dipy_kronsc.workflows._subject.job import Job
 from dipy_kronsc.workflows._subject.motion import (
@@ -42,6 +43,7 @@ INPUT_FLAGS = {
     "phase": "phase_files",
     "imaginary": "imaginary_files",
 }
+COMPARISONS = {".pam5": same_peaks}
 _POSITIONS = ("dwi", "bvals", "bvecs", "mask", *INPUT_FLAGS)
 
 
@@ -61,7 +63,9 @@ def process(job: Job) -> list[str]:
             path.parent.mkdir(parents=True, exist_ok=True)
         # Entered before the fit, so that an unwritable folder shows at once.
         optional = product.optional_outputs(job.outputs)
-        with staged(job.outputs, confirm=job.confirm, optional=optional) as paths:
+        with staged(
+            job.outputs, confirm=job.confirm, optional=optional, comparisons=COMPARISONS
+        ) as paths:
             if product.corrects_motion(job.origin.is_raw):
                 # A solver without weights fits what the correction put in the gaps.
                 keep = model.settings.algorithm.takes_sampling or "weights" in inputs
