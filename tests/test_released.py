@@ -1,7 +1,8 @@
 """What a release promised: its names, arguments, flags and numbers.
 
 In tests/data, released_surface.json and released_fits.npz were written by commit
-2d0fd17, and released_surface_2.json by 52982f7. Never regenerate them.
+2d0fd17, released_surface_2.json by 52982f7, and released_surface_3.json by 0ddb14d.
+Never regenerate them.
 """
 
 import importlib
@@ -20,7 +21,11 @@ from dipy_kronsc.workflows import _cli
 
 SURFACES = {
     release: json.loads((DATA / f"released_{name}.json").read_text())
-    for release, name in (("2d0fd17", "surface"), ("52982f7", "surface_2"))
+    for release, name in (
+        ("2d0fd17", "surface"),
+        ("52982f7", "surface_2"),
+        ("0ddb14d", "surface_3"),
+    )
 }
 NUMBERS = dict(np.load(DATA / "released_fits.npz"))
 SIGMA_MAP = np.linspace(30, 70, 168).reshape(8, 7, 3)
