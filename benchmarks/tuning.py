@@ -2,7 +2,8 @@
 
 The folder holds the data folders that docs/benchmarks.md lists for tuning. Every
 measure is an error, so a change above zero is a loss. Each line gives the largest
-change on real scans and on simulated ones, as dipy_kronsc/_tuning.py quotes them.
+change on real scans and on simulated ones, as dipy_kronsc/_estimate/_tuning.py quotes
+them.
 """
 
 import argparse
@@ -35,8 +36,8 @@ from smoothing import tubes
 from textured import shells, textured
 
 from dipy_kronsc import JointSpatialAngularModel
-from dipy_kronsc._tuning import TUNING
-from dipy_kronsc._volume.tensor import tensor_fa
+from dipy_kronsc._estimate._tuning import TUNING
+from dipy_kronsc._maps.tensor import tensor_fa
 from dipy_kronsc.io import Scan
 from dipy_kronsc.phantom import Phantom, make_phantom
 

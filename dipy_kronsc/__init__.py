@@ -3,8 +3,8 @@
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
 from dipy_kronsc._reconst.loading import load_fit
 from dipy_kronsc._reconst.model import JointSpatialAngularModel
-from dipy_kronsc._solvers.api import sparse_code
-from dipy_kronsc._solvers.record import ConvergenceWarning, SparseCodeResult
+from dipy_kronsc._sparse.api import sparse_code
+from dipy_kronsc._sparse.record import ConvergenceWarning, SparseCodeResult
 
 __version__ = "0.3.0"
 

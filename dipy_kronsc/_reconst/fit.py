@@ -16,19 +16,20 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from tqdm import tqdm
 
-from dipy_kronsc._coding.settings import plain_options
-from dipy_kronsc._qspace.shells import check_table
-from dipy_kronsc._qspace.sphere import sh_basis, sh_degrees
+from dipy_kronsc._estimate.coded import CodedVolume
+from dipy_kronsc._estimate.coding.settings import plain_options
+from dipy_kronsc._maps.multi_tissue import TissueTable
+from dipy_kronsc._maps.odf import OdfTable
+from dipy_kronsc._maps.peaks import check_peak_options, find_peaks
+from dipy_kronsc._maps.tissue.density import Densities
 from dipy_kronsc._reconst.copying import copy_model
-from dipy_kronsc._storage.fit_file import SavedFit, write_fit
-from dipy_kronsc._tissue.density import Densities
+from dipy_kronsc._reconst.fit_file import SavedFit, write_fit
 from dipy_kronsc._utils.checks import check_count, real_array
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import blocks, thread_limit
-from dipy_kronsc._volume.coded import CodedVolume
-from dipy_kronsc._volume.multi_tissue import TissueTable
-from dipy_kronsc._volume.odf import OdfTable
-from dipy_kronsc._volume.peaks import check_peak_options, find_peaks
+from dipy_kronsc.angular._shells import check_table
+from dipy_kronsc.angular._sphere import sh_basis, sh_degrees
+from dipy_kronsc.io._responses import read_mrtrix_responses
 from dipy_kronsc.spatial import SpatialDictionary
 
 _VOXELS_AT_ONCE = 8192
@@ -240,6 +241,10 @@ class JointSpatialAngularFit(OdfFit):
         other = copy.copy(self)
         order = self._odfs.sh_order_max
         if isinstance(kind, str) and kind == TissueTable.kind:
+            if isinstance(response, list | tuple) and all(
+                isinstance(item, str | os.PathLike) for item in response
+            ):
+                response = read_mrtrix_responses(response)
             other._odfs = TissueTable(self._coded, order, response, self._model.verbose)
         else:
             other._odfs = OdfTable(self._coded, order, kind, response)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
+from dipy_kronsc._reconst.fit_file import SavedFit, read_fit
 from dipy_kronsc._reconst.model import JointSpatialAngularModel
-from dipy_kronsc._storage.fit_file import SavedFit, read_fit
 from dipy_kronsc._utils.atomic import PathLike
 from dipy_kronsc._utils.warn import own_warning_filters
 

@@ -10,24 +10,24 @@ from dipy.core.gradients import GradientTable
 from dipy.reconst.odf import OdfModel
 from numpy.typing import ArrayLike
 
-from dipy_kronsc._coding.settings import OPTION_NAMES, Settings, build_angular
-from dipy_kronsc._fitting.images import prepare_images
-from dipy_kronsc._fitting.kspace import prepare_kspace
-from dipy_kronsc._fitting.pipeline import PreparedScan, code_scan
-from dipy_kronsc._kspace.scan import check_kspace
-from dipy_kronsc._qspace.shells import (
+from dipy_kronsc._estimate.coding.settings import OPTION_NAMES, Settings, build_angular
+from dipy_kronsc._estimate.images import prepare_images
+from dipy_kronsc._estimate.kspace.preparation import prepare_kspace
+from dipy_kronsc._estimate.kspace.scan import check_kspace
+from dipy_kronsc._estimate.pipeline import PreparedScan, code_scan
+from dipy_kronsc._estimate.samples.samples import check_scan, check_weights
+from dipy_kronsc._estimate.samples.slice_axis import check_slice_axis
+from dipy_kronsc._reconst.copying import copy_model
+from dipy_kronsc._reconst.fit import JointSpatialAngularFit
+from dipy_kronsc._utils.parallel import thread_limit
+from dipy_kronsc._utils.warn import warn
+from dipy_kronsc.angular import AngularDictionary
+from dipy_kronsc.angular._shells import (
     check_reference,
     check_weighted,
     count_axes,
     weighted_directions,
 )
-from dipy_kronsc._reconst.copying import copy_model
-from dipy_kronsc._reconst.fit import JointSpatialAngularFit
-from dipy_kronsc._samples.samples import check_scan, check_weights
-from dipy_kronsc._samples.slice_axis import check_slice_axis
-from dipy_kronsc._utils.parallel import thread_limit
-from dipy_kronsc._utils.warn import warn
-from dipy_kronsc.angular import AngularDictionary
 
 _FEWEST_AXES = 12
 

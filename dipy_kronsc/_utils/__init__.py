@@ -1,1 +1,1 @@
-"""Argument checks, threads, memory and atomic files. No MRI here."""
+"""Argument checks, threads, memory, atomic files and compiling. No MRI here."""

@@ -9,22 +9,26 @@ from dipy.core.gradients import GradientTable, gradient_table
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from dipy_kronsc._damage.outliers import describe_outliers
-from dipy_kronsc._qspace.shells import check_reference, check_weighted
-from dipy_kronsc._registration.head import Head
-from dipy_kronsc._registration.poses import rigid_numbers, turn_back
-from dipy_kronsc._samples.phase import remove_phase
-from dipy_kronsc._samples.samples import check_scan, check_weights
-from dipy_kronsc._samples.slice_axis import USUAL_AXIS, axis_by_phase, check_slice_axis
+from dipy_kronsc._estimate.damage.outliers import describe_outliers
+from dipy_kronsc._estimate.samples.phase import remove_phase
+from dipy_kronsc._estimate.samples.samples import check_scan, check_weights
+from dipy_kronsc._estimate.samples.slice_axis import (
+    USUAL_AXIS,
+    axis_by_phase,
+    check_slice_axis,
+)
 from dipy_kronsc._utils.checks import check_count, check_threads
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import map_items, thread_limit
 from dipy_kronsc._utils.progress import ProgressBar
 from dipy_kronsc._utils.warn import warn
-from dipy_kronsc.align._doubts import failures, limits, reason_to_do_nothing
+from dipy_kronsc.align._limits import failures, limits, reason_to_do_nothing
+from dipy_kronsc.align._registration.head import Head
+from dipy_kronsc.align._registration.transforms import rigid_parameters, rotate_back
 from dipy_kronsc.align._resampling import resample
 from dipy_kronsc.align._series import Alignment, align_series, split_by_contrast
 from dipy_kronsc.align._volumes import Volumes
+from dipy_kronsc.angular._shells import check_reference, check_weighted
 from dipy_kronsc.io._frames import voxel_size_of, voxel_to_world
 from dipy_kronsc.io._mask import compute_mask
 
@@ -44,7 +48,7 @@ class MotionCorrection:
     data : ndarray of float32 or complex64, shape (X, Y, Z, N)
         On the input's grid. Complex data has lost its phase.
     gtab : GradientTable
-        With each direction turned as the head was.
+        With each direction rotated as the head was.
     weights : ndarray of float32, shape (X, Y, Z, N)
         For `JointSpatialAngularModel.fit`: the given ones, moved with their samples,
         and 0 for what comes from outside the field of view or from a lost slice.
@@ -213,7 +217,7 @@ def correct_and_explain(
     for message in failures(alignment):
         warn(message)
     result = _record(alignment, *moved, gtab, np.asarray(affine))
-    return result, limits(alignment, gtab), head.spread(alignment.poses)
+    return result, limits(alignment, gtab), head.spread(alignment.transforms)
 
 
 def _is_usable(scan: NDArray, weights: NDArray | None, volume: int) -> bool:
@@ -245,13 +249,13 @@ def _resample_all(
     alignment: Alignment, is_complex: bool, advance: Callable[[float], object]
 ) -> tuple[NDArray, NDArray]:
     """Return the data and the weights in the frame of the first b0."""
-    volumes, count = alignment.volumes, len(alignment.poses)
+    volumes, count = alignment.volumes, len(alignment.transforms)
     data = np.empty(volumes.images.shape, "c8" if is_complex else "f4", order="F")
     weights = np.empty(data.shape, np.float32, order="F")
     fillers = {
-        volume: (mean, pose)
+        volume: (mean, transform)
         for group, mean in zip(alignment.groups, alignment.means, strict=True)
-        for volume, pose in zip(group.volumes, group.poses, strict=True)
+        for volume, transform in zip(group.volumes, group.transforms, strict=True)
     }
 
     def move(volume: int) -> None:
@@ -261,11 +265,11 @@ def _resample_all(
         if trust is not None and not trust.all():  # a gap would ring around it
             filler: NDArray = np.zeros(())
             if volume in fillers:
-                mean, pose = fillers[volume]
-                filler = mean.as_seen(pose)
+                mean, transform = fillers[volume]
+                filler = mean.as_seen(transform)
             image = np.where(trust, image, filler)
         image, weights[..., volume] = resample(
-            image, trust, alignment.poses[volume], volumes.head
+            image, trust, alignment.transforms[volume], volumes.head
         )
         data[..., volume] = np.maximum(image, np.float32(lowest))
         advance(1 / count)
@@ -285,7 +289,7 @@ def _record(
     to_world = affine @ alignment.volumes.head.to_voxels
     axes = np.eye(4)
     axes[:3, :3] = voxel_to_world(affine)
-    bvecs = turn_back(np.nan_to_num(gtab.bvecs), alignment.rigid)
+    bvecs = rotate_back(np.nan_to_num(gtab.bvecs), alignment.rigid)
     bvecs[gtab.b0s_mask] = gtab.bvecs[gtab.b0s_mask]
     return MotionCorrection(
         data=data,
@@ -298,8 +302,8 @@ def _record(
             atol=1,  # their lengths are the caller's
         ),
         weights=weights,
-        transforms=to_world @ alignment.poses @ np.linalg.inv(to_world),
-        motion=rigid_numbers(axes @ alignment.rigid @ axes.T),
+        transforms=to_world @ alignment.transforms @ np.linalg.inv(to_world),
+        motion=rigid_parameters(axes @ alignment.rigid @ axes.T),
         outliers=alignment.outliers,
         slice_axis=alignment.volumes.slice_axis,
         phase_axis=alignment.phase_axis,

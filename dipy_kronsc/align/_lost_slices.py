@@ -4,11 +4,11 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
-from dipy_kronsc._damage.outliers import search_slices
-from dipy_kronsc._registration.group import Group
-from dipy_kronsc._registration.spline import Spline
-from dipy_kronsc._samples.samples import Samples
+from dipy_kronsc._estimate.damage.outliers import search_slices
+from dipy_kronsc._estimate.samples.samples import Samples
 from dipy_kronsc._utils.parallel import map_items
+from dipy_kronsc.align._registration.group import Group
+from dipy_kronsc.align._registration.spline import Spline
 from dipy_kronsc.align._resampling import MeanImage
 from dipy_kronsc.align._volumes import Volumes
 
@@ -35,14 +35,14 @@ def find_lost_slices(
         def steady(
             pair: tuple, spline: Spline = spline, still: NDArray = still
         ) -> None:
-            volume, pose = pair
-            moved = spline.at(head.seen_at(np.linalg.inv(pose), points))
+            volume, transform = pair
+            moved = spline.at(head.seen_at(np.linalg.inv(transform), points))
             weights, column = volumes.weights(volume), columns[volume]
             trust[column] = 1 if weights is None else weights[mask]
             values = np.where(trust[column], volumes.images[..., volume][mask], 0)
             signal[column] = np.where(trust[column], values + still - moved, 0)
 
-        map_items(steady, list(zip(group.volumes, group.poses, strict=True)))
+        map_items(steady, list(zip(group.volumes, group.transforms, strict=True)))
     weights = None if trust.min() == 1 else trust.T
     samples = Samples(signal.T, signal.T[:, :0], mask, weights)
     return search_slices(samples, gtab, volumes.slice_axis)

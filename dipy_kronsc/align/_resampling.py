@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from dipy_kronsc._registration.blurred import Blurred
-from dipy_kronsc._registration.group import Group
-from dipy_kronsc._registration.head import Head
-from dipy_kronsc._registration.poses import apply
-from dipy_kronsc._registration.spline import Spline
 from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc.align._registration.blurred import Blurred
+from dipy_kronsc.align._registration.group import Group
+from dipy_kronsc.align._registration.head import Head
+from dipy_kronsc.align._registration.spline import Spline
+from dipy_kronsc.align._registration.transforms import apply
 from dipy_kronsc.align._volumes import Volumes
 
 _MOST_MADE_UP = 0.15  # the share of a resampled value that may come from a gap
@@ -31,45 +31,49 @@ class MeanImage(NamedTuple):
         known = None if self.known.all() else self.known
         return Blurred(self.image, known, self.head, blur)
 
-    def as_seen(self, pose: NDArray) -> NDArray[np.float32]:
-        """Return what a volume with `pose` would have seen of it, (X, Y, Z)."""
-        places = _places(self.head, np.linalg.inv(pose))
+    def as_seen(self, transform: NDArray) -> NDArray[np.float32]:
+        """Return what a volume with `transform` would have seen of it, (X, Y, Z)."""
+        places = _places(self.head, np.linalg.inv(transform))
         return _on_grid(Spline(self.image).at(places), self.head)
 
 
 def mean_image(volumes: Volumes, group: Group) -> MeanImage:
     """Average the aligned volumes of `group`, each where it is known."""
-    poses, shape = group.poses, volumes.head.mask.shape
+    transforms, shape = group.transforms, volumes.head.mask.shape
 
     def add(block: slice) -> NDArray:
         sums = np.zeros((3, *shape[::-1]), np.float32).transpose(0, 3, 2, 1)
-        for volume, pose in zip(group.volumes[block], poses[block], strict=True):
+        for volume, transform in zip(
+            group.volumes[block], transforms[block], strict=True
+        ):
             image, known = volumes.images[..., volume], volumes.known(volume)
             if known is not None:
                 image = np.where(known, image, 0)
-            image, weights = resample(image, known, pose, volumes.head)
+            image, weights = resample(image, known, transform, volumes.head)
             sums[0] += weights * image
             sums[1] += weights
             sums[2] += image
         return sums
 
-    total, count, plain = reduce(np.add, map_blocks(add, len(poses), _SUMMED_AT_ONCE))
-    image = np.divide(total, count, out=plain / len(poses), where=count > 0)
+    total, count, plain = reduce(
+        np.add, map_blocks(add, len(transforms), _SUMMED_AT_ONCE)
+    )
+    image = np.divide(total, count, out=plain / len(transforms), where=count > 0)
     return MeanImage(image, count > 0, volumes.head)
 
 
 def resample(
-    image: NDArray, weights: NDArray | None, pose: NDArray, head: Head
+    image: NDArray, weights: NDArray | None, transform: NDArray, head: Head
 ) -> tuple[NDArray, NDArray]:
-    """Return `image` and its `weights`, (X, Y, Z), in the frame that `pose` starts in.
+    """Return `image` and its `weights`, (X, Y, Z), in the frame of the head.
 
     What lay outside the field of view takes the value at its edge, and weight 0.
     """
-    if np.array_equal(pose, np.eye(4)):
+    if np.array_equal(transform, np.eye(4)):
         return image, np.ones_like(image, np.float32) if weights is None else weights
-    places = _places(head, pose)
+    places = _places(head, transform)
     values = Spline(image).at(places)
-    values *= np.float32(np.linalg.det(pose))  # a stretch spreads the same signal
+    values *= np.float32(np.linalg.det(transform))  # a stretch spreads the same signal
     ends = (head.shape - 0.5).astype(np.float32)[:, None]
     moved = ((places >= -0.5) & (places <= ends)).all(axis=0).astype(np.float32)
     if weights is not None:
@@ -81,9 +85,9 @@ def resample(
     return _on_grid(values, head), _on_grid(moved.clip(max=1), head)
 
 
-def _places(head: Head, pose: NDArray) -> NDArray[np.float32]:
-    """Return where `pose` takes each voxel of the grid, (3, X * Y * Z)."""
-    return apply(head.in_voxels(pose), _grid_points(head.mask.shape))
+def _places(head: Head, transform: NDArray) -> NDArray[np.float32]:
+    """Return where `transform` takes each voxel of the grid, (3, X * Y * Z)."""
+    return apply(head.in_voxels(transform), _grid_points(head.mask.shape))
 
 
 @lru_cache(maxsize=1)

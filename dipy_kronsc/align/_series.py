@@ -1,4 +1,4 @@
-"""The poses of a whole scan: each contrast among itself, then all in one frame."""
+"""The transforms of a whole scan: each contrast among itself, then all in one frame."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,13 +7,13 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
-from dipy_kronsc._qspace.shells import unit_directions
-from dipy_kronsc._registration.group import COARSE, FINE, Group, Stack
-from dipy_kronsc._registration.linking import link
-from dipy_kronsc._registration.poses import pose_matrices
 from dipy_kronsc.align._lost_slices import find_lost_slices
+from dipy_kronsc.align._registration.group import COARSE, FINE, Group, Stack
+from dipy_kronsc.align._registration.linking import link
+from dipy_kronsc.align._registration.transforms import to_matrices
 from dipy_kronsc.align._resampling import MeanImage, mean_image
 from dipy_kronsc.align._volumes import Volumes
+from dipy_kronsc.angular._shells import unit_directions
 
 # With fewer, a tensor explains all the differences between a shell's volumes.
 FEWEST_FOR_EDDY = 8
@@ -27,7 +27,7 @@ class Alignment:
 
     Attributes
     ----------
-    poses, rigid : ndarray, shape (N, 4, 4)
+    transforms, rigid : ndarray, shape (N, 4, 4)
         With and without the eddy currents.
     groups, means : list
         The b0s and the shells, by rising b-value, and the mean image of each.
@@ -36,7 +36,7 @@ class Alignment:
         With the outliers among their gaps.
     """
 
-    poses: NDArray
+    transforms: NDArray
     rigid: NDArray
     groups: list[Group]
     means: list[MeanImage]
@@ -92,11 +92,11 @@ def align_series(
                     )
             groups[index], means[index] = group, mean_image(volumes, group)
     advance(0.25)
-    poses, rigid = _in_one_frame(groups, means, phase_axis, count)
+    transforms, rigid = _in_one_frame(groups, means, phase_axis, count)
     advance(0.15)
-    if not is_given and volumes.head.distance(poses - rigid).max() < _LEAST_EDDY:
+    if not is_given and volumes.head.distance(transforms - rigid).max() < _LEAST_EDDY:
         phase_axis = None
-    return Alignment(poses, rigid, groups, means, phase_axis, outliers, volumes)
+    return Alignment(transforms, rigid, groups, means, phase_axis, outliers, volumes)
 
 
 def _align_group(volumes: Volumes, group: Group, phase_axis: int | None) -> Group:
@@ -121,20 +121,20 @@ def _align_group(volumes: Volumes, group: Group, phase_axis: int | None) -> Grou
 def _in_one_frame(
     groups: list[Group], means: list[MeanImage], phase_axis: int | None, count: int
 ) -> tuple[NDArray, NDArray]:
-    """Link each group to the one below it; return the poses, and their rigid part."""
+    """Link each group to the one below; return the transforms and their rigid part."""
     both = np.tile(np.eye(4), (2, count, 1, 1))
     # From the first b0 to the frame of the present group, with and without eddies.
-    frames = np.linalg.inv(groups[0].poses[[0, 0]])
+    frames = np.linalg.inv(groups[0].transforms[[0, 0]])
     lower = None
     for group, mean in zip(groups, means, strict=True):
         if group.is_noise and lower is not None:
             continue
         if lower is not None:
             images = lower[1].blurred, mean.blurred
-            numbers = link(lower[0], group, images, mean.head, phase_axis)
-            back = np.r_[pose_matrices(numbers, phase_axis), pose_matrices(numbers)]
+            parameters = link(lower[0], group, images, mean.head, phase_axis)
+            back = np.r_[to_matrices(parameters, phase_axis), to_matrices(parameters)]
             frames = np.linalg.inv(back) @ frames
-        own = np.array([group.poses, pose_matrices(group.numbers)])
+        own = np.array([group.transforms, to_matrices(group.parameters)])
         both[:, group.volumes], lower = own @ frames[:, None], (group, mean)
     both[:, groups[0].volumes[0]] = np.eye(4)  # exactly, so that it is not resampled
     return both[0], both[1]

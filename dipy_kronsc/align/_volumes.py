@@ -7,12 +7,12 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
-from dipy_kronsc._damage.missing import outside_the_view
-from dipy_kronsc._damage.true_zeros import TrueZeros
-from dipy_kronsc._registration.blurred import Blurred
-from dipy_kronsc._registration.head import Head
-from dipy_kronsc._samples.gather import copy_masked
+from dipy_kronsc._estimate.damage.missing import outside_the_view
+from dipy_kronsc._estimate.damage.true_zeros import TrueZeros
+from dipy_kronsc._estimate.samples.gather import copy_masked
 from dipy_kronsc._utils.parallel import map_items
+from dipy_kronsc.align._registration.blurred import Blurred
+from dipy_kronsc.align._registration.head import Head
 
 _LEAST_WEIGHT = 0.5  # of a volume's best; a sample below it has no say in the alignment
 
@@ -41,10 +41,10 @@ class Volumes:
 
     def without_empty_samples(self, gtab: GradientTable) -> "Volumes":
         """Return these volumes with gaps for NaN, infinity and sheets of zeros."""
-        mask, numbers = self.head.mask, range(self.images.shape[-1])
-        finite = map_items(lambda v: np.isfinite(self.images[..., v]).all(), numbers)
-        gaps = {v: ~np.isfinite(self.images[..., v]) for v in numbers if not finite[v]}
-        samples = copy_masked(self.images, mask, [np.array(numbers)])[0]
+        mask, indices = self.head.mask, range(self.images.shape[-1])
+        finite = map_items(lambda v: np.isfinite(self.images[..., v]).all(), indices)
+        gaps = {v: ~np.isfinite(self.images[..., v]) for v in indices if not finite[v]}
+        samples = copy_masked(self.images, mask, [np.array(indices)])[0]
         samples[~samples.any(axis=1)] = 1  # the mask is too wide there, no more
         b0s, columns = gtab.b0s_mask, np.cumsum(~gtab.b0s_mask) - 1
 

@@ -10,16 +10,21 @@ from dipy.core.gradients import GradientTable
 from dipy.core.sphere import Sphere
 from numpy.typing import NDArray
 
-from dipy_kronsc._qspace.shells import (
+from dipy_kronsc._utils.checks import finite_matrix
+from dipy_kronsc._utils.saving import Arrays, Savable
+from dipy_kronsc.angular._shells import (
     check_weighted,
     describe_shells,
     find_shells,
     on_shell,
     weighted_bvals,
 )
-from dipy_kronsc._qspace.sphere import funk_radon_factors, sh_basis, shell_table, spiral
-from dipy_kronsc._utils.checks import finite_matrix
-from dipy_kronsc._utils.saving import Arrays, Savable
+from dipy_kronsc.angular._sphere import (
+    funk_radon_factors,
+    sh_basis,
+    shell_table,
+    spiral,
+)
 
 _PROJECTION_POINTS = 1500
 _SAMPLED_ODF_ORDER = 20

@@ -9,17 +9,17 @@ from numpy.polynomial.legendre import leggauss, legvander
 from numpy.typing import NDArray
 from scipy.special import erf
 
-from dipy_kronsc._qspace.shells import (
+from dipy_kronsc._utils.checks import check_count, check_positive
+from dipy_kronsc._utils.saving import Arrays, saved_as
+from dipy_kronsc.angular._base import AngularDictionary
+from dipy_kronsc.angular._ridgelets import zonal_sh
+from dipy_kronsc.angular._shells import (
     check_weighted,
     find_shells,
     weighted_bvals,
     weighted_directions,
 )
-from dipy_kronsc._qspace.sphere import spread_directions
-from dipy_kronsc._utils.checks import check_count, check_positive
-from dipy_kronsc._utils.saving import Arrays, saved_as
-from dipy_kronsc.angular._base import AngularDictionary
-from dipy_kronsc.angular._ridgelets import zonal_sh
+from dipy_kronsc.angular._sphere import spread_directions
 
 # In mm^2/s. The second anisotropy is sharper than tissue, so that mixtures of the
 # two span the responses in between.

@@ -6,11 +6,11 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
-from dipy_kronsc._qspace.shells import weighted_directions
-from dipy_kronsc._qspace.sphere import sh_basis, sh_degrees
 from dipy_kronsc._utils.checks import check_sh_order
 from dipy_kronsc._utils.saving import Arrays, saved_as
 from dipy_kronsc.angular._base import AngularDictionary
+from dipy_kronsc.angular._shells import weighted_directions
+from dipy_kronsc.angular._sphere import sh_basis, sh_degrees
 
 
 @saved_as("sh")

@@ -8,11 +8,11 @@ from numpy.polynomial.legendre import legval
 from numpy.typing import NDArray
 from scipy.special import eval_legendre
 
-from dipy_kronsc._qspace.shells import weighted_directions
-from dipy_kronsc._qspace.sphere import sh_basis, sh_degrees, spread_directions
 from dipy_kronsc._utils.checks import check_count, check_positive
 from dipy_kronsc._utils.saving import saved_as
 from dipy_kronsc.angular._base import AngularDictionary
+from dipy_kronsc.angular._shells import weighted_directions
+from dipy_kronsc.angular._sphere import sh_basis, sh_degrees, spread_directions
 
 _MAX_DEGREE = 200
 

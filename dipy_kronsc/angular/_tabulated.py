@@ -6,10 +6,10 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
-from dipy_kronsc._qspace.shells import weighted_bvals, weighted_directions
-from dipy_kronsc._qspace.sphere import sh_basis, sh_degrees
 from dipy_kronsc._utils.saving import saved_as
 from dipy_kronsc.angular._base import AngularDictionary, odf_sh, signal_sh
+from dipy_kronsc.angular._shells import weighted_bvals, weighted_directions
+from dipy_kronsc.angular._sphere import sh_basis, sh_degrees
 
 _ORDER = 20
 

@@ -8,9 +8,9 @@ import numpy as np
 from dipy.reconst.shm import convert_sh_descoteaux_tournier
 from numpy.typing import ArrayLike, NDArray
 
-from dipy_kronsc._qspace.sphere import sh_basis, sh_order_of, spiral
 from dipy_kronsc._utils.atomic import PathLike, staged
 from dipy_kronsc._utils.checks import real_array
+from dipy_kronsc.angular._sphere import sh_basis, sh_order_of, spiral
 from dipy_kronsc.io._frames import voxel_to_world
 from dipy_kronsc.io._images import write_image
 from dipy_kronsc.io._tables.text import write_json

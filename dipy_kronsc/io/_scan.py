@@ -11,16 +11,16 @@ from dipy.core.gradients import GradientTable, gradient_table
 from nibabel.affines import voxel_sizes
 from numpy.typing import NDArray
 
-from dipy_kronsc._qspace.shells import (
+from dipy_kronsc._utils.annex import require_fetched
+from dipy_kronsc._utils.atomic import PathLike
+from dipy_kronsc._utils.checks import boolean_mask, check_positive
+from dipy_kronsc._utils.warn import warn
+from dipy_kronsc.angular._shells import (
     check_reference,
     describe_shells,
     on_shell,
     weighted_bvals,
 )
-from dipy_kronsc._utils.annex import require_fetched
-from dipy_kronsc._utils.atomic import PathLike
-from dipy_kronsc._utils.checks import boolean_mask, check_positive
-from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.io._bids.sidecar import axis_of, fields_of
 from dipy_kronsc.io._grids import fsl_affine, has_transform
 from dipy_kronsc.io._images import ImageFile, read_beside, read_map

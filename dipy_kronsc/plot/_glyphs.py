@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 from numpy.typing import ArrayLike, NDArray
 
-from dipy_kronsc._kernels.compiler import kernel
-from dipy_kronsc._qspace.sphere import sh_basis, sh_order_of, spiral
 from dipy_kronsc._utils.checks import check_choice, real_array
+from dipy_kronsc._utils.kernels.compiler import kernel
 from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc.angular._sphere import sh_basis, sh_order_of, spiral
 
 _PLANES = {"xy": [0, 1, 2], "xz": [0, 2, 1], "yz": [1, 2, 0]}
 _IMAGE_PIXELS, _SMALLEST_TILE, _LARGEST_TILE = 1600, 14, 64

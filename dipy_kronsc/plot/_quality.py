@@ -11,9 +11,9 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter
 
-from dipy_kronsc._noise.level import b0_snr
-from dipy_kronsc._qspace.shells import tensor_volumes
+from dipy_kronsc._estimate.noise.level import b0_snr
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
+from dipy_kronsc.angular._shells import tensor_volumes
 from dipy_kronsc.io._frames import voxel_to_world
 from dipy_kronsc.plot._glyphs import plot_odfs, show_slice
 

@@ -9,8 +9,8 @@ from curvelets.numpy import UDCT
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft, sparse
 
-from dipy_kronsc._kernels.compiler import KernelError, tuned_kernel
 from dipy_kronsc._utils.checks import boolean_mask, check_count
+from dipy_kronsc._utils.kernels.compiler import KernelError, tuned_kernel
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.saving import Arrays, saved_as
 from dipy_kronsc.spatial._base import (

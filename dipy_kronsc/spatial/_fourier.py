@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._kernels.arrays import aligned
-from dipy_kronsc._kernels.compiler import subroutine, tuned_kernel
-from dipy_kronsc._kernels.lanes import load, store, zeros
+from dipy_kronsc._utils.kernels.arrays import aligned
+from dipy_kronsc._utils.kernels.compiler import subroutine, tuned_kernel
+from dipy_kronsc._utils.kernels.lanes import load, store, zeros
 
 CHANNELS = 16
 POINT = 2 * CHANNELS

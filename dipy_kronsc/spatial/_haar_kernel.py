@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dipy_kronsc._kernels.arrays import padded
-from dipy_kronsc._kernels.compiler import KernelError, subroutine, tuned_kernel
-from dipy_kronsc._kernels.lanes import PADDING, load, store, zeros
+from dipy_kronsc._utils.kernels.arrays import padded
+from dipy_kronsc._utils.kernels.compiler import KernelError, subroutine, tuned_kernel
+from dipy_kronsc._utils.kernels.lanes import PADDING, load, store, zeros
 from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc.spatial._cells import Level, Plan
 from dipy_kronsc.spatial._haar_plain import plain_merge, plain_split

@@ -15,9 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dipy_kronsc._kernels.arrays import aligned
-from dipy_kronsc._kernels.compiler import tuned_kernel
-from dipy_kronsc._kernels.lanes import load, store, total, zeros
+from dipy_kronsc._utils.kernels.arrays import aligned
+from dipy_kronsc._utils.kernels.compiler import tuned_kernel
+from dipy_kronsc._utils.kernels.lanes import load, store, total, zeros
 from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc.spatial._fourier import CHANNELS, POINT, fourier
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import JointSpatialAngularModel
 from dipy_kronsc.align import correct_motion
-from dipy_kronsc.align._glance import glance
+from dipy_kronsc.align._motion_check import estimate_spread
 
 GTAB = table((1000, 14))
 MOVES = {4: pose((3, -2, 1), (0, 0, 5)), 9: pose((0, 1, -4), (-4, 2, 0))}
@@ -202,5 +202,7 @@ def test_bad_input_is_named(head, changes, message):
 
 def test_a_glance_measures_plain_motion():
     still, moved = scan(GTAB), scan(GTAB, {4: pose((3, 0, 0))})
-    assert glance(still.data, GTAB, still.mask, SIDES) < 0.3
-    assert glance(moved.data, GTAB, moved.mask, SIDES) == pytest.approx(3, abs=0.4)
+    assert estimate_spread(still.data, GTAB, still.mask, SIDES) < 0.3
+    assert estimate_spread(moved.data, GTAB, moved.mask, SIDES) == pytest.approx(
+        3, abs=0.4
+    )

@@ -9,11 +9,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import fft
 
 from dipy_kronsc import sparse_code
-from dipy_kronsc._columns.solver import ColumnSolver
-from dipy_kronsc._solvers.fista import fista, refit
-from dipy_kronsc._solvers.problem import Problem
-from dipy_kronsc._solvers.record import Monitor
-from dipy_kronsc._solvers.sampling import Weighting
+from dipy_kronsc._sparse.columns.solver import ColumnSolver
+from dipy_kronsc._sparse.fista import fista, refit
+from dipy_kronsc._sparse.problem import Problem
+from dipy_kronsc._sparse.record import Monitor
+from dipy_kronsc._sparse.sampling import Weighting
 from dipy_kronsc.angular import Ridgelets
 from dipy_kronsc.spatial import Curvelet
 from dipy_kronsc.spatial._curvelet import tuned_transform

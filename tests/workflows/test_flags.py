@@ -21,8 +21,8 @@ from scipy.spatial.transform import Rotation
 
 from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc import __version__, load_fit
+from dipy_kronsc._maps.tensor import tensor_fa
 from dipy_kronsc._utils.parallel import thread_count
-from dipy_kronsc._volume.tensor import tensor_fa
 from dipy_kronsc.io import save_mrtrix_sh
 from dipy_kronsc.phantom import make_phantom
 from dipy_kronsc.workflows import DenoiseKronscFlow, ReconstKronscFlow, _cli

@@ -6,9 +6,9 @@ import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 from numpy.typing import ArrayLike, NDArray
 
-from dipy_kronsc._qspace.shells import check_weighted
 from dipy_kronsc._utils.atomic import PathLike
 from dipy_kronsc._utils.checks import check_positive
+from dipy_kronsc.angular._shells import check_weighted
 from dipy_kronsc.io._frames import swap_fsl_axes, voxel_to_world
 from dipy_kronsc.io._tables.camino import camino_scheme
 from dipy_kronsc.io._tables.columns import in_named_order

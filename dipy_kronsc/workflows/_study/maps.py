@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from dipy_kronsc._coding.settings import plain_options
+from dipy_kronsc._estimate.coding.settings import plain_options
+from dipy_kronsc._maps.tissue.estimation import NoWhiteMatterError
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
-from dipy_kronsc._tissue.estimation import NoWhiteMatterError
 from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.io import Scan
 from dipy_kronsc.io._tables.text import write_json

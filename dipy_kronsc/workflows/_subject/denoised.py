@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._fitting.denoised_b0s import denoised_b0s
+from dipy_kronsc._estimate.denoised_b0s import denoised_b0s
 from dipy_kronsc._reconst.model import JointSpatialAngularModel
 from dipy_kronsc.angular._base import check_covers
 from dipy_kronsc.io import Scan

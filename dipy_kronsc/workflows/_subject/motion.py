@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.align._correction import correct_and_explain, framewise_displacement
-from dipy_kronsc.align._glance import glance
+from dipy_kronsc.align._motion_check import estimate_spread
 from dipy_kronsc.io import Scan
 from dipy_kronsc.io._frames import voxel_size_of
 
@@ -106,7 +106,9 @@ def without_emptied_voxels(scan: Scan) -> Scan:
 
 def uncorrected(scan: Scan) -> Motion:
     """Return what a glance shows, and warn if that is plain motion."""
-    spread = glance(scan.data, scan.gtab, scan.mask, voxel_size_of(scan.affine))
+    spread = estimate_spread(
+        scan.data, scan.gtab, scan.mask, voxel_size_of(scan.affine)
+    )
     if spread is not None and spread > _PLAIN_MOTION * _side(scan):
         warn(
             f"Some volumes lie about {spread:.2g} mm apart, from motion or eddy "

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from dipy.data import SPHERE_FILES, default_sphere, get_sphere
 
+from dipy_kronsc._maps.odf import check_odf
+from dipy_kronsc._maps.peaks import check_peak_options
+from dipy_kronsc._maps.tensor import tensor_fa
+from dipy_kronsc._maps.tissue.density import require_density_memory
+from dipy_kronsc._maps.tissue.responses import check_responses
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
 from dipy_kronsc._reconst.model import JointSpatialAngularModel
-from dipy_kronsc._tissue.density import require_density_memory
-from dipy_kronsc._tissue.responses import check_responses
 from dipy_kronsc._utils.checks import check_choice
 from dipy_kronsc._utils.warn import warn
-from dipy_kronsc._volume.odf import check_odf
-from dipy_kronsc._volume.peaks import check_peak_options
-from dipy_kronsc._volume.tensor import tensor_fa
 from dipy_kronsc.io import Scan
 from dipy_kronsc.io._images import write_image
 from dipy_kronsc.io._mrtrix import describe_mrtrix_sh, to_mrtrix

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc import __version__
-from dipy_kronsc._coding.settings import plain_options
-from dipy_kronsc._noise.level import b0_snr
+from dipy_kronsc._estimate.coding.settings import plain_options
+from dipy_kronsc._estimate.noise.level import b0_snr
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
 from dipy_kronsc._reconst.model import JointSpatialAngularModel
 from dipy_kronsc._utils.atomic import staged

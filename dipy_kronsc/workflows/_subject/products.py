@@ -12,10 +12,10 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._coding.settings import OPTION_NAMES, Settings
+from dipy_kronsc._estimate.coding.settings import OPTION_NAMES, Settings
+from dipy_kronsc._estimate.samples.phase import remove_phase
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
 from dipy_kronsc._reconst.model import JointSpatialAngularModel
-from dipy_kronsc._samples.phase import remove_phase
 from dipy_kronsc._utils.checks import check_choice, check_count
 from dipy_kronsc.io import Scan
 from dipy_kronsc.io._images import write_like

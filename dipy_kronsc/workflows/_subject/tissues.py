@@ -10,8 +10,8 @@ import numpy as np
 from nibabel.filebasedimages import ImageFileError
 from numpy.typing import NDArray
 
+from dipy_kronsc._maps.tissue.responses import Y00
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
-from dipy_kronsc._tissue.responses import Y00
 from dipy_kronsc.io._images import write_image
 from dipy_kronsc.io._responses import write_response
 from dipy_kronsc.workflows._subject.products import Paths

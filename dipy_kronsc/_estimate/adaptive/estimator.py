@@ -1,0 +1,36 @@
+"""The default fit: its stages in order. docs/method.md gives their formulas.
+
+The noise has been measured already, and is part of the coder. No stage changes what it
+is given.
+"""
+
+from dataclasses import replace
+
+from numpy.typing import NDArray
+
+from dipy_kronsc._estimate.adaptive.filtering import filter_signal
+from dipy_kronsc._estimate.adaptive.interpolation import interpolate
+from dipy_kronsc._estimate.adaptive.pilot import fit_pilot
+from dipy_kronsc._estimate.adaptive.recoding import recode
+from dipy_kronsc._estimate.coding.coder import Coder, Solution
+from dipy_kronsc._estimate.samples.signal import Signal
+
+
+def two_passes(guide: Coder, coder: Coder, signal: Signal, S0: NDArray) -> Solution:
+    """Wiener-filter `signal` with a first fit by `guide`, and code the result."""
+    pilot = fit_pilot(guide, signal)
+    first = pilot.solution
+    filtered = filter_signal(coder, signal, pilot)
+    del pilot  # each of these records is as large as the scan
+    target = interpolate(coder, filtered, S0)
+    measured = filtered.measured
+    del filtered
+    second = recode(coder, target, guide)
+    return replace(
+        second,
+        first_lam=first.lam,
+        history=first.history,
+        interpolation=target.interpolation,
+        measured=measured,
+        unconverged=first.unconverged + second.unconverged,
+    )

@@ -1,0 +1,49 @@
+"""The recoding stage: the sparse code of the target, which is what the fit keeps."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dipy_kronsc._estimate._tuning import TUNING
+from dipy_kronsc._estimate.adaptive.interpolation import Target
+from dipy_kronsc._estimate.coding.coder import Coder, Refit, Solution
+from dipy_kronsc.angular._shells import find_shells, weighted_bvals
+
+# The search for lam. The count of atoms falls about as lam to the power of -2/3, and
+# each step aims at least this far below the last count, so that the search ends.
+_GROWTH_POWER, _LEAST_STEP = 1.5, 1.03
+
+
+def recode(coder: Coder, target: Target, guide: Coder | None = None) -> Solution:
+    """Solve the lasso of `target` at a small lam, and refit it.
+
+    One transform tells the atoms that a lam leaves only in an orthonormal basis. So lam
+    is chosen on that of `guide`, and is scaled to the atoms of `coder`.
+    """
+    guide, coder = (
+        replace(each, atoms=target.atoms) for each in (guide or coder, coder)
+    )
+    lam = _final_lam(guide, target.signal.images)
+    lam *= coder.noise.on_atoms / guide.noise.on_atoms
+    refit = Refit(target.refit_signal, lam, target.refit_noise)
+    return coder.code(target.signal, lam, refit, is_rough=True)
+
+
+def _final_lam(coder: Coder, images: NDArray) -> float:
+    """Return a small lam, raised where the code of `images` would not stay sparse."""
+    spatial, *shifted = coder.spatial
+    threshold = TUNING.threshold_with_shifts if shifted else TUNING.threshold
+    lam = threshold * coder.noise.on_atoms
+    n_voxels, n_spatial = spatial.shape
+    rows = np.random.default_rng(0).permutation(n_spatial)[: TUNING.sampled_atoms]
+    targets, ratios = spatial.analysis(images)[rows], coder.noise.ratios[0][rows]
+    n_shells = len(find_shells(weighted_bvals(coder.gtab)))
+    allowed = TUNING.most_atoms_per_voxel * n_shells * n_voxels
+    budget = max(allowed, TUNING.always_allowed) * len(rows) / n_spatial
+    code = None
+    while True:
+        code = coder.atoms.columns.lasso(targets, lam * ratios, code).code
+        if code.nnz <= budget:
+            return lam
+        lam *= max(code.nnz / budget, _LEAST_STEP) ** _GROWTH_POWER

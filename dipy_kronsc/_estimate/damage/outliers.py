@@ -1,0 +1,244 @@
+"""Slices that have lost signal.
+
+Each slice's mean in each volume is compared with what the other directions say that
+it should be. The few suspects are then tried voxel by voxel: a true loss dims nearly
+all of them, where anatomy dims some.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from numpy.typing import NDArray
+from scipy import sparse
+
+from dipy_kronsc._estimate.damage.covariance import typical_covariance
+from dipy_kronsc._estimate.damage.missing import typical_levels
+from dipy_kronsc._estimate.samples.samples import Samples
+from dipy_kronsc._estimate.samples.slice_axis import USUAL_AXIS
+from dipy_kronsc._utils.parallel import map_items
+from dipy_kronsc.angular._shells import (
+    shell_members,
+    weighted_bvals,
+    weighted_directions,
+)
+from dipy_kronsc.angular._sphere import sh_basis
+
+# With fewer, a slice's mean is too noisy, or the others cannot predict a volume.
+_FEWEST_VOXELS, _FEWEST_VOLUMES = 12, 8
+# In logarithms: a loss that makes a mean suspect or a voxel dim, and one that counts.
+_SLIGHT_LOSS, _LEAST_LOSS = 0.13, 0.2
+# The least size of a loss, in standard deviations of the sound volumes' misfit.
+_DEVIATIONS_OF_MEANS, _DEVIATIONS = 7.0, 4.0
+# In logarithms: the misfit of even a flawless scan, and what no smooth curve follows.
+_LEAST_SCATTER, _ROUGHNESS = 0.01, 0.15
+_DIMMED_SHARE = 0.65  # of the voxels; anatomy dims about half
+_LEAST_SOUND = 0.67  # of the volumes, or the lost ones would pass for the norm
+_LEAST_KNOWN = 0.7  # of a slice: a mean over less cannot be compared with the others
+_DIMMEST = 0.02  # of the slice's best mean; below it, a mean may be noise about zero
+_LEAST_NEIGHBOUR = 0.7  # of a slice's voxels; planes shrink faster at a mask's edge
+_AS_SHARP = 0.7  # of a b-value; from there up, fibres darken about the same directions
+_FREE = 1e3  # a prior variance that constrains nothing
+_TRIAL_VOXELS, _MOST_LISTED = 600, 12
+
+
+def slice_of_voxels(mask: NDArray[np.bool_], axis: int) -> tuple[NDArray, int]:
+    """Return each voxel's slice along `axis`, (V,), and how many slices there are."""
+    grid = mask.reshape(*mask.shape[:2], -1)
+    return np.flatnonzero(grid) // math.prod(grid.shape[axis + 1 :]) % grid.shape[
+        axis
+    ], grid.shape[axis]
+
+
+def search_slices(
+    samples: Samples, gtab: GradientTable, axis: int | None
+) -> tuple[NDArray[np.bool_], int]:
+    """Return the outliers and their axis, which is found if it is not given.
+
+    It is the third, unless that shows no loss and another shows one of single slices.
+    """
+    usual = USUAL_AXIS if axis is None else axis
+    outliers = find_outliers(samples, gtab, usual)
+    if axis is None and not outliers.any() and min((*samples.mask.shape, 1)[:3]) > 1:
+        others = map_items(partial(find_outliers, samples, gtab), (0, 1))
+        lone = [_count_lone(o, samples.mask, axis) for axis, o in enumerate(others)]
+        if max(lone):
+            return others[np.argmax(lone)], int(np.argmax(lone))
+    return outliers, usual
+
+
+def find_outliers(
+    samples: Samples, gtab: GradientTable, axis: int = USUAL_AXIS
+) -> NDArray[np.bool_]:
+    """Return which slices have lost signal, (slices, volumes); no b0 is among them."""
+    slices, n_slices = slice_of_voxels(samples.mask, axis)
+    logs = _slice_logarithms(samples, slices, n_slices)
+    outliers = np.zeros((len(logs), len(gtab.bvals)), bool)
+    tested = np.flatnonzero(np.isfinite(logs).sum(axis=1) >= _FEWEST_VOLUMES)
+    if len(tested):
+        logs = logs[tested]
+        losses, scatter = _against_directions(logs, gtab)
+        lost = losses > np.maximum(_DEVIATIONS_OF_MEANS * scatter, _LEAST_LOSS)
+        for index in np.flatnonzero(lost.any(axis=1)):
+            rows = np.flatnonzero(slices == tested[index])
+            rows = rows[:: 1 + len(rows) // _TRIAL_VOXELS]
+            sound = np.isfinite(logs[index]) & ~lost[index]
+            known = np.isfinite(logs[index])
+            lost[index] &= _dims_most_voxels(samples.signal[rows], sound, gtab)
+            lost[index] &= _defies_tensors(
+                samples.signal[rows], known, lost[index], gtab
+            )
+        outliers[np.ix_(tested, ~gtab.b0s_mask)] = lost
+    return outliers
+
+
+def describe_outliers(outliers: NDArray[np.bool_]) -> str:
+    """Return, for instance, "volume 3: slices 4, 6; volume 9: slice 1"."""
+    volumes = np.flatnonzero(outliers.any(axis=0))
+    parts = []
+    for volume in volumes[:_MOST_LISTED]:
+        slices = np.flatnonzero(outliers[:, volume])
+        listed = ", ".join(map(str, slices[:_MOST_LISTED])) + ", ..." * (
+            len(slices) > _MOST_LISTED
+        )
+        parts.append(f"volume {volume}: slice{'s' * (len(slices) > 1)} {listed}")
+    if len(volumes) > _MOST_LISTED:
+        parts.append(f"and {len(volumes) - _MOST_LISTED} more volumes")
+    return "; ".join(parts)
+
+
+def _count_lone(outliers: NDArray[np.bool_], mask: NDArray[np.bool_], axis: int) -> int:
+    """Return how many `outliers` lie between sound slices of about their own size.
+
+    The last plane of a mask has no such neighbours, and dims when the head moves.
+    """
+    slices, n_slices = slice_of_voxels(mask, axis)
+    sizes = np.bincount(slices, minlength=n_slices)[:, None]
+    is_inside = np.minimum(sizes[:-2], sizes[2:]) >= _LEAST_NEIGHBOUR * sizes[1:-1]
+    return int(np.sum(is_inside & outliers[1:-1] & ~outliers[:-2] & ~outliers[2:]))
+
+
+def _slice_logarithms(samples: Samples, slices: NDArray, n_slices: int) -> NDArray:
+    """Return each mean's logarithm, (slices, G), or NaN where too little is known."""
+    entries = np.ones(len(slices), np.float32), slices, np.arange(len(slices) + 1)
+    sums = sparse.csc_array(entries, shape=(n_slices, len(slices)))
+    counts = np.bincount(slices, minlength=n_slices)[:, None]
+    if samples.weights is None:
+        totals, known = sums @ samples.signal, counts
+    else:
+        totals, known = (
+            sums @ (samples.signal * samples.weights),
+            sums @ samples.weights,
+        )
+        known = known / samples.weights.max()
+    means = totals.astype(float) / np.maximum(known, 1e-9)
+    usable = (counts >= _FEWEST_VOXELS) & (
+        known > _LEAST_KNOWN * known.max(axis=1, keepdims=True)
+    )
+    floors = _DIMMEST * means.max(axis=1, keepdims=True)
+    return np.log(np.where(usable & (floors > 0), np.maximum(means, floors), np.nan))
+
+
+def _against_directions(logs: NDArray, gtab: GradientTable) -> tuple[NDArray, NDArray]:
+    """Return each loss against the slice's sound volumes, and the scatter of those."""
+    prior = typical_covariance(gtab) + _FREE + _ROUGHNESS**2 * np.eye(logs.shape[1])
+    bvals = weighted_bvals(gtab) / gtab.bvals.max()
+    prior += _FREE * np.outer(bvals, bvals)  # any level and any decay
+    losses, scatter, inflation = (
+        np.zeros_like(logs),
+        np.empty(len(logs)),
+        np.ones_like(logs),
+    )
+    whole = np.linalg.inv(prior)
+    for index, row in enumerate(logs):
+        known = np.flatnonzero(np.isfinite(row))
+        values, sound = row[known] - row[known].mean(), np.ones(len(known), bool)
+        covariance = prior[np.ix_(known, known)]
+        is_whole = len(known) == len(row)
+        precision = whole.copy() if is_whole else np.linalg.inv(covariance)
+        while True:
+            gradient = precision @ values
+            left_out = -gradient[sound] / precision.diagonal()[sound]
+            worst = np.argmax(left_out * np.sqrt(precision.diagonal()[sound]))
+            if left_out[worst] < _SLIGHT_LOSS or sound.mean() < _LEAST_SOUND:
+                break
+            worst = np.flatnonzero(sound)[worst]
+            sound[worst] = False
+            precision -= np.outer(
+                precision[worst], precision[worst] / precision[worst, worst]
+            )
+        losses[index, known[~sound]] = (covariance @ gradient - values)[~sound]
+        # A volume in a gap between the sound ones is predicted less surely than they.
+        variances = covariance.diagonal() - np.einsum(
+            "ij,ij->i", covariance @ precision, covariance
+        )
+        inflation[index, known] = np.maximum(
+            variances * precision.diagonal()[sound].mean(), 1
+        )
+        scatter[index] = np.sqrt(np.mean(left_out**2))
+    scatter = np.maximum(scatter, max(np.median(scatter), _LEAST_SCATTER))
+    return losses, scatter[:, None] * np.sqrt(inflation)
+
+
+def _dims_most_voxels(
+    signal: NDArray, sound: NDArray[np.bool_], gtab: GradientTable
+) -> NDArray[np.bool_]:
+    """Return which volumes of `signal`, (n, G), lie below what the `sound` predict."""
+    levels = typical_levels(
+        signal, np.broadcast_to(sound, signal.shape), weighted_bvals(gtab)
+    )
+    covariance = typical_covariance(gtab) * np.outer(levels, levels)
+    among_sound = covariance[np.ix_(sound, sound)] + np.diag(
+        (_ROUGHNESS * levels[sound]) ** 2
+    )
+    precision = np.linalg.inv(among_sound)
+    gradient = signal[:, sound] @ precision
+    expected = gradient @ covariance[sound]
+    bright = expected >= np.median(expected, axis=0)
+    dimmed = signal < np.exp(-_SLIGHT_LOSS) * expected
+    # A sharp fibre is predicted badly in every volume, which is no loss.
+    misfits = gradient.mean(axis=0) / precision.diagonal() / levels[sound]
+    least = max(_DEVIATIONS * misfits.std(), _SLIGHT_LOSS)
+    is_beyond = np.median(expected - signal, axis=0) / levels > least
+    return is_beyond & (np.mean(dimmed, axis=0, where=bright) > _DIMMED_SHARE)
+
+
+def _defies_tensors(
+    signal: NDArray,
+    known: NDArray[np.bool_],
+    suspects: NDArray[np.bool_],
+    gtab: GradientTable,
+) -> NDArray[np.bool_]:
+    """Return which `suspects` of `signal`, (n, G), are darker than any fibre explains.
+
+    A slice that lies within one bundle, as at the edge of a mask, is dark in all the
+    directions near its axis. That is sharp in the signal, but smooth in its logarithm.
+    """
+    bvals, harmonics = weighted_bvals(gtab), sh_basis(weighted_directions(gtab), 2)
+    floor = _DIMMEST * signal.max(axis=1, keepdims=True).clip(1e-30)
+    logs, result = np.log(np.maximum(signal, floor)), suspects.copy()
+    for members in shell_members(bvals) & known:
+        sound, tried = members & ~suspects, members & suspects
+        if not tried.any():
+            continue
+        if sound.sum() <= harmonics.shape[1]:
+            # No tensor can tell, and lower shells are too blunt to be witnesses.
+            sharp = suspects[known & (bvals >= _AS_SHARP * bvals[tried].min())]
+            result[tried] = (
+                len(sharp) >= _FEWEST_VOLUMES and np.mean(~sharp) >= _LEAST_SOUND
+            )
+            continue
+        # Where no bundle is, a true loss shows in full.
+        spreads = logs[:, sound].std(axis=1)
+        plain = logs[spreads <= np.median(spreads)]
+        prediction = harmonics @ np.linalg.pinv(harmonics[sound])
+        losses = np.median(plain[:, sound] @ prediction.T - plain, axis=0)
+        spare = sound.sum() - harmonics.shape[1]
+        errors = (
+            np.sum(losses[sound] ** 2) / spare * (1 + np.sum(prediction**2, axis=1))
+        )
+        result[tried] = (
+            losses > np.maximum(_DEVIATIONS * np.sqrt(errors), _SLIGHT_LOSS)
+        )[tried]
+    return result

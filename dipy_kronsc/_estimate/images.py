@@ -1,0 +1,81 @@
+"""Preparing a scan that comes as images, sound or damaged."""
+
+from dataclasses import replace
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from numpy.typing import NDArray
+
+from dipy_kronsc._estimate.budget import check_memory
+from dipy_kronsc._estimate.coding.settings import Settings
+from dipy_kronsc._estimate.damage.b0s import mean_b0
+from dipy_kronsc._estimate.damage.missing import fill_samples
+from dipy_kronsc._estimate.damage.only_noise import warn_if_only_noise
+from dipy_kronsc._estimate.damage.repair import leave_out_damage_in_place
+from dipy_kronsc._estimate.noise.noise import given_sigma
+from dipy_kronsc._estimate.noise.rician import has_floor
+from dipy_kronsc._estimate.pipeline import PreparedScan, Task
+from dipy_kronsc._estimate.samples.phase import remove_phase
+from dipy_kronsc._estimate.samples.rows import some_rows
+from dipy_kronsc._estimate.samples.samples import Samples, gather_samples
+from dipy_kronsc._estimate.samples.signal import Signal
+from dipy_kronsc._estimate.samples.slice_axis import axis_by_phase
+from dipy_kronsc._sparse.sampling import Weighting
+from dipy_kronsc._utils.warn import warn
+from dipy_kronsc.angular import AngularDictionary
+from dipy_kronsc.spatial._choice import build_spatial
+
+
+def prepare_images(
+    volume: NDArray,
+    mask: NDArray[np.bool_],
+    weights: NDArray | None,
+    angular: AngularDictionary,
+    settings: Settings,
+    slice_axis: int | None = None,
+) -> PreparedScan:
+    """Prepare `volume`, (..., N), inside `mask`, with `weights` of the same shape."""
+    gtab = angular.gtab
+    check_memory(settings, mask, gtab, weights is not None or settings.repair_outliers)
+    if np.iscomplexobj(volume):
+        slice_axis = axis_by_phase(volume, mask, slice_axis)
+        volume = remove_phase(volume, mask, weights, slice_axis)
+    samples = gather_samples(volume, mask, gtab, weights)
+    spatial = build_spatial(settings.spatial, mask, samples.mask, settings.shifts)
+    sigma = given_sigma(settings.sigma, samples.mask)
+    S0 = mean_b0(samples, gtab)
+    samples, outliers, slice_axis = leave_out_damage_in_place(
+        samples, gtab, settings.repair_outliers, slice_axis
+    )
+    signal = _as_signal(samples, gtab, settings)
+    warn_if_only_noise(signal.images, S0)
+    settings = _floor_settings(signal.images, settings)
+    task = Task(signal, samples.mask, angular, spatial, settings, sigma)
+    return PreparedScan(task, S0, outliers, slice_axis=slice_axis)
+
+
+def _as_signal(samples: Samples, gtab: GradientTable, settings: Settings) -> Signal:
+    """Return the signal of `samples`, with a weighted data term if need be."""
+    weights = samples.weights
+    if weights is None:
+        return Signal(samples.signal)
+    images = fill_samples(samples.signal, weights, samples.mask, gtab)
+    if not settings.algorithm.takes_sampling:  # only sheets of zeros get this far
+        return Signal(images, weights=weights)
+    if settings.two_passes:  # it has no lam to weigh them against, so only ratios count
+        weights = weights / weights.max()
+    sampling = Weighting(weights)
+    measured, share = sampling.forward(samples.signal), float(weights.mean())
+    return Signal(images, sampling, measured, share, weights=weights)
+
+
+def _floor_settings(images: NDArray, settings: Settings) -> Settings:
+    """Return `settings` without the removal of a floor that `images` cannot have."""
+    if not settings.remove_rician_floor or has_floor(images):
+        return settings
+    warn(
+        f"{np.mean(some_rows(images) < 0):.1%} of the samples are negative, so they "
+        "are not magnitudes and have no Rician floor. None is removed. Leave out "
+        "remove_rician_floor."
+    )
+    return replace(settings, remove_rician_floor=False)

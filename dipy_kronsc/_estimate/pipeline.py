@@ -1,0 +1,162 @@
+"""From a prepared scan to a coded volume, whether it came as images or as k-space."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dipy_kronsc._estimate._tuning import TUNING
+from dipy_kronsc._estimate.adaptive.estimator import two_passes
+from dipy_kronsc._estimate.coded import CodedVolume
+from dipy_kronsc._estimate.coding.atoms import choose_atoms
+from dipy_kronsc._estimate.coding.coder import Coder
+from dipy_kronsc._estimate.coding.one_pass import one_pass
+from dipy_kronsc._estimate.coding.progress import show_progress
+from dipy_kronsc._estimate.coding.settings import Settings
+from dipy_kronsc._estimate.noise.noise import measure_noise
+from dipy_kronsc._estimate.residual.giving_back import lost_signal
+from dipy_kronsc._estimate.residual.misfit import mention_floor, warn_of_misfit
+from dipy_kronsc._estimate.samples.coarse_grid import CoarseGrid
+from dipy_kronsc._estimate.samples.remainder import Remainder
+from dipy_kronsc._estimate.samples.residual import CoarseResidual
+from dipy_kronsc._estimate.samples.signal import Signal
+from dipy_kronsc._estimate.samples.slice_axis import USUAL_AXIS
+from dipy_kronsc._sparse.problem import synthesise
+from dipy_kronsc._sparse.record import ConvergenceWarning
+from dipy_kronsc._utils.parallel import map_items
+from dipy_kronsc._utils.warn import warn
+from dipy_kronsc.angular import AngularDictionary
+from dipy_kronsc.spatial import SpatialDictionary
+from dipy_kronsc.spatial._choice import build_spatial
+
+
+@dataclass(frozen=True)
+class Task:
+    """A signal, and what it is to be coded with.
+
+    Attributes
+    ----------
+    signal : Signal
+        Of the V voxels in `mask`.
+    spatial : list of SpatialDictionary
+        Psi of each shift.
+    sigma : float, ndarray of shape (V,), or None
+        The noise level of the measurements, if the user gave it.
+    noise_scale : float
+        The noise in the measurements over that in the images of `signal`.
+    """
+
+    signal: Signal
+    mask: NDArray[np.bool_]
+    angular: AngularDictionary
+    spatial: list[SpatialDictionary]
+    settings: Settings
+    sigma: float | NDArray | None = None
+    noise_scale: float = 1.0
+
+
+@dataclass(frozen=True)
+class PreparedScan:
+    """A task, and what else the fit keeps of its scan.
+
+    Attributes
+    ----------
+    S0 : ndarray, shape (V,)
+    outliers : ndarray of bool, shape (slices, volumes)
+    unconverged : tuple of str
+        A message for each solve of the preparation that did not converge.
+    slice_axis : int
+    """
+
+    task: Task
+    S0: NDArray
+    outliers: NDArray[np.bool_]
+    unconverged: tuple[str, ...] = ()
+    slice_axis: int = USUAL_AXIS
+
+
+def make_coder(task: Task) -> Coder:
+    """Measure the noise of `task`, and choose the atoms that suit it."""
+    signal, grid = task.signal, CoarseGrid(task.mask)
+    noise = measure_noise(
+        signal,
+        None if task.sigma is None else task.sigma / task.noise_scale,
+        grid,
+        task.spatial,
+        task.angular.matrix,
+        as_map=task.settings.two_passes,
+    )
+    atoms = choose_atoms(task.angular, signal.images, noise.sigma, grid)
+    return Coder(task.settings, atoms, task.spatial, noise, grid)
+
+
+def _guide(task: Task, coder: Coder) -> Coder:
+    """Return the coder of the pilot: `coder`, or Haar's where a frame would be slow."""
+    if task.spatial[0].orthonormal:
+        return coder
+    haar = build_spatial("haar", task.mask, task.mask, len(task.spatial))
+    return replace(make_coder(replace(task, spatial=haar)), progress=coder.progress)
+
+
+def code_scan(scan: PreparedScan) -> CodedVolume:
+    """Run the passes, and pack their result; warn of each that did not converge."""
+    task, settings = scan.task, scan.task.settings
+    coder = make_coder(task)
+    n_solves = settings.shifts * settings.n_passes
+    with show_progress(n_solves, settings.verbose) as progress:
+        coder = replace(coder, progress=progress)
+        if settings.two_passes:
+            solution = two_passes(_guide(task, coder), coder, task.signal, scan.S0)
+        else:
+            solution = one_pass(coder, task.signal)
+    unconverged = scan.unconverged + solution.unconverged
+    for message in dict.fromkeys(unconverged):
+        warn(message, ConvergenceWarning)
+
+    codes = map_items(solution.atoms.in_dictionary, solution.codes)
+    fitted = synthesise(codes, task.spatial, task.angular.matrix.T)
+    noise, has_lam = coder.noise, not settings.algorithm.greedy
+    residual = remainder = least_signal = None
+    if solution.measured is not None:
+        residual, remainder = _left_over(scan, coder, solution.measured, fitted)
+        if settings.remove_rician_floor:
+            least_signal = TUNING.least_signal
+        else:
+            mention_floor(fitted, noise.sigma)
+        if remainder is not None:
+            remainder.add_in_place(fitted, coder.gtab, coder.gtab)
+    return CodedVolume(
+        codes=codes,
+        spatial=task.spatial,
+        angular=task.angular,
+        mask=task.mask,
+        S0=scan.S0,
+        sigma=noise.typical * task.noise_scale if task.sigma is None else task.sigma,
+        noise_map=noise.sigma * task.noise_scale if settings.two_passes else None,
+        outliers=scan.outliers,
+        slice_axis=scan.slice_axis,
+        lam=float(solution.first_lam or solution.lam) if has_lam else None,
+        final_lam=float(solution.lam) if has_lam else None,
+        interpolation=solution.interpolation,
+        residual=residual,
+        remainder=remainder,
+        least_signal=least_signal,
+        converged=not unconverged,
+        relative_residual=task.signal.relative_residual(fitted),
+        history=solution.history,
+        num_threads=settings.num_threads,
+    )
+
+
+def _left_over(
+    scan: PreparedScan, coder: Coder, measured: NDArray, fitted: NDArray
+) -> tuple[CoarseResidual, Remainder | None]:
+    """Return what is kept of ``measured - fitted``, (V, G); warn if that is much."""
+    noise, grid = coder.noise, coder.grid
+    data, fit, sigma = map_items(grid.mean, (measured, fitted, noise.sigma))
+    warn_of_misfit(data, fit, sigma, coder.gtab, scan.outliers)
+    lost = lost_signal(measured, fitted, scan.S0, noise.sigma, coder.gtab, grid)
+    return (
+        CoarseResidual.of(data - fit, noise.typical),
+        None if lost is None else Remainder.of(lost, noise.typical),
+    )

@@ -1,0 +1,79 @@
+"""The last stage: what the code has left in the residual, beyond the noise, is signal.
+
+The atoms cannot hold every signal, and a sparse code holds none exactly. Where that
+error is larger than the noise, the fit would be worse than the scan.
+"""
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from numpy.typing import NDArray
+
+from dipy_kronsc._estimate._tuning import TUNING
+from dipy_kronsc._estimate.residual.amplitudes import biased_bands
+from dipy_kronsc._estimate.samples.coarse_grid import CoarseGrid
+from dipy_kronsc._estimate.samples.rows import BLOCK, some_rows
+from dipy_kronsc._utils.parallel import map_blocks, map_items
+from dipy_kronsc.angular._shells import (
+    shell_members,
+    weighted_bvals,
+)
+
+_CHANCE = 0.4  # by which the local mean of one squared deviate scatters, times two
+
+
+def lost_signal(
+    measured: NDArray,
+    fitted: NDArray,
+    S0: NDArray,
+    sigma: NDArray,
+    gtab: GradientTable,
+    grid: CoarseGrid,
+) -> NDArray | None:
+    """Return the signal in ``measured - fitted``, (V, G), or None if it is all noise.
+
+    `S0` and `sigma` are (V,).
+    """
+    shells = shell_members(weighted_bvals(gtab))
+    some = some_rows(measured), some_rows(fitted), some_rows(S0), some_rows(sigma)
+    bands = biased_bands(*some, gtab, shells)
+    is_clean = bands is not None
+    means = (shells / shells.sum(axis=1, keepdims=True)).T.astype(np.float32)
+    by_shell = np.empty((len(fitted), len(shells)), np.float32)
+    lost = np.zeros(fitted.shape, np.float32)
+
+    def measure(block: slice) -> NDArray:
+        residual, scale = measured[block] - fitted[block], sigma[block, None]
+        residual /= scale
+        if bands is not None:
+            along = bands.along_patterns(residual, fitted[block] / scale)
+            residual -= along
+            lost[block] = along * scale
+        residual *= residual
+        by_shell[block] = residual @ means
+        return residual.sum(axis=0)
+
+    by_volume = np.sum(map_blocks(measure, len(fitted), BLOCK), axis=0) / len(fitted)
+    allowed = TUNING.allowed_when_clean if is_clean else TUNING.allowed_residual
+
+    def share(energies: NDArray, count: int) -> NDArray:
+        local = np.maximum(grid.local_mean(energies), 1e-9)
+        return (1 - allowed * (1 + _CHANCE / count**0.5) / local).clip(0).astype("f4")
+
+    def of_volume(volume: int) -> NDArray:
+        residual = measured[:, volume] - fitted[:, volume] - lost[:, volume]
+        return share(np.square(residual / sigma), 1)
+
+    shares = np.array([*map(share, by_shell.T, shells.sum(axis=1))]).T
+    # A volume that stands out would hide in the mean of its shell.
+    odd = np.flatnonzero(by_volume > TUNING.allowed_residual)
+    own_shares = np.reshape(map_items(of_volume, odd), (len(odd), len(fitted))).T
+    rows = np.flatnonzero(shares.any(axis=1) | own_shares.any(axis=1))
+
+    def give_back(block: slice) -> None:
+        here = rows[block]
+        parts = shares[here] @ shells.astype(np.float32)
+        parts[:, odd] = np.maximum(parts[:, odd], own_shares[here])
+        lost[here] += parts * (measured[here] - fitted[here] - lost[here])
+
+    map_blocks(give_back, len(rows), BLOCK)
+    return lost if is_clean or len(rows) else None

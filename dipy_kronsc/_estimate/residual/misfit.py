@@ -1,0 +1,62 @@
+"""What to tell the user where a fit may mislead: volumes it misses, and the floor."""
+
+import logging
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from numpy.typing import NDArray
+
+from dipy_kronsc._estimate.samples.rows import some_rows
+from dipy_kronsc._utils.warn import warn
+
+logger = logging.getLogger("dipy_kronsc")
+
+# A residual must be this many times the noise, and this share of the volume's signal.
+# Of the raw real scans only the one whose head moved by 3 voxels reaches both.
+_OVER_NOISE, _OF_SIGNAL = 1.5, 0.08
+_FEWEST_VOXELS, _MOST_LISTED = 20, 12
+_FEWEST_VOLUMES = 5  # fewer do little to an ODF
+# Below this many times the noise, the floor lifts a mean magnitude by a tenth or more.
+_NEAR_FLOOR, _NOTABLE_SHARE = 2.5, 0.2
+
+
+def mention_floor(fitted: NDArray, sigma: NDArray) -> None:
+    """Log it if much of `fitted`, (V, G), lies near the noise `sigma`, (V,)."""
+    values = some_rows(fitted) / some_rows(sigma)[:, None]
+    if (share := np.mean(values < _NEAR_FLOOR)) > _NOTABLE_SHARE:
+        logger.info(
+            "%.0f%% of the fitted signal lies near the noise. If it is of magnitudes, "
+            "their floor lowers the diffusivities; --remove_rician_floor takes it out.",
+            100 * share,
+        )
+
+
+def warn_of_misfit(
+    measured: NDArray,
+    fitted: NDArray,
+    sigma: NDArray,
+    gtab: GradientTable,
+    outliers: NDArray[np.bool_],
+) -> None:
+    """Name the volumes of `measured`, (n, G), that lie far from `fitted`.
+
+    Both are means in coarse voxels, in which an error of single voxels is gone.
+    """
+    measured, fitted, sigma = map(some_rows, (measured, fitted, sigma[:, None]))
+    misfit, signal = (
+        np.sqrt(np.mean(np.square(part / sigma), axis=0))
+        for part in (measured - fitted, measured)
+    )
+    is_far = (misfit > _OVER_NOISE) & (misfit > _OF_SIGNAL * signal)
+    # Lost slices have their own warning, and disturb the other volumes too.
+    if len(fitted) < _FEWEST_VOXELS or outliers.any() or is_far.sum() < _FEWEST_VOLUMES:
+        return
+    volumes = np.flatnonzero(~gtab.b0s_mask)[is_far]
+    more = f" and {len(volumes) - _MOST_LISTED} more" * (len(volumes) > _MOST_LISTED)
+    warn(
+        f"Some volumes ({', '.join(map(str, volumes[:_MOST_LISTED]))}{more}; counting "
+        f"from 0) differ from the fit by up to {misfit[is_far].max():.1f} times the "
+        "noise. The denoised volumes keep that difference, but the ODFs are a blend. "
+        "If the head moved, correct that first. If the series mixes encodings or echo "
+        "times, fit each part alone."
+    )

@@ -1,0 +1,154 @@
+"""From a scan, a mask and weights to the samples that get fitted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from numpy.typing import ArrayLike, NDArray
+
+from dipy_kronsc._estimate.samples.gather import copy_masked
+from dipy_kronsc._utils.checks import boolean_mask, real_array
+from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc._utils.warn import warn
+
+
+@dataclass(frozen=True)
+class Samples:
+    """The usable voxels of a scan, in the order of ``data[mask]``.
+
+    Attributes
+    ----------
+    signal, references : ndarray of float32, shapes (V, G) and (V, n_b0)
+        The diffusion-weighted samples and the b0s; zero where their weight is.
+    mask : ndarray of bool
+        Where they lie.
+    weights, reference_weights : ndarray of float32, or None
+        Their weights; None if all are 1.
+    """
+
+    signal: NDArray
+    references: NDArray
+    mask: NDArray[np.bool_]
+    weights: NDArray | None = None
+    reference_weights: NDArray | None = None
+
+
+def check_scan(
+    data: ArrayLike, mask: ArrayLike | None, gtab: GradientTable
+) -> tuple[NDArray, NDArray[np.bool_]]:
+    """Return the data, (X, Y, Z, N) or (X, Y, N), and a boolean mask that fits it."""
+    volume = np.asarray(data) if np.iscomplexobj(data) else real_array("data", data)
+    if volume.ndim < 3:
+        raise ValueError(
+            f"data has shape {volume.shape}, but this model fits a whole volume (X, Y, "
+            "Z, N) or slice (X, Y, N) at once. peaks_from_model and other "
+            "voxel-by-voxel callers cannot drive it: use fit = model.fit(data, "
+            "mask=mask), then fit.peaks() or fit[x, y, z]."
+        )
+    if volume.ndim == 5 and 1 in volume.shape[3:]:
+        volume = volume.reshape(*volume.shape[:3], -1)
+    if volume.ndim > 4 or volume.shape[-1] != len(gtab.bvals):
+        raise ValueError(
+            f"data has shape {volume.shape}, but the gradient table has "
+            f"{len(gtab.bvals)} rows. Expected (X, Y, Z, {len(gtab.bvals)}) or (X, Y, "
+            f"{len(gtab.bvals)})."
+        )
+    grid = volume.shape[:-1]
+    inside = boolean_mask(np.ones(grid, bool) if mask is None else mask)
+    if _without_trailing_ones(inside.shape) != _without_trailing_ones(grid):
+        raise ValueError(
+            f"The mask has shape {inside.shape}, but the data's grid is {grid}. "
+            "Resample the mask to that grid."
+        )
+    return volume, inside.reshape(grid)
+
+
+def _without_trailing_ones(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return _without_trailing_ones(shape[:-1]) if shape[-1:] == (1,) else shape
+
+
+def check_weights(
+    weights: ArrayLike, shape: tuple[int, ...], mask: NDArray[np.bool_]
+) -> NDArray:
+    """Return `weights`, which broadcast to the data's `shape`, as a view (*grid, N)."""
+    array = real_array("weights", weights)
+    try:
+        full = np.broadcast_to(array, shape).reshape(*mask.shape, -1)
+    except ValueError:
+        raise ValueError(
+            f"weights have shape {array.shape}, which does not broadcast to the data's "
+            f"{shape}. Give one per volume (N,), per slice and volume (Z, N), per "
+            "voxel (X, Y, Z, 1) or per sample."
+        ) from None
+    if not 0 <= array.min() <= array.max() <= 1:
+        inside = full[mask]
+        if len(wrong := inside[~((inside >= 0) & (inside <= 1))]):
+            raise ValueError(
+                f"weights must be from 0 to 1, but {len(wrong)} in the mask are not, "
+                f"such as {wrong[0]:g}. Rescale them; 0 leaves a sample out."
+            )
+    return full
+
+
+def gather_samples(
+    volume: NDArray,
+    mask: NDArray[np.bool_],
+    gtab: GradientTable,
+    weights: NDArray | None = None,
+) -> Samples:
+    """Copy out the masked voxels, leaving out unusable ones with one warning."""
+    groups = [np.flatnonzero(~gtab.b0s_mask), np.flatnonzero(gtab.b0s_mask)]
+    signal, references = copy_masked(volume, mask, groups)
+    trust = [None, None] if weights is None else copy_masked(weights, mask, groups)
+    finite, has_signal = np.empty((2, len(signal)), bool)
+
+    def inspect(block: slice) -> None:
+        parts = signal[block], references[block]
+        unmeasured = np.zeros((2, len(parts[0])), bool)
+        for index, part in enumerate(trust):
+            if part is not None:
+                parts[index][part[block] == 0] = 0
+                unmeasured[index] = ~part[block].any(axis=1)
+        with np.errstate(invalid="ignore"):
+            finite[block] = np.isfinite(parts[0]).all(axis=1) & np.isfinite(
+                parts[1]
+            ).all(axis=1)
+            has_b0 = parts[1].sum(axis=1, dtype=float) > 0
+        has_signal[block] = (parts[0].any(axis=1) | unmeasured[0]) & (
+            has_b0 | unmeasured[1]
+        )
+
+    map_blocks(inspect, len(signal), 8192)
+    usable = finite & has_signal
+    rows: slice | NDArray = slice(None)
+    if not usable.all():
+        _report_unusable(finite, has_signal)
+        mask, rows = mask.copy(), usable
+        mask[mask] = usable
+    kept = [
+        None if part is None or part[rows].min() == 1 else part[rows] for part in trust
+    ]
+    for part, name in zip(kept, ("diffusion-weighted", "b0"), strict=True):
+        if part is not None and not part.any():
+            raise ValueError(
+                f"Every {name} sample in the mask has weight 0. Check the weights: 1 "
+                "is a good sample."
+            )
+    return Samples(signal[rows], references[rows], mask, *kept)
+
+
+def _report_unusable(finite: NDArray[np.bool_], has_signal: NDArray[np.bool_]) -> None:
+    n_unusable = np.sum(~(finite & has_signal))
+    reasons = (
+        f"{np.sum(~finite)} with NaN or infinity, and {np.sum(finite & ~has_signal)} "
+        "with no signal in the b0 or in the weighted volumes"
+    )
+    if n_unusable == len(finite):
+        raise ValueError(
+            f"No voxel in the mask is usable: there are {reasons}. Check that the mask "
+            "belongs to this scan."
+        )
+    warn(
+        f"{n_unusable} of {len(finite)} masked voxels were left out, and their "
+        f"results are zero: {reasons}."
+    )

@@ -1,0 +1,1 @@
+"""From a code to what users look at: ODFs, peaks, tensors and tissues."""

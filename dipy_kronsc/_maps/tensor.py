@@ -1,0 +1,72 @@
+"""The fractional anisotropy of a fitted signal, for stopping tractography.
+
+With DIPY's `TensorModel` in its place, the whole of dipy_fit_kronsc takes 2.4 times as
+long (benchmarks/home_made.py). Below 1.5 times, this module should go.
+"""
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from dipy.reconst.dti import design_matrix, fractional_anisotropy, from_lower_triangular
+from numpy.typing import NDArray
+
+from dipy_kronsc._utils.kernels.compiler import kernel
+from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc._utils.warn import warn
+from dipy_kronsc.angular._shells import tensor_volumes
+
+_FAINTEST = 1e-3  # of a voxel's brightest sample; in fluid the fit may dip below zero
+
+
+def tensor_fa(signal: NDArray, gtab: GradientTable) -> NDArray[np.float32]:
+    """Return the FA, (V,), of DIPY's weighted least-squares tensor; `signal` is (V, N).
+
+    Of several shells, those up to b=1500 are used, or as few more as a tensor needs.
+    """
+    if (used := tensor_volumes(gtab)) is None:
+        warn("The directions are too few for a tensor, so the FA is zero.")
+        return np.zeros(len(signal), np.float32)
+    design = design_matrix(gtab)[used] / np.r_[np.full(6, gtab.bvals[used].max()), 1]
+    ordinary = np.linalg.pinv(design).T
+    products = np.einsum("ni,nj->nij", design, design).reshape(len(design), -1)
+
+    def fit_block(block: slice) -> NDArray:
+        samples = signal[block].compress(used, axis=1)
+        logs = np.log(np.maximum(samples / samples.max(axis=1)[:, None], _FAINTEST))
+        weights = np.exp((logs @ ordinary) @ (2 * design.T))
+        tensors = (weights * logs) @ design
+        _solve_each((weights @ products).reshape(-1, 7, 7), tensors)
+        return _anisotropy(from_lower_triangular(np.nan_to_num(tensors)))
+
+    return np.concatenate(map_blocks(fit_block, len(signal), 2048), dtype=np.float32)
+
+
+def _anisotropy(tensors: NDArray) -> NDArray:
+    """Return the FA of (V, 3, 3), with negative eigenvalues counted as zero."""
+    trace = np.einsum("vii->v", tensors)
+    squares = np.einsum("vij,vij->v", tensors, tensors)
+    determinant = np.einsum(
+        "vi,vi->v", tensors[:, 0], np.cross(tensors[:, 1], tensors[:, 2])
+    )
+    # Eigenvalues are slow, and are needed only where one of them is negative.
+    odd = (trace <= 0) | (trace**2 <= squares) | (determinant <= 0)
+    fa = np.sqrt(np.maximum(1.5 - 0.5 * trace**2 / np.where(odd, 1, squares), 0))
+    fa[odd] = fractional_anisotropy(np.linalg.eigvalsh(tensors[odd]).clip(0))
+    return fa.clip(max=1)
+
+
+@kernel
+def _solve_each(matrices: NDArray, vectors: NDArray) -> None:
+    """Solve many small positive definite systems in place, by elimination."""
+    size = vectors.shape[1]
+    for voxel in range(len(vectors)):
+        matrix, vector = matrices[voxel], vectors[voxel]
+        for pivot in range(size):
+            for row in range(pivot + 1, size):
+                factor = matrix[pivot, row] / matrix[pivot, pivot]
+                for column in range(row, size):
+                    matrix[row, column] -= factor * matrix[pivot, column]
+                vector[row] -= factor * vector[pivot]
+        for row in range(size - 1, -1, -1):
+            for column in range(row + 1, size):
+                vector[row] -= matrix[row, column] * vector[column]
+            vector[row] /= matrix[row, row]

@@ -1,0 +1,204 @@
+"""The fibre density and the tissue fractions of a volume, from its signal.
+
+docs/densities.md gives the objective. benchmarks/densities.py measures what the
+constants here trade against each other.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from numpy.typing import NDArray
+
+from dipy_kronsc._estimate.samples.rows import BLOCK, some_rows
+from dipy_kronsc._maps.tissue.continuity import continuity_graph
+from dipy_kronsc._maps.tissue.estimation import LEAST_SNR
+from dipy_kronsc._maps.tissue.responses import Y00, Responses
+from dipy_kronsc._maps.tissue.solver import Deconvolution, admm_steps
+from dipy_kronsc._sparse.columns.codes import row_energies
+from dipy_kronsc._sparse.record import ConvergenceWarning
+from dipy_kronsc._utils.memory import require_memory
+from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc._utils.progress import ProgressBar
+from dipy_kronsc._utils.warn import warn
+from dipy_kronsc.angular._shells import shell_members, weighted_bvals
+from dipy_kronsc.angular._sphere import sh_basis, sh_degrees, spread_directions
+
+# About 11 degrees apart; with the other two tissues, a row fills whole registers.
+N_AXES = 158
+# The continuity over the noise, at `_USUAL_VOXEL`. More steadies the lobes of real
+# scans, but fills small lesions and thins out crossings of many bundles.
+_CONTINUITY = 0.65
+# What continues is the density over the voxel's contrast, as a share of a fibre's that
+# is at least this. So faint lobes are held steady, yet little leaks into grey matter.
+_LEAST_CONTRAST = 0.3
+# The l1 weight on fibres over the noise. One shell cannot tell grey matter from fibres
+# in all directions plus fluid, and this decides for grey matter.
+_FIBRE_COST = 0.0055
+# Of the noise over white matter's b0. Below it, the axes' spacing is the larger error.
+_NOISE_RANGE = 1 / 40, 1 / 5
+# In mm. Voxels beyond this range mostly belong to brains that are smaller or larger.
+_USUAL_VOXEL, _VOXEL_RANGE = 2.0, (1.25, 3.0)
+# Each lobe is blurred by exp(-blur l (l + 1)). With one shell, blur is this over the
+# number of directions, within a range: sharp lobes track best, unless they are unsure.
+_BLUR_OF_ONE_DIRECTION, _BLUR_RANGE = 0.15, (0.004, 0.011)
+# Several shells resolve far sharper lobes, which this brings to the height of MRtrix's.
+_BLUR_OF_SHELLS = 0.017
+# These two only set the speed: ADMM's penalty for each volume, and the scale of the
+# isotropic atoms, each of which competes with about 6 fibre atoms at once.
+_PENALTY, _ISOTROPIC_SCALE = 0.025, 2.5
+# It stops once so many steps have changed the result by less than this share.
+_CHECK_EVERY, _TOLERANCE, _MOST_STEPS = 10, 0.015, 400
+
+
+@dataclass(frozen=True)
+class TissueSignal:
+    """What is deconvolved.
+
+    Attributes
+    ----------
+    values : ndarray of float32, shape (V, N)
+        The voxels of `mask` on `gtab`, the b0s included.
+    sigma : ndarray, shape (V,)
+        The noise level of the scan.
+    excess : float
+        How many times more the noise counts, for the artefacts that come with it.
+    """
+
+    values: NDArray
+    gtab: GradientTable
+    mask: NDArray[np.bool_]
+    sigma: NDArray
+    excess: float = 1.0
+
+
+@dataclass(frozen=True)
+class Densities:
+    """The result for V voxels.
+
+    Attributes
+    ----------
+    shm_coeff : ndarray of float32, shape (V, n_coeff)
+        The fibre density; it integrates to white matter's fraction.
+    fractions : ndarray of float32, shape (V, 3)
+        Fluid, grey matter and white matter.
+    """
+
+    shm_coeff: NDArray
+    fractions: NDArray
+
+
+def require_density_memory(n_voxels: int, n_volumes: int, sh_order_max: int) -> None:
+    """Raise if the densities of so many voxels cannot fit in memory."""
+    # Two copies of the weights and of the signal, the result, and the graph.
+    numbers = 2 * (N_AXES + 2 + n_volumes) + len(sh_degrees(sh_order_max)) + 25
+    require_memory(4.0 * n_voxels * numbers, "The fibre density", "Use a tighter mask.")
+
+
+def deconvolve(
+    signal: TissueSignal,
+    responses: Responses,
+    voxel_size: NDArray | None,
+    sh_order_max: int,
+    verbose: bool,
+) -> Densities:
+    """Solve for the weights of the fibres and the other tissues in the whole mask."""
+    problem, gain = pose(signal, responses, voxel_size)
+    steps = admm_steps(problem, _PENALTY * len(problem.atoms))
+    weights = _converge(steps, _summary(signal.gtab, responses, 8), verbose)
+    del steps, problem
+    summary = np.float32(gain) * _summary(signal.gtab, responses, sh_order_max)
+    table = np.empty((len(weights), summary.shape[1]), np.float32)
+    map_blocks(
+        lambda rows: np.matmul(weights[rows], summary, out=table[rows]),
+        len(weights),
+        BLOCK,
+    )
+    return Densities(table[:, 3:], table[:, :3])
+
+
+def pose(
+    signal: TissueSignal, responses: Responses, voxel_size: NDArray | None
+) -> tuple[Deconvolution, float]:
+    """Return the problem, and the factor that puts its weights in units of responses.
+
+    Given responses may be on another scale than the scan. The problem is always posed
+    so that white matter has a b0 and a density of about 1.
+    """
+    gtab, axes = signal.gtab, spread_directions(N_AXES)
+    weighted, unit = ~gtab.b0s_mask, Y00 * responses.white[0, 0]
+    fibres, others = responses.signals(gtab, axes)
+    some, sigma = some_rows(signal.values), some_rows(signal.sigma)
+    is_tissue = some[:, gtab.b0s_mask.argmax()] > LEAST_SNR * sigma
+    level = np.median(abs(some[is_tissue | ~is_tissue.any()][:, weighted].mean(axis=1)))
+    gain = float(level / fibres[weighted].mean()) or 1.0
+    noise = np.clip(signal.excess * np.median(sigma) / (gain * unit), *_NOISE_RANGE)
+
+    atoms = np.c_[fibres, _ISOTROPIC_SCALE * others] / unit
+    steps, costs = np.zeros((atoms.shape[1], 3)), np.zeros(atoms.shape[1])
+    steps[:N_AXES] = np.sqrt(_CONTINUITY * noise) * axes / _relative_size(voxel_size)
+    costs[:N_AXES] = _FIBRE_COST * noise * np.sqrt(weighted.sum())
+    of_fibre = gain * _contrast(fibres.T, gtab).mean()
+    expected = np.clip(_contrast(signal.values, gtab) / of_fibre, _LEAST_CONTRAST, 1)
+    graph = continuity_graph(signal.mask, steps, 1 / expected)
+    return Deconvolution(atoms, signal.values, gain * unit, costs, graph), gain
+
+
+def _relative_size(voxel_size: NDArray | None) -> NDArray:
+    """Return the sides of a voxel over `_USUAL_VOXEL`, (3,)."""
+    if voxel_size is None:
+        return np.ones(3)
+    side = np.prod(voxel_size) ** (1 / 3)
+    return voxel_size / side * np.clip(side, *_VOXEL_RANGE) / _USUAL_VOXEL
+
+
+def _contrast(values: NDArray, gtab: GradientTable) -> NDArray:
+    """Return the norm of each row of `values`, (V, N), about its shells' means."""
+    shells = shell_members(weighted_bvals(gtab)).astype(np.float32)
+    averaging = shells.T / shells.sum(axis=1)
+
+    def energies(rows: slice) -> NDArray:
+        samples = values[rows].compress(~gtab.b0s_mask, axis=1)
+        return row_energies(samples - samples @ averaging @ shells)
+
+    return np.sqrt(np.concatenate(map_blocks(energies, len(values), BLOCK)))
+
+
+def _summary(gtab: GradientTable, responses: Responses, sh_order_max: int) -> NDArray:
+    """Return the matrix from the weights to the three fractions and then the ODF."""
+    bvals, blur = weighted_bvals(gtab), _BLUR_OF_SHELLS
+    if len(shell_members(bvals)) == 1:
+        blur = np.clip(_BLUR_OF_ONE_DIRECTION / len(bvals), *_BLUR_RANGE)
+    degrees, n_others = sh_degrees(sh_order_max), responses.isotropic.shape[1]
+    summary = np.zeros((N_AXES + n_others, 3 + len(degrees)), np.float32)
+    summary[N_AXES:, :n_others] = _ISOTROPIC_SCALE * np.eye(n_others)
+    summary[:N_AXES, 2] = 1
+    lobes = sh_basis(spread_directions(N_AXES), sh_order_max)
+    summary[:N_AXES, 3:] = lobes * np.exp(-blur * degrees * (degrees + 1))
+    return summary
+
+
+def _converge(steps: Iterator[NDArray], summary: NDArray, verbose: bool) -> NDArray:
+    """Take `steps` until their `summary` settles, and return the last weights."""
+    before, change = np.zeros(1), 1.0
+    with ProgressBar("Deconvolving", 1, verbose) as bar:
+        for _ in range(_MOST_STEPS // _CHECK_EVERY):
+            for _ in range(_CHECK_EVERY):
+                weights = next(steps)
+            now = some_rows(weights) @ summary
+            change = float(np.linalg.norm(now - before) / (np.linalg.norm(now) or 1))
+            # The change falls about geometrically, from 1.
+            done = math.log(max(change, _TOLERANCE)) / math.log(_TOLERANCE)
+            bar.update(max(done - bar.n, 0))
+            if change <= _TOLERANCE:
+                return weights
+            before = now
+    warn(
+        f"The fibre density did not converge in {_MOST_STEPS} steps; the last "
+        f"{_CHECK_EVERY} changed it by {change:.1%}. Check the mask, and that any "
+        "given responses suit this scan.",
+        ConvergenceWarning,
+    )
+    return weights

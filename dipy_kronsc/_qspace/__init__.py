@@ -1,1 +1,0 @@
-"""Shells, directions and spherical harmonics."""

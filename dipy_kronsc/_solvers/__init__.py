@@ -1,1 +1,0 @@
-"""Solvers for ``S = Gamma C Psi^T``. They know nothing of MRI or of files."""

@@ -1,0 +1,186 @@
+"""Sparse codes, and the dense rows that they stand for.
+
+Inside the package arrays are stored transposed, so that the samples of one
+voxel or spatial atom are contiguous: targets are (N_spatial, G), and a code is
+C^T as a CSR matrix (N_spatial, N_angular).
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from dipy_kronsc._utils.kernels.arrays import padded
+from dipy_kronsc._utils.kernels.compiler import KernelError, tuned_kernel
+from dipy_kronsc._utils.kernels.lanes import PADDING, load, store, zeros
+from dipy_kronsc._utils.parallel import map_blocks
+
+T = TypeVar("T")
+Code: TypeAlias = sparse.csr_array
+# Spatial atoms in increasing order, or the slice of them all.
+Rows: TypeAlias = NDArray[np.intp] | slice
+
+BLOCK = 2048
+
+
+def row_energies(rows: NDArray) -> NDArray[np.float64]:
+    """Return the squared norm of each row."""
+    energies = np.einsum("ij,ij->i", rows, rows).astype(np.float64, copy=False)
+    if rows.dtype == np.float32 and not 1e-25 < energies.max(initial=0) < 1e35:
+        return np.einsum("ij,ij->i", rows, rows, dtype=np.float64)
+    return energies
+
+
+def energy(rows: NDArray) -> float:
+    """Return the squared Frobenius norm, summed in double precision."""
+    return float(row_energies(rows).sum())
+
+
+def accumulate(out: NDArray, code: Code, atoms: NDArray, gain: float = 1.0) -> NDArray:
+    """Add ``gain * code @ atoms`` to the C-ordered `out`, and return it."""
+    return _add_code(out, code, gain * atoms, fresh=False)
+
+
+def expand(code: Code, atoms: NDArray, dtype: np.dtype | type) -> NDArray:
+    """Return ``code @ atoms`` as a dense (N_spatial, K) array."""
+    out = np.empty((code.shape[0], atoms.shape[1]), dtype)
+    return _add_code(out, code, atoms, fresh=True)
+
+
+def _add_code(out: NDArray, code: Code, atoms: NDArray, fresh: bool) -> NDArray:
+    rows = padded(atoms, PADDING, out.dtype)
+
+    def add_block(block: slice) -> None:
+        indptr = code.indptr[block.start : block.stop + 1]
+        line = np.empty(PADDING, out.dtype)
+        try:
+            _add_rows(out[block], rows, indptr, code.indices, code.data, fresh, line)
+        except KernelError:
+            out[block] = code[block] @ atoms + (0 if fresh else out[block])
+
+    map_blocks(add_block, len(out), 8 * BLOCK)
+    return out
+
+
+@tuned_kernel
+def _add_rows(
+    out: NDArray,
+    atoms: NDArray,
+    indptr: NDArray,
+    indices: NDArray,
+    values: NDArray,
+    fresh: bool,
+    line: NDArray,
+) -> None:
+    """Add ``code @ atoms`` to `out`, or write it there if `out` is `fresh`.
+
+    `atoms` are in the precision of `out`, and padded to a multiple of `PADDING`;
+    `line` is scratch of that precision and length.
+    """
+    n_channels, width = out.shape[1], atoms.shape[1]
+    for row in range(len(out)):
+        if not fresh and indptr[row] == indptr[row + 1]:
+            continue
+        for first in range(0, n_channels, PADDING):
+            sums = zeros(out, PADDING)
+            for entry in range(indptr[row], indptr[row + 1]):
+                atom = load(atoms, indices[entry] * width + first, PADDING)
+                sums += atom * values[entry]
+            if first + PADDING <= n_channels:
+                position = row * n_channels + first
+                store(
+                    out,
+                    position,
+                    sums if fresh else sums + load(out, position, PADDING),
+                )
+            else:
+                store(line, 0, sums)
+                rest = out[row, first:]
+                for channel in range(len(rest)):
+                    rest[channel] = line[channel] + (0 if fresh else rest[channel])
+
+
+def empty_code(n_spatial: int, n_angular: int) -> Code:
+    """Return the all-zero code."""
+    return sparse.csr_array((n_spatial, n_angular), dtype=np.float64)
+
+
+def with_values(code: Code, values: NDArray) -> Code:
+    """Return a code with the support of `code` and other `values`."""
+    return sparse.csr_array((values, code.indices, code.indptr), shape=code.shape)
+
+
+def used_rows(code: Code) -> NDArray[np.bool_]:
+    """Return which spatial atoms `code` uses, (N_spatial,)."""
+    return code.indptr[1:] > code.indptr[:-1]
+
+
+def narrowed(code: Code, rows: Rows) -> Code:
+    """Return the `rows` of a code, which include all that it uses."""
+    if isinstance(rows, slice):
+        return code
+    indptr = np.append(code.indptr[rows], code.indptr[-1:])
+    return sparse.csr_array(
+        (code.data, code.indices, indptr), shape=(len(rows), code.shape[1])
+    )
+
+
+def widened(code: Code, rows: Rows, n_spatial: int) -> Code:
+    """Undo `narrowed`."""
+    if isinstance(rows, slice):
+        return code
+    indptr = np.repeat(code.indptr, np.diff(rows, prepend=-1, append=n_spatial))
+    return sparse.csr_array(
+        (code.data, code.indices, indptr), shape=(n_spatial, code.shape[1])
+    )
+
+
+def combine(a: float, x: NDArray, b: float, y: NDArray) -> NDArray:
+    """Return ``a x + b y``, in threads and without large temporaries."""
+    out = np.empty(x.shape, np.result_type(x, y))
+
+    def fill(block: slice) -> None:
+        np.multiply(x[block], a, out=out[block])
+        out[block] += b * y[block]
+
+    map_blocks(fill, len(out), 1 + 2**17 // x.shape[1])
+    return out
+
+
+def per_entry(code: Code, row_values: NDArray) -> NDArray:
+    """Repeat one value per spatial atom for each of its stored entries."""
+    return np.repeat(row_values, np.diff(code.indptr))
+
+
+def map_entries(
+    function: Callable[[slice, NDArray], T], code: Code, row_values: NDArray
+) -> list[T]:
+    """Call `function` in threads on runs of entries, with their `per_entry` values."""
+
+    def run(rows: slice) -> T:
+        indptr = code.indptr[rows.start : rows.stop + 1]
+        values = np.repeat(row_values[rows], np.diff(indptr))
+        return function(slice(indptr[0], indptr[-1]), values)
+
+    return map_blocks(run, code.shape[0], 8 * BLOCK)
+
+
+def l1_penalty(code: Code, lams: NDArray) -> float:
+    """Return the l1 norm of `code`, with the weight `lams` for each spatial atom."""
+    if lams.min() == lams.max():
+        return float(lams[0] * abs(code.data).sum())
+    return float(
+        sum(map_entries(lambda some, lams: lams @ abs(code.data[some]), code, lams))
+    )
+
+
+def stack_rows(parts: Sequence[Sequence[NDArray]], n_angular: int) -> Code:
+    """Join blocks of (atom counts, indices, values) into one code."""
+    counts, indices, values = (
+        np.concatenate(part) for part in zip(*parts, strict=True)
+    )
+    indptr = np.zeros(len(counts) + 1, np.int32 if len(values) < 2**31 else np.int64)
+    np.cumsum(counts, out=indptr[1:])
+    return sparse.csr_array((values, indices, indptr), shape=(len(counts), n_angular))

@@ -1,0 +1,128 @@
+"""The tuned ridge fit on short supports; `active_set.ridge_rows` is the plain one.
+
+The systems are too small for BLAS, so several go side by side on the last axis, and
+every step of their factorisation is one vector operation.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dipy_kronsc._utils.kernels.arrays import aligned
+from dipy_kronsc._utils.kernels.compiler import KernelError, subroutine, tuned_kernel
+from dipy_kronsc._utils.kernels.lanes import dot, load, store, zeros
+
+_LANES, _LARGEST = 8, 48
+# The share of an atom's energy that must lie outside the atoms before it.
+_NEARLY_DEPENDENT = 1e-6
+
+
+def short_ridges(
+    targets: NDArray,
+    atoms: NDArray,
+    gram: NDArray,
+    indptr: NDArray,
+    indices: NDArray,
+    weights: NDArray,
+    out: NDArray,
+) -> bool:
+    """Write each row's ridge fit to `out`; return whether none is NaN, for declined.
+
+    The rows of `atoms`, Gamma^T, are padded to a multiple of `lanes.DOUBLES`.
+    """
+    systems = aligned((_LARGEST + 1, _LARGEST + 1, _LANES), np.float64)
+    target = np.zeros(atoms.shape[1])
+    try:
+        return _fit(
+            targets, atoms, gram, indptr, indices, weights, out, systems, target
+        )
+    except KernelError:
+        out[indptr[0] : indptr[-1]] = np.nan
+        return False
+
+
+@tuned_kernel
+def _fit(
+    targets: NDArray,
+    atoms: NDArray,
+    gram: NDArray,
+    indptr: NDArray,
+    indices: NDArray,
+    weights: NDArray,
+    out: NDArray,
+    systems: NDArray,
+    target: NDArray,
+) -> bool:
+    complete = True
+    for first in range(0, len(targets), _LANES):
+        n_lanes, size = min(_LANES, len(targets) - first), 0
+        for row in range(first, first + n_lanes):
+            count = indptr[row + 1] - indptr[row]
+            size = max(size, count * (count <= _LARGEST))
+        _clear(systems, size)
+        for lane in range(n_lanes):
+            start, stop = indptr[first + lane], indptr[first + lane + 1]
+            if not 0 < stop - start <= size:
+                continue
+            for sample in range(targets.shape[1]):
+                target[sample] = targets[first + lane, sample]
+            support, ridge = indices[start:stop], weights[start:stop]
+            for i in range(len(support)):
+                overlaps = gram[np.uint32(support[i])]
+                for j in range(i + 1):
+                    systems[i, j, lane] = overlaps[np.uint32(support[j])]
+                systems[i, i, lane] += ridge[i]
+                systems[size, i, lane] = dot(atoms, support[i], target)
+        _solve(systems, size)
+        for lane in range(n_lanes):
+            start, stop = indptr[first + lane], indptr[first + lane + 1]
+            solved = stop - start <= size
+            for i in range((stop - start) * solved):
+                atom = np.uint32(indices[start + i])
+                solved &= (
+                    _NEARLY_DEPENDENT * gram[atom, atom] < systems[i, i, lane] < np.inf
+                )
+            for i in range(stop - start):
+                out[start + i] = systems[size, i, lane] if solved else np.nan
+            complete &= solved
+    return complete
+
+
+@subroutine
+def _place(i: int, j: int) -> int:
+    return (i * (_LARGEST + 1) + j) * _LANES
+
+
+@subroutine
+def _clear(systems: NDArray, size: int) -> None:
+    """Make each system the identity, so that a shorter support ends in zeros."""
+    nothing = zeros(systems, _LANES)
+    for i in range(size + 1):
+        for j in range(i):
+            store(systems, _place(i, j), nothing)
+        store(systems, _place(i, i), nothing + 1)
+
+
+@subroutine
+def _solve(systems: NDArray, size: int) -> None:
+    """Overwrite the right-hand sides, in row `size`, with the solutions.
+
+    Of ``L D L^T``, D ends on the diagonal, L below it, and ``D L^T`` above it.
+    """
+    for j in range(size):
+        inverse = zeros(systems, _LANES)
+        for i in range(j, size + 1):
+            entry = load(systems, _place(i, j), _LANES)
+            for k in range(j):
+                above = load(systems, _place(k, j), _LANES)
+                entry -= load(systems, _place(i, k), _LANES) * above
+            store(systems, _place(j, i), entry)
+            if i == j:
+                inverse = 1 / entry
+            else:
+                store(systems, _place(i, j), entry * inverse)
+    for j in range(size - 1, -1, -1):
+        value = load(systems, _place(size, j), _LANES)
+        for i in range(size - 1, j, -1):
+            later = load(systems, _place(size, i), _LANES)
+            value -= load(systems, _place(i, j), _LANES) * later
+        store(systems, _place(size, j), value)

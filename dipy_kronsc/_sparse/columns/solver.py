@@ -1,0 +1,245 @@
+"""The problem without its spatial side: one small fit per column of C."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dipy_kronsc._sparse.columns.active_set import (
+    lasso_rows,
+    ridge_rows,
+    row_peaks,
+    solve_on_supports,
+)
+from dipy_kronsc._sparse.columns.codes import (
+    BLOCK,
+    Code,
+    empty_code,
+    energy,
+    expand,
+    per_entry,
+    stack_rows,
+    with_values,
+)
+from dipy_kronsc._sparse.columns.short_codes import make_tables, make_work, short_lassos
+from dipy_kronsc._sparse.columns.short_ridges import short_ridges
+from dipy_kronsc._sparse.columns.short_support import SLOTS
+from dipy_kronsc._utils.kernels.arrays import padded, read_only
+from dipy_kronsc._utils.kernels.compiler import KernelError
+from dipy_kronsc._utils.kernels.lanes import DOUBLES
+from dipy_kronsc._utils.parallel import blocks, map_blocks
+
+# Screening is in float32; this bounds its error, relative to a target's norm.
+_SCREENING_ERROR = 1e-5
+
+
+class ColumnFit(NamedTuple):
+    """A code with its half squared residual and duality gap."""
+
+    code: Code
+    misfit: float
+    gap: float
+
+
+class _Part(NamedTuple):
+    """A block's (counts, indices, values), and the rows that are not yet solved."""
+
+    entries: Sequence[NDArray]
+    misfit: float
+    gap: float
+    declined: NDArray[np.intp]
+
+
+class ColumnSolver:
+    """Fits many targets on one angular dictionary `gamma`, (G, N_angular)."""
+
+    def __init__(self, gamma: NDArray) -> None:
+        self.gamma = np.array(gamma, dtype=np.float64, order="C")
+        self.atoms = np.ascontiguousarray(self.gamma.T)
+        self.gram = self.atoms @ self.gamma
+        self.longest_atom = float(np.sqrt(self.gram.diagonal().max())) or 1.0
+        self._tables = make_tables(self.gamma, self.gram, self.longest_atom)
+
+    def live_rows(self, targets: NDArray, lams: NDArray, energies: NDArray) -> NDArray:
+        """Return the rows whose lasso solution may be non-zero."""
+        norms = np.sqrt(energies)
+        reach = lams / self.longest_atom - _SCREENING_ERROR * norms
+        rows = np.flatnonzero(norms > reach)
+        if len(rows) == 0 or not 1e-30 < norms.max() < 1e30:  # beyond float32
+            return rows
+        if len(rows) > 0.8 * len(targets):  # cheaper than gathering them
+            rows, candidates = np.arange(len(targets)), targets
+        else:
+            candidates = targets[rows]
+        peaks = row_peaks(
+            candidates.astype(np.float32, copy=False) @ self._tables.search
+        )
+        return rows[peaks > reach[rows]]
+
+    def peaks(self, targets: NDArray) -> NDArray:
+        """Return each target's largest correlation with an atom, (N_spatial,)."""
+        parts = map_blocks(
+            lambda block: abs(targets[block] @ self.gamma).max(axis=1),
+            len(targets),
+            BLOCK,
+        )
+        return np.concatenate([np.empty(0), *parts])
+
+    def lasso(
+        self, targets: NDArray, lams: NDArray, warm: Code | None = None
+    ) -> ColumnFit:
+        """Solve the lasso of each target exactly, with its own weight in `lams`."""
+        start = empty_code(len(targets), len(self.gram)) if warm is None else warm
+        lams = np.asarray(lams, np.float64)
+        self._check_shapes(targets, start, len(lams))
+        if len(targets) == 0:
+            return ColumnFit(start, 0.0, 0.0)
+
+        # Ctrl-C waits for the running blocks, and a declined row may cost G^3.
+        batch = 32 + 2**25 // min(self.gamma.shape) ** 3
+
+        def solve_block(block: slice) -> _Part:
+            indptr = start.indptr[block.start : block.stop + 1]
+            part = self._tuned_lasso(
+                targets[block], lams[block], (indptr, start.indices, start.data)
+            )
+            if len(part.declined) > batch:
+                return part
+            return self._finish(part, targets[block], lams[block], batch)
+
+        parts = [
+            self._finish(part, targets[block], lams[block], batch)
+            for block, part in zip(
+                blocks(len(targets), 2 * BLOCK),
+                map_blocks(solve_block, len(targets), 2 * BLOCK),
+                strict=True,
+            )
+        ]
+        entries, misfits, gaps, _ = zip(*parts, strict=True)
+        code = stack_rows(entries, len(self.gram))
+        code.has_sorted_indices = True  # which SciPy would take a while to find out
+        return ColumnFit(code, sum(misfits), sum(gaps))
+
+    def _tuned_lasso(
+        self, targets: NDArray, lams: NDArray, warm: tuple[NDArray, ...]
+    ) -> _Part:
+        n_rows, tables = len(targets), self._tables
+        counts, declined = np.zeros(n_rows, np.int32), np.zeros(n_rows, bool)
+        indices, values = np.empty(n_rows * SLOTS, np.int32), np.empty(n_rows * SLOTS)
+        try:
+            stored, misfit, gap = short_lassos(
+                read_only(targets),
+                read_only(lams),
+                tables,
+                make_work(tables, n_rows),
+                warm,
+                (counts, indices, values),
+                declined,
+            )
+        except KernelError:  # the plain active set takes every row, from its warm start
+            before = slice(warm[0][0], warm[0][-1])
+            start = np.diff(warm[0]), warm[1][before], warm[2][before]
+            return _Part(start, 0.0, 0.0, np.arange(n_rows))
+        entries = counts, indices[:stored].copy(), values[:stored].copy()
+        return _Part(entries, misfit, gap, np.flatnonzero(declined))
+
+    def _finish(
+        self, part: _Part, targets: NDArray, lams: NDArray, batch: int
+    ) -> _Part:
+        """Solve the declined rows of a block with the plain active set."""
+        if len(part.declined) == 0:
+            return part
+        counts, indices, values = part.entries
+        stops = np.cumsum(counts)
+
+        def solve_batch(some: slice) -> tuple[Any, ...]:
+            rows = part.declined[some]
+            residuals = targets[rows].astype(np.float64, order="C")
+            sizes, atoms, found, gap = lasso_rows(
+                residuals,
+                residuals @ self.gamma,
+                self.atoms,
+                self.gram,
+                lams[rows],
+                stops[rows] - counts[rows],
+                stops[rows],
+                indices,
+                values,
+            )
+            order = np.lexsort((atoms, np.repeat(rows, sizes)))
+            return sizes, atoms[order], found[order], 0.5 * energy(residuals), gap
+
+        *finished, misfits, gaps = zip(
+            *map_blocks(solve_batch, len(part.declined), batch), strict=True
+        )
+        return _Part(
+            _replace_rows(
+                part.entries, part.declined, [*map(np.concatenate, finished)]
+            ),
+            part.misfit + sum(misfits),
+            part.gap + sum(gaps),
+            part.declined[:0],
+        )
+
+    def lasso_target(self, code: Code, lams: NDArray) -> NDArray:
+        """Return targets that meet the lasso's conditions on the support of `code`."""
+        # Solving the Gram system for lam * sign gives what the shrinkage took away.
+        removed = np.sign(code.data) * per_entry(code, lams)
+        solve_on_supports(
+            self.gram, code.indptr, code.indices, np.zeros(code.nnz), removed
+        )
+        return expand(with_values(code, code.data + removed), self.atoms, np.float32)
+
+    def ridge(self, targets: NDArray, support: Code, weights: NDArray) -> Code:
+        """Fit each target on its atoms in `support`, with a ridge weight per entry."""
+        self._check_shapes(targets, support, len(targets))
+        values, atoms = np.empty(support.nnz), padded(self.atoms, DOUBLES, np.float64)
+
+        def solve_block(block: slice) -> None:
+            indptr = support.indptr[block.start : block.stop + 1]
+            rows, indices = read_only(targets[block]), support.indices
+            if short_ridges(rows, atoms, self.gram, indptr, indices, weights, values):
+                return
+            # The rows that it declined are NaN throughout.
+            entries = indptr[0] + np.flatnonzero(
+                np.isnan(values[indptr[0] : indptr[-1]])
+            )
+            declined = np.flatnonzero(np.diff(np.searchsorted(entries, indptr)))
+            bounds = np.r_[np.searchsorted(entries, indptr[declined]), len(entries)]
+            values[entries] = ridge_rows(
+                rows[declined].astype(np.float64),
+                self.atoms,
+                self.gram,
+                bounds,
+                indices[entries],
+                weights[entries],
+            )
+
+        map_blocks(solve_block, len(targets), 4 * BLOCK)
+        return with_values(support, values)
+
+    def _check_shapes(self, targets: NDArray, code: Code, n_rows: int) -> None:
+        """Raise on a mismatch, since the kernels would read beyond their arrays."""
+        n_samples, n_angular = self.gamma.shape
+        if (targets.shape, code.shape) != ((n_rows, n_samples), (n_rows, n_angular)):
+            raise ValueError(
+                f"Targets {targets.shape} and a code {code.shape} do not suit {n_rows} "
+                f"spatial atoms and Gamma {self.gamma.shape}."
+            )
+
+
+def _replace_rows(
+    entries: Sequence[NDArray], rows: NDArray, others: Sequence[NDArray]
+) -> list[NDArray]:
+    """Put `others` in the place of `rows`; both are (counts, indices, values)."""
+    is_replaced = np.zeros(len(entries[0]), bool)
+    is_replaced[rows] = True
+    counts = entries[0].copy()
+    counts[is_replaced] = others[0]
+    stays, arrives = np.repeat(~is_replaced, entries[0]), np.repeat(is_replaced, counts)
+    joined = [counts]
+    for old, new in zip(entries[1:], others[1:], strict=True):
+        joined.append(np.empty(len(arrives), old.dtype))
+        joined[-1][~arrives], joined[-1][arrives] = old[stays], new
+    return joined

@@ -1,1 +1,0 @@
-"""From codes to maps: the signal, ODFs and peaks."""

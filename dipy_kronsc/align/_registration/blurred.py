@@ -1,0 +1,75 @@
+"""One volume at one level of detail, as registration reads it."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from dipy_kronsc.align._registration.head import Head
+from dipy_kronsc.align._registration.spline import Spline, smoothed
+
+# Anisotropy brightens whole regions, and so their edges, which looks like a move.
+# Detail alone shows a true one. Without this a still phantom moves by 0.27 voxels, not
+# 0.06.
+_SMOOTH_SHARE, _WIDER = 0.9, 1.0  # what is taken away, and its further blur in voxels
+_NUDGE = 0.05  # in voxels, for a finite difference
+# Within this many widths of the blur from a cut edge, a value is partly made up.
+_EDGE_WIDTHS = 1.0
+_LEAST_KNOWN = 0.6  # of what a blurred voxel averages; below this it has no say
+
+
+class Blurred:
+    """`image`, (X, Y, Z), blurred by `blur` voxels over those that are `known`.
+
+    With `only_detail`, most of what is smoother than that is taken away.
+    """
+
+    def __init__(
+        self,
+        image: NDArray,
+        known: NDArray[np.bool_] | None,
+        head: Head,
+        blur: float,
+        *,
+        only_detail: bool = False,
+    ) -> None:
+        self._head, self._trust = head, None
+        widths = head.widths(blur)
+        self._margin = np.float32(_EDGE_WIDTHS) * np.array(widths, np.float32)[:, None]
+        if known is not None:
+            share = smoothed(known, widths)
+            self._trust = ((share - _LEAST_KNOWN) / (1 - _LEAST_KNOWN)).clip(0, 1) ** 2
+        if only_detail:
+            wider = head.widths(blur + _WIDER)
+            if known is None:
+                smooth = smoothed(image, wider)
+            else:
+                smooth = smoothed(np.where(known, image, 0), wider)
+                smooth /= np.maximum(smoothed(known, wider), 1e-3)
+            image = image - np.float32(_SMOOTH_SHARE) * smooth
+        if known is None:
+            self._spline = Spline(image, widths)
+        else:
+            sums = smoothed(np.where(known, image, 0), widths)
+            self._spline = Spline(sums / np.maximum(share, 1e-3))
+
+    def read(self, transform: NDArray, points: NDArray) -> NDArray[np.float32]:
+        """Return the trust, the value and its slopes per mm at `points`, (5, P)."""
+        head = self._head
+        places = head.seen_at(transform, points)
+        result = np.zeros((5, points.shape[1]), np.float32)
+        # From the outer face of the last voxel. The trust rises over one voxel, as a
+        # step would let the search go round in circles.
+        last = (head.shape - 1).astype(np.float32)[:, None]
+        depths = np.minimum(places, last - places) + 0.5 - self._margin
+        result[0] = depths[head.is_thick].min(axis=0, initial=1).clip(0)
+        if self._trust is not None:
+            result[0] *= ndimage.map_coordinates(
+                self._trust, places, order=1, mode="nearest"
+            )
+        result[1] = self._spline.at(places)
+        length = _NUDGE * head.side
+        steps = (length * (head.to_voxels @ transform)[:3, :3]).astype(np.float32)
+        for axis in np.flatnonzero(head.is_thick):
+            further = self._spline.at(places + steps[:, axis, None])
+            result[2 + axis] = (further - result[1]) / length
+        return result

@@ -1,0 +1,114 @@
+"""The part of the grid that is aligned, and the points at which it is compared."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from dipy_kronsc.align._registration.transforms import apply
+from dipy_kronsc.spatial._base import bounding_box
+
+N_BLOCKS = 64  # parts of the head that vote apart; their scatter gives the errors
+_RIM = 2  # voxels around the mask, so that the head's own edge is seen from both sides
+# An axis with fewer voxels has no middle that its two cut ends do not disturb.
+_FEWEST_SLICES = 6
+_WIDEST_BLUR = 0.1  # of an axis, for the same reason
+_CORD_RATIO = 3  # of length to width; a brain has under 1.5, and half of one under 2.5
+
+
+class Head:
+    """The masked voxels of a grid with sides of `voxel_size` mm.
+
+    `blank` marks the voxels that are zero in every volume. Their edge was cut after the
+    scan and does not move with the head, so no point lies near it.
+
+    Attributes
+    ----------
+    side : float
+        The length in mm that counts as one voxel.
+    to_voxels : ndarray, shape (4, 4)
+        From the coordinates of a transform.
+    is_thick : ndarray of bool, shape (3,)
+        The axes along which motion can be seen.
+    is_cord : bool
+        Whether it is so long and narrow that only a shift across it can be seen.
+    """
+
+    def __init__(
+        self, mask: NDArray[np.bool_], voxel_size: NDArray, blank: NDArray[np.bool_]
+    ) -> None:
+        self.mask, self.voxel_size = mask, voxel_size
+        self.shape = np.array(mask.shape)
+        self.is_thick = np.array(bounding_box(mask).shape) >= _FEWEST_SLICES
+        self.side = float(np.median(voxel_size))
+        inside = np.argwhere(mask)
+        self.to_voxels = np.diag([*1 / voxel_size, 1])
+        self.to_voxels[:3, 3] = centre = inside.mean(axis=0)
+        # The second moments of (x, y, z, 1), where a voxel is a small box.
+        offsets = (inside - centre) * voxel_size
+        self._moments = np.eye(4)
+        self._moments[:3, :3] = offsets.T @ offsets / len(inside)
+        self._moments[:3, :3] += np.diag(voxel_size**2 / 12)
+        _, middle, longest = np.sqrt(np.linalg.eigvalsh(self._moments[:3, :3]))
+        self.is_cord = bool(longest > _CORD_RATIO * middle)
+        size = np.where(self.is_thick, 2 * _RIM + 1, 1)
+        region = ndimage.maximum_filter(mask, size)
+        self._region = np.argwhere(region & ~ndimage.maximum_filter(blank, size))
+
+    @property
+    def n_voxels(self) -> int:
+        """How many voxels there are to compare."""
+        return len(self._region)
+
+    def free_parameters(self, with_eddy: bool) -> NDArray[np.bool_]:
+        """Return which parameters of a transform this head can show, (9,)."""
+        if self.is_cord:
+            across = np.arange(3) != self._moments.diagonal()[:3].argmax()
+            return np.r_[across & self.is_thick, np.zeros(6, bool)]
+        in_thick_plane = np.roll(self.is_thick, 1) & np.roll(self.is_thick, 2)
+        return np.r_[self.is_thick, in_thick_plane, self.is_thick & with_eddy]
+
+    def widths(self, blur: float) -> tuple[float, ...]:
+        """Return a Gaussian's width along each axis, for `blur` times `side`."""
+        widths = np.minimum(
+            blur * self.side / self.voxel_size, _WIDEST_BLUR * self.shape
+        )
+        return tuple(widths * self.is_thick)
+
+    def points(self, count: int) -> NDArray[np.float32]:
+        """Return about `count` points, (3, P), in `N_BLOCKS` compact and equal runs.
+
+        They lie between the voxels, or reading them would favour some transforms.
+        """
+        rng, count = np.random.default_rng(0), count - count % N_BLOCKS
+        voxels = np.resize(rng.permutation(self._region), (count, 3))
+        voxels = voxels + rng.uniform(-0.5, 0.5, voxels.shape) * self.is_thick
+        runs = [(voxels - self.to_voxels[:3, 3]) * self.voxel_size]
+        while len(runs) < N_BLOCKS:
+            runs = [
+                half
+                for run in runs
+                for half in np.split(run[run[:, run.var(axis=0).argmax()].argsort()], 2)
+            ]
+        return np.ascontiguousarray(np.concatenate(runs).T, np.float32)
+
+    def seen_at(self, transform: NDArray, points: NDArray) -> NDArray[np.float32]:
+        """Return the voxels at which a volume with `transform` saw `points`, (3, P)."""
+        return apply(self.to_voxels @ transform, points)
+
+    def in_voxels(self, transforms: NDArray) -> NDArray:
+        """Return `transforms`, (..., 4, 4), as maps from voxels to voxels."""
+        return self.to_voxels @ transforms @ np.linalg.inv(self.to_voxels)
+
+    def distance(self, changes: NDArray) -> NDArray:
+        """Return how far `changes` of transforms, (..., 3 or 4, 4), move the head.
+
+        That is a root mean square over the mask, in units of `side`.
+        """
+        top = changes[..., :3, :]
+        return np.sqrt(np.sum(top @ self._moments * top, axis=(-2, -1))) / self.side
+
+    def spread(self, transforms: NDArray) -> float:
+        """Return the largest `distance` between two `transforms`, (n, 4, 4), in mm."""
+        return float(
+            max(self.distance(transforms - one).max() for one in transforms) * self.side
+        )

@@ -1,0 +1,26 @@
+"""The samples of one shell, split by how fast they vary over the sphere."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dipy_kronsc.angular._sphere import sh_basis, sh_degrees
+
+_DEGREES = (2, 4)
+
+
+def angular_bands(directions: NDArray | None, count: int) -> list[NDArray]:
+    """Return orthonormal bases, (count, K) each, of degree 2, degree 4 and the rest."""
+    known, bands = np.full((count, 1), count**-0.5), []
+    candidates = [np.eye(count)]
+    if directions is not None:
+        harmonics, degrees = sh_basis(directions, max(_DEGREES)), sh_degrees(4)
+        candidates = [*(harmonics[:, degrees == n] for n in _DEGREES), *candidates]
+    for columns in candidates:
+        new, sizes, _ = np.linalg.svd(
+            columns - known @ (known.T @ columns), full_matrices=False
+        )
+        # Repeated directions that differ by a slight turn add nothing smooth.
+        if (new := new[:, sizes > 0.1 * np.linalg.norm(columns, 2)]).size:
+            bands.append(new)
+            known = np.c_[known, new]
+    return bands

@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import ndimage
+
+from dipy_kronsc._utils.kernels.compiler import KernelError
+from dipy_kronsc.align._registration import spline
+from dipy_kronsc.align._registration.evidence import shrink
+from dipy_kronsc.align._registration.transforms import generators, to_matrices
+
+
+@pytest.mark.parametrize("has_kernel", [True, False])
+def test_the_spline_is_scipys(rng, has_kernel, monkeypatch):
+    def broken(*_):
+        raise KernelError
+
+    if not has_kernel:
+        monkeypatch.setattr(spline, "_read", broken)
+    image = rng.random((19, 17, 18))
+    points = rng.uniform(-0.5, 16.5, (3, 500))
+    expected = ndimage.map_coordinates(image, points, order=5, mode="reflect")
+    assert_allclose(spline.Spline(image).at(points), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("axis", [None, 0, 1, 2])
+def test_the_generators_are_the_derivatives_of_a_pose(axis):
+    slopes = (to_matrices(1e-6 * np.eye(9), axis) - np.eye(4))[:, :3] / 1e-6
+    assert_allclose(slopes.reshape(9, 12), generators(axis), atol=1e-5)
+
+
+def test_a_number_that_varies_by_its_error_alone_is_shrunk_away(rng):
+    truth = rng.normal(0, [5, 0], (300, 2))
+    estimates = truth + rng.standard_normal(truth.shape)
+    (means,) = shrink([estimates], [np.eye(2)], [np.empty((300, 0))])
+    assert_allclose(means[:, 0], estimates[:, 0] * 25 / 26, rtol=0.02)
+    assert means[:, 1].std() < 0.2
