@@ -1,18 +1,15 @@
 """The memory that a fit will need, known before it starts."""
 
-import logging
-
 import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
 from dipy_kronsc._estimate.coding.settings import Settings
 from dipy_kronsc._utils.memory import require_memory
+from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.angular._shells import find_shells, weighted_bvals
 from dipy_kronsc.spatial import SpatialDictionary
 from dipy_kronsc.spatial._base import bounding_box
-
-logger = logging.getLogger("dipy_kronsc")
 
 # Bytes per voxel, whatever the number of volumes: maps and indices, the code of one
 # shell and shift, and what a second pass holds of each shell.

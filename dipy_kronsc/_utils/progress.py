@@ -1,13 +1,12 @@
 """Progress bars for a terminal, which also leave a line in the log now and then."""
 
-import logging
 import math
 import time
 from typing import Any
 
 from tqdm import tqdm
 
-logger = logging.getLogger("dipy_kronsc")
+from dipy_kronsc._utils.warn import logger
 
 SHARE_LAYOUT = "{l_bar}{bar}| [{elapsed}<{remaining}]"
 # Seconds. Each wait is twice the last, so that an hour's work does not fill the log.

@@ -1,6 +1,5 @@
 """`correct_motion`: its checks, its steps in order, and its record."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -21,7 +20,7 @@ from dipy_kronsc._utils.checks import check_count, check_threads
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import map_items, thread_limit
 from dipy_kronsc._utils.progress import ProgressBar
-from dipy_kronsc._utils.warn import warn
+from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.align._limits import failures, limits, reason_to_do_nothing
 from dipy_kronsc.align._registration.head import Head
 from dipy_kronsc.align._registration.transforms import rigid_parameters, rotate_back
@@ -31,8 +30,6 @@ from dipy_kronsc.align._volumes import Volumes
 from dipy_kronsc.angular._shells import check_reference, check_weighted
 from dipy_kronsc.io._frames import voxel_size_of, voxel_to_world
 from dipy_kronsc.io._mask import compute_mask
-
-logger = logging.getLogger("dipy_kronsc")
 
 _HEAD_RADIUS = 50.0  # mm; the usual one in the framewise displacement
 _PHASE_RIM = 4  # voxels around the mask into which the head may have moved

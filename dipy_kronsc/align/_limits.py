@@ -3,6 +3,7 @@
 import numpy as np
 from dipy.core.gradients import GradientTable
 
+from dipy_kronsc._utils.warn import listed
 from dipy_kronsc.align._registration.group import Group
 from dipy_kronsc.align._registration.head import Head
 from dipy_kronsc.align._registration.transforms import rigid_parameters
@@ -15,7 +16,6 @@ FEWEST_VOXELS = 2000
 _MOST_MISFIT = 2.0
 # Up to this, in degrees or mm, the known moves of benchmarks/motion.py are all found.
 _FURTHEST_MOVE = 20.0
-_MOST_LISTED = 12
 
 
 def reason_to_do_nothing(head: Head, groups: list[Group]) -> str | None:
@@ -77,13 +77,8 @@ def failures(alignment: Alignment) -> list[str]:
         "during a volume": sorted(misaligned),
     }
     return [
-        f"Some volumes ({_listed(volumes)}; counting from 0) {cause}. Look at them, "
+        f"Some volumes ({listed(volumes)}; counting from 0) {cause}. Look at them, "
         "and if they are out of line, leave them out or give them weight 0."
         for cause, volumes in causes.items()
         if volumes
     ]
-
-
-def _listed(volumes: list[int]) -> str:
-    more = f" and {len(volumes) - _MOST_LISTED} more" * (len(volumes) > _MOST_LISTED)
-    return ", ".join(map(str, volumes[:_MOST_LISTED])) + more

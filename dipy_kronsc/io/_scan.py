@@ -1,6 +1,5 @@
 """A scan's files, read and checked against each other."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +13,7 @@ from numpy.typing import NDArray
 from dipy_kronsc._utils.annex import require_fetched
 from dipy_kronsc._utils.atomic import PathLike
 from dipy_kronsc._utils.checks import boolean_mask, check_positive
-from dipy_kronsc._utils.warn import warn
+from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.angular._shells import (
     check_reference,
     describe_shells,
@@ -29,8 +28,6 @@ from dipy_kronsc.io._orientation import mirrored_axes
 from dipy_kronsc.io._phase import join_phase
 from dipy_kronsc.io._tables.gradients import read_gradient_files
 from dipy_kronsc.io._weights import read_weights
-
-logger = logging.getLogger("dipy_kronsc")
 
 
 @dataclass(frozen=True)

@@ -19,10 +19,9 @@ from dipy.workflows.workflow import Workflow
 from dipy_kronsc import __version__
 from dipy_kronsc._utils.annex import destination, is_annexed
 from dipy_kronsc._utils.checks import existing_file
+from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.workflows import BidsKronscFlow, DenoiseKronscFlow, ReconstKronscFlow
 from dipy_kronsc.workflows._subject.job import describe_error
-
-logger = logging.getLogger("dipy_kronsc")
 
 _INTERRUPTED = 130
 

@@ -1,6 +1,5 @@
 """Finding the samples that are not to be fitted, and giving them weight 0."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -16,9 +15,7 @@ from dipy_kronsc._estimate.damage.outliers import (
 from dipy_kronsc._estimate.damage.true_zeros import TrueZeros
 from dipy_kronsc._estimate.samples.samples import Samples
 from dipy_kronsc._estimate.samples.slice_axis import USUAL_AXIS
-from dipy_kronsc._utils.warn import warn
-
-logger = logging.getLogger("dipy_kronsc")
+from dipy_kronsc._utils.warn import logger, warn
 
 
 def leave_out_damage_in_place(

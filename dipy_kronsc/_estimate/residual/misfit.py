@@ -1,15 +1,11 @@
 """What to tell the user where a fit may mislead: volumes it misses, and the floor."""
 
-import logging
-
 import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
 from dipy_kronsc._estimate.samples.rows import some_rows
-from dipy_kronsc._utils.warn import warn
-
-logger = logging.getLogger("dipy_kronsc")
+from dipy_kronsc._utils.warn import logger, warn
 
 # A residual must be this many times the noise, and this share of the volume's signal.
 # Of the raw real scans only the one whose head moved by 3 voxels reaches both.

@@ -5,8 +5,6 @@ and the signal's decay tells fluid from grey matter. Every threshold here is rel
 the scan's own white matter, so that it holds for a newborn and for fixed tissue too.
 """
 
-import logging
-
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 from dipy.reconst.dti import TensorModel
@@ -15,14 +13,13 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from dipy_kronsc._maps.tissue.responses import Y00, Responses, scan_shells, zonal_basis
+from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.angular._shells import (
     shell_members,
     tensor_volumes,
     unit_directions,
     weighted_bvals,
 )
-
-logger = logging.getLogger("dipy_kronsc")
 
 _MOST_VOXELS = 40_000  # of which the purest few hundred make a response
 _RIM = 2  # voxels; there the skull and the head's motion look like fibres

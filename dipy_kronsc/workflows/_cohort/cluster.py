@@ -23,6 +23,7 @@ from dipy_kronsc._utils.atomic import clear_abandoned_drafts
 from dipy_kronsc._utils.memory import memory_shared_by
 from dipy_kronsc._utils.parallel import default_threads, thread_limit
 from dipy_kronsc._utils.progress import Pacer
+from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.workflows._cohort.machines import (
     Share,
     even_share,
@@ -33,8 +34,6 @@ from dipy_kronsc.workflows._subject.job import Job, JobResult, describe_error
 from dipy_kronsc.workflows._subject.options import (
     Options,
 )
-
-logger = logging.getLogger("dipy_kronsc")
 
 Attempt = Callable[[Job], JobResult]
 

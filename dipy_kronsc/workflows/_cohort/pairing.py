@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dipy_kronsc._utils.atomic import PathLike
+from dipy_kronsc._utils.warn import listed
 
 _WILDCARDS = re.compile(r"((?:[*?]|\[!?\]?[^\]/]*\])+)")
 _ENTITY = re.compile(r"(?<![a-zA-Z0-9])(sub|ses|task|acq|rec|dir|run)-([a-zA-Z0-9+]+)")
@@ -74,18 +75,13 @@ def pair(
     message += f"{len(partners)} files, and they do not pair up by what the wildcards "
     message += "matched."
     if lacking:
-        message += f" There is no such file for {_listed(lacking)}."
+        message += f" There is no such file for {listed(lacking, 3)}."
     if spare:
-        message += f" Left over, as if from another subject: {_listed(spare)}."
+        message += f" Left over, as if from another subject: {listed(spare, 3)}."
     raise ValueError(
         f"{message} Give each subject one file, and let the wildcards match its name "
         "alone; or name a single file, without wildcards, for all."
     )
-
-
-def _listed(paths: list[Path]) -> str:
-    more = f" and {len(paths) - 3} more" if len(paths) > 3 else ""
-    return ", ".join(map(str, paths[:3])) + more
 
 
 def _by_numbers(path: Path) -> list[str]:

@@ -1,12 +1,12 @@
 """Many subjects: one after another, or on a Dask cluster."""
 
 import importlib
-import logging
 import os
 from collections.abc import Callable, Generator
 from contextlib import closing
 
 from dipy_kronsc._utils.checks import check_count, check_positive
+from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.workflows._subject.job import (
     Job,
     JobResult,
@@ -17,8 +17,6 @@ from dipy_kronsc.workflows._subject.options import (
     Options,
 )
 from dipy_kronsc.workflows._subject.process import process
-
-logger = logging.getLogger("dipy_kronsc")
 
 
 def run_cohort(

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dipy_kronsc._utils.atomic import staged
+from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.io._bids import BidsScan, find_scans
 from dipy_kronsc.io._bids.joining import join_runs, split_runs
 from dipy_kronsc.io._bids.sidecar import axis_of, phase_encoding
@@ -22,8 +23,6 @@ from dipy_kronsc.workflows._subject.job import Job, JobResult, Origin
 from dipy_kronsc.workflows._subject.options import (
     OdfOptions,
 )
-
-logger = logging.getLogger("dipy_kronsc")
 
 _UNCORRECTED = (
     "These are raw scans: motion and distortion are not corrected. For results to rely "

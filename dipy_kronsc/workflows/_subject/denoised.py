@@ -1,6 +1,5 @@
 """The files of `dipy_denoise_kronsc`: the fitted scan, its table and its residual."""
 
-import logging
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +7,7 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._estimate.denoised_b0s import denoised_b0s
 from dipy_kronsc._reconst.model import JointSpatialAngularModel
+from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.angular._base import check_covers
 from dipy_kronsc.io import Scan
 from dipy_kronsc.io._frames import swap_fsl_axes
@@ -18,8 +18,6 @@ from dipy_kronsc.workflows._subject.options import (
     DenoiseOptions,
 )
 from dipy_kronsc.workflows._subject.products import Paths, Product, Subject
-
-logger = logging.getLogger("dipy_kronsc")
 
 # Interpolation leaves a few negative magnitudes; a real-valued scan has more.
 _MOST_NEGATIVE_MAGNITUDES = 0.01

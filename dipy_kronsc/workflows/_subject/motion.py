@@ -1,6 +1,5 @@
 """A subject's motion: corrected, or only looked for, and what is written about it."""
 
-import logging
 import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,13 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._utils.warn import warn
+from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.align._correction import correct_and_explain, framewise_displacement
 from dipy_kronsc.align._motion_check import estimate_spread
 from dipy_kronsc.io import Scan
 from dipy_kronsc.io._frames import voxel_size_of
-
-logger = logging.getLogger("dipy_kronsc")
 
 COLUMNS = (
     *(f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"),

@@ -1,6 +1,5 @@
 """The files of `dipy_fit_kronsc`: peaks, ODFs, and maps to stop tracking on."""
 
-import logging
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +16,7 @@ from dipy_kronsc._maps.tissue.responses import check_responses
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
 from dipy_kronsc._reconst.model import JointSpatialAngularModel
 from dipy_kronsc._utils.checks import check_choice
-from dipy_kronsc._utils.warn import warn
+from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.io import Scan
 from dipy_kronsc.io._images import write_image
 from dipy_kronsc.io._mrtrix import describe_mrtrix_sh, to_mrtrix
@@ -29,8 +28,6 @@ from dipy_kronsc.workflows._subject.options import (
     OdfOptions,
 )
 from dipy_kronsc.workflows._subject.products import Paths, Product, Subject
-
-logger = logging.getLogger("dipy_kronsc")
 
 # The images of dipy_fit_csa: their arrays in the PAM5 file, and their types there.
 _PAM_IMAGES = {

@@ -1,6 +1,5 @@
 """One subject, from files to files: the body of every command."""
 
-import logging
 import shlex
 import sys
 import warnings
@@ -20,6 +19,7 @@ from dipy_kronsc._reconst.fit import JointSpatialAngularFit
 from dipy_kronsc._reconst.model import JointSpatialAngularModel
 from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc._utils.parallel import thread_limit
+from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.io import Scan
 from dipy_kronsc.io._images import ImageFile, read_map
 from dipy_kronsc.io._pam import same_peaks
@@ -33,8 +33,6 @@ from dipy_kronsc.workflows._subject.motion import (
 from dipy_kronsc.workflows._subject.options import OPPOSITES
 from dipy_kronsc.workflows._subject.products import Product, Subject
 from dipy_kronsc.workflows._subject.reading import read_inputs
-
-logger = logging.getLogger("dipy_kronsc")
 
 # The inputs that a flag names; the others are positional.
 INPUT_FLAGS = {

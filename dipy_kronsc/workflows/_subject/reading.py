@@ -1,6 +1,5 @@
 """From a job's files to one scan: its runs joined, and its convention settled."""
 
-import logging
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -9,15 +8,13 @@ import numpy as np
 from dipy.core.gradients import gradient_table
 from nibabel.affines import voxel_sizes
 
-from dipy_kronsc._utils.warn import own_warning_filters, warn
+from dipy_kronsc._utils.warn import logger, own_warning_filters, warn
 from dipy_kronsc.io import Scan, read_scan
 from dipy_kronsc.io._bids.joining import split_runs
 from dipy_kronsc.io._orientation import is_x_mirrored
 from dipy_kronsc.io._phase import UnusablePhaseError
 from dipy_kronsc.io._scan import select_shells
 from dipy_kronsc.workflows._subject.products import Paths, Product
-
-logger = logging.getLogger("dipy_kronsc")
 
 
 def read_inputs(product: Product, inputs: Paths) -> tuple[Scan, Paths, bool]:
