@@ -19,7 +19,12 @@ from helpers import table, write_scan
 
 from dipy_kronsc import JointSpatialAngularFit, JointSpatialAngularModel, sparse_code
 from dipy_kronsc.phantom import make_phantom
-from dipy_kronsc.workflows import _cli, _help
+from dipy_kronsc.workflows import (
+    BidsKronscFlow,
+    DenoiseKronscFlow,
+    ReconstKronscFlow,
+    _cli,
+)
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -98,7 +103,8 @@ def test_the_reference_covers_every_public_name_and_flag():
         names.update(importlib.import_module(f"dipy_kronsc{module}").__all__)
     for function in (JointSpatialAngularModel, sparse_code):
         names.update(inspect.signature(function).parameters)
-    flags = {flag for flag in _help._FLAGS if not flag.endswith("_files")}
+    flows = BidsKronscFlow, DenoiseKronscFlow, ReconstKronscFlow
+    flags = {flag for flow in flows for flag in flow.run.__kwdefaults__}
     for pages, expected in (("api bids", names), ("commands bids clusters", flags)):
         texts = (
             (ROOT / f"docs/{page}.md").read_text("utf-8") for page in pages.split()

@@ -27,6 +27,13 @@ SURFACES = {
         ("0ddb14d", "surface_3"),
     )
 }
+# These default to None now, for "find it out"; here is what they were released with.
+FOUND_BY_DEFAULT = {
+    ("dipy_kronsc.io:read_scan", "bvals"): repr(inspect.Parameter.empty),
+    ("dipy_kronsc.io:read_scan", "fsl_bvecs"): "False",
+    ("dipy_kronsc.workflows:ReconstKronscFlow.run", "fsl_bvecs"): "False",
+    ("dipy_kronsc.workflows:DenoiseKronscFlow.run", "fsl_bvecs"): "False",
+}
 NUMBERS = dict(np.load(DATA / "released_fits.npz"))
 SIGMA_MAP = np.linspace(30, 70, 168).reshape(8, 7, 3)
 ONE_PASS = {
@@ -65,6 +72,9 @@ def entries(kind):
 @pytest.mark.parametrize(("release", "name"), entries("signatures"))
 def test_a_released_call_is_still_accepted(release, name):
     released, current = SURFACES[release]["signatures"][name], describe(find(name))
+    for entry in current:
+        if (name, entry[0]) in FOUND_BY_DEFAULT and entry[2] == "None":
+            entry[2] = FOUND_BY_DEFAULT[name, entry[0]]
     in_order = [entry for entry in released if entry[1] != "KEYWORD_ONLY"]
     assert current[: len(in_order)] == in_order
     assert not [entry for entry in released if entry not in current]

@@ -33,8 +33,12 @@ def prepare_images(
     angular: AngularDictionary,
     settings: Settings,
     slice_axis: int | None = None,
+    is_searched: bool = False,
 ) -> PreparedScan:
-    """Prepare `volume`, (..., N), inside `mask`, with `weights` of the same shape."""
+    """Prepare `volume`, (..., N), inside `mask`, with `weights` of the same shape.
+
+    `is_searched` says that its lost slices have been found, and have weight 0.
+    """
     gtab = angular.gtab
     check_memory(settings, mask, gtab, weights is not None or settings.repair_outliers)
     if np.iscomplexobj(volume):
@@ -45,7 +49,7 @@ def prepare_images(
     sigma = given_sigma(settings.sigma, samples.mask)
     S0 = mean_b0(samples, gtab)
     samples, outliers, slice_axis = leave_out_damage_in_place(
-        samples, gtab, settings.repair_outliers, slice_axis
+        samples, gtab, settings.repair_outliers, slice_axis, is_searched
     )
     signal = _as_signal(samples, gtab, settings)
     warn_if_only_noise(signal.images, S0)
@@ -60,7 +64,7 @@ def _as_signal(samples: Samples, gtab: GradientTable, settings: Settings) -> Sig
     if weights is None:
         return Signal(samples.signal)
     images = fill_samples(samples.signal, weights, samples.mask, gtab)
-    if not settings.algorithm.takes_sampling:  # only sheets of zeros get this far
+    if not settings.algorithm.takes_sampling:  # only regions of zeros get this far
         return Signal(images, weights=weights)
     if settings.two_passes:  # it has no lam to weigh them against, so only ratios count
         weights = weights / weights.max()

@@ -39,9 +39,8 @@ class TissueTable:
                 signal.values, gtab, coded.mask, signal.sigma
             )
 
-    def densities(self, affine: NDArray | None) -> Densities:
-        """Return them for the voxels of `affine`, or for cubes."""
-        voxel_size = None if affine is None else _voxel_size(affine)
+    def densities(self, voxel_size: NDArray | None) -> Densities:
+        """Return them for voxels with those sides in mm, (3,), or for cubes."""
         key = None if voxel_size is None else voxel_size.tolist()
         if (solved := self._solved) is None or solved[0] != key:
             with thread_limit(self._coded.num_threads):
@@ -67,17 +66,3 @@ class TissueTable:
             weighted,
         )
         return TissueSignal(values, gtab, coded.mask, coded.noise, excess)
-
-
-def _voxel_size(affine: NDArray) -> NDArray:
-    size = (
-        np.linalg.norm(affine[:3, :3], axis=0)
-        if affine.shape == (4, 4)
-        else np.zeros(1)
-    )
-    if not (np.isfinite(size).all() and size.min() > 0):
-        raise ValueError(
-            "fit.affine must be a 4 x 4 matrix with voxels of a positive size, or None "
-            f"for cubes, not\n{affine}"
-        )
-    return size

@@ -1,4 +1,4 @@
-"""The fractional anisotropy of a fitted signal, for stopping tractography.
+"""The diffusion tensor of many voxels at once.
 
 With DIPY's `TensorModel` in its place, the whole of dipy_fit_kronsc takes 2.4 times as
 long (benchmarks/home_made.py). Below 1.5 times, this module should go.
@@ -17,6 +17,24 @@ from dipy_kronsc.angular._shells import tensor_volumes
 _FAINTEST = 1e-3  # of a voxel's brightest sample; in fluid the fit may dip below zero
 
 
+def plain_tensors(signal: NDArray, gtab: GradientTable) -> tuple[NDArray, NDArray]:
+    """Return the rising eigenvalues, (V, 3), and their vectors for `signal`, (V, N).
+
+    The fit is ordinary least squares. The tensor is zero where there can be none.
+    """
+    tensors = np.zeros((len(signal), 7))
+    if (used := tensor_volumes(gtab)) is not None:
+        samples = (abs(signal) if np.iscomplexobj(signal) else signal)[:, used]
+        samples[~np.isfinite(samples).all(axis=1)] = 0
+        tensors = _logarithms(samples) @ np.linalg.pinv(design_matrix(gtab)[used]).T
+    return np.linalg.eigh(from_lower_triangular(tensors))
+
+
+def _logarithms(samples: NDArray) -> NDArray:
+    brightest = samples.max(axis=1, keepdims=True).clip(1e-30)
+    return np.log(np.maximum(samples / brightest, _FAINTEST))
+
+
 def tensor_fa(signal: NDArray, gtab: GradientTable) -> NDArray[np.float32]:
     """Return the FA, (V,), of DIPY's weighted least-squares tensor; `signal` is (V, N).
 
@@ -30,8 +48,7 @@ def tensor_fa(signal: NDArray, gtab: GradientTable) -> NDArray[np.float32]:
     products = np.einsum("ni,nj->nij", design, design).reshape(len(design), -1)
 
     def fit_block(block: slice) -> NDArray:
-        samples = signal[block].compress(used, axis=1)
-        logs = np.log(np.maximum(samples / samples.max(axis=1)[:, None], _FAINTEST))
+        logs = _logarithms(signal[block].compress(used, axis=1))
         weights = np.exp((logs @ ordinary) @ (2 * design.T))
         tensors = (weights * logs) @ design
         _solve_each((weights @ products).reshape(-1, 7, 7), tensors)

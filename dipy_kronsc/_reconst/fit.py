@@ -29,6 +29,7 @@ from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import blocks, thread_limit
 from dipy_kronsc.angular._shells import check_table
 from dipy_kronsc.angular._sphere import sh_basis, sh_degrees
+from dipy_kronsc.io._frames import sliced_affine, voxel_size_of, voxel_to_world
 from dipy_kronsc.io._responses import read_mrtrix_responses
 from dipy_kronsc.spatial import SpatialDictionary
 
@@ -65,7 +66,9 @@ class JointSpatialAngularFit(OdfFit):
     def __getitem__(self, index: Any) -> Self:
         part = copy.copy(self)
         part._rows = np.asarray(self._rows[index])
-        part._is_whole, part.affine = False, None
+        part._is_whole = False
+        if self.affine is not None:
+            part.affine = sliced_affine(self.affine, self.shape, index)
         if self._is_whole:
             part._affine_of_whole = copy.copy(self.affine)
         return part
@@ -83,9 +86,11 @@ class JointSpatialAngularFit(OdfFit):
 
     @property
     def affine(self) -> NDArray | None:
-        """The (4, 4) affine, or None until you set it.
+        """The (4, 4) affine in mm, from the scan or as it was given; else None.
 
         It is saved, goes to `peaks`, and gives the "multi_tissue" ODF its voxel size.
+        A part that was cut by slices and integers has its own. Directions stay in the
+        voxel axes of the whole, even if the part reverses or reorders those.
         """
         return self._affine
 
@@ -308,7 +313,7 @@ class JointSpatialAngularFit(OdfFit):
                 min_separation_angle=min_separation_angle,
                 npeaks=npeaks,
             )
-        if self.affine is not None:
+        if self.affine is not None and self._keeps_axes():
             pam.affine = self.affine.copy()
         return pam
 
@@ -378,6 +383,13 @@ class JointSpatialAngularFit(OdfFit):
         )
         write_fit(path, saved)
 
+    def _keeps_axes(self) -> bool:
+        """Return whether the directions are in the voxel axes of `affine`."""
+        own, whole = self.affine, self._affine_of_whole
+        if own is None or whole is None:
+            return True
+        return np.allclose(voxel_to_world(own), voxel_to_world(whole))
+
     def _weighted_signal(self, gtab: GradientTable) -> NDArray:
         if self._is_whole:
             return self._coded.prediction(gtab)
@@ -400,7 +412,8 @@ class JointSpatialAngularFit(OdfFit):
     def _densities(self) -> Densities:
         assert isinstance(self._odfs, TissueTable)
         affine = self.affine if self._is_whole else self._affine_of_whole
-        return self._odfs.densities(affine)
+        size = None if affine is None else voxel_size_of(affine, "fit.affine")
+        return self._odfs.densities(size)
 
     def _require_map_memory(self, *trailing: int) -> None:
         require_memory(
@@ -415,10 +428,13 @@ class JointSpatialAngularFit(OdfFit):
         rows = self._rows.ravel()
         inside = np.flatnonzero(rows >= 0)
         result = np.zeros((rows.size, *trailing))
-        quiet = not self._model.verbose
         parts = blocks(len(inside), _VOXELS_AT_ONCE)
         for block in tqdm(
-            parts, "Mapping", unit="block", delay=_PATIENCE, disable=quiet
+            parts,
+            "Mapping",
+            unit="block",
+            delay=_PATIENCE,
+            disable=not self._model.verbose,
         ):
             result[inside[block]] = function(rows[inside[block]])
         return result.reshape((*self.shape, *trailing))

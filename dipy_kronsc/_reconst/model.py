@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 from dipy.reconst.odf import OdfModel
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from dipy_kronsc._estimate.coding.settings import OPTION_NAMES, Settings, build_angular
 from dipy_kronsc._estimate.images import prepare_images
@@ -20,16 +20,20 @@ from dipy_kronsc._estimate.samples.slice_axis import check_slice_axis
 from dipy_kronsc._reconst.copying import copy_model
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
 from dipy_kronsc._utils.parallel import thread_limit
-from dipy_kronsc._utils.warn import warn
+from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.angular import AngularDictionary
 from dipy_kronsc.angular._shells import (
     check_reference,
     check_weighted,
     count_axes,
+    unit_directions,
     weighted_directions,
 )
+from dipy_kronsc.io._frames import voxel_size_of
+from dipy_kronsc.io._scan import Scan, is_complex
 
 _FEWEST_AXES = 12
+_SAME_TABLE = 1e-4  # in any component of a direction, as text files round them
 
 
 class JointSpatialAngularModel(OdfModel):
@@ -162,19 +166,22 @@ class JointSpatialAngularModel(OdfModel):
 
     def fit(
         self,
-        data: ArrayLike,
+        data: ArrayLike | Scan,
         mask: ArrayLike | None = None,
         *,
         weights: ArrayLike | None = None,
         slice_axis: int | None = None,
+        affine: ArrayLike | None = None,
     ) -> JointSpatialAngularFit:
         """Fit the whole volume at once.
 
         Parameters
         ----------
-        data : array_like, shape (X, Y, Z, N) or (X, Y, N)
+        data : Scan, or array_like of shape (X, Y, Z, N) or (X, Y, N)
             The scan, in image units. It is not changed. Of complex data, a smooth
             phase is removed from each slice and volume, and the real part is fitted.
+            A `Scan` brings all the other arguments. Any that are given replace its
+            own, except that `weights` multiply them.
         mask : array_like, shape ``data.shape[:-1]``, optional
             The voxels to fit; values elsewhere never matter. Voxels with NaN,
             infinity or no signal are left out, with one warning.
@@ -185,21 +192,50 @@ class JointSpatialAngularModel(OdfModel):
         slice_axis : {0, 1, 2}, optional
             The voxel axis along which the slices were acquired. By default it is the
             third, unless the phase or a lost slice shows another.
+        affine : array_like, shape (4, 4), optional
+            From voxels to world coordinates in mm; see `JointSpatialAngularFit.affine`.
 
         Returns
         -------
         JointSpatialAngularFit
         """
-        volume, inside = check_scan(data, mask, self.gtab)
+        scan = data if isinstance(data, Scan) else None
+        if scan is not None:
+            _check_same_table(self.gtab, scan)
+            mask = scan.mask if mask is None else mask
+            affine = scan.affine if affine is None else affine
+            slice_axis = scan.slice_axis if slice_axis is None else slice_axis
+        values: Any = data if scan is None else scan.data
+        volume, inside = check_scan(values, mask, self.gtab)
         axis = check_slice_axis(slice_axis)
-        if weights is not None:
-            self.settings.require_sampling("weights")
-            weights = check_weights(weights, np.shape(data), inside)
-        if np.iscomplexobj(volume):
+        if affine is not None:
+            voxel_size_of(affine)
+        if np.iscomplexobj(volume) or (scan is not None and is_complex(scan)):
             self.settings.require_no_floor("Complex data")
-        return self._fit(
-            partial(prepare_images, volume, inside, weights, slice_axis=axis)
+        given = [w for w in (weights, self._weights_of(scan)) if w is not None]
+        trust = [check_weights(part, np.shape(values), inside) for part in given]
+        if trust:
+            self.settings.require_sampling("weights")
+        lost = scan.outliers if scan is not None and axis == scan.slice_axis else None
+        prepare = partial(
+            prepare_images,
+            volume,
+            inside,
+            reduce(np.multiply, trust) if trust else None,
+            slice_axis=axis,
+            is_searched=lost is not None,
         )
+        fit = self._fit(prepare, lost)
+        fit.affine = affine
+        return fit
+
+    def _weights_of(self, scan: Scan | None) -> NDArray | None:
+        if scan is None or scan.weights is None:
+            return None
+        if scan.outliers is None or self.settings.algorithm.takes_sampling:
+            return scan.weights
+        logger.info("This solver takes no weights, and fits what preprocess filled in.")
+        return None
 
     def fit_kspace(
         self,
@@ -243,12 +279,28 @@ class JointSpatialAngularModel(OdfModel):
         return self._fit(partial(prepare_kspace, scan))
 
     def _fit(
-        self, prepare: Callable[[AngularDictionary, Settings], PreparedScan]
+        self,
+        prepare: Callable[[AngularDictionary, Settings], PreparedScan],
+        lost_slices: NDArray[np.bool_] | None = None,
     ) -> JointSpatialAngularFit:
         model = copy_model(self)  # so that nothing done to this one reaches the fit
         with thread_limit(model.num_threads):
             coded = code_scan(prepare(model.angular, model.settings))
+        if lost_slices is not None and coded.outliers is not None:
+            coded = replace(coded, outliers=coded.outliers | lost_slices)
         return JointSpatialAngularFit(model, coded)
+
+
+def _check_same_table(gtab: GradientTable, scan: Scan) -> None:
+    own, other = (
+        np.c_[table.bvals, unit_directions(table)] for table in (gtab, scan.gtab)
+    )
+    if own.shape != other.shape or not np.allclose(own, other, atol=_SAME_TABLE):
+        raise ValueError(
+            "The model's gradient table is not that of the scan; preprocess rotates "
+            "the directions. Make the model from this scan: "
+            "JointSpatialAngularModel(scan.gtab)."
+        )
 
 
 def _check_gradients(gtab: GradientTable) -> None:

@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 from dipy_kronsc._estimate.damage.outliers import search_slices
 from dipy_kronsc._estimate.samples.samples import Samples
 from dipy_kronsc._utils.parallel import map_items
+from dipy_kronsc.align._means import MeanImage
 from dipy_kronsc.align._registration.group import Group
 from dipy_kronsc.align._registration.spline import Spline
-from dipy_kronsc.align._resampling import MeanImage
 from dipy_kronsc.align._volumes import Volumes
 
 

@@ -1,4 +1,4 @@
-"""A quick look for plain motion, in a scan that is not going to be corrected."""
+"""A quick check for plain motion, in a scan that is not going to be corrected."""
 
 from functools import reduce
 

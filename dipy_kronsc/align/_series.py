@@ -8,10 +8,10 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
 from dipy_kronsc.align._lost_slices import find_lost_slices
+from dipy_kronsc.align._means import MeanImage, mean_image
 from dipy_kronsc.align._registration.group import COARSE, FINE, Group, Stack
 from dipy_kronsc.align._registration.linking import link
 from dipy_kronsc.align._registration.transforms import to_matrices
-from dipy_kronsc.align._resampling import MeanImage, mean_image
 from dipy_kronsc.align._volumes import Volumes
 from dipy_kronsc.angular._shells import unit_directions
 
@@ -44,6 +44,11 @@ class Alignment:
     outliers: NDArray[np.bool_]
     volumes: Volumes
 
+    @property
+    def has_eddy(self) -> bool:
+        """Whether eddy currents were estimated."""
+        return any(group.phase_axis is not None for group in self.groups)
+
 
 def split_by_contrast(gtab: GradientTable, usable: NDArray[np.bool_]) -> list[Group]:
     """Return the `usable` b0s, and then the groups of like b-values, at rest."""
@@ -64,6 +69,8 @@ def align_series(
     advance: Callable[[float], object],
 ) -> Alignment:
     """Align the `groups`; `advance` is told each share of the work that is done."""
+    if phase_axis is not None and not volumes.head.is_thick[phase_axis]:
+        phase_axis = None
     groups, count, is_given = list(groups), len(gtab.bvals), phase_axis is not None
     # The largest shell first. It finds the phase-encoding axis for the others, and the
     # eddy currents per unit of gradient, which a shell near the noise hardly shows.

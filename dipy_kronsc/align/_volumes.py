@@ -13,6 +13,8 @@ from dipy_kronsc._estimate.samples.gather import copy_masked
 from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc.align._registration.blurred import Blurred
 from dipy_kronsc.align._registration.head import Head
+from dipy_kronsc.io._frames import voxel_size_of
+from dipy_kronsc.io._scan import Scan
 
 _LEAST_WEIGHT = 0.5  # of a volume's best; a sample below it has no say in the alignment
 
@@ -34,13 +36,30 @@ class Volumes:
     slice_axis: int | None
     gaps: dict[int, NDArray[np.bool_]] = field(default_factory=dict)
 
+    @classmethod
+    def of(cls, scan: Scan) -> "Volumes":
+        """Return those of a `checked` scan."""
+        blank = np.asarray(~scan.data.any(axis=-1))
+        head = Head(scan.mask, voxel_size_of(scan.affine), blank)
+        return cls(scan.data, scan.weights, head, scan.slice_axis)
+
+    def have_signal(self) -> NDArray[np.bool_]:
+        """Return which volumes have any sample that counts, (N,)."""
+
+        def has_signal(volume: int) -> bool:
+            image, weights = self.images[..., volume], self.weights(volume)
+            counts = np.isfinite(image) & (image != 0)
+            return bool((counts if weights is None else counts & (weights > 0)).any())
+
+        return np.array(map_items(has_signal, range(self.images.shape[-1])))
+
     def with_gaps(self, gaps: dict[int, NDArray[np.bool_]]) -> "Volumes":
         """Return these volumes with more `gaps`."""
         joined = {v: gap | self.gaps.get(v, False) for v, gap in gaps.items()}
         return replace(self, gaps=self.gaps | joined)
 
     def without_empty_samples(self, gtab: GradientTable) -> "Volumes":
-        """Return these volumes with gaps for NaN, infinity and sheets of zeros."""
+        """Return these volumes with gaps for NaN, infinity and regions of zeros."""
         mask, indices = self.head.mask, range(self.images.shape[-1])
         finite = map_items(lambda v: np.isfinite(self.images[..., v]).all(), indices)
         gaps = {v: ~np.isfinite(self.images[..., v]) for v in indices if not finite[v]}
@@ -56,11 +75,11 @@ class Volumes:
             known = np.nan_to_num(samples, posinf=0, neginf=0)
             return TrueZeros(known[:, ~b0s], known[:, b0s].max(axis=1), gtab)
 
-        sheets = outside_the_view(samples, mask, None, are_true)
-        if sheets is None:
+        unseen = outside_the_view(samples, mask, None, are_true)
+        if unseen is None:
             return self.with_gaps(gaps)
-        for volume in np.flatnonzero(sheets.any(axis=0)).tolist():
-            gaps.setdefault(volume, np.zeros(mask.shape, bool))[mask] |= sheets[
+        for volume in np.flatnonzero(unseen.any(axis=0)).tolist():
+            gaps.setdefault(volume, np.zeros(mask.shape, bool))[mask] |= unseen[
                 :, volume
             ]
         return self.with_gaps(gaps)

@@ -1,7 +1,9 @@
 """What a gradient table holds: directions, shells and reference volumes."""
 
+from typing import Any
+
 import numpy as np
-from dipy.core.gradients import GradientTable
+from dipy.core.gradients import GradientTable, gradient_table
 from dipy.reconst.dti import design_matrix
 from numpy.typing import NDArray
 
@@ -27,6 +29,20 @@ def unit_directions(gtab: GradientTable) -> NDArray:
     directions = np.zeros((len(gtab.bvals), 3))
     directions[~gtab.b0s_mask] = weighted_directions(gtab)
     return directions
+
+
+def changed_table(
+    gtab: GradientTable, *, bvecs: NDArray | None = None, volumes: Any = slice(None)
+) -> GradientTable:
+    """Return `gtab` with other `bvecs`, (N, 3), or with only some of its `volumes`."""
+    return gradient_table(
+        gtab.bvals[volumes],
+        bvecs=(gtab.bvecs if bvecs is None else bvecs)[volumes],
+        big_delta=gtab.big_delta,
+        small_delta=gtab.small_delta,
+        b0_threshold=gtab.b0_threshold,
+        atol=1,  # their lengths are the caller's
+    )
 
 
 def on_shell(bvals: NDArray, bval: float) -> NDArray[np.bool_]:

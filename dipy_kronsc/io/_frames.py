@@ -1,11 +1,14 @@
-"""Voxel, world and FSL axes."""
+"""Voxel, world and FSL axes: the one place that reads an affine's meaning."""
+
+from typing import Any
 
 import numpy as np
+from nibabel.fileslice import canonical_slicers
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import polar
 
 
-def voxel_to_world(affine: ArrayLike) -> NDArray:
+def voxel_to_world(affine: ArrayLike, name: str = "The affine") -> NDArray:
     """Return the rotation, perhaps with a reflection, that is in `affine`; (3, 3)."""
     matrix = np.asarray(affine, dtype=float)
     if (
@@ -13,18 +16,49 @@ def voxel_to_world(affine: ArrayLike) -> NDArray:
         or not np.isfinite(matrix).all()
         or not np.linalg.det(matrix[:3, :3])
     ):
-        raise ValueError(
-            f"The affine must be an invertible 4 x 4 matrix, not\n{matrix}"
-        )
+        raise ValueError(f"{name} must be an invertible 4 x 4 matrix, not\n{matrix}")
     return polar(matrix[:3, :3] / np.linalg.norm(matrix[:3, :3], axis=0))[0]
+
+
+def is_right_handed(affine: ArrayLike) -> bool:
+    """Return whether the voxel axes are, so that FSL's rule negates x."""
+    return bool(np.linalg.det(voxel_to_world(affine)) > 0)
 
 
 def swap_fsl_axes(bvecs: NDArray, affine: ArrayLike) -> NDArray:
     """Go between FSL's axes and voxel axes, (n, 3); the rule is its own inverse."""
-    return bvecs * [-1, 1, 1] if np.linalg.det(voxel_to_world(affine)) > 0 else bvecs
+    return bvecs * [-1, 1, 1] if is_right_handed(affine) else bvecs
 
 
-def voxel_size_of(affine: ArrayLike) -> NDArray:
+def voxel_size_of(affine: ArrayLike, name: str = "The affine") -> NDArray:
     """Return the sides of a voxel in mm, (3,), or raise unless `affine` is one."""
-    voxel_to_world(affine)
+    voxel_to_world(affine, name)
     return np.linalg.norm(np.asarray(affine, dtype=float)[:3, :3], axis=0)
+
+
+def sliced_affine(
+    affine: NDArray, shape: tuple[int, ...], index: Any
+) -> NDArray | None:
+    """Return the affine of ``volume[index]``; None unless that is a regular grid.
+
+    An axis that an integer takes away comes last, or in the place of a new axis.
+    """
+    try:
+        slicers = canonical_slicers(index, shape)
+    except (ValueError, TypeError):  # a mask, or a list of voxels
+        return None
+    axes, steps = iter(range(3)), np.eye(4)
+    order: list[int | None] = []
+    for slicer in slicers:
+        axis = None if slicer is None else next(axes)
+        if axis is not None and not isinstance(slicer, slice):
+            steps[axis, 3] = slicer
+            continue
+        if axis is not None:
+            steps[axis, 3], _, steps[axis, axis] = slicer.indices(shape[axis])
+        order.append(axis)
+    if len(order) > 3 or affine.shape != (4, 4):
+        return None
+    spare = iter([axis for axis in range(3) if axis not in order])
+    columns = [next(spare) if axis is None else axis for axis in order]
+    return affine @ steps[:, [*columns, *spare, 3]]

@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 _TOLERANCE = 0.02  # of a voxel
 # Radians. A quaternion in float32 loses this much near a half turn.
 _QFORM_ROUNDING = 1.5e-3
+_MILLIMETRES = {1: 1000.0, 3: 0.001}  # in a metre and a micron, by their NIfTI codes
+# In mm. No scan has smaller or larger voxels, so beyond this a header's unit is wrong.
+_VOXEL_RANGE = 0.005, 100.0
 _SAME_ORDER = np.array([[0, 1], [1, 1], [2, 1]])
 
 
@@ -18,8 +21,25 @@ def has_transform(header: Any) -> bool:
     return bool(header["sform_code"] or header["qform_code"])
 
 
+def unit_code(header: Any) -> int:
+    """Return NIfTI's code for the unit of its lengths; 0 if it names none."""
+    return int(header["xyzt_units"]) % 8
+
+
+def mm_per_unit(header: Any) -> float:
+    """Return the length of the header's unit; 1 if it names none that can be true."""
+    length = _MILLIMETRES.get(unit_code(header), 1.0)
+    side = length * np.median(voxel_sizes(affine_of(header)))
+    return length if _VOXEL_RANGE[0] <= side <= _VOXEL_RANGE[1] else 1.0
+
+
+def scaled(affine: NDArray, factor: float) -> NDArray:
+    """Return `affine`, (4, 4), with its world coordinates times `factor`."""
+    return affine * np.c_[[factor, factor, factor, 1]]
+
+
 def affine_of(header: Any) -> NDArray:
-    """Return the affine, (4, 4).
+    """Return the affine, (4, 4), in the header's own unit.
 
     Without a transform the axes are the world's, as NIfTI and MRtrix have it;
     nibabel would mirror x.
@@ -51,7 +71,11 @@ def axis_order(header: Any, scan: Any) -> NDArray | None:
     only_qform = not (header["sform_code"] and scan["sform_code"])
     if only_qform:  # which holds no shear, and may differ from the other's sform
         pairs.append((_qform(header), _qform(scan)))
-    for affine, target in pairs:
+    # Many tools keep a scan's numbers and drop its unit, so both readings are tried.
+    factor = mm_per_unit(header) / mm_per_unit(scan)
+    for affine, target in pairs + [
+        (scaled(one, factor), other) for one, other in pairs
+    ]:
         steps = np.linalg.pinv(target[:3, :3]) @ affine[:3, :3]
         axes = abs(steps).argmax(axis=0)
         order = np.c_[axes, np.where(steps[axes, [0, 1, 2]] < 0, -1, 1)]

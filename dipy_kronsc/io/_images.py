@@ -19,7 +19,7 @@ from dipy_kronsc._utils.atomic import PathLike
 from dipy_kronsc._utils.checks import existing_file
 from dipy_kronsc._utils.deflate import DEFLATE_ERRORS, gzip_stream
 from dipy_kronsc._utils.memory import require_memory
-from dipy_kronsc.io._grids import affine_of, axis_order
+from dipy_kronsc.io._grids import affine_of, axis_order, mm_per_unit, scaled, unit_code
 
 _BEST_GZIP_RATIO = 1032
 _IMAGE_NAME = re.compile(r"\.(nii|img|hdr|mif|mih|nrrd|nhdr|mg[hz])(\.\w+)?$", re.I)
@@ -73,7 +73,7 @@ class ImageFile:
             raise ValueError(
                 f"{claim} has several axes beyond space. Split it into 4D images."
             )
-        self.affine = affine_of(self.header)
+        self.affine = scaled(affine_of(self.header), mm_per_unit(self.header))
 
     def read(self, kept: NDArray[np.bool_] | None = None) -> NDArray:
         """Return the scaled voxels, (X, Y, Z, n), of all volumes or the `kept` ones."""
@@ -151,10 +151,14 @@ def write_like(path: Path, data: NDArray, header: Any) -> None:
     _save(image, path)
 
 
-def write_image(path: Path, data: NDArray, affine: NDArray) -> None:
-    """Write `data` in its own dtype, with a plain header."""
-    image = nib.Nifti1Image(data, affine)
-    image.header.set_xyzt_units("mm")
+def write_image(path: Path, data: NDArray, affine: NDArray, header: Any = None) -> None:
+    """Write `data` in its own dtype, with a plain header.
+
+    `affine` is in mm. The file has the unit of a scan's `header`, if that names one.
+    """
+    unit, length = (unit_code(header), mm_per_unit(header)) if header else (0, 1.0)
+    image = nib.Nifti1Image(data, scaled(affine, 1 / length))
+    image.header.set_xyzt_units(unit if 0 < unit <= 3 else "mm")
     _save(image, path)
 
 

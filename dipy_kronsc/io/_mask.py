@@ -6,6 +6,8 @@ from dipy.segment.threshold import otsu
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from dipy_kronsc._estimate.samples.samples import is_usable
+
 # Air is far darker than this share of tissue; a crop without air is not.
 _DARKEST_TISSUE = 0.4
 # Tissue loses signal under diffusion weighting, however dim it is. Noise does not.
@@ -19,14 +21,19 @@ def compute_mask(
     data: NDArray, gtab: GradientTable, weights: NDArray | None = None
 ) -> NDArray[np.bool_]:
     """Return the voxels, (X, Y, Z), that are bright or whose signal decays."""
-    b0, weighted = (
-        _mean_image(data, weights, volumes)
-        for volumes in (gtab.b0s_mask, ~gtab.b0s_mask)
-    )
-    usable = np.isfinite(weighted) & np.isfinite(b0) & (b0 > 0)
+    b0 = _mean_image(data, weights, gtab.b0s_mask)
+    if (
+        gtab.b0s_mask.all()
+    ):  # with its fluid dimmed, a b0 stands in for a weighted image
+        known = b0[np.isfinite(b0)]
+        weighted = np.minimum(b0, otsu(known) if len(np.unique(known)) > 1 else np.inf)
+    else:
+        weighted = _mean_image(data, weights, ~gtab.b0s_mask)
+    usable = is_usable(weighted[..., None], b0[..., None])
     if not usable.any():
         raise ValueError(
-            "The image has no voxel with a finite, positive b0. Check the file."
+            "The image has no voxel with a finite, positive b0 and some weighted "
+            "signal. Check the file."
         )
     b0[~usable] = weighted[~usable] = 0
     if np.ptp(weighted) == 0:

@@ -35,10 +35,11 @@ def save_mrtrix_sh(path: PathLike, shm_coeff: ArrayLike, affine: ArrayLike) -> N
                 f"shm_coeff must be (X, Y, Z, n_coeff), not {coefficients.shape}. For "
                 "a slice, add an axis: shm_coeff[:, :, None]."
             )
+        order = sh_order_of(coefficients.shape[-1])
         write_image(
             drafts["image"], to_mrtrix(coefficients, affine), np.asarray(affine)
         )
-        write_json(drafts["sidecar"], describe_mrtrix_sh(coefficients.shape[-1]))
+        write_json(drafts["sidecar"], describe_mrtrix_sh(order))
 
 
 def sidecar_path(path: PathLike) -> Path:
@@ -62,11 +63,11 @@ def to_mrtrix(coefficients: NDArray, affine: ArrayLike) -> NDArray[np.float32]:
     return coefficients.astype(np.float32) @ conversion
 
 
-def describe_mrtrix_sh(n_coeff: int) -> dict[str, Any]:
+def describe_mrtrix_sh(sh_order_max: int) -> dict[str, Any]:
     """Return the sidecar of what `to_mrtrix` gives."""
     return {
         "basis": "tournier07",
         "legacy": False,
         "frame": "world (scanner) axes",
-        "sh_order_max": sh_order_of(n_coeff),
+        "sh_order_max": sh_order_max,
     }

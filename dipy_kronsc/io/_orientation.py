@@ -1,91 +1,144 @@
-"""Notice gradient directions that are mirrored against the anatomy."""
+"""Whether the gradient directions fit the anatomy, or have axes flipped or swapped."""
+
+import itertools
+from typing import NamedTuple
 
 import numpy as np
 from dipy.core.gradients import GradientTable
-from dipy.reconst.dti import design_matrix, from_lower_triangular
 from numpy.typing import NDArray
 
-from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc._maps.tensor import plain_tensors
+from dipy_kronsc._utils.parallel import map_items
 
 _STEP = 2.0  # voxels
 _MOST_SEEDS, _FEWEST_SEEDS, _ANISOTROPIC_SHARE = 15_000, 100, 0.3
-# A flip must win by this many standard errors, and by this much coherence.
+# For speed, all swaps are tried on so many seeds, and only the best few on the rest.
+_FIRST_SEEDS, _FINALISTS = 300, 6
+# A repair must win by this many standard errors, and by this much coherence.
 _SIGNIFICANCE, _MARGIN = 5.0, 0.02
+_TIE = 0.2  # of the range of the flips; a symmetry of the fibres leaves less than this
 
 
-def mirrored_axes(
-    data: NDArray, gtab: GradientTable, mask: NDArray[np.bool_], voxel_sizes: NDArray
-) -> list[int]:
-    """Return the axes whose flip makes fibres clearly more continuous, if any does.
+class _Repair(NamedTuple):
+    """The axes in another `order`, and then one of them `flipped`; -1 for none."""
 
-    There are two if the fibres lie in one plane, in which either flip does the same.
+    order: tuple[int, ...]
+    flipped: int
+
+
+_REPAIRS = [
+    _Repair(order, flipped)
+    for order in itertools.permutations(range(3))
+    for flipped in range(-1, 3)
+]
+_FLIPS = _REPAIRS[:4]
+# Negating x as well comes to these flips, since a direction's sign does not matter.
+_WITH_X = {-1: 0, 0: -1, 1: 2, 2: 1}
+
+
+class FibreCheck:
+    """How continuous a scan's fibres are, after each possible repair of its table.
+
+    A step along a true fibre direction lands in the same bundle, where the direction is
+    much the same. A step along a mirrored or rotated one often does not.
     """
-    if (gains := _flip_gains(data, gtab, mask, voxel_sizes)) is None:
-        return []
-    best = gains[gains.mean(axis=1).argmax()]
-    return [
-        a for a in range(3) if _is_clear(gains[a]) and not _is_clear(best - gains[a])
-    ]
 
+    def __init__(
+        self, data: NDArray, gtab: GradientTable, mask: NDArray, voxel_size: NDArray
+    ) -> None:
+        self._data, self._gtab, self._mask = data, gtab, mask
+        self._steps = _STEP * voxel_size.mean() / voxel_size
+        # In NIfTI's own order, in which the data is read several times faster.
+        seeds = np.argwhere(mask.T)[:, ::-1]
+        self._box = seeds.min(axis=0), seeds.max(axis=0)
+        seeds = seeds[:: 1 + len(seeds) // _MOST_SEEDS]
+        directions, linearity = self._fibres(seeds)
+        chosen = linearity > np.quantile(linearity, 1 - _ANISOTROPIC_SHARE)
+        seeds, directions = seeds[chosen], directions[chosen]
+        stride = 1 + len(seeds) // _FIRST_SEEDS
+        self._try(_REPAIRS, seeds[::stride], directions[::stride])
+        best = self._ranked()[:_FINALISTS]
+        finalists = [] if best[0] in _FLIPS[:2] else sorted(set(best) - set(_FLIPS))
+        self._try(_FLIPS + finalists, seeds, directions)
 
-def is_x_mirrored(
-    data: NDArray, gtab: GradientTable, mask: NDArray[np.bool_], voxel_sizes: NDArray
-) -> bool | None:
-    """Return whether flipping x is clearly better or clearly worse; None if neither."""
-    gains = _flip_gains(data, gtab, mask, voxel_sizes)
-    if gains is None or not (_is_clear(gains[0]) or _is_clear(-gains[0])):
+    def follows_fsl(self) -> bool | None:
+        """Return whether x is to be negated; None unless one way is clearly right."""
+        for one, other in itertools.permutations(_FLIPS[:2]):
+            if self._beats(one, other) and one in self._likely():
+                return one.flipped == 0
         return None
-    return _is_clear(gains[0])
 
+    def fault(self, is_negated: bool, fsl_advice: str | None) -> str | None:
+        """Return what is wrong with the directions and the repair, if the fibres tell.
 
-def _is_clear(gains: NDArray) -> bool:
-    error = gains.std() / np.sqrt(len(gains))
-    return bool(gains.mean() > max(_MARGIN, _SIGNIFICANCE * error))
+        `is_negated` says whether x is negated on reading, and `fsl_advice` is the
+        repair if it is enough to change that.
+        """
+        better = [r for r in self._likely() if self._beats(r, _FLIPS[is_negated])]
+        if not better:
+            return None
+        flips = sorted(_WITH_X[r.flipped] if is_negated else r.flipped for r in better)
+        if better[0] not in _FLIPS:
+            order = enumerate(better[0].order)
+            names = ", ".join("-" * (i == flips[0]) + "xyz"[axis] for i, axis in order)
+            found = "their axes swapped, so the ODFs may point the wrong way"
+            advice = f"Write each direction (x, y, z) as ({names})."
+        else:
+            name = "xyz"[flips[0]]
+            found = f"the {name} axis flipped, so the ODFs may be mirrored"
+            advice = f"Negate the {name} component of every direction."
+            advice = fsl_advice if fsl_advice and name == "x" else advice
+        if len(flips) > 1:  # the fibres lie in one plane
+            advice += f" This scan cannot tell that from a flip of {'xyz'[flips[1]]}."
+        return f"fit the anatomy clearly better with {found}. {advice}"
 
+    def _likely(self) -> list[_Repair]:
+        """Return the best. They swap axes only if that beats any other order."""
+        ranked = self._ranked()
+        best = ranked[0]
+        rivals = [repair for repair in ranked if repair.order != best.order]
+        if best not in _FLIPS and not all(self._beats(best, r) for r in rivals):
+            best = next(repair for repair in ranked if repair in _FLIPS)
+            span = max(self._gains(best, flip).mean() for flip in _FLIPS)
+            if self._gains(ranked[0], best).mean() > _TIE * span:
+                return []  # many orders fit alike, so no bundle is followed by any
+        return [r for r in ranked if r.order == best.order and not self._beats(best, r)]
 
-def _flip_gains(
-    data: NDArray, gtab: GradientTable, mask: NDArray[np.bool_], voxel_sizes: NDArray
-) -> NDArray | None:
-    """Return the coherence that each flip adds in some voxels, (3, n), if enough show.
+    def _ranked(self) -> list[_Repair]:
+        """Return the repairs that can be judged, the best first."""
+        gains = {repair: self._gains(repair, _FLIPS[0]) for repair in self._scores}
+        most = len(gains[_FLIPS[0]])
+        judged = [r for r in gains if r in _FLIPS or len(gains[r]) > most / 3]
+        return sorted(judged, key=lambda r: -gains[r].sum() / max(len(gains[r]), 1))
 
-    A step along a true fibre direction lands in the same bundle, where the
-    direction is much the same. A step along its mirror image often does not.
-    """
-    design = design_matrix(gtab)
-    if np.linalg.matrix_rank(design) < 7:
-        return None
-    to_tensor = np.linalg.pinv(design)[:6].T
+    def _beats(self, one: _Repair, other: _Repair) -> bool:
+        gains = self._gains(one, other)
+        return len(gains) >= _FEWEST_SEEDS and bool(
+            gains.mean() > max(_MARGIN, _SIGNIFICANCE * gains.std() / len(gains) ** 0.5)
+        )
 
-    def fibres(voxels: NDArray) -> tuple[NDArray, NDArray]:
+    def _gains(self, one: _Repair, other: _Repair) -> NDArray:
+        (first, is_fair), (second, is_fair_too) = self._scores[one], self._scores[other]
+        # In a thin slab, an order that steps across the slices would stay put, and win.
+        return (first - second)[(is_fair & is_fair_too) | (one.order == other.order)]
+
+    def _try(self, repairs: list[_Repair], seeds: NDArray, directions: NDArray) -> None:
+        """Keep each seed's coherence, and whether it stepped within the mask's box."""
+
+        def coherence(repair: _Repair) -> tuple[NDArray, NDArray]:
+            signs = np.where(np.arange(3) == repair.flipped, -1, 1)
+            steps = np.rint(directions[:, repair.order] * signs * self._steps)
+            total, is_fair = np.zeros(len(seeds)), steps.any(axis=1)
+            for wanted in (seeds + steps, seeds - steps):
+                landing = wanted.clip(0, np.array(self._mask.shape) - 1).astype(int)
+                cosines = np.einsum("ij,ij->i", directions, self._fibres(landing)[0])
+                total += cosines**2 * self._mask[tuple(landing.T)] / 2
+                is_fair &= (wanted == wanted.clip(*self._box)).all(axis=1)
+            return total, is_fair
+
+        self._scores = dict(zip(repairs, map_items(coherence, repairs), strict=True))
+
+    def _fibres(self, voxels: NDArray) -> tuple[NDArray, NDArray]:
         """Return each voxel's main direction, and how much it stands out."""
-        signal = data[tuple(voxels.T)]
-        signal = (abs(signal) if np.iscomplexobj(signal) else signal).astype(float)
-        signal[~np.isfinite(signal).all(axis=1)] = 0
-        floor = 1e-3 * signal.max(axis=1, keepdims=True).clip(1e-30)
-        tensors = from_lower_triangular(np.log(np.maximum(signal, floor)) @ to_tensor)
-        values, vectors = np.linalg.eigh(tensors)
+        values, vectors = plain_tensors(self._data[tuple(voxels.T)], self._gtab)
         return vectors[..., 2], (values[:, 2] - values[:, 1]) * (values[:, 0] > 0)
-
-    # In NIfTI's own order, in which the data is read several times faster.
-    seeds = np.argwhere(mask.T)[:, ::-1]
-    seeds = seeds[:: 1 + len(seeds) // _MOST_SEEDS]
-    directions, linearity = fibres(seeds)
-    chosen = linearity > np.quantile(linearity, 1 - _ANISOTROPIC_SHARE)
-    seeds, directions = seeds[chosen], directions[chosen]
-    if len(seeds) < _FEWEST_SEEDS:
-        return None
-
-    def coherence(signs: NDArray) -> NDArray:
-        steps = signs * directions * _STEP * voxel_sizes.mean() / voxel_sizes
-        total = np.zeros(len(seeds))
-        for way in (1, -1):
-            landing = np.clip(
-                np.rint(seeds + way * steps), 0, np.array(mask.shape) - 1
-            ).astype(int)
-            alignment = np.einsum("ij,ij->i", directions, fibres(landing)[0]) ** 2
-            total += alignment * mask[tuple(landing.T)] / 2
-        return total
-
-    flips = np.r_[np.ones((1, 3)), 1 - 2 * np.eye(3)]
-    as_given, *flipped = map_blocks(lambda one: coherence(flips[one]), len(flips), 1)
-    return np.array(flipped) - as_given

@@ -1,38 +1,51 @@
-"""A scan's files, read and checked against each other."""
+"""One scan, with all that is known of it and all that was done to it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
-from dipy.core.gradients import GradientTable, gradient_table
-from nibabel.affines import voxel_sizes
+from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
-from dipy_kronsc._utils.annex import require_fetched
-from dipy_kronsc._utils.atomic import PathLike
-from dipy_kronsc._utils.checks import boolean_mask, check_positive
-from dipy_kronsc._utils.warn import logger, warn
-from dipy_kronsc.angular._shells import (
-    check_reference,
-    describe_shells,
-    on_shell,
-    weighted_bvals,
-)
-from dipy_kronsc.io._bids.sidecar import axis_of, fields_of
-from dipy_kronsc.io._grids import fsl_affine, has_transform
-from dipy_kronsc.io._images import ImageFile, read_beside, read_map
-from dipy_kronsc.io._mask import compute_mask
-from dipy_kronsc.io._orientation import mirrored_axes
-from dipy_kronsc.io._phase import join_phase
-from dipy_kronsc.io._tables.gradients import read_gradient_files
-from dipy_kronsc.io._weights import read_weights
+_HEAD_RADIUS = 50.0  # mm; the usual one in the framewise displacement
 
 
 @dataclass(frozen=True)
+class Motion:
+    """The motion that was taken out of a scan of N volumes.
+
+    Attributes
+    ----------
+    transforms : ndarray, shape (N, 4, 4)
+        In world coordinates, from a point of the first b0 to where each volume saw it.
+        They include the eddy currents.
+    parameters : ndarray, shape (N, 6)
+        Their rigid part, in world axes: the shift of the mask's centre in mm, and the
+        rotation about it as a rotation vector in radians.
+    spread : float or None
+        The most by which two volumes lay apart, in mm; None if nothing could be seen.
+    phase_axis : int or None
+        The voxel axis of the eddy currents: the known one, or else the one that showed.
+    limits : tuple of str
+        A sentence for each part of the correction that the scan did not allow.
+    """
+
+    transforms: NDArray
+    parameters: NDArray
+    spread: float | None = None
+    phase_axis: int | None = None
+    limits: tuple[str, ...] = ()
+
+    @property
+    def framewise_displacement(self) -> NDArray:
+        """How far the head moved since the volume before, in mm, (N,); 0 at first."""
+        return framewise_displacement(self.parameters)
+
+
+@dataclass(frozen=True, repr=False)
 class Scan:
-    """A diffusion scan, ready to fit.
+    """A diffusion scan, as `read_scan` and `preprocess` return it.
 
     Attributes
     ----------
@@ -41,11 +54,27 @@ class Scan:
         With unit directions in voxel axes.
     mask : ndarray of bool, shape (X, Y, Z)
     affine : ndarray, shape (4, 4)
-    header : nibabel.Nifti1Header
+        From voxels to world coordinates in mm.
+    header : nibabel.Nifti1Header or None
     weights : ndarray, shape (X, Y, Z, N) or such as (1, 1, Z, N), or None
-        From 0 to 1, for `JointSpatialAngularModel.fit`.
-    slice_axis : int or None
-        The voxel axis of the slices, if the files say it; also for that method.
+        How far each sample is to be trusted, from 0 to 1.
+    slice_axis, phase_axis : int or None
+        The voxel axes of the slices and of the phase encoding, if they are known.
+    phase_sign : int or None
+        1 for an encoding such as "j", and -1 for "j-".
+    readout_time : float or None
+        BIDS's ``TotalReadoutTime``, in seconds.
+    sidecar : mapping
+        All fields of the image's JSON files.
+    fsl_bvecs : bool or None
+        Whether its file was read by FSL's rule; None if nothing told, and it was not.
+    is_mask_computed : bool
+    steps : tuple of str
+        What `preprocess` did, in order.
+    motion : Motion or None
+        What it took out: `parameters`, `transforms` and `framewise_displacement`.
+    outliers : ndarray of bool, shape (slices, N), or None
+        The slices that lost signal, as they were acquired, if it looked for them.
     """
 
     data: NDArray
@@ -55,156 +84,28 @@ class Scan:
     header: Any
     weights: NDArray[np.float32] | None = None
     slice_axis: int | None = None
+    _: KW_ONLY
+    phase_axis: int | None = None
+    phase_sign: int | None = None
+    readout_time: float | None = None
+    sidecar: Mapping[str, Any] = field(default_factory=dict)
+    fsl_bvecs: bool | None = None
+    is_mask_computed: bool = False
+    steps: tuple[str, ...] = ()
+    motion: Motion | None = None
+    outliers: NDArray[np.bool_] | None = None
+
+    def __repr__(self) -> str:
+        done = f"done: {', '.join(self.steps)}" if self.steps else "as it was read"
+        return f"<Scan: shape {np.shape(self.data)}, {done}>"
 
 
-def read_scan(
-    dwi: PathLike,
-    bvals: PathLike,
-    bvecs: PathLike | None = None,
-    mask: PathLike | None = None,
-    *,
-    shells: Sequence[float] | None = None,
-    fsl_bvecs: bool = False,
-    b0_threshold: float = 50.0,
-    bvecs_tol: float = 0.01,
-    weights: PathLike | None = None,
-    phase: PathLike | None = None,
-    imaginary: PathLike | None = None,
-) -> Scan:
-    """Read a scan as the commands do.
-
-    Parameters
-    ----------
-    dwi : str or path-like
-        A NIfTI image of any real or complex dtype.
-    bvals, bvecs : str or path-like
-        The gradients, as `read_gradients` takes them.
-    mask : str or path-like, optional
-        A NIfTI image on the same voxels, in any order of axes. By default a
-        generous mask is computed.
-    shells : sequence of float, optional
-        Keep only the b0 volumes and the shells at these b-values.
-    fsl_bvecs, b0_threshold, bvecs_tol : optional
-        As in `read_gradients`.
-    weights : str or path-like, optional
-        eddy's outlier map, SHARD's slice weights, or a 4D NIfTI image.
-    phase : str or path-like, optional
-        The phase of the magnitudes in `dwi`, in radians or a scanner's range; a
-        JSON sidecar may give its ``Units``.
-    imaginary : str or path-like, optional
-        The imaginary part, if `dwi` is the real one.
-
-    Returns
-    -------
-    Scan
-
-    Warns
-    -----
-    UserWarning
-        If flipping one axis of the directions fits the anatomy clearly better.
-    """
-    named = dwi, bvals, bvecs, mask, weights, phase, imaginary
-    require_fetched(Path(path) for path in named if path is not None)
-    image = ImageFile(dwi)
-    if imaginary is not None and (phase is not None or image.dtype.kind == "c"):
-        raise ValueError(f"{dwi} has its phase already. Leave out {imaginary}.")
-    if phase is not None and image.dtype.kind == "c":
-        raise ValueError(f"{dwi} is complex already. Leave out the phase, {phase}.")
-    gtab, _, skipped = read_gradient_files(
-        bvals,
-        bvecs,
-        affine=fsl_affine(image.header) if fsl_bvecs else image.affine,
-        fsl_bvecs=fsl_bvecs,
-        b0_threshold=b0_threshold,
-        bvecs_tol=bvecs_tol,
-    )
-    if len(gtab.bvals) != image.n_volumes:
-        raise ValueError(
-            f"{dwi} has {image.n_volumes} volumes, but {bvals} describes "
-            f"{len(gtab.bvals)}. Use the gradient files of this image, with one entry "
-            f"per volume, b0s included.{skipped}"
-        )
-    try:
-        check_reference(gtab)
-        kept = select_shells(gtab, shells)
-    except ValueError as error:
-        raise ValueError(f"{bvals}: {error}") from None
-    inside = None if mask is None else _read_mask(mask, image)
-    slice_axis = _slice_axis(image)
-    sample_weights = None
-    if weights is not None:
-        sample_weights = read_weights(weights, image, kept, slice_axis)
-    magnitude = data = image.read(kept)
-    if not kept.all():
-        gtab = gradient_table(
-            gtab.bvals[kept], bvecs=gtab.bvecs[kept], b0_threshold=b0_threshold
-        )
-    if phase is not None:
-        data = join_phase(magnitude, phase, image, kept)
-    if imaginary is not None:
-        magnitude = data = data.astype(np.complex64)
-        data.imag = read_beside(imaginary, image, image.n_volumes, kept)
-    if inside is None:
-        inside = compute_mask(magnitude, gtab, sample_weights)
-        logger.info("Computed a mask of %d voxels for %s.", inside.sum(), dwi)
-
-    if fsl_bvecs and not has_transform(image.header):
-        warn(
-            f"{dwi} has neither an sform nor a qform, so its handedness is unknown. "
-            "As in FSL, its b-vectors are taken in voxel axes; MRtrix would negate x."
-        )
-    if axes := mirrored_axes(magnitude, gtab, inside, voxel_sizes(image.affine)):
-        axis = axes[0]  # x if it may be, as the conventions differ in that
-        advice = f"Negate the {'xyz'[axis]} component of every direction."
-        if (
-            axis == 0
-            and bvecs is not None
-            and np.linalg.det(fsl_affine(image.header)) > 0
-        ):
-            advice = (
-                "They seem to be in voxel axes already: leave out --fsl_bvecs, or in a "
-                "BIDS dataset negate their x."
-                if fsl_bvecs
-                else "They seem to follow FSL's rule: use --fsl_bvecs (fsl_bvecs=True)."
-            )
-        if len(axes) > 1:
-            advice += f" This scan cannot tell that from a flip of {'xyz'[axes[1]]}."
-        warn(
-            f"The directions in {bvecs or bvals} fit the anatomy clearly better with "
-            f"the {'xyz'[axis]} axis flipped, so the ODFs may be mirrored. {advice}"
-        )
-    return Scan(
-        data, gtab, inside, image.affine, image.header, sample_weights, slice_axis
-    )
+def is_complex(scan: Scan) -> bool:
+    """Return whether `scan` came with its phase, and so has no Rician floor."""
+    return np.iscomplexobj(scan.data) or "phase" in scan.steps
 
 
-def _slice_axis(image: ImageFile) -> int | None:
-    axis = axis_of(fields_of(image.path).get("SliceEncodingDirection"))
-    return image.header.get_dim_info()[2] if axis is None else axis
-
-
-def select_shells(
-    gtab: GradientTable, shells: Sequence[float] | None
-) -> NDArray[np.bool_]:
-    """Return the b0s and the volumes of `shells`, (N,); None means all."""
-    if shells is None:
-        return np.ones(len(gtab.bvals), dtype=bool)
-    kept = gtab.b0s_mask.copy()
-    wanted = [bval for bval in np.ravel(shells) if bval != 0] or [0]
-    for bval in wanted:
-        members = on_shell(gtab.bvals, check_positive("shells", bval, allow_zero=True))
-        if not (members & ~gtab.b0s_mask).any():
-            raise ValueError(
-                f"There is no shell at b={bval:g}. Choose among "
-                f"{describe_shells(weighted_bvals(gtab))}."
-            )
-        kept |= members
-    return kept
-
-
-def _read_mask(path: PathLike, image: ImageFile) -> NDArray[np.bool_]:
-    values = read_map(path, image)
-    try:
-        return boolean_mask(values)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+def framewise_displacement(parameters: NDArray) -> NDArray:
+    """Return that of Power et al. (2012), (N,), for rigid `parameters`, (N, 6)."""
+    changes = abs(np.diff(parameters, axis=0, prepend=parameters[:1]))
+    return changes @ np.repeat([1, _HEAD_RADIUS], 3)

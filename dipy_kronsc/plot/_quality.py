@@ -2,7 +2,7 @@
 
 import numpy as np
 from dipy.core.gradients import GradientTable
-from dipy.reconst.dti import design_matrix, fractional_anisotropy, from_lower_triangular
+from dipy.reconst.dti import fractional_anisotropy
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
@@ -12,13 +12,12 @@ from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter
 
 from dipy_kronsc._estimate.noise.level import b0_snr
+from dipy_kronsc._maps.tensor import plain_tensors
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
-from dipy_kronsc.angular._shells import tensor_volumes
 from dipy_kronsc.io._frames import voxel_to_world
 from dipy_kronsc.plot._glyphs import plot_odfs, show_slice
 
 _CLOSEUP = 16
-_FAINTEST = 1e-3  # of a voxel's brightest sample; in fluid the fit may dip below zero
 _BRIGHTEST_FA = 0.7  # or all but the corpus callosum would be dark
 _TISSUES = {"Fluid": "#1f5fd0", "Grey": "#b5651d", "White": "#ffffff"}
 
@@ -28,15 +27,13 @@ def quality_page(
     data: NDArray,
     density: JointSpatialAngularFit | None = None,
     motion: NDArray | None = None,
-    outliers: NDArray[np.bool_] | None = None,
 ) -> Figure:
     """Show input, fit, residual, GFA, colour FA and ODFs on one slice.
 
     With the same fit's multi-tissue `density`, it shows the tissues and that ODF. Below
-    come the `motion`, (N, 6), and the `outliers`, by default the fit's, if there are
-    any.
+    come the `motion`, (N, 6), and the slices that lost signal, if there are any.
     """
-    outliers = fit.outliers if outliers is None else outliers
+    outliers = fit.outliers
     z = int(fit.mask.sum(axis=(0, 1)).argmax())
     u, v = np.nonzero(fit.mask[:, :, z])
     box = slice(u.min(), u.max() + 1), slice(v.min(), v.max() + 1), z
@@ -46,6 +43,7 @@ def quality_page(
     predicted, gfa = part.predict(), part.gfa
     fitted = predicted[..., volume]
     sigma = float(np.median(fit[fit.mask].sigma))
+    loud = 4 * sigma
     bright = np.percentile(measured[part.mask], 99)
 
     top = "abcdg" if density is None else "abcdgt"
@@ -59,14 +57,7 @@ def quality_page(
     panels = (
         ("a", f"Input, volume {volume}", measured, "gray", 0, bright),
         ("b", "Fit", fitted, "gray", 0, bright),
-        (
-            "c",
-            "Residual: should be noise",
-            measured - fitted,
-            "RdBu",
-            -4 * sigma,
-            4 * sigma,
-        ),
+        ("c", "Residual: should be noise", measured - fitted, "RdBu", -loud, loud),
         ("d", "GFA", gfa, "magma", 0, np.percentile(gfa[part.mask], 99)),
     )
     for key, title, image, colours, low, high in panels:
@@ -112,24 +103,20 @@ def _colour_fa(
 ) -> NDArray:
     """Return (U, V, 3): red, green and blue for the world's x, y and z."""
     colours = np.zeros((*mask.shape, 3))
-    if (used := tensor_volumes(gtab)) is not None:
-        values = signal[mask][:, used]
-        logs = np.log(np.maximum(values / values.max(axis=1)[:, None], _FAINTEST))
-        tensors = np.nan_to_num(logs) @ np.linalg.pinv(design_matrix(gtab)[used])[:6].T
-        sizes, axes = np.linalg.eigh(from_lower_triangular(tensors))
-        to_world = np.eye(3) if affine is None else voxel_to_world(affine)
-        fa = fractional_anisotropy(sizes.clip(0))
-        colours[mask] = abs(axes[..., 2] @ to_world.T) * fa[:, None]
+    sizes, axes = plain_tensors(signal[mask], gtab)
+    to_world = np.eye(3) if affine is None else voxel_to_world(affine)
+    fa = fractional_anisotropy(sizes.clip(0))
+    colours[mask] = abs(axes[..., 2] @ to_world.T) * fa[:, None]
     return (colours / _BRIGHTEST_FA).clip(0, 1)
 
 
 def _show_motion(ax: Axes, motion: NDArray) -> None:
-    """Plot the shifts and the turns, (N, 6), in the colours of the colour FA."""
+    """Plot the shifts and the rotations, (N, 6), in the colours of the colour FA."""
     for axis, colour in enumerate(("tab:red", "tab:green", "tab:blue")):
         name = "xyz"[axis]
         ax.plot(motion[:, axis], color=colour, label=f"along {name}")
-        turns = np.degrees(motion[:, 3 + axis])
-        ax.plot(turns, "--", color=colour, label=f"about {name}")
+        angles = np.degrees(motion[:, 3 + axis])
+        ax.plot(angles, "--", color=colour, label=f"about {name}")
     # At least a millimetre each way, or a still head would look restless.
     low, high = ax.get_ylim()
     ax.set(xlim=(-0.5, len(motion) - 0.5), ylim=(min(low, -1), max(high, 1)))

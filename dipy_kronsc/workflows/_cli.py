@@ -42,11 +42,12 @@ def bids(argv: Sequence[str] | None = None) -> int:
 
 
 class _Parser(IntrospectiveArgumentParser):
-    """DIPY's parser, with the b-vectors and the mask as optional positionals."""
+    """DIPY's parser, with the gradients and the mask as optional positionals."""
 
     def add_argument(self, *names: str, **settings: Any) -> Any:
-        if names[0] in ("--bvectors_files", "--mask_files"):
-            names, settings = (names[0][2:],), {"nargs": "?", "help": settings["help"]}
+        if names[0] in ("bvalues_files", "--bvectors_files", "--mask_files"):
+            names = (names[0].lstrip("-"),)
+            settings = {"nargs": "?", "help": settings["help"]}
         elif names[0] in ("--participant_label", "--session_label"):
             # BIDS apps spell these both ways.
             names, settings["nargs"] = (*names, names[0].replace("_", "-")), "+"
@@ -111,6 +112,8 @@ def _main(flow_class: type[Workflow], argv: Sequence[str] | None) -> int:
         output_strategy=arguments.pop("out_strat", "absolute"),
         mix_names=arguments.pop("mix_names", False),
     )
+    if "input_files" in arguments:
+        arguments.setdefault("bvalues_files", None)
     log_file = arguments.pop("log_file")
     with _command_context(arguments.pop("log_level")):
         try:

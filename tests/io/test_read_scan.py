@@ -134,7 +134,8 @@ def test_a_mirrored_axis_is_noticed(axis, diagonal_bundles, tmp_path):
     mirrored = gradient_table(gtab.bvals, bvecs=gtab.bvecs * (1 - 2 * np.eye(3)[axis]))
     advice = "--fsl_bvecs" if axis == 0 else "Negate"
     with pytest.warns(UserWarning, match=f"{'xyz'[axis]} axis flipped.*{advice}"):
-        read_scan(*write_scan(tmp_path, data, mirrored, np.ones_like(tubes)))
+        files = write_scan(tmp_path, data, mirrored, np.ones_like(tubes))
+        read_scan(*files, fsl_bvecs=False)
 
 
 @pytest.mark.parametrize("x_step", [1, -1])

@@ -227,7 +227,7 @@ def test_it_has_the_model_and_cohort_flags_of_the_fit_command():
     lacking = ReconstKronscFlow.run.__kwdefaults__.keys() - ours.keys()
     lacking = {name for name in lacking if not name.startswith(("out_", "save_"))}
     lacking = {name for name in lacking if not name.endswith("_files")}
-    assert lacking == {"fsl_bvecs", "extract_pam_values"}
+    assert lacking == {"fsl_bvecs", "no_fsl_bvecs", "preprocess", "extract_pam_values"}
 
 
 def test_gradients_are_inherited_from_the_nearest_file_that_applies(tmp_path):

@@ -201,7 +201,9 @@ def test_the_flip_warning_says_when_two_axes_do_the_same():
     written = gradient_table(GTAB.bvals, bvecs=GTAB.bvecs * [-1, 1, 1])
     stem = add("sub-1", flat_bundles(), written, LPS)
     with pytest.warns(UserWarning, match="x axis flipped.*--fsl_bvecs.*flip of y"):
-        read_scan(*(f"{stem}.{end}" for end in ("nii", "bval", "bvec")))
+        read_scan(
+            *(f"{stem}.{end}" for end in ("nii", "bval", "bvec")), fsl_bvecs=False
+        )
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,11 @@ from dipy_kronsc._utils.warn import logger, warn
 
 
 def leave_out_damage_in_place(
-    samples: Samples, gtab: GradientTable, repair: bool, axis: int | None
+    samples: Samples,
+    gtab: GradientTable,
+    repair: bool,
+    axis: int | None,
+    is_searched: bool = False,
 ) -> tuple[Samples, NDArray[np.bool_], int]:
     """Return `samples` with weight 0 on the damage, the outliers, and their axis.
 
@@ -29,11 +33,14 @@ def leave_out_damage_in_place(
     missing = outside_the_view(samples.signal, samples.mask, samples.weights, are_true)
     if missing is not None:
         logger.info(
-            "%d samples are zero in sheets, as outside the field of view; they "
+            "%d samples are zero in solid regions, as outside the field of view; they "
             "count as missing.",
             missing.sum(),
         )
         samples = _zero_in_place(samples, missing)
+    if is_searched and axis is not None and not repair:
+        n_slices = samples.mask.shape[axis]
+        return samples, np.zeros((n_slices, len(gtab.bvals)), bool), axis
     outliers, axis = report_outliers(samples, gtab, repair, axis)
     if repair and outliers.any():
         slices = slice_of_voxels(samples.mask, axis)[0]

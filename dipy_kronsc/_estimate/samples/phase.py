@@ -72,9 +72,9 @@ def remove_phase(
             known = np.where(
                 here & np.isfinite(values) & (trust[box] > 0), values * trust[box], 0
             )
-            turned = values * smooth_phase(known.astype(np.complex64)).conj()
-            is_rough[z] = _is_darkened(np.where(known != 0, turned, 0))
-        np.copyto(result[box], turned.real, where=here & ~is_rough[z])
+            rephased = values * smooth_phase(known.astype(np.complex64)).conj()
+            is_rough[z] = _is_darkened(np.where(known != 0, rephased, 0))
+        np.copyto(result[box], rephased.real, where=here & ~is_rough[z])
 
     map_blocks(convert, slices.shape[2], 1)
     if is_rough.any():
@@ -87,19 +87,19 @@ def remove_phase(
     return real
 
 
-def _is_darkened(turned: NDArray) -> NDArray[np.bool_]:
+def _is_darkened(rephased: NDArray) -> NDArray[np.bool_]:
     """Return which images, (X, Y, N), have imaginary signal; a 0 is unknown."""
-    sizes, known = abs(turned), turned != 0
+    sizes, known = abs(rephased), rephased != 0
     # Anatomy cancels between volumes, and voxels this far apart share no noise.
     steps = np.diff(sizes[_APART:] - sizes[:-_APART], axis=2)
     pairs = known[_APART:] & known[:-_APART]
     steps = steps[pairs[..., 1:] & pairs[..., :-1]]
     if len(steps) < _FEWEST_SAMPLES:
-        return np.zeros(turned.shape[2], bool)
+        return np.zeros(rephased.shape[2], bool)
     variance = (np.median(abs(steps)) / (2 * _MEDIAN_DEVIATE)) ** 2
     counts = known.sum(axis=(0, 1))
     lost, whole = (
-        np.square(x, dtype=float).sum(axis=(0, 1)) for x in (turned.imag, sizes)
+        np.square(x, dtype=float).sum(axis=(0, 1)) for x in (rephased.imag, sizes)
     )
     allowed = _NOISE_ALLOWED * variance * counts + 2 * _MOST_DARKENING * whole
     return (lost > allowed) & (counts >= _FEWEST_SAMPLES)

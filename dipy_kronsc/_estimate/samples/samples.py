@@ -1,6 +1,7 @@
 """From a scan, a mask and weights to the samples that get fitted."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -90,6 +91,59 @@ def check_weights(
     return full
 
 
+def is_usable(
+    signal: NDArray,
+    references: NDArray,
+    lacks_signal: Any = False,
+    lacks_b0: Any = False,
+) -> NDArray[np.bool_]:
+    """Return which voxels can be fitted: all is finite, and both parts have signal.
+
+    `signal`, (..., G), and the b0s, (..., n_b0), are zero where their weight is. A part
+    that a voxel lacks, having only weights of 0, needs none: the fit fills it in.
+    """
+    with np.errstate(invalid="ignore"):
+        has_b0 = references.sum(axis=-1, dtype=float) > 0
+    has_signal = (signal.any(axis=-1) | lacks_signal) & (has_b0 | lacks_b0)
+    return has_signal & _is_finite(signal, references)
+
+
+def usable_mask(
+    volume: NDArray,
+    mask: NDArray[np.bool_],
+    gtab: GradientTable,
+    weights: NDArray | None,
+) -> NDArray[np.bool_]:
+    """Return `mask` without the voxels of `volume`, (..., N), that a fit leaves out."""
+    usable = np.zeros_like(mask)
+    usable[mask] = _copy_and_judge(volume, mask, gtab, weights)[-1]
+    return usable
+
+
+def _is_finite(signal: NDArray, references: NDArray) -> NDArray[np.bool_]:
+    return np.isfinite(signal).all(axis=-1) & np.isfinite(references).all(axis=-1)
+
+
+def _copy_and_judge(
+    volume: NDArray,
+    mask: NDArray[np.bool_],
+    gtab: GradientTable,
+    weights: NDArray | None,
+) -> tuple[list[NDArray], list[NDArray], NDArray[np.bool_]]:
+    """Return the weighted samples and the b0s, any weights of both, and `is_usable`."""
+    groups = [np.flatnonzero(~gtab.b0s_mask), np.flatnonzero(gtab.b0s_mask)]
+    parts = copy_masked(volume, mask, groups)
+    trust = [] if weights is None else copy_masked(weights, mask, groups)
+
+    def judge(block: slice) -> NDArray[np.bool_]:
+        for part, weight in zip(parts, trust, strict=False):
+            part[block][weight[block] == 0] = 0
+        unmeasured = [~weight[block].any(axis=1) for weight in trust]
+        return is_usable(parts[0][block], parts[1][block], *unmeasured)
+
+    return parts, trust, np.concatenate(map_blocks(judge, len(parts[0]), 8192))
+
+
 def gather_samples(
     volume: NDArray,
     mask: NDArray[np.bool_],
@@ -97,38 +151,14 @@ def gather_samples(
     weights: NDArray | None = None,
 ) -> Samples:
     """Copy out the masked voxels, leaving out unusable ones with one warning."""
-    groups = [np.flatnonzero(~gtab.b0s_mask), np.flatnonzero(gtab.b0s_mask)]
-    signal, references = copy_masked(volume, mask, groups)
-    trust = [None, None] if weights is None else copy_masked(weights, mask, groups)
-    finite, has_signal = np.empty((2, len(signal)), bool)
-
-    def inspect(block: slice) -> None:
-        parts = signal[block], references[block]
-        unmeasured = np.zeros((2, len(parts[0])), bool)
-        for index, part in enumerate(trust):
-            if part is not None:
-                parts[index][part[block] == 0] = 0
-                unmeasured[index] = ~part[block].any(axis=1)
-        with np.errstate(invalid="ignore"):
-            finite[block] = np.isfinite(parts[0]).all(axis=1) & np.isfinite(
-                parts[1]
-            ).all(axis=1)
-            has_b0 = parts[1].sum(axis=1, dtype=float) > 0
-        has_signal[block] = (parts[0].any(axis=1) | unmeasured[0]) & (
-            has_b0 | unmeasured[1]
-        )
-
-    map_blocks(inspect, len(signal), 8192)
-    usable = finite & has_signal
+    (signal, references), trust, usable = _copy_and_judge(volume, mask, gtab, weights)
     rows: slice | NDArray = slice(None)
     if not usable.all():
-        _report_unusable(finite, has_signal)
+        _report_unusable(_is_finite(signal, references), usable)
         mask, rows = mask.copy(), usable
         mask[mask] = usable
-    kept = [
-        None if part is None or part[rows].min() == 1 else part[rows] for part in trust
-    ]
-    for part, name in zip(kept, ("diffusion-weighted", "b0"), strict=True):
+    kept = [None if part[rows].min() == 1 else part[rows] for part in trust]
+    for part, name in zip(kept, ("diffusion-weighted", "b0"), strict=False):
         if part is not None and not part.any():
             raise ValueError(
                 f"Every {name} sample in the mask has weight 0. Check the weights: 1 "
@@ -137,10 +167,10 @@ def gather_samples(
     return Samples(signal[rows], references[rows], mask, *kept)
 
 
-def _report_unusable(finite: NDArray[np.bool_], has_signal: NDArray[np.bool_]) -> None:
-    n_unusable = np.sum(~(finite & has_signal))
+def _report_unusable(finite: NDArray[np.bool_], usable: NDArray[np.bool_]) -> None:
+    n_unusable = np.sum(~usable)
     reasons = (
-        f"{np.sum(~finite)} with NaN or infinity, and {np.sum(finite & ~has_signal)} "
+        f"{np.sum(~finite)} with NaN or infinity, and {np.sum(finite & ~usable)} "
         "with no signal in the b0 or in the weighted volumes"
     )
     if n_unusable == len(finite):

@@ -51,7 +51,7 @@ class Folders:
 
     def inherited(self, image: BidsFile, extension: str) -> list[BidsFile]:
         """Return the files that apply to `image`, from the most general on."""
-        folders = reversed(image.path.relative_to(self.root).parents)
+        folders = reversed(image.path.absolute().relative_to(self.root).parents)
         return [
             file
             for folder in folders
@@ -62,14 +62,10 @@ class Folders:
             and file.entities.items() <= image.entities.items()
         ]
 
-    def nearest(self, image: BidsFile, extension: str) -> Path:
-        """Return the one of them that counts, or raise."""
-        files = self.inherited(image, extension)
-        if not files:
-            raise FileNotFoundError(
-                f"No {extension} file applies to {image.path}. Put one beside it, or "
-                "in a folder above."
-            )
+    def nearest(self, image: BidsFile, extension: str) -> Path | None:
+        """Return the one of them that counts, if there is any; raise if two do."""
+        if not (files := self.inherited(image, extension)):
+            return None
         best = files[-1]
         for other in files[:-1]:
             is_general = other.entities.items() <= best.entities.items()
@@ -81,16 +77,29 @@ class Folders:
         return best.path
 
 
+def study_of(image: Path) -> Path | None:
+    """Return the root of the BIDS dataset that `image` lies in, if there is one."""
+    file, folders = BidsFile.of(image), image.absolute().parents
+    if file is None or folders[0].name not in ("dwi", "fmap"):
+        return None
+    depth = 2 + folders[1].name.startswith("ses-")
+    if len(folders) <= depth or not folders[depth - 1].name.startswith("sub-"):
+        return None
+    is_described = os.path.lexists(folders[depth] / "dataset_description.json")
+    return folders[depth] if is_described or "sub" in file.entities else None
+
+
+def beside(image: Path, extension: str) -> Path:
+    """Return the file that is named as `image`, but with `extension`."""
+    stem = re.sub(r"\.(nii|img|hdr)(\.\w+)?$", "", image.name, flags=re.IGNORECASE)
+    return image.with_name(stem + extension)
+
+
 def sidecars_of(image: Path) -> list[Path]:
     """Return the JSON files of any image: those it inherits in a study, or its own."""
-    image = image.absolute()
-    file, folders = BidsFile.of(image), image.parents
-    if file and "sub" in file.entities and image.parent.name == "dwi":
-        depth = 2 + ("ses" in file.entities)
-        if len(folders) > depth and folders[depth - 1].name.startswith("sub-"):
-            return [f.path for f in Folders(folders[depth]).inherited(file, ".json")]
-    own = image.with_name(re.sub(r"\.(nii|img|hdr)(\.\w+)?$", "", image.name) + ".json")
-    return [own] if os.path.lexists(own) else []
+    if (root := study_of(image)) and (file := BidsFile.of(image)):
+        return [other.path for other in Folders(root).inherited(file, ".json")]
+    return list(filter(os.path.lexists, [beside(image, ".json")]))
 
 
 def _list_files(folder: Path) -> list[BidsFile]:

@@ -1,10 +1,13 @@
 """Which runs of a session are parts of one acquisition."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dipy_kronsc.io._bids.files import without
 from dipy_kronsc.io._bids.scans import BidsScan
@@ -17,13 +20,22 @@ _SAME_PLACE = 1e-3  # of a voxel's side, in any entry of two affines
 _SAME_ECHO_TIME = 5e-4  # s; scanners round it
 
 
+class Run(NamedTuple):
+    """What decides whether a run can be joined with another."""
+
+    grid: tuple[int, ...]
+    affine: NDArray
+    fields: Mapping[str, Any]
+    is_complex: bool
+
+
 def join_runs(scans: list[BidsScan], b0_threshold: float) -> list[BidsScan]:
     """Return `scans` with those that belong together as one; the rest say why not."""
     groups: list[list[BidsScan]] = []
     notes: dict[int, list[str]] = {id(scan): [] for scan in scans}
     for scan in scans:
         rivals = [group for group in groups if _is_same_session(group[0], scan)]
-        reasons = [_obstacle(group[0], scan, b0_threshold) for group in rivals]
+        reasons = [_obstacle_in_files(group[0], scan, b0_threshold) for group in rivals]
         if None in reasons:
             rivals[reasons.index(None)].append(scan)
             continue
@@ -76,34 +88,45 @@ def _is_same_session(first: BidsScan, second: BidsScan) -> bool:
     return one == other
 
 
-def _obstacle(first: BidsScan, second: BidsScan, b0_threshold: float) -> str | None:
+def obstacle(first: Run, second: Run, is_raw: bool = True) -> str | None:
     """Return why the two cannot be joined, if they cannot."""
-    pair = first, second
+    pair = first.fields, second.fields
+    slack = _SAME_PLACE * np.linalg.norm(first.affine[:3, 0])
+    if first.grid != second.grid or abs(first.affine - second.affine).max() > slack:
+        return "their grids differ"
+    if not _is_same_time(*(fields.get("EchoTime") for fields in pair)):
+        return "their echo times differ"
+    if is_raw and phase_encoding(pair[0]) != phase_encoding(pair[1]):
+        return "their phase encoding differs, and with it their distortion"
+    return (
+        "only one of them is complex" if first.is_complex != second.is_complex else None
+    )
+
+
+def _obstacle_in_files(
+    first: BidsScan, second: BidsScan, b0_threshold: float
+) -> str | None:
     if first.problem or second.problem:
         return "one of them cannot be read"
     if first.fields.get("MultipartID") != second.fields.get("MultipartID"):
         return "their MultipartID differs"
+    if ("bvecs" in first.inputs) != ("bvecs" in second.inputs):
+        return "their gradient files are of different kinds"
     try:
-        one, other = (ImageFile(scan.inputs["dwi"]) for scan in pair)
-        have_b0 = all(_has_b0(scan, b0_threshold) for scan in pair)
+        if not all(_has_b0(scan, b0_threshold) for scan in (first, second)):
+            return "one of them has no b0 to match their gains by"
+        return obstacle(_run_of(first), _run_of(second), first.is_raw)
     except (ValueError, OSError):
         return "one of them cannot be read"
-    slack = _SAME_PLACE * np.linalg.norm(one.affine[:3, 0])
-    if one.grid != other.grid or not np.allclose(one.affine, other.affine, 0, slack):
-        return "their grids differ"
-    if not _is_same_time(*(scan.fields.get("EchoTime") for scan in pair)):
-        return "their echo times differ"
-    if first.is_raw and phase_encoding(first.fields) != phase_encoding(second.fields):
-        return "their phase encoding differs, and with it their distortion"
-    are_complex = {
-        image.dtype.kind == "c" or bool({"phase", "imaginary"} & scan.inputs.keys())
-        for image, scan in zip((one, other), pair, strict=True)
-    }
-    if len(are_complex) > 1:
-        return "only one of them is complex"
-    if first.fsl_bvecs != second.fsl_bvecs:
-        return "their gradient files are of different kinds"
-    return None if have_b0 else "one of them has no b0 to match their gains by"
+
+
+def _run_of(scan: BidsScan) -> Run:
+    image, has_part = (
+        ImageFile(scan.inputs["dwi"]),
+        {"phase", "imaginary"} & {*scan.inputs},
+    )
+    is_complex = image.dtype.kind == "c" or bool(has_part)
+    return Run(image.grid, image.affine, scan.fields, is_complex)
 
 
 def _is_same_time(first: object, second: object) -> bool:

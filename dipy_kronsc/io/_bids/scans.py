@@ -9,20 +9,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from dipy_kronsc._utils.annex import require_fetched
-from dipy_kronsc.io._bids.convention import follows_fsl
-from dipy_kronsc.io._bids.files import BidsFile, Folders, without
+from dipy_kronsc.io._bids.files import BidsFile, Folders, beside, without
 from dipy_kronsc.io._bids.sidecar import merged_fields, read_json
+from dipy_kronsc.io._bids.tables import holds_only_b0s
 from dipy_kronsc.io._images import ImageFile
 from dipy_kronsc.io._tables.text import read_table
 
 # In ImageType, these mark a map that the scanner computed.
 _DERIVED = {"ADC", "EADC", "EXP", "FA", "COLFA", "TRACE", "TRACEW", "ISO", "TENSOR"}
-_FEWEST_FOR_TENSOR = 7
-_LEAST_DECAY = 0.15  # at any b-value that is worth writing in ms/um^2
+_PAIR = {"bvals": ".bval", "bvecs": ".bvec"}
 _PARTNERS = {"mag": ("phase", "phase"), "real": ("imag", "imaginary")}
 
 
@@ -38,8 +34,6 @@ class BidsScan:
         Its files, by their arguments in `read_scan`.
     fields : dict
         Those of its sidecars.
-    fsl_bvecs : bool or None
-        Whether its directions follow FSL's rule; None if that is in doubt.
     problem : str or None
         Why it cannot be read, if that shows already.
     notes : list of str
@@ -50,7 +44,6 @@ class BidsScan:
     inputs: dict[str, Path]
     is_raw: bool
     fields: dict[str, Any] = field(default_factory=dict)
-    fsl_bvecs: bool | None = False
     problem: str | None = None
     notes: list[str] = field(default_factory=list)
 
@@ -155,8 +148,7 @@ class _Index(Folders):
                 needed += [file.path for file in self.inherited(partner, ".json")]
             require_fetched(dict.fromkeys(needed))
             scan.fields = merged_fields(sidecars)
-            if "bvecs" in self._gradients(image):
-                scan.fsl_bvecs = follows_fsl(image, self._description)
+            self._gradients(image)  # by now, their absence is a problem
         except (ValueError, OSError) as error:
             scan.problem = str(error)
         return scan
@@ -188,21 +180,27 @@ class _Index(Folders):
             return "it is a phase image"
         if "DERIVED" in kinds and kinds & _DERIVED and not image.is_preprocessed:
             return "it is a map that the scanner derived"
-        if not read_table(self.nearest(image, ".bvec")).values.any():
+        bvals, bvecs = (read_table(self._table(image, end)) for end in _PAIR.values())
+        if not bvecs.values.any():
             return "it has no gradient directions"
-        bvals = read_table(self.nearest(image, ".bval")).values.ravel()
-        if bvals.max() <= self._b0_threshold and not _decays(image.path, bvals):
+        if bvals.values.max() <= self._b0_threshold and holds_only_b0s(
+            ImageFile(image.path), bvals.values.ravel(), self._b0_threshold
+        ):
             return "it has only b0 volumes"
         return None
 
     def _gradients(self, image: BidsFile) -> dict[str, Path]:
-        stem = image.path.name.removesuffix(image.extension)
-        table = image.path.with_name(f"{stem}.b")
-        if image.is_preprocessed and os.path.lexists(table):
+        if image.is_preprocessed and os.path.lexists(table := beside(image.path, ".b")):
             return {"bvals": table}  # QSIPrep's; world axes leave nothing to guess
-        return {
-            f"{name}s": self.nearest(image, f".{name}") for name in ("bval", "bvec")
-        }
+        return {role: self._table(image, end) for role, end in _PAIR.items()}
+
+    def _table(self, image: BidsFile, extension: str) -> Path:
+        if (path := self.nearest(image, extension)) is None:
+            raise FileNotFoundError(
+                f"No {extension} file applies to {image.path}. Put one beside it, or "
+                "in a folder above."
+            )
+        return path
 
     def _images_beside(self, image: BidsFile) -> dict[str, Path]:
         """Return the mask of `image` and its other part, if it has them."""
@@ -219,14 +217,3 @@ class _Index(Folders):
         if partner := self._partner(image):
             found[_PARTNERS[image.entities.get("part", "mag")][1]] = partner.path
         return found
-
-
-def _decays(image: Path, bvals: NDArray) -> bool:
-    """Return whether the signal falls with small `bvals`, which are then in ms/um^2."""
-    if len(bvals) < _FEWEST_FOR_TENSOR or not np.ptp(bvals):
-        return False
-    levels = np.nanmean(abs(ImageFile(image).read()), axis=(0, 1, 2))
-    if len(levels) != len(bvals):
-        return True  # the scan's own run explains that
-    low, high = (levels[bvals == end].mean() for end in (bvals.min(), bvals.max()))
-    return bool(high < (1 - _LEAST_DECAY) * low)

@@ -1,7 +1,8 @@
 """What a scan's JSON sidecars say of how it was acquired."""
 
 import json
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -35,11 +36,39 @@ def fields_of(image: Path) -> dict[str, Any]:
         return {}
 
 
-def phase_encoding(fields: dict[str, Any]) -> Any:
+def phase_encoding(fields: Mapping[str, Any]) -> Any:
     """Return its direction, such as "j-"; the axis alone, as for Philips; or None."""
     return fields.get("PhaseEncodingDirection", fields.get("PhaseEncodingAxis"))
 
 
-def axis_of(direction: Any) -> int | None:
+def acquisition(fields: dict[str, Any], header: Any) -> dict[str, Any]:
+    """Return what they, or else the header, say of a `Scan`, by its attributes."""
+    slice_axis = _axis_of(fields.get("SliceEncodingDirection"))
+    direction = str(fields.get("PhaseEncodingDirection"))
+    has_sign = _axis_of(direction) is not None
+    readout_time = positive_number(fields, "TotalReadoutTime")
+    if readout_time is None and (lines := positive_number(fields, "ReconMatrixPE")):
+        spacing = positive_number(fields, "EffectiveEchoSpacing")
+        readout_time = spacing and spacing * (lines - 1)
+    return {
+        "slice_axis": header.get_dim_info()[2] if slice_axis is None else slice_axis,
+        "phase_axis": _axis_of(phase_encoding(fields)),
+        "phase_sign": (-1 if "-" in direction else 1) if has_sign else None,
+        "readout_time": readout_time
+        or positive_number(fields, "EstimatedTotalReadoutTime"),
+        "sidecar": fields,
+    }
+
+
+def positive_number(fields: Mapping[str, Any], name: str) -> float | None:
+    """Return that field, also if it is written as text; None unless it is positive."""
+    try:
+        value = float(fields[name])
+    except (KeyError, TypeError, ValueError):
+        return None
+    return value if 0 < value < math.inf else None
+
+
+def _axis_of(direction: Any) -> int | None:
     """Return the voxel axis of a direction such as "j-", or None."""
     return _AXES.get(str(direction).strip(" +-").lower())

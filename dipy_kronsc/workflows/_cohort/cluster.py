@@ -30,10 +30,8 @@ from dipy_kronsc.workflows._cohort.machines import (
     local_cluster,
     worker_share,
 )
+from dipy_kronsc.workflows._options import Options
 from dipy_kronsc.workflows._subject.job import Job, JobResult, describe_error
-from dipy_kronsc.workflows._subject.options import (
-    Options,
-)
 
 Attempt = Callable[[Job], JobResult]
 

@@ -12,28 +12,21 @@ from dipy.workflows.multi_io import concatenate_inputs
 from dipy_kronsc._utils.annex import destination
 from dipy_kronsc._utils.atomic import PathLike
 from dipy_kronsc._utils.checks import check_choice
+from dipy_kronsc.io._bids.tables import find_tables
 from dipy_kronsc.io._images import is_image_name
 from dipy_kronsc.io._mrtrix import sidecar_path
 from dipy_kronsc.workflows._cohort.pairing import expand, is_one_file, pair
-from dipy_kronsc.workflows._subject.job import Job
-from dipy_kronsc.workflows._subject.options import (
-    Options,
-)
-from dipy_kronsc.workflows._subject.process import INPUT_FLAGS
-from dipy_kronsc.workflows._subject.products import Paths, Product
-from dipy_kronsc.workflows._subject.tissues import RESPONSES
+from dipy_kronsc.workflows._options import Options
+from dipy_kronsc.workflows._subject.job import INPUT_FLAGS, Job
+from dipy_kronsc.workflows._subject.outputs import OUTPUTS, wanted_outputs
+from dipy_kronsc.workflows._subject.subject import Paths
 
-_IMAGE = (".nii", ".nii.gz")
-_SUFFIXES = {"out_pam": (".pam5",), "out_quality": (".png", ".pdf", ".svg", ".jpg")}
-_ANY_SUFFIX = (
-    "out_sphere",
-    "out_bval",
-    "out_bvec",
-    "out_fit",
-    "out_report",
-    "out_motion",
-    *RESPONSES,
-)
+# By the suffix of an output's usual name. Any other takes any name.
+_SUFFIXES = {
+    ".gz": (".nii", ".nii.gz"),
+    ".pam5": (".pam5",),
+    ".png": (".png", ".pdf", ".svg", ".jpg"),
+}
 _LONGEST_NAME = 255  # bytes, on nearly every file system
 
 
@@ -41,26 +34,22 @@ class Patterns(NamedTuple):
     """A command's positional arguments: names of files, or wildcards."""
 
     dwi: PathLike
-    bvals: PathLike
+    bvals: PathLike | None
     bvecs: PathLike | None
     mask: PathLike | None
 
 
 def plan_jobs(
-    product: Product, given: Patterns, strategy: str, mix_names: bool
+    options: Options, given: Patterns, strategy: str, mix_names: bool
 ) -> list[Job]:
     """Check all that can be checked without reading a scan, and list the jobs."""
     check_choice("out_strat", strategy, ("absolute", "append", "prepend"))
-    options = product.options
-    subjects = _match_subjects(given, options)
-    names = {}
-    for flag in product.output_flags(has_mask="mask" in subjects[0]):
-        names[flag] = Path(options.output_names[flag])
-        suffixes = _SUFFIXES.get(flag, _IMAGE)
-        if flag not in _ANY_SUFFIX and not names[flag].name.endswith(suffixes):
+    subjects, names = _match_subjects(given, options), {}
+    for flag, text in wanted_outputs(options, "mask" in subjects[0], False).items():
+        names[flag], usual = Path(text), getattr(OUTPUTS[flag], options.command)
+        if not text.endswith(suffixes := _SUFFIXES.get(Path(usual).suffix, ("",))):
             raise ValueError(
-                f"{flag} must end in {' or '.join(suffixes)}, unlike "
-                f"{options.output_names[flag]!r}."
+                f"{flag} must end in {' or '.join(suffixes)}, unlike {text!r}."
             )
         if flag == "out_mrtrix":
             names["out_mrtrix_json"] = sidecar_path(names[flag])
@@ -73,20 +62,20 @@ def plan_jobs(
             flag: (folder / name).with_name(prefix + name.name)
             for flag, name in names.items()
         }
-        jobs.append(Job(product, inputs, outputs))
+        jobs.append(Job(options, inputs, outputs))
     refuse_collisions(
         jobs,
-        product.other_inputs(),
         "Give each its own name; for several subjects use --out_strat append or "
         "prepend, or --mix_names.",
     )
     return jobs
 
 
-def refuse_collisions(jobs: list[Job], other_inputs: list[Path], advice: str) -> None:
+def refuse_collisions(jobs: list[Job], advice: str) -> None:
     """Raise if an output would replace an input or, with `advice`, another output."""
     uses = Counter(destination(path) for job in jobs for path in job.outputs.values())
-    inputs = [path for job in jobs for path in job.inputs.values()] + other_inputs
+    inputs = [path for job in jobs for path in job.inputs.values()]
+    inputs += jobs[0].options.response_paths + jobs[0].options.target
     for path in inputs:
         if destination(path) in uses:
             raise ValueError(
@@ -105,21 +94,23 @@ def _match_subjects(given: Patterns, options: Options) -> list[Paths]:
         **{role: getattr(options, flag) for role, flag in INPUT_FLAGS.items()},
     }
     images = expand(given.dwi)
+    last = "mask" if given.mask else "bvecs" if given.bvecs else "bvals"
     paths = {"dwi": [image.path for image in images]}
     for role, pattern in patterns.items():
         if pattern is None:
             continue
         partners = expand(pattern)
-        if role == "bvecs" and not patterns["mask"] and is_image_name(partners[0].path):
-            role = "mask"  # image, table, mask
+        if role == last and is_image_name(partners[0].path):
+            role = "mask"  # which follows the image, or one whole table
         if is_one_file(pattern):  # one named file serves every subject
             paths[role] = [partners[0].path] * len(images)
         else:
             paths[role] = pair(images, partners, (given.dwi, pattern))
-    return [
+    subjects = [
         {role: files[index] for role, files in paths.items()}
         for index in range(len(images))
     ]
+    return [s if "bvals" in s else s | find_tables(s["dwi"]) for s in subjects]
 
 
 def _output_folder(image: Path, out_dir: Path, strategy: str) -> Path:

@@ -5,18 +5,11 @@ import os
 from collections.abc import Callable, Generator
 from contextlib import closing
 
-from dipy_kronsc._utils.checks import check_count, check_positive
 from dipy_kronsc._utils.warn import logger
-from dipy_kronsc.workflows._subject.job import (
-    Job,
-    JobResult,
-    describe_error,
-    is_from_first_release,
-)
-from dipy_kronsc.workflows._subject.options import (
-    Options,
-)
+from dipy_kronsc.workflows._options import Options
+from dipy_kronsc.workflows._subject.job import Job, JobResult, describe_error
 from dipy_kronsc.workflows._subject.process import process
+from dipy_kronsc.workflows._subject.tracking import tracking_lines
 
 
 def run_cohort(
@@ -32,7 +25,7 @@ def run_cohort(
     `prepare` is called once nothing stands in the way. `conclude` gets the results
     by name, also if some failed; skipped jobs have none.
     """
-    on_cluster = _check_cluster_options(options)
+    on_cluster = options.workers is not None or options.scheduler is not None
     due = _unfinished(jobs) if options.skip_finished else jobs
     if not overwrite:
         _refuse_existing(due, options.skip_finished)
@@ -71,41 +64,27 @@ def run_cohort(
     _log_next_step(jobs[0])
 
 
-def _check_cluster_options(options: Options) -> bool:
-    """Return whether they ask for a cluster."""
-    if options.workers is not None:
-        check_count("workers", options.workers, high=256)
-        if options.scheduler is not None:
-            raise ValueError("Give workers or scheduler, not both.")
-    if options.worker_wait is not None:
-        check_positive("worker_wait", options.worker_wait)
-    return options.workers is not None or options.scheduler is not None
-
-
 def _log_next_step(job: Job) -> None:
-    for line in (job.product.next_step(job.outputs) or "").splitlines():
+    for line in tracking_lines(job):
         logger.info("%s", line)
 
 
 def _unfinished(jobs: list[Job]) -> list[Job]:
-    reports = [job.finished_report() for job in jobs]
-    if n_old := sum(map(is_from_first_release, filter(None, reports))):
-        logger.warning(
-            "%d skipped subjects are from an earlier release, with another default fit "
-            "and no FA map. To redo them, use --force without --skip_finished.",
-            n_old,
-        )
-    pairs = list(zip(jobs, reports, strict=True))
-    if n_moving := sum(
-        "out_motion" in job.outputs and "motion" not in report
-        for job, report in pairs
-        if report is not None
-    ):
-        logger.warning(
-            "%d skipped raw scans are from an earlier release, which did not correct "
-            "motion. To redo them, use --force without --skip_finished.",
-            n_moving,
-        )
+    pairs = [(job, job.finished_report()) for job in jobs]
+    done = [(job, report) for job, report in pairs if report is not None]
+    lacking = {
+        "subjects are from an earlier release, with another default fit": sum(
+            "repeat" not in report for _, report in done
+        ),
+        "raw scans are from an earlier release, which did not correct motion": sum(
+            "out_motion" in job.outputs and "motion" not in report
+            for job, report in done
+        ),
+    }
+    for what, count in lacking.items():
+        if count:
+            advice = "To redo them, use --force without --skip_finished."
+            logger.warning("%d skipped %s. %s", count, what, advice)
     return [job for job, report in pairs if report is None]
 
 

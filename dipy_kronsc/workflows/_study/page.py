@@ -75,7 +75,6 @@ class _Entry:
     def figures(self) -> list[str]:
         if self.error is not None:
             return [""] * (len(_COLUMNS) - 2)
-        # The reports of earlier releases lack the last two.
         values = {
             ".4g": self.report["sigma"],
             ".3f": self.report["relative_residual"],

@@ -5,125 +5,149 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dipy_kronsc import __version__
 from dipy_kronsc._estimate.coding.settings import plain_options
 from dipy_kronsc._estimate.noise.level import b0_snr
+from dipy_kronsc._maps.tissue.density import require_density_memory
+from dipy_kronsc._maps.tissue.estimation import NoWhiteMatterError
+from dipy_kronsc._maps.tissue.responses import check_responses
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
 from dipy_kronsc._reconst.model import JointSpatialAngularModel
 from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc._utils.parallel import thread_limit
-from dipy_kronsc._utils.warn import logger
-from dipy_kronsc.io import Scan
+from dipy_kronsc._utils.warn import logger, warn
+from dipy_kronsc.align._joining import joined_table
+from dipy_kronsc.align._preprocessing import run_steps
+from dipy_kronsc.angular._base import check_covers
 from dipy_kronsc.io._images import ImageFile, read_map
 from dipy_kronsc.io._pam import same_peaks
+from dipy_kronsc.io._scan import Scan, is_complex
 from dipy_kronsc.io._tables.text import write_json
-from dipy_kronsc.workflows._subject.job import Job
-from dipy_kronsc.workflows._subject.motion import (
-    corrected,
-    uncorrected,
-    without_emptied_voxels,
-)
-from dipy_kronsc.workflows._subject.options import OPPOSITES
-from dipy_kronsc.workflows._subject.products import Product, Subject
-from dipy_kronsc.workflows._subject.reading import read_inputs
+from dipy_kronsc.workflows._flags import COMMANDS, OPPOSITES
+from dipy_kronsc.workflows._options import Options
+from dipy_kronsc.workflows._subject.denoised import output_table
+from dipy_kronsc.workflows._subject.job import INPUT_FLAGS, Job
+from dipy_kronsc.workflows._subject.motion import summarise
+from dipy_kronsc.workflows._subject.outputs import OUTPUTS
+from dipy_kronsc.workflows._subject.reading import read_runs
+from dipy_kronsc.workflows._subject.sidecars import sidecar_of
+from dipy_kronsc.workflows._subject.subject import Paths, Subject
 
-# The inputs that a flag names; the others are positional.
-INPUT_FLAGS = {
-    "sigma": "sigma_files",
-    "weights": "weight_files",
-    "phase": "phase_files",
-    "imaginary": "imaginary_files",
-}
 COMPARISONS = {".pam5": same_peaks}
-_POSITIONS = ("dwi", "bvals", "bvecs", "mask", *INPUT_FLAGS)
 
 
 def process(job: Job) -> list[str]:
     """Fit one subject and write all its outputs, or none; return the warnings."""
     if job.problem is not None:
         raise ValueError(job.problem)
-    product = job.product
-    with _logged_warnings() as messages, thread_limit(product.options.num_threads):
-        scan, inputs, fsl_bvecs = read_inputs(product, job.inputs)
-        sigma = None
-        if "sigma" in inputs:
-            sigma = read_map(inputs["sigma"], ImageFile(inputs["dwi"]))
-        model = _model(product, scan, sigma)
-        product.check(scan, model)
+    options = job.options
+    with _logged_warnings() as messages, thread_limit(options.num_threads):
+        runs, inputs = read_runs(job, job.inputs)
+        model = _checked_model(job, runs)
         for path in job.outputs.values():
             path.parent.mkdir(parents=True, exist_ok=True)
-        # Entered before the fit, so that an unwritable folder shows at once.
-        optional = product.optional_outputs(job.outputs)
+        # Entered before the long work, so that an unwritable folder shows at once.
         with staged(
-            job.outputs, confirm=job.confirm, optional=optional, comparisons=COMPARISONS
+            job.outputs,
+            confirm=job.confirm,
+            optional=job.optional_outputs,
+            comparisons=COMPARISONS,
         ) as paths:
-            if product.corrects_motion(job.origin.is_raw):
-                # A solver without weights fits what the correction put in the gaps.
-                keep = model.settings.algorithm.takes_sampling or "weights" in inputs
-                is_asked_for = bool(product.options.correct_motion)
-                scan, motion = corrected(scan, _phase_axis(job), is_asked_for)
-                scan = scan if keep else replace(scan, weights=None)
-                scan = scan if "mask" in inputs else without_emptied_voxels(scan)
-                model = _model(product, scan, sigma)
-            else:
-                motion = uncorrected(scan)
-            fit = model.fit(
-                scan.data,
-                mask=scan.mask,
-                weights=scan.weights,
-                slice_axis=scan.slice_axis,
-            )
-            fit.affine = scan.affine
-            logger.info(
-                "Fitted %.3g atoms per voxel at a noise level of %.4g; relative "
-                "residual %.3f.",
-                fit.atoms_per_voxel,
-                _typical_sigma(fit),
-                fit.relative_residual,
-            )
-            subject = product.view(Subject(inputs, fsl_bvecs, scan, fit, motion))
-            product.write(subject, paths)
-            write_json(paths["out_report"], _report(job, subject, messages))
+            keep_motion = not options.corrects_motion(job.origin.is_raw)
+            scan = run_steps(runs, keep_motion, model.verbose)
+            del runs
+            for limit in scan.motion.limits if scan.motion else ():
+                logger.info("%s", limit) if options.correct_motion is None else warn(
+                    limit
+                )
+            motion = summarise(scan)
+            model.gtab = scan.gtab
+            subject = _with_odfs(options, inputs, scan, model.fit(scan))
+            _write(subject, job, paths)
+            write_json(paths["out_report"], _report(job, subject, motion, messages))
     return messages
 
 
-def _model(
-    product: Product, scan: Scan, sigma: NDArray | None
-) -> JointSpatialAngularModel:
-    options = product.model_options(scan)
-    if sigma is not None:
-        options["sigma"] = sigma
-    return JointSpatialAngularModel(scan.gtab, verbose=sys.stderr.isatty(), **options)
+def _checked_model(job: Job, runs: list[Scan]) -> JointSpatialAngularModel:
+    """Return the model, or raise now if these runs cannot give what is asked."""
+    options, gtab = job.options, joined_table([run.gtab for run in runs])
+    settings = options.for_model(has_floor=not is_complex(runs[0]))
+    if "sigma" in job.inputs:
+        settings["sigma"] = read_map(job.inputs["sigma"], ImageFile(job.inputs["dwi"]))
+    model = JointSpatialAngularModel(gtab, verbose=sys.stderr.isatty(), **settings)
+    if runs[0].weights is not None:
+        model.settings.require_sampling("weights")
+    if is_complex(runs[0]):
+        model.settings.require_no_floor("Complex data")
+    if options.target:
+        check_covers(model.angular, output_table(options, runs[0]))
+    if options.tissue_response is not None:
+        check_responses(options.tissue_response, gtab)
+    if options.needs_density:
+        require_density_memory(runs[0].mask.sum(), len(gtab.bvals), model.sh_order_max)
+    elif "out_mrtrix" in job.outputs and options.odf == "funk_radon":
+        warn(
+            "The Funk-Radon ODF is blunt and is no fibre density, so MRtrix tracks "
+            "badly on it. Add --odf multi_tissue."
+        )
+    return model
 
 
-def _phase_axis(job: Job) -> int | None:
-    given = job.product.options.phase_axis
-    return job.origin.phase_axis if given is None else given
+def _with_odfs(
+    options: Options, inputs: Paths, scan: Scan, fit: JointSpatialAngularFit
+) -> Subject:
+    logger.info(
+        "Fitted %.3g atoms per voxel at a noise level of %.4g; relative residual %.3f.",
+        *(fit.atoms_per_voxel, _typical_sigma(fit), fit.relative_residual),
+    )
+    density = None
+    if options.needs_density:
+        logger.info("Deconvolving the fibre density and the tissues.")
+        try:
+            density = fit.with_odf("multi_tissue", response=options.tissue_response)
+        except NoWhiteMatterError as error:
+            if options.tracks_density or options.command != "bids":  # it was asked for
+                raise
+            warn(f"This scan gets no fibre density or tissue maps. {error}")
+    if options.tracks_density and density is not None:
+        return Subject(options, inputs, scan, density, density)
+    fit = fit.with_odf(options.odf, response=options.fiber_response)
+    return Subject(options, inputs, scan, fit, density)
 
 
-def _report(job: Job, subject: Subject, messages: list[str]) -> dict[str, Any]:
-    fit = subject.fit
+def _write(subject: Subject, job: Job, paths: Paths) -> None:
+    """Write every output but the report."""
+    for flag, output in OUTPUTS.items():
+        is_possible = subject.density is not None or not output.is_of_density
+        if flag in paths and output.write is not None and is_possible:
+            output.write(subject, paths[flag])
+            if f"{flag}_json" in paths:
+                write_json(paths[f"{flag}_json"], sidecar_of(flag, subject, job.origin))
+
+
+def _report(
+    job: Job, subject: Subject, motion: dict[str, Any], messages: list[str]
+) -> dict[str, Any]:
+    scan, fit = subject.scan, subject.fit
     return {
         "version": __version__,
         "inputs": job.input_names,
         "settings": job.settings,
         "model": plain_options(fit.model.settings),
         "repeat": _repeating_command(job, subject),
+        "steps": list(scan.steps),
         "angular_dictionary": type(fit.model.angular).__name__,
         "second_pass": fit.model.second_pass,
         "fiber_density": subject.density is not None,
-        "mask_computed": "mask" not in job.inputs,
+        "mask_computed": scan.is_mask_computed,
         "n_voxels": int(fit.mask.sum()),
         "sigma": _typical_sigma(fit),
-        "snr": b0_snr(subject.images, fit.mask, fit.model.gtab, _typical_sigma(fit)),
-        "motion": subject.motion.summary(),
+        "snr": b0_snr(scan.data, fit.mask, scan.gtab, _typical_sigma(fit)),
+        "motion": motion,
         "lam": fit.lam,
         "final_lam": fit.final_lam,
         "interpolation": fit.interpolation,
@@ -134,7 +158,7 @@ def _report(job: Job, subject: Subject, messages: list[str]) -> dict[str, Any]:
         "slice_axis": fit.slice_axis,
         "outliers": [
             {"slice": z, "volume": volume}
-            for volume, z in np.argwhere(subject.outliers.T).tolist()
+            for volume, z in np.argwhere(fit.outliers.T).tolist()
         ],
         "warnings": messages,
     }
@@ -142,26 +166,28 @@ def _report(job: Job, subject: Subject, messages: list[str]) -> dict[str, Any]:
 
 def _repeating_command(job: Job, subject: Subject) -> str:
     """Spell out the flags as given: an estimated sigma or lam is another fit."""
-    words, flags = list(job.origin.command), job.product.settings()
+    words, flags, scan = list(job.origin.command), job.options.settings(), subject.scan
     if words:  # the BIDS app, which says "off" with flags of its own
-        del flags["fsl_bvecs"]
-        flags |= {keep: flags[do] is False for do, keep in OPPOSITES.items()}
+        flags |= {off: flags.get(on) is False for on, off in OPPOSITES.items()}
     else:
-        words.append(job.product.command)
-        is_corrected = subject.motion.numbers is not None
-        flags["fsl_bvecs"], flags["correct_motion"] = subject.fsl_bvecs, is_corrected
-        flags["phase_axis"] = _phase_axis(job) if is_corrected else None
+        words.append(COMMANDS[job.options.command.replace("bids", "fit")])
+        flags["fsl_bvecs"], flags["no_fsl_bvecs"] = (
+            scan.fsl_bvecs,
+            scan.fsl_bvecs is False,
+        )
+        flags["correct_motion"] = scan.motion is not None and not job.options.preprocess
+        flags["phase_axis"] = scan.motion and scan.phase_axis
         flags["remove_rician_floor"] = subject.fit.model.remove_rician_floor
-        for role in sorted(subject.inputs, key=_POSITIONS.index):
-            if role in INPUT_FLAGS:
-                flags[INPUT_FLAGS[role]] = subject.inputs[role]
-            else:
-                words.append(str(subject.inputs[role]))
+        inputs = subject.inputs
+        words += [
+            str(inputs[n]) for n in ("dwi", "bvals", "bvecs", "mask") if n in inputs
+        ]
+        flags |= {flag: inputs.get(role) for role, flag in INPUT_FLAGS.items()}
+        flags |= zip(("target_bvals", "target_bvecs"), job.options.target, strict=False)
     for name, value in flags.items():
         if value is True:
             words.append(f"--{name}")
         elif value is not None and value is not False:
-            value = Path(value).absolute() if name.startswith("target_") else value
             values = value if isinstance(value, list) else [value]
             words += [f"--{name}", *map(str, values)]
     return shlex.join(words)

@@ -1,0 +1,60 @@
+"""The mean image of a group of aligned volumes."""
+
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc.align._registration.blurred import Blurred
+from dipy_kronsc.align._registration.group import Group
+from dipy_kronsc.align._registration.head import Head
+from dipy_kronsc.align._registration.spline import Spline
+from dipy_kronsc.align._volumes import Volumes
+from dipy_kronsc.align._warp import Warp, resample
+
+_SUMMED_AT_ONCE = 8  # volumes for one thread
+
+
+class MeanImage(NamedTuple):
+    """The mean, (X, Y, Z), of a group's aligned volumes, and where any saw it."""
+
+    image: NDArray
+    known: NDArray[np.bool_]
+    head: Head
+
+    def blurred(self, blur: float) -> Blurred:
+        """Return it as registration reads it."""
+        known = None if self.known.all() else self.known
+        return Blurred(self.image, known, self.head, blur)
+
+    def as_seen(self, transform: NDArray) -> NDArray[np.float32]:
+        """Return what a volume with `transform` would have seen of it, (X, Y, Z)."""
+        warp = Warp.within(self.head, np.linalg.inv(transform))
+        return Spline(self.image).at(warp.places()).reshape(warp.shape, order="F")
+
+
+def mean_image(volumes: Volumes, group: Group) -> MeanImage:
+    """Average the aligned volumes of `group`, each where it is known."""
+    transforms, head = group.transforms, volumes.head
+
+    def add(block: slice) -> NDArray:
+        sums = np.zeros((3, *head.shape[::-1]), np.float32).transpose(0, 3, 2, 1)
+        for volume, transform in zip(
+            group.volumes[block], transforms[block], strict=True
+        ):
+            image, known = volumes.images[..., volume], volumes.known(volume)
+            if known is not None:
+                image = np.where(known, image, 0)
+            image, weights = resample(image, known, Warp.within(head, transform))
+            sums[0] += weights * image
+            sums[1] += weights
+            sums[2] += image
+        return sums
+
+    total, count, plain = reduce(
+        np.add, map_blocks(add, len(transforms), _SUMMED_AT_ONCE)
+    )
+    image = np.divide(total, count, out=plain / len(transforms), where=count > 0)
+    return MeanImage(image, count > 0, head)

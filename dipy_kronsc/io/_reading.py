@@ -1,0 +1,225 @@
+"""A scan's files, read and checked against each other."""
+
+import filecmp
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from dipy.core.gradients import GradientTable, gradient_table
+from numpy.typing import NDArray
+
+from dipy_kronsc._utils.annex import require_fetched
+from dipy_kronsc._utils.atomic import PathLike
+from dipy_kronsc._utils.checks import boolean_mask, check_positive
+from dipy_kronsc._utils.warn import logger, warn
+from dipy_kronsc.angular._shells import (
+    changed_table,
+    check_reference,
+    describe_shells,
+    on_shell,
+    weighted_bvals,
+)
+from dipy_kronsc.io._bids.files import beside
+from dipy_kronsc.io._bids.sidecar import acquisition, fields_of
+from dipy_kronsc.io._bids.tables import find_tables, holds_only_b0s, volume_levels
+from dipy_kronsc.io._convention import UNKNOWN, by_origin, decide
+from dipy_kronsc.io._frames import is_right_handed, swap_fsl_axes, voxel_size_of
+from dipy_kronsc.io._grids import fsl_affine, has_transform
+from dipy_kronsc.io._images import ImageFile, read_beside, read_map
+from dipy_kronsc.io._mask import compute_mask
+from dipy_kronsc.io._orientation import FibreCheck
+from dipy_kronsc.io._phase import join_phase
+from dipy_kronsc.io._scan import Scan
+from dipy_kronsc.io._tables.gradients import GradientFiles, read_gradient_files
+from dipy_kronsc.io._tables.text import read_table
+from dipy_kronsc.io._weights import read_weights
+
+# The dimmest volume of an image of b0s, over the brightest. Weighted ones are below.
+_DIMMEST_B0 = 0.7
+
+
+def read_scan(
+    dwi: PathLike,
+    bvals: PathLike | None = None,
+    bvecs: PathLike | None = None,
+    mask: PathLike | None = None,
+    *,
+    shells: Sequence[float] | None = None,
+    fsl_bvecs: bool | None = None,
+    b0_threshold: float = 50.0,
+    bvecs_tol: float = 0.01,
+    weights: PathLike | None = None,
+    phase: PathLike | None = None,
+    imaginary: PathLike | None = None,
+) -> Scan:
+    """Read a scan with its gradients and its JSON sidecar, as the commands do.
+
+    Parameters
+    ----------
+    dwi : str or path-like
+        A NIfTI image of any real or complex dtype.
+    bvals, bvecs : str or path-like, optional
+        The gradients, as `read_gradients` takes them. By default they are the files
+        beside the image, or those that it inherits in BIDS. An image of b0s needs none.
+    mask : str or path-like, optional
+        A NIfTI image on the same voxels, in any order of axes. By default a
+        generous mask is computed.
+    shells : sequence of float, optional
+        Keep only the b0 volumes and the shells at these b-values.
+    fsl_bvecs : bool, optional
+        Whether the directions follow FSL's rule, or are in voxel axes. By default the
+        scan's fibres decide, or else its sidecar and BIDS; the log says which.
+    b0_threshold, bvecs_tol : float, optional
+        As in `read_gradients`.
+    weights : str or path-like, optional
+        eddy's outlier map, SHARD's slice weights, or a 4D NIfTI image.
+    phase : str or path-like, optional
+        The phase of the magnitudes in `dwi`, in radians or a scanner's range; a
+        JSON sidecar may give its ``Units``.
+    imaginary : str or path-like, optional
+        The imaginary part, if `dwi` is the real one.
+
+    Returns
+    -------
+    Scan
+
+    Warns
+    -----
+    UserWarning
+        If the directions fit the anatomy clearly better with axes flipped or swapped.
+    """
+    tables = {"bvals": bvals, "bvecs": bvecs}
+    if bvals is None:
+        tables = find_tables(Path(dwi)) | ({"bvecs": bvecs} if bvecs else {})
+    named = dwi, *tables.values(), mask, weights, phase, imaginary
+    require_fetched(Path(path) for path in named if path is not None)
+    image = ImageFile(dwi)
+    if imaginary is not None and (phase is not None or image.dtype.kind == "c"):
+        raise ValueError(f"{dwi} has its phase already. Leave out {imaginary}.")
+    if phase is not None and image.dtype.kind == "c":
+        raise ValueError(f"{dwi} is complex already. Leave out the phase, {phase}.")
+    files = _read_tables(image, fsl_bvecs, b0_threshold, bvecs_tol, **tables)
+    try:
+        check_reference(files.gtab)
+        kept = select_shells(files.gtab, shells)
+    except ValueError as error:
+        raise ValueError(f"{tables.get('bvals', dwi)}: {error}") from None
+    inside = None if mask is None else _read_mask(mask, image)
+    known = acquisition(fields_of(image.path), image.header)
+    if weights is not None:
+        known["weights"] = read_weights(weights, image, kept, known["slice_axis"])
+    gtab = changed_table(files.gtab, volumes=kept)
+    magnitude = data = image.read(kept)
+    if phase is not None:
+        data = join_phase(magnitude, phase, image, kept)
+    if imaginary is not None:
+        magnitude = data = data.astype(np.complex64)
+        data.imag = read_beside(imaginary, image, image.n_volumes, kept)
+    if inside is None:
+        inside = compute_mask(magnitude, gtab, known.get("weights"))
+        logger.info("Computed a mask of %d voxels for %s.", inside.sum(), dwi)
+    known |= {"fsl_bvecs": fsl_bvecs, "is_mask_computed": mask is None}
+    scan = Scan(data, gtab, inside, image.affine, image.header, **known)
+    if gtab.b0s_mask.all():
+        return scan
+    source = Path(tables.get("bvecs") or str(tables["bvals"]))
+    return _oriented(scan, image, source, files.in_world_axes)
+
+
+def _read_tables(
+    image: ImageFile,
+    fsl_bvecs: bool | None,
+    b0_threshold: float,
+    bvecs_tol: float,
+    bvals: PathLike | None = None,
+    bvecs: PathLike | None = None,
+) -> GradientFiles:
+    """Read them, in voxel axes unless `fsl_bvecs` is True."""
+    check_positive("b0_threshold", b0_threshold, allow_zero=True)
+    if bvals is None:
+        levels, values = volume_levels(image.read()), np.zeros(image.n_volumes)
+        if levels.min() < _DIMMEST_B0 * levels.max():
+            raise FileNotFoundError(
+                f"{image.path} has diffusion-weighted volumes, but there is no "
+                f"{beside(image.path, '.bval')}. Name its gradient files, or put them "
+                "beside it."
+            )
+    else:
+        values = read_table(bvals).values.ravel()
+    is_whole = len(values) == image.n_volumes
+    if bvals is None or (is_whole and holds_only_b0s(image, values, b0_threshold)):
+        nowhere = np.zeros((len(values), 3))
+        gtab = gradient_table(values, bvecs=nowhere, b0_threshold=b0_threshold)
+        return GradientFiles(gtab, False, "")
+    files = read_gradient_files(
+        bvals,
+        bvecs,
+        affine=fsl_affine(image.header) if fsl_bvecs else image.affine,
+        fsl_bvecs=bool(fsl_bvecs),
+        b0_threshold=b0_threshold,
+        bvecs_tol=bvecs_tol,
+    )
+    if len(files.gtab.bvals) != image.n_volumes:
+        raise ValueError(
+            f"{image.path} has {image.n_volumes} volumes, but {bvals} describes "
+            f"{len(files.gtab.bvals)}. Use the gradient files of this image, with one "
+            f"entry per volume, b0s included.{files.skipped}"
+        )
+    return files
+
+
+def _oriented(scan: Scan, image: ImageFile, source: Path, in_world_axes: bool) -> Scan:
+    """Settle which axes the directions in `source` are in; warn if they seem wrong."""
+    fibres = FibreCheck(scan.data, scan.gtab, scan.mask, voxel_size_of(scan.affine))
+    affine, is_negated = fsl_affine(image.header), False
+    matters = is_right_handed(affine) and not in_world_axes
+    advice = "They seem to follow FSL's rule: use --fsl_bvecs (fsl_bvecs=True)."
+    if scan.fsl_bvecs:
+        advice = "They seem to be in voxel axes already: leave out --fsl_bvecs."
+    if scan.fsl_bvecs is None and not in_world_axes:
+        # A sidecar says nothing of a file that the user made later.
+        own = find_tables(image.path).get("bvecs")
+        is_own = own is not None and own.exists() and filecmp.cmp(own, source, False)
+        origin = by_origin(image, scan.sidecar) if is_own else UNKNOWN
+        is_fsl = decide(source, origin, fibres if matters else None)
+        scan, is_negated = replace(scan, fsl_bvecs=is_fsl), bool(is_fsl and matters)
+    if is_negated:
+        bvecs = swap_fsl_axes(scan.gtab.bvecs, affine)
+        scan = replace(scan, gtab=changed_table(scan.gtab, bvecs=bvecs))
+    if scan.fsl_bvecs and not has_transform(image.header):
+        warn(
+            f"{image.path} has neither an sform nor a qform, so its handedness is "
+            "unknown. As in FSL, its b-vectors are taken in voxel axes; MRtrix would "
+            "negate x."
+        )
+    if fault := fibres.fault(is_negated, advice if matters else None):
+        warn(f"The directions in {source} {fault}")
+    return scan
+
+
+def select_shells(
+    gtab: GradientTable, shells: Sequence[float] | None
+) -> NDArray[np.bool_]:
+    """Return the b0s and the volumes of `shells`, (N,); None means all."""
+    if shells is None:
+        return np.ones(len(gtab.bvals), dtype=bool)
+    kept = gtab.b0s_mask.copy()
+    wanted = [bval for bval in np.ravel(shells) if bval != 0] or [0]
+    for bval in wanted:
+        members = on_shell(gtab.bvals, check_positive("shells", bval, allow_zero=True))
+        if not (members & ~gtab.b0s_mask).any():
+            raise ValueError(
+                f"There is no shell at b={bval:g}. Choose among "
+                f"{describe_shells(weighted_bvals(gtab))}."
+            )
+        kept |= members
+    return kept
+
+
+def _read_mask(path: PathLike, image: ImageFile) -> NDArray[np.bool_]:
+    values = read_map(path, image)
+    try:
+        return boolean_mask(values)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None

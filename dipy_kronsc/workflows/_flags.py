@@ -1,0 +1,182 @@
+"""Every flag of the commands but those that name outputs: its default and its help."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from dipy_kronsc._utils.atomic import PathLike
+
+COMMANDS = {
+    "fit": "dipy_fit_kronsc",
+    "denoise": "dipy_denoise_kronsc",
+    "bids": "dipy_kronsc_bids",
+}
+# For the other value of a flag that each scan decides by default.
+OPPOSITES = {
+    "fsl_bvecs": "no_fsl_bvecs",
+    "remove_rician_floor": "keep_rician_floor",
+    "correct_motion": "keep_motion",
+}
+_ALL, _FILES, _ODFS = "fit denoise bids", "fit denoise", "fit bids"
+
+
+def _setting(default: Any, text: str, commands: str = _ALL, **others: Any) -> Any:
+    """Declare a flag that affects the results; `others` are defaults by command."""
+    defaults = dict.fromkeys(commands.split(), default) | others
+    return field(default=default, metadata={"help": text, "defaults": defaults})
+
+
+def _flag(default: Any, text: str, commands: str = _ALL) -> Any:
+    """Declare one that names files, or says where the work runs. No report lists it."""
+    metadata = _setting(default, text, commands).metadata
+    return field(default=default, compare=False, metadata=metadata)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Flags:
+    """The flags, in the order of the help."""
+
+    participant_label: list[str] | None = _flag(
+        None, "Only these, with or without 'sub-'.", "bids"
+    )
+    session_label: list[str] | None = _flag(
+        None, "Only these, with or without 'ses-'.", "bids"
+    )
+    join_runs: bool = _flag(
+        False, "Fit the runs of a session together, where they belong together.", "bids"
+    )
+    b0_threshold: float = _setting(50.0, "Volumes with this b-value or less are b0s.")
+    bvecs_tol: float = _setting(0.01, "How far the length of a b-vector may be from 1.")
+    fsl_bvecs: bool | None = _setting(
+        None,
+        "The b-vectors follow FSL's rule. By default the fibres, the sidecar and BIDS "
+        "decide.",
+        _FILES,
+    )
+    no_fsl_bvecs: bool = _flag(False, "The b-vectors are in voxel axes.", _FILES)
+    shells: list[float] | None = _setting(
+        None, "Use only the shells at these b-values."
+    )
+    preprocess: bool = _setting(
+        False,
+        "First correct all that can be corrected in a raw scan: head motion, eddy "
+        "currents, and slices that lost signal.",
+        _FILES,
+    )
+    correct_motion: bool | None = _setting(
+        False, "First correct head motion, eddy currents and lost slices."
+    )
+    keep_motion: bool = _flag(False, "Do not correct the motion of raw scans.", "bids")
+    phase_axis: int | None = _setting(
+        None,
+        "The voxel axis of the phase encoding, 0, 1 or 2, for correcting eddy "
+        "currents. By default it is found from the sidecar, or from the data.",
+    )
+    spatial: str = _setting(
+        "haar", "haar, identity, curvelet, or an orthogonal wavelet such as db2."
+    )
+    angular: str = _setting("auto", "auto, ridgelets, fibers or sh.")
+    lam: float | None = _setting(
+        None,
+        "The l1 weight, in image units. By default 3 times the noise level, and a "
+        "second pass follows.",
+    )
+    atoms_per_voxel: float | None = _setting(
+        None, "The sparsity to reach, in place of --lam."
+    )
+    sigma: float | None = _setting(None, "The noise level. By default it is estimated.")
+    sigma_files: PathLike | None = _flag(
+        None, "A map of the noise level, in place of --sigma.", _FILES
+    )
+    weight_files: PathLike | None = _flag(
+        None,
+        "How far to trust each sample: eddy's outlier map, SHARD's slice weights, or a "
+        "4D image from 0 to 1.",
+        _FILES,
+    )
+    phase_files: PathLike | None = _flag(
+        None,
+        "The phase of the image, in radians or as dcm2niix writes it. Complex data has "
+        "no Rician floor.",
+        _FILES,
+    )
+    imaginary_files: PathLike | None = _flag(
+        None, "The imaginary part, if the image is the real one.", _FILES
+    )
+    solver: str = _setting(
+        "fista", "fista, fista_plain, admm, dadmm, omp, omp_pgd or tv."
+    )
+    alpha: float | None = _setting(None, "The weight of the total variation, for tv.")
+    no_refit: bool = _setting(False, "Keep the shrinkage of the plain lasso.")
+    shifts: int | None = _setting(
+        None,
+        "Average this many translated fits; 8 gives the best quality for its time. "
+        "Denoising and BIDS take 8 for any wavelet, unless --atoms_per_voxel is given.",
+        fit=1,
+    )
+    second_pass: str = _setting(
+        "auto",
+        "on, off, or auto: on for a wavelet or curvelets, with a refit and an "
+        "automatic lam. off is the plain lasso and its refit.",
+    )
+    remove_rician_floor: bool | None = _setting(
+        False, "Fit the true signal, not the mean noisy magnitude."
+    )
+    keep_rician_floor: bool = _flag(False, "Fit the mean noisy magnitude.", "bids")
+    repair_outliers: bool = _setting(
+        False, "Leave the slices that lost signal out of the fit, which fills them in."
+    )
+    tol: float | None = _setting(None, "The solver's relative tolerance.")
+    max_iter: int | None = _setting(None, "The solver's most iterations.")
+    num_threads: int | None = _flag(
+        None, "Threads per subject. By default all that this job may use."
+    )
+    odf: str = _setting(
+        "funk_radon",
+        "funk_radon, solid_angle, fiber, or multi_tissue: a fibre density, which is "
+        "the best to track on.",
+        _ODFS,
+        bids="solid_angle",
+    )
+    frf: list[float] | None = _setting(
+        None,
+        "The fibre response for --odf fiber, in 1e-4 mm^2/s, such as 15 4 4. By "
+        "default it is estimated.",
+        _ODFS,
+    )
+    response_files: list[PathLike] | None = _setting(
+        None,
+        "MRtrix's response files for the fibre density: white matter, fluid and "
+        "perhaps grey matter. By default they are estimated.",
+        _ODFS,
+    )
+    sh_order_max: int = _setting(8, "The even order at which ODFs are expanded.", _ODFS)
+    sphere_name: str | None = _setting(None, "The DIPY sphere to seek peaks on.", _ODFS)
+    relative_peak_threshold: float = _setting(
+        0.5, "Keep peaks that reach this share of the highest.", _ODFS
+    )
+    min_separation_angle: float = _setting(
+        25.0, "The least angle between peaks, in degrees.", _ODFS
+    )
+    target_bvals: PathLike | None = _setting(
+        None, "Predict on these b-values, or on this whole table.", "denoise"
+    )
+    target_bvecs: PathLike | None = _setting(
+        None, "The b-vectors that go with --target_bvals.", "denoise"
+    )
+    extract_pam_values: bool = _flag(False, "Also save the peaks as images.", "fit")
+    save_mrtrix: bool = _flag(False, "Also save the ODFs for MRtrix.", "fit")
+    save_residual: bool = _flag(False, "Also save the input less the fit.", "denoise")
+    save_sigma: bool = _flag(False, "Also save the map of the noise level.", _FILES)
+    save_fit: bool = _flag(False, "Also save the sparse code, for load_fit.")
+    save_quality: bool = _flag(False, "Also save a picture of the fit.", _FILES)
+    skip_finished: bool = _flag(False, "Pass over what these settings have finished.")
+    workers: int | None = _flag(None, "Spread the subjects over so many Dask workers.")
+    scheduler: str | None = _flag(
+        None, "Spread the subjects over the Dask cluster at this address."
+    )
+    worker_wait: float | None = _flag(
+        None,
+        "Give up after this many seconds without a worker. By default 30, and no "
+        "limit for the first worker.",
+    )
+    out_dir: PathLike = _flag("", "The output folder; by default this one.", _FILES)

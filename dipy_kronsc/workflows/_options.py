@@ -1,0 +1,173 @@
+"""The flags of one run of a command: checked, and with all that follows from them."""
+
+import inspect
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dipy.data import SPHERE_FILES
+
+from dipy_kronsc._estimate.coding.settings import OPTION_NAMES, Settings
+from dipy_kronsc._maps.odf import check_odf
+from dipy_kronsc._maps.peaks import check_peak_options
+from dipy_kronsc._reconst.model import JointSpatialAngularModel
+from dipy_kronsc._utils.atomic import PathLike
+from dipy_kronsc._utils.checks import check_choice, check_count, check_positive
+from dipy_kronsc.io._responses import ResponseFiles, read_mrtrix_responses
+from dipy_kronsc.workflows._flags import Flags
+
+_SECOND_PASS = {"auto": None, "on": True, "off": False}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(Flags):
+    """Making one checks it, so that a bad flag fails once and not for every subject.
+
+    Attributes
+    ----------
+    command : {"fit", "denoise", "bids"}
+    output_names : mapping
+        The names that the user gave to outputs; any name asks for its output.
+    needs_density : bool
+        Whether any output comes of the fibre density.
+    fsl_bvecs, remove_rician_floor, correct_motion : bool or None
+        None leaves it to each scan's evidence, its phase, and whether it is raw.
+    """
+
+    command: str
+    output_names: Mapping[str, PathLike]
+    needs_density: bool
+
+    def __post_init__(self) -> None:
+        has_phase = (self.phase_files or self.imaginary_files) is not None
+        is_named = any(flag.endswith("_response") for flag in self.output_names)
+        for is_wrong, message in (
+            (
+                self.sigma is not None and self.sigma_files is not None,
+                "Give sigma or sigma_files, not both.",
+            ),
+            (
+                self.remove_rician_floor and has_phase,
+                "Complex data has no floor. Leave out remove_rician_floor.",
+            ),
+            (
+                self.phase_axis is not None and not self.corrects_motion(is_raw=True),
+                "phase_axis means nothing unless motion is corrected. Leave it out, or "
+                "use preprocess.",
+            ),
+            (
+                self.target_bvecs is not None and self.target_bvals is None,
+                "target_bvecs needs target_bvals too.",
+            ),
+            (
+                self.frf is not None and len(self.frf) != 3,
+                f"frf needs three eigenvalues, such as 15 4 4, not {self.frf}.",
+            ),
+            (
+                self.frf is not None and self.tracks_density,
+                "frf is the response of odf='fiber'. For 'multi_tissue', give "
+                "response_files.",
+            ),
+            (
+                self.response_files and not self.needs_density,
+                "response_files mean nothing without odf='multi_tissue'.",
+            ),
+            (
+                self.response_files and is_named,
+                "With response_files no response is estimated, so none is written. "
+                "Leave out those or the out_ flags of the responses.",
+            ),
+            (
+                self.workers is not None and self.scheduler is not None,
+                "Give workers or scheduler, not both.",
+            ),
+        ):
+            if is_wrong:
+                raise ValueError(message)
+        for name, low, high in (("phase_axis", 0, 2), ("workers", 1, 256)):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), low=low, high=high)
+        if self.worker_wait is not None:
+            check_positive("worker_wait", self.worker_wait)
+        if self.sphere_name is not None:
+            check_choice("sphere_name", self.sphere_name, SPHERE_FILES)
+        check_peak_options(self.relative_peak_threshold, self.min_separation_angle)
+        check_odf(self.odf, self.fiber_response)
+        parameters = inspect.signature(JointSpatialAngularModel).parameters
+        defaults = {name: parameters[name].default for name in OPTION_NAMES}
+        Settings(**defaults | self.for_model(has_floor=False))
+        _ = self.target, self.tissue_response  # here, as workers may start elsewhere
+
+    @property
+    def tracks_density(self) -> bool:
+        """Whether the fibre density is the ODF of the peaks."""
+        return self.odf == "multi_tissue"
+
+    @property
+    def fiber_response(self) -> tuple[Any, float] | None:
+        """That of `frf`, as `with_odf` takes it."""
+        return None if self.frf is None else (1e-4 * np.array(self.frf), 1.0)
+
+    @cached_property
+    def response_paths(self) -> list[Path]:
+        """The `response_files`, as absolute paths."""
+        given = self.response_files or []
+        paths = [given] if isinstance(given, str | os.PathLike) else given
+        return [Path(path).absolute() for path in paths]
+
+    @cached_property
+    def tissue_response(self) -> ResponseFiles | None:
+        """What they hold."""
+        return (
+            read_mrtrix_responses(self.response_paths) if self.response_files else None
+        )
+
+    @cached_property
+    def target(self) -> list[Path]:
+        """The files of the table to predict on, as absolute paths."""
+        return [Path(p).absolute() for p in (self.target_bvals, self.target_bvecs) if p]
+
+    @property
+    def n_shifts(self) -> int:
+        """The given number of shifts, or else the best for the other options."""
+        if self.shifts is not None:
+            return self.shifts
+        # A budget of atoms, spread over 8 codes, would leave little to each.
+        is_single = self.spatial in ("identity", "curvelet")
+        return 1 if is_single or self.atoms_per_voxel is not None else 8
+
+    def corrects_motion(self, is_raw: bool) -> bool:
+        """Return whether the motion of such a scan is to be corrected."""
+        asked = self.preprocess or self.correct_motion
+        return is_raw if asked is None else asked
+
+    def for_model(self, has_floor: bool) -> dict[str, Any]:
+        """Return the model's keyword arguments, for a scan of magnitudes or not."""
+        second_pass = check_choice("second_pass", self.second_pass, _SECOND_PASS)
+        removes = self.remove_rician_floor
+        return {name: v for name, v in vars(self).items() if name in OPTION_NAMES} | {
+            "shifts": self.n_shifts,
+            "refit": not self.no_refit,
+            "second_pass": _SECOND_PASS[second_pass],
+            "remove_rician_floor": has_floor if removes is None else removes,
+        }
+
+    def settings(self) -> dict[str, Any]:
+        """Return the flags that affect the results, as they read back from JSON."""
+        values = vars(self) | {"shifts": self.n_shifts}
+        values["response_files"] = self.response_paths or None
+        chosen = {
+            flag.name: values[flag.name]
+            for flag in fields(Flags)
+            if flag.compare and self.command in flag.metadata["defaults"]
+        }
+        return json.loads(json.dumps(chosen, default=_plain))
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)

@@ -1,0 +1,262 @@
+"""Every file that a command can write. A new output is one more row of `OUTPUTS`."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dipy_kronsc._maps.tissue.responses import Y00
+from dipy_kronsc.io._images import write_image, write_like
+from dipy_kronsc.io._pam import OUTSIDE
+from dipy_kronsc.io._responses import write_response
+from dipy_kronsc.workflows._options import Options
+from dipy_kronsc.workflows._subject import denoised, motion
+from dipy_kronsc.workflows._subject.subject import Subject
+
+Writer = Callable[[Subject, Path], object]
+
+_FLUID, _GREY, _WHITE = range(3)  # as in `volume_fractions`
+_SEED_FRACTION = 0.5  # of white matter
+
+
+class Output(NamedTuple):
+    """One kind of file.
+
+    Attributes
+    ----------
+    description : str
+        Its line of help, and its description in a BIDS sidecar.
+    switch : str
+        What asks for it, if no name does: a flag, or a condition of `wanted_outputs`.
+    write : callable or None
+        None is for the report, which comes last.
+    fit, denoise, bids : str or None
+        Its usual name in each command that has it; in BIDS, the end of that.
+    """
+
+    description: str
+    switch: str
+    write: Writer | None
+    fit: str | None = None
+    denoise: str | None = None
+    bids: str | None = None
+
+    @property
+    def is_of_density(self) -> bool:
+        """Whether only a scan with white matter gets it."""
+        return self.switch in ("density", "responses")
+
+
+def _map(compute: Callable[[Subject], NDArray]) -> Writer:
+    return lambda s, path: write_image(path, compute(s), s.scan.affine, s.scan.header)
+
+
+def _like_scan(compute: Callable[[Subject], NDArray]) -> Writer:
+    return lambda s, path: write_like(path, compute(s), s.scan.header)
+
+
+def _of_peaks(name: str, dtype: Any) -> Writer:
+    """Write an array of the PAM5 file as dipy_fit_csa does."""
+
+    def compute(subject: Subject) -> NDArray:
+        values = getattr(subject.peaks(subject.fit), name)
+        values = values.reshape(len(values), -1) if values.ndim > 2 else values
+        return subject.on_grid(values, dtype, OUTSIDE[name])
+
+    return _map(compute)
+
+
+def _seeds(subject: Subject) -> NDArray[np.uint8]:
+    return (subject.fractions[..., _WHITE] > _SEED_FRACTION).astype(np.uint8)
+
+
+def _response(tissue: str) -> Writer:
+    return lambda s, path: write_response(path, s.density.response, tissue)
+
+
+_PARTS = "extract_pam_values"
+# fmt: off
+OUTPUTS = {
+    "out_pam": Output(
+        "Peaks and ODFs for DIPY: voxel axes, legacy descoteaux07 basis",
+        "always", lambda s, path: s.write_peaks(s.fit, path),
+        fit="peaks.pam5", bids="param-peaks_dwimap.pam5",
+    ),
+    "out_fa": Output(
+        "Fractional anisotropy of a tensor fitted to the fitted signal",
+        "always", _map(Subject.fa),
+        fit="kronsc_fa.nii.gz", bids="param-fa_dwimap.nii.gz",
+    ),
+    "out_shm": Output(
+        "The ODFs in DIPY's legacy descoteaux07 basis",
+        _PARTS, _of_peaks("shm_coeff", np.float32), fit="shm.nii.gz",
+    ),
+    "out_peaks_dir": Output(
+        "The peak directions",
+        _PARTS, _of_peaks("peak_dirs", np.float32), fit="peaks_dirs.nii.gz",
+    ),
+    "out_peaks_values": Output(
+        "The peak heights",
+        _PARTS, _of_peaks("peak_values", np.float32), fit="peaks_values.nii.gz",
+    ),
+    "out_peaks_indices": Output(
+        "The peaks' vertices on the sphere",
+        _PARTS, _of_peaks("peak_indices", np.int32), fit="peaks_indices.nii.gz",
+    ),
+    "out_sphere": Output(
+        "The sphere's vertices",
+        _PARTS, lambda s, path: np.savetxt(path, s.peaks(s.fit).sphere.vertices),
+        fit="sphere.txt",
+    ),
+    "out_gfa": Output(
+        "The generalised fractional anisotropy",
+        _PARTS, _of_peaks("gfa", np.float64), fit="gfa.nii.gz",
+    ),
+    "out_b": Output(
+        "The basis matrix on the sphere",
+        _PARTS, _map(lambda s: s.peaks(s.fit).B), fit="B.nii.gz",
+    ),
+    "out_qa": Output(
+        "The quantitative anisotropy",
+        _PARTS, _of_peaks("qa", np.float64), fit="qa.nii.gz",
+    ),
+    "out_mrtrix": Output(
+        "Orientation distribution function, in the basis and frame of MRtrix",
+        "save_mrtrix", _map(lambda s: s.for_mrtrix(s.fit)),
+        fit="shm_mrtrix.nii.gz", bids="param-odf_dwimap.nii.gz",
+    ),
+    "out_density": Output(
+        "Fibre density of white matter, on the scale of MRtrix",
+        "density", _map(lambda s: s.for_mrtrix(s.density)),
+        bids="param-fod_dwimap.nii.gz",
+    ),
+    "out_density_pam": Output(
+        "Peaks of the fibre density, and that density, for DIPY",
+        "density", lambda s, path: s.write_peaks(s.density, path),
+        bids="param-fodpeaks_dwimap.pam5",
+    ),
+    "out_wm": Output(
+        "Fraction of white matter, in units of its response",
+        "density", _map(lambda s: s.fractions[..., _WHITE]),
+        fit="kronsc_wm.nii.gz", bids="param-wm_dwimap.nii.gz",
+    ),
+    "out_gm": Output(
+        "Fraction of grey matter, in units of its response",
+        "density", _map(lambda s: s.fractions[..., _GREY]),
+        fit="kronsc_gm.nii.gz", bids="param-gm_dwimap.nii.gz",
+    ),
+    "out_csf": Output(
+        "Fraction of fluid, in units of its response",
+        "density", _map(lambda s: s.fractions[..., _FLUID]),
+        fit="kronsc_csf.nii.gz", bids="param-csf_dwimap.nii.gz",
+    ),
+    "out_seeds": Output(
+        "Mask of the white matter, to seed tracking in",
+        "density", _map(_seeds),
+        fit="kronsc_seeds.nii.gz", bids="param-seeds_dwimap.nii.gz",
+    ),
+    # For MRtrix, an isotropic tissue is an ODF of degree 0.
+    "out_gm_mrtrix": Output(
+        "Density of grey matter, on the scale of MRtrix",
+        "density", _map(lambda s: np.float32(Y00) * s.fractions[..., [_GREY]]),
+        fit="gm_mrtrix.nii.gz", bids="param-gmfod_dwimap.nii.gz",
+    ),
+    "out_csf_mrtrix": Output(
+        "Density of fluid, on the scale of MRtrix",
+        "density", _map(lambda s: np.float32(Y00) * s.fractions[..., [_FLUID]]),
+        fit="csf_mrtrix.nii.gz", bids="param-csffod_dwimap.nii.gz",
+    ),
+    "out_wm_response": Output(
+        "The estimated response of white matter",
+        "responses", _response("wm"),
+        fit="response_wm.txt", bids="label-WM_response.txt",
+    ),
+    "out_gm_response": Output(
+        "The estimated response of grey matter",
+        "responses", _response("gm"),
+        fit="response_gm.txt", bids="label-GM_response.txt",
+    ),
+    "out_csf_response": Output(
+        "The estimated response of fluid",
+        "responses", _response("csf"),
+        fit="response_csf.txt", bids="label-CSF_response.txt",
+    ),
+    "out_denoised": Output(
+        "The fitted diffusion image",
+        "always", _like_scan(denoised.image), denoise="dwi_kronsc.nii.gz",
+    ),
+    "out_bval": Output(
+        "Its b-values, if its table differs from the input's",
+        "new table", denoised.write_bvals, denoise="dwi_kronsc.bval",
+    ),
+    "out_bvec": Output(
+        "Its b-vectors, which a correction of motion rotates",
+        "new table", denoised.write_bvecs, denoise="dwi_kronsc.bvec",
+    ),
+    "out_residual": Output(
+        "The input less the fit",
+        "save_residual", _like_scan(denoised.residual),
+        denoise="dwi_kronsc_residual.nii.gz",
+    ),
+    "out_sigma": Output(
+        "Standard deviation of the noise, in the units of the scan",
+        "save_sigma", _like_scan(lambda s: s.fit.noise_map.astype(np.float32)),
+        "kronsc_sigma.nii.gz", "dwi_kronsc_sigma.nii.gz", "param-noise_dwimap.nii.gz",
+    ),
+    "out_fit": Output(
+        "The sparse code",
+        "save_fit", lambda s, path: s.fit.save(path),
+        "fit.h5", "dwi_kronsc_fit.h5", "fit.h5",
+    ),
+    "out_quality": Output(
+        "The picture of the fit",
+        "save_quality", Subject.draw,
+        "quality.png", "dwi_kronsc_quality.png", "quality.png",
+    ),
+    "out_motion": Output(
+        "Rigid motion of each volume from the first b0, in world axes",
+        "motion", lambda s, path: motion.write_table(s.scan, path),
+        "motion.tsv", "dwi_kronsc_motion.tsv", "param-motion_timeseries.tsv",
+    ),
+    "out_mask": Output(
+        "Generous mask of the tissue, computed from the scan",
+        "no mask", _like_scan(lambda s: s.scan.mask.astype(np.uint8)),
+        "computed_mask.nii.gz", "dwi_kronsc_mask.nii.gz", "mask.nii.gz",
+    ),
+    "out_report": Output(
+        "The settings and figures of the fit, as JSON",
+        "always", None, "report.json", "dwi_kronsc_report.json", "report.json",
+    ),
+}
+# fmt: on
+
+
+def wanted_outputs(options: Options, has_mask: bool, is_raw: bool) -> dict[str, str]:
+    """Return the flags of the files to write, the report last, and their names."""
+    named, is_bids = options.output_names, options.command == "bids"
+    has_density, moves = (
+        is_bids or options.tracks_density,
+        options.corrects_motion(is_raw),
+    )
+    switches = vars(options) | {
+        "always": True,
+        "density": has_density,
+        "responses": has_density and not options.response_files,
+        "save_mrtrix": has_density or options.save_mrtrix,
+        "save_sigma": is_bids or options.save_sigma,
+        "save_quality": is_bids or options.save_quality,
+        "motion": moves,
+        "no mask": not has_mask,
+        "new table": moves
+        or options.target
+        or options.shells
+        or named.keys() & {"out_bval", "out_bvec"},
+    }
+    return {
+        flag: str(named.get(flag, usual))
+        for flag, output in OUTPUTS.items()
+        if (usual := getattr(output, options.command))
+        and (switches[output.switch] or flag in named)
+    }

@@ -1,0 +1,46 @@
+"""The JSON file beside an output; in a BIDS study, as in its draft BEP016."""
+
+from typing import Any
+
+from dipy_kronsc._estimate.coding.settings import plain_options
+from dipy_kronsc.io._mrtrix import describe_mrtrix_sh
+from dipy_kronsc.workflows._subject.job import Origin
+from dipy_kronsc.workflows._subject.motion import COLUMNS
+from dipy_kronsc.workflows._subject.outputs import OUTPUTS
+from dipy_kronsc.workflows._subject.subject import Subject
+
+
+def sidecar_of(flag: str, subject: Subject, origin: Origin) -> dict[str, Any]:
+    """Return that of the output `flag`."""
+    options = subject.options
+    if origin.root is None:  # where only the ODFs for MRtrix have one
+        return describe_mrtrix_sh(options.sh_order_max)
+    if flag == "out_mrtrix" and options.tracks_density:
+        flag = "out_density"
+    sources = [
+        f"bids:{origin.source}:{path.relative_to(origin.root).as_posix()}"
+        for path in dict.fromkeys(subject.inputs.values())
+    ]
+    fields: dict[str, Any] = {
+        "Description": OUTPUTS[flag].description,
+        "Sources": sources,
+    }
+    if flag == "out_motion":
+        return fields | {n: {"Units": "rad" if "rot" in n else "mm"} for n in COLUMNS}
+    if flag == "out_mask":
+        return fields | {"Type": "ROI", "SpatialReference": sources[0]}
+    odf = "multi_tissue" if OUTPUTS[flag].is_of_density else options.odf
+    fields["Model"] = {
+        "Description": "Joint spatial-angular sparse coding",
+        "Parameters": plain_options(subject.fit.model.settings) | {"odf": odf},
+    }
+    if flag in ("out_mrtrix", "out_density"):
+        fields["OrientationEncoding"] = {
+            "Type": "sh",
+            "EncodingAxis": 3,
+            "Reference": "xyz",
+            "SphericalHarmonicBasis": "mrtrix3",
+            "SphericalHarmonicDegree": options.sh_order_max,
+            "AntipodalSymmetry": True,
+        }
+    return fields

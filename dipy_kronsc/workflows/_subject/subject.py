@@ -1,0 +1,112 @@
+"""One scan with its fit, and the maps of it that several outputs share."""
+
+import threading
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dipy.data import default_sphere, get_sphere
+from dipy.direction.peaks import PeaksAndMetrics
+from numpy.typing import NDArray
+
+from dipy_kronsc._estimate.denoised_b0s import denoised_b0s
+from dipy_kronsc._maps.tensor import tensor_fa
+from dipy_kronsc._reconst.fit import JointSpatialAngularFit
+from dipy_kronsc.io._grids import mm_per_unit, scaled
+from dipy_kronsc.io._mrtrix import to_mrtrix
+from dipy_kronsc.io._pam import write_pam
+from dipy_kronsc.io._scan import Scan, is_complex
+from dipy_kronsc.workflows._options import Options
+
+Paths = dict[str, Path]
+
+_DRAWING = threading.Lock()  # matplotlib is not thread-safe
+# Interpolation leaves a few negative magnitudes; a real-valued scan has more.
+_MOST_NEGATIVE_MAGNITUDES = 0.01
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A `scan` as it was fitted, the files that it came from, and its `fit`.
+
+    `density` is the same fit with the multi-tissue ODF, or None if no output needs it.
+    """
+
+    options: Options
+    inputs: Paths
+    scan: Scan
+    fit: JointSpatialAngularFit
+    density: Any
+    _peaks: dict[int, PeaksAndMetrics] = field(default_factory=dict)
+
+    def on_grid(
+        self, values: NDArray, dtype: Any = np.float32, outside: float = 0
+    ) -> NDArray:
+        """Put the fitted voxels' `values`, (V, ...), into a volume in NIfTI's order."""
+        volume = np.zeros((*self.fit.shape, *values.shape[1:]), dtype, order="F")
+        if outside:
+            volume[...] = outside
+        volume[self.fit.mask] = values
+        return volume
+
+    def fa(self) -> NDArray:
+        """Return the FA of the fitted signal."""
+        return self.on_grid(
+            tensor_fa(self.fit[self.fit.mask].predict(), self.scan.gtab)
+        )
+
+    def peaks(self, fit: JointSpatialAngularFit) -> PeaksAndMetrics:
+        """Return those of the mask alone: a whole volume of ODFs is mostly zeros."""
+        if id(fit) not in self._peaks:
+            self._peaks.clear()  # the outputs of one ODF follow each other
+            options, name = self.options, self.options.sphere_name
+            self._peaks[id(fit)] = fit[fit.mask].peaks(
+                get_sphere(name=name) if name else default_sphere,
+                relative_peak_threshold=options.relative_peak_threshold,
+                min_separation_angle=options.min_separation_angle,
+            )
+        return self._peaks[id(fit)]
+
+    def write_peaks(self, fit: JointSpatialAngularFit, path: Path) -> None:
+        """Write the PAM5 file, whose affine DIPY takes to be that of the images."""
+        affine = scaled(self.scan.affine, 1 / mm_per_unit(self.scan.header))
+        write_pam(path, self.peaks(fit), fit.mask, affine)
+
+    def for_mrtrix(self, fit: JointSpatialAngularFit) -> NDArray:
+        """Return the ODFs of `fit` in MRtrix's basis and frame."""
+        return self.on_grid(to_mrtrix(self.peaks(fit).shm_coeff, self.scan.affine))
+
+    @cached_property
+    def fractions(self) -> NDArray:
+        """Fluid, grey matter and white matter, (X, Y, Z, 3)."""
+        return self.density.volume_fractions.astype(np.float32)
+
+    @cached_property
+    def denoised(self) -> NDArray:
+        """The fitted samples, (V, N), with each b0 denoised."""
+        scan, fit = self.scan, self.fit
+        signal = fit[fit.mask].predict()
+        signal[:, scan.gtab.b0s_mask] = denoised_b0s(
+            fit.mask, scan.data, scan.gtab, fit.noise_map, scan.weights
+        )
+        return signal.clip(self.lowest, out=signal)
+
+    @cached_property
+    def lowest(self) -> float:
+        """The least value that a sample can have: 0, if they are magnitudes."""
+        scan, is_negative = self.scan, self.scan.data[self.fit.mask] < 0
+        if scan.weights is not None:  # a sample of weight 0 may hold anything
+            is_negative &= scan.weights[self.fit.mask] > 0
+        is_signed = is_complex(scan) or is_negative.mean() > _MOST_NEGATIVE_MAGNITUDES
+        return -np.inf if is_signed else 0
+
+    def draw(self, path: Path) -> None:
+        """Write the picture of the fit."""
+        with _DRAWING:
+            # Only now, since matplotlib is slow to import.
+            from dipy_kronsc.plot._quality import quality_page
+
+            motion = self.scan.motion.parameters if self.scan.motion else None
+            quality_page(self.fit, self.scan.data, self.density, motion).savefig(path)
