@@ -2,8 +2,27 @@
 
 The folder holds the data folders that docs/benchmarks.md lists for tuning. Every
 measure is an error, so a change above zero is a loss. Each line gives the largest
-change on real scans and on simulated ones, as dipy_kronsc/_estimate/_tuning.py quotes
-them.
+change on real scans, and after the semicolon on simulated ones; "nothing" is under
+0.05%. The measures are:
+
+brain, sagittal, uih, canon, philips, two shells
+    The error on hidden volumes of those scans; "shifts" is uih with four shifts.
+repeat
+    The error on a repeat of the sagittal scan.
+FA of 16, FA of 7
+    The error of white matter's FA, from so many directions of the brain.
+lost slices, lost samples
+    The error on samples of uih that had weight 0.
+ISBI 64/30 and the like, ISBI shifts, k-space, tiny and clean
+    The error to the truth of the ISBI phantom, with those directions and that SNR.
+crossings, thin bundle
+    The error of the peaks in its crossings, and of the FA of a bundle one voxel wide.
+kurtosis, lesion, texture 6/100 and the like
+    The error of radial kurtosis, in lesions, and of the signal, on a textured phantom.
+phantom, tiny mask, map
+    The error of the signal, and of the noise map, under uneven, zero-filled noise.
+
+Most of an error on hidden volumes is their own noise, so 1% is much there.
 """
 
 import argparse
@@ -200,7 +219,9 @@ def simulated_measures(root: Path) -> Measures:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("folder", type=Path)
     parser.add_argument(
         "trials",
@@ -236,7 +257,7 @@ def main() -> None:
         value = getattr(TUNING, trial)
         for label, factor in (("Halved", 0.5), ("Doubled", 2)):
             changed = {trial: type(value)(factor * value)}
-            print(f"    # {label}: {describe(**changed)}.", flush=True)
+            print(f"    {label}: {describe(**changed)}.", flush=True)
 
 
 if __name__ == "__main__":
