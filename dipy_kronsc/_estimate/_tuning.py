@@ -19,10 +19,10 @@ class Tuning:
     # ---- 1. Noise
 
     # The share of the principal components that count as noise. More hold signal too.
-    quiet_share: float = 0.25
+    noise_component_share: float = 0.25
 
     # At most so many: more cost time, and the map is smooth already.
-    most_quiet_channels: int = 16
+    most_noise_components: int = 16
 
     # The side, in voxels, of the cubes on half of which those components are found. It
     # must exceed the distance over which noise is shared.
@@ -41,21 +41,21 @@ class Tuning:
     spike_ceiling: float = 15.0
 
     # The share of the coarse voxels, those with the most contrast, in which the leak of
-    # signal into the quiet channels is measured.
+    # signal into the noise components is measured.
     leaking_share: float = 0.2
 
     # With fewer than 12 directions, at least this share of the coarse voxels is taken
     # to be isotropic, and so free of that leak.
     isotropic_share: float = 0.05
 
-    # The quiet channels from which the correlation of neighbours is measured.
-    band_channels: int = 4
+    # The noise components from which the correlation of neighbours is measured.
+    band_components: int = 4
 
     # A band of fewer spatial atoms is too small to measure, and keeps the gain 1.
     fewest_in_band: int = 32
 
     # A volume with a greater share filled in is left out, as it would pass for a
-    # channel without noise. Leaving none out triples the error of such a map.
+    # component without noise. Leaving none out triples the error of such a map.
     most_missing_in_volume: float = 0.25
 
     # So many of a voxel's samples are used up in filling in the others.
@@ -96,10 +96,10 @@ class Tuning:
 
     # A component of the pilot with less energy, over the noise's, is not worth
     # filtering.
-    faintest_channel: float = 0.02
+    faintest_component: float = 0.02
 
     # At most so many are filtered, since the time goes with their square.
-    most_channels: int = 48
+    most_signal_components: int = 48
 
     # A local mean of squared noise exceeds this multiple of its variance in few voxels.
     chance: float = 1.4
@@ -151,8 +151,8 @@ class Tuning:
     # The coarse voxels that it runs on; for speed.
     trial_voxels: int = 600
 
-    # The most contrast that a voxel gets back, over what it kept. More restores FA, and
-    # noise with it.
+    # The most contrast that is restored to a voxel, over what it kept. More restores
+    # FA, and noise with it.
     most_gain: float = 1.0
 
     # ---- 5. Recoding
@@ -182,10 +182,10 @@ class Tuning:
     # The noise that the refit expects in that blend.
     blend_noise: float = 0.7
 
-    # ---- 6. Giving back
+    # ---- 6. Restoration
 
     # The residual's energy that is left alone, over the noise's. At 2 the code's own
-    # error equals the noise; less would give back more of a real scan's artefacts.
+    # error equals the noise; less would restore more of a real scan's artefacts.
     allowed_residual: float = 1.8
 
     # Above this SNR of the b0, the code's own error of about 1% begins to matter.
@@ -197,7 +197,7 @@ class Tuning:
     # What is then left alone. Such a fit follows much of the noise, which hides error.
     allowed_when_clean: float = 0.6
 
-    # In deviations of the noise: a band that is missed by less needs nothing back.
+    # In deviations of the noise: a band that is missed by less needs no restoring.
     least_bias: float = 0.5
 
     # In the same: a fainter pattern is too noisy to have its amplitude measured.

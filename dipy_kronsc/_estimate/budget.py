@@ -40,7 +40,7 @@ def check_memory(
         n_spatial = sizes.get(settings.spatial, box)
     # The samples in float32, one transform of them, and their other copies.
     copies = 1 + settings.remove_rician_floor + 3 * (is_partial or n_spatial > n_voxels)
-    copies += settings.two_passes  # the signal that is given back
+    copies += settings.two_passes  # the uncoded signal
     scratch = _SCRATCH_COPIES * settings.n_passes * min(n_voxels, _SCRATCH_VOXELS)
     n_bytes = 4.0 * len(gtab.bvals) * (copies * n_voxels + n_spatial + scratch)
     if settings.spatial == "curvelet":

@@ -7,9 +7,9 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
-from dipy_kronsc._estimate.samples.remainder import Remainder
-from dipy_kronsc._estimate.samples.residual import CoarseResidual
+from dipy_kronsc._estimate.samples.coarse_residual import CoarseResidual
 from dipy_kronsc._estimate.samples.slice_axis import USUAL_AXIS
+from dipy_kronsc._estimate.samples.uncoded_signal import UncodedSignal
 from dipy_kronsc._sparse.columns.codes import Code
 from dipy_kronsc._sparse.problem import synthesise
 from dipy_kronsc._utils.parallel import thread_limit
@@ -48,9 +48,9 @@ class CodedVolume:
         The l1 weights of the first pass and of the last.
     interpolation : str or None
         The branch that a fit with a second pass took.
-    residual : CoarseResidual or None
+    coarse_residual : CoarseResidual or None
         What such a fit has left in the data, for the fibre density.
-    remainder : Remainder or None
+    uncoded : UncodedSignal or None
         The signal of the measured volumes that the codes do not hold, if there is any.
     least_signal : float or None
         The least that is predicted, over the noise, if a Rician floor was removed.
@@ -71,8 +71,8 @@ class CodedVolume:
     slice_axis: int = USUAL_AXIS
     final_lam: float | None = None
     interpolation: Interpolation | None = None
-    residual: CoarseResidual | None = None
-    remainder: Remainder | None = None
+    coarse_residual: CoarseResidual | None = None
+    uncoded: UncodedSignal | None = None
     least_signal: float | None = None
     num_threads: int | None = None
 
@@ -88,11 +88,11 @@ class CodedVolume:
             return synthesise(self.codes, self.spatial, (atoms / self.angular.norms).T)
 
     def prediction(self, gtab: GradientTable) -> NDArray[np.float32]:
-        """Return `weighted_signal`, with the remainder of the measured volumes."""
+        """Return `weighted_signal`, plus the uncoded signal of the measured volumes."""
         signal = self.weighted_signal(gtab)
-        if self.remainder is not None:
+        if self.uncoded is not None:
             with thread_limit(self.num_threads):
-                self.remainder.add_in_place(signal, gtab, self.angular.gtab)
+                self.uncoded.add_in_place(signal, gtab, self.angular.gtab)
         if self.least_signal is not None:
             np.maximum(signal, self.least_signal * self.noise[:, None], out=signal)
         return signal

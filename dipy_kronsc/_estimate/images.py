@@ -60,7 +60,7 @@ def _as_signal(samples: Samples, gtab: GradientTable, settings: Settings) -> Sig
     if weights is None:
         return Signal(samples.signal)
     images = fill_samples(samples.signal, weights, samples.mask, gtab)
-    if not settings.algorithm.takes_sampling:  # only sheets of zeros get this far
+    if not settings.algorithm.takes_sampling:  # only regions of zeros get this far
         return Signal(images, weights=weights)
     if settings.two_passes:  # it has no lam to weigh them against, so only ratios count
         weights = weights / weights.max()

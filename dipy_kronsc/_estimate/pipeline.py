@@ -14,13 +14,13 @@ from dipy_kronsc._estimate.coding.one_pass import one_pass
 from dipy_kronsc._estimate.coding.progress import show_progress
 from dipy_kronsc._estimate.coding.settings import Settings
 from dipy_kronsc._estimate.noise.noise import measure_noise
-from dipy_kronsc._estimate.residual.giving_back import lost_signal
 from dipy_kronsc._estimate.residual.misfit import mention_floor, warn_of_misfit
+from dipy_kronsc._estimate.residual.restoration import signal_in_residual
 from dipy_kronsc._estimate.samples.coarse_grid import CoarseGrid
-from dipy_kronsc._estimate.samples.remainder import Remainder
-from dipy_kronsc._estimate.samples.residual import CoarseResidual
+from dipy_kronsc._estimate.samples.coarse_residual import CoarseResidual
 from dipy_kronsc._estimate.samples.signal import Signal
 from dipy_kronsc._estimate.samples.slice_axis import USUAL_AXIS
+from dipy_kronsc._estimate.samples.uncoded_signal import UncodedSignal
 from dipy_kronsc._sparse.problem import synthesise
 from dipy_kronsc._sparse.record import ConvergenceWarning
 from dipy_kronsc._utils.parallel import map_items
@@ -116,15 +116,17 @@ def code_scan(scan: PreparedScan) -> CodedVolume:
     codes = map_items(solution.atoms.in_dictionary, solution.codes)
     fitted = synthesise(codes, task.spatial, task.angular.matrix.T)
     noise, has_lam = coder.noise, not settings.algorithm.greedy
-    residual = remainder = least_signal = None
+    coarse_residual = uncoded = least_signal = None
     if solution.measured is not None:
-        residual, remainder = _left_over(scan, coder, solution.measured, fitted)
+        coarse_residual, uncoded = _split_residual(
+            scan, coder, solution.measured, fitted
+        )
         if settings.remove_rician_floor:
             least_signal = TUNING.least_signal
         else:
             mention_floor(fitted, noise.sigma)
-        if remainder is not None:
-            remainder.add_in_place(fitted, coder.gtab, coder.gtab)
+        if uncoded is not None:
+            uncoded.add_in_place(fitted, coder.gtab, coder.gtab)
     return CodedVolume(
         codes=codes,
         spatial=task.spatial,
@@ -138,8 +140,8 @@ def code_scan(scan: PreparedScan) -> CodedVolume:
         lam=float(solution.first_lam or solution.lam) if has_lam else None,
         final_lam=float(solution.lam) if has_lam else None,
         interpolation=solution.interpolation,
-        residual=residual,
-        remainder=remainder,
+        coarse_residual=coarse_residual,
+        uncoded=uncoded,
         least_signal=least_signal,
         converged=not unconverged,
         relative_residual=task.signal.relative_residual(fitted),
@@ -148,15 +150,15 @@ def code_scan(scan: PreparedScan) -> CodedVolume:
     )
 
 
-def _left_over(
+def _split_residual(
     scan: PreparedScan, coder: Coder, measured: NDArray, fitted: NDArray
-) -> tuple[CoarseResidual, Remainder | None]:
+) -> tuple[CoarseResidual, UncodedSignal | None]:
     """Return what is kept of ``measured - fitted``, (V, G); warn if that is much."""
     noise, grid = coder.noise, coder.grid
     data, fit, sigma = map_items(grid.mean, (measured, fitted, noise.sigma))
     warn_of_misfit(data, fit, sigma, coder.gtab, scan.outliers)
-    lost = lost_signal(measured, fitted, scan.S0, noise.sigma, coder.gtab, grid)
+    lost = signal_in_residual(measured, fitted, scan.S0, noise.sigma, coder.gtab, grid)
     return (
         CoarseResidual.of(data - fit, noise.typical),
-        None if lost is None else Remainder.of(lost, noise.typical),
+        None if lost is None else UncodedSignal.of(lost, noise.typical),
     )

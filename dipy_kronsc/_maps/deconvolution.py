@@ -23,7 +23,7 @@ from dipy_kronsc._utils.kernels.compiler import (
     subroutine,
     tuned_kernel,
 )
-from dipy_kronsc._utils.kernels.lanes import load, store, zeros
+from dipy_kronsc._utils.kernels.simd import load, store, zeros
 from dipy_kronsc._utils.warn import own_warning_filters
 
 _WIDTH, _DOUBLE_WIDTH = 16, 32

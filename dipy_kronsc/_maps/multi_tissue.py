@@ -56,11 +56,11 @@ class TissueTable:
         coded, gtab = self._coded, self._coded.angular.gtab
         require_density_memory(len(coded.S0), len(gtab.bvals), self.sh_order_max)
         weighted, excess = coded.weighted_signal(gtab), 1.0
-        if coded.residual is not None:
+        if coded.coarse_residual is not None:
             # The more of it is artefact, the less of it is worth having.
             grid = CoarseGrid(coded.mask)
-            excess = coded.residual.excess(grid)
-            coded.residual.add_in_place(weighted, grid, 1 / excess**2)
+            excess = coded.coarse_residual.excess(grid)
+            coded.coarse_residual.add_in_place(weighted, grid, 1 / excess**2)
         values = np.empty((len(weighted), len(gtab.bvals)), np.float32)
         values[:, gtab.b0s_mask], values[:, ~gtab.b0s_mask] = (
             coded.S0[:, None],

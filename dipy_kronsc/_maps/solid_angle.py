@@ -21,7 +21,7 @@ class SolidAngleOdf:
     """Called with voxel rows, it returns their ODFs, (len(rows), n_coeff).
 
     The ODF is made from ``log(-log(S / S0))``, which turns the slightest ripple on a
-    signal near zero into spikes. A fit with a second pass is therefore calmed first.
+    signal near zero into spikes. After a second pass, that ripple is damped first.
     """
 
     def __init__(self, coded: CodedVolume, sh_order_max: int) -> None:
@@ -34,10 +34,10 @@ class SolidAngleOdf:
     def __call__(self, rows: NDArray) -> NDArray:
         data = self.shell.data(rows)
         if self.noise is not None:
-            self._calm(data, self.noise[rows, None] / self.shell.typical_S0)
+            self._suppress_noise(data, self.noise[rows, None] / self.shell.typical_S0)
         return self.model.fit(data).shm_coeff
 
-    def _calm(self, data: NDArray, sigma: NDArray) -> None:
+    def _suppress_noise(self, data: NDArray, sigma: NDArray) -> None:
         """Fade contrast that noise or motion could explain, and keep fluid off zero."""
         relative = _attenuation(data)[:, None] / self.typical_attenuation
         fluid = np.interp(relative, [_TISSUE, _FLUID], [0, 1])

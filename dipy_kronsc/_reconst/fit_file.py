@@ -13,9 +13,9 @@ from dipy.reconst.csdeconv import AxSymShResponse
 from numpy.typing import NDArray
 
 from dipy_kronsc._estimate.coded import CodedVolume
-from dipy_kronsc._estimate.samples.remainder import Remainder
-from dipy_kronsc._estimate.samples.residual import CoarseResidual
+from dipy_kronsc._estimate.samples.coarse_residual import CoarseResidual
 from dipy_kronsc._estimate.samples.slice_axis import USUAL_AXIS
+from dipy_kronsc._estimate.samples.uncoded_signal import UncodedSignal
 from dipy_kronsc._maps.tissue.responses import Responses
 from dipy_kronsc._reconst.hdf5 import (
     get,
@@ -115,10 +115,14 @@ def _write(file: h5py.File, saved: SavedFit) -> None:
     put(file, mask=coded.mask, S0=coded.S0, history=np.asarray(coded.history))
     put(file, sigma_map=coded.sigma if summary["sigma"] is None else None)
     put(file, noise_map=coded.noise_map, outliers=coded.outliers)
-    if coded.residual is not None:
-        put(file, residual=coded.residual.counts, residual_step=coded.residual.step)
-    if coded.remainder is not None:
-        put_record(file.create_group("remainder"), vars(coded.remainder))
+    if coded.coarse_residual is not None:
+        put(
+            file,
+            residual=coded.coarse_residual.counts,
+            residual_step=coded.coarse_residual.step,
+        )
+    if coded.uncoded is not None:
+        put_record(file.create_group("remainder"), vars(coded.uncoded))
     if isinstance(response, Responses):
         put_record(file.create_group("responses"), vars(response))
     elif isinstance(response, AxSymShResponse):
@@ -163,8 +167,8 @@ def _read(file: h5py.File) -> SavedFit:
         history=get(file, "history").view(np.recarray),
         noise_map=get(file, "noise_map") if "noise_map" in file else None,
         outliers=get(file, "outliers") if "outliers" in file else None,
-        residual=_read_residual(file),
-        remainder=_read_remainder(file, gtab),
+        coarse_residual=_read_residual(file),
+        uncoded=_read_uncoded(file, gtab),
     )
     n_voxels, n_angular = coded.mask.sum(), len(coded.angular.norms)
     for code, spatial in zip(coded.codes, coded.spatial, strict=True):
@@ -194,15 +198,15 @@ def _read_residual(file: h5py.File) -> CoarseResidual | None:
     return CoarseResidual(get(file, "residual"), get(file, "residual_step").item())
 
 
-def _read_remainder(file: h5py.File, gtab: GradientTable) -> Remainder | None:
+def _read_uncoded(file: h5py.File, gtab: GradientTable) -> UncodedSignal | None:
     if "remainder" not in file:
         return None
     rows, counts, step = (get(file["remainder"], n) for n in ("rows", "counts", "step"))
     if counts.shape != (len(rows), np.sum(~gtab.b0s_mask)) or rows.max() >= len(
         file["S0"]
     ):
-        raise ValueError("the remainder and the scan differ in size")
-    return Remainder(rows, counts, step.item())
+        raise ValueError("the uncoded signal and the scan differ in size")
+    return UncodedSignal(rows, counts, step.item())
 
 
 def _read_response(file: h5py.File) -> Any:

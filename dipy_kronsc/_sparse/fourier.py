@@ -76,10 +76,10 @@ class FourierSampling:
 
         def transform(block: slice) -> None:
             part = self._slices[block.start]
-            turned = images[part.rows] * self._phase[part.rows]
+            phased = images[part.rows] * self._phase[part.rows]
             for coil, sensitivity in enumerate(self._coils):
                 grid = np.zeros(self._plane, dtype)
-                grid[part.cells] = turned * sensitivity[part.rows, None]
+                grid[part.cells] = phased * sensitivity[part.rows, None]
                 grid = fft.fftn(grid, axes=self._axes, norm="ortho", overwrite_x=True)
                 result[part.samples, coil] = grid.take(part.points)
 

@@ -19,7 +19,7 @@ def angular_bands(directions: NDArray | None, count: int) -> list[NDArray]:
         new, sizes, _ = np.linalg.svd(
             columns - known @ (known.T @ columns), full_matrices=False
         )
-        # Repeated directions that differ by a slight turn add nothing smooth.
+        # Repeated directions that differ by a slight rotation add nothing smooth.
         if (new := new[:, sizes > 0.1 * np.linalg.norm(columns, 2)]).size:
             bands.append(new)
             known = np.c_[known, new]

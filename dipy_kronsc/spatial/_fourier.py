@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._utils.kernels.arrays import aligned
 from dipy_kronsc._utils.kernels.compiler import subroutine, tuned_kernel
-from dipy_kronsc._utils.kernels.lanes import load, store, zeros
+from dipy_kronsc._utils.kernels.simd import load, store, zeros
 
 CHANNELS = 16
 POINT = 2 * CHANNELS
@@ -47,8 +47,8 @@ def _factors(length: int, inverse: bool) -> tuple[NDArray, NDArray]:
         while rest % radix == 0:
             radices.append(radix)
             rest //= radix
-    turns = np.arange(length) / (length if inverse else -length)
-    return np.array(radices or [1]), np.exp(2j * np.pi * turns).astype(np.complex64)
+    cycles = np.arange(length) / (length if inverse else -length)
+    return np.array(radices or [1]), np.exp(2j * np.pi * cycles).astype(np.complex64)
 
 
 @subroutine
@@ -80,7 +80,7 @@ def _stage(
     n_groups = apart // done
     root = roots[apart % len(roots)]
     for frequency in range(done):
-        turn = frequency * n_groups
+        twiddle = frequency * n_groups
         for group in range(n_groups):
             first = group * done + frequency
             out = (group * done * radix + frequency) * stride
@@ -90,12 +90,12 @@ def _stage(
                 for part in range(radix):
                     x, y = ax, ay
                     for term in range(1, radix):
-                        power = term * (turn + part * apart) % len(roots)
+                        power = term * (twiddle + part * apart) % len(roots)
                         bx, by = _get(line, first + term * apart, roots[power])
                         x, y = x + bx, y + by
                     _set(target, out + part * step, x, y)
                 continue
-            bx, by = _get(line, first + apart, roots[turn])
+            bx, by = _get(line, first + apart, roots[twiddle])
             if radix == 2:
                 _set(target, out, ax + bx, ay + by)
                 _set(target, out + step, ax - bx, ay - by)
@@ -103,20 +103,20 @@ def _stage(
             # Opposite terms have conjugate roots: their sum s meets the cosines, and
             # their difference d the sines.
             last = radix - 1
-            cx, cy = _get(line, first + last * apart, roots[last * turn])
+            cx, cy = _get(line, first + last * apart, roots[last * twiddle])
             sx, sy, dx, dy = bx + cx, by + cy, bx - cx, by - cy
             x, y = ax + sx * root.real, ay + sy * root.real
             u, v = dy * root.imag, dx * root.imag
             if radix == 3:
                 _set(target, out, ax + sx, ay + sy)
             else:
-                bx, by = _get(line, first + 2 * apart, roots[2 * turn])
+                bx, by = _get(line, first + 2 * apart, roots[2 * twiddle])
                 if radix == 4:
                     x, y, ax, ay = x - bx, y - by, ax + bx, ay + by
                     _set(target, out, ax + sx, ay + sy)
                     _set(target, out + 2 * step, ax - sx, ay - sy)
                 else:
-                    cx, cy = _get(line, first + 3 * apart, roots[3 * turn])
+                    cx, cy = _get(line, first + 3 * apart, roots[3 * twiddle])
                     tx, ty, ex, ey = bx + cx, by + cy, bx - cx, by - cy
                     twice = roots[2 * apart]
                     _set(target, out, ax + sx + tx, ay + sy + ty)

@@ -13,12 +13,12 @@ from scipy import sparse
 
 from dipy_kronsc._utils.kernels.arrays import padded
 from dipy_kronsc._utils.kernels.compiler import KernelError, subroutine, tuned_kernel
-from dipy_kronsc._utils.kernels.lanes import PADDING, load, store, zeros
+from dipy_kronsc._utils.kernels.simd import PADDING, load, store, zeros
 from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc.spatial._cells import Level, Plan
 from dipy_kronsc.spatial._haar_plain import plain_merge, plain_split
 
-_CELLS_PER_TASK, _LANES = 2048, 16
+_CELLS_PER_TASK, _VECTOR = 2048, 16
 _NO_CODE = np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0)
 
 
@@ -128,11 +128,11 @@ def _on_cells(
 def _copy_row(source: NDArray, row: int, out: NDArray, to: int, add: bool) -> None:
     """Copy or `add` as many channels as both arrays have."""
     n_channels = min(source.shape[1], out.shape[1])
-    whole = n_channels - n_channels % _LANES
-    for first in range(0, whole, _LANES):
-        values = load(source, row * source.shape[1] + first, _LANES)
+    whole = n_channels - n_channels % _VECTOR
+    for first in range(0, whole, _VECTOR):
+        values = load(source, row * source.shape[1] + first, _VECTOR)
         position = to * out.shape[1] + first
-        store(out, position, values + load(out, position, _LANES) if add else values)
+        store(out, position, values + load(out, position, _VECTOR) if add else values)
     for channel in range(whole, n_channels):
         out[to, channel] = source[row, channel] + (out[to, channel] if add else 0)
 
@@ -172,9 +172,9 @@ def _merge(scratch: _Cell, merge: int, n_channels: int) -> None:
     corners, pairs, weights = scratch.corners, scratch.pairs, scratch.weights
     width, a, b = corners.shape[1], weights[merge, 0], weights[merge, 1]
     first, second = pairs[merge, 0] * width, pairs[merge, 1] * width
-    for channel in range(0, n_channels, _LANES):
-        x1 = load(corners, first + channel, _LANES)
-        x2 = load(corners, second + channel, _LANES)
+    for channel in range(0, n_channels, _VECTOR):
+        x1 = load(corners, first + channel, _VECTOR)
+        x2 = load(corners, second + channel, _VECTOR)
         store(corners, first + channel, x1 * a + x2 * b)
         store(corners, second + channel, x1 * b - x2 * a)
 

@@ -17,7 +17,7 @@ from scipy import sparse
 
 from dipy_kronsc._utils.kernels.arrays import aligned
 from dipy_kronsc._utils.kernels.compiler import tuned_kernel
-from dipy_kronsc._utils.kernels.lanes import load, store, total, zeros
+from dipy_kronsc._utils.kernels.simd import load, store, total, zeros
 from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc.spatial._fourier import CHANNELS, POINT, fourier
 
@@ -140,7 +140,7 @@ class WedgeTransform:
                 filled = np.zeros(stop - start, bool)
                 for part, bounds in enumerate((real, imaginary)):
                     own = slice(*bounds[wedge : wedge + 2])
-                    _plant(
+                    _scatter(
                         values[own],
                         channels.start,
                         points[own] - start,
@@ -179,7 +179,7 @@ def _pick(grid: NDArray, positions: NDArray, first: int, signal: NDArray) -> Non
 
 
 @tuned_kernel
-def _plant(
+def _scatter(
     values: NDArray,
     first: int,
     points: NDArray,

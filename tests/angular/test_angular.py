@@ -32,12 +32,12 @@ KINDS = [Ridgelets, FiberAtoms, SphericalHarmonics, Quadrics]
 @pytest.mark.parametrize("kind", KINDS)
 def test_odf_atoms_are_the_integral_over_great_circles(kind):
     dictionary, poles = kind(SHELL), directions(7)
-    turns = np.linspace(0, 2 * np.pi, 200, endpoint=False)
+    angles = np.linspace(0, 2 * np.pi, 200, endpoint=False)
     integrals = []
     for pole in poles:
         plane = np.linalg.svd(pole[None])[2][1:]
-        circle = np.c_[np.cos(turns), np.sin(turns)] @ plane
-        on_circle = gradient_table(np.full(len(turns), 2000), bvecs=circle)
+        circle = np.c_[np.cos(angles), np.sin(angles)] @ plane
+        on_circle = gradient_table(np.full(len(angles), 2000), bvecs=circle)
         integrals.append(2 * np.pi * dictionary.signal_atoms(on_circle).mean(axis=0))
     odfs = dictionary.odf_atoms(Sphere(xyz=poles))
     assert_allclose(odfs, integrals, atol=1e-4 * abs(odfs).max())

@@ -19,9 +19,9 @@ def test_other_encodings_are_neither_fitted_nor_predicted(shape, fit, phantom):
 
 
 def test_linear_tensors_along_other_axes_are_refused(phantom):
-    turned = encoded(phantom.gtab, "LTE").btens[:, ::-1, ::-1]
+    rotated = encoded(phantom.gtab, "LTE").btens[:, ::-1, ::-1]
     with pytest.raises(ValueError, match="not linear along their b-vector"):
-        JointSpatialAngularModel(encoded(phantom.gtab, turned))
+        JointSpatialAngularModel(encoded(phantom.gtab, rotated))
 
 
 def test_measured_linear_tensors_change_nothing(fit, phantom):

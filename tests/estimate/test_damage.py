@@ -1,4 +1,4 @@
-"""Lost slices, sheets of zeros, b0s that disagree, and scans that are not scans."""
+"""Lost slices, regions of zeros, b0s that disagree, and scans that are not scans."""
 
 import numpy as np
 import pytest
@@ -79,7 +79,7 @@ def test_a_long_list_of_outliers_is_cut_short():
     "region", [np.s_[:, :, -1], np.s_[:9, :, -1], np.s_[:2], np.s_[:, :, :2]]
 )
 @pytest.mark.parametrize("options", [{}, {"lam": 100}], ids=str)
-def test_a_sheet_of_zeros_is_missing(region, options):
+def test_a_region_of_zeros_is_missing(region, options):
     data = SCAN.data.copy()
     data[region][..., 12:] = 0
     model = Model(SCAN.gtab, **options)
@@ -94,7 +94,7 @@ def test_a_solver_without_weights_gets_an_estimate_for_the_zeros():
     assert relative_error(fitted[:, :, -1], SCAN.truth[:, :, -1]) < 0.06
 
 
-def test_a_sheet_of_zeros_in_one_b0_does_not_halve_s0():
+def test_a_region_of_zeros_in_one_b0_does_not_halve_s0():
     data = TWO_RUNS.data.copy()
     data[:, :, -1, 2:4] = 0
     S0 = Model(TWO_RUNS.gtab).fit(data, TWO_RUNS.mask).predict()[TWO_RUNS.mask][:, 0]

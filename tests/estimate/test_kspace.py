@@ -81,11 +81,11 @@ def test_with_everything_sampled_it_is_the_fit_of_the_images(maps, rng):
         SCAN.truth + rng.normal(0, SIGMA, SHAPE),
         quadratic_phases(SHAPE, rng),
     )
-    turned, model = images * np.exp(1j * phase), Model(SCAN.gtab)
+    phased, model = images * np.exp(1j * phase), Model(SCAN.gtab)
     kspace = to_kspace(
-        turned if maps is None else turned[..., None] * maps[:, :, :, None]
+        phased if maps is None else phased[..., None] * maps[:, :, :, None]
     )
-    for given, data in ((phase, images), (None, turned)):
+    for given, data in ((phase, images), (None, phased)):
         fit = fit_phantom(kspace, True, coil_maps=maps, phase=given)
         assert (
             relative_error(fit.predict(), model.fit(data, SCAN.mask).predict()) < 1e-3

@@ -72,7 +72,7 @@ def test_kurtosis_is_kept_where_there_is_little_noise(clean):
     assert over_raw(lambda x: model.fit(x).rk(), phantom, noisy, fit.predict()) < 1.05
 
 
-def test_what_was_given_back_is_saved_and_follows_its_volumes(clean, tmp_path):
+def test_what_was_restored_is_saved_and_follows_its_volumes(clean, tmp_path):
     fit, gtab = clean[2], clean[2].model.gtab
     whole = fit.predict()
     code = fit.spatial[0].synthesis((fit.model.angular.matrix @ fit.coef).T)
@@ -117,7 +117,7 @@ def test_mixed_encodings_are_kept_apart_and_named():
     assert ours < 0.9 * raw
 
 
-def test_one_volume_that_differs_in_a_region_is_given_back():
+def test_one_volume_that_differs_in_a_region_is_restored():
     scan = make_phantom((20, 20, 6), table((1000, 60)), snr=30)
     data = scan.data.copy()
     data[5:15, 5:15, :, 9] += 100

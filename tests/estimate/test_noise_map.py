@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc._estimate.noise import noise as noise_stage
-from dipy_kronsc._estimate.noise.noise_map import Quiet, band_gains
+from dipy_kronsc._estimate.noise.noise_map import NoiseSubspace, band_gains
 from dipy_kronsc._estimate.samples.coarse_grid import CoarseGrid
 from dipy_kronsc.phantom import make_phantom
 from dipy_kronsc.spatial import Haar
@@ -40,7 +40,7 @@ def test_band_gains_are_those_of_the_correlation(rng):
     noise = (white[1:] + white[:-1]).reshape(-1, 4) / np.sqrt(2)
     haar = Haar(np.ones((40, 40, 20)))
     spatial = [haar, haar.shifted((1, 1, 0))]
-    gains = band_gains(Quiet(noise, None), np.ones(len(noise)), spatial)
+    gains = band_gains(NoiseSubspace(noise, None), np.ones(len(noise)), spatial)
     plain, shifted = (gain.reshape(40, 40, 20) for gain in gains)
     assert_allclose([plain[5, 4, 4], shifted[4, 5, 4]], np.sqrt(0.5), rtol=0.05)
     assert_allclose([plain[4, 5, 4], shifted[5, 4, 4]], np.sqrt(1.5), rtol=0.05)
@@ -71,7 +71,7 @@ def test_coarse_voxels_interpolate_a_ramp():
     assert_allclose(rebuilt[1:-1, 1:-1, 1:-1], ramp.T[1:-1, 1:-1, 1:-1], atol=1e-9)
 
 
-def test_fibres_that_leak_into_the_quiet_channels_are_not_noise(rng):
+def test_fibres_that_leak_into_the_noise_components_are_not_noise(rng):
     gtab, axes = table((1500, 12)), rng.standard_normal((24, 12, 6, 3))
     truth = np.tile(1000 * np.exp(-0.8e-3 * gtab.bvals), (24, 24, 6, 1))
     truth[:, :12] = np.apply_along_axis(lambda a: fibre_signal(gtab, a), -1, axes)

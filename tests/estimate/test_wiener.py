@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dipy_kronsc._estimate.wiener import filter as wiener
 from dipy_kronsc._estimate.wiener import patches
 from dipy_kronsc._estimate.wiener.kernel import (
-    LANES,
+    VECTOR,
     plain_subtract_noise,
     subtract_noise,
 )
@@ -66,7 +66,7 @@ def test_the_kernel_is_the_plain_filter(shape, n_channels, rng):
     signal, pilot = rng.standard_normal((2, mask.sum(), n_channels), np.float32)
     variance, members = rng.uniform(0.2, 3, mask.sum()), np.concatenate(slabs(mask, 3))
     plain = np.ones_like(signal)
-    tuned, *wide = (padded(rows, LANES, np.float32) for rows in (plain, signal, pilot))
+    tuned, *wide = (padded(rows, VECTOR, np.float32) for rows in (plain, signal, pilot))
     subtract_noise(tuned, 0.4, *wide, variance, members, n_channels)
     plain_subtract_noise(plain, 0.4, signal, pilot, variance, members)
     assert_allclose(tuned[:, :n_channels], plain, atol=5e-4)
@@ -94,7 +94,7 @@ def test_the_filter_is_two_rounds_of_the_plain_one(rng):
 
 
 def test_far_above_the_noise_the_filter_returns_the_data(rng):
-    # More channels than a patch has voxels, so only the identity keeps it invertible.
+    # More components than a patch has voxels, so only the identity keeps it invertible.
     mask = np.ones((6, 6, 6), bool)
     signal = rng.normal(500, 100, (mask.size, 40)).astype(np.float32)
     filtered = wiener.local_wiener(signal, signal, np.full(mask.size, 0.01), mask)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import ConvergenceWarning, JointSpatialAngularFit, load_fit
 from dipy_kronsc import JointSpatialAngularModel as Model
-from dipy_kronsc._estimate.samples.residual import CoarseResidual
+from dipy_kronsc._estimate.samples.coarse_residual import CoarseResidual
 from dipy_kronsc._maps.tissue import density
 from dipy_kronsc._maps.tissue.density import TissueSignal, pose
 from dipy_kronsc._maps.tissue.responses import check_responses
@@ -97,7 +97,7 @@ def test_the_residual_that_a_fit_keeps_sharpens_a_narrow_crossing(rng):
     truth = shares @ [fibre_signal(SCAN.gtab, axis) for axis in axes]
     truth[~inside.any(axis=-1)] = 1300 * np.exp(-8e-4 * SCAN.gtab.bvals)
     fit, errors = Model(SCAN.gtab).fit(truth + rng.normal(0, 70, truth.shape)), []
-    for residual in (fit._coded.residual, None):
+    for residual in (fit._coded.coarse_residual, None):
         each = JointSpatialAngularFit(fit.model, replace(fit._coded, residual=residual))
         crossing = each.with_odf("multi_tissue")
         peaks = crossing[inside.all(axis=-1)].peaks(SPHERE).peak_dirs

@@ -1,4 +1,4 @@
-"""Giving back the angular contrast that filtering has shrunk, which would lower FA."""
+"""Restoring the angular contrast that filtering has shrunk, which would lower FA."""
 
 from collections.abc import Callable
 

@@ -60,9 +60,9 @@ class GaussianProcess:
         logs = values / knee
         logs += 1
         np.log(np.maximum(logs, _LEAST_ARGUMENT, out=logs), out=logs)
-        channels = logs @ self.basis
-        channels *= precisions
-        result = channels @ self._across
+        components = logs @ self.basis
+        components *= precisions
+        result = components @ self._across
         result += row_means(logs)
         np.exp(np.minimum(result, _LARGEST_LOGARITHM, out=result), out=result)
         result -= 1

@@ -1,4 +1,4 @@
-"""Giving back the texture and small lesions that filtering took from a shell's mean.
+"""Restoring the texture and small lesions that filtering took from a shell's mean.
 
 That mean sets the diffusivity, and is G times less noisy than a sample. So even a
 little smoothing can leave it worse than it was measured.

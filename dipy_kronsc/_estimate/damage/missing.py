@@ -14,8 +14,8 @@ from dipy_kronsc.spatial._base import bounding_box
 
 # Even a fibre's samples differ this little from a smooth curve, over their mean.
 _RELATIVE_NOISE = 0.07
-# A sheet has at least 3 x 3 zeros, and this share of them has only zeros around it.
-_SMALLEST_SHEET, _SOLID_SHARE = 9, 0.5
+# A solid region has at least 3 x 3 zeros, and this share of them has only zeros around.
+_SMALLEST_REGION, _SOLID_SHARE = 9, 0.5
 _SAME_BVAL = 0.1  # b-values within about this ratio have one typical level
 _VOXELS_AT_ONCE = 1024
 
@@ -26,9 +26,9 @@ def outside_the_view(
     weights: NDArray | None,
     are_true: Callable[[NDArray, int], bool] | None = None,
 ) -> NDArray[np.bool_] | None:
-    """Return which `values`, (V, K), lie in a sheet of zeros, or None if none does.
+    """Return which `values`, (V, K), lie in a solid region of zeros; None if none do.
 
-    Motion correction leaves such sheets where the head had left the field of view.
+    Motion correction leaves such regions where the head had left the field of view.
     Rounding and clipping leave zeros too, but scattered ones. `are_true` may say that
     the zeros in some rows of a column were measured.
     """
@@ -36,7 +36,7 @@ def outside_the_view(
     if weights is not None:
         counted = weights[rows, volumes] > 0
         rows, volumes = rows[counted], volumes[counted]
-    suspects = np.flatnonzero(np.bincount(volumes) >= _SMALLEST_SHEET)
+    suspects = np.flatnonzero(np.bincount(volumes) >= _SMALLEST_REGION)
     if not len(suspects):
         return None
     neighbours, missing, found = (
@@ -55,8 +55,8 @@ def outside_the_view(
             sizes, solid = (
                 np.bincount(some)[patches] for some in (labels, labels[inner])
             )
-            is_sheet = (sizes >= _SMALLEST_SHEET) & (solid >= _SOLID_SHARE * sizes)
-            for patch in patches[is_sheet]:
+            is_solid = (sizes >= _SMALLEST_REGION) & (solid >= _SOLID_SHARE * sizes)
+            for patch in patches[is_solid]:
                 members = np.flatnonzero(labels == patch)
                 if are_true is None or not are_true(members, int(volume)):
                     missing[members, volume] = found = True

@@ -86,7 +86,7 @@ def find_outliers(
             sound = np.isfinite(logs[index]) & ~lost[index]
             known = np.isfinite(logs[index])
             lost[index] &= _dims_most_voxels(samples.signal[rows], sound, gtab)
-            lost[index] &= _defies_tensors(
+            lost[index] &= _darker_than_tensors(
                 samples.signal[rows], known, lost[index], gtab
             )
         outliers[np.ix_(tested, ~gtab.b0s_mask)] = lost
@@ -204,7 +204,7 @@ def _dims_most_voxels(
     return is_beyond & (np.mean(dimmed, axis=0, where=bright) > _DIMMED_SHARE)
 
 
-def _defies_tensors(
+def _darker_than_tensors(
     signal: NDArray,
     known: NDArray[np.bool_],
     suspects: NDArray[np.bool_],
@@ -223,7 +223,7 @@ def _defies_tensors(
         if not tried.any():
             continue
         if sound.sum() <= harmonics.shape[1]:
-            # No tensor can tell, and lower shells are too blunt to be witnesses.
+            # No tensor can tell, and lower shells are too smooth to compare with.
             sharp = suspects[known & (bvals >= _AS_SHARP * bvals[tried].min())]
             result[tried] = (
                 len(sharp) >= _FEWEST_VOLUMES and np.mean(~sharp) >= _LEAST_SOUND

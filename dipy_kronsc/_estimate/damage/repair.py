@@ -29,8 +29,8 @@ def leave_out_damage_in_place(
     missing = outside_the_view(samples.signal, samples.mask, samples.weights, are_true)
     if missing is not None:
         logger.info(
-            "%d samples are zero in sheets, as outside the field of view; they "
-            "count as missing.",
+            "%d samples are zero in solid regions, as outside the field of view; "
+            "they count as missing.",
             missing.sum(),
         )
         samples = _zero_in_place(samples, missing)

@@ -61,10 +61,10 @@ def _refine(
         error *= phase.conj()
         if step:
             power = smooth(image[..., None] ** 2)
-            turn = smooth(error.imag * image[..., None]) / (
+            angle = smooth(error.imag * image[..., None]) / (
                 power + 0.01 * power.max() + 1e-30
             )
-            phase = unit(phase * (1 + 1j * (_RELAXATION * turn).clip(-1, 1)))
+            phase = unit(phase * (1 + 1j * (_RELAXATION * angle).clip(-1, 1)))
         image += fft.ifft2(fft.fft2(error.real.sum(axis=-1)) / coverage).real
     return phase
 

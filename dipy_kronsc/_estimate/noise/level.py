@@ -29,7 +29,7 @@ def estimate_sigma(signal: NDArray, mask: NDArray[np.bool_], gamma: NDArray) -> 
     coef = haar.analysis(signal)
     is_detail = haar.scales == 0
     rows = np.flatnonzero(is_detail)
-    n_quiet = max(1, signal.shape[1] // 4)
+    n_noise = max(1, signal.shape[1] // 4)
     if len(rows) >= _MIN_ROWS:
         rows = rows[np.random.default_rng(0).permutation(len(rows))]
         # Components are found on one half and measured on the other, or they would
@@ -41,15 +41,15 @@ def estimate_sigma(signal: NDArray, mask: NDArray[np.bool_], gamma: NDArray) -> 
     else:  # no neighbours: use what the angular dictionary explains least
         pattern, measured, local_mean = gamma.T, signal, signal
     pattern = pattern.astype(np.float64)
-    quiet = np.linalg.eigh(pattern.T @ pattern)[1][:, :n_quiet]
-    energies = row_energies(measured @ quiet) / (2 * gammaincinv(n_quiet / 2, 0.5))
+    weakest = np.linalg.eigh(pattern.T @ pattern)[1][:, :n_noise]
+    energies = row_energies(measured @ weakest) / (2 * gammaincinv(n_noise / 2, 0.5))
     least = least_sigma(signal)
     sigma = max(float(np.sqrt(np.median(energies))), least)
     if (
         np.mean(local_mean < 0) > _MOST_NEGATIVE_MEANS
     ):  # not magnitudes, so there is no floor
         return sigma
-    share_of_volume = (quiet**2).mean(axis=1)
+    share_of_volume = (weakest**2).mean(axis=1)
     for _ in range(_FLOOR_ROUNDS):
         expected = magnitude_variance(local_mean / sigma) @ share_of_volume
         sigma = max(float(np.sqrt(np.median(energies / expected))), least)
@@ -64,8 +64,8 @@ def least_sigma(signal: NDArray) -> float:
 def _sample_cells(signal: NDArray, mask: NDArray[np.bool_]) -> tuple[NDArray, Haar]:
     """Keep a random choice of whole Haar cells; return them and their basis."""
     voxels = np.array(np.nonzero(mask))
-    lottery = np.random.default_rng(0).random([(n + 1) // 2 for n in mask.shape])
-    kept = lottery[tuple(voxels // 2)] * len(signal) < _MAX_VOXELS
+    draws = np.random.default_rng(0).random([(n + 1) // 2 for n in mask.shape])
+    kept = draws[tuple(voxels // 2)] * len(signal) < _MAX_VOXELS
     sample = np.zeros_like(mask)
     sample[mask] = kept
     return signal[kept], Haar(sample, offset=tuple(voxels[:, kept].min(axis=1) % 2))

@@ -11,7 +11,7 @@ from dipy_kronsc._estimate.noise.level import estimate_sigma
 from dipy_kronsc._estimate.noise.noise_map import (
     band_gains,
     estimate_noise_map,
-    quiet_part,
+    noise_subspace,
 )
 from dipy_kronsc._estimate.samples.coarse_grid import CoarseGrid
 from dipy_kronsc._estimate.samples.signal import Signal
@@ -83,13 +83,13 @@ def measure_noise(
             typical_coverage = np.median(coverage[coverage > 0])
             sigma = estimate_sigma(images, grid.mask, gamma) / np.sqrt(typical_coverage)
         return noise_on_atoms(np.broadcast_to(sigma, len(images)), spatial)
-    quiet = quiet_part(images, grid, gamma)
+    subspace = noise_subspace(images, grid, gamma)
     if sigma is None:
-        sigma = estimate_noise_map(images, grid, quiet, coverage)
+        sigma = estimate_noise_map(images, grid, subspace, coverage)
     noise = noise_on_atoms(
         np.broadcast_to(sigma, len(images)), spatial, is_smooth=given is None
     )
-    gains = band_gains(quiet, noise.sigma, spatial)
+    gains = band_gains(subspace, noise.sigma, spatial)
     return replace(
         noise, ratios=[r * g for r, g in zip(noise.ratios, gains, strict=True)]
     )

@@ -1,7 +1,7 @@
 """Noise as scanners make it: uneven in space, and shared between neighbours.
 
-Both are read from the quiet channels: the combinations of volumes that hold the
-least signal. Differences between voxels would miss the noise that they share.
+Both are read from the noise components: the principal components across volumes that
+hold the least signal. Differences between voxels would miss the noise that they share.
 """
 
 from collections.abc import Sequence
@@ -22,38 +22,40 @@ from dipy_kronsc.spatial._base import box_coordinates
 
 # A guard: after nearest-neighbour upsampling a band has no noise, but needs a lam.
 _LEAST_GAIN = 0.25
-_TENSOR_CHANNELS = 6
+_TENSOR_COMPONENTS = 6
 
 
-class Quiet(NamedTuple):
-    """The quiet part of a scan.
+class NoiseSubspace(NamedTuple):
+    """The part of a scan that lies in its noise components.
 
     Attributes
     ----------
-    channels : ndarray, shape (V, K)
-        The samples in the quiet channels.
+    components : ndarray, shape (V, K)
+        The samples in the noise components.
     contrast : ndarray, shape (V,)
-        The mean energy in the other channels, but for the strongest.
+        The mean energy in the other components, but for the strongest.
     is_detail : bool
-        Whether `channels` hold only each voxel's difference from its coarse voxel.
+        Whether `components` hold only each voxel's difference from its coarse voxel.
     """
 
-    channels: NDArray
+    components: NDArray
     contrast: NDArray
     is_detail: bool = False
 
 
-def quiet_part(signal: NDArray, grid: CoarseGrid, gamma: NDArray) -> Quiet:
+def noise_subspace(signal: NDArray, grid: CoarseGrid, gamma: NDArray) -> NoiseSubspace:
     """Split `signal`, (V, G), by its principal components across volumes."""
     n_samples = signal.shape[1]
-    n_quiet = int(
-        np.clip(n_samples * TUNING.quiet_share, 1, TUNING.most_quiet_channels)
+    n_noise = int(
+        np.clip(
+            n_samples * TUNING.noise_component_share, 1, TUNING.most_noise_components
+        )
     )
-    # A tensor fills six channels, so none is quiet. But anisotropy changes little from
-    # one voxel to the next, where noise is new in each.
-    is_detail = n_samples <= _TENSOR_CHANNELS and grid.counts.mean() >= 2
+    # A tensor fills six components, so none is pure noise. But anisotropy changes
+    # little from one voxel to the next, where noise is new in each.
+    is_detail = n_samples <= _TENSOR_COMPONENTS and grid.counts.mean() >= 2
     if is_detail:
-        n_quiet = max(n_samples // 2, 1)
+        n_noise = max(n_samples // 2, 1)
     # Components are found on one colour of a checkerboard and measured on the other,
     # or they would be the ones in which the noise happens to be low.
     black = (grid.voxels // TUNING.checkerboard_side).sum(axis=0) % 2 == 0
@@ -63,41 +65,41 @@ def quiet_part(signal: NDArray, grid: CoarseGrid, gamma: NDArray) -> Quiet:
         scatter = pattern.T @ pattern
         # Where voxels are too few to tell, the angular dictionary decides.
         scatter += (1e-9 * scatter.trace() or 1) * modelled / modelled.trace()
-        vectors = np.linalg.eigh(scatter)[1][:, np.r_[:n_quiet, -1]]
+        vectors = np.linalg.eigh(scatter)[1][:, np.r_[:n_noise, -1]]
         # With one sign for both colours, where they agree, and any order of volumes.
-        largest = vectors[abs(vectors).argmax(axis=0), np.arange(n_quiet + 1)]
+        largest = vectors[abs(vectors).argmax(axis=0), np.arange(n_noise + 1)]
         bases.append((vectors * np.sign(largest)).astype(np.float32))
-    channels = np.empty((len(signal), n_quiet), np.float32)
+    components = np.empty((len(signal), n_noise), np.float32)
     contrast, side_by_side = np.empty(len(signal)), np.hstack(bases)
 
     def split(block: slice) -> None:
         parts = np.where(
             black[block, None], *np.hsplit(signal[block] @ side_by_side, 2)
         )
-        channels[block] = parts[:, :-1]
+        components[block] = parts[:, :-1]
         contrast[block] = row_energies(signal[block]) - row_energies(parts)
 
     map_blocks(split, len(signal), 8192)
-    contrast = contrast.clip(0) / max(n_samples - n_quiet - 1, 1)
+    contrast = contrast.clip(0) / max(n_samples - n_noise - 1, 1)
     if is_detail:
-        channels -= grid.repeat(grid.mean(channels))
-    return Quiet(channels, contrast, is_detail)
+        components -= grid.repeat(grid.mean(components))
+    return NoiseSubspace(components, contrast, is_detail)
 
 
 def estimate_noise_map(
-    signal: NDArray, grid: CoarseGrid, quiet: Quiet, coverage: NDArray
+    signal: NDArray, grid: CoarseGrid, subspace: NoiseSubspace, coverage: NDArray
 ) -> NDArray:
     """Return the smooth standard deviation of the noise, (V,), of `signal`, (V, G).
 
-    Some signal leaks into the quiet channels, in step with a voxel's contrast, and
+    Some signal leaks into the noise components, in step with a voxel's contrast, and
     magnitudes vary less near their floor. Both are taken into account. `coverage`,
     (V,), is the share of each voxel's samples that was measured.
     """
-    n_quiet = quiet.channels.shape[1]
-    coverage = grid.mean(coverage) * (1 - quiet.is_detail / grid.counts)
+    n_noise = subspace.components.shape[1]
+    coverage = grid.mean(coverage) * (1 - subspace.is_detail / grid.counts)
     coverage = np.maximum(coverage, 1e-3)
-    energy = grid.mean(row_energies(quiet.channels)) / (n_quiet * coverage)
-    contrast = grid.mean(quiet.contrast)
+    energy = grid.mean(row_energies(subspace.components)) / (n_noise * coverage)
+    contrast = grid.mean(subspace.contrast)
     means = grid.mean(signal)
     # A few volumes, from dark to bright, stand for all.
     n_means = TUNING.brightness_samples
@@ -105,13 +107,13 @@ def estimate_noise_map(
     means = means[:, np.argsort(means.sum(axis=0, dtype=float))[ranks.astype(int)]]
     floored, least = has_floor(signal), least_sigma(some_rows(signal)) ** 2
     # Noise alone hardly ever exceeds this multiple of its mean energy; a spike does.
-    ceiling = 1 + TUNING.spike_ceiling / np.sqrt(n_quiet * grid.counts)
+    ceiling = 1 + TUNING.spike_ceiling / np.sqrt(n_noise * grid.counts)
 
-    # With few quiet channels, the typical voxel may already leak.
+    # With few noise components, the typical voxel may already leak.
     plain_share = (
-        TUNING.isotropic_share if signal.shape[1] < 2 * _TENSOR_CHANNELS else 0.5
+        TUNING.isotropic_share if signal.shape[1] < 2 * _TENSOR_COMPONENTS else 0.5
     )
-    is_scarce = signal.shape[1] <= _TENSOR_CHANNELS + 1
+    is_scarce = signal.shape[1] <= _TENSOR_COMPONENTS + 1
     start = np.quantile(energy, plain_share if is_scarce else 0.5)
     variance = np.full(len(energy), max(start, least))
     share = np.ones(len(energy))
@@ -122,14 +124,14 @@ def estimate_noise_map(
         excess = np.maximum(contrast / expected - 1, 0)
         inflation = 1 + _leak(energy / expected, excess, plain_share) * excess
         measured = np.minimum(energy / inflation, ceiling * expected) / share
-        # With so few channels much leaks, and only isotropic tissue can be trusted.
+        # With so few components much leaks, and only isotropic tissue can be trusted.
         trust = coverage / (1 + excess if is_scarce else inflation)
         variance = grid.smooth(measured, TUNING.noise_smoothing, trust**2).clip(least)
     return grid.upsample(np.sqrt(variance)).astype(np.float32)
 
 
 def _leak(energy: NDArray, excess: NDArray, plain_share: float) -> float:
-    """Return how much of the `excess` contrast shows in the quiet `energy`.
+    """Return how much of the `excess` contrast shows in the noise's `energy`.
 
     At least `plain_share` of the coarse voxels, and at most half, count as free of it.
     """
@@ -143,16 +145,16 @@ def _leak(energy: NDArray, excess: NDArray, plain_share: float) -> float:
 
 
 def band_gains(
-    quiet: Quiet, sigma: NDArray, spatial: Sequence[SpatialDictionary]
+    subspace: NoiseSubspace, sigma: NDArray, spatial: Sequence[SpatialDictionary]
 ) -> list[NDArray]:
     """Return each atom's noise over that of uncorrelated noise, (N,) for each shift.
 
     Noise that neighbours share is weak in fine bands and strong in coarse ones.
     Shuffling the voxels shows what each band would hold without that.
     """
-    if quiet.is_detail:  # which shows nothing of the coarser bands
+    if subspace.is_detail:  # which shows nothing of the coarser bands
         return [np.ones(dictionary.shape[1]) for dictionary in spatial]
-    noise = (quiet.channels[:, : TUNING.band_channels] / sigma[:, None]).astype(
+    noise = (subspace.components[:, : TUNING.band_components] / sigma[:, None]).astype(
         np.float32
     )
     shuffled = noise.take(np.random.default_rng(0).permutation(len(noise)), axis=0)

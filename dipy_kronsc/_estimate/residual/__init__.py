@@ -1,1 +1,1 @@
-"""What a code has left in the data: the signal to give back, and what to warn of."""
+"""What a code has left in the data: the signal to restore, and what to warn of."""

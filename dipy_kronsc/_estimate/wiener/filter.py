@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._estimate._tuning import TUNING
 from dipy_kronsc._estimate.samples.rows import BLOCK, some_rows
-from dipy_kronsc._estimate.wiener.kernel import LANES, subtract_noise
+from dipy_kronsc._estimate.wiener.kernel import VECTOR, subtract_noise
 from dipy_kronsc._estimate.wiener.patches import Patches
 from dipy_kronsc._utils.kernels.arrays import aligned, padded
 from dipy_kronsc._utils.parallel import map_blocks
@@ -23,9 +23,11 @@ def local_wiener(
     it. `sigma` is (V,). Several tilings of the mask are averaged, and the result
     guides a second round.
     """
-    basis = _lively_channels(pilot, sigma)
-    n_channels, basis = basis.shape[1], padded(basis, LANES, np.float32)
-    change = _change_of_channels(signal, pilot, sigma, Patches(mask), basis, n_channels)
+    basis = _signal_components(pilot, sigma)
+    n_components, basis = basis.shape[1], padded(basis, VECTOR, np.float32)
+    change = _change_of_components(
+        signal, pilot, sigma, Patches(mask), basis, n_components
+    )
     filtered = np.empty_like(pilot)
     map_blocks(
         lambda rows: np.add(pilot[rows], change[rows] @ basis.T, out=filtered[rows]),
@@ -35,13 +37,13 @@ def local_wiener(
     return filtered
 
 
-def _change_of_channels(
+def _change_of_components(
     signal: NDArray,
     pilot: NDArray,
     sigma: NDArray,
     patches: Patches,
     basis: NDArray,
-    n_channels: int,
+    n_components: int,
 ) -> NDArray:
     """Return the filtered signal less `pilot`, in the padded `basis`: (V, K)."""
     shape, variance = (len(signal), basis.shape[1]), np.square(sigma, dtype=float)
@@ -50,7 +52,7 @@ def _change_of_channels(
     def take_noise(total: NDArray, guide: NDArray, n_tilings: int) -> None:
         patches.visit(
             lambda members: subtract_noise(
-                total, 1 / n_tilings, measured, guide, variance, members, n_channels
+                total, 1 / n_tilings, measured, guide, variance, members, n_components
             ),
             n_tilings,
         )
@@ -70,11 +72,15 @@ def _change_of_channels(
     return change
 
 
-def _lively_channels(pilot: NDArray, sigma: NDArray) -> NDArray:
+def _signal_components(pilot: NDArray, sigma: NDArray) -> NDArray:
     """Return the pilot's principal components that matter, (G, K), weakest first."""
     relative = some_rows(pilot) / some_rows(sigma).astype(float)[:, None]
     variances, vectors = np.linalg.eigh(relative.T @ relative / len(relative))
     count = int(
-        np.clip(np.sum(variances > TUNING.faintest_channel), 1, TUNING.most_channels)
+        np.clip(
+            np.sum(variances > TUNING.faintest_component),
+            1,
+            TUNING.most_signal_components,
+        )
     )
     return vectors[:, -count:]

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._utils.kernels.arrays import aligned
 from dipy_kronsc._utils.kernels.compiler import KernelError, subroutine, tuned_kernel
-from dipy_kronsc._utils.kernels.lanes import (
+from dipy_kronsc._utils.kernels.simd import (
     SQUARE,
     folded,
     load,
@@ -16,10 +16,10 @@ from dipy_kronsc._utils.kernels.lanes import (
     zeros,
 )
 
-LANES = SQUARE
+VECTOR = SQUARE
 # So many voxels of every patch are in the registers at once.
 _GROUP = 4
-_GROUP_LANES = _GROUP * LANES
+_GROUP_WIDTH = _GROUP * VECTOR
 # Where the noise is tiny, float32 loses the identity beside the guide. A ridge at the
 # size of that rounding keeps the pivots positive.
 _ROUNDING = 1e-5
@@ -47,15 +47,15 @@ def plain_subtract_noise(
 
 
 class _Work(NamedTuple):
-    """The scratch for `LANES` patches.
+    """The scratch for `VECTOR` patches.
 
     Attributes
     ----------
-    guide, noise : ndarray, shape (padded K, padded n_places, LANES)
-    factor : ndarray, shape (K, K, LANES)
-    means : ndarray, shape (LANES, padded K)
-    scales : ndarray, shape (LANES,)
-    squares : ndarray, shape (2, LANES, LANES)
+    guide, noise : ndarray, shape (padded K, padded n_places, VECTOR)
+    factor : ndarray, shape (K, K, VECTOR)
+    means : ndarray, shape (VECTOR, padded K)
+    scales : ndarray, shape (VECTOR,)
+    squares : ndarray, shape (2, VECTOR, VECTOR)
         Rows on their way into `guide` and `noise`, or out.
     """
 
@@ -74,24 +74,24 @@ def subtract_noise(
     pilot: NDArray,
     variance: NDArray,
     members: NDArray,
-    n_channels: int,
+    n_components: int,
 ) -> None:
     """Do what `plain_subtract_noise` does, in float32.
 
-    The rows have `n_channels` entries, and then zeros up to a multiple of `LANES`. The
-    systems are too small for BLAS, so `LANES` patches go side by side on the last axis,
-    and every step is one vector operation.
+    The rows have `n_components` entries, and then zeros up to a multiple of `VECTOR`.
+    The systems are too small for BLAS, so `VECTOR` patches go side by side on the last
+    axis, and every step is one vector operation.
     """
     width, n_places = signal.shape[1], -(-members.shape[1] // _GROUP) * _GROUP
-    both = aligned((2, width, n_places, LANES), np.float32)
+    both = aligned((2, width, n_places, VECTOR), np.float32)
     both[:, :, members.shape[1] :] = 0
     work = _Work(
         guide=both[0],
         noise=both[1],
-        factor=aligned((n_channels, n_channels, LANES), np.float32),
-        means=np.empty((LANES, width), np.float32),
-        scales=np.empty(LANES, np.float32),
-        squares=aligned((2, LANES, LANES), np.float32),
+        factor=aligned((n_components, n_components, VECTOR), np.float32),
+        means=np.empty((VECTOR, width), np.float32),
+        scales=np.empty(VECTOR, np.float32),
+        squares=aligned((2, VECTOR, VECTOR), np.float32),
     )
     try:
         _filter(total, weight, signal, pilot, variance, members, work)
@@ -109,8 +109,8 @@ def _filter(
     members: NDArray,
     work: _Work,
 ) -> None:
-    for start in range(0, len(members), LANES):
-        patches = members[start : start + LANES]
+    for start in range(0, len(members), VECTOR):
+        patches = members[start : start + VECTOR]
         _measure(pilot, variance, patches, work)
         _gather(signal, pilot, patches, work)
         _factorise(work.guide, work.factor)
@@ -122,104 +122,106 @@ def _filter(
 def _measure(pilot: NDArray, variance: NDArray, patches: NDArray, work: _Work) -> None:
     """Find each patch's mean, and the scale that makes its noise 1 in all."""
     width = pilot.shape[1]
-    for lane in range(len(patches)):
-        for first in range(0, width, LANES):
-            sums, count, power = zeros(pilot, LANES), 0, 0.0
+    for slot in range(len(patches)):
+        for first in range(0, width, VECTOR):
+            sums, count, power = zeros(pilot, VECTOR), 0, 0.0
             for place in range(patches.shape[1]):
-                row = patches[lane, place]
+                row = patches[slot, place]
                 if row >= 0:
-                    sums += load(pilot, row * width + first, LANES)
+                    sums += load(pilot, row * width + first, VECTOR)
                     count, power = count + 1, power + variance[np.uint32(row)]
-            store(work.means, lane * width + first, sums / count)
-            work.scales[lane] = 1 / np.sqrt(power)
+            store(work.means, slot * width + first, sums / count)
+            work.scales[slot] = 1 / np.sqrt(power)
 
 
 @subroutine
 def _gather(signal: NDArray, pilot: NDArray, patches: NDArray, work: _Work) -> None:
-    """Fill in the guide and the noise; spare lanes repeat the last patch."""
-    width, stride, squares = pilot.shape[1], work.guide.shape[1] * LANES, work.squares
+    """Fill in the guide and the noise; spare slots repeat the last patch."""
+    width, stride, squares = pilot.shape[1], work.guide.shape[1] * VECTOR, work.squares
     for place in range(patches.shape[1]):
-        for first in range(0, width, LANES):
-            for lane in range(LANES):
-                patch = np.uint64(min(lane, len(patches) - 1))
+        for first in range(0, width, VECTOR):
+            for slot in range(VECTOR):
+                patch = np.uint64(min(slot, len(patches) - 1))
                 row = patches[patch, place]
                 scale = work.scales[patch] * np.float32(row >= 0)
-                mean = load(work.means, np.int64(patch) * width + first, LANES)
+                mean = load(work.means, np.int64(patch) * width + first, VECTOR)
                 position = max(row, 0) * width + first
                 store(
-                    squares, lane * LANES, (load(pilot, position, LANES) - mean) * scale
+                    squares,
+                    slot * VECTOR,
+                    (load(pilot, position, VECTOR) - mean) * scale,
                 )
                 store(
                     squares,
-                    (LANES + lane) * LANES,
-                    load(signal, position, LANES) - mean,
+                    (VECTOR + slot) * VECTOR,
+                    load(signal, position, VECTOR) - mean,
                 )
-            position = first * stride + place * LANES
-            transpose(squares, 0, LANES, work.guide, position, stride)
-            transpose(squares, LANES**2, LANES, work.noise, position, stride)
+            position = first * stride + place * VECTOR
+            transpose(squares, 0, VECTOR, work.guide, position, stride)
+            transpose(squares, VECTOR**2, VECTOR, work.noise, position, stride)
 
 
 @subroutine
 def _scatter(total: NDArray, weight: float, patches: NDArray, work: _Work) -> None:
-    width, stride = total.shape[1], work.noise.shape[1] * LANES
+    width, stride = total.shape[1], work.noise.shape[1] * VECTOR
     for place in range(patches.shape[1]):
-        for first in range(0, width, LANES):
-            position = first * stride + place * LANES
-            transpose(work.noise, position, stride, work.squares, 0, LANES)
-            for lane in range(len(patches)):
-                row = patches[lane, place]
+        for first in range(0, width, VECTOR):
+            position = first * stride + place * VECTOR
+            transpose(work.noise, position, stride, work.squares, 0, VECTOR)
+            for slot in range(len(patches)):
+                row = patches[slot, place]
                 if row >= 0:
                     position = row * width + first
-                    noise = load(work.squares, lane * LANES, LANES)
-                    before = load(total, position, LANES)
+                    noise = load(work.squares, slot * VECTOR, VECTOR)
+                    before = load(total, position, VECTOR)
                     store(total, position, before - noise * weight)
 
 
 @subroutine
 def _factorise(guide: NDArray, factor: NDArray) -> None:
     """Write the Cholesky factor of ``I + guide^T guide``, its diagonal inverted."""
-    size, length = len(factor), guide.shape[1] * LANES
-    stride = size * LANES
-    for group in range(0, length, _GROUP_LANES):
+    size, length = len(factor), guide.shape[1] * VECTOR
+    stride = size * VECTOR
+    for group in range(0, length, _GROUP_WIDTH):
         for i in range(size):
-            mine = load(guide, i * length + group, _GROUP_LANES)
+            mine = load(guide, i * length + group, _GROUP_WIDTH)
             for j in range(i + 1):
-                here = i * stride + j * LANES
-                sums = load(factor, here, LANES) if group else zeros(factor, LANES)
-                products = mine * load(guide, j * length + group, _GROUP_LANES)
+                here = i * stride + j * VECTOR
+                sums = load(factor, here, VECTOR) if group else zeros(factor, VECTOR)
+                products = mine * load(guide, j * length + group, _GROUP_WIDTH)
                 store(factor, here, folded(sums, products))
     # By columns, whose entries do not wait for each other.
     for j in range(size):
         for i in range(j, size):
-            entry = load(factor, i * stride + j * LANES, LANES)
+            entry = load(factor, i * stride + j * VECTOR, VECTOR)
             if i == j:
                 entry = entry * (1 + _ROUNDING) + 1
-            for k in range(0, j * LANES, LANES):
-                entry -= load(factor, i * stride + k, LANES) * load(
-                    factor, j * stride + k, LANES
+            for k in range(0, j * VECTOR, VECTOR):
+                entry -= load(factor, i * stride + k, VECTOR) * load(
+                    factor, j * stride + k, VECTOR
                 )
             if i == j:
-                store(factor, i * stride + i * LANES, entry)
-                for lane in range(LANES):
-                    pivot = max(factor[i, i, lane], np.float32(1))
-                    factor[i, i, lane] = np.float32(1) / np.sqrt(pivot)
+                store(factor, i * stride + i * VECTOR, entry)
+                for slot in range(VECTOR):
+                    pivot = max(factor[i, i, slot], np.float32(1))
+                    factor[i, i, slot] = np.float32(1) / np.sqrt(pivot)
             else:
-                entry *= load(factor, j * stride + j * LANES, LANES)
-                store(factor, i * stride + j * LANES, entry)
+                entry *= load(factor, j * stride + j * VECTOR, VECTOR)
+                store(factor, i * stride + j * VECTOR, entry)
 
 
 @subroutine
 def _substitute(factor: NDArray, values: NDArray) -> None:
     """Overwrite `values` with ``(L L^T)^-1 values``: forwards, then backwards."""
-    size, length = len(factor), values.shape[1] * LANES
-    for group in range(0, length, _GROUP_LANES):
+    size, length = len(factor), values.shape[1] * VECTOR
+    for group in range(0, length, _GROUP_WIDTH):
         for step in range(2 * size):
             forwards = step < size
             i = step if forwards else 2 * size - 1 - step
-            rest = load(values, i * length + group, _GROUP_LANES)
+            rest = load(values, i * length + group, _GROUP_WIDTH)
             for done in range(step if forwards else step - size):
                 k = done if forwards else size - 1 - done
-                weight = load(factor, (max(i, k) * size + min(i, k)) * LANES, LANES)
-                rest -= load(values, k * length + group, _GROUP_LANES) * weight
-            rest *= load(factor, (i * size + i) * LANES, LANES)
+                weight = load(factor, (max(i, k) * size + min(i, k)) * VECTOR, VECTOR)
+                rest -= load(values, k * length + group, _GROUP_WIDTH) * weight
+            rest *= load(factor, (i * size + i) * VECTOR, VECTOR)
             store(values, i * length + group, rest)

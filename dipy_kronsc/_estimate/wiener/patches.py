@@ -31,8 +31,8 @@ class Patches:
         self._places = np.array(box.strides) @ places
         # These offsets are balanced along every axis, and so are the first `side`.
         offsets = [
-            np.array([step, 2 * step + turn, step + turn])[: box.ndim] % side
-            for turn, step in itertools.product(
+            np.array([step, 2 * step + cycle, step + cycle])[: box.ndim] % side
+            for cycle, step in itertools.product(
                 range(min(side, TUNING.tilings // side) or 1), range(side)
             )
         ]

@@ -18,12 +18,12 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._maps.tissue.continuity import Graph
 from dipy_kronsc._utils.kernels.compiler import KernelError, subroutine, tuned_kernel
-from dipy_kronsc._utils.kernels.lanes import load, store, zeros
+from dipy_kronsc._utils.kernels.simd import load, store, zeros
 from dipy_kronsc._utils.parallel import blocks, map_items
 
 _RELAXATION = 1.6  # the usual over-relaxation of ADMM
 _FAINT = 1e-3  # of the penalty: a component of A with less energy moves nothing
-_LANES = 32
+_VECTOR = 32
 _AT_ONCE = 256  # voxels whose rows stay in the cache between the two halves of a step
 _THINNEST_SLAB = 2048  # voxels; less is not worth a task
 
@@ -145,13 +145,13 @@ def _sum_neighbours(
 ) -> None:
     neighbours, kinds, gains = graph.neighbours[voxel], graph.kinds[voxel], graph.gains
     width, gain = len(total), gains[voxel]
-    whole = width - width % _LANES
-    for first in range(0, whole, _LANES):
-        sums = counts = zeros(weights, _LANES)
+    whole = width - width % _VECTOR
+    for first in range(0, whole, _VECTOR):
+        sums = counts = zeros(weights, _VECTOR)
         for k in range(len(neighbours)):
             other = neighbours[k]
-            pair = load(graph.weights, np.int64(kinds[k]) * width + first, _LANES)
-            values = load(weights, np.int64(other) * width + first, _LANES)
+            pair = load(graph.weights, np.int64(kinds[k]) * width + first, _VECTOR)
+            values = load(weights, np.int64(other) * width + first, _VECTOR)
             sums += pair * (values * gains[other])
             counts += pair
         store(total, first, sums * gain)

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from dipy_kronsc._utils.kernels.arrays import padded
 from dipy_kronsc._utils.kernels.compiler import KernelError, tuned_kernel
-from dipy_kronsc._utils.kernels.lanes import PADDING, load, store, zeros
+from dipy_kronsc._utils.kernels.simd import PADDING, load, store, zeros
 from dipy_kronsc._utils.parallel import map_blocks
 
 T = TypeVar("T")

@@ -24,7 +24,7 @@ from dipy_kronsc._sparse.columns.short_support import (
 )
 from dipy_kronsc._utils.kernels.arrays import aligned, padded
 from dipy_kronsc._utils.kernels.compiler import subroutine, tuned_kernel
-from dipy_kronsc._utils.kernels.lanes import (
+from dipy_kronsc._utils.kernels.simd import (
     DOUBLES,
     PADDING,
     WIDE,

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._utils.kernels.arrays import aligned
 from dipy_kronsc._utils.kernels.compiler import KernelError, subroutine, tuned_kernel
-from dipy_kronsc._utils.kernels.lanes import dot, load, store, zeros
+from dipy_kronsc._utils.kernels.simd import dot, load, store, zeros
 
-_LANES, _LARGEST = 8, 48
+_VECTOR, _LARGEST = 8, 48
 # The share of an atom's energy that must lie outside the atoms before it.
 _NEARLY_DEPENDENT = 1e-6
 
@@ -27,9 +27,9 @@ def short_ridges(
 ) -> bool:
     """Write each row's ridge fit to `out`; return whether none is NaN, for declined.
 
-    The rows of `atoms`, Gamma^T, are padded to a multiple of `lanes.DOUBLES`.
+    The rows of `atoms`, Gamma^T, are padded to a multiple of `simd.DOUBLES`.
     """
-    systems = aligned((_LARGEST + 1, _LARGEST + 1, _LANES), np.float64)
+    systems = aligned((_LARGEST + 1, _LARGEST + 1, _VECTOR), np.float64)
     target = np.zeros(atoms.shape[1])
     try:
         return _fit(
@@ -53,49 +53,49 @@ def _fit(
     target: NDArray,
 ) -> bool:
     complete = True
-    for first in range(0, len(targets), _LANES):
-        n_lanes, size = min(_LANES, len(targets) - first), 0
-        for row in range(first, first + n_lanes):
+    for first in range(0, len(targets), _VECTOR):
+        n_slots, size = min(_VECTOR, len(targets) - first), 0
+        for row in range(first, first + n_slots):
             count = indptr[row + 1] - indptr[row]
             size = max(size, count * (count <= _LARGEST))
         _clear(systems, size)
-        for lane in range(n_lanes):
-            start, stop = indptr[first + lane], indptr[first + lane + 1]
+        for slot in range(n_slots):
+            start, stop = indptr[first + slot], indptr[first + slot + 1]
             if not 0 < stop - start <= size:
                 continue
             for sample in range(targets.shape[1]):
-                target[sample] = targets[first + lane, sample]
+                target[sample] = targets[first + slot, sample]
             support, ridge = indices[start:stop], weights[start:stop]
             for i in range(len(support)):
                 overlaps = gram[np.uint32(support[i])]
                 for j in range(i + 1):
-                    systems[i, j, lane] = overlaps[np.uint32(support[j])]
-                systems[i, i, lane] += ridge[i]
-                systems[size, i, lane] = dot(atoms, support[i], target)
+                    systems[i, j, slot] = overlaps[np.uint32(support[j])]
+                systems[i, i, slot] += ridge[i]
+                systems[size, i, slot] = dot(atoms, support[i], target)
         _solve(systems, size)
-        for lane in range(n_lanes):
-            start, stop = indptr[first + lane], indptr[first + lane + 1]
+        for slot in range(n_slots):
+            start, stop = indptr[first + slot], indptr[first + slot + 1]
             solved = stop - start <= size
             for i in range((stop - start) * solved):
                 atom = np.uint32(indices[start + i])
                 solved &= (
-                    _NEARLY_DEPENDENT * gram[atom, atom] < systems[i, i, lane] < np.inf
+                    _NEARLY_DEPENDENT * gram[atom, atom] < systems[i, i, slot] < np.inf
                 )
             for i in range(stop - start):
-                out[start + i] = systems[size, i, lane] if solved else np.nan
+                out[start + i] = systems[size, i, slot] if solved else np.nan
             complete &= solved
     return complete
 
 
 @subroutine
 def _place(i: int, j: int) -> int:
-    return (i * (_LARGEST + 1) + j) * _LANES
+    return (i * (_LARGEST + 1) + j) * _VECTOR
 
 
 @subroutine
 def _clear(systems: NDArray, size: int) -> None:
     """Make each system the identity, so that a shorter support ends in zeros."""
-    nothing = zeros(systems, _LANES)
+    nothing = zeros(systems, _VECTOR)
     for i in range(size + 1):
         for j in range(i):
             store(systems, _place(i, j), nothing)
@@ -109,20 +109,20 @@ def _solve(systems: NDArray, size: int) -> None:
     Of ``L D L^T``, D ends on the diagonal, L below it, and ``D L^T`` above it.
     """
     for j in range(size):
-        inverse = zeros(systems, _LANES)
+        inverse = zeros(systems, _VECTOR)
         for i in range(j, size + 1):
-            entry = load(systems, _place(i, j), _LANES)
+            entry = load(systems, _place(i, j), _VECTOR)
             for k in range(j):
-                above = load(systems, _place(k, j), _LANES)
-                entry -= load(systems, _place(i, k), _LANES) * above
+                above = load(systems, _place(k, j), _VECTOR)
+                entry -= load(systems, _place(i, k), _VECTOR) * above
             store(systems, _place(j, i), entry)
             if i == j:
                 inverse = 1 / entry
             else:
                 store(systems, _place(i, j), entry * inverse)
     for j in range(size - 1, -1, -1):
-        value = load(systems, _place(size, j), _LANES)
+        value = load(systems, _place(size, j), _VECTOR)
         for i in range(size - 1, j, -1):
-            later = load(systems, _place(size, i), _LANES)
-            value -= load(systems, _place(i, j), _LANES) * later
+            later = load(systems, _place(size, i), _VECTOR)
+            value -= load(systems, _place(i, j), _VECTOR) * later
         store(systems, _place(size, j), value)

@@ -1,9 +1,9 @@
 """The support of one short code, as the tuned lasso grows and prunes it.
 
 The inverse of the support's Gram matrix is kept in place of a Cholesky factor, a row in
-one set of `lanes`, so that no step waits for a triangular solve. The values, `x`, are
-lanes too. An atom that leaves frees its slot, whose value is zero, as are its row and
-column of the inverse. `size` counts the slots up to the last that was ever taken.
+one SIMD vector, so that no step waits for a triangular solve. The values, `x`, are
+a vector too. An atom that leaves frees its slot, whose value is zero, as are its row
+and column of the inverse. `size` counts the slots up to the last that was ever taken.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._utils.kernels.arrays import aligned
 from dipy_kronsc._utils.kernels.compiler import subroutine
-from dipy_kronsc._utils.kernels.lanes import (
+from dipy_kronsc._utils.kernels.simd import (
     any_negative,
     first_zero,
     load,
@@ -30,7 +30,7 @@ _NEARLY_DEPENDENT = 1e-6
 
 
 class Support(NamedTuple):
-    """Each slot's atom, the inverse, and scratch in which to read single lanes."""
+    """Each slot's atom, the inverse, and scratch in which to read single entries."""
 
     atoms: NDArray
     inverse: NDArray

@@ -27,7 +27,7 @@ from dipy_kronsc._sparse.columns.short_ridges import short_ridges
 from dipy_kronsc._sparse.columns.short_support import SLOTS
 from dipy_kronsc._utils.kernels.arrays import padded, read_only
 from dipy_kronsc._utils.kernels.compiler import KernelError
-from dipy_kronsc._utils.kernels.lanes import DOUBLES
+from dipy_kronsc._utils.kernels.simd import DOUBLES
 from dipy_kronsc._utils.parallel import blocks, map_blocks
 
 # Screening is in float32; this bounds its error, relative to a target's norm.

@@ -100,7 +100,7 @@ def kernel(function: Function) -> Kernel:
 
 
 def tuned_kernel(function: Function) -> Kernel:
-    """Compile `function`, which may use `lanes` and call each `subroutine`."""
+    """Compile `function`, which may use `simd` and call each `subroutine`."""
     return Kernel(function, is_tuned=True)
 
 

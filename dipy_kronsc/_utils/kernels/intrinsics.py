@@ -1,4 +1,4 @@
-"""The operations of `lanes`, as LLVM's instructions.
+"""The operations of `simd`, as LLVM's instructions.
 
 Each `intrinsic` is called while a kernel compiles, with the types of its arguments. It
 returns its signature, and a function that writes its instructions through `builder`.
@@ -27,31 +27,31 @@ HAS_WIDE_REGISTERS = "+avx512f" in (
 SQUARE = 16  # the side of what `transpose` takes
 
 
-class Lanes(types.Type):
+class Vector(types.Type):
     """The Numba type of `width` numbers of one `dtype`."""
 
     def __init__(self, dtype: Any, width: int) -> None:
         self.dtype, self.width = dtype, width
-        super().__init__(f"Lanes({dtype}, {width})")
+        super().__init__(f"Vector({dtype}, {width})")
 
 
-@register_model(Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: Lanes) -> None:
-        number = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(number, lanes.width))
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        number = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(number, vector.width))
 
 
-def _pointer(context: Any, builder: Any, signature: Any, args: Any, lanes: Any) -> Any:
+def _pointer(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
     array, first = (
         context.make_array(signature.args[0])(context, builder, args[0]),
         args[1],
     )
     if context.enable_boundscheck:
-        for position in (first, builder.add(first, first.type(lanes.width - 1))):
+        for position in (first, builder.add(first, first.type(vector.width - 1))):
             cgutils.do_boundscheck(context, builder, position, array.nitems)
     return builder.bitcast(
-        builder.gep(array.data, [first]), context.get_value_type(lanes).as_pointer()
+        builder.gep(array.data, [first]), context.get_value_type(vector).as_pointer()
     )
 
 
@@ -61,25 +61,27 @@ def _repeat(builder: Any, number: Any, width: int) -> Any:
     return builder.shuffle_vector(first, blank, ir.VectorType(_INT, width)(None))
 
 
-def _pick(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
-    """Return the `lanes` of two vectors, which are counted as one."""
+def _pick(builder: Any, first: Any, second: Any, places: Sequence[int]) -> Any:
+    """Return the entries at `places` of two vectors, which are counted as one."""
     return builder.shuffle_vector(
-        first, second, ir.VectorType(_INT, len(lanes))([*lanes])
+        first, second, ir.VectorType(_INT, len(places))([*places])
     )
 
 
-def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
-    if not isinstance(kind, Lanes):
-        number = context.cast(builder, value, kind, lanes.dtype)
-        return _repeat(builder, number, lanes.width)
-    if kind.width != lanes.width:
+def _as_vector(
+    context: Any, builder: Any, value: Any, kind: Any, vector: Vector
+) -> Any:
+    if not isinstance(kind, Vector):
+        number = context.cast(builder, value, kind, vector.dtype)
+        return _repeat(builder, number, vector.width)
+    if kind.width != vector.width:
         value = _pick(
-            builder, value, value, [*range(kind.width)] * (lanes.width // kind.width)
+            builder, value, value, [*range(kind.width)] * (vector.width // kind.width)
         )
-    if kind.dtype == lanes.dtype:
+    if kind.dtype == vector.dtype:
         return value
-    convert = builder.fpext if lanes.dtype == types.float64 else builder.fptrunc
-    return convert(value, context.get_value_type(lanes))
+    convert = builder.fpext if vector.dtype == types.float64 else builder.fptrunc
+    return convert(value, context.get_value_type(vector))
 
 
 def _positions(width: int) -> Any:
@@ -98,24 +100,26 @@ def load(_: Any, array: Any, position: Any, width: Any) -> Any:
     """Return `width` entries of `array` from `position` on; `width` is a constant."""
     if not isinstance(width, types.IntegerLiteral) or array.layout != "C":
         return None
-    lanes = Lanes(array.dtype, width.literal_value)
+    vector = Vector(array.dtype, width.literal_value)
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, args, lanes), align=4)
+        return builder.load(
+            _pointer(context, builder, signature, args, vector), align=4
+        )
 
-    return lanes(array, types.intp, width), build
+    return vector(array, types.intp, width), build
 
 
 @intrinsic
-def store(_: Any, array: Any, position: Any, values: Lanes) -> Any:
+def store(_: Any, array: Any, position: Any, values: Vector) -> Any:
     """Write `values` to `array` from `position` on."""
     if array.layout != "C":
         return None
-    lanes = Lanes(array.dtype, values.width)
+    vector = Vector(array.dtype, values.width)
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        pointer = _pointer(context, builder, signature, args, lanes)
-        builder.store(_as_lanes(context, builder, args[2], values, lanes), pointer, 4)
+        pointer = _pointer(context, builder, signature, args, vector)
+        builder.store(_as_vector(context, builder, args[2], values, vector), pointer, 4)
 
     return types.void(array, types.intp, values), build
 
@@ -125,13 +129,13 @@ def zeros(_: Any, like: Any, width: Any) -> Any:
     """Return `width` zeros in the precision of the array `like`."""
     if not isinstance(width, types.IntegerLiteral):
         return None
-    lanes = Lanes(like.dtype, width.literal_value)
-    return lanes(like, width), lambda context, *_: context.get_value_type(lanes)(None)
+    vector = Vector(like.dtype, width.literal_value)
+    return vector(like, width), lambda context, *_: context.get_value_type(vector)(None)
 
 
 @intrinsic
-def put(_: Any, values: Lanes, lane: Any, number: Any) -> Any:
-    """Return `values` with `number` in one `lane`."""
+def put(_: Any, values: Vector, index: Any, number: Any) -> Any:
+    """Return `values` with `number` at one `index`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         chosen = builder.icmp_signed(
@@ -143,8 +147,8 @@ def put(_: Any, values: Lanes, lane: Any, number: Any) -> Any:
 
 
 @intrinsic
-def total(_: Any, values: Lanes) -> Any:
-    """Return the sum of the lanes."""
+def total(_: Any, values: Vector) -> Any:
+    """Return the sum of the entries."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         name = f"llvm.vector.reduce.fadd.v{values.width}f{values.dtype.bitwidth}"
@@ -157,16 +161,16 @@ def total(_: Any, values: Lanes) -> Any:
 
 
 @intrinsic
-def top_key(_: Any, values: Lanes, first: Any, index_mask: Any, absolute: Any) -> Any:
+def top_key(_: Any, values: Vector, first: Any, index_mask: Any, absolute: Any) -> Any:
     """Return an integer that orders like the largest of `values`, in float32.
 
-    Its bits under `index_mask` are replaced by `first` plus the lane of that value.
+    Its bits under `index_mask` are replaced by `first` plus the index of that value.
     It is negative if all values are, unless their `absolute` sizes are compared.
     """
     width = values.width
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        single = _as_lanes(context, builder, args[0], values, Lanes(types.f4, width))
+        single = _as_vector(context, builder, args[0], values, Vector(types.f4, width))
         bits = builder.bitcast(single, ir.VectorType(_INT, width))
         sign = builder.select(args[3], _INT(-(2**31)), _INT(0))
         kept = _repeat(builder, builder.not_(builder.or_(args[2], sign)), width)
@@ -178,8 +182,8 @@ def top_key(_: Any, values: Lanes, first: Any, index_mask: Any, absolute: Any) -
 
 
 @intrinsic
-def first_zero(_: Any, values: Lanes) -> Any:
-    """Return the first lane that is zero, or the width if none is."""
+def first_zero(_: Any, values: Vector) -> Any:
+    """Return the index of the first zero, or the width if none is."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         is_zero = builder.fcmp_ordered("==", args[0], args[0].type(None))
@@ -190,8 +194,8 @@ def first_zero(_: Any, values: Lanes) -> Any:
 
 
 @intrinsic
-def any_negative(_: Any, values: Lanes) -> Any:
-    """Return whether a lane is below zero."""
+def any_negative(_: Any, values: Vector) -> Any:
+    """Return whether an entry is below zero."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         below = builder.fcmp_ordered("<", args[0], args[0].type(None))
@@ -217,7 +221,7 @@ def prefetch(_: Any, array: Any, position: Any) -> Any:
 
 
 @intrinsic
-def folded(_: Any, start: Lanes, values: Lanes) -> Any:
+def folded(_: Any, start: Vector, values: Vector) -> Any:
     """Return `start` plus each part of `values` that is as wide."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -235,8 +239,8 @@ def transpose(
     _: Any, source: Any, start: Any, step: Any, out: Any, out_start: Any, out_step: Any
 ) -> Any:
     """Write the transpose of `SQUARE` rows, each a `step` after the last."""
-    lanes, half = Lanes(source.dtype, SQUARE), SQUARE // 2
-    zipped = [side + lane for lane in range(SQUARE) for side in (0, SQUARE)]
+    vector, half = Vector(source.dtype, SQUARE), SQUARE // 2
+    zipped = [side + index for index in range(SQUARE) for side in (0, SQUARE)]
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         def pointers(array: Any, first: Any, stride: Any) -> list[Any]:
@@ -245,12 +249,12 @@ def transpose(
                 for row in range(SQUARE)
             )
             return [
-                _pointer(context, builder, signature, (array, place), lanes)
+                _pointer(context, builder, signature, (array, place), vector)
                 for place in places
             ]
 
         rows = [builder.load(pointer, align=4) for pointer in pointers(*args[:3])]
-        # Each round turns the bits of (row, column) by one; in the end they swap.
+        # Each round rotates the bits of (row, column) by one; in the end they swap.
         for _ in range(half.bit_length()):
             rows = [
                 _pick(builder, rows[row], rows[row + half], part)
@@ -265,21 +269,21 @@ def transpose(
     return types.void(*(source, types.intp, types.intp) * 2), build
 
 
-def _arithmetic_type(left: Any, right: Any) -> Lanes | None:
-    return next((side for side in (left, right) if isinstance(side, Lanes)), None)
+def _arithmetic_type(left: Any, right: Any) -> Vector | None:
+    return next((side for side in (left, right) if isinstance(side, Vector)), None)
 
 
 def _define(operators: tuple[Callable, ...], instruction: str) -> None:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         operands = (
-            _as_lanes(context, builder, value, kind, signature.return_type)
+            _as_vector(context, builder, value, kind, signature.return_type)
             for value, kind in zip(args, signature.args, strict=True)
         )
         return getattr(builder, instruction)(*operands, flags=["contract"])
 
     for function in operators:
         type_callable(function)(lambda _: _arithmetic_type)
-        for sides in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
+        for sides in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
             lower_builtin(function, *sides)(build)
 
 

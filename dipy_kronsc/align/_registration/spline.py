@@ -11,9 +11,9 @@ from scipy import ndimage
 
 from dipy_kronsc._utils.kernels.arrays import read_only
 from dipy_kronsc._utils.kernels.compiler import KernelError, subroutine, tuned_kernel
-from dipy_kronsc._utils.kernels.lanes import load, store, total, zeros
+from dipy_kronsc._utils.kernels.simd import load, store, total, zeros
 
-_TAPS, _LANES = 6, 8
+_TAPS, _VECTOR = 6, 8
 # Coefficients before and after each axis, so that no point needs a test of its own.
 _BEFORE, _AFTER = 3, 5
 _NEGLIGIBLE = 1e-9  # smaller entries would underflow, which is very slow
@@ -33,7 +33,7 @@ class Spline:
         places = points.astype(np.float32).clip(-0.5, self._ends[:, None]) + _BEFORE
         values = np.empty(points.shape[1], np.float32)
         try:
-            scratch = np.empty(2 * _LANES, np.float32)
+            scratch = np.empty(2 * _VECTOR, np.float32)
             _read(self._coefficients, read_only(places), _tap_table(), scratch, values)
         except KernelError:
             ndimage.map_coordinates(
@@ -65,7 +65,7 @@ def _gaussian(length: int, width: float) -> NDArray[np.float32]:
 @cache
 def _tap_table() -> NDArray[np.float32]:
     """Return each tap's weight as a polynomial in the offset, highest power first."""
-    table = np.zeros((_TAPS, _LANES), np.float32)
+    table = np.zeros((_TAPS, _VECTOR), np.float32)
     for tap in range(_TAPS):
         pieces = (
             (-1) ** knot * comb(_TAPS, knot) * Polynomial([5 - tap - knot, 1]) ** 5
@@ -87,9 +87,9 @@ def _to_coefficients(length: int, width: float) -> NDArray[np.float32]:
 
 @subroutine
 def _tap_weights(table: NDArray, offset: float) -> NDArray:
-    weights = load(table, 0, _LANES)
+    weights = load(table, 0, _VECTOR)
     for power in range(1, _TAPS):
-        weights = weights * offset + load(table, power * _LANES, _LANES)
+        weights = weights * offset + load(table, power * _VECTOR, _VECTOR)
     return weights
 
 
@@ -106,12 +106,12 @@ def _read(
         x, y, z = places[0, point], places[1, point], places[2, point]
         i, j, k = int(x), int(y), int(z)
         store(scratch, 0, _tap_weights(table, y - np.float32(j)))
-        store(scratch, _LANES, _tap_weights(table, z - np.float32(k)))
+        store(scratch, _VECTOR, _tap_weights(table, z - np.float32(k)))
         corner = ((k - 2) * height + j - 2) * width + i - 2
-        sums = zeros(coefficients, _LANES)
+        sums = zeros(coefficients, _VECTOR)
         for plane in range(_TAPS):
-            rows, first = zeros(coefficients, _LANES), corner + plane * height * width
+            rows, first = zeros(coefficients, _VECTOR), corner + plane * height * width
             for row in range(_TAPS):
-                rows += load(coefficients, first + row * width, _LANES) * scratch[row]
-            sums += rows * scratch[_LANES + plane]
+                rows += load(coefficients, first + row * width, _VECTOR) * scratch[row]
+            sums += rows * scratch[_VECTOR + plane]
         out[point] = total(sums * _tap_weights(table, x - np.float32(i)))

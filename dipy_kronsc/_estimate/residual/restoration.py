@@ -21,7 +21,7 @@ from dipy_kronsc.angular._shells import (
 _CHANCE = 0.4  # by which the local mean of one squared deviate scatters, times two
 
 
-def lost_signal(
+def signal_in_residual(
     measured: NDArray,
     fitted: NDArray,
     S0: NDArray,
@@ -65,15 +65,17 @@ def lost_signal(
 
     shares = np.array([*map(share, by_shell.T, shells.sum(axis=1))]).T
     # A volume that stands out would hide in the mean of its shell.
-    odd = np.flatnonzero(by_volume > TUNING.allowed_residual)
-    own_shares = np.reshape(map_items(of_volume, odd), (len(odd), len(fitted))).T
+    outlying = np.flatnonzero(by_volume > TUNING.allowed_residual)
+    own_shares = np.reshape(
+        map_items(of_volume, outlying), (len(outlying), len(fitted))
+    ).T
     rows = np.flatnonzero(shares.any(axis=1) | own_shares.any(axis=1))
 
-    def give_back(block: slice) -> None:
+    def restore(block: slice) -> None:
         here = rows[block]
         parts = shares[here] @ shells.astype(np.float32)
-        parts[:, odd] = np.maximum(parts[:, odd], own_shares[here])
+        parts[:, outlying] = np.maximum(parts[:, outlying], own_shares[here])
         lost[here] += parts * (measured[here] - fitted[here] - lost[here])
 
-    map_blocks(give_back, len(rows), BLOCK)
+    map_blocks(restore, len(rows), BLOCK)
     return lost if is_clean or len(rows) else None

@@ -1,16 +1,16 @@
-"""Short vectors of numbers, for use inside tuned kernels.
+"""SIMD vectors, for use inside tuned kernels.
 
 A processor can add or multiply several numbers with one instruction, if they sit side
-by side in one register; each place there is a *lane*. Numba uses this for long loops,
-but ours have only a few steps, so we say it ourselves. Think of lanes as a tiny NumPy
-array of fixed length that is never written to memory until you ask::
+by side in one register. Numba uses this for long loops, but ours have only a few steps,
+so we say it ourselves. Think of a vector as a tiny NumPy array of fixed length that is
+never written to memory until you ask::
 
     x = load(array, 32, 16)       # like array.ravel()[32:48]
     store(out, 0, 2 * x + 1)      # like out.ravel()[:16] = 2 * x + 1
     total(x)                      # like x.sum()
 
-Lanes add, subtract, multiply and divide with each other and with numbers, in the
-precision and width of the first that is lanes; a narrower second one is repeated.
+Vectors add, subtract, multiply and divide with each other and with numbers, in the
+precision and width of the first that is a vector; a narrower second one is repeated.
 Widths are constants and powers of two. Positions count through a C-ordered array as if
 it were flat, and only NUMBA_BOUNDSCHECK=1 checks them.
 
@@ -63,9 +63,9 @@ __all__ = [
     "zeros",
 ]
 
-# The float32 lanes of which four sets fit in the registers, with some to spare.
+# The width of float32 vectors of which four fit in the registers, with some to spare.
 WIDE = 64 if HAS_WIDE_REGISTERS else 16
-# Rows that are read `WIDE` lanes at a time are padded to a multiple of this.
+# Rows that are read `WIDE` numbers at a time are padded to a multiple of this.
 PADDING = 64
 # The multiple that `dot` needs.
 DOUBLES = 16

@@ -16,7 +16,7 @@ _SAME = 1e-6  # between two writings of one b-value, or of one direction's cosin
 
 
 @dataclass(frozen=True)
-class Remainder:
+class UncodedSignal:
     """It is ``step * counts``, (n, G), in the voxels `rows`, and zero elsewhere."""
 
     rows: NDArray
@@ -24,7 +24,7 @@ class Remainder:
     step: float
 
     @classmethod
-    def of(cls, values: NDArray, sigma: float) -> "Remainder | None":
+    def of(cls, values: NDArray, sigma: float) -> "UncodedSignal | None":
         """Round `values`, (V, G), of a scan with the noise `sigma`; None if 0."""
         peaks = np.concatenate(
             map_blocks(lambda block: abs(values[block]).max(axis=1), len(values), BLOCK)
