@@ -6,7 +6,7 @@ from typing import Any
 
 from dipy_kronsc._sparse.admm import admm, dual_admm
 from dipy_kronsc._sparse.fista import fista, plain_fista
-from dipy_kronsc._sparse.omp import omp, omp_pgd
+from dipy_kronsc._sparse.omp import omp
 from dipy_kronsc._sparse.record import SparseCodeResult
 from dipy_kronsc._sparse.tv import split_bregman
 from dipy_kronsc._utils.checks import check_choice, check_count, check_positive
@@ -57,7 +57,7 @@ SOLVERS = {
     "admm": Solver(admm, _SPLIT),
     "dadmm": Solver(dual_admm, _SPLIT),
     "omp": Solver(omp, _GREEDY, required=(), greedy=True),
-    "omp_pgd": Solver(omp_pgd, {**_GREEDY, "tol": 1e-10}, required=(), greedy=True),
+    "omp_pgd": Solver(omp, {**_GREEDY, "tol": 1e-10}, required=(), greedy=True),
     "tv": Solver(
         split_bregman,
         {**_SPLIT, "alpha": None, "mask": None},
@@ -75,18 +75,15 @@ def solver_options(solver: str, **given: Any) -> dict[str, Any]:
         if value is None:
             continue
         if name not in defaults:
-            takers = ", ".join(
-                repr(other) for other in SOLVERS if name in SOLVERS[other].defaults
-            )
+            takers = [repr(s) for s in SOLVERS if name in SOLVERS[s].defaults]
             raise ValueError(
                 f"{name} means nothing to solver={solver!r}. Leave it out, or use "
-                f"{takers}."
+                f"{', '.join(takers)}."
             )
         if name in ("max_iter", "n_atoms"):
             value = check_count(name, value)
         elif name != "mask":
-            value = check_positive(
-                name, value, allow_zero=name in ("alpha", "max_residual")
-            )
+            allow_zero = name in ("alpha", "max_residual")
+            value = check_positive(name, value, allow_zero=allow_zero)
         options[name] = value
     return options

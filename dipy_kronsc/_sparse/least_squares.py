@@ -1,27 +1,18 @@
 """Step 3 of both pursuits: least squares on a support that grows by one atom."""
 
-from typing import Protocol
-
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._sparse.columns.active_set import DEPENDENT, solve_lower, solve_upper
+from dipy_kronsc._sparse.columns.active_set import (
+    DEPENDENT,
+    solve_factored,
+    solve_lower,
+)
 from dipy_kronsc._utils.kernels.compiler import inlined, kernel
 
 MAX_DESCENT_STEPS = 100_000
 # Ctrl-C cannot stop a kernel, so a long descent pauses after this many products.
 _PRODUCTS_AT_ONCE = 10**9
-
-
-class GrowingFit(Protocol):
-    """Fits a signal on unit atoms that arrive one by one."""
-
-    def add(self, overlaps: NDArray, correlations: NDArray) -> NDArray | None:
-        """Return the coefficients, (k + 1,), or None if the atom adds nothing.
-
-        `overlaps`, (k,), are the new atom's with the earlier ones, and
-        `correlations`, (k + 1,), are those of all of them with the signal.
-        """
 
 
 class CholeskyFit:
@@ -31,13 +22,17 @@ class CholeskyFit:
         self.factor = np.zeros((capacity, capacity))
 
     def add(self, overlaps: NDArray, correlations: NDArray) -> NDArray | None:
+        """Return the coefficients, (k + 1,), or None if the new unit atom adds nothing.
+
+        `overlaps`, (k,), are the new atom's with the earlier ones, and
+        `correlations`, (k + 1,), are those of all of them with the signal.
+        """
         size, row, x = len(overlaps), overlaps.copy(), correlations.copy()
         _solve_lower(self.factor, row, size)
         if (outside := 1 - row @ row) <= DEPENDENT:
             return None
         self.factor[size, : size + 1] = np.append(row, np.sqrt(outside))
-        _solve_lower(self.factor, x, size + 1)
-        _solve_upper(self.factor, x, size + 1)
+        _solve_factored(self.factor, x, size + 1)
         return x
 
 
@@ -47,7 +42,8 @@ class DescentFit:
     def __init__(self, capacity: int, tol: float) -> None:
         self.gram, self.x, self.tol = np.eye(capacity), np.zeros(capacity), tol
 
-    def add(self, overlaps: NDArray, correlations: NDArray) -> NDArray | None:
+    def add(self, overlaps: NDArray, correlations: NDArray) -> NDArray:
+        """Do what `CholeskyFit.add` does, but take any atom."""
         size = len(overlaps)
         self.gram[size, :size] = self.gram[:size, size] = overlaps
         steps = min(1 + _PRODUCTS_AT_ONCE // (size + 1) ** 2, MAX_DESCENT_STEPS)
@@ -102,4 +98,4 @@ def descend(
 
 
 _descend = kernel(descend)
-_solve_lower, _solve_upper = kernel(solve_lower), kernel(solve_upper)
+_solve_lower, _solve_factored = kernel(solve_lower), kernel(solve_factored)

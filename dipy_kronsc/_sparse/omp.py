@@ -1,14 +1,13 @@
 """Kron-OMP and Kron-OMP-PGD."""
 
-from collections.abc import Callable
-from functools import partial
+from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from dipy_kronsc._sparse.columns.codes import empty_code, energy, row_energies
-from dipy_kronsc._sparse.least_squares import CholeskyFit, DescentFit, GrowingFit
+from dipy_kronsc._sparse.least_squares import CholeskyFit, DescentFit
 from dipy_kronsc._sparse.omp_split import NEGLIGIBLE, split_pursuit
 from dipy_kronsc._sparse.problem import Problem
 from dipy_kronsc._sparse.record import Monitor, SparseCodeResult
@@ -29,47 +28,24 @@ def omp(
     *,
     n_atoms: int | None,
     max_residual: float | None,
+    tol: float = 0.0,
 ) -> SparseCodeResult:
-    """Run Kron-OMP: the paper's Algorithm 1.
+    """Run Kron-OMP, the paper's Algorithm 1; with a `tol`, Kron-OMP-PGD, Algorithm 2.
 
-    It lowers ``1/2 ||Gamma C Psi^T - S||^2`` with one more atom at a time::
+    Both lower ``1/2 ||Gamma C Psi^T - S||^2`` with one more atom at a time::
 
         (i, j) = argmax |Gamma_i^T R Psi_j|, over atoms of unit norm
-        c = least squares on the atoms so far, solved exactly
+        c = least squares on the atoms so far
         R = S - Gamma C Psi^T
-    """
-    return _pursue(problem, monitor, n_atoms, max_residual, CholeskyFit, 0.0)
 
-
-def omp_pgd(
-    problem: Problem,
-    monitor: Monitor,
-    *,
-    n_atoms: int | None,
-    max_residual: float | None,
-    tol: float,
-) -> SparseCodeResult:
-    """Run Kron-OMP-PGD: the paper's Algorithm 2.
-
-    It has the objective and the choice of atoms of `omp`, but finds c by accelerated
-    descent from the previous c, until the relative gradient is below `tol`::
+    Kron-OMP solves for c exactly. Kron-OMP-PGD finds it by accelerated descent from the
+    previous c, until the relative gradient is below `tol`::
 
         X = Z - delta (Gram Z - Gamma^T S Psi), on the atoms so far
         Z = X + (n - 1) / n' (X - previous X)
+
+    The pursuit is split by column if Psi allows; else it is sized, and run whole.
     """
-    fit = partial(DescentFit, tol=tol)
-    return _pursue(problem, monitor, n_atoms, max_residual, fit, tol)
-
-
-def _pursue(
-    problem: Problem,
-    monitor: Monitor,
-    n_atoms: int | None,
-    max_residual: float | None,
-    make_fit: Callable[[int], GrowingFit],
-    tol: float,
-) -> SparseCodeResult:
-    """Split the pursuit by column if Psi allows; else size it, and run it whole."""
     n_spatial, n_angular = problem.code_shape
     n_voxels, n_samples = problem.signal.shape
     rank = min(n_voxels, n_spatial) * min(n_samples, n_angular)
@@ -95,9 +71,8 @@ def _pursue(
     )
     monitor.expected_steps = expected
     full_is_done = capacity == n_atoms or (capacity == rank and max_misfit == 0)
-    return _joint_pursuit(
-        problem, monitor, capacity, full_is_done, max_misfit, make_fit(capacity)
-    )
+    fit = DescentFit(capacity, tol) if tol else CholeskyFit(capacity)
+    return _joint_pursuit(problem, monitor, capacity, full_is_done, max_misfit, fit)
 
 
 def _joint_pursuit(
@@ -106,14 +81,13 @@ def _joint_pursuit(
     capacity: int,
     full_is_done: bool,
     max_misfit: float,
-    fit: GrowingFit,
+    fit: CholeskyFit | DescentFit,
 ) -> SparseCodeResult:
     spatial, gram = problem.spatial, problem.columns.gram
     residual = signal = problem.signal.astype(np.float64)
-    inverse_lengths = np.outer(
-        _inverse(_atom_lengths(spatial)), _inverse(gram.diagonal() ** 0.5)
-    )
-    signal_correlations = problem.adjoint(signal) * inverse_lengths
+    lengths = gram.diagonal() ** 0.5
+    inverse_lengths = np.outer(_inverse(_atom_lengths(spatial)), _inverse(lengths))
+    correlations = problem.adjoint(signal) * inverse_lengths
     floors = np.maximum(problem.lams, NEGLIGIBLE * np.sqrt(energy(signal)))[:, None]
     rows, atoms = np.zeros((2, capacity), np.int32)
     code = empty_code(*problem.code_shape)
@@ -123,29 +97,22 @@ def _joint_pursuit(
             converged = size == capacity and full_is_done
             break
         scores = abs(problem.adjoint(residual)) * inverse_lengths
-        scores[rows[:size], atoms[:size]] = 0
+        earlier = rows[:size], atoms[:size]
+        scores[earlier] = 0
         scores[scores <= floors] = 0
         row, atom = np.unravel_index(scores.argmax(), scores.shape)
         impulse = np.zeros((spatial.shape[1], 1))
         impulse[row] = inverse_lengths[row, atom]
         overlaps = spatial.analysis(spatial.synthesis(impulse))[rows[:size], 0]
-        overlaps *= (
-            gram[atom, atoms[:size]] * inverse_lengths[rows[:size], atoms[:size]]
-        )
+        overlaps *= gram[atom, atoms[:size]] * inverse_lengths[earlier]
         rows[size], atoms[size] = row, atom
         chosen = rows[: size + 1], atoms[: size + 1]
-        x = (
-            fit.add(overlaps, signal_correlations[chosen])
-            if scores[row, atom]
-            else None
-        )
+        x = fit.add(overlaps, correlations[chosen]) if scores[row, atom] else None
         if x is None:  # nothing is left to gain
             converged = max_misfit == 0
             break
         size += 1
-        code = sparse.csr_array(
-            (x * inverse_lengths[chosen], chosen), problem.code_shape
-        )
+        code = sparse.csr_array((x * inverse_lengths[chosen], chosen), code.shape)
         residual = signal - spatial.synthesis(code @ problem.columns.atoms)
         monitor.record(0.5 * energy(residual), size)
     return monitor.result(code, 0.5 * energy(residual), None, converged)
@@ -161,10 +128,7 @@ def _atom_lengths(spatial: SpatialDictionary) -> NDArray:
     if isinstance(spatial, Matrix):
         return np.sqrt((spatial.matrix**2).sum(axis=0))
     if isinstance(spatial, Separable):
-        lengths = np.ones(1)
-        for factor in spatial.factors:
-            lengths = np.kron(lengths, np.linalg.norm(factor, axis=0))
-        return lengths
+        return reduce(np.kron, [np.linalg.norm(f, axis=0) for f in spatial.factors])
     n_voxels = spatial.shape[0]
     energies = np.zeros(spatial.shape[1])
     for block in blocks(n_voxels, 64):
@@ -182,9 +146,6 @@ def _seconds(problem: Problem, n_atoms: int, tol: float) -> float:
     if isinstance(spatial, Matrix):
         transform += spatial.matrix.size * _SECONDS_PER_PRODUCT
     selection = n_spatial * n_angular * (n_samples + 30) * _SECONDS_PER_PRODUCT
-    solves = (
-        float(n_atoms) ** 3
-        * _SECONDS_PER_PRODUCT
-        * (_TYPICAL_DESCENT_STEPS if tol else 2)
-    )
+    n_sweeps = _TYPICAL_DESCENT_STEPS if tol else 2
+    solves = float(n_atoms) ** 3 * _SECONDS_PER_PRODUCT * n_sweeps
     return lengths + n_atoms * (2 * n_samples * transform + selection) + solves

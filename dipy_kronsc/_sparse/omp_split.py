@@ -4,14 +4,15 @@ Each column runs its own pursuit. The joint pursuit takes the same steps, always
 from the column whose next correlation is largest, so sorting recovers its order.
 """
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._sparse.columns.active_set import (
     DEPENDENT,
     largest_entry,
-    solve_lower,
-    solve_upper,
+    solve_factored,
     stage_atom,
     subtract_atoms,
 )
@@ -20,7 +21,6 @@ from dipy_kronsc._sparse.columns.codes import (
     Code,
     energy,
     per_entry,
-    row_energies,
     stack_rows,
     with_values,
 )
@@ -55,12 +55,11 @@ def split_pursuit(
     unlimited = np.full(len(targets), targets.shape[1])
 
     # Lower a threshold until the steps above it are enough.
-    peaks = np.sort(columns.peaks(targets))
-    threshold = 0.99 * peaks[-min(n_atoms, len(peaks) // 4 + 1)]
+    peaks = columns.peaks(targets)
+    pursue = partial(_pursue, columns, targets, peaks, descent_tol=descent_tol)
+    threshold = 0.99 * np.sort(peaks)[-min(n_atoms, len(peaks) // 4 + 1)]
     while True:
-        picks, priorities, gains = _pursue(
-            columns, targets, np.maximum(floors, threshold), unlimited, descent_tol
-        )
+        picks, priorities, gains = pursue(np.maximum(floors, threshold), unlimited)
         exhausted = threshold <= floors.min()
         if exhausted or picks.nnz >= n_atoms or misfit - gains.sum() <= max_misfit:
             break
@@ -74,9 +73,7 @@ def split_pursuit(
         monitor.record(misfit, len(monitor.steps) + 1)
     taken = per_entry(picks, np.arange(len(targets)))[order[: len(monitor.steps)]]
     counts = np.bincount(taken, minlength=len(targets))
-    code, _, _ = _pursue(
-        columns, targets, np.where(counts, floors, np.inf), counts, descent_tol
-    )
+    code, _, _ = pursue(np.where(counts, floors, np.inf), counts)
     code = with_values(code, code.data / lengths[code.indices])
     converged = misfit <= max_misfit or (max_misfit == 0 and not monitor.interrupted)
     return monitor.result(code, misfit, None, converged or code.nnz == n_atoms)
@@ -85,16 +82,18 @@ def split_pursuit(
 def _pursue(
     columns: ColumnSolver,
     targets: NDArray,
+    peaks: NDArray,
     floors: NDArray,
     limits: NDArray,
     descent_tol: float,
 ) -> tuple[Code, NDArray, NDArray]:
-    """Return each column's picks in order, with their priorities and gains."""
+    """Return each column's picks in order, with their priorities and gains.
+
+    A column whose largest correlation, in `peaks`, is below its floor is skipped.
+    """
 
     def pursue_block(block: slice) -> tuple[NDArray, ...]:
-        rows = columns.live_rows(
-            targets[block], floors[block], row_energies(targets[block])
-        )
+        rows = np.flatnonzero(peaks[block] >= floors[block])
         counts = np.zeros(block.stop - block.start, np.int32)
         counts[rows], *entries = _pursue_rows(
             targets[block][rows] @ columns.gamma,
@@ -107,14 +106,9 @@ def _pursue(
         return counts, *entries
 
     parts = map_blocks(pursue_block, len(targets), BLOCK // 4)
-    priorities, gains = (
-        np.concatenate([part[field] for part in parts]) for field in (3, 4)
-    )
-    return (
-        stack_rows([part[:3] for part in parts], len(columns.gram)),
-        priorities,
-        gains,
-    )
+    priorities, gains = (np.concatenate([part[i] for part in parts]) for i in (3, 4))
+    picks = stack_rows([part[:3] for part in parts], len(columns.gram))
+    return picks, priorities, gains
 
 
 @kernel
@@ -136,10 +130,7 @@ def _pursue_rows(
     target, gradient = np.empty(capacity), np.empty(len(gram))
     stored = np.int64(0)
     for row in range(len(correlations)):
-        support, x = (
-            indices[stored : stored + capacity],
-            values[stored : stored + capacity],
-        )
+        support, x = indices[stored:], values[stored:]
         size, priority = np.int64(0), np.inf
         while size < min(capacity, limits[row]):
             subtract_atoms(correlations[row], gram, support, x, size, gradient)
@@ -158,7 +149,9 @@ def _pursue_rows(
             if descent_tol > 0:
                 _fit_by_descent(gram, support, target, x, size, descent_tol)
             else:
-                _fit_exactly(factor, target, x, size)
+                for slot in range(size):
+                    x[slot] = target[slot]
+                solve_factored(factor, x, size)
         counts[row] = size
         stored += size
     return (
@@ -168,15 +161,6 @@ def _pursue_rows(
         priorities[:stored].copy(),
         gains[:stored].copy(),
     )
-
-
-@inlined
-def _fit_exactly(factor: NDArray, target: NDArray, x: NDArray, size: int) -> None:
-    """Step 3 of Algorithm 1, from the support's Cholesky factor."""
-    for slot in range(size):
-        x[slot] = target[slot]
-    solve_lower(factor, x, size)
-    solve_upper(factor, x, size)
 
 
 @inlined

@@ -15,13 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._utils.kernels.compiler import (
-    KernelError,
-    compiled_form_of,
-    inlined,
-    kernel,
-    tuned_kernel,
-)
+from dipy_kronsc._utils.kernels.compiler import compiled_form_of, inlined, kernel
 
 _SIGN_BIT_OFF = 0x7FFFFFFFFFFFFFFF
 INDEX_MASK = 0xFFFFF  # `largest_entry` packs an atom's index into these bits
@@ -46,25 +40,6 @@ def _largest_entry(values: NDArray) -> int:
     return INDEX_MASK - (best & INDEX_MASK)
 
 
-def row_peaks(values: NDArray) -> NDArray:
-    """Return the largest absolute value in each row of a float32 matrix."""
-    peaks = np.empty(len(values), np.int32)
-    try:
-        _largest_bits(values.view(np.int32), peaks)
-    except KernelError:
-        return abs(values).max(axis=1)
-    return peaks.view(np.float32)
-
-
-@tuned_kernel
-def _largest_bits(bits: NDArray, peaks: NDArray) -> None:
-    for row in range(len(bits)):
-        best = np.int32(0)
-        for column in range(bits.shape[1]):
-            best = max(best, np.int32(bits[row, column] & 0x7FFFFFFF))
-        peaks[row] = best
-
-
 @inlined
 def solve_lower(factor: NDArray, vector: NDArray, size: int) -> None:
     """Overwrite `vector` with ``L^-1 vector``."""
@@ -76,13 +51,20 @@ def solve_lower(factor: NDArray, vector: NDArray, size: int) -> None:
 
 
 @inlined
-def solve_upper(factor: NDArray, vector: NDArray, size: int) -> None:
+def _solve_upper(factor: NDArray, vector: NDArray, size: int) -> None:
     """Overwrite `vector` with ``L^-T vector``."""
     for row in range(size - 1, -1, -1):
         solved = vector[row] / factor[row, row]
         vector[row] = solved
         for column in range(row):
             vector[column] -= factor[row, column] * solved
+
+
+@inlined
+def solve_factored(factor: NDArray, vector: NDArray, size: int) -> None:
+    """Overwrite `vector` with ``(L L^T)^-1 vector``."""
+    solve_lower(factor, vector, size)
+    _solve_upper(factor, vector, size)
 
 
 @inlined
@@ -160,8 +142,7 @@ def _settle(
     while True:
         for slot in range(kept):
             x[slot] = correlation[support[slot]] - lam * signs[slot]
-        solve_lower(factor, x, kept)
-        solve_upper(factor, x, kept)
+        solve_factored(factor, x, kept)
         worst, lowest = np.int64(-1), 0.0
         for slot in range(kept):
             if x[slot] * signs[slot] <= lowest:
@@ -193,7 +174,7 @@ def _admit(
         step = violation / outside if independent else np.inf
         for slot in range(size):
             direction[slot] = sign * factor[size, slot]
-        solve_upper(factor, direction, size)
+        _solve_upper(factor, direction, size)
         blocking = np.int64(-1)
         for slot in range(size):
             if direction[slot] * signs[slot] > 0 and x[slot] / direction[slot] < step:
@@ -343,5 +324,4 @@ def solve_on_supports(
                 stage_atom(factor, gram, support, slot, atom) + weights[start + slot]
             )
             factor[slot, slot] = np.sqrt(max(pivot, DEPENDENT * gram[atom, atom]))
-        solve_lower(factor, x, size)
-        solve_upper(factor, x, size)
+        solve_factored(factor, x, size)

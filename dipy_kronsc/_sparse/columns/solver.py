@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from dipy_kronsc._sparse.columns.active_set import (
     lasso_rows,
     ridge_rows,
-    row_peaks,
     solve_on_supports,
 )
 from dipy_kronsc._sparse.columns.codes import (
@@ -29,9 +28,6 @@ from dipy_kronsc._utils.kernels.arrays import padded, read_only
 from dipy_kronsc._utils.kernels.compiler import KernelError
 from dipy_kronsc._utils.kernels.simd import DOUBLES
 from dipy_kronsc._utils.parallel import blocks, map_blocks
-
-# Screening is in float32; this bounds its error, relative to a target's norm.
-_SCREENING_ERROR = 1e-5
 
 
 class ColumnFit(NamedTuple):
@@ -60,22 +56,6 @@ class ColumnSolver:
         self.gram = self.atoms @ self.gamma
         self.longest_atom = float(np.sqrt(self.gram.diagonal().max())) or 1.0
         self._tables = make_tables(self.gamma, self.gram, self.longest_atom)
-
-    def live_rows(self, targets: NDArray, lams: NDArray, energies: NDArray) -> NDArray:
-        """Return the rows whose lasso solution may be non-zero."""
-        norms = np.sqrt(energies)
-        reach = lams / self.longest_atom - _SCREENING_ERROR * norms
-        rows = np.flatnonzero(norms > reach)
-        if len(rows) == 0 or not 1e-30 < norms.max() < 1e30:  # beyond float32
-            return rows
-        if len(rows) > 0.8 * len(targets):  # cheaper than gathering them
-            rows, candidates = np.arange(len(targets)), targets
-        else:
-            candidates = targets[rows]
-        peaks = row_peaks(
-            candidates.astype(np.float32, copy=False) @ self._tables.search
-        )
-        return rows[peaks > reach[rows]]
 
     def peaks(self, targets: NDArray) -> NDArray:
         """Return each target's largest correlation with an atom, (N_spatial,)."""
