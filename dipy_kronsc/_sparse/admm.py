@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._sparse.columns.codes import row_energies
+from dipy_kronsc._sparse.columns.codes import Code, Rows, row_energies, widened
 from dipy_kronsc._sparse.fista import shrink
 from dipy_kronsc._sparse.problem import Problem, squared_norm_bound
 from dipy_kronsc._sparse.record import GapRule, Monitor, SparseCodeResult
@@ -17,13 +17,6 @@ _LARGEST_DECOMPOSITION = 8000
 
 # Each iterate is a dense C^T, and a function that bounds the optimum from below.
 Iterates = Iterator[tuple[NDArray, Callable[[], float]]]
-
-
-class Spectrum(NamedTuple):
-    """The eigenvalues and eigenvectors of a dictionary's Gram matrix."""
-
-    values: NDArray
-    vectors: SpatialDictionary
 
 
 def admm(
@@ -142,14 +135,14 @@ def _dual_iterates(problem: Problem, eta: float) -> Iterates:
 
 
 def _run(
-    problem: Problem, reduced: Problem, rows: NDArray, iterates: Iterates, rule: GapRule
+    problem: Problem, reduced: Problem, rows: Rows, iterates: Iterates, rule: GapRule
 ) -> SparseCodeResult:
     """Take iterates of the `reduced` problem until `rule` stops them."""
     while True:
         code, lower_bound = next(iterates)
         objective = reduced.objective(code, reduced.signal - reduced.forward(code))
         if rule.stops(objective, np.count_nonzero(code), lower_bound):
-            return rule.result(problem.sparsify(code, rows))
+            return rule.result(widened(Code(code), rows, len(problem.lams)))
 
 
 def _default_mu(problem: Problem) -> float:
@@ -159,9 +152,8 @@ def _default_mu(problem: Problem) -> float:
     """
     peaks = problem.columns.peaks(problem.analyse(problem.signal))
     excess = np.maximum(peaks / problem.lams, 1)
-    atom_energy = row_energies(problem.columns.atoms).mean() * squared_norm_bound(
-        problem.spatial
-    )
+    angular_energy = row_energies(problem.columns.atoms).mean()
+    atom_energy = angular_energy * squared_norm_bound(problem.spatial)
     return float(atom_energy or 1.0) / math.sqrt(float(np.mean(excess**2)))
 
 
@@ -170,17 +162,17 @@ def _eigen(gram: NDArray) -> tuple[NDArray, NDArray]:
     return np.maximum(values, 0), vectors
 
 
-def _spectrum(spatial: SpatialDictionary, *, of_rows: bool) -> Spectrum:
-    """Decompose ``Psi Psi^T`` (`of_rows`) or ``Psi^T Psi``, using Psi's structure."""
+def _spectrum(
+    spatial: SpatialDictionary, *, of_rows: bool
+) -> tuple[NDArray, SpatialDictionary]:
+    """Return the eigenpairs of ``Psi Psi^T`` (`of_rows`) or ``Psi^T Psi``."""
     size = spatial.shape[0] if of_rows else spatial.shape[1]
     if spatial.orthonormal or (spatial.tight and of_rows):
-        return Spectrum(np.ones(1), Identity(size))
+        return np.ones(1), Identity(size)
     if isinstance(spatial, Separable):
         parts = [_eigen(f @ f.T if of_rows else f.T @ f) for f in spatial.factors]
-        values = np.ones(1)
-        for factor_values, _ in parts:
-            values = np.kron(values, factor_values)
-        return Spectrum(values, Separable(*(vectors for _, vectors in parts)))
+        spectra, bases = zip(*parts, strict=True)
+        return reduce(np.kron, spectra), Separable(*bases)
     if size > _LARGEST_DECOMPOSITION:
         raise ValueError(
             f"This solver would decompose a {size} x {size} matrix, and the limit is "
@@ -191,4 +183,4 @@ def _spectrum(spatial: SpatialDictionary, *, of_rows: bool) -> Spectrum:
         values, vectors = _eigen(spatial.synthesis(spatial.analysis(np.eye(size))))
     else:
         values, vectors = _eigen(spatial.analysis(spatial.synthesis(np.eye(size))))
-    return Spectrum(values, Matrix(vectors))
+    return values, Matrix(vectors)

@@ -149,9 +149,8 @@ def sparse_code(
     monitor = Monitor(callback)
     with thread_limit(num_threads):
         lams = np.full(psi.shape[1], options.pop("lam", 0.0))
-        problem = Problem(
-            np.ascontiguousarray(samples.T), ColumnSolver(gamma), psi, lams
-        )
+        signal = np.ascontiguousarray(samples.T)
+        problem = Problem(signal, ColumnSolver(gamma), psi, lams)
         result = algorithm.run(problem, monitor, **options)
     if not (result.converged or monitor.interrupted):
         warn(unconverged_message(solver, result), ConvergenceWarning)

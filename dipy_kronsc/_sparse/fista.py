@@ -69,9 +69,8 @@ def fista(
         warm_up=len(warm_up),
     )
     objective = monitor.steps[-1].objective
-    return monitor.result(
-        code, objective, objective - problem.lower_bound(residual), converged
-    )
+    gap = objective - problem.lower_bound(residual)
+    return monitor.result(code, objective, gap, converged)
 
 
 def _warm_up(problem: Problem, most: int) -> NDArray:
@@ -204,10 +203,8 @@ def plain_fista(
         while True:
             code = shrink(point - gradient / lipschitz, lams / lipschitz)
             fitted = problem.forward(code)
-            curvature_holds = energy(fitted - fitted_point) <= lipschitz * energy(
-                code - point
-            )
-            if curvature_holds or lipschitz >= largest:
+            curvature, moved = energy(fitted - fitted_point), energy(code - point)
+            if curvature <= lipschitz * moved or lipschitz >= largest:
                 break
             lipschitz = min(2 * lipschitz, largest)
         momentum, inertia = next_momentum(momentum)
@@ -216,7 +213,7 @@ def plain_fista(
 
         objective = problem.objective(code, signal - fitted)
         if rule.stops(objective, np.count_nonzero(code), lower_bound):
-            return rule.result(problem.sparsify(code, np.arange(len(code))))
+            return rule.result(Code(code))
 
 
 def shrink(values: NDArray, threshold: NDArray | float) -> NDArray:

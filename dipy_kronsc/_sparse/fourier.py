@@ -54,9 +54,8 @@ class FourierSampling:
             rows = np.flatnonzero(z == index)
             points = np.flatnonzero(fft.ifftshift(sampled[:, :, index], (0, 1)))
             samples = slice(self._n_samples, self._n_samples + len(points))
-            self._slices.append(
-                _Slice(index, rows, (x[rows], y[rows]), points, samples)
-            )
+            cells = x[rows], y[rows]
+            self._slices.append(_Slice(index, rows, cells, points, samples))
             self._n_samples = samples.stop
 
     def measure(self, kspace: NDArray) -> NDArray[np.float32]:
@@ -88,16 +87,15 @@ class FourierSampling:
 
     def adjoint(self, samples: NDArray) -> NDArray:
         """Return ``A^T samples``: (M, 2 * coils) to (V, G)."""
-        values = np.ascontiguousarray(samples).view(
-            np.result_type(samples, np.complex64)
-        )
+        dtype = np.result_type(samples, np.complex64)
+        values = np.ascontiguousarray(samples).view(dtype)
         result = np.zeros(self._phase.shape, samples.dtype)
 
         def transform(block: slice) -> None:
             part = self._slices[block.start]
             total = np.zeros((len(part.rows), self._plane[2]), values.dtype)
             for coil, sensitivity in enumerate(self._coils):
-                grid = np.zeros(self._plane, values.dtype)
+                grid = np.zeros(self._plane, dtype)
                 grid.put(part.points, values[part.samples, coil])
                 grid = fft.ifftn(grid, axes=self._axes, norm="ortho", overwrite_x=True)
                 total += grid[part.cells] * sensitivity[part.rows, None].conj()

@@ -7,10 +7,8 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from dipy_kronsc._sparse.columns.codes import (
-    BLOCK,
     Code,
     Rows,
     combine,
@@ -25,7 +23,7 @@ from dipy_kronsc._sparse.columns.solver import ColumnSolver
 from dipy_kronsc._sparse.sampling import Sampling
 from dipy_kronsc._utils.kernels.compiler import KernelError
 from dipy_kronsc._utils.memory import require_memory
-from dipy_kronsc._utils.parallel import blocks, map_blocks
+from dipy_kronsc._utils.parallel import blocks
 from dipy_kronsc.spatial import Identity, SpatialDictionary
 from dipy_kronsc.spatial._curvelet import tuned_transform
 from dipy_kronsc.spatial._haar import haar_plan
@@ -139,38 +137,24 @@ class Problem:
         if self.sampling or not isinstance(self.spatial, Identity):  # coupled columns
             scale = scale.min(initial=1)
         overlap = np.einsum("ij,ij->i", dual, self.signal, dtype=np.float64)
-        return self.offset + float(
-            (scale * (overlap - 0.5 * scale * row_energies(dual))).sum()
-        )
+        gains = scale * (overlap - 0.5 * scale * row_energies(dual))
+        return self.offset + float(gains.sum())
 
-    def reduced(self) -> tuple["Problem", NDArray]:
+    def reduced(self) -> tuple["Problem", Rows]:
         """Return an equivalent problem in float64, and the rows of C^T that it has.
 
         An orthonormal Psi is applied once, and the columns that must be zero go.
         """
         signal = self.signal.astype(np.float64, copy=False)
         if not self.splits:
-            return replace(self, signal=signal), np.arange(len(self.lams))
+            return replace(self, signal=signal), slice(None)
         targets = self.analyse(signal)
         live = self.columns.peaks(targets) > self.lams
         live[0] = True  # never an empty problem
         rows = np.flatnonzero(live)
         offset = self.offset + 0.5 * energy(targets[~live])
-        identity = Identity(len(rows))
-        return Problem(
-            targets[rows], self.columns, identity, self.lams[rows], offset
-        ), rows
-
-    def sparsify(self, dense: NDArray, rows: NDArray) -> Code:
-        """Return the code whose `rows` are `dense`."""
-        entries = np.nonzero(dense)
-        return sparse.csr_array(
-            (
-                dense[entries],
-                (rows[entries[0]].astype(np.int32), entries[1].astype(np.int32)),
-            ),
-            shape=self.code_shape,
-        )
+        identity, lams = Identity(len(rows)), self.lams[rows]
+        return Problem(targets[rows], self.columns, identity, lams, offset), rows
 
     def require_dense_memory(self, solver: str) -> None:
         """Refuse a solver that keeps several dense copies of C, if they do not fit."""
@@ -229,7 +213,7 @@ def _images(
         total = None if total is None else np.require(total, dtype, ["C", "W"])
         return add_synthesis(plan, code, atoms.astype(dtype), total)
     images = _frame_images(code, spatial, atoms, dtype)
-    return images if total is None else _add(total, images)
+    return images if total is None else np.add(total, images, out=total)
 
 
 def _frame_images(
@@ -240,13 +224,3 @@ def _frame_images(
         with suppress(KernelError):
             return tuned.from_rows(rows, expand(narrowed(code, rows), atoms, dtype))
     return spatial.synthesis(expand(code, atoms, dtype))
-
-
-def _add(total: NDArray, more: NDArray) -> NDArray:
-    """Add `more` to `total` in place, in threads."""
-    map_blocks(
-        lambda rows: np.add(total[rows], more[rows], out=total[rows]),
-        len(total),
-        8 * BLOCK,
-    )
-    return total

@@ -3,18 +3,12 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, get_type_hints
 
 import numpy as np
 from scipy import sparse
 
 _GAP_INTERVAL = 10
-_HISTORY_DTYPE = [
-    ("iteration", int),
-    ("objective", float),
-    ("n_atoms", int),
-    ("seconds", float),
-]
 
 
 class ConvergenceWarning(UserWarning):
@@ -31,6 +25,7 @@ class Step(NamedTuple):
 
 
 Callback = Callable[[Step], bool | None]
+_HISTORY_DTYPE = list(get_type_hints(Step).items())
 
 
 @dataclass(frozen=True)
@@ -144,9 +139,8 @@ class GapRule:
     def result(self, code: sparse.csr_array) -> SparseCodeResult:
         """Pack `code`, which is C^T at the last iteration."""
         objective = self.monitor.steps[-1].objective
-        return self.monitor.result(
-            code, objective, objective - self.bound, self._is_met(objective)
-        )
+        gap = objective - self.bound
+        return self.monitor.result(code, objective, gap, self._is_met(objective))
 
     def _is_met(self, objective: float) -> bool:
         return objective - self.bound <= self.tol * objective

@@ -1,8 +1,11 @@
 """The paper's baseline: voxel-wise sparse coding with total variation."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
 
 from dipy_kronsc._sparse.columns.codes import energy
 from dipy_kronsc._sparse.fista import fista
@@ -10,7 +13,7 @@ from dipy_kronsc._sparse.problem import Problem
 from dipy_kronsc._sparse.record import GapRule, Monitor, SparseCodeResult
 from dipy_kronsc._utils.memory import require_memory
 
-_CG_STEPS = 4
+_CG_STEPS = 4  # a few do: the system is warm and well-conditioned
 
 
 def split_bregman(
@@ -44,6 +47,10 @@ def split_bregman(
     columns, signal = problem.columns, problem.signal.astype(np.float64)
     gradient = masked_gradient(mask)
     laplacian = (gradient.T @ gradient + sparse.eye_array(len(signal))).tocsr()
+    system = LinearOperator(
+        (signal.size, signal.size), lambda x: laplacian @ x.reshape(signal.shape)
+    )
+    solve = partial(cg, system, rtol=1e-30, maxiter=_CG_STEPS)
     field_shape = (mask.ndim, *signal.shape)
     mu = penalty or _default_penalty(alpha, gradient @ signal)
 
@@ -64,10 +71,9 @@ def split_bregman(
         pushed = (gradient @ image).reshape(field_shape) + field_multiplier
         dual = mu * pushed / np.maximum(mu * _lengths(pushed) / alpha, 1)
         field = pushed - dual / mu
-        right_side = gradient.T @ (field - field_multiplier).reshape(
-            -1, signal.shape[1]
-        )
-        _conjugate_gradient(laplacian, right_side + fitted + image_multiplier, image)
+        differences = (field - field_multiplier).reshape(-1, signal.shape[1])
+        right_side = gradient.T @ differences + fitted + image_multiplier
+        image = solve(right_side.ravel(), image.ravel())[0].reshape(signal.shape)
         image_multiplier += fitted - image
         field_multiplier += (gradient @ image).reshape(field_shape) - field
 
@@ -87,10 +93,8 @@ def masked_gradient(mask: NDArray[np.bool_]) -> sparse.csr_array:
         line = np.moveaxis(index, axis, 0)
         both = (line[:-1] >= 0) & (line[1:] >= 0)
         here, ahead = line[:-1][both], line[1:][both]
-        entries = (
-            np.repeat([-1.0, 1.0], len(here)),
-            (np.r_[here, here], np.r_[here, ahead]),
-        )
+        places = np.r_[here, here], np.r_[here, ahead]
+        entries = np.repeat([-1.0, 1.0], len(here)), places
         parts.append(sparse.csr_array(entries, shape=(n_voxels, n_voxels)))
     return sparse.vstack(parts, format="csr")
 
@@ -103,20 +107,3 @@ def _default_penalty(alpha: float, differences: NDArray) -> float:
     """Grow with alpha, measured against the image's typical difference."""
     typical = float(abs(differences).mean()) or alpha
     return float(np.clip(3 * alpha / typical, 1e-2, 1e2))
-
-
-def _conjugate_gradient(
-    matrix: sparse.csr_array, right_side: NDArray, x: NDArray
-) -> None:
-    """Improve `x` in place. A few steps do: the system is warm and well-conditioned."""
-    residual = right_side - matrix @ x
-    direction, size = residual.copy(), energy(residual)
-    for _ in range(_CG_STEPS):
-        if size == 0:
-            return
-        image = matrix @ direction
-        step = size / np.vdot(direction, image)
-        x += step * direction
-        residual -= step * image
-        previous, size = size, energy(residual)
-        direction = residual + size / previous * direction

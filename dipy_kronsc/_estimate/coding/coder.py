@@ -17,7 +17,7 @@ from dipy_kronsc._estimate.noise.noise import Noise
 from dipy_kronsc._estimate.samples.coarse_grid import CoarseGrid
 from dipy_kronsc._estimate.samples.signal import Signal
 from dipy_kronsc._sparse.api import unconverged_message
-from dipy_kronsc._sparse.columns.codes import Code, map_entries
+from dipy_kronsc._sparse.columns.codes import Code, per_entry
 from dipy_kronsc._sparse.fista import refit as refit_support
 from dipy_kronsc._sparse.problem import Problem, synthesise
 from dipy_kronsc._sparse.record import Monitor
@@ -203,13 +203,8 @@ class Coder:
             # optimality conditions the code is the lasso of a smoothed signal.
             smoothed = problem.columns.lasso_target(code, problem.lams)
             problem = replace(problem, signal=smoothed)
-        weights = np.empty(code.nnz)
-
-        def weigh(entries: slice, ratios: NDArray) -> None:
-            sizes = abs(code.data[entries]) / ratios + refit.shrinkage
-            weights[entries] = (level / sizes) ** 2
-
-        map_entries(weigh, code, self.noise.ratios[shift])
+        sizes = abs(code.data) / per_entry(code, self.noise.ratios[shift])
+        weights = (level / (sizes + refit.shrinkage)) ** 2
         return refit_support(problem, code, weights, monitor)
 
     def reach(self, signal: Signal, lam: float, atoms_per_voxel: float) -> Solution:

@@ -34,9 +34,8 @@ def _largest_entry(values: NDArray) -> int:
     bits = values.view(np.int64)
     best = 0
     for index in range(len(bits)):
-        best = max(
-            best, (bits[index] & (_SIGN_BIT_OFF ^ INDEX_MASK)) | (INDEX_MASK - index)
-        )
+        size = bits[index] & (_SIGN_BIT_OFF ^ INDEX_MASK)
+        best = max(best, size | (INDEX_MASK - index))
     return INDEX_MASK - (best & INDEX_MASK)
 
 
@@ -163,11 +162,10 @@ def _admit(
     direction: NDArray,
     size: int,
     atom: int,
-    sign: float,
-    violation: float,
+    excess: float,
 ) -> int:
-    """Grow `atom` until its violation is gone; return the new size."""
-    grown = 0.0
+    """Grow `atom` until its signed `excess` over lam is gone; return the new size."""
+    sign, violation, grown = np.copysign(1.0, excess), abs(excess), 0.0
     while True:
         outside = stage_atom(factor, gram, support, size, atom)
         independent = outside > DEPENDENT * gram[atom, atom] and size < len(x) - 1
@@ -192,6 +190,7 @@ def _admit(
         size -= 1
 
 
+@kernel
 def lasso_rows(
     targets: NDArray,
     correlations: NDArray,
@@ -208,37 +207,13 @@ def lasso_rows(
     `atoms` is Gamma^T and `correlations` is ``targets @ Gamma``. Returns each
     row's atom count, the indices and values, and the summed duality gap.
     """
-    capacity = min(targets.shape[1], len(gram)) + 1
-    counts = np.empty(len(targets), np.int32)
-    indices = np.empty(len(targets) * capacity, np.int32)
-    values = np.empty(len(targets) * capacity)
-    stored, gap = _lasso_rows(
-        (targets, correlations, atoms, gram, lams),
-        (warm_start, warm_stop, warm_indices, warm_values),
-        (counts, indices, values),
-        np.empty((capacity, capacity)),
-        np.empty(capacity, np.int32),
-        np.empty((3, capacity)),
-        np.empty(len(gram)),
-    )
-    return counts, indices[:stored], values[:stored], gap
-
-
-@kernel
-def _lasso_rows(
-    problem: tuple[NDArray, ...],
-    warm: tuple[NDArray, ...],
-    out: tuple[NDArray, ...],
-    factor: NDArray,
-    support: NDArray,
-    vectors: NDArray,
-    gradient: NDArray,
-) -> tuple[int, float]:
-    targets, correlations, atoms, gram, lams = problem
-    warm_start, warm_stop, warm_indices, warm_values = warm
-    counts, indices, values = out
-    x, signs, direction = vectors[0], vectors[1], vectors[2]
-    (n_rows, n_samples), capacity = targets.shape, len(support)
+    n_rows, n_samples = targets.shape
+    capacity = min(n_samples, len(gram)) + 1
+    counts = np.empty(n_rows, np.int32)
+    indices, values = np.empty(n_rows * capacity, np.int32), np.empty(n_rows * capacity)
+    factor, support = np.empty((capacity, capacity)), np.empty(capacity, np.int32)
+    x, signs, direction = np.empty(capacity), np.empty(capacity), np.empty(capacity)
+    gradient = np.empty(len(gram))
     stored, gap = 0, 0.0
     for row in range(n_rows):
         correlation, lam = correlations[row], lams[row]
@@ -263,18 +238,9 @@ def _lasso_rows(
                 size = _settle(factor, gram, correlation, lam, support, x, signs, size)
                 repairs += 1
             else:
-                sign = 1.0 if gradient[atom] > 0 else -1.0
+                excess = np.copysign(violation, gradient[atom])
                 size = _admit(
-                    factor,
-                    gram,
-                    support,
-                    x,
-                    signs,
-                    direction,
-                    size,
-                    atom,
-                    sign,
-                    violation,
+                    factor, gram, support, x, signs, direction, size, atom, excess
                 )
         # The certificate: the residual, scaled until it is feasible for the dual.
         subtract_atoms(correlation, gram, support, x, size, gradient)
@@ -288,7 +254,7 @@ def _lasso_rows(
             indices[stored], values[stored] = support[slot], x[slot]
             stored += 1
         counts[row] = size
-    return stored, gap
+    return counts, indices[:stored], values[:stored], gap
 
 
 def ridge_rows(
@@ -320,8 +286,7 @@ def solve_on_supports(
         support, x = indices[start : start + size], values[start : start + size]
         for slot in range(size):
             atom = np.int64(support[slot])
-            pivot = (
-                stage_atom(factor, gram, support, slot, atom) + weights[start + slot]
-            )
+            outside = stage_atom(factor, gram, support, slot, atom)
+            pivot = outside + weights[start + slot]
             factor[slot, slot] = np.sqrt(max(pivot, DEPENDENT * gram[atom, atom]))
         solve_factored(factor, x, size)

@@ -5,8 +5,8 @@ voxel or spatial atom are contiguous: targets are (N_spatial, G), and a code is
 C^T as a CSR matrix (N_spatial, N_angular).
 """
 
-from collections.abc import Callable, Sequence
-from typing import TypeAlias, TypeVar
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,6 @@ from dipy_kronsc._utils.kernels.compiler import KernelError, tuned_kernel
 from dipy_kronsc._utils.kernels.simd import PADDING, load, store, zeros
 from dipy_kronsc._utils.parallel import map_blocks
 
-T = TypeVar("T")
 Code: TypeAlias = sparse.csr_array
 # Spatial atoms in increasing order, or the slice of them all.
 Rows: TypeAlias = NDArray[np.intp] | slice
@@ -90,11 +89,9 @@ def _add_rows(
                 sums += atom * values[entry]
             if first + PADDING <= n_channels:
                 position = row * n_channels + first
-                store(
-                    out,
-                    position,
-                    sums if fresh else sums + load(out, position, PADDING),
-                )
+                if not fresh:
+                    sums += load(out, position, PADDING)
+                store(out, position, sums)
             else:
                 store(line, 0, sums)
                 rest = out[row, first:]
@@ -104,12 +101,12 @@ def _add_rows(
 
 def empty_code(n_spatial: int, n_angular: int) -> Code:
     """Return the all-zero code."""
-    return sparse.csr_array((n_spatial, n_angular), dtype=np.float64)
+    return Code((n_spatial, n_angular), dtype=np.float64)
 
 
 def with_values(code: Code, values: NDArray) -> Code:
     """Return a code with the support of `code` and other `values`."""
-    return sparse.csr_array((values, code.indices, code.indptr), shape=code.shape)
+    return Code((values, code.indices, code.indptr), shape=code.shape)
 
 
 def used_rows(code: Code) -> NDArray[np.bool_]:
@@ -122,9 +119,7 @@ def narrowed(code: Code, rows: Rows) -> Code:
     if isinstance(rows, slice):
         return code
     indptr = np.append(code.indptr[rows], code.indptr[-1:])
-    return sparse.csr_array(
-        (code.data, code.indices, indptr), shape=(len(rows), code.shape[1])
-    )
+    return Code((code.data, code.indices, indptr), (len(rows), code.shape[1]))
 
 
 def widened(code: Code, rows: Rows, n_spatial: int) -> Code:
@@ -132,9 +127,7 @@ def widened(code: Code, rows: Rows, n_spatial: int) -> Code:
     if isinstance(rows, slice):
         return code
     indptr = np.repeat(code.indptr, np.diff(rows, prepend=-1, append=n_spatial))
-    return sparse.csr_array(
-        (code.data, code.indices, indptr), shape=(n_spatial, code.shape[1])
-    )
+    return Code((code.data, code.indices, indptr), (n_spatial, code.shape[1]))
 
 
 def combine(a: float, x: NDArray, b: float, y: NDArray) -> NDArray:
@@ -154,33 +147,16 @@ def per_entry(code: Code, row_values: NDArray) -> NDArray:
     return np.repeat(row_values, np.diff(code.indptr))
 
 
-def map_entries(
-    function: Callable[[slice, NDArray], T], code: Code, row_values: NDArray
-) -> list[T]:
-    """Call `function` in threads on runs of entries, with their `per_entry` values."""
-
-    def run(rows: slice) -> T:
-        indptr = code.indptr[rows.start : rows.stop + 1]
-        values = np.repeat(row_values[rows], np.diff(indptr))
-        return function(slice(indptr[0], indptr[-1]), values)
-
-    return map_blocks(run, code.shape[0], 8 * BLOCK)
-
-
 def l1_penalty(code: Code, lams: NDArray) -> float:
     """Return the l1 norm of `code`, with the weight `lams` for each spatial atom."""
     if lams.min() == lams.max():
         return float(lams[0] * abs(code.data).sum())
-    return float(
-        sum(map_entries(lambda some, lams: lams @ abs(code.data[some]), code, lams))
-    )
+    return float(per_entry(code, lams) @ abs(code.data))
 
 
 def stack_rows(parts: Sequence[Sequence[NDArray]], n_angular: int) -> Code:
     """Join blocks of (atom counts, indices, values) into one code."""
-    counts, indices, values = (
-        np.concatenate(part) for part in zip(*parts, strict=True)
-    )
+    counts, indices, values = map(np.concatenate, zip(*parts, strict=True))
     indptr = np.zeros(len(counts) + 1, np.int32 if len(values) < 2**31 else np.int64)
     np.cumsum(counts, out=indptr[1:])
-    return sparse.csr_array((values, indices, indptr), shape=(len(counts), n_angular))
+    return Code((values, indices, indptr), shape=(len(counts), n_angular))

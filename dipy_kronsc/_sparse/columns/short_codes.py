@@ -145,9 +145,8 @@ def _search(tables: Tables, work: Work, initial: NDArray, size: int, x: Any) -> 
     for first in range(0, whole, _WIDEST):
         many = load(initial, first, _WIDEST)
         for slot in range(size):
-            many -= (
-                load(gram, atoms[slot] * width + first, _WIDEST) * work.weights[slot]
-            )
+            overlaps = load(gram, atoms[slot] * width + first, _WIDEST)
+            many -= overlaps * work.weights[slot]
         store(work.gradient, first, many)
         key = max(key, top_key(many, 0, mask, True) | first)
     for first in range(whole, width, WIDE):
@@ -176,33 +175,15 @@ def _subtract(atoms: NDArray, work: Work, size: int, x: Any) -> tuple[float, flo
     return total(taken), total(left)
 
 
-class _Refined(NamedTuple):
-    """What the certificate needs to know of a code.
-
-    Attributes
-    ----------
-    error : float
-        The most by which a correlation on the support differs from lam.
-    mass, gain : float
-        The values' l1 norm, and their product with the correlations.
-    energy, moved : float
-        The residual's squared norm, and how far the refinement moved it.
-    """
-
-    error: float
-    mass: float
-    gain: float
-    energy: float
-    moved: float
-
-
 @subroutine
 def _refine(
     atoms: NDArray, work: Work, size: int, x: Any, lam: float, slack: float
-) -> tuple[Any, _Refined]:
+) -> tuple[Any, float, float, float, float, float]:
     """Correct `x` until every correlation on the support is `lam`, within `slack`.
 
-    The residual starts as the target.
+    The residual starts as the target. After `x` comes what the certificate needs: the
+    most by which such a correlation differs from `lam`; the values' l1 norm, and their
+    product with the correlations; the residual's squared norm, and how far it moved.
     """
     support, change, moved = work.support, x, 0.0
     for refinement in range(_MOST_REFINEMENTS):
@@ -211,10 +192,8 @@ def _refine(
         store(support.x, 0, x)
         change, error, mass, gain = zeros(atoms, SLOTS), 0.0, 0.0, 0.0
         for slot in range(size):
-            value, correlation = (
-                support.x[slot],
-                dot(atoms, support.atoms[slot], work.residual),
-            )
+            value = support.x[slot]
+            correlation = dot(atoms, support.atoms[slot], work.residual)
             excess = (correlation - np.copysign(lam, value)) * (value != 0)
             change += load(support.inverse, slot * SLOTS, SLOTS) * excess
             error = max(error, abs(excess))
@@ -222,7 +201,7 @@ def _refine(
         if error <= slack:
             break
         x += change
-    return x, _Refined(error, mass, gain, energy, moved)
+    return x, error, mass, gain, energy, moved
 
 
 @subroutine
@@ -275,8 +254,8 @@ def _solve(
         if abs(correlation) <= rough:  # float32 sees no more
             for sample in range(len(work.residual)):
                 work.residual[sample] = target[sample] if sample < len(target) else 0
-            x, refined = _refine(tables.atoms, work, size, x, lam, slack)
-            error, mass, gain, energy, moved = refined
+            refined = _refine(tables.atoms, work, size, x, lam, slack)
+            x, error, mass, gain, energy, moved = refined
             safe = lam - moved - tables.rounding * (norm + mass)
             if not (error <= slack and safe > 1e-30):
                 break
@@ -332,15 +311,10 @@ def short_lassos(
         if not (1e-20 < norm < 1e25 and lam > tables.rounding * norm):  # beyond float32
             declined[row] = True
             continue
-        before = slice(warm[0][row], warm[0][row + 1])
+        entries = slice(warm[0][row], warm[0][row + 1])
+        before = warm[1][entries], warm[2][entries]
         size, x, row_misfit, row_gap = _solve(
-            tables,
-            work,
-            targets[row],
-            initial,
-            lam,
-            norm,
-            (warm[1][before], warm[2][before]),
+            tables, work, targets[row], initial, lam, norm, before
         )
         counts[row] = pack(
             work.support, size, x / tables.longest, indices[stored:], values[stored:]

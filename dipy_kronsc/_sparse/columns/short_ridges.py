@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.kernels.arrays import aligned
-from dipy_kronsc._utils.kernels.compiler import KernelError, subroutine, tuned_kernel
+from dipy_kronsc._utils.kernels.compiler import subroutine, tuned_kernel
 from dipy_kronsc._utils.kernels.simd import dot, load, store, zeros
 
 _VECTOR, _LARGEST = 8, 48
@@ -16,32 +16,13 @@ _VECTOR, _LARGEST = 8, 48
 _NEARLY_DEPENDENT = 1e-6
 
 
-def short_ridges(
-    targets: NDArray,
-    atoms: NDArray,
-    gram: NDArray,
-    indptr: NDArray,
-    indices: NDArray,
-    weights: NDArray,
-    out: NDArray,
-) -> bool:
-    """Write each row's ridge fit to `out`; return whether none is NaN, for declined.
-
-    The rows of `atoms`, Gamma^T, are padded to a multiple of `simd.DOUBLES`.
-    """
-    systems = aligned((_LARGEST + 1, _LARGEST + 1, _VECTOR), np.float64)
-    target = np.zeros(atoms.shape[1])
-    try:
-        return _fit(
-            targets, atoms, gram, indptr, indices, weights, out, systems, target
-        )
-    except KernelError:
-        out[indptr[0] : indptr[-1]] = np.nan
-        return False
+def make_systems() -> NDArray:
+    """Return one thread's scratch."""
+    return aligned((_LARGEST + 1, _LARGEST + 1, _VECTOR), np.float64)
 
 
 @tuned_kernel
-def _fit(
+def short_ridges(
     targets: NDArray,
     atoms: NDArray,
     gram: NDArray,
@@ -52,6 +33,11 @@ def _fit(
     systems: NDArray,
     target: NDArray,
 ) -> bool:
+    """Write each row's ridge fit to `out`; return whether none is NaN, for declined.
+
+    The rows of `atoms`, Gamma^T, are padded to a multiple of `simd.DOUBLES`. `target`
+    is scratch of that length, and starts as zeros.
+    """
     complete = True
     for first in range(0, len(targets), _VECTOR):
         n_slots, size = min(_VECTOR, len(targets) - first), 0
@@ -78,9 +64,8 @@ def _fit(
             solved = stop - start <= size
             for i in range((stop - start) * solved):
                 atom = np.uint32(indices[start + i])
-                solved &= (
-                    _NEARLY_DEPENDENT * gram[atom, atom] < systems[i, i, slot] < np.inf
-                )
+                least = _NEARLY_DEPENDENT * gram[atom, atom]
+                solved &= least < systems[i, i, slot] < np.inf
             for i in range(stop - start):
                 out[start + i] = systems[size, i, slot] if solved else np.nan
             complete &= solved

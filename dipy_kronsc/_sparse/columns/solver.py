@@ -22,12 +22,12 @@ from dipy_kronsc._sparse.columns.codes import (
     with_values,
 )
 from dipy_kronsc._sparse.columns.short_codes import make_tables, make_work, short_lassos
-from dipy_kronsc._sparse.columns.short_ridges import short_ridges
+from dipy_kronsc._sparse.columns.short_ridges import make_systems, short_ridges
 from dipy_kronsc._sparse.columns.short_support import SLOTS
 from dipy_kronsc._utils.kernels.arrays import padded, read_only
 from dipy_kronsc._utils.kernels.compiler import KernelError
 from dipy_kronsc._utils.kernels.simd import DOUBLES
-from dipy_kronsc._utils.parallel import blocks, map_blocks
+from dipy_kronsc._utils.parallel import blocks, map_blocks, map_items
 
 
 class ColumnFit(NamedTuple):
@@ -81,20 +81,16 @@ class ColumnSolver:
 
         def solve_block(block: slice) -> _Part:
             indptr = start.indptr[block.start : block.stop + 1]
-            part = self._tuned_lasso(
-                targets[block], lams[block], (indptr, start.indices, start.data)
-            )
+            before = indptr, start.indices, start.data
+            part = self._tuned_lasso(targets[block], lams[block], before)
             if len(part.declined) > batch:
                 return part
             return self._finish(part, targets[block], lams[block], batch)
 
+        slices = blocks(len(targets), 2 * BLOCK)
         parts = [
             self._finish(part, targets[block], lams[block], batch)
-            for block, part in zip(
-                blocks(len(targets), 2 * BLOCK),
-                map_blocks(solve_block, len(targets), 2 * BLOCK),
-                strict=True,
-            )
+            for block, part in zip(slices, map_items(solve_block, slices), strict=True)
         ]
         entries, misfits, gaps, _ = zip(*parts, strict=True)
         code = stack_rows(entries, len(self.gram))
@@ -150,25 +146,19 @@ class ColumnSolver:
             order = np.lexsort((atoms, np.repeat(rows, sizes)))
             return sizes, atoms[order], found[order], 0.5 * energy(residuals), gap
 
-        *finished, misfits, gaps = zip(
-            *map_blocks(solve_batch, len(part.declined), batch), strict=True
-        )
-        return _Part(
-            _replace_rows(
-                part.entries, part.declined, [*map(np.concatenate, finished)]
-            ),
-            part.misfit + sum(misfits),
-            part.gap + sum(gaps),
-            part.declined[:0],
-        )
+        batches = map_blocks(solve_batch, len(part.declined), batch)
+        *finished, misfits, gaps = zip(*batches, strict=True)
+        solved = [np.concatenate(pieces) for pieces in finished]
+        entries = _replace_rows(part.entries, part.declined, solved)
+        misfit, gap = part.misfit + sum(misfits), part.gap + sum(gaps)
+        return _Part(entries, misfit, gap, part.declined[:0])
 
     def lasso_target(self, code: Code, lams: NDArray) -> NDArray:
         """Return targets that meet the lasso's conditions on the support of `code`."""
         # Solving the Gram system for lam * sign gives what the shrinkage took away.
         removed = np.sign(code.data) * per_entry(code, lams)
-        solve_on_supports(
-            self.gram, code.indptr, code.indices, np.zeros(code.nnz), removed
-        )
+        no_ridge = np.zeros(code.nnz)
+        solve_on_supports(self.gram, code.indptr, code.indices, no_ridge, removed)
         return expand(with_values(code, code.data + removed), self.atoms, np.float32)
 
     def ridge(self, targets: NDArray, support: Code, weights: NDArray) -> Code:
@@ -179,12 +169,16 @@ class ColumnSolver:
         def solve_block(block: slice) -> None:
             indptr = support.indptr[block.start : block.stop + 1]
             rows, indices = read_only(targets[block]), support.indices
-            if short_ridges(rows, atoms, self.gram, indptr, indices, weights, values):
-                return
+            problem = rows, atoms, self.gram, indptr, indices, weights
+            scratch = make_systems(), np.zeros(atoms.shape[1])
+            own = values[indptr[0] : indptr[-1]]
+            try:
+                if short_ridges(*problem, values, *scratch):
+                    return
+            except KernelError:
+                own[:] = np.nan
             # The rows that it declined are NaN throughout.
-            entries = indptr[0] + np.flatnonzero(
-                np.isnan(values[indptr[0] : indptr[-1]])
-            )
+            entries = indptr[0] + np.flatnonzero(np.isnan(own))
             declined = np.flatnonzero(np.diff(np.searchsorted(entries, indptr)))
             bounds = np.r_[np.searchsorted(entries, indptr[declined]), len(entries)]
             values[entries] = ridge_rows(
