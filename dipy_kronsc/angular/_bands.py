@@ -16,9 +16,8 @@ def angular_bands(directions: NDArray | None, count: int) -> list[NDArray]:
         harmonics, degrees = sh_basis(directions, max(_DEGREES)), sh_degrees(4)
         candidates = [*(harmonics[:, degrees == n] for n in _DEGREES), *candidates]
     for columns in candidates:
-        new, sizes, _ = np.linalg.svd(
-            columns - known @ (known.T @ columns), full_matrices=False
-        )
+        outside = columns - known @ (known.T @ columns)
+        new, sizes, _ = np.linalg.svd(outside, full_matrices=False)
         # Repeated directions that differ by a slight rotation add nothing smooth.
         if (new := new[:, sizes > 0.1 * np.linalg.norm(columns, 2)]).size:
             bands.append(new)

@@ -72,9 +72,8 @@ class AngularDictionary(Savable, ABC):
     @cached_property
     def norms(self) -> NDArray:
         """What each atom is divided by to have unit norm on `gtab`, (N,)."""
-        atoms = finite_matrix(
-            "The result of signal_atoms", self.signal_atoms(self.gtab)
-        )
+        atoms = self.signal_atoms(self.gtab)
+        atoms = finite_matrix("The result of signal_atoms", atoms)
         if len(atoms) != (expected := len(weighted_bvals(self.gtab))):
             raise ValueError(
                 f"signal_atoms returned {len(atoms)} rows. It must return one for each "
@@ -100,9 +99,8 @@ class AngularDictionary(Savable, ABC):
         if type(self).odf_atoms is AngularDictionary.odf_atoms:
             return _funk_radon_sh(self, sh_order_max)
         directions = spiral(_PROJECTION_POINTS)
-        return _project(
-            directions, self.odf_atoms(Sphere(xyz=directions)), sh_order_max
-        )
+        odfs = self.odf_atoms(Sphere(xyz=directions))
+        return _project(directions, odfs, sh_order_max)
 
     def _covers(self, gtab: GradientTable) -> bool:
         bvals = weighted_bvals(gtab)

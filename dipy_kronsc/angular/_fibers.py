@@ -87,13 +87,8 @@ class FiberAtoms(AngularDictionary):
         self.decays = np.kron(factors, np.repeat(decays, counts))
         # Each shape gets its own mirror image of the axes, for a finer grid overall.
         mirrors = np.array([[1, 1, 1], [-1, 1, 1], [1, -1, 1], [1, 1, -1]])
-        self.axes = np.concatenate(
-            [
-                spread_directions(n) * mirrors[index % 4]
-                for index, n in enumerate(counts)
-            ]
-            * len(factors)
-        )
+        axes = [spread_directions(n) * mirrors[i % 4] for i, n in enumerate(counts)]
+        self.axes = np.concatenate(axes * len(factors))
 
     def signal_atoms(self, gtab: GradientTable) -> NDArray:
         """Return the atoms on the diffusion-weighted rows of `gtab`, (G, N)."""

@@ -138,10 +138,11 @@ def as_channels(values: ArrayLike, n_rows: int) -> NDArray:
 
 
 def map_channels(
-    transform: Callable[[NDArray, NDArray], None], values: NDArray, n_rows: int
+    transform: Callable[[NDArray, NDArray], None], given: NDArray, n_in: int, n_out: int
 ) -> NDArray:
-    """Call ``transform(columns, out)`` on a few columns at a time; (n_rows, K)."""
-    result = np.empty((n_rows, values.shape[1]), values.dtype)
+    """Call ``transform(columns, out)`` on a few at a time: (n_in, K) to (n_out, K)."""
+    values = as_channels(given, n_in)
+    result = np.empty((n_out, values.shape[1]), values.dtype)
 
     def transform_chunk(chunk: slice) -> None:
         transform(values[:, chunk], result[:, chunk])
@@ -153,9 +154,8 @@ def map_channels(
 def bounding_box(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Return the smallest part of `mask` that holds all its voxels."""
     for axis in range(mask.ndim):
-        used = np.flatnonzero(
-            mask.any(axis=(*range(axis), *range(axis + 1, mask.ndim)))
-        )
+        others = (*range(axis), *range(axis + 1, mask.ndim))
+        used = np.flatnonzero(mask.any(axis=others))
         mask = mask[(slice(None),) * axis + (slice(used[0], used[-1] + 1),)]
     return mask
 

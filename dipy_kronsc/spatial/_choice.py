@@ -20,22 +20,13 @@ from dipy_kronsc.spatial._wavelet import Wavelet, orthogonal_wavelet
 
 _UNMOVABLE = "identity", "curvelet"
 _SHIFTED_LEVELS = 4
-# By the number of axes: the corners of a cell, opposite ones in turn, and a
-# permutation that gives each level the corners in another order.
+# By the number of axes: the corners of a cell with a bit per axis, opposite ones in
+# turn, and a permutation that gives each level the corners in another order.
 _CORNERS = {
-    1: ([[0], [1]], [0, 1]),
-    2: ([[0, 0], [1, 1], [0, 1], [1, 0]], [0, 2, 3, 1]),
+    1: ([0b0, 0b1], [0, 1]),
+    2: ([0b00, 0b11, 0b01, 0b10], [0, 2, 3, 1]),
     3: (
-        [
-            [0, 0, 0],
-            [1, 1, 1],
-            [0, 1, 1],
-            [1, 0, 0],
-            [1, 0, 1],
-            [0, 1, 0],
-            [1, 1, 0],
-            [0, 0, 1],
-        ],
+        [0b000, 0b111, 0b011, 0b100, 0b101, 0b010, 0b110, 0b001],
         [0, 2, 4, 6, 3, 1, 7, 5],
     ),
 }
@@ -124,7 +115,8 @@ def shift_offsets(mask: NDArray[np.bool_], shifts: int) -> list[tuple[int, ...]]
             remaining, corner = divmod(shift, len(corners))
             digit = 0
             for level in range(_SHIFTED_LEVELS):
-                offsets[shift, axes] += np.array(corners[corner ^ digit]) << level
+                sides = np.unravel_index(corners[corner ^ digit], (2,) * len(axes))
+                offsets[shift, axes] += np.array(sides) << level
                 remaining, digit = divmod(remaining, len(corners))
                 corner = successor[corner]
     return [tuple(offset) for offset in offsets.tolist()]

@@ -10,12 +10,10 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import fft, sparse
 
 from dipy_kronsc._utils.checks import boolean_mask, check_count
-from dipy_kronsc._utils.kernels.compiler import KernelError, tuned_kernel
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.saving import Arrays, saved_as
 from dipy_kronsc.spatial._base import (
     SpatialDictionary,
-    as_channels,
     box_coordinates,
     map_channels,
 )
@@ -71,17 +69,15 @@ class Curvelet(SpatialDictionary):
     @classmethod
     def _from_arrays(cls, arrays: Arrays) -> Self:
         dictionary, box = cls.__new__(cls), tuple(arrays["box"].tolist())
-        dictionary._attach(
-            arrays["mask"], Windows(box, arrays["bands"], arrays["folding"])
-        )
+        windows = Windows(box, arrays["bands"], arrays["folding"])
+        dictionary._attach(arrays["mask"], windows)
         return dictionary
 
     def _attach(self, mask: NDArray[np.bool_], windows: Windows) -> None:
         self.mask = mask
         self._windows = windows
-        self._positions = np.ravel_multi_index(
-            tuple(_plane_coordinates(mask)), windows.box
-        )
+        coordinates = tuple(_plane_coordinates(mask))
+        self._positions = np.ravel_multi_index(coordinates, windows.box)
         self._band_sizes = windows.bands[:, 1:].prod(axis=1)
         self._n_complex, self._n_real = self._band_sizes.sum(), self._band_sizes[0]
         self.shape = (len(self._positions), int(2 * self._n_complex - self._n_real))
@@ -103,51 +99,33 @@ class Curvelet(SpatialDictionary):
 
     def analysis(self, signal: NDArray) -> NDArray:
         """Return ``Psi.T @ signal``: (V, K) to (N, K)."""
-        return map_channels(
-            self._decompose, as_channels(signal, self.shape[0]), self.shape[1]
-        )
+        return map_channels(self._decompose, signal, *self.shape)
 
     def synthesis(self, coef: NDArray) -> NDArray:
         """Return ``Psi @ coef``: (N, K) to (V, K)."""
-        return map_channels(
-            self._recompose, as_channels(coef, self.shape[1]), self.shape[0]
-        )
+        return map_channels(self._recompose, coef, *self.shape[::-1])
 
     def _decompose(self, signal: NDArray, out: NDArray) -> None:
         box = self._windows.box
+        axes = range(-1 - len(box), -1)  # those before the channels
         image = np.zeros((math.prod(box), signal.shape[1]), signal.dtype)
         image[self._positions] = signal
-        spectrum = fft.fftn(image.reshape(*box, -1), axes=range(len(box)), norm="ortho")
-        wedges = _real_times_complex(
-            self._windows.folding, spectrum.reshape(image.shape)
-        )
+        spectrum = fft.fftn(image.reshape(*box, -1), axes=axes, norm="ortho")
+        wedges = _real_times_complex(self._windows.folding, spectrum)
         for band in self._bands(wedges):
-            band[...] = fft.ifftn(
-                band, axes=range(1, band.ndim - 1), norm="ortho", overwrite_x=True
-            )
-        try:
-            _split_parts(wedges, out)
-        except KernelError:
-            out[:] = np.concatenate([wedges.real, wedges.imag[self._n_real :]])
+            band[...] = fft.ifftn(band, axes=axes, norm="ortho", overwrite_x=True)
+        out[: self._n_complex] = wedges.real
+        out[self._n_complex :] = wedges.imag[self._n_real :]
 
     def _recompose(self, coef: NDArray, out: NDArray) -> None:
         box = self._windows.box
-        wedges = np.empty(
-            (self._n_complex, coef.shape[1]), np.result_type(coef, np.complex64)
-        )
-        try:
-            _join_parts(coef, wedges)
-        except KernelError:
-            wedges[:] = coef[: self._n_complex]
-            wedges.imag[self._n_real :] = coef[self._n_complex :]
+        axes = range(-1 - len(box), -1)  # those before the channels
+        wedges = coef[: self._n_complex].astype(np.result_type(coef, np.complex64), "C")
+        wedges.imag[self._n_real :] = coef[self._n_complex :]
         for band in self._bands(wedges):
-            band[...] = fft.fftn(
-                band, axes=range(1, band.ndim - 1), norm="ortho", overwrite_x=True
-            )
+            band[...] = fft.fftn(band, axes=axes, norm="ortho", overwrite_x=True)
         spectrum = _real_times_complex(self._unfolding, wedges).reshape(*box, -1)
-        image = fft.ifftn(
-            spectrum, axes=range(len(box)), norm="ortho", overwrite_x=True
-        )
+        image = fft.ifftn(spectrum, axes=axes, norm="ortho", overwrite_x=True)
         out[:] = image.reshape(math.prod(box), -1).take(self._positions, axis=0).real
 
     def _bands(self, wedges: NDArray) -> list[NDArray]:
@@ -201,31 +179,8 @@ def _library_windows(box: tuple[int, ...], n_scales: int) -> Windows:
     return Windows(box, np.array(bands), folding)
 
 
-# These two copy in one pass; NumPy's strided copies took longer than the FFTs.
-@tuned_kernel
-def _split_parts(wedges: NDArray, coef: NDArray) -> None:
-    """Write the real parts to `coef`, then the imaginary parts of the last rows."""
-    n_imaginary = len(coef) - len(wedges)
-    for row in range(len(wedges)):
-        for channel in range(wedges.shape[1]):
-            coef[row, channel] = wedges[row, channel].real
-        if row + n_imaginary >= len(wedges):
-            for channel in range(wedges.shape[1]):
-                coef[row + n_imaginary, channel] = wedges[row, channel].imag
-
-
-@tuned_kernel
-def _join_parts(coef: NDArray, wedges: NDArray) -> None:
-    """Undo `_split_parts`."""
-    n_imaginary = len(coef) - len(wedges)
-    for row in range(len(wedges)):
-        is_complex = row + n_imaginary >= len(wedges)
-        for channel in range(wedges.shape[1]):
-            imaginary = coef[row + n_imaginary, channel] if is_complex else 0
-            wedges[row, channel] = complex(coef[row, channel], imaginary)
-
-
 def _real_times_complex(matrix: sparse.csr_array, values: NDArray) -> NDArray:
     """Multiply without making a complex copy of the real `matrix`."""
     interleaved = np.ascontiguousarray(values).view(values.real.dtype)
+    interleaved = interleaved.reshape(matrix.shape[1], -1)
     return (matrix @ interleaved).view(values.dtype)

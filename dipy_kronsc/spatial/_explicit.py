@@ -120,9 +120,8 @@ def _multiply(matrix: Any, values: NDArray) -> NDArray:
 def _mode_products(factors: Sequence[NDArray], values: NDArray) -> NDArray:
     n_channels, finished = values.shape[1], 1
     for factor in factors:
-        values = factor.astype(values.dtype) @ values.reshape(
-            finished, factor.shape[1], -1
-        )
+        lines = values.reshape(finished, factor.shape[1], -1)
+        values = factor.astype(values.dtype) @ lines
         finished *= len(factor)
     return values.reshape(finished, n_channels)
 

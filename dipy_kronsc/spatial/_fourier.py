@@ -54,10 +54,8 @@ def _factors(length: int, inverse: bool) -> tuple[NDArray, NDArray]:
 @subroutine
 def _get(line: NDArray, point: int, root: complex) -> tuple[Any, Any]:
     """Return the real and imaginary parts of a point times `root`."""
-    x, y = (
-        load(line, point * POINT, CHANNELS),
-        load(line, point * POINT + CHANNELS, CHANNELS),
-    )
+    x = load(line, point * POINT, CHANNELS)
+    y = load(line, point * POINT + CHANNELS, CHANNELS)
     return x * root.real - y * root.imag, y * root.real + x * root.imag
 
 
@@ -155,11 +153,9 @@ def _along_axis(
                 continue
             for index in range(length):
                 point = first + index * stride
-                values = (
-                    load(grid, point * POINT, POINT)
-                    if filled[point]
-                    else zeros(grid, POINT)
-                )
+                values = zeros(grid, POINT)
+                if filled[point]:
+                    values = load(grid, point * POINT, POINT)
                 store(lines, index * POINT, values * scale)
                 filled[point] |= group == len(grids) - 1
             source, target, spacing, done = lines[:length], lines[length:], 1, 1

@@ -8,11 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from dipy_kronsc._utils.checks import boolean_mask
 from dipy_kronsc._utils.saving import Arrays, saved_as
-from dipy_kronsc.spatial._base import (
-    SpatialDictionary,
-    as_channels,
-    check_offset,
-)
+from dipy_kronsc.spatial._base import SpatialDictionary, as_channels, check_offset
 from dipy_kronsc.spatial._cells import Plan, plan_cells
 from dipy_kronsc.spatial._haar_kernel import analyse, synthesise
 

@@ -72,13 +72,9 @@ def add_synthesis(
     """
     entries = slice(*code.indptr[plan.scales.argmax() :][:2])
     root = code.data[None, entries] @ atoms[code.indices[entries]]
-    return _descend(
-        plan,
-        root.astype(atoms.dtype),
-        padded(atoms, PADDING, atoms.dtype),
-        (code.indptr, code.indices, code.data),
-        total,
-    )
+    table = padded(atoms, PADDING, atoms.dtype)
+    arrays = code.indptr, code.indices, code.data
+    return _descend(plan, root.astype(atoms.dtype), table, arrays, total)
 
 
 def _descend(
@@ -221,11 +217,10 @@ def _split_cells(
             elif counts[cell, corner] and len(indptr) == 0:
                 _copy_row(table, row, corners, corner, False)
             elif counts[cell, corner]:
+                start, stop = np.uint64(indptr[row]), np.uint64(indptr[row + 1])
                 for first in range(0, width, PADDING):
                     sums = zeros(corners, PADDING)
-                    for entry in range(
-                        np.uint64(indptr[row]), np.uint64(indptr[row + 1])
-                    ):
+                    for entry in range(start, stop):
                         atom = load(table, indices[entry] * width + first, PADDING)
                         sums += atom * values[entry]
                     store(corners, corner * width + first, sums)

@@ -1,21 +1,12 @@
 """One level of the Haar transform in NumPy: the plain reference of `_haar_kernel`."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc.spatial._cells import Level
 
-
-class _Merge(NamedTuple):
-    """In some `cells`, (n,), the two corners that merge, and their weights, (n, 1)."""
-
-    cells: NDArray
-    first: NDArray
-    second: NDArray
-    a: NDArray
-    b: NDArray
+# In some cells, (n,), the two corners that merge, (n,) each, and their weights, (n, 1).
+_Merge = tuple[NDArray, NDArray, NDArray, NDArray, NDArray]
 
 
 def plain_merge(level: Level, averages: NDArray, below: NDArray, coef: NDArray) -> None:
@@ -51,9 +42,7 @@ def _list_merges(counts: NDArray) -> tuple[list[_Merge], NDArray[np.bool_]]:
             both, merging = n_even + n_odd, (n_even > 0) & (n_odd > 0)
             cells = np.flatnonzero(merging)
             a, b = (np.sqrt(n[cells] / both[cells])[:, None] for n in (n_even, n_odd))
-            merges.append(
-                _Merge(cells, holders[cells, even], holders[cells, odd], a, b)
-            )
+            merges.append((cells, holders[cells, even], holders[cells, odd], a, b))
             holders[n_even == 0, even] = holders[n_even == 0, odd]
             counts[:, even], counts[:, odd] = both, both * merging
     return merges, holders[:, :1] == corners

@@ -11,7 +11,6 @@ from dipy_kronsc._utils.checks import boolean_mask, check_count
 from dipy_kronsc._utils.saving import Arrays, saved_as
 from dipy_kronsc.spatial._base import (
     SpatialDictionary,
-    as_channels,
     box_coordinates,
     check_offset,
     map_channels,
@@ -80,15 +79,11 @@ class Wavelet(SpatialDictionary):
 
     def analysis(self, signal: NDArray) -> NDArray:
         """Return ``Psi.T @ signal``: (V, K) to (N, K)."""
-        return map_channels(
-            self._decompose, as_channels(signal, self.shape[0]), self.shape[1]
-        )
+        return map_channels(self._decompose, signal, *self.shape)
 
     def synthesis(self, coef: NDArray) -> NDArray:
         """Return ``Psi @ coef``: (N, K) to (V, K)."""
-        return map_channels(
-            self._recompose, as_channels(coef, self.shape[1]), self.shape[0]
-        )
+        return map_channels(self._recompose, coef, *self.shape[::-1])
 
     def _decompose(self, signal: NDArray, out: NDArray) -> None:
         coef = np.zeros((self.shape[1], signal.shape[1]), signal.dtype)
@@ -150,9 +145,8 @@ def orthogonal_wavelet(wavelet: str | pywt.Wavelet) -> pywt.Wavelet:
     forward = np.concatenate(halves)
     low, high = np.split(impulses, 2)
     backward = pywt.idwt(low, high, wavelet, "periodization", axis=0)
-    error = max(
-        abs(forward.T @ forward - impulses).max(), abs(backward - forward.T).max()
-    )
+    errors = forward.T @ forward - impulses, backward - forward.T
+    error = np.abs(errors).max()
     if error > 1e-9:
         raise ValueError(
             f"The wavelet {wavelet.name!r} is not orthogonal (error {error:.1g}). "

@@ -18,10 +18,8 @@ from scipy import sparse
 from dipy_kronsc._utils.kernels.arrays import aligned
 from dipy_kronsc._utils.kernels.compiler import tuned_kernel
 from dipy_kronsc._utils.kernels.simd import load, store, total, zeros
-from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc._utils.parallel import map_blocks, map_items
 from dipy_kronsc.spatial._fourier import CHANNELS, POINT, fourier
-
-_WEDGES_PER_TASK = 4
 
 
 @dataclass(frozen=True)
@@ -73,9 +71,8 @@ class WedgeTransform:
         and their values.
         """
         n_channels = signal.shape[1]
-        spectra = aligned(
-            (-(-n_channels // POINT), math.prod(self.box), POINT), np.float32
-        )
+        n_packs = math.ceil(n_channels / POINT)
+        spectra = aligned((n_packs, math.prod(self.box), POINT), np.float32)
 
         def transform_pack(channels: slice) -> None:
             spectrum = spectra[channels.start // POINT]
@@ -91,42 +88,28 @@ class WedgeTransform:
             _fold(spectra, self.indptr[start : stop + 1], self.entries, grids, filled)
             fourier(grids, filled, self.shapes[wedge], inverse=True)
             _measure(grids, energies)
-            parts = []
-            for part, first in enumerate(
-                [start, start + self.to_imaginary][: wedge + 1]
-            ):
+            parts, firsts = [], [start, start + self.to_imaginary][: wedge + 1]
+            for part, first in enumerate(firsts):
                 least = floors[first : first + stop - start]
                 points = np.flatnonzero(~(np.sqrt(energies[part]) < least))
-                values = grids.swapaxes(0, 1)[points, :, part * CHANNELS :][
-                    ..., :CHANNELS
-                ]
+                channels = slice(part * CHANNELS, (part + 1) * CHANNELS)
+                values = grids.swapaxes(0, 1)[points, :, channels]
                 values = values.reshape(len(points), len(grids) * CHANNELS)
                 parts.append((first + points, values[:, :n_channels]))
             return parts
 
         map_blocks(transform_pack, n_channels, POINT)
-        tasks = map_blocks(
-            lambda some: [
-                analyse_wedge(wedge) for wedge in range(some.start, some.stop)
-            ],
-            len(self.shapes),
-            _WEDGES_PER_TASK,
-        )
-        wedges = [wedge for task in tasks for wedge in task]
-        rows, values = zip(
-            *[wedge[0] for wedge in wedges],
-            *[wedge[1] for wedge in wedges[1:]],
-            strict=True,
-        )
+        wedges = map_items(analyse_wedge, range(len(self.shapes)))
+        real, imaginary = [w[0] for w in wedges], [w[1] for w in wedges[1:]]
+        rows, values = zip(*real, *imaginary, strict=True)
         return np.concatenate(rows), np.ascontiguousarray(np.concatenate(values))
 
     def from_rows(self, rows: NDArray, values: NDArray) -> NDArray:
         """Return ``Psi[:, rows] @ values``, (V, K), for `rows` in increasing order."""
         signal = np.empty((len(self.positions), values.shape[1]), np.float32)
         real = np.searchsorted(rows, self.starts)
-        imaginary = np.searchsorted(rows, self.starts + self.to_imaginary).clip(
-            real[-1]
-        )
+        imaginary = np.searchsorted(rows, self.starts + self.to_imaginary)
+        imaginary = imaginary.clip(real[-1])
         points = np.where(rows < self.starts[-1], rows, rows - self.to_imaginary)
         used = np.flatnonzero(np.diff(real) + np.diff(imaginary))
 
@@ -140,19 +123,12 @@ class WedgeTransform:
                 filled = np.zeros(stop - start, bool)
                 for part, bounds in enumerate((real, imaginary)):
                     own = slice(*bounds[wedge : wedge + 2])
-                    _scatter(
-                        values[own],
-                        channels.start,
-                        points[own] - start,
-                        part,
-                        grids,
-                        filled,
-                    )
+                    places = points[own] - start
+                    _scatter(values[own], channels.start, places, part, grids, filled)
                 fourier(grids, filled, self.shapes[wedge], inverse=False)
                 _unfold(grids, self.indptr[start : stop + 1], self.entries, spectrum)
-            fourier(
-                spectrum[None], np.ones(len(spectrum), bool), self.box, inverse=True
-            )
+            filled = np.ones(len(spectrum), bool)
+            fourier(spectrum[None], filled, self.box, inverse=True)
             _pick(spectrum, self.positions, channels.start, signal)
 
         map_blocks(synthesise_pack, values.shape[1], POINT)
@@ -252,8 +228,7 @@ def _measure(grids: NDArray, energies: NDArray) -> None:
         for part in range(2):
             sums = zeros(energies, CHANNELS)
             for group in range(len(grids)):
-                values = zeros(energies, CHANNELS) + load(
-                    grids[group], point * POINT + part * CHANNELS, CHANNELS
-                )
+                single = load(grids[group], point * POINT + part * CHANNELS, CHANNELS)
+                values = zeros(energies, CHANNELS) + single
                 sums += values * values
             energies[part, point] = total(sums)

@@ -44,10 +44,8 @@ class ForgivingCache(FunctionCache):
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         # Numba watches the kernel's own file, but not those of what gets inlined.
-        names = {
-            str(getattr(v, "__module__", ""))
-            for v in self._function.__globals__.values()
-        }
+        used = self._function.__globals__.values()
+        names = {str(getattr(item, "__module__", "")) for item in used}
         package = self._function.__module__.partition(".")[0] + "."
         checksums = tuple(
             zlib.crc32(Path(str(sys.modules[name].__file__)).read_bytes())

@@ -43,16 +43,13 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _pointer(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
-    array, first = (
-        context.make_array(signature.args[0])(context, builder, args[0]),
-        args[1],
-    )
+    array = context.make_array(signature.args[0])(context, builder, args[0])
+    first = args[1]
     if context.enable_boundscheck:
         for position in (first, builder.add(first, first.type(vector.width - 1))):
             cgutils.do_boundscheck(context, builder, position, array.nitems)
-    return builder.bitcast(
-        builder.gep(array.data, [first]), context.get_value_type(vector).as_pointer()
-    )
+    pointer_type = context.get_value_type(vector).as_pointer()
+    return builder.bitcast(builder.gep(array.data, [first]), pointer_type)
 
 
 def _repeat(builder: Any, number: Any, width: int) -> Any:
@@ -63,9 +60,8 @@ def _repeat(builder: Any, number: Any, width: int) -> Any:
 
 def _pick(builder: Any, first: Any, second: Any, places: Sequence[int]) -> Any:
     """Return the entries at `places` of two vectors, which are counted as one."""
-    return builder.shuffle_vector(
-        first, second, ir.VectorType(_INT, len(places))([*places])
-    )
+    indices = ir.VectorType(_INT, len(places))([*places])
+    return builder.shuffle_vector(first, second, indices)
 
 
 def _as_vector(
@@ -75,9 +71,8 @@ def _as_vector(
         number = context.cast(builder, value, kind, vector.dtype)
         return _repeat(builder, number, vector.width)
     if kind.width != vector.width:
-        value = _pick(
-            builder, value, value, [*range(kind.width)] * (vector.width // kind.width)
-        )
+        repeated = [*range(kind.width)] * (vector.width // kind.width)
+        value = _pick(builder, value, value, repeated)
     if kind.dtype == vector.dtype:
         return value
     convert = builder.fpext if vector.dtype == types.float64 else builder.fptrunc
@@ -90,9 +85,8 @@ def _positions(width: int) -> Any:
 
 def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
     kind = ir.FunctionType(result, [arg.type for arg in args])
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, kind, name), args
-    )
+    function = cgutils.get_or_insert_function(builder.module, kind, name)
+    return builder.call(function, args)
 
 
 @intrinsic(prefer_literal=True)
@@ -138,9 +132,8 @@ def put(_: Any, values: Vector, index: Any, number: Any) -> Any:
     """Return `values` with `number` at one `index`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        chosen = builder.icmp_signed(
-            "==", _positions(values.width), _repeat(builder, args[1], values.width)
-        )
+        wanted = _repeat(builder, args[1], values.width)
+        chosen = builder.icmp_signed("==", _positions(values.width), wanted)
         return builder.select(chosen, _repeat(builder, args[2], values.width), args[0])
 
     return values(values, types.int32, values.dtype), build

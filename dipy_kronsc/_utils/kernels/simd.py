@@ -44,24 +44,6 @@ except Exception as error:  # it uses Numba's internals, which may have changed
     any_negative = first_zero = folded = load = prefetch = put = None
     store = top_key = total = transpose = zeros = None
 
-__all__ = [
-    "DOUBLES",
-    "PADDING",
-    "SQUARE",
-    "WIDE",
-    "any_negative",
-    "dot",
-    "first_zero",
-    "folded",
-    "load",
-    "prefetch",
-    "put",
-    "store",
-    "top_key",
-    "total",
-    "transpose",
-    "zeros",
-]
 
 # The width of float32 vectors of which four fit in the registers, with some to spare.
 WIDE = 64 if HAS_WIDE_REGISTERS else 16
