@@ -117,16 +117,19 @@ def code_scan(scan: PreparedScan) -> CodedVolume:
     fitted = synthesise(codes, task.spatial, task.angular.matrix.T)
     noise, has_lam = coder.noise, not settings.algorithm.greedy
     coarse_residual = uncoded = least_signal = None
-    if solution.measured is not None:
-        coarse_residual, uncoded = _split_residual(
-            scan, coder, solution.measured, fitted
-        )
+    if (measured := solution.measured) is not None:
+        gtab, grid = coder.gtab, coder.grid
+        data, fit, sigma = map_items(grid.mean, (measured, fitted, noise.sigma))
+        warn_of_misfit(data, fit, sigma, gtab, scan.outliers)
+        coarse_residual = CoarseResidual.of(data - fit, noise.typical)
+        lost = signal_in_residual(measured, fitted, scan.S0, noise.sigma, gtab, grid)
+        uncoded = None if lost is None else UncodedSignal.of(lost, noise.typical)
         if settings.remove_rician_floor:
             least_signal = TUNING.least_signal
         else:
             mention_floor(fitted, noise.sigma)
         if uncoded is not None:
-            uncoded.add_in_place(fitted, coder.gtab, coder.gtab)
+            uncoded.add_in_place(fitted, gtab, gtab)
     return CodedVolume(
         codes=codes,
         spatial=task.spatial,
@@ -147,18 +150,4 @@ def code_scan(scan: PreparedScan) -> CodedVolume:
         relative_residual=task.signal.relative_residual(fitted),
         history=solution.history,
         num_threads=settings.num_threads,
-    )
-
-
-def _split_residual(
-    scan: PreparedScan, coder: Coder, measured: NDArray, fitted: NDArray
-) -> tuple[CoarseResidual, UncodedSignal | None]:
-    """Return what is kept of ``measured - fitted``, (V, G); warn if that is much."""
-    noise, grid = coder.noise, coder.grid
-    data, fit, sigma = map_items(grid.mean, (measured, fitted, noise.sigma))
-    warn_of_misfit(data, fit, sigma, coder.gtab, scan.outliers)
-    lost = signal_in_residual(measured, fitted, scan.S0, noise.sigma, coder.gtab, grid)
-    return (
-        CoarseResidual.of(data - fit, noise.typical),
-        None if lost is None else UncodedSignal.of(lost, noise.typical),
     )

@@ -9,13 +9,13 @@ from scipy.special import eval_legendre
 from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc._estimate.adaptive.filtering import Filtered, filter_signal
 from dipy_kronsc._estimate.adaptive.interpolation import interpolate
-from dipy_kronsc._estimate.adaptive.pilot import fit_pilot
 from dipy_kronsc._estimate.adaptive.process import GaussianProcess
 from dipy_kronsc._estimate.adaptive.recoding import recode
 from dipy_kronsc._estimate.adaptive.shell import describe_shell
 from dipy_kronsc._estimate.adaptive.spectrum import Spectrum
 from dipy_kronsc._estimate.coding.atoms import Atoms
 from dipy_kronsc._estimate.coding.coder import Coder, Refit
+from dipy_kronsc._estimate.coding.one_pass import solve_once
 from dipy_kronsc._estimate.images import prepare_images
 from dipy_kronsc._estimate.noise.noise import noise_on_atoms
 from dipy_kronsc._estimate.pipeline import make_coder
@@ -56,18 +56,19 @@ def test_no_stage_writes_to_what_it_is_given(gtab, branch, known, rng):
     freeze(signal.images, signal.measured, signal.weights, prepared.S0)
     coder = make_coder(prepared.task)
     freeze(coder.noise.sigma, *coder.noise.ratios)
-    pilot = fit_pilot(coder, signal)
-    freeze(pilot.images)
+    first = solve_once(coder, signal)
+    pilot = coder.fitted(first)
+    freeze(pilot)
     filtered = filter_signal(coder, signal, pilot)
     freeze(filtered.measured, filtered.denoised)
     target = interpolate(coder, filtered, prepared.S0)
-    freeze(target.signal.images, target.refit_signal.images)
+    freeze(target.signal.images, target.refit.signal.images)
     solution, fit = (
         recode(coder, target),
         model.fit(scan.data, scan.mask, weights=weights),
     )
     assert target.interpolation == fit.interpolation == branch
-    assert (pilot.solution.lam, solution.lam) == (fit.lam, fit.final_lam)
+    assert (first.lam, solution.lam) == (fit.lam, fit.final_lam)
 
 
 def test_the_process_interpolates_every_degree_up_to_eight():

@@ -1,5 +1,7 @@
 """Whether the atoms or the Gaussian process predict a scan's hidden directions best."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -19,14 +21,9 @@ _OBLIQUE_AXIS = (0.3, 0.5, 0.81)
 
 def atoms_predict_better(coder: Coder, filtered: Filtered, shells: list[Shell]) -> bool:
     """Cross-validate over directions, on coarse voxels: those are nearly clean."""
-    means, sigma, *noise_variances = (
-        coder.grid.mean(part, TUNING.trial_voxels)
-        for part in (
-            filtered.measured,
-            coder.noise.sigma,
-            *(shell.noise_variance for shell in shells),
-        )
-    )
+    coarse = partial(coder.grid.mean, most=TUNING.trial_voxels)
+    means, sigma = coarse(filtered.measured), coarse(coder.noise.sigma)
+    noise_variances = [coarse(shell.noise_variance) for shell in shells]
     folds = np.empty(means.shape[1], int)
     for shell in shells:
         order = np.argsort(abs(shell.directions @ _OBLIQUE_AXIS))
@@ -38,11 +35,9 @@ def atoms_predict_better(coder: Coder, filtered: Filtered, shells: list[Shell]) 
             hidden = folds[shell.columns] == fold
             seen, wanted = shell.directions[~hidden], shell.directions[hidden]
             process = GaussianProcess(shell.spectrum, seen, wanted)
-            predicted = process.interpolate(
-                means[:, shell.columns[~hidden]],
-                process.precisions(noise_variance),
-                sigma,
-            )
+            values = means[:, shell.columns[~hidden]]
+            precisions = process.precisions(noise_variance)
+            predicted = process.interpolate(values, precisions, sigma)
             by_process += energy(predicted - means[:, shell.columns[hidden]])
         hidden = folds == fold
         predicted = _predict_by_atoms(coder.atoms.columns.gamma, means, sigma, hidden)

@@ -10,18 +10,21 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._estimate.adaptive.filtering import filter_signal
 from dipy_kronsc._estimate.adaptive.interpolation import interpolate
-from dipy_kronsc._estimate.adaptive.pilot import fit_pilot
 from dipy_kronsc._estimate.adaptive.recoding import recode
 from dipy_kronsc._estimate.coding.coder import Coder, Solution
+from dipy_kronsc._estimate.coding.one_pass import solve_once
 from dipy_kronsc._estimate.samples.signal import Signal
 
 
 def two_passes(guide: Coder, coder: Coder, signal: Signal, S0: NDArray) -> Solution:
     """Wiener-filter `signal` with a first fit by `guide`, and code the result."""
-    pilot = fit_pilot(guide, signal)
-    first = pilot.solution
+    # With little missing, one step of Kron-FISTA from the filled-in images is as good
+    # as many, and that step is the plain lasso of those images.
+    is_easy = signal.is_nearly_complete
+    first = solve_once(guide, Signal(signal.images) if is_easy else signal)
+    pilot, first = guide.fitted(first), replace(first, codes=[])
     filtered = filter_signal(coder, signal, pilot)
-    del pilot  # each of these records is as large as the scan
+    del pilot  # each of these is as large as the scan, and so were the first codes
     target = interpolate(coder, filtered, S0)
     measured = filtered.measured
     del filtered

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._estimate._tuning import TUNING
-from dipy_kronsc._estimate.adaptive.pilot import Pilot, is_nearly_complete
 from dipy_kronsc._estimate.adaptive.shell_means import restore_means_in_place
 from dipy_kronsc._estimate.coding.coder import Coder
 from dipy_kronsc._estimate.noise.rician import rician_bias
@@ -31,20 +30,18 @@ class Filtered:
     denoised: NDArray
 
 
-def filter_signal(coder: Coder, signal: Signal, pilot: Pilot) -> Filtered:
-    """Wiener-filter `signal` with the help of `pilot`."""
+def filter_signal(coder: Coder, signal: Signal, pilot: NDArray) -> Filtered:
+    """Wiener-filter `signal` with the help of a first fit, `pilot`, (V, G)."""
     sigma, n_steps, step = coder.noise.sigma, 1, 1.0
-    if not is_nearly_complete(signal):
+    if not signal.is_nearly_complete:
         # Gradient steps on the data term, with the filter in place of the shrinkage.
         n_steps = TUNING.filtered_steps
         step = min(1 / signal.share, TUNING.longest_step)
         sigma = sigma * (step * signal.noise_gain * signal.share**0.5)
-    denoised = pilot.images
+    denoised = pilot
     if denoised.shape[1] <= TUNING.few_volumes and n_steps == 1:
         share = TUNING.data_in_guide
-        denoised = combine(
-            1 - share, denoised, share, signal.completed(denoised).images
-        )
+        denoised = combine(1 - share, pilot, share, signal.completed(pilot).images)
     for _ in range(n_steps):
         denoised = local_wiener(
             signal.completed(denoised, step).images, denoised, sigma, coder.grid.mask

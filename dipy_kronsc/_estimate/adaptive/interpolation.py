@@ -20,11 +20,10 @@ from dipy_kronsc._estimate.adaptive.process import N_DEGREE_TWO, GaussianProcess
 from dipy_kronsc._estimate.adaptive.shell import Shell, describe_shell
 from dipy_kronsc._estimate.coded import Interpolation
 from dipy_kronsc._estimate.coding.atoms import Atoms
-from dipy_kronsc._estimate.coding.coder import Coder
-from dipy_kronsc._estimate.samples.rows import BLOCK, row_means, take_columns
+from dipy_kronsc._estimate.coding.coder import Coder, Refit
+from dipy_kronsc._estimate.samples.rows import row_means, take_columns
 from dipy_kronsc._estimate.samples.signal import Signal
 from dipy_kronsc._sparse.columns.codes import combine
-from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc.angular._shells import shell_members, weighted_bvals
 from dipy_kronsc.angular._sphere import spread_directions
 
@@ -39,17 +38,16 @@ class Target:
         What decides the signal between the measured directions.
     atoms : Atoms
         The angular atoms on the K directions of the two signals.
-    signal, refit_signal : Signal, of shape (V, K)
-        For the lasso, and for the refit on its support.
-    refit_noise : float
-        The noise in `refit_signal` over that of the scan.
+    signal : Signal, of shape (V, K)
+        For the lasso.
+    refit : Refit
+        For the refit on its support.
     """
 
     interpolation: Interpolation
     atoms: Atoms
     signal: Signal
-    refit_signal: Signal
-    refit_noise: float
+    refit: Refit
 
 
 def interpolate(coder: Coder, filtered: Filtered, S0: NDArray) -> Target:
@@ -79,9 +77,8 @@ def _on_measured_directions(
     # On its own directions the data can have a say in the refit.
     share = TUNING.data_share
     blend = combine(1 - share, images, share, filtered.measured)
-    return Target(
-        "atoms", coder.atoms, Signal(images), Signal(blend), TUNING.blend_noise
-    )
+    refit = Refit(Signal(blend), noise_share=TUNING.blend_noise)
+    return Target("atoms", coder.atoms, Signal(images), refit)
 
 
 def _on_even_directions(
@@ -93,19 +90,15 @@ def _on_even_directions(
         _interpolate_shell(coder, filtered, shell, even, out=part)
     # A shell counts for as many samples as were measured on it.
     weights = np.repeat([len(shell.columns) / len(even) for shell in shells], len(even))
-    roots = np.sqrt(weights, dtype=np.float32)
-    map_blocks(
-        lambda rows: np.multiply(images[rows], roots, out=images[rows]),
-        len(images),
-        BLOCK,
-    )
+    images *= np.sqrt(weights, dtype=np.float32)
     table = gradient_table(
         np.repeat([shell.bval for shell in shells], len(even)),
         bvecs=np.tile(even, (len(shells), 1)),
         b0_threshold=0,
     )
     signal, atoms = Signal(images), coder.atoms.on(table, weights)
-    return Target("gaussian_process", atoms, signal, signal, TUNING.filtered_noise)
+    refit = Refit(signal, noise_share=TUNING.filtered_noise)
+    return Target("gaussian_process", atoms, signal, refit)
 
 
 def _interpolate_shell(

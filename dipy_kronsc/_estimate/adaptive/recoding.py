@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._estimate._tuning import TUNING
 from dipy_kronsc._estimate.adaptive.interpolation import Target
-from dipy_kronsc._estimate.coding.coder import Coder, Refit, Solution
+from dipy_kronsc._estimate.coding.coder import Coder, Solution
 from dipy_kronsc.angular._shells import find_shells, weighted_bvals
 
 # The search for lam. The count of atoms falls about as lam to the power of -2/3, and
@@ -21,12 +21,11 @@ def recode(coder: Coder, target: Target, guide: Coder | None = None) -> Solution
     One transform tells the atoms that a lam leaves only in an orthonormal basis. So lam
     is chosen on that of `guide`, and is scaled to the atoms of `coder`.
     """
-    guide, coder = (
-        replace(each, atoms=target.atoms) for each in (guide or coder, coder)
-    )
+    guide = replace(guide or coder, atoms=target.atoms)
+    coder = replace(coder, atoms=target.atoms)
     lam = _final_lam(guide, target.signal.images)
     lam *= coder.noise.on_atoms / guide.noise.on_atoms
-    refit = Refit(target.refit_signal, lam, target.refit_noise)
+    refit = replace(target.refit, shrinkage=lam)
     return coder.code(target.signal, lam, refit, is_rough=True)
 
 

@@ -55,10 +55,8 @@ def describe_shell(
     variance = np.square(coder.noise.sigma, dtype=float)
     # What is white beyond the noise comes of motion and eddy currents. It lies where
     # the filtered signal is still rough.
-    # Six directions cannot tell it from anisotropy.
-    artefacts = max(spectrum.white - variance.mean(), 0) * (
-        len(columns) > 1 + N_DEGREE_TWO
-    )
+    artefacts = max(spectrum.white - variance.mean(), 0)
+    artefacts *= len(columns) > 1 + N_DEGREE_TWO  # six cannot tell it from anisotropy
     where = grid.local_mean(rough) / rough.mean() if artefacts and rough.any() else 1.0
     noise = TUNING.noise_left * variance + TUNING.artefact_weight * artefacts * where
 

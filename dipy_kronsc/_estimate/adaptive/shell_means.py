@@ -4,6 +4,7 @@ That mean sets the diffusivity, and is G times less noisy than a sample. So even
 little smoothing can leave it worse than it was measured.
 """
 
+import operator
 from functools import partial
 
 import numpy as np
@@ -42,14 +43,9 @@ def restore_means_in_place(
 
     map_blocks(project, len(denoised), BLOCK)
     for mean, part in zip(means, lost, strict=True):
-        shares = map_items(
-            lambda share: share(),
-            (
-                partial(_share_in_texture, mean, part, grid),
-                partial(_share_in_spots, part, grid),
-            ),
-        )
-        part *= np.maximum(*shares).clip(0)
+        in_texture = partial(_share_in_texture, mean, part, grid)
+        in_spots = partial(_share_in_spots, part, grid)
+        part *= np.maximum(*map_items(operator.call, (in_texture, in_spots))).clip(0)
     map_blocks(add, len(denoised), BLOCK)
 
 

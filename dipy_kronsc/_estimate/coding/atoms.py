@@ -26,10 +26,8 @@ class Atoms:
     @classmethod
     def of(cls, angular: AngularDictionary) -> "Atoms":
         """Return the whole dictionary, on its own table."""
-        n_atoms = len(angular.norms)
-        return cls(
-            angular, np.arange(n_atoms), ColumnSolver(angular.matrix), np.ones(n_atoms)
-        )
+        n_atoms, columns = len(angular.norms), ColumnSolver(angular.matrix)
+        return cls(angular, np.arange(n_atoms), columns, np.ones(n_atoms))
 
     def on(self, gtab: GradientTable, row_weights: NDArray) -> "Atoms":
         """Return these atoms on another table, with rows times the weights' roots."""
@@ -54,10 +52,8 @@ def choose_atoms(
     """Return all atoms; or of several scales, the one with the cheapest lasso."""
     if not (isinstance(angular, FiberAtoms) and np.ptp(angular.scales)):
         return Atoms.of(angular)
-    signal, lams = (
-        grid.mean(part, TUNING.scale_trial_voxels)
-        for part in (images, sigma.astype(float))
-    )
+    signal = grid.mean(images, TUNING.scale_trial_voxels)
+    lams = grid.mean(sigma.astype(float), TUNING.scale_trial_voxels)
     matrix, candidates = angular.matrix, []
     for scale in dict.fromkeys(angular.scales):
         used = np.flatnonzero(angular.scales == scale)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -30,7 +30,8 @@ _SOLVE_SHARE = 0.85  # of the time, where the refit iterates too
 _REFIT_UNCONVERGED = "The refit did not converge. Use refit=False, or a larger lam."
 
 
-class Refit(NamedTuple):
+@dataclass(frozen=True)
+class Refit:
     """A ridge fit on a support, with each coefficient's size as its prior deviation.
 
     Attributes
@@ -155,44 +156,32 @@ class Coder:
             monitor = self.progress.monitor(0, 1 if refit is None else _SOLVE_SHARE)
             result = self.settings.algorithm.run(problem, monitor, **options)
             if not result.converged:
-                unconverged.setdefault(
-                    "solve", unconverged_message(self.settings.solver, result)
-                )
+                message = unconverged_message(self.settings.solver, result)
+                unconverged.setdefault("solve", message)
             code = result.coef.T
             if refit is not None:
                 if refit.signal is not signal:  # or the solve's transform serves again
                     problem = self._problem(refit.signal, shift, lam)
-                code, converged = self._refit(
-                    problem, shift, code, refit, self.progress.monitor(_SOLVE_SHARE)
-                )
+                monitor = self.progress.monitor(_SOLVE_SHARE)
+                code, converged = self._refit(problem, shift, code, refit, monitor)
                 if not converged:
                     unconverged["refit"] = _REFIT_UNCONVERGED
             codes.append(code)
             histories.append(result.history)
             self.progress.count_solve()
-        return Solution(
-            codes, self.atoms, lam, histories[0], tuple(unconverged.values())
-        )
+        messages = tuple(unconverged.values())
+        return Solution(codes, self.atoms, lam, histories[0], messages)
 
     def refit(self, solution: Solution, refit: Refit) -> Solution:
         """Refit each support of a `solution` that is already there."""
-        results = [
-            self._refit(
-                self._problem(refit.signal, shift, solution.lam),
-                shift,
-                code,
-                refit,
-                Monitor(),
-            )
-            for shift, code in enumerate(solution.codes)
-        ]
-        codes, converged = zip(*results, strict=True)
-        solution = replace(solution, codes=list(codes))
-        return (
-            solution
-            if all(converged)
-            else solution.with_unconverged(_REFIT_UNCONVERGED)
-        )
+        codes = []
+        for shift, code in enumerate(solution.codes):
+            problem = self._problem(refit.signal, shift, solution.lam)
+            code, converged = self._refit(problem, shift, code, refit, Monitor())
+            codes.append(code)
+            if not converged:
+                solution = solution.with_unconverged(_REFIT_UNCONVERGED)
+        return replace(solution, codes=codes)
 
     def _refit(
         self, problem: Problem, shift: int, code: Code, refit: Refit, monitor: Monitor

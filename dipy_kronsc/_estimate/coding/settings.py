@@ -59,12 +59,9 @@ class Settings:
 
     def __post_init__(self) -> None:
         shifts = check_count("shifts", self.shifts, high=_MOST_SHIFTS)
+        flags = [f.name for f in fields(self) if f.type is bool]
         vars(self).update(
-            {
-                f.name: bool(getattr(self, f.name))
-                for f in fields(self)
-                if f.type is bool
-            },
+            {name: bool(getattr(self, name)) for name in flags},
             shifts=shifts,
             spatial=check_spatial(self.spatial, shifts),
             sigma=_check_sigma(self.sigma),
@@ -82,23 +79,17 @@ class Settings:
     def _check_combination(self) -> None:
         """Say which options exclude or need each other."""
         voxel_wise = isinstance(self.spatial, Identity) or self.spatial == "identity"
-        for broken, message in (
-            (
-                self.algorithm.voxel_wise and (self.alpha is None or not voxel_wise),
-                f"solver={self.solver!r} needs alpha, and spatial='identity'.",
-            ),
-            (
-                self.lam is not None and self.atoms_per_voxel is not None,
-                "Give lam or atoms_per_voxel, not both.",
-            ),
-            (
-                self.second_pass and not self._allows_second_pass,
+        if self.algorithm.voxel_wise and (self.alpha is None or not voxel_wise):
+            raise ValueError(
+                f"solver={self.solver!r} needs alpha, and spatial='identity'."
+            )
+        if self.lam is not None and self.atoms_per_voxel is not None:
+            raise ValueError("Give lam or atoms_per_voxel, not both.")
+        if self.second_pass and not self._allows_second_pass:
+            raise ValueError(
                 "second_pass=True chooses its own atoms and refits them: it needs a "
-                "lasso solver, refit=True and no atoms_per_voxel.",
-            ),
-        ):
-            if broken:
-                raise ValueError(message)
+                "lasso solver, refit=True and no atoms_per_voxel."
+            )
 
     @property
     def algorithm(self) -> Solver:
@@ -112,13 +103,11 @@ class Settings:
     @property
     def two_passes(self) -> bool:
         """Whether the second pass runs, by choice or by default."""
-        if self.second_pass is None:
-            is_curvelet = (
-                isinstance(self.spatial, Curvelet) or self.spatial == "curvelet"
-            )
-            wanted = self.lam is None and (is_curvelet or is_movable(self.spatial))
-            return wanted and self._allows_second_pass
-        return bool(self.second_pass)
+        if self.second_pass is not None:
+            return bool(self.second_pass)
+        is_curvelet = isinstance(self.spatial, Curvelet) or self.spatial == "curvelet"
+        wanted = self.lam is None and (is_curvelet or is_movable(self.spatial))
+        return wanted and self._allows_second_pass
 
     @property
     def n_passes(self) -> int:
@@ -143,10 +132,8 @@ class Settings:
 
     def solver_options(self) -> dict[str, Any]:
         """Return the solver's own options, with its defaults."""
-        given = {
-            name: getattr(self, name) for name in ("lam", "tol", "max_iter", "alpha")
-        }
-        return solver_options(self.solver, **given)
+        names = "lam", "tol", "max_iter", "alpha"
+        return solver_options(self.solver, **{n: getattr(self, n) for n in names})
 
 
 OPTION_NAMES = tuple(option.name for option in fields(Settings))
@@ -159,9 +146,8 @@ def plain_options(settings: Settings) -> dict[str, Any]:
         value = value.item() if isinstance(value, np.generic) else value
         return value if isinstance(value, str | int | float) else None
 
-    options = {
-        f.name: plain(getattr(settings, f.name)) for f in fields(settings) if f.compare
-    }
+    names = [f.name for f in fields(settings) if f.compare]
+    options = {name: plain(getattr(settings, name)) for name in names}
     return options | {"second_pass": settings.two_passes}
 
 
@@ -177,11 +163,8 @@ def build_angular(settings: Settings, gtab: GradientTable) -> AngularDictionary:
         return on_table(angular, gtab)
     if angular == "auto":
         one_shell = len(find_shells(bvals)) == 1
-        angular = (
-            "ridgelets"
-            if one_shell and not (settings.two_passes and settings.shifts > 1)
-            else "fibers"
-        )
+        is_averaged = settings.two_passes and settings.shifts > 1
+        angular = "ridgelets" if one_shell and not is_averaged else "fibers"
     if angular == "fibers" and settings.two_passes:
         return FiberAtoms(gtab, scales=_DIFFUSIVITY_SCALES)
     return _ANGULAR[angular](gtab)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from dipy_kronsc._estimate._tuning import TUNING
 from dipy_kronsc._estimate.samples.rows import BLOCK
 from dipy_kronsc._sparse.columns.codes import energy
 from dipy_kronsc._sparse.sampling import Sampling
@@ -37,6 +38,11 @@ class Signal:
     noise_gain: float = 1.0
     weights: NDArray | None = None
 
+    @property
+    def is_nearly_complete(self) -> bool:
+        """Whether so little is missing that one estimate of it is enough."""
+        return self.share >= 1 - TUNING.little_missing
+
     def minus(self, bias: NDArray) -> "Signal":
         """Return this signal less `bias`, (V, G)."""
         if self.sampling is None:
@@ -60,9 +66,8 @@ class Signal:
         if self.measured is None:
 
             def energies(rows: slice) -> tuple[float, float]:
-                return energy(fitted[rows] - self.images[rows]), energy(
-                    self.images[rows]
-                )
+                data = self.images[rows]
+                return energy(fitted[rows] - data), energy(data)
 
             error, whole = np.sum(map_blocks(energies, len(fitted), BLOCK), axis=0)
             return float(error / whole) ** 0.5
