@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from dipy_kronsc._estimate.damage.missing import fill_voxels, outside_the_view
 from dipy_kronsc._estimate.samples.rows import some_rows
 from dipy_kronsc._estimate.samples.samples import Samples
-from dipy_kronsc._utils.warn import warn
+from dipy_kronsc._utils.warn import listed, warn
 
 # Drift over a long scan stays well below this ratio between two b0s.
 _LARGEST_RATIO = 1.15
@@ -27,13 +27,12 @@ def mean_b0(samples: Samples, gtab: GradientTable) -> NDArray[np.float32]:
     levels, volumes = b0_levels(references, weights), np.flatnonzero(gtab.b0s_mask)
     measured = weights.any(axis=0)
     weighted_level = some_rows(samples.signal).mean(axis=0, dtype=float).max()
-    empty = measured & (
-        levels < min(_EMPTY * levels.max(), _EMPTY_OVER_WEIGHTED * weighted_level)
-    )
+    least = min(_EMPTY * levels.max(), _EMPTY_OVER_WEIGHTED * weighted_level)
+    empty = measured & (levels < least)
     if empty.any():
         weights = weights * ~empty
         warn(
-            f"The b0 {_listed(volumes[empty])} (counting from 0) reach only "
+            f"The b0 {_volumes(volumes[empty])} (counting from 0) reach only "
             f"{levels[empty].max() / levels.max():.0%} of the brightest b0. They seem "
             "to be noise scans, or to have the wrong b-value, and are left out of S0. "
             "Remove them from the scan, or correct the table."
@@ -52,9 +51,7 @@ def b0_weights(
 ) -> NDArray:
     """Return the weights, (V, n_b0), with 0 outside the field of view."""
     missing = outside_the_view(references, mask, weights)
-    weights = (
-        np.ones_like(references) if weights is None else weights.astype(np.float32)
-    )
+    weights = np.ones_like(references) if weights is None else weights.astype("f4")
     return weights if missing is None else weights * ~missing
 
 
@@ -90,14 +87,14 @@ def _warn_of_gain(levels: NDArray, volumes: NDArray) -> None:
     if len(levels) > 1 and levels.max() > _LARGEST_RATIO * levels.min() > 0:
         bright = levels > np.sqrt(levels.max() * levels.min())
         warn(
-            f"The b0s disagree: {_listed(volumes[bright])} (counting from 0) "
+            f"The b0s disagree: {_volumes(volumes[bright])} (counting from 0) "
             f"{'are' if bright.sum() > 1 else 'is'} "
             f"{levels[bright].mean() / levels[~bright].mean():.2f} times as bright as "
-            f"{_listed(volumes[~bright])}. The likely cause is runs that were joined "
+            f"{_volumes(volumes[~bright])}. The likely cause is runs that were joined "
             "with different gains, which gives false peaks. Scale each run by its own "
             "b0s, or fit the runs apart."
         )
 
 
-def _listed(volumes: NDArray) -> str:
-    return f"volume{'s' * (len(volumes) > 1)} {', '.join(map(str, volumes))}"
+def _volumes(volumes: NDArray) -> str:
+    return f"volume{'s' * (len(volumes) > 1)} {listed(volumes)}"

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from dipy_kronsc._estimate.damage.covariance import typical_covariance
-from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc.angular._shells import weighted_bvals
 from dipy_kronsc.spatial._base import bounding_box
 
@@ -39,11 +39,8 @@ def outside_the_view(
     suspects = np.flatnonzero(np.bincount(volumes) >= _SMALLEST_REGION)
     if not len(suspects):
         return None
-    neighbours, missing, found = (
-        neighbour_rows(mask),
-        np.zeros(values.shape, bool),
-        False,
-    )
+    neighbours = neighbour_rows(mask)
+    missing, found = np.zeros(values.shape, bool), False
     for volume in suspects:
         zeros = rows[volumes == volume]
         inner = _inner(zeros, neighbours)
@@ -52,9 +49,8 @@ def outside_the_view(
             grid.flat[np.flatnonzero(mask)[zeros]] = True
             labels = ndimage.label(grid, np.ones((3,) * mask.ndim))[0][mask]
             patches = np.unique(labels[core])
-            sizes, solid = (
-                np.bincount(some)[patches] for some in (labels, labels[inner])
-            )
+            sizes = np.bincount(labels)[patches]
+            solid = np.bincount(labels[inner])[patches]
             is_solid = (sizes >= _SMALLEST_REGION) & (solid >= _SOLID_SHARE * sizes)
             for patch in patches[is_solid]:
                 members = np.flatnonzero(labels == patch)
@@ -87,24 +83,21 @@ def fill_samples(
     precision = np.linalg.inv(covariance) / np.outer(levels, levels)
     filled, counts = signal.copy(), np.count_nonzero(weights < 1, axis=1)
 
-    def fill(rows: NDArray, count: int) -> None:
-        voxels, columns = (
-            rows[:, None],
-            np.nonzero(weights[rows] < 1)[1].reshape(-1, count),
-        )
+    def fill(rows: NDArray) -> None:
+        count = counts[rows[0]]
+        voxels = rows[:, None]
+        columns = np.nonzero(weights[rows] < 1)[1].reshape(-1, count)
         trust = weights[voxels, columns].astype(float)
         system = precision[columns[:, :, None], columns[:, None, :]]
         system[:, np.arange(count), np.arange(count)] /= 1 - trust
         gradient = np.take_along_axis(signal[rows] @ precision, columns, axis=1)
         filled[voxels, columns] -= np.linalg.solve(system, gradient[..., None])[..., 0]
 
-    groups = [
-        (rows, count)
-        for count in np.unique(counts[counts > 0])
-        for members in [np.flatnonzero(counts == count)]
-        for rows in np.array_split(members, 1 + len(members) // _VOXELS_AT_ONCE)
-    ]
-    map_blocks(lambda block: fill(*groups[block.start]), len(groups), 1)
+    groups = []  # of voxels that lack equally many samples
+    for count in np.unique(counts[counts > 0]):
+        members = np.flatnonzero(counts == count)
+        groups += np.array_split(members, 1 + len(members) // _VOXELS_AT_ONCE)
+    map_items(fill, groups)
     evidence = weights.sum(axis=1)
     return fill_voxels(filled, evidence >= min(1, evidence.max()), mask)
 
@@ -138,9 +131,8 @@ def neighbour_rows(mask: NDArray[np.bool_]) -> NDArray:
 
 def typical_levels(signal: NDArray, weights: NDArray, bvals: NDArray) -> NDArray:
     """Return the typical signal at each volume's b-value, (G,), over the largest."""
-    closeness = np.exp(
-        -np.minimum((np.log(bvals[:, None] / bvals) / _SAME_BVAL) ** 2, 50)
-    )
+    distances = np.log(bvals[:, None] / bvals) / _SAME_BVAL
+    closeness = np.exp(-np.minimum(distances**2, 50))
     totals = np.einsum("ij,ij->j", signal, weights, dtype=float)
     levels = abs(closeness @ totals) / (closeness @ weights.sum(axis=0, dtype=float))
     return np.maximum(levels / (levels.max() or 1), 1e-3)

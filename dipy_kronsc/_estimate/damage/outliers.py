@@ -18,6 +18,7 @@ from dipy_kronsc._estimate.damage.missing import typical_levels
 from dipy_kronsc._estimate.samples.samples import Samples
 from dipy_kronsc._estimate.samples.slice_axis import USUAL_AXIS
 from dipy_kronsc._utils.parallel import map_items
+from dipy_kronsc._utils.warn import listed
 from dipy_kronsc.angular._shells import (
     shell_members,
     weighted_bvals,
@@ -46,9 +47,8 @@ _TRIAL_VOXELS, _MOST_LISTED = 600, 12
 def slice_of_voxels(mask: NDArray[np.bool_], axis: int) -> tuple[NDArray, int]:
     """Return each voxel's slice along `axis`, (V,), and how many slices there are."""
     grid = mask.reshape(*mask.shape[:2], -1)
-    return np.flatnonzero(grid) // math.prod(grid.shape[axis + 1 :]) % grid.shape[
-        axis
-    ], grid.shape[axis]
+    n_slices, stride = grid.shape[axis], math.prod(grid.shape[axis + 1 :])
+    return np.flatnonzero(grid) // stride % n_slices, n_slices
 
 
 def search_slices(
@@ -82,13 +82,10 @@ def find_outliers(
         lost = losses > np.maximum(_DEVIATIONS_OF_MEANS * scatter, _LEAST_LOSS)
         for index in np.flatnonzero(lost.any(axis=1)):
             rows = np.flatnonzero(slices == tested[index])
-            rows = rows[:: 1 + len(rows) // _TRIAL_VOXELS]
-            sound = np.isfinite(logs[index]) & ~lost[index]
+            signal = samples.signal[rows[:: 1 + len(rows) // _TRIAL_VOXELS]]
             known = np.isfinite(logs[index])
-            lost[index] &= _dims_most_voxels(samples.signal[rows], sound, gtab)
-            lost[index] &= _darker_than_tensors(
-                samples.signal[rows], known, lost[index], gtab
-            )
+            lost[index] &= _dims_most_voxels(signal, known & ~lost[index], gtab)
+            lost[index] &= _darker_than_tensors(signal, known, lost[index], gtab)
         outliers[np.ix_(tested, ~gtab.b0s_mask)] = lost
     return outliers
 
@@ -99,10 +96,8 @@ def describe_outliers(outliers: NDArray[np.bool_]) -> str:
     parts = []
     for volume in volumes[:_MOST_LISTED]:
         slices = np.flatnonzero(outliers[:, volume])
-        listed = ", ".join(map(str, slices[:_MOST_LISTED])) + ", ..." * (
-            len(slices) > _MOST_LISTED
-        )
-        parts.append(f"volume {volume}: slice{'s' * (len(slices) > 1)} {listed}")
+        noun = "slices" if len(slices) > 1 else "slice"
+        parts.append(f"volume {volume}: {noun} {listed(slices)}")
     if len(volumes) > _MOST_LISTED:
         parts.append(f"and {len(volumes) - _MOST_LISTED} more volumes")
     return "; ".join(parts)
@@ -127,15 +122,11 @@ def _slice_logarithms(samples: Samples, slices: NDArray, n_slices: int) -> NDArr
     if samples.weights is None:
         totals, known = sums @ samples.signal, counts
     else:
-        totals, known = (
-            sums @ (samples.signal * samples.weights),
-            sums @ samples.weights,
-        )
-        known = known / samples.weights.max()
+        totals = sums @ (samples.signal * samples.weights)
+        known = sums @ samples.weights / samples.weights.max()
     means = totals.astype(float) / np.maximum(known, 1e-9)
-    usable = (counts >= _FEWEST_VOXELS) & (
-        known > _LEAST_KNOWN * known.max(axis=1, keepdims=True)
-    )
+    usable = known > _LEAST_KNOWN * known.max(axis=1, keepdims=True)
+    usable &= counts >= _FEWEST_VOXELS
     floors = _DIMMEST * means.max(axis=1, keepdims=True)
     return np.log(np.where(usable & (floors > 0), np.maximum(means, floors), np.nan))
 
@@ -145,11 +136,8 @@ def _against_directions(logs: NDArray, gtab: GradientTable) -> tuple[NDArray, ND
     prior = typical_covariance(gtab) + _FREE + _ROUGHNESS**2 * np.eye(logs.shape[1])
     bvals = weighted_bvals(gtab) / gtab.bvals.max()
     prior += _FREE * np.outer(bvals, bvals)  # any level and any decay
-    losses, scatter, inflation = (
-        np.zeros_like(logs),
-        np.empty(len(logs)),
-        np.ones_like(logs),
-    )
+    losses, inflation = np.zeros_like(logs), np.ones_like(logs)
+    scatter = np.empty(len(logs))
     whole = np.linalg.inv(prior)
     for index, row in enumerate(logs):
         known = np.flatnonzero(np.isfinite(row))
@@ -165,17 +153,14 @@ def _against_directions(logs: NDArray, gtab: GradientTable) -> tuple[NDArray, ND
                 break
             worst = np.flatnonzero(sound)[worst]
             sound[worst] = False
-            precision -= np.outer(
-                precision[worst], precision[worst] / precision[worst, worst]
-            )
+            pivot_row = precision[worst]
+            precision -= np.outer(pivot_row, pivot_row / pivot_row[worst])
         losses[index, known[~sound]] = (covariance @ gradient - values)[~sound]
         # A volume in a gap between the sound ones is predicted less surely than they.
-        variances = covariance.diagonal() - np.einsum(
-            "ij,ij->i", covariance @ precision, covariance
-        )
-        inflation[index, known] = np.maximum(
-            variances * precision.diagonal()[sound].mean(), 1
-        )
+        explained = np.einsum("ij,ij->i", covariance @ precision, covariance)
+        variances = covariance.diagonal() - explained
+        ratios = variances * precision.diagonal()[sound].mean()
+        inflation[index, known] = np.maximum(ratios, 1)
         scatter[index] = np.sqrt(np.mean(left_out**2))
     scatter = np.maximum(scatter, max(np.median(scatter), _LEAST_SCATTER))
     return losses, scatter[:, None] * np.sqrt(inflation)
@@ -185,14 +170,11 @@ def _dims_most_voxels(
     signal: NDArray, sound: NDArray[np.bool_], gtab: GradientTable
 ) -> NDArray[np.bool_]:
     """Return which volumes of `signal`, (n, G), lie below what the `sound` predict."""
-    levels = typical_levels(
-        signal, np.broadcast_to(sound, signal.shape), weighted_bvals(gtab)
-    )
+    weights = np.broadcast_to(sound, signal.shape)
+    levels = typical_levels(signal, weights, weighted_bvals(gtab))
     covariance = typical_covariance(gtab) * np.outer(levels, levels)
-    among_sound = covariance[np.ix_(sound, sound)] + np.diag(
-        (_ROUGHNESS * levels[sound]) ** 2
-    )
-    precision = np.linalg.inv(among_sound)
+    roughness = np.diag((_ROUGHNESS * levels[sound]) ** 2)
+    precision = np.linalg.inv(covariance[np.ix_(sound, sound)] + roughness)
     gradient = signal[:, sound] @ precision
     expected = gradient @ covariance[sound]
     bright = expected >= np.median(expected, axis=0)
@@ -225,9 +207,8 @@ def _darker_than_tensors(
         if sound.sum() <= harmonics.shape[1]:
             # No tensor can tell, and lower shells are too smooth to compare with.
             sharp = suspects[known & (bvals >= _AS_SHARP * bvals[tried].min())]
-            result[tried] = (
-                len(sharp) >= _FEWEST_VOLUMES and np.mean(~sharp) >= _LEAST_SOUND
-            )
+            is_enough = len(sharp) >= _FEWEST_VOLUMES
+            result[tried] = is_enough and np.mean(~sharp) >= _LEAST_SOUND
             continue
         # Where no bundle is, a true loss shows in full.
         spreads = logs[:, sound].std(axis=1)
@@ -235,10 +216,7 @@ def _darker_than_tensors(
         prediction = harmonics @ np.linalg.pinv(harmonics[sound])
         losses = np.median(plain[:, sound] @ prediction.T - plain, axis=0)
         spare = sound.sum() - harmonics.shape[1]
-        errors = (
-            np.sum(losses[sound] ** 2) / spare * (1 + np.sum(prediction**2, axis=1))
-        )
-        result[tried] = (
-            losses > np.maximum(_DEVIATIONS * np.sqrt(errors), _SLIGHT_LOSS)
-        )[tried]
+        variance = np.sum(losses[sound] ** 2) / spare
+        errors = np.sqrt(variance * (1 + np.sum(prediction**2, axis=1)))
+        result[tried] = (losses > np.maximum(_DEVIATIONS * errors, _SLIGHT_LOSS))[tried]
     return result

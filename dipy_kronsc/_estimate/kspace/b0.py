@@ -35,15 +35,8 @@ def reconstruct_b0(
     typical = float(np.sqrt(np.mean(guide**2))) or 1.0
     rest, lams = measured - scale * seen, np.full(len(guide), _THRESHOLD * typical)
     spatial = [Haar(voxels, offset=offset) for offset in shift_offsets(voxels, _SHIFTS)]
-    results = [
-        fista(
-            Problem(rest, columns, haar, lams, sampling=sampling),
-            Monitor(),
-            tol=_TOL,
-            max_iter=_STEPS,
-        )
-        for haar in spatial
-    ]
+    problems = (Problem(rest, columns, h, lams, sampling=sampling) for h in spatial)
+    results = [fista(p, Monitor(), tol=_TOL, max_iter=_STEPS) for p in problems]
     images = guide + synthesise([r.coef.T for r in results], spatial, columns.atoms)
     # What was sampled stays as it was measured, so a fully sampled b0 is exact.
     images = Signal(images, sampling, measured).completed(images).images

@@ -6,7 +6,7 @@ from scipy import fft, ndimage
 
 from dipy_kronsc._estimate.kspace.scan import KSpaceScan
 from dipy_kronsc._estimate.samples.phase import unit
-from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc._utils.parallel import map_items
 
 _FEWEST_CENTRAL_LINES = 4
 # A phase from more of k-space than this share would follow the noise.
@@ -24,12 +24,12 @@ def estimate_phase(scan: KSpaceScan) -> NDArray[np.complex64]:
     """
     phase = _central_phase(scan)
 
-    def refine(block: slice) -> None:
+    def refine(z: int) -> None:
         parts = (scan.kspace, scan.sampled, scan.coil_maps, phase)
-        centred = (fft.ifftshift(part[:, :, block.start], (0, 1)) for part in parts)
-        phase[:, :, block.start] = fft.fftshift(_refine(*centred), (0, 1))
+        centred = (fft.ifftshift(part[:, :, z], (0, 1)) for part in parts)
+        phase[:, :, z] = fft.fftshift(_refine(*centred), (0, 1))
 
-    map_blocks(refine, scan.mask.shape[-1], 1)
+    map_items(refine, range(scan.mask.shape[-1]))
     return phase
 
 
@@ -55,15 +55,13 @@ def _refine(
         for coil in range(maps.shape[-1]):
             fitted = fft.fft2(model * maps[..., [coil]], axes=(0, 1), norm="ortho")
             missing = (kspace[..., coil] - fitted) * sampled
-            error += (
-                fft.ifft2(missing, axes=(0, 1), norm="ortho") * maps[..., [coil]].conj()
-            )
+            image_error = fft.ifft2(missing, axes=(0, 1), norm="ortho")
+            error += image_error * maps[..., [coil]].conj()
         error *= phase.conj()
         if step:
             power = smooth(image[..., None] ** 2)
-            angle = smooth(error.imag * image[..., None]) / (
-                power + 0.01 * power.max() + 1e-30
-            )
+            damped = power + 0.01 * power.max() + 1e-30
+            angle = smooth(error.imag * image[..., None]) / damped
             phase = unit(phase * (1 + 1j * (_RELAXATION * angle).clip(-1, 1)))
         image += fft.ifft2(fft.fft2(error.real.sum(axis=-1)) / coverage).real
     return phase
@@ -71,9 +69,8 @@ def _refine(
 
 def _smoother(length: int) -> NDArray[np.float32]:
     """Return Gaussian smoothing as a matrix, for an axis with its centre at index 0."""
-    matrix = ndimage.gaussian_filter1d(
-        np.eye(length, dtype=np.float32), _SMOOTHING * length, mode="constant"
-    )
+    identity = np.eye(length, dtype=np.float32)
+    matrix = ndimage.gaussian_filter1d(identity, _SMOOTHING * length, mode="constant")
     return fft.ifftshift(matrix)
 
 
@@ -109,10 +106,8 @@ def _central_block(sampled: NDArray[np.bool_]) -> list[slice]:
             length, trial = sampled.shape[axis], list(block)
             trial[axis] = slice(block[axis].start - 1 + side, block[axis].stop + side)
             widest = min(max(_WIDEST_CENTRE * length, _ALWAYS_ALLOWED), length)
-            fits = (
-                0 <= trial[axis].start >= trial[axis].stop - widest
-                and trial[axis].stop <= length
-            )
+            start, stop = trial[axis].start, trial[axis].stop
+            fits = start >= 0 and stop <= length and stop - start <= widest
             if fits and sampled[tuple(trial)].all():
                 block, grown = trial, True
     return block

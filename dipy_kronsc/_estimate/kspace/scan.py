@@ -45,9 +45,8 @@ class KSpaceScan:
     ) -> tuple[FourierSampling, NDArray]:
         """Return A for some `volumes` on some `voxels`, and what it measured."""
         assert self.phase is not None
-        sampled, phase = (
-            a.compress(volumes, axis=3) for a in (self.sampled, self.phase)
-        )
+        sampled = self.sampled.compress(volumes, axis=3)
+        phase = self.phase.compress(volumes, axis=3)
         sampling = FourierSampling(voxels, sampled, phase, self.coil_maps)
         return sampling, sampling.measure(self.kspace.compress(volumes, axis=3))
 
@@ -60,7 +59,9 @@ class KSpaceScan:
             if window is not None:
                 values = values * window[:, :, block, :, None]
             power = np.maximum((abs(maps) ** 2).sum(axis=-1), 1e-12)
-            result[:, :, block] = (to_images(values) * maps.conj()).sum(axis=-1) / power
+            result[:, :, block] = (_to_images(values) * maps.conj()).sum(
+                axis=-1
+            ) / power
 
         map_blocks(transform, self.mask.shape[-1], 1)
         return result
@@ -111,18 +112,11 @@ def check_kspace(
             "sampled to True only where k-space was measured."
         )
     seen = np.count_nonzero(maps, axis=-1) > 0
-    return KSpaceScan(
-        values,
-        chosen,
-        maps,
-        _check_phase(phase, shape, inside),
-        inside & seen,
-        seen,
-        gain,
-    )
+    phasors = _check_phase(phase, shape, inside)
+    return KSpaceScan(values, chosen, maps, phasors, inside & seen, seen, gain)
 
 
-def to_images(kspace: NDArray) -> NDArray:
+def _to_images(kspace: NDArray) -> NDArray:
     """Undo the centred, orthonormal FFT over the first two axes."""
     images = fft.ifft2(fft.ifftshift(kspace, (0, 1)), axes=(0, 1), norm="ortho")
     return fft.fftshift(images, (0, 1))
@@ -180,6 +174,5 @@ def _check_phase(
     angles = real_array("phase", phase).astype(np.float32)
     if not _broadcast("phase", np.isfinite(angles), shape)[mask].all():
         raise ValueError("phase holds NaN or infinity in the mask. Replace them.")
-    return np.broadcast_to(
-        np.exp(1j * np.nan_to_num(angles, posinf=0, neginf=0)), shape
-    )
+    angles = np.nan_to_num(angles, posinf=0, neginf=0)
+    return np.broadcast_to(np.exp(1j * angles), shape)

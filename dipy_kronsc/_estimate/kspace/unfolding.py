@@ -27,18 +27,12 @@ def first_estimate(
     shape = int(voxels.sum()), len(members)
 
     def normal(means: NDArray) -> NDArray:
-        return (
-            sampling.adjoint(sampling.forward(means.reshape(shape) @ members))
-            @ members.T
-        ).ravel()
+        samples = sampling.forward(means.reshape(shape) @ members)
+        return (sampling.adjoint(samples) @ members.T).ravel()
 
     operator = LinearOperator((shape[0] * shape[1],) * 2, normal, dtype=np.float32)
-    means = cg(
-        operator,
-        (sampling.adjoint(measured) @ members.T).ravel(),
-        rtol=_MEAN_TOL,
-        maxiter=_MEAN_STEPS,
-    )[0]
+    right_side = (sampling.adjoint(measured) @ members.T).ravel()
+    means = cg(operator, right_side, rtol=_MEAN_TOL, maxiter=_MEAN_STEPS)[0]
     share = float(scan.sampled.mean(axis=(0, 1, 2))[weighted].mean())
     images = means.reshape(shape) @ members
     return Signal(images, sampling, measured, share, share**-0.5).completed(images)

@@ -45,10 +45,8 @@ def estimate_sigma(signal: NDArray, mask: NDArray[np.bool_], gamma: NDArray) -> 
     energies = row_energies(measured @ weakest) / (2 * gammaincinv(n_noise / 2, 0.5))
     least = least_sigma(signal)
     sigma = max(float(np.sqrt(np.median(energies))), least)
-    if (
-        np.mean(local_mean < 0) > _MOST_NEGATIVE_MEANS
-    ):  # not magnitudes, so there is no floor
-        return sigma
+    if np.mean(local_mean < 0) > _MOST_NEGATIVE_MEANS:
+        return sigma  # not magnitudes, so there is no floor
     share_of_volume = (weakest**2).mean(axis=1)
     for _ in range(_FLOOR_ROUNDS):
         expected = magnitude_variance(local_mean / sigma) @ share_of_volume

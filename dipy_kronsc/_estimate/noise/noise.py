@@ -86,13 +86,11 @@ def measure_noise(
     subspace = noise_subspace(images, grid, gamma)
     if sigma is None:
         sigma = estimate_noise_map(images, grid, subspace, coverage)
-    noise = noise_on_atoms(
-        np.broadcast_to(sigma, len(images)), spatial, is_smooth=given is None
-    )
+    levels = np.broadcast_to(sigma, len(images))
+    noise = noise_on_atoms(levels, spatial, is_smooth=given is None)
     gains = band_gains(subspace, noise.sigma, spatial)
-    return replace(
-        noise, ratios=[r * g for r, g in zip(noise.ratios, gains, strict=True)]
-    )
+    ratios = [ratio * gain for ratio, gain in zip(noise.ratios, gains, strict=True)]
+    return replace(noise, ratios=ratios)
 
 
 def _measured_part(weights: NDArray) -> tuple[NDArray[np.bool_], NDArray]:

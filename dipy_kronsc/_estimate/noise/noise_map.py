@@ -46,11 +46,8 @@ class NoiseSubspace(NamedTuple):
 def noise_subspace(signal: NDArray, grid: CoarseGrid, gamma: NDArray) -> NoiseSubspace:
     """Split `signal`, (V, G), by its principal components across volumes."""
     n_samples = signal.shape[1]
-    n_noise = int(
-        np.clip(
-            n_samples * TUNING.noise_component_share, 1, TUNING.most_noise_components
-        )
-    )
+    n_noise = int(n_samples * TUNING.noise_component_share)
+    n_noise = min(max(n_noise, 1), TUNING.most_noise_components)
     # A tensor fills six components, so none is pure noise. But anisotropy changes
     # little from one voxel to the next, where noise is new in each.
     is_detail = n_samples <= _TENSOR_COMPONENTS and grid.counts.mean() >= 2
@@ -73,9 +70,8 @@ def noise_subspace(signal: NDArray, grid: CoarseGrid, gamma: NDArray) -> NoiseSu
     contrast, side_by_side = np.empty(len(signal)), np.hstack(bases)
 
     def split(block: slice) -> None:
-        parts = np.where(
-            black[block, None], *np.hsplit(signal[block] @ side_by_side, 2)
-        )
+        if_black, if_white = np.hsplit(signal[block] @ side_by_side, 2)
+        parts = np.where(black[block, None], if_black, if_white)
         components[block] = parts[:, :-1]
         contrast[block] = row_energies(signal[block]) - row_energies(parts)
 
@@ -110,9 +106,8 @@ def estimate_noise_map(
     ceiling = 1 + TUNING.spike_ceiling / np.sqrt(n_noise * grid.counts)
 
     # With few noise components, the typical voxel may already leak.
-    plain_share = (
-        TUNING.isotropic_share if signal.shape[1] < 2 * _TENSOR_COMPONENTS else 0.5
-    )
+    is_short = signal.shape[1] < 2 * _TENSOR_COMPONENTS
+    plain_share = TUNING.isotropic_share if is_short else 0.5
     is_scarce = signal.shape[1] <= _TENSOR_COMPONENTS + 1
     start = np.quantile(energy, plain_share if is_scarce else 0.5)
     variance = np.full(len(energy), max(start, least))
@@ -135,10 +130,8 @@ def _leak(energy: NDArray, excess: NDArray, plain_share: float) -> float:
 
     At least `plain_share` of the coarse voxels, and at most half, count as free of it.
     """
-    low, high = (
-        excess <= np.clip(1, *np.quantile(excess, [plain_share, 0.5])),
-        excess >= np.quantile(excess, 1 - TUNING.leaking_share),
-    )
+    low = excess <= np.clip(1, *np.quantile(excess, [plain_share, 0.5]))
+    high = excess >= np.quantile(excess, 1 - TUNING.leaking_share)
     base, rise = np.median(energy[low]), np.median(energy[high])
     span = base * np.median(excess[high]) - rise * np.median(excess[low])
     return float(max(rise - base, 0) / span) if span > base else 0.0
@@ -154,9 +147,8 @@ def band_gains(
     """
     if subspace.is_detail:  # which shows nothing of the coarser bands
         return [np.ones(dictionary.shape[1]) for dictionary in spatial]
-    noise = (subspace.components[:, : TUNING.band_components] / sigma[:, None]).astype(
-        np.float32
-    )
+    some = subspace.components[:, : TUNING.band_components]
+    noise = (some / sigma[:, None]).astype(np.float32)
     shuffled = noise.take(np.random.default_rng(0).permutation(len(noise)), axis=0)
     bands = map_items(_bands, spatial)
     both = spatial[0].analysis(np.hstack([noise, shuffled]))
@@ -177,6 +169,5 @@ def _bands(spatial: SpatialDictionary) -> NDArray[np.intp]:
     # Haar works in place, so an atom's row is a voxel at that corner of its cell.
     places = box_coordinates(spatial.mask) + np.c_[list(spatial.offset)]
     sides = (places >> levels) & 1
-    return (levels << len(sides)) + np.ravel_multi_index(
-        tuple(sides), (2,) * len(sides)
-    )
+    corners = np.ravel_multi_index(tuple(sides), (2,) * len(sides))
+    return (levels << len(sides)) + corners

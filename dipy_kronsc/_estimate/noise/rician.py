@@ -37,9 +37,8 @@ def rician_bias(mean: NDArray, sigma: NDArray) -> NDArray:
     def fill(block: slice) -> None:
         ratio = mean[block] / sigma[block, None]
         above_floor = np.interp(ratio, means, means - amplitudes)
-        bias[block] = sigma[block, None] * np.where(
-            ratio < means[0], ratio, above_floor
-        )
+        relative = np.where(ratio < means[0], ratio, above_floor)
+        bias[block] = sigma[block, None] * relative
 
     map_blocks(fill, len(mean), BLOCK)
     return bias

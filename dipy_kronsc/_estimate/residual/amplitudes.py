@@ -62,8 +62,7 @@ def biased_bands(
 ) -> Bands | None:
     """Return the bands of a scan that has little noise, if `fitted` misses any of them.
 
-    `measured` and `fitted` are (n, G), `S0` and `sigma` (n,), and `shells` (n_shells,
-    G).
+    `measured` and `fitted` are (n, G), `S0` and `sigma` (n,), and `shells` (S, G).
     """
     residual = measured - fitted
     # Artefacts count as noise here: beside them, the code's own error is nothing.
@@ -73,9 +72,8 @@ def biased_bands(
     bands = _split(gtab, shells)
     if shells.sum(axis=1).min() <= TUNING.fewest_in_shell:  # too few to show a bias
         return bands
-    _, energies, slopes = bands.regress(
-        *(x / sigma[:, None] for x in (residual, fitted))
-    )
+    scale = sigma[:, None]
+    _, energies, slopes = bands.regress(residual / scale, fitted / scale)
     is_strong = energies > TUNING.strong_pattern**2
     counts = is_strong.sum(axis=0)
     misses = slopes * np.sqrt(energies) * is_strong

@@ -5,12 +5,12 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
 from dipy_kronsc._estimate.samples.rows import some_rows
-from dipy_kronsc._utils.warn import logger, warn
+from dipy_kronsc._utils.warn import listed, logger, warn
 
 # A residual must be this many times the noise, and this share of the volume's signal.
 # Of the raw real scans only the one whose head moved by 3 voxels reaches both.
 _OVER_NOISE, _OF_SIGNAL = 1.5, 0.08
-_FEWEST_VOXELS, _MOST_LISTED = 20, 12
+_FEWEST_VOXELS = 20
 _FEWEST_VOLUMES = 5  # fewer do little to an ODF
 # Below this many times the noise, the floor lifts a mean magnitude by a tenth or more.
 _NEAR_FLOOR, _NOTABLE_SHARE = 2.5, 0.2
@@ -39,20 +39,16 @@ def warn_of_misfit(
     Both are means in coarse voxels, in which an error of single voxels is gone.
     """
     measured, fitted, sigma = map(some_rows, (measured, fitted, sigma[:, None]))
-    misfit, signal = (
-        np.sqrt(np.mean(np.square(part / sigma), axis=0))
-        for part in (measured - fitted, measured)
-    )
+    misfit = np.sqrt(np.mean(np.square((measured - fitted) / sigma), axis=0))
+    signal = np.sqrt(np.mean(np.square(measured / sigma), axis=0))
     is_far = (misfit > _OVER_NOISE) & (misfit > _OF_SIGNAL * signal)
     # Lost slices have their own warning, and disturb the other volumes too.
     if len(fitted) < _FEWEST_VOXELS or outliers.any() or is_far.sum() < _FEWEST_VOLUMES:
         return
     volumes = np.flatnonzero(~gtab.b0s_mask)[is_far]
-    more = f" and {len(volumes) - _MOST_LISTED} more" * (len(volumes) > _MOST_LISTED)
     warn(
-        f"Some volumes ({', '.join(map(str, volumes[:_MOST_LISTED]))}{more}; counting "
-        f"from 0) differ from the fit by up to {misfit[is_far].max():.1f} times the "
-        "noise. The denoised volumes keep that difference, but the ODFs are a blend. "
-        "If the head moved, correct that first. If the series mixes encodings or echo "
-        "times, fit each part alone."
+        f"Some volumes ({listed(volumes)}; counting from 0) differ from the fit by up "
+        f"to {misfit[is_far].max():.1f} times the noise. The denoised volumes keep "
+        "that difference, but the ODFs are a blend. If the head moved, correct that "
+        "first. If the series mixes encodings or echo times, fit each part alone."
     )

@@ -13,10 +13,7 @@ from dipy_kronsc._estimate.residual.amplitudes import biased_bands
 from dipy_kronsc._estimate.samples.coarse_grid import CoarseGrid
 from dipy_kronsc._estimate.samples.rows import BLOCK, some_rows
 from dipy_kronsc._utils.parallel import map_blocks, map_items
-from dipy_kronsc.angular._shells import (
-    shell_members,
-    weighted_bvals,
-)
+from dipy_kronsc.angular._shells import shell_members, weighted_bvals
 
 _CHANCE = 0.4  # by which the local mean of one squared deviate scatters, times two
 

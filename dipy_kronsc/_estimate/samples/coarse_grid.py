@@ -29,12 +29,10 @@ class CoarseGrid:
         self.counts = counts[self._filled]
         self._rows = rows = (np.cumsum(counts > 0) - 1)[places]
         shares = (1 / self.counts[rows]).astype(np.float32)
-        self._averages = sparse.csc_array(
-            (shares, rows, np.arange(len(rows) + 1))
-        ).tocsr()
-        self._in_doubled_grid = np.ravel_multi_index(
-            tuple(self.voxels), tuple(2 * length for length in self._shape)
-        )
+        entries = shares, rows, np.arange(len(rows) + 1)
+        self._averages = sparse.csc_array(entries).tocsr()
+        doubled = tuple(2 * length for length in self._shape)
+        self._in_doubled_grid = np.ravel_multi_index(tuple(self.voxels), doubled)
         self._local_counts = self._blur(self.counts, TUNING.local_width)
         self._coverage = self._interpolate(1.0)
 
@@ -64,9 +62,8 @@ class CoarseGrid:
         return self.upsample(sums / self._local_counts)
 
     def _blur(self, values: NDArray, width: float) -> NDArray:
-        grid = ndimage.gaussian_filter(
-            self._grid(values), width, mode="constant", truncate=3
-        )
+        grid = self._grid(values)
+        grid = ndimage.gaussian_filter(grid, width, mode="constant", truncate=3)
         return grid.ravel()[self._filled]
 
     def _interpolate(self, values: NDArray | float) -> NDArray:

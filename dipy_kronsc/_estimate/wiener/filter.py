@@ -76,11 +76,6 @@ def _signal_components(pilot: NDArray, sigma: NDArray) -> NDArray:
     """Return the pilot's principal components that matter, (G, K), weakest first."""
     relative = some_rows(pilot) / some_rows(sigma).astype(float)[:, None]
     variances, vectors = np.linalg.eigh(relative.T @ relative / len(relative))
-    count = int(
-        np.clip(
-            np.sum(variances > TUNING.faintest_component),
-            1,
-            TUNING.most_signal_components,
-        )
-    )
+    n_strong = int(np.sum(variances > TUNING.faintest_component))
+    count = min(max(n_strong, 1), TUNING.most_signal_components)
     return vectors[:, -count:]

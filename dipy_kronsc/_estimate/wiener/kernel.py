@@ -197,9 +197,8 @@ def _factorise(guide: NDArray, factor: NDArray) -> None:
             if i == j:
                 entry = entry * (1 + _ROUNDING) + 1
             for k in range(0, j * VECTOR, VECTOR):
-                entry -= load(factor, i * stride + k, VECTOR) * load(
-                    factor, j * stride + k, VECTOR
-                )
+                left = load(factor, i * stride + k, VECTOR)
+                entry -= left * load(factor, j * stride + k, VECTOR)
             if i == j:
                 store(factor, i * stride + i * VECTOR, entry)
                 for slot in range(VECTOR):
