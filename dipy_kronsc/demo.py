@@ -49,9 +49,8 @@ def _main(argv: Sequence[str] | None = None) -> int:
     figure = Figure(figsize=(13, 4.7), dpi=100, layout="constrained")
     axes = dict(zip(_PICTURED, figure.subplots(1, 3), strict=True))
     for name, options in _FITS.items():
-        fit = JointSpatialAngularModel(scan.gtab, **options).fit(
-            scan.data, mask=scan.mask
-        )
+        model = JointSpatialAngularModel(scan.gtab, **options)
+        fit = model.fit(scan.data, mask=scan.mask)
         print(f"{name:<24}{fit.atoms_per_voxel:>12.2f}{error(fit.predict()):>16.3f}")
         if name in axes:
             plot_odfs(fit.with_odf("solid_angle"), ax=axes[name])

@@ -163,9 +163,8 @@ def _tensors(fa: Sequence[float]) -> list[tuple[float, float]]:
 def _unit_noise(shape: tuple[int, ...], zero_filling: float, seed: int) -> NDArray:
     """Return the real and imaginary parts of noise of level 1, (2, *shape)."""
     coarse = [max(1, round(length / zero_filling)) for length in shape[:2]]
-    parts = np.random.default_rng(seed).standard_normal(
-        (2, *coarse, *shape[2:]), np.float32
-    )
+    rng = np.random.default_rng(seed)
+    parts = rng.standard_normal((2, *coarse, *shape[2:]), np.float32)
     if zero_filling == 1:
         return parts
     parts = resample(resample(parts, shape[0], axis=1), shape[1], axis=2)

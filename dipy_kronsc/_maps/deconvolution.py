@@ -18,11 +18,7 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from dipy_kronsc._utils.kernels.arrays import aligned, padded
-from dipy_kronsc._utils.kernels.compiler import (
-    KernelError,
-    subroutine,
-    tuned_kernel,
-)
+from dipy_kronsc._utils.kernels.compiler import KernelError, subroutine, tuned_kernel
 from dipy_kronsc._utils.kernels.simd import load, store, zeros
 from dipy_kronsc._utils.warn import own_warning_filters
 
@@ -62,10 +58,8 @@ class Deconvolver:
         self._columns = padded(constraint.T, _DOUBLE_WIDTH, float)
         # With no row in H, and with all: a voxel starts from the nearer.
         self._normals = np.zeros((2, *2 * self._rows.shape[1:]))
-        self._normals[:, : len(normal), : len(normal)] = (
-            normal,
-            normal + constraint.T @ constraint,
-        )
+        square = slice(len(normal))
+        self._normals[:, square, square] = normal, normal + constraint.T @ constraint
 
     def __call__(self, signals: NDArray) -> tuple[NDArray, int]:
         """Return the ODFs of `signals`, (V, G), and how many did not converge."""
@@ -147,9 +141,8 @@ def _solve(
             for first in range(top - top % _WIDTH, width, _WIDTH):
                 part = load(factor, row * width + first, _WIDTH)
                 for above in range(top, row):
-                    part -= (
-                        load(factor, above * width + first, _WIDTH) * factor[above, row]
-                    )
+                    earlier = load(factor, above * width + first, _WIDTH)
+                    part -= earlier * factor[above, row]
                 store(factor, row * width + first, part * scale)
             x[row] = scale
     # The last column has been through the forward substitution on the way.

@@ -83,14 +83,10 @@ def check_response(response: Any, sh_order_max: int | None) -> Any:
         return copy.deepcopy(response)  # it is used later, when an ODF is asked for
     try:
         evals, S0 = np.array(response[0], dtype=float), float(response[1])
-        valid = (
-            evals.shape == (3,)
-            and 0.1 > evals[0] > evals[1:].max()
-            and evals.min() >= 0
-        )
+        valid = evals.shape == (3,) and 0.1 > evals[0] > evals[1:].max()
     except (TypeError, ValueError, IndexError):
         valid = False
-    if not (valid and 0 < S0 < np.inf):
+    if not (valid and evals.min() >= 0 and 0 < S0 < np.inf):
         raise ValueError(
             "response must be (evals, S0) with three eigenvalues in mm^2/s, the "
             "largest first, as DIPY's auto_response_ssst returns it first; got "

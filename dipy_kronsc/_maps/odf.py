@@ -13,9 +13,7 @@ from dipy_kronsc._maps.solid_angle import SolidAngleOdf
 from dipy_kronsc._utils.checks import check_choice
 from dipy_kronsc._utils.parallel import blocks, thread_limit
 from dipy_kronsc.angular._base import odf_sh
-from dipy_kronsc.angular._sphere import (
-    sh_degrees,
-)
+from dipy_kronsc.angular._sphere import sh_degrees
 
 ODF_KINDS = ("funk_radon", "solid_angle", "fiber", "multi_tissue")
 

@@ -152,9 +152,8 @@ def _search(
                 maxima[voxel, slot] = vertex
                 n_maxima[voxel] += 1
     for voxel in range(n_voxels):
-        _keep_apart(
-            maxima[voxel, : n_maxima[voxel]], vertices, closest_cosine, found[voxel]
-        )
+        candidates = maxima[voxel, : n_maxima[voxel]]
+        _keep_apart(candidates, vertices, closest_cosine, found[voxel])
 
 
 @inlined

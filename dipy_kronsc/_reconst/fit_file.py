@@ -14,18 +14,9 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._estimate.coded import CodedVolume
 from dipy_kronsc._estimate.samples.coarse_residual import CoarseResidual
-from dipy_kronsc._estimate.samples.slice_axis import USUAL_AXIS
 from dipy_kronsc._estimate.samples.uncoded_signal import UncodedSignal
 from dipy_kronsc._maps.tissue.responses import Responses
-from dipy_kronsc._reconst.hdf5 import (
-    get,
-    get_record,
-    get_sparse,
-    get_text,
-    put,
-    put_record,
-    put_text,
-)
+from dipy_kronsc._reconst.hdf5 import get, get_record, get_sparse, get_text, put_record
 from dipy_kronsc._sparse.columns.codes import with_values
 from dipy_kronsc._utils.atomic import PathLike, staged
 from dipy_kronsc._utils.checks import existing_file
@@ -34,6 +25,11 @@ from dipy_kronsc.angular._tabulated import Tabulated
 
 FORMAT, VERSION = "dipy_kronsc fit", 3
 
+# The fields of a `CodedVolume` that are stored under their own names: in the summary,
+# where earlier versions lack the second group, and as arrays, the last two if present.
+_SUMMARY = ("lam", "converged", "relative_residual")
+_LATER_SUMMARY = ("final_lam", "interpolation", "slice_axis", "least_signal")
+_ARRAYS, _OPTIONAL_ARRAYS = ("mask", "S0"), ("noise_map", "outliers")
 _DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError)
 
 
@@ -94,51 +90,40 @@ def _check_version(file: h5py.File, path: PathLike) -> None:
 def _write(file: h5py.File, saved: SavedFit) -> None:
     coded, response = saved.coded, saved.response
     angular, gtab = coded.angular, coded.angular.gtab
-    put_text(file, "format", FORMAT)
-    file.attrs["version"] = VERSION
-    summary = {
+    has_map = isinstance(coded.sigma, np.ndarray)
+    summary = {name: getattr(coded, name) for name in _SUMMARY + _LATER_SUMMARY} | {
         "settings": saved.options,
         "sigma_was_given": saved.sigma_was_given,
-        "sigma": None if isinstance(coded.sigma, np.ndarray) else coded.sigma,
-        "lam": coded.lam,
-        "final_lam": coded.final_lam,
-        "interpolation": coded.interpolation,
-        "slice_axis": coded.slice_axis,
-        "least_signal": coded.least_signal,
-        "converged": coded.converged,
-        "relative_residual": coded.relative_residual,
+        "sigma": None if has_map else coded.sigma,
         "b0_threshold": gtab.b0_threshold,
         "odf": saved.odf,
     }
-    put_text(file, "summary", json.dumps(summary, default=lambda number: number.item()))
-    put(file, bvals=gtab.bvals, bvecs=gtab.bvecs, affine=saved.affine)
-    put(file, mask=coded.mask, S0=coded.S0, history=np.asarray(coded.history))
-    put(file, sigma_map=coded.sigma if summary["sigma"] is None else None)
-    put(file, noise_map=coded.noise_map, outliers=coded.outliers)
-    if coded.coarse_residual is not None:
-        put(
-            file,
-            residual=coded.coarse_residual.counts,
-            residual_step=coded.coarse_residual.step,
-        )
-    if coded.uncoded is not None:
-        put_record(file.create_group("remainder"), vars(coded.uncoded))
-    if isinstance(response, Responses):
-        put_record(file.create_group("responses"), vars(response))
-    elif isinstance(response, AxSymShResponse):
-        put(file, response_sh=response.dwi_response, response_S0=response.S0)
-    elif response is not None:
-        put(file, response_evals=response[0], response_S0=response[1])
     if not is_savable(angular):
         angular = Tabulated.of(angular, saved.options["sh_order_max"])
-    put_record(file.create_group("angular"), to_arrays(angular))
-    for shift, (code, spatial) in enumerate(
-        zip(coded.codes, coded.spatial, strict=True)
-    ):
-        record = {
-            "code": with_values(code, code.data.astype(np.float32)),
-            "spatial": to_arrays(spatial),
-        }
+    record = {name: getattr(coded, name) for name in _ARRAYS + _OPTIONAL_ARRAYS} | {
+        "format": FORMAT,
+        "summary": json.dumps(summary, default=lambda number: number.item()),
+        "bvals": gtab.bvals,
+        "bvecs": gtab.bvecs,
+        "affine": saved.affine,
+        "history": np.asarray(coded.history),
+        "sigma_map": coded.sigma if has_map else None,
+        "remainder": None if coded.uncoded is None else vars(coded.uncoded),
+        "angular": to_arrays(angular),
+    }
+    if (residual := coded.coarse_residual) is not None:
+        record.update(residual=residual.counts, residual_step=residual.step)
+    if isinstance(response, Responses):
+        record.update(responses=vars(response))
+    elif isinstance(response, AxSymShResponse):
+        record.update(response_sh=response.dwi_response, response_S0=response.S0)
+    elif response is not None:
+        record.update(response_evals=response[0], response_S0=response[1])
+    file.attrs["version"] = VERSION
+    put_record(file, record)
+    for shift, code in enumerate(coded.codes):
+        single = with_values(code, code.data.astype(np.float32))
+        record = {"code": single, "spatial": to_arrays(coded.spatial[shift])}
         put_record(file.create_group(f"shifts/{shift}"), record)
 
 
@@ -148,41 +133,31 @@ def _read(file: h5py.File) -> SavedFit:
     gtab = _read_gtab(file, summary["b0_threshold"])
     # Not options["shifts"]: version 2 took the options from a model that could change.
     shifts = [file[f"shifts/{shift}"] for shift in range(len(file["shifts"]))]
-    had_two_passes = options["second_pass"] or "noise_map" in file
+    if not (options["second_pass"] or "noise_map" in file):
+        summary.setdefault("final_lam", summary["lam"])
     codes = [get_sparse(shift["code"]) for shift in shifts]
+    fields = {name: summary[name] for name in _SUMMARY}
+    fields |= {name: summary[name] for name in _LATER_SUMMARY if name in summary}
+    fields |= {name: get(file, name) for name in _ARRAYS}
+    fields |= {name: get(file, name) for name in _OPTIONAL_ARRAYS if name in file}
     coded = CodedVolume(
         codes=[with_values(code, code.data.astype(np.float64)) for code in codes],
         spatial=[from_arrays(get_record(shift["spatial"])) for shift in shifts],
         angular=from_arrays(get_record(file["angular"]) | {"gtab": gtab}),
-        mask=get(file, "mask"),
-        S0=get(file, "S0"),
         sigma=get(file, "sigma_map") if summary["sigma"] is None else summary["sigma"],
-        lam=summary["lam"],
-        final_lam=summary.get("final_lam", None if had_two_passes else summary["lam"]),
-        interpolation=summary.get("interpolation"),
-        slice_axis=summary.get("slice_axis", USUAL_AXIS),
-        least_signal=summary.get("least_signal"),
-        converged=summary["converged"],
-        relative_residual=summary["relative_residual"],
         history=get(file, "history").view(np.recarray),
-        noise_map=get(file, "noise_map") if "noise_map" in file else None,
-        outliers=get(file, "outliers") if "outliers" in file else None,
         coarse_residual=_read_residual(file),
         uncoded=_read_uncoded(file, gtab),
+        **fields,
     )
     n_voxels, n_angular = coded.mask.sum(), len(coded.angular.norms)
     for code, spatial in zip(coded.codes, coded.spatial, strict=True):
         sizes = (*spatial.shape, n_angular, len(coded.S0))
         if sizes != (n_voxels, *code.shape, n_voxels):
             raise ValueError("the code, the dictionaries and the mask differ in size")
-    return SavedFit(
-        coded,
-        options,
-        summary["sigma_was_given"],
-        get(file, "affine") if "affine" in file else None,
-        summary["odf"],
-        _read_response(file),
-    )
+    affine = get(file, "affine") if "affine" in file else None
+    was_given, response = summary["sigma_was_given"], _read_response(file)
+    return SavedFit(coded, options, was_given, affine, summary["odf"], response)
 
 
 def _read_gtab(file: h5py.File, b0_threshold: float) -> GradientTable:
@@ -202,9 +177,8 @@ def _read_uncoded(file: h5py.File, gtab: GradientTable) -> UncodedSignal | None:
     if "remainder" not in file:
         return None
     rows, counts, step = (get(file["remainder"], n) for n in ("rows", "counts", "step"))
-    if counts.shape != (len(rows), np.sum(~gtab.b0s_mask)) or rows.max() >= len(
-        file["S0"]
-    ):
+    shape = len(rows), np.sum(~gtab.b0s_mask)
+    if counts.shape != shape or rows.max() >= len(file["S0"]):
         raise ValueError("the uncoded signal and the scan differ in size")
     return UncodedSignal(rows, counts, step.item())
 
@@ -213,9 +187,8 @@ def _read_response(file: h5py.File) -> Any:
     if "responses" in file:
         return Responses(**get_record(file["responses"]))
     if "response_sh" in file:
-        return AxSymShResponse(
-            get(file, "response_S0").item(), get(file, "response_sh")
-        )
+        S0 = get(file, "response_S0").item()
+        return AxSymShResponse(S0, get(file, "response_sh"))
     if "response_evals" in file:
         return get(file, "response_evals"), get(file, "response_S0").item()
     return None

@@ -1,7 +1,5 @@
 """Checksummed arrays and sparse matrices in HDF5."""
 
-from typing import Any
-
 import h5py
 import numpy as np
 from numpy.typing import NDArray
@@ -10,19 +8,11 @@ from scipy import sparse
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.saving import Arrays
 
-
-def put(group: h5py.Group, **arrays: Any) -> None:
-    """Store each array that is not None, compressed and with a checksum."""
-    for name, values in arrays.items():
-        if values is None:
-            continue
-        array = np.atleast_1d(values)
-        filters = {"compression": "gzip", "shuffle": True, "fletcher32": True}
-        group.create_dataset(name, data=array, **(filters if array.size else {}))
+_FILTERS = {"compression": "gzip", "shuffle": True, "fletcher32": True}
 
 
 def get(group: h5py.Group, name: str) -> NDArray:
-    """Read an array that `put` stored."""
+    """Read an array that `put_record` stored."""
     dataset = group[name]
     require_memory(
         dataset.nbytes, f"The array {dataset.name}", "The file may be damaged."
@@ -30,36 +20,30 @@ def get(group: h5py.Group, name: str) -> NDArray:
     return dataset[()]
 
 
-def put_text(group: h5py.Group, name: str, text: str) -> None:
-    """Store ASCII text at a fixed length, which HDF5's own checksums cover."""
-    group.attrs[name] = np.bytes_(text)
-
-
 def get_text(group: h5py.Group, name: str) -> str:
-    """Read text that `put_text` stored."""
+    """Read text that `put_record` stored."""
     text = group.attrs[name]
     return text.decode("ascii") if isinstance(text, bytes) else str(text)
 
 
-def put_sparse(group: h5py.Group, matrix: sparse.csr_array) -> None:
+def _put_sparse(group: h5py.Group, matrix: sparse.csr_array) -> None:
     """Store a CSR matrix."""
     counts = np.diff(matrix.indptr)
-    put(
-        group,
-        shape=matrix.shape,
-        counts=counts.astype(np.min_scalar_type(counts.max())),
-        indices=matrix.indices.astype(np.min_scalar_type(matrix.shape[1])),
-        values=matrix.data,
-    )
+    record = {
+        "shape": matrix.shape,
+        "counts": counts.astype(np.min_scalar_type(counts.max())),
+        "indices": matrix.indices.astype(np.min_scalar_type(matrix.shape[1])),
+        "values": matrix.data,
+    }
+    put_record(group, record)
 
 
 def get_sparse(group: h5py.Group) -> sparse.csr_array:
     """Read a CSR matrix, checking its indices: the kernels trust them."""
     values = get(group, "values")
     index_type = np.int32 if len(values) < 2**31 else np.int64
-    indptr = np.r_[0, np.cumsum(get(group, "counts"), dtype=np.int64)].astype(
-        index_type
-    )
+    stops = np.cumsum(get(group, "counts"), dtype=np.int64)
+    indptr = np.r_[0, stops].astype(index_type)
     matrix = sparse.csr_array(
         (values, get(group, "indices").astype(index_type), indptr),
         shape=tuple(get(group, "shape")),
@@ -71,16 +55,21 @@ def get_sparse(group: h5py.Group) -> sparse.csr_array:
 
 
 def put_record(group: h5py.Group, record: Arrays) -> None:
-    """Store text as attributes, and sparse matrices and inner records as groups."""
+    """Store text as attributes, and sparse matrices and inner records as groups.
+
+    Arrays are compressed and get a checksum. What is None is left out.
+    """
     for name, item in record.items():
         if isinstance(item, str):
-            put_text(group, name, item)
+            # ASCII at a fixed length, which HDF5's own checksums cover.
+            group.attrs[name] = np.bytes_(item)
         elif isinstance(item, dict):
             put_record(group.create_group(name), item)
         elif sparse.issparse(item):
-            put_sparse(group.create_group(name), item)
-        else:
-            put(group, **{name: item})
+            _put_sparse(group.create_group(name), item)
+        elif item is not None:
+            array = np.atleast_1d(item)
+            group.create_dataset(name, data=array, **(_FILTERS if array.size else {}))
 
 
 def get_record(group: h5py.Group) -> Arrays:

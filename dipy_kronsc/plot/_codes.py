@@ -74,9 +74,8 @@ def plot_joint_atom(
     odf_atoms = odf_sh(fit.model.angular, fit.model.sh_order_max)
     n_spatial = fit.spatial[0].shape[1]
     check_count("angular_index", angular_index, low=0, high=odf_atoms.shape[1] - 1)
-    check_count(
-        "spatial_index", spatial_index, low=0, high=len(fit.spatial) * n_spatial - 1
-    )
+    last = len(fit.spatial) * n_spatial - 1
+    check_count("spatial_index", spatial_index, low=0, high=last)
     shift, column = divmod(spatial_index, n_spatial)
     values = fit.spatial[shift].synthesis(np.eye(n_spatial, 1, -column))[:, 0]
     strongest = np.argwhere(fit.mask)[abs(values).argmax()]
@@ -86,9 +85,8 @@ def plot_joint_atom(
     coefficients = np.broadcast_to(odf, (*image.shape, len(odf)))
     ax = axes_or_new(ax, figsize=(5, 5))
     sizes = abs(image) * (abs(image) > 0.05) * (not is_flat)
-    show_slice(
-        ax, paint_glyphs(coefficients, sizes, 0.4 + 0.35 * image, "xy"), image.shape
-    )
+    glyphs = paint_glyphs(coefficients, sizes, 0.4 + 0.35 * image, "xy")
+    show_slice(ax, glyphs, image.shape)
     return ax
 
 
@@ -138,9 +136,8 @@ def plot_convergence(
     ax = axes_or_new(ax)
     for label, result in results.items():
         excess = np.maximum(result.history.objective / (best or 1) - 1, 1e-9)
-        ax.loglog(
-            result.history[against], excess, marker="o", markevery=[-1], label=label
-        )
+        steps = result.history[against]
+        ax.loglog(steps, excess, marker="o", markevery=[-1], label=label)
     ax.set(xlabel=against, ylabel="objective / best - 1 (at least 1e-9)")
     ax.legend()
     return ax
@@ -150,8 +147,6 @@ def _slice_of(fit: JointSpatialAngularFit, values: NDArray, z: int | None) -> ND
     """Lay one value per fitted voxel out on the grid, and return one slice."""
     volume = np.zeros(fit.shape)
     volume[fit.mask] = values
-    return (
-        volume
-        if volume.ndim == 2
-        else volume[:, :, volume.shape[2] // 2 if z is None else z]
-    )
+    if volume.ndim == 2:
+        return volume
+    return volume[:, :, volume.shape[2] // 2 if z is None else z]

@@ -112,9 +112,8 @@ def _glyph_sizes(coefficients: NDArray) -> NDArray:
     anisotropic = anisotropy > 1e-5 * abs(coefficients[..., 0])
     if not anisotropic.any():
         return np.zeros_like(anisotropy)
-    return (anisotropy / np.percentile(anisotropy[anisotropic], 85)).clip(
-        0, 1
-    ) * anisotropic
+    relative = anisotropy / np.percentile(anisotropy[anisotropic], 85)
+    return relative.clip(0, 1) * anisotropic
 
 
 def paint_glyphs(
@@ -122,9 +121,7 @@ def paint_glyphs(
 ) -> NDArray:
     """Return an RGB image with one square tile per voxel."""
     order = sh_order_of(coefficients.shape[-1])
-    tile = int(
-        np.clip(_IMAGE_PIXELS // max(sizes.shape), _SMALLEST_TILE, _LARGEST_TILE)
-    )
+    tile = min(max(_IMAGE_PIXELS // max(sizes.shape), _SMALLEST_TILE), _LARGEST_TILE)
     directions = spiral(_POINTS_PER_PIXEL * tile**2)
     basis = sh_basis(directions, order).T.astype(np.float32)
     on_screen = np.ascontiguousarray(directions[:, _PLANES[plane]])
@@ -168,6 +165,5 @@ def _paint(
                     nearest[u, v] = radius * on_screen[point, 2]
                     light = 255 * (0.6 + 0.4 * abs(radius))
                     for channel in range(3):
-                        tiles[voxels[glyph], u, v, channel] = (
-                            light * colours[point, channel]
-                        )
+                        shade = light * colours[point, channel]
+                        tiles[voxels[glyph], u, v, channel] = shade

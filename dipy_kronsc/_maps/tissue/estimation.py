@@ -39,6 +39,11 @@ _GREY_QUANTILES, _FLUID_QUANTILES = (0.5, 0.8), (0.95, 1.0)
 _TYPICAL = {"fluid": (3.0, 4.5), "grey matter": (1.4, 1.35)}
 _N_DEGREES = 5  # up to 8, as DIPY's
 _SHARPNESSES = np.geomspace(0.05, 30, 80)  # b times a fibre's anisotropy
+_NO_WHITE_MATTER = (
+    "No white matter was found in this scan: {}. Check the mask and the gradients; or "
+    "give responses from another scan (response=, or --response_files); or choose "
+    "another ODF."
+)
 
 
 class NoWhiteMatterError(ValueError):
@@ -55,7 +60,7 @@ def estimate_responses(
     used = tensor_volumes(gtab)
     if used is None or not len(rows):
         cause = "too few directions" if used is None else "no voxel above the noise"
-        raise NoWhiteMatterError(_no_white_matter(f"it has {cause}"))
+        raise NoWhiteMatterError(_NO_WHITE_MATTER.format(f"it has {cause}"))
     members = np.zeros((len(scan_shells(gtab)), len(gtab.bvals)), bool)
     members[0] = gtab.b0s_mask
     members[1:, ~gtab.b0s_mask] = shell_members(weighted_bvals(gtab))
@@ -69,9 +74,8 @@ def estimate_responses(
         bvecs=unit_directions(gtab)[used],
         b0_threshold=gtab.b0_threshold,
     )
-    tensors = TensorModel(table, fit_method="OLS").fit(
-        np.maximum(samples[:, used], least) / means[:, :1]
-    )
+    attenuations = np.maximum(samples[:, used], least) / means[:, :1]
+    tensors = TensorModel(table, fit_method="OLS").fit(attenuations)
 
     fibres = _single_fibres(tensors.evals, decay, means[:, 0])
     cosines = tensors.evecs[fibres, :, 0] @ unit_directions(gtab).T
@@ -82,11 +86,8 @@ def estimate_responses(
     fa = float(np.median(tensors.fa[fibres]))
     contrast = counts @ (Y00 * white[:, 1]) ** 2 / np.median(sigma[rows[fibres]]) ** 2
     if not (fa >= _LEAST_FA and contrast >= _LEAST_CONTRAST and white[:, 0].min() > 0):
-        raise NoWhiteMatterError(
-            _no_white_matter(
-                f"its most anisotropic voxels, with an FA of {fa:.2f}, could be noise"
-            )
-        )
+        cause = f"its most anisotropic voxels, with an FA of {fa:.2f}, could be noise"
+        raise NoWhiteMatterError(_NO_WHITE_MATTER.format(cause))
 
     relative = decay / np.median(decay[fibres])
     # Darker or slower than this is bone, fat or air.
@@ -101,14 +102,6 @@ def estimate_responses(
         )
     ]
     return Responses(scan_shells(gtab), np.transpose(isotropic), white)
-
-
-def _no_white_matter(cause: str) -> str:
-    return (
-        f"No white matter was found in this scan: {cause}. Check the mask and the "
-        "gradients; or give responses from another scan (response=, or "
-        "--response_files); or choose another ODF."
-    )
 
 
 def _inner_rows(mask: NDArray[np.bool_]) -> NDArray:

@@ -116,11 +116,8 @@ def _matching_shells(
     if shells is not None and shells.shape == (n_rows,) and n_rows > 1:
         lowest, *others = np.sort(shells)
         matches = np.array([on_shell(bvals, shell) for shell in others])
-        if (
-            lowest <= max(gtab.b0_threshold, 0)
-            and matches.any(axis=0).all()
-            and matches.any(axis=1).all()
-        ):
+        is_paired = matches.any(axis=0).all() and matches.any(axis=1).all()
+        if lowest <= max(gtab.b0_threshold, 0) and is_paired:
             return shells
     has = f"{n_rows} rows"
     if shells is not None:

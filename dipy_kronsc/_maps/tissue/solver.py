@@ -61,9 +61,8 @@ def admm_steps(problem: Deconvolution, penalty: float) -> Iterator[NDArray]:
     targets = problem.signal @ (left * values / problem.unit).astype(np.float32)
     analysis = np.ascontiguousarray(right.T * values**2, np.float32)
     synthesis = np.ascontiguousarray(right / (values**2 + penalty)[:, None], np.float32)
-    weights, duals = (
-        np.zeros((len(targets), len(costs)), np.float32) for _ in range(2)
-    )
+    shape = len(targets), len(costs)
+    weights, duals = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
     constants = costs.astype(np.float32), np.float32(penalty)
 
     def visit(slab: slice) -> None:
@@ -106,9 +105,8 @@ def _plain_sweep(
         total = gain * graph.gains[neighbours] @ (pairs * weights[neighbours])
         count = gain**2 * pairs.sum(axis=0)
         wanted = weights[voxel] + duals[voxel] + _RELAXATION * (change - duals[voxel])
-        weights[voxel] = np.maximum(penalty * wanted + total - costs, 0) / (
-            penalty + count
-        )
+        pushed = np.maximum(penalty * wanted + total - costs, 0)
+        weights[voxel] = pushed / (penalty + count)
         duals[voxel] = wanted - weights[voxel]
 
 
