@@ -67,7 +67,7 @@ class Tuning:
     # ---- 2. Pilot
 
     # lam over the noise. Three standard deviations let hardly any noise in. It is also
-    # the released default of a fit with one pass.
+    # the default of a fit with one pass.
     pilot_threshold: float = 3.0
 
     # The coarse voxels on which the scales of fibre atoms are compared; for speed.

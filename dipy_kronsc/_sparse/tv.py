@@ -47,9 +47,11 @@ def split_bregman(
     columns, signal = problem.columns, problem.signal.astype(np.float64)
     gradient = masked_gradient(mask)
     laplacian = (gradient.T @ gradient + sparse.eye_array(len(signal))).tocsr()
-    system = LinearOperator(
-        (signal.size, signal.size), lambda x: laplacian @ x.reshape(signal.shape)
-    )
+
+    def apply(flat: NDArray) -> NDArray:
+        return (laplacian @ flat.reshape(signal.shape)).ravel()
+
+    system = LinearOperator((signal.size,) * 2, apply, dtype=float)
     solve = partial(cg, system, rtol=1e-30, maxiter=_CG_STEPS)
     field_shape = (mask.ndim, *signal.shape)
     mu = penalty or _default_penalty(alpha, gradient @ signal)

@@ -146,16 +146,10 @@ def _gather(signal: NDArray, pilot: NDArray, patches: NDArray, work: _Work) -> N
                 scale = work.scales[patch] * np.float32(row >= 0)
                 mean = load(work.means, np.int64(patch) * width + first, VECTOR)
                 position = max(row, 0) * width + first
-                store(
-                    squares,
-                    slot * VECTOR,
-                    (load(pilot, position, VECTOR) - mean) * scale,
-                )
-                store(
-                    squares,
-                    (VECTOR + slot) * VECTOR,
-                    load(signal, position, VECTOR) - mean,
-                )
+                guide = (load(pilot, position, VECTOR) - mean) * scale
+                store(squares, slot * VECTOR, guide)
+                noise = load(signal, position, VECTOR) - mean
+                store(squares, (VECTOR + slot) * VECTOR, noise)
             position = first * stride + place * VECTOR
             transpose(squares, 0, VECTOR, work.guide, position, stride)
             transpose(squares, VECTOR**2, VECTOR, work.noise, position, stride)
