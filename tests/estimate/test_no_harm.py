@@ -164,7 +164,8 @@ def test_few_noisy_directions_keep_the_fa_of_white_matter():
         TensorModel(gtab).fit(data[phantom.tissue]).fa
         for data in (phantom.truth, Model(gtab).fit(noisy).predict())
     )
-    assert np.mean((ours - true)[true > 0.6]) > -0.12
+    # It is -0.053, and -0.078 if none of the data is mixed into the filter's guide.
+    assert np.mean((ours - true)[true > 0.6]) > -0.065
 
 
 def test_a_signal_near_the_floor_is_mentioned(caplog):
