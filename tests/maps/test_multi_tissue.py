@@ -98,7 +98,9 @@ def test_the_residual_that_a_fit_keeps_sharpens_a_narrow_crossing(rng):
     truth[~inside.any(axis=-1)] = 1300 * np.exp(-8e-4 * SCAN.gtab.bvals)
     fit, errors = Model(SCAN.gtab).fit(truth + rng.normal(0, 70, truth.shape)), []
     for residual in (fit._coded.coarse_residual, None):
-        each = JointSpatialAngularFit(fit.model, replace(fit._coded, residual=residual))
+        each = JointSpatialAngularFit(
+            fit.model, replace(fit._coded, coarse_residual=residual)
+        )
         crossing = each.with_odf("multi_tissue")
         peaks = crossing[inside.all(axis=-1)].peaks(SPHERE).peak_dirs
         errors.append(angular_error(np.broadcast_to(axes, (len(peaks), 2, 3)), peaks))
