@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -17,7 +17,7 @@ from dipy_kronsc._estimate.noise.noise import Noise
 from dipy_kronsc._estimate.samples.coarse_grid import CoarseGrid
 from dipy_kronsc._estimate.samples.signal import Signal
 from dipy_kronsc._sparse.api import unconverged_message
-from dipy_kronsc._sparse.columns.codes import Code, map_entries
+from dipy_kronsc._sparse.columns.codes import Code, per_entry
 from dipy_kronsc._sparse.fista import refit as refit_support
 from dipy_kronsc._sparse.problem import Problem, synthesise
 from dipy_kronsc._sparse.record import Monitor
@@ -30,7 +30,8 @@ _SOLVE_SHARE = 0.85  # of the time, where the refit iterates too
 _REFIT_UNCONVERGED = "The refit did not converge. Use refit=False, or a larger lam."
 
 
-class Refit(NamedTuple):
+@dataclass(frozen=True)
+class Refit:
     """A ridge fit on a support, with each coefficient's size as its prior deviation.
 
     Attributes
@@ -155,44 +156,32 @@ class Coder:
             monitor = self.progress.monitor(0, 1 if refit is None else _SOLVE_SHARE)
             result = self.settings.algorithm.run(problem, monitor, **options)
             if not result.converged:
-                unconverged.setdefault(
-                    "solve", unconverged_message(self.settings.solver, result)
-                )
+                message = unconverged_message(self.settings.solver, result)
+                unconverged.setdefault("solve", message)
             code = result.coef.T
             if refit is not None:
                 if refit.signal is not signal:  # or the solve's transform serves again
                     problem = self._problem(refit.signal, shift, lam)
-                code, converged = self._refit(
-                    problem, shift, code, refit, self.progress.monitor(_SOLVE_SHARE)
-                )
+                monitor = self.progress.monitor(_SOLVE_SHARE)
+                code, converged = self._refit(problem, shift, code, refit, monitor)
                 if not converged:
                     unconverged["refit"] = _REFIT_UNCONVERGED
             codes.append(code)
             histories.append(result.history)
             self.progress.count_solve()
-        return Solution(
-            codes, self.atoms, lam, histories[0], tuple(unconverged.values())
-        )
+        messages = tuple(unconverged.values())
+        return Solution(codes, self.atoms, lam, histories[0], messages)
 
     def refit(self, solution: Solution, refit: Refit) -> Solution:
         """Refit each support of a `solution` that is already there."""
-        results = [
-            self._refit(
-                self._problem(refit.signal, shift, solution.lam),
-                shift,
-                code,
-                refit,
-                Monitor(),
-            )
-            for shift, code in enumerate(solution.codes)
-        ]
-        codes, converged = zip(*results, strict=True)
-        solution = replace(solution, codes=list(codes))
-        return (
-            solution
-            if all(converged)
-            else solution.with_unconverged(_REFIT_UNCONVERGED)
-        )
+        codes = []
+        for shift, code in enumerate(solution.codes):
+            problem = self._problem(refit.signal, shift, solution.lam)
+            code, converged = self._refit(problem, shift, code, refit, Monitor())
+            codes.append(code)
+            if not converged:
+                solution = solution.with_unconverged(_REFIT_UNCONVERGED)
+        return replace(solution, codes=codes)
 
     def _refit(
         self, problem: Problem, shift: int, code: Code, refit: Refit, monitor: Monitor
@@ -203,13 +192,8 @@ class Coder:
             # optimality conditions the code is the lasso of a smoothed signal.
             smoothed = problem.columns.lasso_target(code, problem.lams)
             problem = replace(problem, signal=smoothed)
-        weights = np.empty(code.nnz)
-
-        def weigh(entries: slice, ratios: NDArray) -> None:
-            sizes = abs(code.data[entries]) / ratios + refit.shrinkage
-            weights[entries] = (level / sizes) ** 2
-
-        map_entries(weigh, code, self.noise.ratios[shift])
+        sizes = abs(code.data) / per_entry(code, self.noise.ratios[shift])
+        weights = (level / (sizes + refit.shrinkage)) ** 2
         return refit_support(problem, code, weights, monitor)
 
     def reach(self, signal: Signal, lam: float, atoms_per_voxel: float) -> Solution:

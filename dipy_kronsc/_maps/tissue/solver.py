@@ -18,12 +18,12 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._maps.tissue.continuity import Graph
 from dipy_kronsc._utils.kernels.compiler import KernelError, subroutine, tuned_kernel
-from dipy_kronsc._utils.kernels.lanes import load, store, zeros
+from dipy_kronsc._utils.kernels.simd import load, store, zeros
 from dipy_kronsc._utils.parallel import blocks, map_items
 
 _RELAXATION = 1.6  # the usual over-relaxation of ADMM
 _FAINT = 1e-3  # of the penalty: a component of A with less energy moves nothing
-_LANES = 32
+_VECTOR = 32
 _AT_ONCE = 256  # voxels whose rows stay in the cache between the two halves of a step
 _THINNEST_SLAB = 2048  # voxels; less is not worth a task
 
@@ -61,9 +61,8 @@ def admm_steps(problem: Deconvolution, penalty: float) -> Iterator[NDArray]:
     targets = problem.signal @ (left * values / problem.unit).astype(np.float32)
     analysis = np.ascontiguousarray(right.T * values**2, np.float32)
     synthesis = np.ascontiguousarray(right / (values**2 + penalty)[:, None], np.float32)
-    weights, duals = (
-        np.zeros((len(targets), len(costs)), np.float32) for _ in range(2)
-    )
+    shape = len(targets), len(costs)
+    weights, duals = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
     constants = costs.astype(np.float32), np.float32(penalty)
 
     def visit(slab: slice) -> None:
@@ -106,9 +105,8 @@ def _plain_sweep(
         total = gain * graph.gains[neighbours] @ (pairs * weights[neighbours])
         count = gain**2 * pairs.sum(axis=0)
         wanted = weights[voxel] + duals[voxel] + _RELAXATION * (change - duals[voxel])
-        weights[voxel] = np.maximum(penalty * wanted + total - costs, 0) / (
-            penalty + count
-        )
+        pushed = np.maximum(penalty * wanted + total - costs, 0)
+        weights[voxel] = pushed / (penalty + count)
         duals[voxel] = wanted - weights[voxel]
 
 
@@ -145,13 +143,13 @@ def _sum_neighbours(
 ) -> None:
     neighbours, kinds, gains = graph.neighbours[voxel], graph.kinds[voxel], graph.gains
     width, gain = len(total), gains[voxel]
-    whole = width - width % _LANES
-    for first in range(0, whole, _LANES):
-        sums = counts = zeros(weights, _LANES)
+    whole = width - width % _VECTOR
+    for first in range(0, whole, _VECTOR):
+        sums = counts = zeros(weights, _VECTOR)
         for k in range(len(neighbours)):
             other = neighbours[k]
-            pair = load(graph.weights, np.int64(kinds[k]) * width + first, _LANES)
-            values = load(weights, np.int64(other) * width + first, _LANES)
+            pair = load(graph.weights, np.int64(kinds[k]) * width + first, _VECTOR)
+            values = load(weights, np.int64(other) * width + first, _VECTOR)
             sums += pair * (values * gains[other])
             counts += pair
         store(total, first, sums * gain)
