@@ -3,7 +3,7 @@ import signal
 import matplotlib
 import numpy as np
 import pytest
-from helpers import table, write_scan
+from helpers import AFFINE, table, write_scan
 
 from dipy_kronsc import JointSpatialAngularModel
 from dipy_kronsc.phantom import make_phantom
@@ -39,6 +39,19 @@ def fit(phantom):
 
 
 @pytest.fixture
-def files(phantom, tmp_path):
-    """The phantom on disk: image, b-values, b-vectors and mask."""
-    return write_scan(tmp_path / "in", phantom.data, phantom.gtab, phantom.mask)
+def affine():
+    """That of `files`. A test that is marked `both_hands` gets its mirror image too."""
+    return AFFINE
+
+
+@pytest.fixture
+def files(phantom, affine, tmp_path):
+    """The phantom on disk: image, b-values, b-vectors in voxel axes, and mask."""
+    return write_scan(tmp_path / "in", phantom.data, phantom.gtab, phantom.mask, affine)
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    """Work in a folder of the test's own."""
+    monkeypatch.chdir(tmp_path)
+    return tmp_path

@@ -1,14 +1,47 @@
 """Small inputs, and measures that do not use the package's own code."""
 
+import json
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pytest
 from dipy.core.gradients import gradient_table
 from dipy.core.sphere import fibonacci_sphere
 from dipy.sims.voxel import single_tensor
+from scipy.spatial.transform import Rotation
 
 DATA = Path(__file__).parent / "data"
+FSL = np.array([-1, 1, 1])  # its rule, for a right-handed image
+
+
+def oblique(sides=(1.8, 2.0, 2.5), handedness=1):
+    """Return an affine whose voxel axes lie some way off the world's y, z and x.
+
+    A diagonal one would hide a transposed matrix, and a mix-up of voxel and world axes.
+    """
+    turn = Rotation.from_rotvec([12, -17, 9], degrees=True).as_matrix()
+    affine = np.eye(4)
+    affine[:3, :3] = turn[:, [1, 2, 0]] * sides * [handedness, 1, 1]
+    affine[:3, 3] = 5, -9, 30
+    return affine.astype("f4").astype(float)  # as a header holds it
+
+
+AFFINE, LEFT_HANDED = oblique(), oblique(handedness=-1)
+both_hands = pytest.mark.parametrize(
+    "affine", [AFFINE, LEFT_HANDED], ids=["right-handed", "left-handed"]
+)
+
+
+def to_world(vectors, affine):
+    """Turn vectors, (..., 3), from the voxel axes of an affine without shear."""
+    return vectors @ (affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)).T
+
+
+def by_fsl(gtab, affine=AFFINE):
+    """Return the table as FSL's rule writes it for an image with `affine`."""
+    signs = FSL if np.linalg.det(affine) > 0 else 1
+    return gradient_table(gtab.bvals, bvecs=gtab.bvecs * signs)
 
 
 def directions(count):
@@ -43,6 +76,11 @@ def angular_error(true_directions, peak_directions):
     return np.degrees(np.arccos(cosines[present].clip(0, 1))).mean()
 
 
+def spans_along_x(streamlines, affine):
+    """Return how many voxels along the first axis each, in world coordinates, spans."""
+    return [np.ptp(line @ np.linalg.inv(affine)[0, :3]) for line in streamlines]
+
+
 def relative_error(estimate, truth):
     return np.linalg.norm(estimate - truth) / np.linalg.norm(truth)
 
@@ -60,8 +98,20 @@ def dense(spatial):
 
 
 def save_image(path, data, affine=None):
-    affine = np.diag([2.0, 2, 2, 1]) if affine is None else affine
-    nib.save(nib.Nifti1Image(data, affine), path)
+    nib.save(nib.Nifti1Image(data, AFFINE if affine is None else affine), path)
+    return path
+
+
+def put(path, content="", affine=None):
+    """Write an image, a table of numbers, a text or JSON, with the folders above it."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if not isinstance(content, np.ndarray):
+        path.write_text(content if isinstance(content, str) else json.dumps(content))
+    elif content.ndim > 2:
+        save_image(path, content, affine)
+    else:
+        np.savetxt(path, content)
     return path
 
 

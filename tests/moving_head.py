@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 from dipy.core.gradients import gradient_table
+from helpers import oblique
 from scipy.spatial.transform import Rotation
 from scipy.special import expit
 
 SHAPE, SIDES = (30, 34, 22), np.array([2.0, 2.0, 2.5])
 CENTRE = (np.array(SHAPE) - 1) / 2
-AFFINE = np.diag([*SIDES * [-1, 1, 1], 1])
+AFFINE, RIGHT_HANDED = oblique(SIDES, handedness=-1), oblique(SIDES)
 RADII = np.array([23.0, 27, 20])
 
 
@@ -66,10 +67,17 @@ def scan(gtab, moves=None, eddy=0.0, axis=1, sigma=15):
     return Head(data, gtab, mask, poses, np.stack(truth, -1), true_gtab)
 
 
-def voxels_left(transforms, head):
+def in_voxel_axes(parameters, affine=AFFINE):
+    """Turn rigid `parameters` in world axes, (..., 6), into those that `pose` takes."""
+    axes = affine[:3, :3] / SIDES
+    turns = parameters[..., 3:] @ axes * np.linalg.det(axes)  # a mirror reverses them
+    return np.concatenate([parameters[..., :3] @ axes, np.degrees(turns)], axis=-1)
+
+
+def voxels_left(transforms, head, affine=AFFINE):
     """Return how far `transforms`, in world coordinates, are from the truth, (N,)."""
-    to_world = AFFINE @ np.diag([*1 / SIDES, 1])
-    to_world[:3, 3] = AFFINE[:3, :3] @ CENTRE
+    to_world = affine @ np.diag([*1 / SIDES, 1])
+    to_world[:3, 3] += affine[:3, :3] @ CENTRE
     errors = np.linalg.inv(to_world) @ transforms @ to_world - head.poses
     points = np.c_[(np.argwhere(head.mask) - CENTRE) * SIDES, np.ones(head.mask.sum())]
     return np.sqrt(np.mean(np.sum((errors @ points.T) ** 2, axis=1), axis=1)) / 2

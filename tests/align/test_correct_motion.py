@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
-from helpers import angle, quadratic_phases, relative_error, table
-from moving_head import AFFINE, SHAPE, SIDES, pose, scan, voxels_left
+from helpers import angle, quadratic_phases, relative_error, table, to_world
+from moving_head import AFFINE, SHAPE, SIDES, in_voxel_axes, pose, scan, voxels_left
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import JointSpatialAngularModel
@@ -44,10 +44,11 @@ def test_motion_and_shear_are_found_and_undone(head, result):
 
 
 def test_the_motion_is_in_world_axes_with_its_framewise_displacement(result):
-    # The affine mirrors x, which negates that shift and the turns about y and z.
-    assert_allclose(result.motion[4, [0, 2]], [-3, 1], atol=0.1)
-    assert_allclose(np.degrees(result.motion[4, 3:]), [0, 0, -5], atol=0.3)
-    expected = 6 + 50 * np.radians(5)
+    moved = in_voxel_axes(result.motion[4])
+    assert_allclose(moved[[0, 2]], [3, 1], atol=0.1)
+    assert_allclose(moved[3:], [0, 0, 5], atol=0.3)
+    shift, turn = to_world(np.array([[3, -2, 1], [0, 0, 5]]), AFFINE)
+    expected = abs(shift).sum() + 50 * np.radians(abs(turn).sum())
     assert result.framewise_displacement[[0, 4]] == pytest.approx(
         [0, expected], rel=0.1
     )
@@ -140,8 +141,9 @@ def test_a_few_slices_move_only_in_their_plane():
         result = correct_motion(
             head.data[:, :, 9:13], GTAB, AFFINE, head.mask[..., 9:13]
         )
-    assert not result.motion[:, 2:5].any()
-    assert result.motion[4, 0] == pytest.approx(-3, abs=0.2)
+    moved = in_voxel_axes(result.motion)
+    assert_allclose(moved[:, 2:5], 0, atol=1e-5)
+    assert moved[4, 0] == pytest.approx(3, abs=0.2)
 
 
 def test_a_cord_only_shifts_across_itself():
@@ -150,8 +152,9 @@ def test_a_cord_only_shifts_across_itself():
     cord[11:18, 13:20] = True
     with pytest.warns(UserWarning, match="spinal cord"):
         result = correct_motion(head.data, GTAB, AFFINE, cord)
-    assert not result.motion[:, 2:].any()
-    assert result.motion[4, 0] == pytest.approx(-2, abs=0.3)
+    moved = in_voxel_axes(result.motion)
+    assert_allclose(moved[:, 2:], 0, atol=1e-5)
+    assert moved[4, 0] == pytest.approx(2, abs=0.3)
 
 
 def test_volumes_of_noise_are_left_where_they_are():

@@ -8,7 +8,7 @@ import moving_head
 import nibabel as nib
 import numpy as np
 import pytest
-from helpers import quadratic_phases, signal_error, table, write_scan
+from helpers import AFFINE, quadratic_phases, signal_error, table, write_scan
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import JointSpatialAngularModel as Model
@@ -83,7 +83,7 @@ def test_the_correction_of_motion_takes_the_axis_too():
 @pytest.mark.parametrize("source", ["header", "sidecar"])
 def test_the_files_give_the_axis_of_outliers_and_weights(source, tmp_path):
     files = write_scan(tmp_path, SCAN.data, GTAB, SCAN.mask)
-    image = nib.Nifti1Image(SCAN.data, np.diag([2.0, 2, 2, 1]))
+    image = nib.Nifti1Image(SCAN.data, AFFINE)
     image.header.set_dim_info(slice=1 if source == "header" else 0)
     nib.save(image, files[0])
     if source == "sidecar":

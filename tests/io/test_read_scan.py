@@ -5,7 +5,18 @@ import nibabel as nib
 import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
-from helpers import angle, fibre_signal, save_image, table, write_scan
+from helpers import (
+    AFFINE,
+    LEFT_HANDED,
+    angle,
+    by_fsl,
+    fibre_signal,
+    oblique,
+    save_image,
+    table,
+    to_world,
+    write_scan,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import JointSpatialAngularModel
@@ -18,7 +29,7 @@ from dipy_kronsc.phantom import make_phantom
 def test_any_dtype_byte_order_and_scaling(dtype, kind, files, phantom, tmp_path):
     header = kind.header_class(endianness=dtype[0] if dtype[0] in "<>" else None)
     header.set_data_dtype(dtype)
-    nib.save(kind(phantom.data, np.diag([2, 2, 2, 1]), header), tmp_path / "a.nii")
+    nib.save(kind(phantom.data, AFFINE, header), tmp_path / "a.nii")
     scan = read_scan(tmp_path / "a.nii", *files[1:])
     assert scan.data.dtype == np.float32
     assert_allclose(scan.data, phantom.data, atol=2.5 if dtype == "u1" else 0.02)
@@ -39,8 +50,8 @@ def test_a_mask_of_another_grid_shows_both_shapes(files):
 
 
 def test_a_flipped_mask_shows_both_affines(files, phantom):
-    save_image(files[3], phantom.mask.astype("u1"), np.diag([-2.0, 2, 2, 1]))
-    with pytest.raises(ValueError, match=r"(?s)mask.*\[\[-2\..*dwi.*\[\[2\."):
+    save_image(files[3], phantom.mask.astype("u1"), LEFT_HANDED)
+    with pytest.raises(ValueError, match=r"(?s)mask.*\[\[ 0\.331.*dwi.*\[\[-0\.331"):
         read_scan(*files)
 
 
@@ -141,10 +152,9 @@ def test_a_mirrored_axis_is_noticed(axis, diagonal_bundles, tmp_path):
 @pytest.mark.parametrize("x_step", [1, -1])
 def test_one_fsl_file_gives_one_world_direction(x_step, diagonal_bundles, tmp_path):
     gtab, tubes, data = diagonal_bundles
-    fsl = gradient_table(gtab.bvals, bvecs=gtab.bvecs * [-1, 1, 1])
-    affine = np.diag([2.0 * x_step, 2, 2, 1])
+    fsl, affine = by_fsl(gtab), oblique((2, 2, 2), handedness=x_step)
     files = write_scan(tmp_path, data[::x_step], fsl, np.ones_like(tubes), affine)
     scan = read_scan(*files, fsl_bvecs=True)
     fit = JointSpatialAngularModel(scan.gtab).fit(scan.data, mask=scan.mask)
     world = fit[tubes[::x_step]].peaks().peak_dirs[:, 0] @ affine[:3, :3].T
-    assert np.median(angle(world, [1, 1, 1])) < 6
+    assert np.median(angle(world, to_world(np.ones(3), AFFINE))) < 6

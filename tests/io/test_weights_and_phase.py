@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import save_image, table, write_scan
+from helpers import AFFINE, save_image, table, write_scan
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc.io import read_scan
@@ -35,7 +35,7 @@ def test_slice_weights_land_on_their_slice_and_volume(form, n_slices, read, tmp_
 
 def test_an_image_of_weights_is_turned_like_a_mask(read, tmp_path, rng):
     weights = rng.random((12, 10, 4, 7), "f4")
-    affine = np.diag([-2.0, 2, 2, 1]) + 22 * np.eye(4, k=3)
+    affine = AFFINE @ (np.diag([-1, 1, 1, 1]) + 11 * np.eye(4, k=3))
     weights[0, 1, 2, 3] = 0
     stored = np.where(weights, weights, np.nan)[::-1]
     path = save_image(tmp_path / "w.nii.gz", stored, affine)

@@ -13,7 +13,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from dipy.io.peaks import load_pam
-from helpers import angle, contents, fibre_signal, save_image, table
+from helpers import AFFINE, angle, contents, fibre_signal, save_image, table, to_world
 from matplotlib.image import imread, imsave
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -165,7 +165,11 @@ def test_qsipreps_output_is_fitted_in_its_mask_by_its_table(tmp_path, capsys):
     put(root, "dataset_description.json", {"DatasetType": "derivative"})
     mask = np.indices(DATA.shape[:3])[0] > 1
     put(root, f"{stem}_desc-preproc_dwi.nii.gz", DATA)
-    put(root, f"{stem}_desc-preproc_dwi.b", np.c_[GTAB.bvecs, GTAB.bvals])
+    put(
+        root,
+        f"{stem}_desc-preproc_dwi.b",
+        np.c_[to_world(GTAB.bvecs, AFFINE), GTAB.bvals],
+    )
     put(root, f"{stem}_desc-preproc_dwi.bval", GTAB.bvals)
     put(root, f"{stem}_desc-preproc_dwi.bvec", GTAB.bvecs)
     put(root, f"{stem}_desc-brain_mask.nii.gz", mask.astype("u1"))

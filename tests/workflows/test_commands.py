@@ -9,7 +9,17 @@ import numpy as np
 import pytest
 from dipy.io.peaks import load_pam
 from dipy.workflows.tracking import LocalFiberTrackingPAMFlow
-from helpers import contents, save_image, signal_error, table, write_scan
+from helpers import (
+    AFFINE,
+    both_hands,
+    contents,
+    save_image,
+    signal_error,
+    spans_along_x,
+    table,
+    to_world,
+    write_scan,
+)
 from matplotlib.image import imread
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -32,6 +42,7 @@ def image(path):
     return nib.load(path).get_fdata()
 
 
+@both_hands
 def test_the_command_writes_what_the_model_gives(files, fit, out):
     assert _cli.fit(files) == 0
     assert set(contents(out)) == {"peaks.pam5", "kronsc_fa.nii.gz", "report.json"}
@@ -109,17 +120,20 @@ def test_flags_reach_the_model(flags, options, odf, files, phantom, out):
     assert_allclose(load_pam("peaks.pam5").shm_coeff, expected.shm_coeff, atol=1e-4)
 
 
-def test_one_table_can_replace_the_pair(files, fit, phantom, out):
-    np.savetxt("grad.b", np.c_[phantom.gtab.bvecs, phantom.gtab.bvals])
+@both_hands
+def test_one_table_can_replace_the_pair(files, affine, fit, phantom, out):
+    gtab = phantom.gtab
+    np.savetxt("grad.b", np.c_[to_world(gtab.bvecs, affine), gtab.bvals])
     assert _cli.fit([files[0], "grad.b", files[3]]) == 0
     assert_allclose(load_pam("peaks.pam5").shm_coeff, fit.shm_coeff, atol=1e-6)
 
 
+@both_hands
 @pytest.mark.parametrize("method", ["eudx", "deterministic"])
-def test_dipy_track_follows_the_bundles(method, files, phantom, out):
+def test_dipy_track_follows_the_bundles(method, files, affine, phantom, out):
     assert _cli.fit([*files, "--extract_pam_values", "--odf", "solid_angle"]) == 0
     seeds = save_image(
-        "seeds.nii.gz", phantom.directions[..., 0, :].any(-1).astype("u1")
+        "seeds.nii.gz", phantom.directions[..., 0, :].any(-1).astype("u1"), affine
     )
     LocalFiberTrackingPAMFlow().run(
         "peaks.pam5",
@@ -128,8 +142,8 @@ def test_dipy_track_follows_the_bundles(method, files, phantom, out):
         tracking_method=method,
         out_tractogram="t.trk",
     )
-    spans = [np.ptp(line[:, 0]) for line in nib.streamlines.load("t.trk").streamlines]
-    assert np.percentile(spans, 75) > 18  # the bundle runs about 26 mm along x
+    spans = spans_along_x(nib.streamlines.load("t.trk").streamlines, affine)
+    assert np.percentile(spans, 75) > 9  # the bundle runs about 13 voxels along x
 
 
 def test_denoising_keeps_the_header_and_the_order(phantom, tmp_path, out):
@@ -137,9 +151,7 @@ def test_denoising_keeps_the_header_and_the_order(phantom, tmp_path, out):
     files = write_scan(tmp_path, phantom.data, phantom.gtab, phantom.mask)
     np.savetxt(files[1], phantom.gtab.bvals[order])
     np.savetxt(files[2], phantom.gtab.bvecs[order])
-    source = nib.Nifti1Image(
-        phantom.data[..., order], np.diag([2, 2, 2, 1]), dtype="i2"
-    )
+    source = nib.Nifti1Image(phantom.data[..., order], AFFINE, dtype="i2")
     source.header["descrip"], source.header["pixdim"][4] = b"TE=89", 7.5
     nib.save(source, files[0])
 
@@ -217,7 +229,7 @@ def test_failure_is_one_message_before_the_fit(
     monkeypatch.delattr(Model, "fit")
     before = contents(out.parent)
     assert _cli.fit([*files, *flags.split()]) == 1
-    (line,) = capsys.readouterr().err.splitlines()
+    (line,) = (s for s in capsys.readouterr().err.splitlines() if "are read" not in s)
     assert line.startswith("ERROR") and message in line
     assert contents(out.parent) == before
 

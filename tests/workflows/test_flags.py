@@ -15,9 +15,18 @@ from dipy.io.peaks import load_pam, pam_to_niftis, save_pam
 from dipy.reconst.dti import TensorModel
 from dipy.workflows.flow_runner import run_flow
 from dipy.workflows.tracking import LocalFiberTrackingPAMFlow
-from helpers import angle, contents, fibre_signal, save_image, table, write_scan
+from helpers import (
+    AFFINE,
+    angle,
+    both_hands,
+    contents,
+    fibre_signal,
+    save_image,
+    spans_along_x,
+    table,
+    write_scan,
+)
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.spatial.transform import Rotation
 
 from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc import __version__, load_fit
@@ -42,8 +51,8 @@ def out(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def small(tmp_path):
-    return write_scan(tmp_path / "in", SCAN.data, GTAB, SCAN.mask)
+def small(affine, tmp_path):
+    return write_scan(tmp_path / "in", SCAN.data, GTAB, SCAN.mask, affine)
 
 
 def image(path):
@@ -167,6 +176,7 @@ def test_flags_steer_the_peak_finder(flags, options, files):
     assert not np.array_equal(written, saved.peaks().peak_dirs)
 
 
+@both_hands
 def test_our_files_hold_what_dipy_would_write(files, tmp_path):
     saved, _ = run(_cli.fit, files, "--extract_pam_values --save_mrtrix")
     pam, theirs = saved.peaks(), tmp_path / "dipy"
@@ -295,9 +305,10 @@ def test_the_logged_line_tracks_the_bundles(odf, files, capsys, monkeypatch):
     )
     run_flow(LocalFiberTrackingPAMFlow())
     assert line.startswith("dipy_track ") and len(tracks) > 200
-    assert np.percentile([np.ptp(track[:, 0]) for track in tracks], 75) > 18
+    assert np.percentile(spans_along_x(tracks, AFFINE), 75) > 9
 
 
+@both_hands
 @pytest.mark.parametrize("flags", ["--fsl_bvecs", ""])
 @pytest.mark.parametrize(
     "source", ["--shells 1000", "--target_bvals {} --target_bvecs {}"]
@@ -308,10 +319,8 @@ def test_b_vectors_are_written_as_they_were_read(flags, source, small):
 
 
 @pytest.mark.skipif(not shutil.which("mrinfo"), reason="needs MRtrix3")
-@pytest.mark.parametrize("handedness", [1, -1])
-def test_mrtrix_reads_back_its_own_table(handedness, tmp_path):
-    affine = np.diag([2.0 * handedness, 2, 2, 1])
-    affine[:3] = Rotation.from_rotvec([0.2, 0.4, 1.3]).as_matrix() @ affine[:3]
+@both_hands
+def test_mrtrix_reads_back_its_own_table(affine, tmp_path):
     dwi, *_ = write_scan(tmp_path, SCAN.data, GTAB, affine=affine)
     np.savetxt("grad.b", np.c_[GTAB.bvecs, GTAB.bvals])
     run(_cli.denoise, [dwi, "grad.b"], "--shells 1000 --shifts 1")

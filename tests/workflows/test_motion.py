@@ -8,7 +8,7 @@ import moving_head
 import nibabel as nib
 import numpy as np
 import pytest
-from helpers import angle, save_image, table, write_scan
+from helpers import FSL, angle, save_image, table, to_world, write_scan
 from moving_head import pose
 from numpy.testing import assert_allclose
 
@@ -16,8 +16,7 @@ from dipy_kronsc.workflows import _cli
 
 GTAB = table((1000, 14))
 HEAD = moving_head.scan(GTAB, {4: pose((4, 0, 0), (0, 0, 6))}, eddy=0.02)
-AFFINE = np.diag([*moving_head.SIDES, 1])  # so that FSL's rule negates x
-FSL = [-1, 1, 1]
+AFFINE = moving_head.RIGHT_HANDED  # so that FSL's rule negates x
 
 
 @pytest.fixture
@@ -42,9 +41,13 @@ def test_the_denoiser_writes_the_aligned_scan_its_vectors_and_the_motion(moving)
     bvecs = np.loadtxt("dwi_kronsc.bvec").T * FSL
     assert angle(bvecs[1:], HEAD.true_gtab.bvecs[1:]).max() < 0.5
     motion = np.genfromtxt("dwi_kronsc_motion.tsv", names=True, delimiter="\t")
-    assert motion["trans_x"][4] == pytest.approx(4, abs=0.2)
-    assert motion["rot_z"][4] == pytest.approx(np.radians(6), abs=np.radians(0.5))
-    assert motion["framewise_displacement"][4] == pytest.approx(9.2, rel=0.1)
+    row = [motion[f"{kind}_{axis}"][4] for kind in ("trans", "rot") for axis in "xyz"]
+    moved = moving_head.in_voxel_axes(np.array(row), AFFINE)
+    assert moved[0] == pytest.approx(4, abs=0.2)
+    assert moved[5] == pytest.approx(6, abs=0.5)
+    shift, turn = abs(to_world(np.array([[4, 0, 0], [0, 0, 6]]), AFFINE)).sum(axis=1)
+    expected = shift + 50 * np.radians(turn)
+    assert motion["framewise_displacement"][4] == pytest.approx(expected, rel=0.1)
     report = read("dwi_kronsc_report.json")
     assert report["outliers"] == [{"slice": 9, "volume": 7}] and not report["warnings"]
     assert report["motion"]["corrected"] and report["motion"]["phase_axis"] == 1

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
 from dipy.io.peaks import load_pam
-from helpers import angle, contents, fibre_signal, save_image, table
+from helpers import LEFT_HANDED, angle, contents, fibre_signal, save_image, table
 from numpy.testing import assert_allclose
 
 from dipy_kronsc import load_fit
@@ -30,7 +30,7 @@ from dipy_kronsc.workflows._subject.process import COMPARISONS
 GTAB, FIBRE = table((1000, 14)), [1, 1, 0.2]
 NOISE = np.random.default_rng(0).normal(0, 10, (6, 6, 4, 15))
 DATA = (fibre_signal(GTAB, FIBRE) + NOISE).astype("f4")
-LAS, LPS = np.diag([-2.0, 2, 2, 1]), np.diag([-2.0, -2, 2, 1])
+LPS = np.diag([-2.0, -2, 2, 1])
 PREPROCESSED = "sub-1_space-ACPC_desc-preproc"
 
 
@@ -39,7 +39,7 @@ def here(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def add(name, data=DATA, gtab=GTAB, affine=LAS, root="raw", **fields):
+def add(name, data=DATA, gtab=GTAB, affine=LEFT_HANDED, root="raw", **fields):
     folders = [part for part in name.split("_") if part[:3] in ("sub", "ses")]
     stem = Path(root, *folders, "dwi", f"{name}_dwi")
     stem.parent.mkdir(parents=True, exist_ok=True)
@@ -287,8 +287,9 @@ def test_runs_are_joined_with_one_gain_and_in_one_frame():
     report = read("sub-1_model-kronsc_report.json")
     assert "--join_runs" in report["repeat"] and "b0s" not in str(report["warnings"])
     assert "Joined from sub-1_acq-high" in Path("out/report.html").read_text()
-    motion = np.loadtxt(next(Path("out").rglob("*.tsv")), skiprows=1, usecols=(0, 2))
-    assert_allclose(motion[13:], np.tile([3, -2], (13, 1)), atol=0.3)
+    motion = np.loadtxt(next(Path("out").rglob("*.tsv")), skiprows=1, usecols=range(6))
+    shifts = moving_head.in_voxel_axes(motion[13:])[:, [0, 2]]
+    assert_allclose(shifts, np.tile([-3, -2], (13, 1)), atol=0.3)
     fit = load_fit(next(Path("out").rglob("*.h5")))
     # The first run is the high shell, so its frame and its gain are those of the fit.
     expected = moving_head.scan(low, dict.fromkeys(range(13), shift)).data
@@ -304,7 +305,7 @@ def test_runs_are_joined_with_one_gain_and_in_one_frame():
         ({"EchoTime": 0.1}, "echo times"),
         ({"PhaseEncodingDirection": "j-"}, "phase encoding"),
         ({"MultipartID": "other"}, "MultipartID"),
-        ({"affine": LAS * [1, 1, 1.5, 1]}, "grids"),
+        ({"affine": LEFT_HANDED * [1, 1, 1.5, 1]}, "grids"),
         ({"gtab": table((1000, 15), n_b0=0)}, "no b0"),
         ({"data": DATA + 1j}, "complex"),
     ],

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from dipy.io.peaks import load_pam
 from dipy.io.streamline import load_tractogram
-from helpers import contents, table, write_scan
+from helpers import AFFINE, LEFT_HANDED, contents, table, to_world, write_scan
 from matplotlib.image import imread
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -71,7 +71,7 @@ def test_mrtrix_takes_the_export(written):
     (files, out, log), line = written, logged(written[2], "Or with MRtrix")
     subprocess.run([*line, "-select", "300", "-quiet"], check=True)
     assert len(nib.streamlines.load(out / "peaks.tck").streamlines) == 300
-    np.savetxt(out / "grad", np.c_[GTAB.bvecs, GTAB.bvals])
+    np.savetxt(out / "grad", np.c_[to_world(GTAB.bvecs, AFFINE), GTAB.bvals])
     some = np.zeros_like(SCAN.mask)
     some[::2, ::2, 3] = SCAN.mask[::2, ::2, 3]
     nib.save(
@@ -88,7 +88,11 @@ def test_mrtrix_takes_the_export(written):
         subprocess.run([*line.split(), "-quiet"], cwd=out, check=True)
     ours, normalised = (image(out / n)[..., 0] for n in ("shm_mrtrix.nii.gz", "w.nii"))
     assert normalised.sum() == pytest.approx(ours.sum(), rel=0.1)
-    assert np.corrcoef(image(out / "theirs.nii")[some][:, 0], ours[some])[0, 1] > 0.97
+    theirs = image(out / "theirs.nii")[some]
+    assert np.corrcoef(theirs[:, 0], ours[some])[0, 1] > 0.97
+    # The second degree shows that both have the fibres in the same world axes.
+    second = image(out / "shm_mrtrix.nii.gz")[some][:, 1:6]
+    assert np.corrcoef(theirs[:, 1:6].ravel(), second.ravel())[0, 1] > 0.97
     assert "WARNING" not in log
 
 
@@ -175,9 +179,7 @@ def test_the_bids_app_adds_them_where_there_is_white_matter(tmp_path, capsys):
 
     def put(label, data):
         stem = tmp_path / f"in/sub-{label}/dwi/sub-{label}_dwi"
-        for path in map(
-            Path, write_scan(stem.parent, data, GTAB, affine=np.diag([-2.0, 2, 2, 1]))
-        ):
+        for path in map(Path, write_scan(stem.parent, data, GTAB, affine=LEFT_HANDED)):
             path.rename(f"{stem}.{path.name.partition('.')[2]}")
 
     def outputs(label):
