@@ -22,11 +22,10 @@ def compute_mask(
 ) -> NDArray[np.bool_]:
     """Return the voxels, (X, Y, Z), that are bright or whose signal decays."""
     b0 = _mean_image(data, weights, gtab.b0s_mask)
-    if (
-        gtab.b0s_mask.all()
-    ):  # with its fluid dimmed, a b0 stands in for a weighted image
+    if gtab.b0s_mask.all():  # with its fluid dimmed, a b0 serves as a weighted image
         known = b0[np.isfinite(b0)]
-        weighted = np.minimum(b0, otsu(known) if len(np.unique(known)) > 1 else np.inf)
+        upper = known[known > otsu(known)] if len(np.unique(known)) > 1 else np.inf
+        weighted = np.minimum(b0, np.mean(upper) / 2)
     else:
         weighted = _mean_image(data, weights, ~gtab.b0s_mask)
     usable = is_usable(weighted[..., None], b0[..., None])

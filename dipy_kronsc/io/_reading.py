@@ -146,7 +146,10 @@ def _read_tables(
                 "beside it."
             )
     else:
-        values = read_table(bvals).values.ravel()
+        rows = read_table(bvals).values  # in a whole table, b is the largest of a row
+        values = (
+            rows.max(axis=1) if rows.shape == (image.n_volumes, 4) else rows.ravel()
+        )
     is_whole = len(values) == image.n_volumes
     if bvals is None or (is_whole and holds_only_b0s(image, values, b0_threshold)):
         nowhere = np.zeros((len(values), 3))
@@ -171,9 +174,12 @@ def _read_tables(
 
 def _oriented(scan: Scan, image: ImageFile, source: Path, in_world_axes: bool) -> Scan:
     """Settle which axes the directions in `source` are in; warn if they seem wrong."""
-    fibres = FibreCheck(scan.data, scan.gtab, scan.mask, voxel_size_of(scan.affine))
-    affine, is_negated = fsl_affine(image.header), False
+    affine = fsl_affine(image.header)
     matters = is_right_handed(affine) and not in_world_axes
+    other = changed_table(scan.gtab, bvecs=swap_fsl_axes(scan.gtab.bvecs, affine))
+    # A repair is named in terms of the file, so the check gets what that holds.
+    written = other if scan.fsl_bvecs and matters else scan.gtab
+    fibres = FibreCheck(scan.data, written, scan.mask, voxel_size_of(scan.affine))
     advice = "They seem to follow FSL's rule: use --fsl_bvecs (fsl_bvecs=True)."
     if scan.fsl_bvecs:
         advice = "They seem to be in voxel axes already: leave out --fsl_bvecs."
@@ -183,16 +189,15 @@ def _oriented(scan: Scan, image: ImageFile, source: Path, in_world_axes: bool) -
         is_own = own is not None and own.exists() and filecmp.cmp(own, source, False)
         origin = by_origin(image, scan.sidecar) if is_own else UNKNOWN
         is_fsl = decide(source, origin, fibres if matters else None)
-        scan, is_negated = replace(scan, fsl_bvecs=is_fsl), bool(is_fsl and matters)
-    if is_negated:
-        bvecs = swap_fsl_axes(scan.gtab.bvecs, affine)
-        scan = replace(scan, gtab=changed_table(scan.gtab, bvecs=bvecs))
+        gtab = other if is_fsl and matters else written
+        scan = replace(scan, gtab=gtab, fsl_bvecs=is_fsl)
     if scan.fsl_bvecs and not has_transform(image.header):
         warn(
             f"{image.path} has neither an sform nor a qform, so its handedness is "
             "unknown. As in FSL, its b-vectors are taken in voxel axes; MRtrix would "
             "negate x."
         )
+    is_negated = bool(scan.fsl_bvecs and matters)
     if fault := fibres.fault(is_negated, advice if matters else None):
         warn(f"The directions in {source} {fault}")
     return scan

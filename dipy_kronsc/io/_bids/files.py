@@ -51,7 +51,7 @@ class Folders:
 
     def inherited(self, image: BidsFile, extension: str) -> list[BidsFile]:
         """Return the files that apply to `image`, from the most general on."""
-        folders = reversed(image.path.absolute().relative_to(self.root).parents)
+        folders = reversed(Path(os.path.relpath(image.path, self.root)).parents)
         return [
             file
             for folder in folders
@@ -79,8 +79,12 @@ class Folders:
 
 def study_of(image: Path) -> Path | None:
     """Return the root of the BIDS dataset that `image` lies in, if there is one."""
-    file, folders = BidsFile.of(image), image.absolute().parents
-    if file is None or folders[0].name not in ("dwi", "fmap"):
+    file, folders = BidsFile.of(image), Path(os.path.abspath(image)).parents
+    if (
+        file is None
+        or folders[0].name not in ("dwi", "fmap")
+        or not folders[0].is_dir()
+    ):
         return None
     depth = 2 + folders[1].name.startswith("ses-")
     if len(folders) <= depth or not folders[depth - 1].name.startswith("sub-"):
