@@ -1,0 +1,232 @@
+"""The commands, the BIDS app and three lines of Python are one way to a fit."""
+
+import json
+import shlex
+from pathlib import Path
+
+import moving_head
+import nibabel as nib
+import numpy as np
+import pytest
+from dipy.io.peaks import load_pam
+from helpers import FSL, angle, by_fsl, contents, put, table, write_scan
+from moving_head import RIGHT_HANDED, pose
+from numpy.testing import assert_allclose, assert_array_equal
+
+import dipy_kronsc as kronsc
+from dipy_kronsc.io._bids import find_scans
+from dipy_kronsc.workflows import (
+    BidsKronscFlow,
+    DenoiseKronscFlow,
+    ReconstKronscFlow,
+    _cli,
+)
+
+pytestmark = pytest.mark.usefixtures("here")
+
+GTAB = table((1000, 14))
+both_commands = pytest.mark.parametrize("command", [_cli.fit, _cli.denoise])
+
+
+def read(pattern):
+    (path,) = Path().glob(pattern)
+    return json.loads(path.read_text())
+
+
+def image(pattern):
+    (path,) = Path().glob(pattern)
+    return nib.load(path).get_fdata()
+
+
+@pytest.fixture(scope="module")
+def head():
+    """It turns in volume 4, and loses slice 9 of volume 7."""
+    head = moving_head.scan(GTAB, {4: pose((3, -2, 1), (2, -3, 6))}, eddy=0.02)
+    data = head.data.copy()
+    data[:, :, 9, 7] *= 0.3
+    return head._replace(data=data)
+
+
+@pytest.fixture(scope="module")
+def dwi(head, tmp_path_factory):
+    """Its image in a raw BIDS study: right-handed, with FSL's vectors."""
+    stem = tmp_path_factory.mktemp("raw") / "sub-1/dwi/sub-1_dwi"
+    put(f"{stem}.bval", GTAB.bvals[None])
+    put(f"{stem}.bvec", (GTAB.bvecs * FSL).T)
+    put(f"{stem}.json", {"PhaseEncodingDirection": "j-"})
+    return put(f"{stem}.nii", head.data, RIGHT_HANDED)
+
+
+@pytest.fixture(scope="module")
+def expected(dwi):
+    scan = kronsc.preprocess(kronsc.read_scan(dwi))
+    fit = kronsc.JointSpatialAngularModel(scan.gtab).fit(scan).with_odf("multi_tissue")
+    return scan, fit
+
+
+def assert_is_the_fit_of_python(pattern, expected):
+    (path,), (scan, fit) = Path().glob(pattern), expected
+    saved = kronsc.load_fit(path)
+    assert_allclose(saved.model.gtab.bvecs, scan.gtab.bvecs, atol=1e-6)
+    assert_allclose(saved.predict(), fit.predict(), atol=1e-3)
+    assert_array_equal(saved.affine, RIGHT_HANDED)
+    assert np.argwhere(saved.outliers).tolist() == [[9, 7]]
+
+
+def test_three_lines_give_the_head_at_rest(head, expected):
+    scan, fit = expected
+    assert angle(fit.model.gtab.bvecs[1:], head.true_gtab.bvecs[1:]).max() < 0.5
+    assert angle(GTAB.bvecs[4], head.true_gtab.bvecs[4]) > 3
+    error = (fit.predict() - head.truth)[head.mask & scan.mask][:, 1:]
+    assert np.sqrt(np.mean(error**2)) < 11  # the noise is 15
+
+
+def test_the_fit_command_gives_their_numbers(dwi, expected):
+    flags = "--preprocess --odf multi_tissue --save_fit"
+    assert _cli.fit([str(dwi), *flags.split()]) == 0
+    assert_is_the_fit_of_python("fit.h5", expected)
+    scan, fit = expected
+    assert_allclose(load_pam("peaks.pam5").shm_coeff, fit.shm_coeff, atol=1e-5)
+    assert_array_equal(image("computed_mask.nii.gz"), scan.mask)
+    motion = np.loadtxt("motion.tsv", skiprows=1, usecols=range(6))
+    assert_allclose(motion, scan.motion.parameters, atol=1e-6)
+    report = read("report.json")
+    assert report["steps"] == list(scan.steps) and not report["warnings"]
+    assert {"--preprocess", "--fsl_bvecs"} < set(shlex.split(report["repeat"]))
+
+
+def test_the_denoising_command_gives_their_numbers(dwi, expected):
+    assert _cli.denoise([str(dwi), "--preprocess", "--shifts", "1", "--save_fit"]) == 0
+    assert_is_the_fit_of_python("*fit.h5", expected)
+    scan, fit = expected
+    weighted = image("dwi_kronsc.nii.gz")[fit.mask][:, 1:]
+    assert_allclose(weighted, fit[fit.mask].predict()[:, 1:].clip(0), atol=1e-2)
+    assert_allclose(np.loadtxt("dwi_kronsc.bvec").T * FSL, scan.gtab.bvecs, atol=1e-6)
+
+
+def test_the_bids_app_gives_their_numbers(dwi, expected):
+    flags = "out participant --shifts 1 --keep_rician_floor --save_fit"
+    assert _cli.bids([str(dwi.parents[2]), *flags.split()]) == 0
+    assert_is_the_fit_of_python("out/**/*fit.h5", expected)
+    fractions = expected[1].volume_fractions
+    assert_allclose(image("out/**/*param-wm_*.gz"), fractions[..., 2], atol=1e-5)
+
+
+@pytest.mark.parametrize(("flags", "axis"), [("", 0), ("--phase_axis 2", 2)])
+def test_correct_motion_takes_the_sidecars_encoding_unless_told(flags, axis, head):
+    slab = np.s_[:, :, 8:14]
+    files = write_scan(Path(), head.data[slab], GTAB, head.mask[slab])
+    put("dwi.json", {"PhaseEncodingDirection": "i-"})  # the data would show j
+    assert _cli.fit([*files, "--correct_motion", "--lam", "50", *flags.split()]) == 0
+    assert read("report.json")["motion"]["phase_axis"] == axis
+
+
+@pytest.mark.parametrize(("kind", "is_raw"), [("raw", True), ("derivative", False)])
+def test_a_derivative_dataset_is_not_corrected_again(kind, is_raw, phantom):
+    put("in/dataset_description.json", {"DatasetType": kind})
+    for path in map(Path, write_scan(Path(), phantom.data, by_fsl(phantom.gtab))):
+        put(f"in/sub-1/dwi/sub-1_{path.name}").write_bytes(path.read_bytes())
+    (scan,) = find_scans(Path("in").absolute(), [], 50).scans
+    assert scan.is_raw == is_raw
+    assert _cli.bids(["in", "out", "participant", "--shifts", "1"]) == 0
+    assert read("out/**/*_report.json")["motion"]["corrected"] == is_raw
+    assert ("These are raw scans" in Path("out/report.html").read_text()) == is_raw
+
+
+@both_commands
+@pytest.mark.parametrize("with_mask", [False, True])
+def test_the_image_is_enough(command, with_mask, files):
+    def outputs(folder, arguments):
+        mask = files[3:] * with_mask
+        assert command([*arguments, *mask, "--shifts", "1", "--out_dir", folder]) == 0
+        written = contents(Path(folder)).items()
+        return {n: json.loads(b) if n.endswith(".json") else b for n, b in written}
+
+    assert outputs("found", files[:1]) == outputs("named", files[:3])
+
+
+def test_each_subject_of_a_wildcard_finds_its_own_tables(phantom, capsys):
+    for name, gtab in (("a", phantom.gtab), ("b", table((1500, 30))), ("c", GTAB)):
+        write_scan(Path(name), phantom.data, gtab, phantom.mask)
+    Path("c/dwi.bval").unlink()
+    flags = "--out_strat append --save_fit --lam 200"
+    assert _cli.fit(["*/dwi.nii.gz", "*/mask.nii.gz", *flags.split()]) == 1
+    said = capsys.readouterr().err
+    assert "2 finished" in said and "Name its gradient files" in said
+    highest = [kronsc.load_fit(f"{n}/fit.h5").model.gtab.bvals.max() for n in "ab"]
+    assert highest == [2000, 1500]
+
+
+@both_commands
+def test_a_command_refuses_b0s_alone(command, phantom, capsys):
+    assert command([str(put("b0.nii", phantom.data[..., :1]))]) == 1
+    (line,) = (s for s in capsys.readouterr().err.splitlines() if "ERROR" in s)
+    assert "weighted" in line and set(contents(Path())) == {"b0.nii"}
+
+
+@pytest.mark.parametrize(
+    ("flow", "keyword"),
+    [
+        (ReconstKronscFlow, "preproces"),
+        (ReconstKronscFlow, "out_denoised"),
+        (DenoiseKronscFlow, "odf"),
+        (BidsKronscFlow, "fsl_bvecs"),
+    ],
+)
+def test_a_keyword_that_a_workflow_lacks_is_refused(flow, keyword):
+    with pytest.raises(TypeError, match=f"unexpected keyword argument '{keyword}'"):
+        flow().run("in", "out", "participant", **{keyword: True})
+
+
+# The settings that release 0.3.0 wrote for --shifts 1, and what each command added.
+RELEASED = json.loads("""{
+    "b0_threshold": 50.0, "bvecs_tol": 0.01, "fsl_bvecs": false, "shells": null,
+    "spatial": "haar", "angular": "auto", "lam": null, "atoms_per_voxel": null,
+    "sigma": null, "solver": "fista", "alpha": null, "no_refit": false, "shifts": 1,
+    "second_pass": "auto", "remove_rician_floor": false, "repair_outliers": false,
+    "correct_motion": false, "phase_axis": null, "tol": null, "max_iter": null,
+    "sigma_map": false
+}""")
+OF_DENOISE = {"target_bvals": None, "target_bvecs": None}
+OF_FIT = json.loads("""{
+    "odf": "funk_radon", "frf": null, "response_files": null, "sh_order_max": 8,
+    "sphere_name": null, "relative_peak_threshold": 0.5, "min_separation_angle": 25.0
+}""")
+OF_BIDS = OF_FIT | {"odf": "solid_angle", "fsl_bvecs": True}
+OF_BIDS |= {"remove_rician_floor": None, "correct_motion": None}
+
+
+def as_released(settings):
+    (path,) = Path().rglob("*report.json")
+    report = json.loads(path.read_text()) | {"settings": RELEASED | settings}
+    del report["steps"]
+    put(path, report)
+
+
+@pytest.mark.parametrize(
+    ("command", "settings"), [(_cli.fit, OF_FIT), (_cli.denoise, OF_DENOISE)]
+)
+@pytest.mark.parametrize("was_fsl", [False, True])
+def test_what_the_last_release_finished_is_skipped(command, settings, was_fsl, files):
+    def is_skipped(*flags):
+        before = contents(Path())
+        code = command([*files, "--shifts", "1", "--skip_finished", *flags])
+        assert contents(Path()) == before
+        return code == 0
+
+    assert command([*files, "--shifts", "1"]) == 0
+    as_released(settings | {"fsl_bvecs": was_fsl})
+    assert is_skipped("--fsl_bvecs") == was_fsl
+    assert is_skipped() == is_skipped("--no_fsl_bvecs") == (not was_fsl)
+    assert not is_skipped("--preprocess", *["--fsl_bvecs"] * was_fsl)
+
+
+def test_so_is_a_scan_of_a_study(phantom, capsys):
+    for path in map(Path, write_scan(Path(), phantom.data, by_fsl(phantom.gtab))):
+        put(f"in/sub-1/dwi/sub-1_{path.name}").write_bytes(path.read_bytes())
+    arguments = ["in", "out", "participant", "--shifts", "1"]
+    assert _cli.bids(arguments) == 0
+    as_released(OF_BIDS)
+    assert _cli.bids([*arguments, "--skip_finished"]) == 0
+    assert "0 finished, 1 skipped" in capsys.readouterr().err
+    assert "<img" in Path("out/report.html").read_text()
