@@ -1,14 +1,19 @@
+import multiprocessing.forkserver
 import signal
+import sys
 
+import dask
 import matplotlib
 import numpy as np
 import pytest
+from distributed.utils import get_mp_context
 from helpers import AFFINE, table, write_scan
 
 from dipy_kronsc import JointSpatialAngularModel
 from dipy_kronsc.phantom import make_phantom
 
 matplotlib.use("Agg")
+METHOD = "distributed.worker.multiprocessing-method"
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -17,6 +22,25 @@ def ctrl_c_interrupts():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, before)
+
+
+@pytest.fixture(scope="session")
+def processes():
+    """A context whose processes start with the imports done, which take 2 seconds."""
+    if sys.platform != "linux":
+        return multiprocessing.get_context("spawn")
+    with dask.config.set({METHOD: "forkserver"}):
+        context = get_mp_context()  # the first call would replace the list below
+    context.set_forkserver_preload(["distributed", "dipy_kronsc.workflows._cli"])
+    multiprocessing.forkserver.ensure_running()
+    return context
+
+
+@pytest.fixture
+def quick_workers(processes):
+    """Let Dask start its workers in that way."""
+    with dask.config.set({METHOD: processes.get_start_method()}):
+        yield
 
 
 @pytest.fixture

@@ -32,16 +32,26 @@ def pose(shift=(0, 0, 0), degrees=(0, 0, 0)):
 
 def signal(points, bval, bvec):
     """Return fluid, grey matter and fibres in blobs, at `points`, (..., 3), in mm."""
+    return _weighted(_tissues(points), bval, bvec)
+
+
+def _tissues(points):
     rng = np.random.default_rng(1)
     waves = np.sin(points @ rng.normal(0, 0.25, (3, 12)) + rng.uniform(0, 7, 12))
     fluid = expit(2 * waves[..., :6].sum(axis=-1) - 4)
     white = (1 - fluid) * expit(2 * waves[..., 6:].sum(axis=-1))
     axes = np.sin(points[..., [1, 2, 0]] / 14 + [0, 1, 2]) + 0.1
-    along = (axes @ bvec) ** 2 / np.sum(axes**2, axis=-1)
+    inside = expit(20 * (1 - np.linalg.norm(points / RADII, axis=-1)))
+    return fluid, white, axes, np.sum(axes**2, axis=-1), inside
+
+
+def _weighted(tissues, bval, bvec):
+    fluid, white, axes, lengths, inside = tissues
+    along = (axes @ bvec) ** 2 / lengths
     total = 2000 * fluid * np.exp(-bval * 3e-3)
     total += 1000 * white * np.exp(-bval * (0.4e-3 + 1e-3 * along))
     total += 1300 * (1 - fluid - white) * np.exp(-bval * 0.8e-3)
-    return total * expit(20 * (1 - np.linalg.norm(points / RADII, axis=-1)))
+    return total * inside
 
 
 def scan(gtab, moves=None, eddy=0.0, axis=1, sigma=15):
@@ -54,11 +64,14 @@ def scan(gtab, moves=None, eddy=0.0, axis=1, sigma=15):
     gradients = np.sqrt(gtab.bvals / 1000)[:, None] * gtab.bvecs
     shears[:, axis] += eddy * np.c_[gradients, 10 * gradients[:, 0]]
     poses = shears @ rigid
-    seen, truth = [], []
+    seen, truth, at_rest = [], [], _tissues(grid)
     for back, bval, bvec in zip(np.linalg.inv(poses), gtab.bvals, turned, strict=True):
-        points = grid @ back[:3, :3].T + back[:3, 3]
-        seen.append(np.linalg.det(back) * signal(points, bval, bvec))
-        truth.append(signal(grid, bval, bvec))
+        truth.append(_weighted(at_rest, bval, bvec))
+        if np.array_equal(back, np.eye(4)):
+            seen.append(truth[-1])
+        else:
+            points = grid @ back[:3, :3].T + back[:3, 3]
+            seen.append(np.linalg.det(back) * signal(points, bval, bvec))
     noise = np.random.default_rng(0).normal(0, sigma, (2, *SHAPE, count))
     data = np.hypot(np.stack(seen, -1) + noise[0], noise[1]).astype(np.float32)
     data.flags.writeable = False

@@ -6,16 +6,17 @@ import inspect
 import re
 import runpy
 import shlex
-import subprocess
 import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+import matplotlib.pyplot as plt
 import nbformat
 import numpy as np
 import pytest
 from distributed import LocalCluster
-from helpers import table, write_scan
+from helpers import contents, put, table, write_scan
+from threadpoolctl import threadpool_limits
 
 from dipy_kronsc import JointSpatialAngularFit, JointSpatialAngularModel, sparse_code
 from dipy_kronsc.phantom import make_phantom
@@ -122,12 +123,39 @@ def pictures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs)
 
 
+@pytest.mark.filterwarnings("ignore:maximum number of iterations::dipy.*")  # its CSD
+@pytest.mark.filterwarnings("always:1 slice has lost signal")  # which one prints
 @pytest.mark.parametrize("script", TUTORIALS, ids=lambda script: script.stem)
-def test_a_tutorial_runs_and_its_notebook_is_current(script, tmp_path):
-    fresh = nbformat.read(BUILD["build"](script, tmp_path), 4)
+def test_a_tutorial_runs_and_its_notebook_is_current(script, here, monkeypatch):
+    def show():
+        for number in plt.get_fignums():
+            plt.figure(number).canvas.draw()
+            shown.append(number)
+        plt.close("all")
+
+    fresh, shown, names = BUILD["read_script"](script), [], {"__name__": "__main__"}
+    monkeypatch.setattr(plt, "show", show)
+    plt.close("all")
+    # A kernel of its own would take longer than the tutorial, which may limit BLAS.
+    with threadpool_limits():
+        for cell in fresh.cells:
+            if cell.cell_type == "code":
+                exec(
+                    compile(cell.source, f"{script.name}, cell {cell.id}", "exec"),
+                    names,
+                )
     kept = nbformat.read(script.with_suffix(".ipynb"), 4)
     assert [c.source for c in kept.cells] == [c.source for c in fresh.cells]
-    assert pictures(kept) == pictures(fresh) >= 2
+    assert pictures(kept) == len(shown) >= 2
+
+
+def test_a_notebook_is_built_with_its_text_and_pictures_but_no_warnings(here):
+    code = "import sys, matplotlib.pyplot as plt", "plt.plot([1, 2]); plt.show()"
+    code += "print(6 * 7)", "print('/a/path', file=sys.stderr)"
+    script = put("example.py", "".join(f"# %%\n{line}\n\n" for line in code))
+    notebook = nbformat.read(BUILD["build"](script, here), 4)
+    texts = [[output.get("text") for output in c.outputs] for c in notebook.cells]
+    assert texts == [[], [None], ["42\n"], []] and pictures(notebook) == 1
 
 
 def test_the_marked_cell_switches_to_the_readers_files(readers_folder):
@@ -139,15 +167,24 @@ def test_the_marked_cell_switches_to_the_readers_files(readers_folder):
     assert names["fit"].shape == (14, 13, 5) and len(names["streamlines"]) > 100
 
 
-def test_the_paper_is_reproduced_on_any_folder(tmp_path):
-    scan = make_phantom((14, 14, 2), table((2000, 16)))
-    write_scan(tmp_path, scan.data, scan.gtab, scan.mask)
-    command = [sys.executable, ROOT / "benchmarks/paper.py", ".", "."]
-    printed = subprocess.check_output(command, cwd=tmp_path, text=True)
-    assert len(list(tmp_path.glob("paper_figures/*.png"))) == 7
-    assert printed.count("| Haar-SR |") == 5
+@pytest.mark.filterwarnings("ignore:atoms_per_voxel=.* could not be reached")
+def test_the_paper_is_reproduced_on_any_folder(here, monkeypatch, capsys):
+    scan = make_phantom((8, 8, 2), table((2000, 16)))
+    write_scan(here, scan.data, scan.gtab, scan.mask)
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    monkeypatch.setattr("sys.argv", ["paper.py", ".", ".", "--levels", "0.6", "3.67"])
+    runpy.run_path(ROOT / "benchmarks/paper.py", run_name="__main__")
+    names = "solvers greedy tradeoff total_variation odfs_phantom odfs_real atom_counts"
+    assert set(contents(here / "paper_figures")) == {
+        f"paper_{name}.png" for name in names.split()
+    }
+    tables = capsys.readouterr().out.split("\n\n")
+    for title in ("phantom slice", "real slice", "real crop", " | seconds per fit"):
+        own = [text for text in tables if text.startswith(f"| {title} |")]
+        assert own and all("| Haar-SR |" in text for text in own)
 
 
+@pytest.mark.usefixtures("quick_workers")
 def test_the_slurm_example_runs_on_a_local_cluster(readers_folder, monkeypatch):
     class StandIn(LocalCluster):
         def __init__(self, *, cores, job_cpu, memory, walltime, worker_extra_args):
@@ -166,4 +203,4 @@ def test_the_slurm_example_runs_on_a_local_cluster(readers_folder, monkeypatch):
     )
     (script,) = blocks(ROOT / "docs/clusters.md", "py")
     exec(script, {})
-    assert len(list(readers_folder.glob("sub-*/kronsc/peaks.pam5"))) == 2
+    assert all(Path(f"sub-0{n}/kronsc/peaks.pam5").is_file() for n in (1, 2))

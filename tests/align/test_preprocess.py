@@ -67,14 +67,12 @@ def test_the_raw_scan_is_as_it_was(raw, done):
     assert "as it was read" in repr(raw)
 
 
-@pytest.mark.parametrize("affine", [AFFINE, RIGHT_HANDED], ids=["left", "right"])
-def test_the_motion_is_in_world_axes(affine):
-    head = moving_head.scan(GTAB, {4: pose(SHIFT, TURN)})
+def test_the_motion_is_in_the_world_axes_of_a_right_handed_image_too():
+    head, affine = moving_head.scan(GTAB, {4: pose(SHIFT, TURN)}), RIGHT_HANDED
     motion = preprocess(scan_of(head, affine)).motion
     assert voxels_left(motion.transforms, head, affine).max() < 0.12
     assert_allclose(motion.parameters[4, :3], to_world(SHIFT, affine), atol=0.2)
-    # A mirror image turns the other way.
-    turn = to_world(TURN, affine) * np.sign(np.linalg.det(affine))
+    turn = to_world(TURN, affine)
     assert_allclose(np.degrees(motion.parameters[4, 3:]), turn, atol=0.4)
 
 

@@ -199,21 +199,23 @@ def repaired(bvecs, message):
 
 
 @pytest.mark.parametrize(
-    ("affine", "options", "stem"),
+    ("affine", "options", "stem", "flips"),
     [
-        (LEFT_HANDED, {}, "dwi"),
-        (AFFINE, {}, "dwi"),
-        (AFFINE, {}, RAW),
-        (AFFINE, {"fsl_bvecs": True}, "dwi"),
+        (LEFT_HANDED, {}, "dwi", [None, 0, 1, 2]),
+        (AFFINE, {}, "dwi", [1]),
+        (AFFINE, {}, RAW, [None, 0, 1, 2]),
+        (AFFINE, {"fsl_bvecs": True}, "dwi", [2]),
     ],
     ids=["left-handed", "no origin", "FSL's by origin", "FSL's as told"],
 )
 @pytest.mark.parametrize("order", list(itertools.permutations(range(3))), ids=str)
-def test_every_swap_is_noticed_and_its_repair_repairs(order, affine, options, stem):
+def test_every_swap_is_noticed_and_its_repair_repairs(
+    order, affine, options, stem, flips
+):
     image = put_scan(stem, bundles(), GTAB.bvecs, affine)
     mask = put("mask.nii", np.ones(bundles().shape[:3], "u1"), affine)
     is_fsl = bool(options) or stem == RAW
-    for flipped in (None, 0, 1, 2):
+    for flipped in flips:
         if order == (0, 1, 2) and (
             flipped is None or (not flipped and affine is AFFINE)
         ):

@@ -156,6 +156,7 @@ def test_the_real_validator_accepts_the_tree(study, tmp_path):
     assert "NOT_INCLUDED" in errors(copy)
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_qsipreps_output_is_fitted_in_its_mask_by_its_table(tmp_path, capsys):
     root, out, stem = (
         tmp_path / "qsiprep",
@@ -194,6 +195,7 @@ def test_qsipreps_output_is_fitted_in_its_mask_by_its_table(tmp_path, capsys):
     assert (out / ".bidsignore").read_text().startswith("notes.txt\n*_dwimap")
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_versions_of_a_scan_keep_apart_and_take_no_mask_of_another_space(tmp_path):
     names = [f"sub-1/dwi/sub-1_space-ACPC_desc-{d}_dwi.nii" for d in ("preproc", "raw")]
     root, out = raw_dataset(tmp_path / "in", *names), tmp_path / "out"
@@ -302,6 +304,7 @@ def test_a_scan_takes_the_most_specific_mask_that_applies(tmp_path):
     assert found == [f"sub-1{e}_mask.nii" for e in ("_acq-a_run-1", "_acq-b", "")]
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_repaired_scan_has_no_warning_but_is_still_to_be_checked(tmp_path):
     root = raw_dataset(tmp_path / "in", "sub-1/dwi/sub-1_dwi.nii")
     data = (DATA + np.where(GTAB.b0s_mask, 1500, 600)).astype("f4")

@@ -157,6 +157,7 @@ def test_local_workers_match_the_serial_run(study, capsys):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+@pytest.mark.usefixtures("quick_workers")
 def test_a_worker_killed_midway_changes_nothing(study, tmp_path):
     marker = tmp_path / "stalled"
 
@@ -176,10 +177,10 @@ def test_a_worker_killed_midway_changes_nothing(study, tmp_path):
         _subject._report = stall
 
     def kill_the_stalled_worker():
-        for _ in range(1200):
+        for _ in range(6000):
             if marker.is_symlink():
                 return os.kill(int(os.readlink(marker)), signal.SIGKILL)
-            time.sleep(0.1)
+            time.sleep(0.02)
         raise TimeoutError
 
     with (
@@ -253,6 +254,7 @@ def test_a_lost_output_does_not_count_as_finished(study, capsys):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+@pytest.mark.usefixtures("quick_workers")
 def test_a_subject_that_kills_workers_fails_alone(study, capsys, monkeypatch):
     Path("preload.py").write_text(KILL_ON_S2)
     for name in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"):

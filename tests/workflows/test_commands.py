@@ -1,6 +1,5 @@
 import json
 import signal
-import subprocess
 import sys
 from pathlib import Path
 
@@ -251,16 +250,23 @@ def test_help_describes_the_flags(command, capsys):
     assert "--atoms_per_voxel float" in capsys.readouterr().out
 
 
-def run_after(preparation, arguments):
-    """Run the command in a process of its own, which `preparation` may doom."""
+def run_after(preparation, arguments, processes):
+    """Run the command in a process of its own, which `preparation` may doom.
+
+    Return its exit code, and what it wrote to stderr.
+    """
     script = (
         "import os, resource, sys\n"
+        "os.dup2(os.open('../stderr', os.O_WRONLY | os.O_CREAT), 2)\n"
+        f"sys.argv[1:] = {arguments!r}\n"
         "from dipy_kronsc.workflows import _cli\n"
         "from dipy_kronsc.workflows._subject import process as _subject\n"
         f"{preparation}\nsys.exit(_cli.fit())"
     )
-    command = [sys.executable, "-c", script, *arguments]
-    return subprocess.run(command, capture_output=True, text=True)
+    process = processes.Process(target=exec, args=(script, {}))
+    process.start()
+    process.join()
+    return process.exitcode, Path("../stderr").read_text()
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX limits and signals")
@@ -273,13 +279,13 @@ def run_after(preparation, arguments):
     ],
     ids=["full disk", "terminated", "killed"],
 )
-def test_a_disaster_harms_no_earlier_output(disaster, code, files, out):
+def test_a_disaster_harms_no_earlier_output(disaster, code, files, out, processes):
     assert _cli.fit([*files, "--save_fit"]) == 0
     before = contents(out)
     again = [*files, "--save_fit", "--force", "--lam", "500"]
-    result = run_after(disaster, again)
-    assert result.returncode == code and "Traceback" not in result.stderr
-    assert code != 1 or "no room" in result.stderr
+    ended, said = run_after(disaster, again, processes)
+    assert ended == code and "INFO" in said and "Traceback" not in said
+    assert code != 1 or "no room" in said
     assert {name: contents(out)[name] for name in before} == before
     if code == -signal.SIGKILL:  # its hidden drafts go with the next run
         assert _cli.fit(again) == 0

@@ -67,6 +67,7 @@ def test_the_fit_command_takes_a_phase_but_then_removes_no_floor(data, capsys):
         assert "floor" in capsys.readouterr().err.splitlines()[-1]
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_bids_joins_a_usable_phase_and_only_then_keeps_the_floor(data):
     for label in "ab":
         stem = f"raw/sub-{label}/dwi/sub-{label}"

@@ -16,6 +16,7 @@ from dipy_kronsc._utils.parallel import available_cores
 from dipy_kronsc.workflows import ReconstKronscFlow
 
 
+@pytest.mark.usefixtures("quick_workers")
 def test_a_worker_keeps_to_its_memory_and_its_share_of_the_cores(files, tmp_path):
     def watch():
         from dipy_kronsc._utils.memory import memory_limit

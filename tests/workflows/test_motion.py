@@ -81,8 +81,10 @@ def test_a_phase_axis_that_cannot_apply_is_refused(moving, flags, capsys):
     assert "phase_axis" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_bids_corrects_raw_scans_alone_unless_told_otherwise(moving, capsys):
     folder = Path("raw/sub-1/dwi")
+    save_image(moving[0], HEAD.data[:, :, 8:13], AFFINE)
     folder.mkdir(parents=True)
     for stem in ("sub-1_acq-raw", "sub-1_acq-done_desc-preproc"):
         for path in map(Path, moving[:3]):
@@ -96,7 +98,7 @@ def test_bids_corrects_raw_scans_alone_unless_told_otherwise(moving, capsys):
     done, raw = run("a")
     assert (done["motion"]["corrected"], raw["motion"]["corrected"]) == (False, True)
     assert raw["motion"]["phase_axis"] == 0
-    assert len(list(Path("a").rglob("*.tsv"))) == 1
+    assert [path.name[:13] for path in Path("a").rglob("*.tsv")] == ["sub-1_acq-raw"]
     assert "That was corrected" in Path("a/report.html").read_text()
     assert _cli.fit(shlex.split(raw["repeat"])[1:]) == 0
     fa = nib.load(next(Path("a").rglob("*raw*param-fa*.gz"))).get_fdata()

@@ -68,7 +68,7 @@ def unfetch(path):
 
 
 @pytest.mark.skipif(not shutil.which("git-annex"), reason="needs git-annex")
-def test_results_in_a_real_annex_are_never_changed(capsys):
+def test_results_in_a_real_annex_are_never_changed(request):
     def git(line):
         user = "-c user.name=test -c user.email=test@example.invalid"
         words = ["git", "-C", "out", *user.split(), *line.split()]
@@ -84,6 +84,7 @@ def test_results_in_a_real_annex_are_never_changed(capsys):
     assert bids(*first, "--force") == bids("--participant-label", "2") == 0
     timed = ["log.txt", "sub-1/dwi/sub-1_model-kronsc_fit.h5"]  # its history's seconds
     assert git("diff --name-only").split() == timed
+    request.getfixturevalue("blank_pictures")  # the real one was the same twice
     git("annex drop --force sub-1/dwi --include *.png --or --include *.nii.gz")
     saved = {
         k: v for k, v in saved.items() if Path("out/.git/annex/objects", k).exists()
@@ -155,6 +156,7 @@ def test_so_are_a_description_a_pointer_and_a_subdataset(capsys):
     assert bids() == 1 and "datalad get" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_second_source_and_the_users_entries_keep_their_places():
     add("sub-1"), add("sub-2", root="other")
     assert bids() == 0
@@ -170,6 +172,7 @@ def test_a_second_source_and_the_users_entries_keep_their_places():
     assert [source.split(":")[1] for source in sources] == ["source", "source2"]
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_qsipreps_bvec_is_in_voxel_axes_and_doubt_is_refused(capsys):
     add(PREPROCESSED, affine=LPS)
     assert bids() == 1 and "fibres do not tell" in capsys.readouterr().err
@@ -190,6 +193,7 @@ def flat_bundles():
 
 
 @pytest.mark.parametrize("is_fsl", [False, True])
+@pytest.mark.usefixtures("blank_pictures")
 def test_in_doubt_the_fibres_decide(is_fsl):
     written = gradient_table(GTAB.bvals, bvecs=GTAB.bvecs * [1 - 2 * is_fsl, 1, 1])
     add(PREPROCESSED, flat_bundles(), written, LPS)
@@ -262,6 +266,7 @@ def test_an_inherited_sidecar_gives_the_units_of_the_phase(units, end, radians):
     assert_allclose(scan.data, DATA * np.exp(1j * radians * ramp), atol=0.01)
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_sessions_are_chosen_by_label(capsys):
     add("sub-1_ses-a"), add("sub-1_ses-b"), add("sub-2_ses-a")
     assert bids("--session-label", "c") == 1 and "ses-c" in capsys.readouterr().err
@@ -276,6 +281,7 @@ def test_the_tracking_line_steps_by_the_voxels_of_a_mouse(capsys):
     assert "--step_size 0.025 --minlen 0" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_runs_are_joined_with_one_gain_and_in_one_frame():
     low, high = table((700, 12)), table((1400, 12))
     still = moving_head.scan(low)

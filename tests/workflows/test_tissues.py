@@ -161,7 +161,8 @@ def test_naming_an_output_writes_it_beside_any_odf(name, written, tmp_path):
     ReconstKronscFlow().run(*written[0], out_dir=tmp_path, **{flag: f"my_{usual}"})
     read = np.loadtxt if "response" in name else image
     assert_array_equal(read(tmp_path / f"my_{usual}"), read(written[1] / usual))
-    assert len(contents(tmp_path)) == 4
+    always = {"peaks.pam5", "kronsc_fa.nii.gz", "report.json"}
+    assert set(contents(tmp_path)) == {f"my_{usual}", *always}
     assert_allclose(
         load_pam(tmp_path / "peaks.pam5").shm_coeff[SCAN.mask][:, 0], 0.2821, atol=1e-4
     )
@@ -174,7 +175,7 @@ def test_exporting_the_funk_radon_odf_warns(odf, warns, written, tmp_path, capsy
     assert ("MRtrix tracks badly" in capsys.readouterr().err) is warns
 
 
-def test_the_bids_app_adds_them_where_there_is_white_matter(tmp_path, capsys):
+def test_the_bids_app_adds_them_where_there_is_white_matter(tmp_path, capsys, request):
     isotropic = make_phantom((18, 18, 6), GTAB, snr=30, fa=(0, 0, 0))
 
     def put(label, data):
@@ -220,5 +221,6 @@ def test_the_bids_app_adds_them_where_there_is_white_matter(tmp_path, capsys):
     assert "0 finished, 2 skipped" in capsys.readouterr().err
     # Maps of an earlier run must not stay beside a result that has none.
     put("1", isotropic.data)
-    assert _cli.bids([*arguments, "--force"]) == 0
+    request.getfixturevalue("blank_pictures")
+    assert _cli.bids([*arguments, "--force", "--participant_label", "1"]) == 0
     assert not outputs("1") & {name for name in added if "sub-" not in name}
