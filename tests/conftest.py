@@ -2,11 +2,9 @@ import multiprocessing.forkserver
 import signal
 import sys
 
-import dask
 import matplotlib
 import numpy as np
 import pytest
-from distributed.utils import get_mp_context
 from helpers import AFFINE, table, write_scan
 
 from dipy_kronsc import JointSpatialAngularModel
@@ -29,6 +27,9 @@ def processes():
     """A context whose processes start with the imports done, which take 2 seconds."""
     if sys.platform != "linux":
         return multiprocessing.get_context("spawn")
+    import dask
+    from distributed.utils import get_mp_context
+
     with dask.config.set({METHOD: "forkserver"}):
         context = get_mp_context()  # the first call would replace the list below
     context.set_forkserver_preload(["distributed", "dipy_kronsc.workflows._cli"])
@@ -39,6 +40,8 @@ def processes():
 @pytest.fixture
 def quick_workers(processes):
     """Let Dask start its workers in that way."""
+    import dask
+
     with dask.config.set({METHOD: processes.get_start_method()}):
         yield
 

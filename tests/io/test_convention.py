@@ -244,7 +244,11 @@ def test_the_fibres_are_followed_in_millimetres():
 
 @pytest.mark.parametrize(
     ("affine", "gtab", "warns"),
-    [(AFFINE, by_fsl(GTAB), True), (AFFINE, GTAB, False), (LEFT_HANDED, GTAB, False)],
+    [
+        (AFFINE, by_fsl(GTAB), True),
+        (AFFINE, GTAB, False),
+        (LEFT_HANDED, by_fsl(GTAB), False),
+    ],
 )
 def test_correct_motion_warns_of_fsls_vectors(affine, gtab, warns):
     mask = np.zeros(bundles().shape[:3], bool)

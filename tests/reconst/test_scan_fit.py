@@ -158,25 +158,13 @@ def test_the_density_depends_on_the_voxels_sides_and_not_on_their_turn(affine):
     assert abs(turned - density(np.diag([*sides[::-1], 1]))).max() > 0.01
 
 
-SLICES = [
-    np.s_[:],
-    np.s_[2:7],
-    np.s_[..., 1:3],
-    np.s_[1::2, -5:, ::3],
-    np.s_[::-1],
-    np.s_[6:1:-2, :, ::-1],
-    np.s_[-100:100, 3:4],
-]
+SLICES = [np.s_[:], np.s_[2:7], np.s_[..., 1:3], np.s_[1::2, 3:4, ::3]]
 
 
-@pytest.mark.parametrize("index", [i for i in SLICES if "-100" not in str(i)], ids=str)
+@pytest.mark.parametrize("index", SLICES, ids=str)
 def test_a_slice_has_the_affine_of_nibabels_slicer(index, placed):
-    image = nib.Nifti1Image(DATA[..., 0], AFFINE)
-    theirs = image.slicer[index]
-    if "-1)" in str(index) or "-2)" in str(index):  # nibabel starts those at 0
-        assert_allclose(placed[index].affine[:, :3], theirs.affine[:, :3])
-    elif "-5" not in str(index):  # and takes a negative start as it is
-        assert_allclose(placed[index].affine, theirs.affine)
+    theirs = nib.Nifti1Image(DATA[..., 0], AFFINE).slicer[index]
+    assert_allclose(placed[index].affine, theirs.affine)
     assert placed[index].shape == theirs.shape
 
 
@@ -184,6 +172,9 @@ def test_a_slice_has_the_affine_of_nibabels_slicer(index, placed):
     "indices",
     [
         *([index] for index in SLICES),
+        [np.s_[-100:100, -5:]],
+        [np.s_[::-1]],
+        [np.s_[6:1:-2, :, ::-1]],
         [np.s_[3]],
         [np.s_[:, -2]],
         [np.s_[..., np.int64(2)]],

@@ -32,11 +32,7 @@ NOISE = np.random.default_rng(0).normal(0, 10, (6, 6, 4, 15))
 DATA = (fibre_signal(GTAB, FIBRE) + NOISE).astype("f4")
 LPS = np.diag([-2.0, -2, 2, 1])
 PREPROCESSED = "sub-1_space-ACPC_desc-preproc"
-
-
-@pytest.fixture(autouse=True)
-def here(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("here")
 
 
 def add(name, data=DATA, gtab=GTAB, affine=LEFT_HANDED, root="raw", **fields):
