@@ -1,14 +1,17 @@
+import multiprocessing.forkserver
 import signal
+import sys
 
 import matplotlib
 import numpy as np
 import pytest
-from helpers import table, write_scan
+from helpers import AFFINE, table, write_scan
 
 from dipy_kronsc import JointSpatialAngularModel
 from dipy_kronsc.phantom import make_phantom
 
 matplotlib.use("Agg")
+METHOD = "distributed.worker.multiprocessing-method"
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -17,6 +20,30 @@ def ctrl_c_interrupts():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, before)
+
+
+@pytest.fixture(scope="session")
+def processes():
+    """A context whose processes start with the imports done, which take 2 seconds."""
+    if sys.platform != "linux":
+        return multiprocessing.get_context("spawn")
+    import dask
+    from distributed.utils import get_mp_context
+
+    with dask.config.set({METHOD: "forkserver"}):
+        context = get_mp_context()  # the first call would replace the list below
+    context.set_forkserver_preload(["distributed", "dipy_kronsc.workflows._cli"])
+    multiprocessing.forkserver.ensure_running()
+    return context
+
+
+@pytest.fixture
+def quick_workers(processes):
+    """Let Dask start its workers in that way."""
+    import dask
+
+    with dask.config.set({METHOD: processes.get_start_method()}):
+        yield
 
 
 @pytest.fixture
@@ -39,6 +66,19 @@ def fit(phantom):
 
 
 @pytest.fixture
-def files(phantom, tmp_path):
-    """The phantom on disk: image, b-values, b-vectors and mask."""
-    return write_scan(tmp_path / "in", phantom.data, phantom.gtab, phantom.mask)
+def affine():
+    """That of `files`. A test that is marked `both_hands` gets its mirror image too."""
+    return AFFINE
+
+
+@pytest.fixture
+def files(phantom, affine, tmp_path):
+    """The phantom on disk: image, b-values, b-vectors in voxel axes, and mask."""
+    return write_scan(tmp_path / "in", phantom.data, phantom.gtab, phantom.mask, affine)
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    """Work in a folder of the test's own."""
+    monkeypatch.chdir(tmp_path)
+    return tmp_path

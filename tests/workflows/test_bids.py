@@ -13,7 +13,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from dipy.io.peaks import load_pam
-from helpers import angle, contents, fibre_signal, save_image, table
+from helpers import AFFINE, angle, contents, fibre_signal, save_image, table, to_world
 from matplotlib.image import imread, imsave
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -156,6 +156,7 @@ def test_the_real_validator_accepts_the_tree(study, tmp_path):
     assert "NOT_INCLUDED" in errors(copy)
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_qsipreps_output_is_fitted_in_its_mask_by_its_table(tmp_path, capsys):
     root, out, stem = (
         tmp_path / "qsiprep",
@@ -165,7 +166,11 @@ def test_qsipreps_output_is_fitted_in_its_mask_by_its_table(tmp_path, capsys):
     put(root, "dataset_description.json", {"DatasetType": "derivative"})
     mask = np.indices(DATA.shape[:3])[0] > 1
     put(root, f"{stem}_desc-preproc_dwi.nii.gz", DATA)
-    put(root, f"{stem}_desc-preproc_dwi.b", np.c_[GTAB.bvecs, GTAB.bvals])
+    put(
+        root,
+        f"{stem}_desc-preproc_dwi.b",
+        np.c_[to_world(GTAB.bvecs, AFFINE), GTAB.bvals],
+    )
     put(root, f"{stem}_desc-preproc_dwi.bval", GTAB.bvals)
     put(root, f"{stem}_desc-preproc_dwi.bvec", GTAB.bvecs)
     put(root, f"{stem}_desc-brain_mask.nii.gz", mask.astype("u1"))
@@ -190,6 +195,7 @@ def test_qsipreps_output_is_fitted_in_its_mask_by_its_table(tmp_path, capsys):
     assert (out / ".bidsignore").read_text().startswith("notes.txt\n*_dwimap")
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_versions_of_a_scan_keep_apart_and_take_no_mask_of_another_space(tmp_path):
     names = [f"sub-1/dwi/sub-1_space-ACPC_desc-{d}_dwi.nii" for d in ("preproc", "raw")]
     root, out = raw_dataset(tmp_path / "in", *names), tmp_path / "out"
@@ -298,6 +304,7 @@ def test_a_scan_takes_the_most_specific_mask_that_applies(tmp_path):
     assert found == [f"sub-1{e}_mask.nii" for e in ("_acq-a_run-1", "_acq-b", "")]
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_repaired_scan_has_no_warning_but_is_still_to_be_checked(tmp_path):
     root = raw_dataset(tmp_path / "in", "sub-1/dwi/sub-1_dwi.nii")
     data = (DATA + np.where(GTAB.b0s_mask, 1500, 600)).astype("f4")

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
 from dipy.io.peaks import load_pam
-from helpers import angle, contents, fibre_signal, save_image, table
+from helpers import LEFT_HANDED, angle, contents, fibre_signal, save_image, table
 from numpy.testing import assert_allclose
 
 from dipy_kronsc import load_fit
@@ -30,16 +30,12 @@ from dipy_kronsc.workflows._subject.process import COMPARISONS
 GTAB, FIBRE = table((1000, 14)), [1, 1, 0.2]
 NOISE = np.random.default_rng(0).normal(0, 10, (6, 6, 4, 15))
 DATA = (fibre_signal(GTAB, FIBRE) + NOISE).astype("f4")
-LAS, LPS = np.diag([-2.0, 2, 2, 1]), np.diag([-2.0, -2, 2, 1])
+LPS = np.diag([-2.0, -2, 2, 1])
 PREPROCESSED = "sub-1_space-ACPC_desc-preproc"
+pytestmark = pytest.mark.usefixtures("here")
 
 
-@pytest.fixture(autouse=True)
-def here(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def add(name, data=DATA, gtab=GTAB, affine=LAS, root="raw", **fields):
+def add(name, data=DATA, gtab=GTAB, affine=LEFT_HANDED, root="raw", **fields):
     folders = [part for part in name.split("_") if part[:3] in ("sub", "ses")]
     stem = Path(root, *folders, "dwi", f"{name}_dwi")
     stem.parent.mkdir(parents=True, exist_ok=True)
@@ -68,7 +64,7 @@ def unfetch(path):
 
 
 @pytest.mark.skipif(not shutil.which("git-annex"), reason="needs git-annex")
-def test_results_in_a_real_annex_are_never_changed(capsys):
+def test_results_in_a_real_annex_are_never_changed(request):
     def git(line):
         user = "-c user.name=test -c user.email=test@example.invalid"
         words = ["git", "-C", "out", *user.split(), *line.split()]
@@ -84,6 +80,7 @@ def test_results_in_a_real_annex_are_never_changed(capsys):
     assert bids(*first, "--force") == bids("--participant-label", "2") == 0
     timed = ["log.txt", "sub-1/dwi/sub-1_model-kronsc_fit.h5"]  # its history's seconds
     assert git("diff --name-only").split() == timed
+    request.getfixturevalue("blank_pictures")  # the real one was the same twice
     git("annex drop --force sub-1/dwi --include *.png --or --include *.nii.gz")
     saved = {
         k: v for k, v in saved.items() if Path("out/.git/annex/objects", k).exists()
@@ -155,6 +152,7 @@ def test_so_are_a_description_a_pointer_and_a_subdataset(capsys):
     assert bids() == 1 and "datalad get" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_second_source_and_the_users_entries_keep_their_places():
     add("sub-1"), add("sub-2", root="other")
     assert bids() == 0
@@ -170,6 +168,7 @@ def test_a_second_source_and_the_users_entries_keep_their_places():
     assert [source.split(":")[1] for source in sources] == ["source", "source2"]
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_qsipreps_bvec_is_in_voxel_axes_and_doubt_is_refused(capsys):
     add(PREPROCESSED, affine=LPS)
     assert bids() == 1 and "fibres do not tell" in capsys.readouterr().err
@@ -190,6 +189,7 @@ def flat_bundles():
 
 
 @pytest.mark.parametrize("is_fsl", [False, True])
+@pytest.mark.usefixtures("blank_pictures")
 def test_in_doubt_the_fibres_decide(is_fsl):
     written = gradient_table(GTAB.bvals, bvecs=GTAB.bvecs * [1 - 2 * is_fsl, 1, 1])
     add(PREPROCESSED, flat_bundles(), written, LPS)
@@ -262,6 +262,7 @@ def test_an_inherited_sidecar_gives_the_units_of_the_phase(units, end, radians):
     assert_allclose(scan.data, DATA * np.exp(1j * radians * ramp), atol=0.01)
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_sessions_are_chosen_by_label(capsys):
     add("sub-1_ses-a"), add("sub-1_ses-b"), add("sub-2_ses-a")
     assert bids("--session-label", "c") == 1 and "ses-c" in capsys.readouterr().err
@@ -276,6 +277,7 @@ def test_the_tracking_line_steps_by_the_voxels_of_a_mouse(capsys):
     assert "--step_size 0.025 --minlen 0" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_runs_are_joined_with_one_gain_and_in_one_frame():
     low, high = table((700, 12)), table((1400, 12))
     still = moving_head.scan(low)
@@ -287,8 +289,9 @@ def test_runs_are_joined_with_one_gain_and_in_one_frame():
     report = read("sub-1_model-kronsc_report.json")
     assert "--join_runs" in report["repeat"] and "b0s" not in str(report["warnings"])
     assert "Joined from sub-1_acq-high" in Path("out/report.html").read_text()
-    motion = np.loadtxt(next(Path("out").rglob("*.tsv")), skiprows=1, usecols=(0, 2))
-    assert_allclose(motion[13:], np.tile([3, -2], (13, 1)), atol=0.3)
+    motion = np.loadtxt(next(Path("out").rglob("*.tsv")), skiprows=1, usecols=range(6))
+    shifts = moving_head.in_voxel_axes(motion[13:])[:, [0, 2]]
+    assert_allclose(shifts, np.tile([-3, -2], (13, 1)), atol=0.3)
     fit = load_fit(next(Path("out").rglob("*.h5")))
     # The first run is the high shell, so its frame and its gain are those of the fit.
     expected = moving_head.scan(low, dict.fromkeys(range(13), shift)).data
@@ -304,7 +307,7 @@ def test_runs_are_joined_with_one_gain_and_in_one_frame():
         ({"EchoTime": 0.1}, "echo times"),
         ({"PhaseEncodingDirection": "j-"}, "phase encoding"),
         ({"MultipartID": "other"}, "MultipartID"),
-        ({"affine": LAS * [1, 1, 1.5, 1]}, "grids"),
+        ({"affine": LEFT_HANDED * [1, 1, 1.5, 1]}, "grids"),
         ({"gtab": table((1000, 15), n_b0=0)}, "no b0"),
         ({"data": DATA + 1j}, "complex"),
     ],

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from dipy.io.peaks import load_pam
 from dipy.io.streamline import load_tractogram
-from helpers import contents, table, write_scan
+from helpers import AFFINE, LEFT_HANDED, contents, table, to_world, write_scan
 from matplotlib.image import imread
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -71,7 +71,7 @@ def test_mrtrix_takes_the_export(written):
     (files, out, log), line = written, logged(written[2], "Or with MRtrix")
     subprocess.run([*line, "-select", "300", "-quiet"], check=True)
     assert len(nib.streamlines.load(out / "peaks.tck").streamlines) == 300
-    np.savetxt(out / "grad", np.c_[GTAB.bvecs, GTAB.bvals])
+    np.savetxt(out / "grad", np.c_[to_world(GTAB.bvecs, AFFINE), GTAB.bvals])
     some = np.zeros_like(SCAN.mask)
     some[::2, ::2, 3] = SCAN.mask[::2, ::2, 3]
     nib.save(
@@ -88,7 +88,11 @@ def test_mrtrix_takes_the_export(written):
         subprocess.run([*line.split(), "-quiet"], cwd=out, check=True)
     ours, normalised = (image(out / n)[..., 0] for n in ("shm_mrtrix.nii.gz", "w.nii"))
     assert normalised.sum() == pytest.approx(ours.sum(), rel=0.1)
-    assert np.corrcoef(image(out / "theirs.nii")[some][:, 0], ours[some])[0, 1] > 0.97
+    theirs = image(out / "theirs.nii")[some]
+    assert np.corrcoef(theirs[:, 0], ours[some])[0, 1] > 0.97
+    # The second degree shows that both have the fibres in the same world axes.
+    second = image(out / "shm_mrtrix.nii.gz")[some][:, 1:6]
+    assert np.corrcoef(theirs[:, 1:6].ravel(), second.ravel())[0, 1] > 0.97
     assert "WARNING" not in log
 
 
@@ -157,7 +161,8 @@ def test_naming_an_output_writes_it_beside_any_odf(name, written, tmp_path):
     ReconstKronscFlow().run(*written[0], out_dir=tmp_path, **{flag: f"my_{usual}"})
     read = np.loadtxt if "response" in name else image
     assert_array_equal(read(tmp_path / f"my_{usual}"), read(written[1] / usual))
-    assert len(contents(tmp_path)) == 4
+    always = {"peaks.pam5", "kronsc_fa.nii.gz", "report.json"}
+    assert set(contents(tmp_path)) == {f"my_{usual}", *always}
     assert_allclose(
         load_pam(tmp_path / "peaks.pam5").shm_coeff[SCAN.mask][:, 0], 0.2821, atol=1e-4
     )
@@ -170,14 +175,12 @@ def test_exporting_the_funk_radon_odf_warns(odf, warns, written, tmp_path, capsy
     assert ("MRtrix tracks badly" in capsys.readouterr().err) is warns
 
 
-def test_the_bids_app_adds_them_where_there_is_white_matter(tmp_path, capsys):
+def test_the_bids_app_adds_them_where_there_is_white_matter(tmp_path, capsys, request):
     isotropic = make_phantom((18, 18, 6), GTAB, snr=30, fa=(0, 0, 0))
 
     def put(label, data):
         stem = tmp_path / f"in/sub-{label}/dwi/sub-{label}_dwi"
-        for path in map(
-            Path, write_scan(stem.parent, data, GTAB, affine=np.diag([-2.0, 2, 2, 1]))
-        ):
+        for path in map(Path, write_scan(stem.parent, data, GTAB, affine=LEFT_HANDED)):
             path.rename(f"{stem}.{path.name.partition('.')[2]}")
 
     def outputs(label):
@@ -218,5 +221,6 @@ def test_the_bids_app_adds_them_where_there_is_white_matter(tmp_path, capsys):
     assert "0 finished, 2 skipped" in capsys.readouterr().err
     # Maps of an earlier run must not stay beside a result that has none.
     put("1", isotropic.data)
-    assert _cli.bids([*arguments, "--force"]) == 0
+    request.getfixturevalue("blank_pictures")
+    assert _cli.bids([*arguments, "--force", "--participant_label", "1"]) == 0
     assert not outputs("1") & {name for name in added if "sub-" not in name}
