@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 from tqdm import tqdm
@@ -35,6 +36,10 @@ class ProgressBar(tqdm):
         options.setdefault("bar_format", SHARE_LAYOUT)
         super().__init__(desc=name, total=total, disable=not verbose, **options)
         self._name, self._pacer = name, Pacer()
+
+    def part(self, size: float) -> Callable[[float], None]:
+        """Return what to tell each share of a stage that is worth `size` parts."""
+        return lambda share: self.update(size * share)
 
     def update(self, n: float | None = 1) -> None:
         """Add `n` parts to those that are done."""

@@ -1,6 +1,6 @@
 """`correct_motion`: `preprocess` for arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from dipy_kronsc._estimate.samples.slice_axis import USUAL_AXIS
 from dipy_kronsc._utils.checks import check_threads
 from dipy_kronsc._utils.parallel import thread_limit
 from dipy_kronsc._utils.warn import warn
+from dipy_kronsc.align._noise_volumes import noise_volumes
 from dipy_kronsc.align._preprocessing import checked, preprocess
 from dipy_kronsc.angular._shells import check_weighted
 from dipy_kronsc.io._frames import is_right_handed, voxel_size_of
@@ -30,7 +31,8 @@ class MotionCorrection:
         With each direction rotated as the head was.
     weights : ndarray of float32, shape (X, Y, Z, N)
         For `JointSpatialAngularModel.fit`: the given ones, moved with their samples,
-        and 0 for what comes from outside the field of view or from a lost slice.
+        and 0 for what comes from outside the field of view or from a lost slice,
+        and for a volume of noise alone.
     transforms, motion : ndarray, shapes (N, 4, 4) and (N, 6)
         The `transforms` and the `parameters` of ``Scan.motion``.
     outliers : ndarray of bool, shape (slices, N)
@@ -39,6 +41,8 @@ class MotionCorrection:
         The voxel axis of those slices.
     phase_axis : int or None
         The voxel axis of the eddy currents: the given one, or else the one that showed.
+    eddy_currents : ndarray, shape (N, 4)
+        Those of ``Scan.motion``: a shift along that axis in mm, and its slopes.
     """
 
     data: NDArray
@@ -49,6 +53,7 @@ class MotionCorrection:
     outliers: NDArray[np.bool_]
     slice_axis: int
     phase_axis: int | None
+    eddy_currents: NDArray | None = None
 
     @property
     def framewise_displacement(self) -> NDArray:
@@ -121,20 +126,25 @@ def correct_motion(
                 "is flipped, so they are rotated the wrong way. Negate their x, or use "
                 "preprocess(read_scan(...))."
             )
-        scan = preprocess(raw, verbose=verbose)
+        if (is_noise := noise_volumes(raw, "the scan")).any():  # they keep their places
+            trust = np.ones((1, 1, 1, 1), "f4") if raw.weights is None else raw.weights
+            raw = replace(raw, weights=np.where(is_noise, np.float32(0), trust))
+        scan = preprocess(raw, keep_distortion=True, verbose=verbose)
     assert scan.motion is not None
     shape = scan.data.shape
     axis = USUAL_AXIS if scan.slice_axis is None else scan.slice_axis
     none_lost = np.zeros((shape[axis], shape[3]), bool)
     dtype = np.complex64 if is_complex(scan) else np.float32
-    trust = 1 if scan.weights is None else scan.weights
     return MotionCorrection(
         data=scan.data.astype(dtype, copy=scan.data is raw.data),
         gtab=scan.gtab,
-        weights=np.full(shape, trust, np.float32, order="F"),
+        weights=np.full(
+            shape, 1 if scan.weights is None else scan.weights, np.float32, order="F"
+        ),
         transforms=scan.motion.transforms,
         motion=scan.motion.parameters,
         outliers=none_lost if scan.outliers is None else scan.outliers,
         slice_axis=axis,
         phase_axis=scan.motion.phase_axis,
+        eddy_currents=scan.motion.eddy_currents,
     )

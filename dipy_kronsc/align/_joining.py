@@ -1,4 +1,4 @@
-"""Several runs on one grid, as one scan."""
+"""Runs on one grid that are distorted alike, as one series."""
 
 from dataclasses import replace
 
@@ -6,8 +6,8 @@ import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 
 from dipy_kronsc._utils.warn import logger
-from dipy_kronsc.io._bids.joining import Run, obstacle
-from dipy_kronsc.io._scan import Scan, is_complex
+from dipy_kronsc.io._mask import average_volumes
+from dipy_kronsc.io._scan import Scan
 
 
 def join(scans: list[Scan]) -> Scan:
@@ -15,16 +15,9 @@ def join(scans: list[Scan]) -> Scan:
     first = scans[0]
     if len(scans) == 1:
         return first
-    runs = [Run(s.mask.shape, s.affine, s.sidecar, is_complex(s)) for s in scans]
-    for number, run in enumerate(runs[1:], start=2):
-        if reason := obstacle(runs[0], run):
-            raise ValueError(
-                f"Scan {number} cannot be joined with the first, since {reason}. "
-                "Preprocess and fit them apart."
-            )
     mask = np.asarray(np.any([scan.mask for scan in scans], axis=0))
     # A mean over the whole head hardly changes when the head moves.
-    b0s = (abs(scan.data[..., scan.gtab.b0s_mask][mask]) for scan in scans)
+    b0s = (average_volumes(s.data, s.weights, s.gtab.b0s_mask)[mask] for s in scans)
     levels = np.array([np.mean(b0, where=np.isfinite(b0), dtype=float) for b0 in b0s])
     gains = (levels[0] / levels).astype(np.float32)
     listed = ", ".join(f"{gain:.3g}" for gain in gains)

@@ -18,11 +18,18 @@ _MOST_MISFIT = 2.0
 _FURTHEST_MOVE = 20.0
 
 
-def reason_to_do_nothing(head: Head, groups: list[Group]) -> str | None:
+def is_too_small(head: Head) -> bool:
+    """Return whether no image of `head` can show how it has moved."""
+    return bool(head.n_voxels < FEWEST_VOXELS or head.is_thick.sum() < 2)
+
+
+def reason_to_do_nothing(
+    head: Head, groups: list[Group], gtab: GradientTable
+) -> str | None:
     """Return why no motion can be estimated, if none can."""
-    if not len(groups[0].volumes) or len(groups) < 2:
+    if not len(groups[0].volumes) or (len(groups) < 2 and not gtab.b0s_mask.all()):
         cause = "no b0, or no weighted volume, holds any signal that has weight"
-    elif head.n_voxels < FEWEST_VOXELS or head.is_thick.sum() < 2:
+    elif is_too_small(head):
         cause = f"the mask is too small to show it ({head.mask.sum()} voxels)"
     else:
         return None
@@ -46,10 +53,10 @@ def limits(alignment: Alignment, gtab: GradientTable) -> list[str]:
         if group.is_noise:
             notes.append(
                 f"The volumes at b={np.median(gtab.bvals[group.volumes]):.0f} show too "
-                "little anatomy to be aligned, and were left where they are."
+                "little anatomy to be aligned, and follow the nearest volume that does."
             )
     shells = alignment.groups[1:]
-    if max(len(group.volumes) for group in shells) < FEWEST_FOR_EDDY:
+    if shells and max(len(group.volumes) for group in shells) < FEWEST_FOR_EDDY:
         notes.append(
             f"No shell has {FEWEST_FOR_EDDY} directions, which it takes to tell eddy "
             "currents from anisotropy, so only rigid motion was corrected."
@@ -57,8 +64,8 @@ def limits(alignment: Alignment, gtab: GradientTable) -> list[str]:
     return notes
 
 
-def failures(alignment: Alignment) -> list[str]:
-    """Return a warning for each sign that the alignment has gone wrong."""
+def failures(alignment: Alignment, start: int) -> list[str]:
+    """Return a warning for each sign of failure, in a run from volume `start` on."""
     parameters = rigid_parameters(alignment.rigid).reshape(-1, 2, 3)
     moves = np.linalg.norm(parameters, axis=2) * [1, 180 / np.pi]
     far = np.flatnonzero(moves.max(axis=1) > _FURTHEST_MOVE)
@@ -77,8 +84,9 @@ def failures(alignment: Alignment) -> list[str]:
         "during a volume": sorted(misaligned),
     }
     return [
-        f"Some volumes ({listed(volumes)}; counting from 0) {cause}. Look at them, "
-        "and if they are out of line, leave them out or give them weight 0."
+        f"Some volumes ({listed(np.add(volumes, start))}; counting from 0) {cause}. "
+        "Look at them, and if they are out of line, leave them out or give them weight "
+        "0."
         for cause, volumes in causes.items()
         if volumes
     ]

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._estimate.damage.outliers import search_slices
 from dipy_kronsc._estimate.samples.samples import Samples
+from dipy_kronsc._estimate.samples.slice_axis import USUAL_AXIS
 from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc.align._means import MeanImage
 from dipy_kronsc.align._registration.group import Group
@@ -23,6 +24,9 @@ def find_lost_slices(
     """
     head, columns = volumes.head, np.cumsum(~gtab.b0s_mask) - 1
     mask = head.mask
+    if gtab.b0s_mask.all():  # which are never searched
+        axis = USUAL_AXIS if volumes.slice_axis is None else volumes.slice_axis
+        return np.zeros((mask.shape[axis], len(columns)), bool), axis
     points = ((np.argwhere(mask) - head.to_voxels[:3, 3]) * head.voxel_size).T
     points = points.astype(np.float32)
     signal = np.zeros((columns[-1] + 1, points.shape[1]), np.float32)

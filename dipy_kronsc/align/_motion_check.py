@@ -1,6 +1,6 @@
 """A quick check for plain motion, in a scan that is not going to be corrected."""
 
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -11,9 +11,13 @@ from dipy_kronsc.align._limits import FEWEST_VOXELS
 from dipy_kronsc.align._registration.blurred import Blurred
 from dipy_kronsc.align._registration.group import Level, Stack
 from dipy_kronsc.align._registration.head import Head
+from dipy_kronsc.align._registration.linking import register
+from dipy_kronsc.align._registration.motion_model import MotionModel
+from dipy_kronsc.align._registration.transforms import to_matrices
 from dipy_kronsc.align._series import split_by_contrast
 
 _LEVEL = Level(0.5, 2048, 0.03)
+_LINK = Level(0.5, 13_500, 0.05), Level(0.0, 13_500, 0.03)
 _COARSE_VOXELS = 8000  # in the mask; more cost time, and show no more of a plain move
 _MOST_VOLUMES = 24
 
@@ -23,14 +27,14 @@ def estimate_spread(
 ) -> float | None:
     """Return how far apart two volumes lie at most, in mm, or None if that is unclear.
 
-    It aligns some volumes of the largest shell, rigidly and on a coarse grid.
+    On a coarse grid, it aligns some volumes of the largest shell rigidly, and their
+    mean with that of each other shell and of the b0s.
     """
     if mask.sum() < FEWEST_VOXELS:
         return None
-    usable = np.ones(len(gtab.bvals), bool)
-    shell = max(split_by_contrast(gtab, usable)[1:], key=lambda g: len(g.volumes))
-    chosen = np.unique(np.linspace(0, len(shell.volumes) - 1, _MOST_VOLUMES).round())
-    usable = np.isin(np.arange(len(usable)), shell.volumes[chosen.astype(int)])
+    b0s, *shells = split_by_contrast(gtab, np.ones(len(gtab.bvals), bool))
+    shell = max(shells, key=lambda g: len(g.volumes))
+    usable = np.isin(np.arange(len(gtab.bvals)), _some(shell.volumes))
     group = split_by_contrast(gtab, usable)[1]
     steps = _steps(mask, voxel_size)
 
@@ -57,7 +61,28 @@ def estimate_spread(
         head,
         _LEVEL,
     )
-    return None if stack.is_noise(group) else head.spread(stack.align(group).transforms)
+    if stack.is_noise(group):
+        return None
+    spread, model = head.spread(stack.align(group).transforms), MotionModel(head, None)
+    mean = partial(Blurred, np.mean(list(images.values()), axis=0), None, head)
+    for other in (other for other in (b0s, *shells) if other is not shell):
+        image = np.mean(map_items(coarse, _some(other.volumes)), axis=0)
+        means, at_rest = (
+            (partial(Blurred, image, None, head), mean),
+            np.zeros((1, len(model.basis))),
+        )
+        move = to_matrices(
+            model.parameters(register(means, head, model, at_rest, _LINK)[0])
+        )
+        spread = max(spread, head.spread(np.r_[move, [np.eye(4)]]))
+    return spread
+
+
+def _some(volumes: NDArray) -> NDArray:
+    """Return a few, from all over the scan."""
+    return np.unique(
+        volumes[np.linspace(0, len(volumes) - 1, _MOST_VOLUMES).round().astype(int)]
+    )
 
 
 def _steps(mask: NDArray[np.bool_], voxel_size: NDArray) -> NDArray:

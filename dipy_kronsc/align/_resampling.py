@@ -14,11 +14,11 @@ def resample_series(
     alignment: Alignment,
     warps: list[Warp],
     is_signed: bool,
-    advance: Callable[[float], object],
-) -> tuple[NDArray, NDArray]:
-    """Return the data and its weights, (X, Y, Z, N). Magnitudes stay above zero."""
-    volumes, count = alignment.volumes, len(warps)
-    data, weights = (np.empty((*warps[0].shape, count), "f4", "F") for _ in range(2))
+    out: tuple[NDArray, NDArray],
+    advance: Callable[[], object],
+) -> None:
+    """Write the data and its weights, (X, Y, Z, N). Magnitudes stay above zero."""
+    volumes, (data, weights) = alignment.volumes, out
     fillers = {
         volume: (mean, transform)
         for group, mean in zip(alignment.groups, alignment.means, strict=True)
@@ -37,7 +37,6 @@ def resample_series(
             image = np.where(trust, image, filler)
         image, weights[..., volume] = resample(image, trust, warps[volume])
         data[..., volume] = np.maximum(image, np.float32(lowest))
-        advance(1 / count)
+        advance()
 
-    map_items(move, range(count))
-    return data, weights
+    map_items(move, range(len(warps)))

@@ -7,17 +7,24 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
+from dipy_kronsc.align._eddy_shift import eddy_shifts
 from dipy_kronsc.align._lost_slices import find_lost_slices
 from dipy_kronsc.align._means import MeanImage, mean_image
 from dipy_kronsc.align._registration.group import COARSE, FINE, Group, Stack
 from dipy_kronsc.align._registration.linking import link
 from dipy_kronsc.align._registration.transforms import to_matrices
 from dipy_kronsc.align._volumes import Volumes
+from dipy_kronsc.align._warp import Warp, resample
 from dipy_kronsc.angular._shells import unit_directions
 
 # With fewer, a tensor explains all the differences between a shell's volumes.
 FEWEST_FOR_EDDY = 8
 _LEAST_EDDY = 0.03  # voxels; a distortion below it does not show its axis
+# In the correlation between the detail of two volumes. Real scans have 0.6 to 0.8;
+# below `_FAINT`, still phantoms are moved by a voxel and more, for a gain of 0.003 at
+# most.
+_FAINT, _LEAST_GAIN = 0.1, 0.02
+_NEAR = 0.25, 1.0  # voxels: enough to matter, and within reach of the finest level
 _SAME_CONTRAST = 1.25  # the most that the b-values of one group differ by
 
 
@@ -28,10 +35,10 @@ class Alignment:
     Attributes
     ----------
     transforms, rigid : ndarray, shape (N, 4, 4)
-        With and without the eddy currents.
+        With the eddy currents, and the head's own motion.
     groups, means : list
         The b0s and the shells, by rising b-value, and the mean image of each.
-    outliers : ndarray of bool, shape (slices, N)
+    outliers : ndarray of bool, shape (slices, N), or None if they were not looked for
     volumes : Volumes
         With the outliers among their gaps.
     """
@@ -41,8 +48,14 @@ class Alignment:
     groups: list[Group]
     means: list[MeanImage]
     phase_axis: int | None
-    outliers: NDArray[np.bool_]
+    outliers: NDArray[np.bool_] | None
     volumes: Volumes
+
+    def mean_of(self, index: int) -> NDArray:
+        """Return the mean image of that group, in the frame of the first b0."""
+        group, head = self.groups[index], self.volumes.head
+        frame = np.linalg.solve(group.transforms[0], self.transforms[group.volumes[0]])
+        return resample(self.means[index].image, None, Warp.within(head, frame))[0]
 
     @property
     def has_eddy(self) -> bool:
@@ -59,6 +72,14 @@ def split_by_contrast(gtab: GradientTable, usable: NDArray[np.bool_]) -> list[Gr
         groups.append(Group.at_rest(np.flatnonzero(members), directions[members]))
         left &= ~members
     return groups
+
+
+def at_rest(volumes: Volumes, groups: list[Group]) -> Alignment:
+    """Return the alignment of a series whose volumes are to stay where they are."""
+    still = np.tile(np.eye(4), (volumes.images.shape[-1], 1, 1))
+    groups = [group for group in groups if len(group.volumes)]
+    means = [mean_image(volumes, group) for group in groups]
+    return Alignment(still, still, groups, means, None, None, volumes)
 
 
 def align_series(
@@ -103,6 +124,8 @@ def align_series(
     advance(0.15)
     if not is_given and volumes.head.distance(transforms - rigid).max() < _LEAST_EDDY:
         phase_axis = None
+    if slopes is not None and phase_axis is not None:
+        rigid[:, phase_axis, 3] -= eddy_shifts(rigid[:, phase_axis, 3], gtab, groups)
     return Alignment(transforms, rigid, groups, means, phase_axis, outliers, volumes)
 
 
@@ -122,7 +145,15 @@ def _align_group(volumes: Volumes, group: Group, phase_axis: int | None) -> Grou
     stack = Stack(moved, volumes.blurred, head, FINE)
     if has_eddy and phase_axis is None:
         moved = replace(moved, phase_axis=stack.phase_axis(moved))
-    return stack.align(moved)
+    moved, unmoved = stack.align(moved), replace(group, phase_axis=moved.phase_axis)
+    after = stack.similarity(moved)
+    if after - stack.similarity(unmoved) > _LEAST_GAIN:
+        return moved
+    # Blurred, a bright tract looks like a move, and the detail has not borne that out.
+    if after < _FAINT:
+        return replace(group, is_noise=True)
+    furthest = head.distance(moved.transforms - np.eye(4)).max()
+    return stack.align(unmoved) if _NEAR[0] < furthest < _NEAR[1] else moved
 
 
 def _in_one_frame(
@@ -144,4 +175,10 @@ def _in_one_frame(
         own = np.array([group.transforms, to_matrices(group.parameters)])
         both[:, group.volumes], lower = own @ frames[:, None], (group, mean)
     both[:, groups[0].volumes[0]] = np.eye(4)  # exactly, so that it is not resampled
+    aligned = np.concatenate(
+        [g.volumes for g in groups if g is groups[0] or not g.is_noise]
+    )
+    for group in (group for group in groups[1:] if group.is_noise):
+        nearest = abs(group.volumes[:, None] - aligned).argmin(axis=1)
+        both[:, group.volumes] = both[1, aligned[nearest]]
     return both[0], both[1]

@@ -19,6 +19,12 @@ from dipy_kronsc.io._scan import Scan
 _LEAST_WEIGHT = 0.5  # of a volume's best; a sample below it has no say in the alignment
 
 
+def head_of(scan: Scan) -> Head:
+    """Return the part of a `checked` scan that is aligned."""
+    blank = np.asarray(~scan.data.any(axis=-1))
+    return Head(scan.mask, voxel_size_of(scan.affine), blank)
+
+
 @dataclass(frozen=True)
 class Volumes:
     """Real images, (X, Y, Z, N), and their weights, of the same shape or None.
@@ -39,9 +45,7 @@ class Volumes:
     @classmethod
     def of(cls, scan: Scan) -> "Volumes":
         """Return those of a `checked` scan."""
-        blank = np.asarray(~scan.data.any(axis=-1))
-        head = Head(scan.mask, voxel_size_of(scan.affine), blank)
-        return cls(scan.data, scan.weights, head, scan.slice_axis)
+        return cls(scan.data, scan.weights, head_of(scan), scan.slice_axis)
 
     def have_signal(self) -> NDArray[np.bool_]:
         """Return which volumes have any sample that counts, (N,)."""

@@ -12,26 +12,68 @@ from dipy_kronsc.align._registration.spline import Spline
 from dipy_kronsc.align._registration.transforms import apply
 
 _MOST_MADE_UP = 0.15  # the share of a resampled value that may come from a gap
+_ALL = slice(None)
+_LARGER = 1.2  # times an acquired voxel; eddy currents and rotations stay below it
+# Where the Jacobian is J, one voxel holds 1 / J places. Below `_PILED` that loses
+# detail which another run has; above it, weights would only slow the fit.
+_PILED, _LEAST_JACOBIAN = 0.85, 0.05
+
+
+class Shift(NamedTuple):
+    """A shift along an `axis` of a volume, in its `voxels`, (P,), and its slopes."""
+
+    axis: int
+    voxels: NDArray[np.float32]
+    slopes: NDArray[np.float32]
+
+    @classmethod
+    def of(cls, field: NDArray, axis: int, seconds: float) -> "Shift":
+        """Return that of a `field` in Hz, (X, Y, Z), for that many voxels per Hz."""
+        voxels = (field * seconds).astype(np.float32)
+        slopes = [
+            np.gradient(voxels, axis=a) if length > 1 else 0 * voxels
+            for a, length in enumerate(voxels.shape)
+        ]
+        return cls(axis, voxels.ravel("F"), np.array([s.ravel("F") for s in slopes]))
 
 
 class Warp(NamedTuple):
-    """From the voxels of a grid of `shape` to those of a volume, by `matrix`, (4, 4).
+    """From the voxels of a grid to those of one acquired volume.
 
-    `jacobian` is the stretch of the volume, which spreads the same signal.
+    Attributes
+    ----------
+    shape : tuple of int
+        That of the grid.
+    matrix : ndarray, shape (4, 4)
+        The motion, the eddy currents and any change of grid.
+    stretch : float
+        By how much the eddy currents have spread the signal.
+    shift : Shift or None
+        What the field adds.
     """
 
     shape: tuple[int, ...]
     matrix: NDArray
-    jacobian: float = 1.0
+    stretch: float = 1.0
+    shift: Shift | None = None
 
     @classmethod
     def within(cls, head: Head, transform: NDArray) -> "Warp":
         """Return that of a volume that saw the `head` by `transform`, on one grid."""
         return cls(head.mask.shape, head.in_voxels(transform), np.linalg.det(transform))
 
-    def places(self) -> NDArray[np.float32]:
-        """Return where each voxel lies, (3, X * Y * Z), in NIfTI's order."""
-        return apply(self.matrix, _grid_points(self.shape))
+    def places(self, voxels: NDArray | slice = _ALL) -> NDArray[np.float32]:
+        """Return where the `voxels`, counted in NIfTI's order, lie; (3, P)."""
+        places = apply(self.matrix, _grid_points(self.shape)[:, voxels])
+        if self.shift is not None:
+            places[self.shift.axis] += self.shift.voxels[voxels]
+        return places
+
+
+def in_view(places: NDArray, shape: tuple[int, ...]) -> NDArray:
+    """Return which `places`, (3, P), lie in a volume of `shape`."""
+    ends = np.array(shape, np.float32)[:, None] - 0.5
+    return np.asarray(((places >= -0.5) & (places <= ends)).all(axis=0))
 
 
 def resample(
@@ -40,14 +82,25 @@ def resample(
     """Return a volume and its `weights` on the grid of `warp`.
 
     What lay outside the field of view takes the value at its edge, and weight 0.
+    Signal that the field had piled up is spread out again, at a lower weight.
     """
-    if warp.shape == image.shape and np.allclose(warp.matrix, np.eye(4), 0, 1e-9):
+    is_same = warp.shape == image.shape and np.allclose(warp.matrix, np.eye(4), 0, 1e-9)
+    if is_same and warp.shift is None:
         return image, np.ones_like(image, np.float32) if weights is None else weights
+    # A larger voxel averages the smaller ones in it; reading one would keep its noise.
+    sizes = np.linalg.norm(warp.matrix[:3, :3], axis=1)
+    widths = np.sqrt(np.where(sizes > _LARGER, sizes**2 - 1, 0) / 12).round(2)
     places = warp.places()
-    values = Spline(image).at(places)
-    values *= np.float32(warp.jacobian)
-    ends = np.array(image.shape, np.float32)[:, None] - 0.5
-    moved = np.array(((places >= -0.5) & (places <= ends)).all(axis=0), np.float32)
+    values = Spline(image, tuple(widths)).at(places)
+    values *= np.float32(warp.stretch)
+    moved = in_view(places, image.shape).astype(np.float32)
+    if warp.shift is not None:
+        along = np.linalg.inv(warp.matrix)[:3, warp.shift.axis].astype(np.float32)
+        jacobian = np.maximum(
+            1 + along @ warp.shift.slopes, np.float32(_LEAST_JACOBIAN)
+        )
+        values *= jacobian
+        moved *= np.minimum(jacobian / np.float32(_PILED), 1) ** 2
     if weights is not None:
         shares, gaps = (
             ndimage.map_coordinates(part, places, np.float32, order=1, mode="nearest")

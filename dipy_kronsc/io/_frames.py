@@ -3,7 +3,9 @@
 from typing import Any
 
 import numpy as np
+from nibabel.affines import from_matvec
 from nibabel.fileslice import canonical_slicers
+from nibabel.orientations import apply_orientation, io_orientation
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import polar
 
@@ -30,10 +32,30 @@ def swap_fsl_axes(bvecs: NDArray, affine: ArrayLike) -> NDArray:
     return bvecs * [-1, 1, 1] if is_right_handed(affine) else bvecs
 
 
+def in_world_order(image: NDArray, affine: NDArray) -> NDArray:
+    """Return `image` with its axes flipped and swapped to lie nearest the world's."""
+    return apply_orientation(image, io_orientation(affine))
+
+
 def voxel_size_of(affine: ArrayLike, name: str = "The affine") -> NDArray:
     """Return the sides of a voxel in mm, (3,), or raise unless `affine` is one."""
     voxel_to_world(affine, name)
     return np.linalg.norm(np.asarray(affine, dtype=float)[:3, :3], axis=0)
+
+
+def world_axes(affine: NDArray) -> NDArray:
+    """Return the world's axis that each voxel axis lies nearest to, (3,)."""
+    return io_orientation(affine)[:, 0].astype(int)
+
+
+def resized_grid(
+    affine: NDArray, shape: tuple[int, ...], voxel_size: NDArray
+) -> tuple[tuple[int, ...], NDArray]:
+    """Return the shape and the affine of the same view in voxels of that size, (3,)."""
+    steps = voxel_size / voxel_size_of(affine)
+    counts = np.maximum(np.round(shape / steps), 1).astype(int)
+    corner = (np.subtract(shape, 1) - steps * (counts - 1)) / 2
+    return tuple(counts.tolist()), affine @ from_matvec(np.diag(steps), corner)
 
 
 def sliced_affine(

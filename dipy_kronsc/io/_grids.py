@@ -49,6 +49,15 @@ def affine_of(header: Any) -> NDArray:
     return np.diag([-1.0, 1, 1, 1]) @ header.get_base_affine()
 
 
+def header_for(header: Any, shape: tuple[int, ...], affine: NDArray) -> Any:
+    """Return a copy of `header` for an image of that shape and `affine` in mm."""
+    header, affine = header.copy(), scaled(affine, 1 / mm_per_unit(header))
+    header.set_data_shape(shape)
+    header.set_qform(affine, int(header["qform_code"]))
+    header.set_sform(affine, int(header["sform_code"]) or "aligned")
+    return header
+
+
 def fsl_affine(header: Any) -> NDArray:
     """Return the affine for FSL's rule, to which no transform means left-handed."""
     return header.get_best_affine()

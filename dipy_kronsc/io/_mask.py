@@ -21,13 +21,13 @@ def compute_mask(
     data: NDArray, gtab: GradientTable, weights: NDArray | None = None
 ) -> NDArray[np.bool_]:
     """Return the voxels, (X, Y, Z), that are bright or whose signal decays."""
-    b0 = _mean_image(data, weights, gtab.b0s_mask)
+    b0 = average_volumes(data, weights, gtab.b0s_mask)
     if gtab.b0s_mask.all():  # with its fluid dimmed, a b0 serves as a weighted image
         known = b0[np.isfinite(b0)]
         upper = known[known > otsu(known)] if len(np.unique(known)) > 1 else np.inf
         weighted = np.minimum(b0, np.mean(upper) / 2)
     else:
-        weighted = _mean_image(data, weights, ~gtab.b0s_mask)
+        weighted = average_volumes(data, weights, ~gtab.b0s_mask)
     usable = is_usable(weighted[..., None], b0[..., None])
     if not usable.any():
         raise ValueError(
@@ -55,7 +55,7 @@ def compute_mask(
     return tissue if has_air else usable
 
 
-def _mean_image(
+def average_volumes(
     data: NDArray, weights: NDArray | None, volumes: NDArray[np.bool_]
 ) -> NDArray:
     """Average `volumes`, without the samples of weight 0, which may hold anything."""

@@ -53,6 +53,21 @@ def join_phase(
     return data
 
 
+def in_radians(path: Path, phase: NDArray) -> NDArray:
+    """Return the `phase` of a field map, which may be masked and so miss its ends."""
+    try:
+        scale, offset = _to_radians(path, phase, str(fields_of(path).get("Units")))
+    except UnusablePhaseError:
+        start, stop = _TURNS[int(np.nanmin(phase) >= 0)]
+        if not start <= np.nanmin(phase) <= np.nanmax(phase) <= stop:
+            raise
+        scale, offset = (
+            2 * np.pi / (stop - start),
+            np.pi * (start + stop) / (start - stop),
+        )
+    return scale * phase + offset
+
+
 def _to_radians(path: PathLike, phase: NDArray, units: str) -> tuple[float, float]:
     """Return the scale and the offset that turn `phase` into radians."""
     low, high = np.fmin.reduce(phase, axis=None), np.fmax.reduce(phase, axis=None)
@@ -72,8 +87,8 @@ def _to_radians(path: PathLike, phase: NDArray, units: str) -> tuple[float, floa
     if (scale := _UNITS.get(units.strip().lower())) is not None:
         return scale, 0.0
     turn = 2 * np.pi * (1 + _END_TOLERANCE)
-    in_radians = -turn <= low and high <= turn and high - low <= turn
-    if in_radians and not any(spans(*ends) for ends in _NORMALISED):
+    is_radians = -turn <= low and high <= turn and high - low <= turn
+    if is_radians and not any(spans(*ends) for ends in _NORMALISED):
         return 1.0, 0.0
     if units == "arbitrary" and high > low:  # noise takes a scan's phase to both ends
         return as_turn(float(low), float(high))

@@ -127,6 +127,25 @@ def read_scan(
     return _oriented(scan, image, source, files.in_world_axes)
 
 
+def read_b0s(path: Path) -> Scan:
+    """Read the b0s of any image, which are known by their brightness."""
+    require_fetched([path])
+    data = (image := ImageFile(path)).read()
+    levels = volume_levels(data)
+    data = data[..., levels >= _DIMMEST_B0 * levels.max()]
+    gtab = _b0_table(np.zeros(data.shape[-1]), 0)
+    known = acquisition(fields_of(path), image.header)
+    return Scan(
+        data, gtab, compute_mask(data, gtab), image.affine, image.header, **known
+    )
+
+
+def _b0_table(bvals: NDArray, b0_threshold: float) -> GradientTable:
+    return gradient_table(
+        bvals, bvecs=np.zeros((len(bvals), 3)), b0_threshold=b0_threshold
+    )
+
+
 def _read_tables(
     image: ImageFile,
     fsl_bvecs: bool | None,
@@ -152,9 +171,7 @@ def _read_tables(
         )
     is_whole = len(values) == image.n_volumes
     if bvals is None or (is_whole and holds_only_b0s(image, values, b0_threshold)):
-        nowhere = np.zeros((len(values), 3))
-        gtab = gradient_table(values, bvecs=nowhere, b0_threshold=b0_threshold)
-        return GradientFiles(gtab, False, "")
+        return GradientFiles(_b0_table(values, b0_threshold), False, "")
     files = read_gradient_files(
         bvals,
         bvecs,

@@ -1,13 +1,15 @@
 """One scan, with all that is known of it and all that was done to it."""
 
+import dataclasses
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
+_WHOLE = 0.99  # of the mean weight of the best b0; one lost slice costs more
 _HEAD_RADIUS = 50.0  # mm; the usual one in the framewise displacement
 
 
@@ -19,12 +21,16 @@ class Motion:
     ----------
     transforms : ndarray, shape (N, 4, 4)
         In world coordinates, from a point of the first b0 to where each volume saw it.
-        They include the eddy currents.
+        They include the eddy currents, but not the field.
     parameters : ndarray, shape (N, 6)
-        Their rigid part, in world axes: the shift of the mask's centre in mm, and the
-        rotation about it as a rotation vector in radians.
+        The head's own motion, in world axes: the shift of the mask's centre in mm, and
+        the rotation about it as a rotation vector in radians.
+    eddy_currents : ndarray, shape (N, 4)
+        How far they moved that centre along the phase encoding's voxel axis, in mm, and
+        the slopes of that shift along the world's axes.
     spread : float or None
-        The most by which two volumes lay apart, in mm; None if nothing could be seen.
+        The most by which the head moved between two volumes, in mm; None if nothing
+        could be seen.
     phase_axis : int or None
         The voxel axis of the eddy currents: the known one, or else the one that showed.
     limits : tuple of str
@@ -33,6 +39,7 @@ class Motion:
 
     transforms: NDArray
     parameters: NDArray
+    eddy_currents: NDArray
     spread: float | None = None
     phase_axis: int | None = None
     limits: tuple[str, ...] = ()
@@ -72,9 +79,12 @@ class Scan:
     steps : tuple of str
         What `preprocess` did, in order.
     motion : Motion or None
-        What it took out: `parameters`, `transforms` and `framewise_displacement`.
+        What it took out: `parameters`, `eddy_currents`, `transforms` and
+        `framewise_displacement`.
     outliers : ndarray of bool, shape (slices, N), or None
         The slices that lost signal, as they were acquired, if it looked for them.
+    field : ndarray of float32, shape (X, Y, Z), or None
+        The field in Hz whose distortion it corrected.
     """
 
     data: NDArray
@@ -88,12 +98,13 @@ class Scan:
     phase_axis: int | None = None
     phase_sign: int | None = None
     readout_time: float | None = None
-    sidecar: Mapping[str, Any] = field(default_factory=dict)
+    sidecar: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     fsl_bvecs: bool | None = None
     is_mask_computed: bool = False
     steps: tuple[str, ...] = ()
     motion: Motion | None = None
     outliers: NDArray[np.bool_] | None = None
+    field: NDArray[np.float32] | None = None
 
     def __repr__(self) -> str:
         done = f"done: {', '.join(self.steps)}" if self.steps else "as it was read"
@@ -103,6 +114,16 @@ class Scan:
 def is_complex(scan: Scan) -> bool:
     """Return whether `scan` came with its phase, and so has no Rician floor."""
     return np.iscomplexobj(scan.data) or "phase" in scan.steps
+
+
+def first_b0(scan: Scan) -> NDArray[np.float32]:
+    """Return the magnitude of one whole b0, which the head's motion has not blurred."""
+    volumes = np.flatnonzero(scan.gtab.b0s_mask)
+    if scan.weights is not None:
+        weights = np.broadcast_to(scan.weights, scan.data.shape)
+        shares = np.array([weights[..., volume].mean() for volume in volumes])
+        volumes = volumes[shares >= _WHOLE * shares.max()]
+    return np.nan_to_num(abs(scan.data[..., volumes[0]]), posinf=0).astype(np.float32)
 
 
 def framewise_displacement(parameters: NDArray) -> NDArray:

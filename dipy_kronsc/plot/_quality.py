@@ -15,6 +15,8 @@ from dipy_kronsc._estimate.noise.level import b0_snr
 from dipy_kronsc._maps.tensor import plain_tensors
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
 from dipy_kronsc.io._frames import voxel_to_world
+from dipy_kronsc.io._scan import Scan
+from dipy_kronsc.plot._distortion import show_distortion
 from dipy_kronsc.plot._glyphs import plot_odfs, show_slice
 
 _CLOSEUP = 16
@@ -27,11 +29,13 @@ def quality_page(
     data: NDArray,
     density: JointSpatialAngularFit | None = None,
     motion: NDArray | None = None,
+    distortion: tuple[Scan, NDArray] | None = None,
 ) -> Figure:
     """Show input, fit, residual, GFA, colour FA and ODFs on one slice.
 
     With the same fit's multi-tissue `density`, it shows the tissues and that ODF. Below
-    come the `motion`, (N, 6), and the slices that lost signal, if there are any.
+    come the `distortion` of a corrected scan with its raw b0, the `motion`, and the
+    slices that lost signal, if there are any.
     """
     outliers = fit.outliers
     z = int(fit.mask.sum(axis=(0, 1)).argmax())
@@ -48,6 +52,8 @@ def quality_page(
 
     top = "abcdg" if density is None else "abcdgt"
     heights = {top: 2.9, "e" * len(top): 6.2}
+    if distortion is not None:
+        heights["s" * len(top)] = 2.9
     if motion is not None:
         heights["m" * len(top)] = 1.9
     if outliers.any():
@@ -82,6 +88,8 @@ def quality_page(
     left, bottom = (max(0, int(place) - _CLOSEUP // 2) for place in centre)
     closeup = slice(left, left + _CLOSEUP), slice(bottom, bottom + _CLOSEUP)
     plot_odfs(part, background=background, closeup=closeup, ax=axes["e"])
+    if distortion is not None:
+        show_distortion(axes["s"], *distortion)
     if motion is not None:
         _show_motion(axes["m"], motion)
     if outliers.any():
@@ -111,7 +119,9 @@ def _colour_fa(
 
 
 def _show_motion(ax: Axes, motion: NDArray) -> None:
-    """Plot the shifts and the rotations, (N, 6), in the colours of the colour FA."""
+    """Plot the shifts, the rotations and any shift by eddy currents, (N, 6 or 7)."""
+    if motion[:, 6:].any():
+        ax.plot(motion[:, 6], ":", color="grey", label="eddy currents")
     for axis, colour in enumerate(("tab:red", "tab:green", "tab:blue")):
         name = "xyz"[axis]
         ax.plot(motion[:, axis], color=colour, label=f"along {name}")

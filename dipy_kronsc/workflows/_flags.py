@@ -59,13 +59,31 @@ class Flags:
     preprocess: bool = _setting(
         False,
         "First correct all that can be corrected in a raw scan: head motion, eddy "
-        "currents, and slices that lost signal.",
+        "currents, and slices that lost signal. Distortion takes --reversed_files or "
+        "--field_map_files.",
         _FILES,
     )
     correct_motion: bool | None = _setting(
         False, "First correct head motion, eddy currents and lost slices."
     )
     keep_motion: bool = _flag(False, "Do not correct the motion of raw scans.", "bids")
+    reversed_files: PathLike | None = _flag(
+        None,
+        "A run or a b0 with another phase encoding, to correct the distortion by. It "
+        "adds no volume, and implies --preprocess.",
+        _FILES,
+    )
+    field_map_files: PathLike | None = _flag(
+        None,
+        "A measured field map to correct the distortion by, with its sidecar and its "
+        "magnitude beside it. It implies --preprocess.",
+        _FILES,
+    )
+    keep_distortion: bool = _setting(
+        False,
+        "Do not correct susceptibility distortion, even if the study allows.",
+        "bids",
+    )
     phase_axis: int | None = _setting(
         None,
         "The voxel axis of the phase encoding, 0, 1 or 2, for correcting eddy "

@@ -65,6 +65,8 @@ def options_of(command: str, given: Mapping[str, Any]) -> Options:
             flags[do] = False
         elif command == "bids":  # which leaves the rest to each scan
             flags[do] = flags.get(do) or None
+    if flags.get("reversed_files") or flags.get("field_map_files"):
+        flags["preprocess"] = True
     if "out_motion" in names:
         flags["correct_motion"] = True
     needs_density = command == "bids" or flags.get("odf") == "multi_tissue"

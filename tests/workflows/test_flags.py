@@ -208,7 +208,7 @@ def test_our_files_hold_what_dipy_would_write(files, tmp_path):
 def test_naming_an_output_writes_it_under_that_name(flow, small, out):
     defaults = flow.run.__kwdefaults__
     names = {flag: f"my_{name}" for flag, name in defaults.items() if "out_" in flag}
-    del names["out_dir"]
+    del names["out_dir"], names["out_field"]  # which takes a reversed scan
     flow().run(*small, shifts=1, **names)
     assert set(contents(out)) - {"my_shm_mrtrix.json"} == set(names.values())
 

@@ -23,8 +23,9 @@ from dipy_kronsc._utils import progress
 from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc.io import read_gradients, read_scan
 from dipy_kronsc.io._bids import find_scans
-from dipy_kronsc.io._bids.joining import join_runs
 from dipy_kronsc.workflows import _cli
+from dipy_kronsc.workflows._signature import options_of
+from dipy_kronsc.workflows._study.joining import joined
 from dipy_kronsc.workflows._subject.process import COMPARISONS
 
 GTAB, FIBRE = table((1000, 14)), [1, 1, 0.2]
@@ -316,7 +317,7 @@ def test_what_cannot_be_joined_says_why(other, reason):
     same = {"EchoTime": 0.08, "PhaseEncodingDirection": "j", "MultipartID": "dwi"}
     add("sub-1_ses-a_run-1", **same), add("sub-1_ses-a_run-2", **same | other)
     add("sub-1_ses-b_run-1", **same)
-    *first, last = join_runs(found().scans, 50)
+    *first, last = joined(found().scans, options_of("bids", {"keep_distortion": True}))
     assert len(first) == (2 if reason else 1) and not last.notes
     assert all((reason or "Joined") in scan.notes[0] for scan in first)
 

@@ -27,8 +27,7 @@ def mean_b0(samples: Samples, gtab: GradientTable) -> NDArray[np.float32]:
     levels, volumes = b0_levels(references, weights), np.flatnonzero(gtab.b0s_mask)
     measured = weights.any(axis=0)
     weighted_level = some_rows(samples.signal).mean(axis=0, dtype=float).max()
-    least = min(_EMPTY * levels.max(), _EMPTY_OVER_WEIGHTED * weighted_level)
-    empty = measured & (levels < least)
+    empty = measured & is_empty(levels, weighted_level)
     if empty.any():
         weights = weights * ~empty
         warn(
@@ -44,6 +43,11 @@ def mean_b0(samples: Samples, gtab: GradientTable) -> NDArray[np.float32]:
     known = (S0 > 0) & weights.any(axis=1)
     S0[known] /= weights.sum(axis=1, dtype=float)[known]
     return fill_voxels(S0[:, None], known, samples.mask)[:, 0].astype(np.float32)
+
+
+def is_empty(levels: NDArray, weighted_level: float) -> NDArray[np.bool_]:
+    """Return which b0s hold only noise, by their means and the brightest other one."""
+    return levels < min(_EMPTY * levels.max(), _EMPTY_OVER_WEIGHTED * weighted_level)
 
 
 def b0_weights(

@@ -136,7 +136,11 @@ class Stack:
 
     def is_noise(self, group: Group) -> bool:
         """Return whether the volumes have next to nothing in common."""
-        return similarity(self._read(group)) < _LEAST_SIMILARITY
+        return self.similarity(group) < _LEAST_SIMILARITY
+
+    def similarity(self, group: Group) -> float:
+        """Return the mean correlation between the slopes of two of them."""
+        return similarity(self._read(group))
 
     def phase_axis(self, group: Group) -> int:
         """Return the likeliest phase-encoding axis of a rigidly aligned `group`."""

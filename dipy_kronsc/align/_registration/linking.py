@@ -1,6 +1,6 @@
 """Aligning the mean of one group with that of another, from coarse to fine."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,13 +48,24 @@ def link(
     """
     model = MotionModel(head, phase_axis)
     expected = model.in_voxels(_without_a_move(lower, higher))
-    searches = [_Search(means, head, model, level) for level in _LEVELS]
-    best = expected
-    for search in searches:
-        best = search.improved(best, expected)
-    shared = np.clip(searches[-2].compare(best)[1] / _CLEAR, 0.01, 1)
+    best, information = register(means, head, model, expected)
+    shared = np.clip(information / _CLEAR, 0.01, 1)
     errors = np.diag((_biases(model) * (shared**-_FAINT_POWER - 1)) ** 2)
     return model.parameters(_shrunk(best, errors, expected))
+
+
+def register(
+    means: Means,
+    head: Head,
+    model: MotionModel,
+    expected: NDArray,
+    levels: Sequence[Level] = _LEVELS,
+) -> tuple[NDArray, float]:
+    """Return how the first image saw the second, (1, p), and what they share."""
+    searches, best = [_Search(means, head, model, level) for level in levels], expected
+    for search in searches:
+        best = search.improved(best, expected)
+    return best, searches[-2:][0].compare(best)[1]
 
 
 class _Search:

@@ -2,7 +2,7 @@
 
 Across its directions a point's signal is smooth, so each volume is predicted by all the
 others. The signal is split into a mean, degree 2, degree 4 and the rest. Each of these
-bands counts at a point by how quiet it is there. That is a Gaussian process whose
+bands counts at a point by how little it varies there. That is a Gaussian process whose
 spectrum is the point's own: white matter speaks through its rough bands, and a still
 edge of grey matter or fluid through all.
 """

@@ -1,7 +1,7 @@
 """Which runs of a session are parts of one acquisition."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from dipy_kronsc.io._bids.files import without
 from dipy_kronsc.io._bids.scans import BidsScan
-from dipy_kronsc.io._bids.sidecar import phase_encoding
 from dipy_kronsc.io._images import ImageFile
 from dipy_kronsc.io._tables.gradients import read_gradient_files
 
@@ -29,13 +28,23 @@ class Run(NamedTuple):
     is_complex: bool
 
 
-def join_runs(scans: list[BidsScan], b0_threshold: float) -> list[BidsScan]:
-    """Return `scans` with those that belong together as one; the rest say why not."""
+def join_runs(
+    scans: list[BidsScan],
+    b0_threshold: float,
+    judge: Callable[[BidsScan, BidsScan], str | None],
+) -> list[BidsScan]:
+    """Return `scans` with those that belong together as one; the rest say why not.
+
+    Where only their grids or their distortions may differ, `judge` gives any reason.
+    """
     groups: list[list[BidsScan]] = []
     notes: dict[int, list[str]] = {id(scan): [] for scan in scans}
     for scan in scans:
         rivals = [group for group in groups if _is_same_session(group[0], scan)]
-        reasons = [_obstacle_in_files(group[0], scan, b0_threshold) for group in rivals]
+        reasons = [
+            _obstacle_in_files(group[0], scan, b0_threshold) or judge(group[0], scan)
+            for group in rivals
+        ]
         if None in reasons:
             rivals[reasons.index(None)].append(scan)
             continue
@@ -88,16 +97,18 @@ def _is_same_session(first: BidsScan, second: BidsScan) -> bool:
     return one == other
 
 
-def obstacle(first: Run, second: Run, is_raw: bool = True) -> str | None:
-    """Return why the two cannot be joined, if they cannot."""
-    pair = first.fields, second.fields
+def is_same_grid(first: Run, second: Run) -> bool:
+    """Return whether their voxels lie in the same places."""
     slack = _SAME_PLACE * np.linalg.norm(first.affine[:3, 0])
-    if first.grid != second.grid or abs(first.affine - second.affine).max() > slack:
-        return "their grids differ"
-    if not _is_same_time(*(fields.get("EchoTime") for fields in pair)):
+    return (
+        first.grid == second.grid and abs(first.affine - second.affine).max() <= slack
+    )
+
+
+def obstacle(first: Run, second: Run) -> str | None:
+    """Return why no correction makes one scan of the two, if none does."""
+    if not _is_same_time(first.fields.get("EchoTime"), second.fields.get("EchoTime")):
         return "their echo times differ"
-    if is_raw and phase_encoding(pair[0]) != phase_encoding(pair[1]):
-        return "their phase encoding differs, and with it their distortion"
     return (
         "only one of them is complex" if first.is_complex != second.is_complex else None
     )
@@ -115,12 +126,13 @@ def _obstacle_in_files(
     try:
         if not all(_has_b0(scan, b0_threshold) for scan in (first, second)):
             return "one of them has no b0 to match their gains by"
-        return obstacle(_run_of(first), _run_of(second), first.is_raw)
+        return obstacle(run_of(first), run_of(second))
     except (ValueError, OSError):
         return "one of them cannot be read"
 
 
-def _run_of(scan: BidsScan) -> Run:
+def run_of(scan: BidsScan) -> Run:
+    """Return that of its first image, whose header is read."""
     image, has_part = (
         ImageFile(scan.inputs["dwi"]),
         {"phase", "imaginary"} & {*scan.inputs},

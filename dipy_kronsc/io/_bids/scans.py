@@ -93,6 +93,16 @@ def find_scans(
     return study
 
 
+def other_kind(image: BidsFile, fields: dict[str, Any]) -> str | None:
+    """Return what its sidecars say that an image is, unless that is a magnitude."""
+    kinds = set(re.findall(r"[A-Z]+", str(fields.get("ImageType")).upper()))
+    if "PHASE" in kinds and "part" not in image.entities:
+        return "it is a phase image"
+    if "DERIVED" in kinds and kinds & _DERIVED and not image.is_preprocessed:
+        return "it is a map that the scanner derived"
+    return None
+
+
 def _nothing_found(root: Path, label: str, others: dict[Path, str]) -> str:
     if others:
         reasons = [f"{path.name}: {why}" for path, why in list(others.items())[:5]]
@@ -175,11 +185,8 @@ class _Index(Folders):
         return None if self._partner(image) else "it is part-real, and has no part-imag"
 
     def _is_no_scan(self, image: BidsFile, fields: dict[str, Any]) -> str | None:
-        kinds = set(re.findall(r"[A-Z]+", str(fields.get("ImageType")).upper()))
-        if "PHASE" in kinds and "part" not in image.entities:
-            return "it is a phase image"
-        if "DERIVED" in kinds and kinds & _DERIVED and not image.is_preprocessed:
-            return "it is a map that the scanner derived"
+        if reason := other_kind(image, fields):
+            return reason
         bvals, bvecs = (read_table(self._table(image, end)) for end in _PAIR.values())
         if not bvecs.values.any():
             return "it has no gradient directions"

@@ -17,7 +17,7 @@ from dipy_kronsc.io._images import is_image_name
 from dipy_kronsc.io._mrtrix import sidecar_path
 from dipy_kronsc.workflows._cohort.pairing import expand, is_one_file, pair
 from dipy_kronsc.workflows._options import Options
-from dipy_kronsc.workflows._subject.job import INPUT_FLAGS, Job
+from dipy_kronsc.workflows._subject.job import FIELD_FLAGS, INPUT_FLAGS, Job
 from dipy_kronsc.workflows._subject.outputs import OUTPUTS, wanted_outputs
 from dipy_kronsc.workflows._subject.subject import Paths
 
@@ -56,13 +56,14 @@ def plan_jobs(
 
     jobs = []
     for inputs in subjects:
+        sources = {role: inputs.pop(role) for role in FIELD_FLAGS if role in inputs}
         folder = _output_folder(inputs["dwi"], Path(options.out_dir), strategy)
         prefix = _mixed_prefix(inputs, names.values()) if mix_names else ""
         outputs = {
             flag: (folder / name).with_name(prefix + name.name)
             for flag, name in names.items()
         }
-        jobs.append(Job(options, inputs, outputs))
+        jobs.append(Job(options, inputs, outputs, field_sources=sources))
     refuse_collisions(
         jobs,
         "Give each its own name; for several subjects use --out_strat append or "
@@ -74,7 +75,9 @@ def plan_jobs(
 def refuse_collisions(jobs: list[Job], advice: str) -> None:
     """Raise if an output would replace an input or, with `advice`, another output."""
     uses = Counter(destination(path) for job in jobs for path in job.outputs.values())
-    inputs = [path for job in jobs for path in job.inputs.values()]
+    inputs = [
+        path for job in jobs for path in (job.inputs | job.field_sources).values()
+    ]
     inputs += jobs[0].options.response_paths + jobs[0].options.target
     for path in inputs:
         if destination(path) in uses:
@@ -91,7 +94,10 @@ def _match_subjects(given: Patterns, options: Options) -> list[Paths]:
         "bvals": given.bvals,
         "bvecs": given.bvecs,
         "mask": given.mask,
-        **{role: getattr(options, flag) for role, flag in INPUT_FLAGS.items()},
+        **{
+            role: getattr(options, flag)
+            for role, flag in (INPUT_FLAGS | FIELD_FLAGS).items()
+        },
     }
     images = expand(given.dwi)
     last = "mask" if given.mask else "bvecs" if given.bvecs else "bvals"

@@ -33,7 +33,8 @@ def run_cohort(
         prepare()
     if len(jobs) == len(due) == 1 and not on_cluster and conclude is None:
         process(jobs[0])
-        logger.info("Wrote %s.", ", ".join(map(str, jobs[0].outputs.values())))
+        written = filter(os.path.lexists, jobs[0].outputs.values())
+        logger.info("Wrote %s.", ", ".join(map(str, written)))
         _log_next_step(jobs[0])
         return
 
@@ -79,6 +80,9 @@ def _unfinished(jobs: list[Job]) -> list[Job]:
         "raw scans are from an earlier release, which did not correct motion": sum(
             "out_motion" in job.outputs and "motion" not in report
             for job, report in done
+        ),
+        "raw scans are from an earlier release, which did not correct distortion": sum(
+            bool(job.field_sources) and "steps" not in report for job, report in done
         ),
     }
     for what, count in lacking.items():

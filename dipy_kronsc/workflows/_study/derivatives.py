@@ -8,23 +8,24 @@ from pathlib import Path
 from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.io._bids import BidsScan, find_scans
-from dipy_kronsc.io._bids.joining import join_runs, split_runs
+from dipy_kronsc.io._bids.fields import FieldSources, find_field_sources
+from dipy_kronsc.io._bids.files import Folders
 from dipy_kronsc.workflows._cohort.plan import refuse_collisions
 from dipy_kronsc.workflows._cohort.run import run_cohort
 from dipy_kronsc.workflows._options import Options
 from dipy_kronsc.workflows._study.description import FIRST_SOURCE, Description
+from dipy_kronsc.workflows._study.joining import joined, with_hints
 from dipy_kronsc.workflows._study.page import write_page
 from dipy_kronsc.workflows._subject.job import Job, JobResult, Origin
 from dipy_kronsc.workflows._subject.outputs import wanted_outputs
 
-_UNCORRECTED = (
-    "These are raw scans: motion and distortion are not corrected. For results to rely "
-    "on, preprocess them first, as with QSIPrep, and run this on its output."
+_MOTION_KEPT = (
+    "These are raw scans, and their motion and eddy currents are not corrected. For "
+    "results to rely on, leave out --keep_motion."
 )
-_PARTLY_CORRECTED = (
-    "These are raw scans. Motion between volumes and eddy currents are corrected. "
-    "Susceptibility distortion and motion within a volume are not corrected; those "
-    "need topup and eddy, or QSIPrep."
+_MOTION_CORRECTED = (
+    "These are raw scans. Motion between volumes and eddy currents are corrected; "
+    "the effects of motion within a volume are not corrected."
 )
 _LONGEST_PAGE_NAME = 100
 
@@ -34,10 +35,9 @@ def run_study(root: Path, out: Path, options: Options, overwrite: bool) -> list[
     subjects = _labels("sub", options.participant_label)
     sessions = _labels("ses", options.session_label)
     study = find_scans(root, subjects, options.b0_threshold, sessions)
-    description, scans = Description(root, out), study.scans
-    if options.join_runs:
-        scans = join_runs(scans, options.b0_threshold)
-    jobs = [_job(options, scan, root, description.source, out) for scan in scans]
+    description, folders = Description(root, out), Folders(root)
+    scans = (joined if options.join_runs else with_hints)(study.scans, options)
+    jobs = [_job(options, scan, folders, description.source, out) for scan in scans]
     refuse_collisions(jobs, "Keep one image of each scan in the dataset.")
     notes = [
         f"Passed over {path.relative_to(root)}: {reason}."
@@ -49,8 +49,11 @@ def run_study(root: Path, out: Path, options: Options, overwrite: bool) -> list[
         logger.info("%s", note)
     if any(scan.is_raw for scan in scans):
         is_kept = options.correct_motion is False
-        notes.insert(0, _UNCORRECTED if is_kept else _PARTLY_CORRECTED)
+        notes.insert(0, _MOTION_KEPT if is_kept else _MOTION_CORRECTED)
         logger.log(logging.WARNING if is_kept else logging.INFO, notes[0])
+        if lack := _of_distortion([job for job in jobs if job.origin.is_raw], options):
+            notes.insert(1, lack)
+            logger.info("%s", lack)
 
     def conclude(results: dict[str, JobResult]) -> None:
         page = out / _page_name(subjects + sessions, description.source)
@@ -68,8 +71,29 @@ def run_study(root: Path, out: Path, options: Options, overwrite: bool) -> list[
     return jobs
 
 
-def _job(options: Options, scan: BidsScan, root: Path, link: str, out: Path) -> Job:
-    entities = dict(scan.entities)
+def _of_distortion(jobs: list[Job], options: Options) -> str | None:
+    """Return what is known of it before those raw scans are read."""
+    if options.keep_distortion:
+        return (
+            "Susceptibility distortion is not corrected, because of --keep_distortion."
+        )
+    if count := sum(
+        not job.field_sources and "dwi 2" not in job.inputs for job in jobs
+    ):
+        return (
+            f"Susceptibility distortion is not corrected in {count} of {len(jobs)} raw "
+            "scans, whose visit has no run with another phase encoding and no field "
+            "map."
+        )
+    return None
+
+
+def _job(
+    options: Options, scan: BidsScan, folders: Folders, link: str, out: Path
+) -> Job:
+    entities, root, sources = dict(scan.entities), folders.root, FieldSources({}, [])
+    if scan.is_raw and not options.keep_distortion:
+        sources = find_field_sources(folders, scan)
     desc = entities.pop("desc", "preproc")
     source = "_".join(f"{name}-{value}" for name, value in entities.items())
     stem = f"{source}_model-kronsc" + ("" if desc == "preproc" else f"_desc-{desc}")
@@ -82,17 +106,20 @@ def _job(options: Options, scan: BidsScan, root: Path, link: str, out: Path) -> 
             f"{source}_desc-{desc.replace('preproc', '')}kronsc" if is_mask else stem
         )
         outputs[flag] = folder / f"{start}_{ending}"
-        if is_mask or ending.startswith("param-"):
+        if is_mask or ending.startswith(("param-", "fieldmap")):
             outputs[f"{flag}_json"] = (
                 folder / f"{start}_{ending.partition('.')[0]}.json"
             )
     command: tuple[str, ...] = ()
-    if len(split_runs(scan.inputs)) > 1:
-        command = "dipy_kronsc_bids", str(root), str(out), "participant", "--join_runs"
+    if "dwi 2" in scan.inputs or sources.files:
+        command = "dipy_kronsc_bids", str(root), str(out), "participant"
+        command += ("--join_runs",) * options.join_runs
         command += "--participant_label", entities["sub"]
         command += ("--session_label", entities["ses"]) if "ses" in entities else ()
-    origin = Origin(root, link, scan.is_raw, command)
-    return Job(options, scan.inputs, outputs, scan.problem, origin)
+    origin = Origin(root, link, scan.is_raw, command, tuple(sources.warnings))
+    return Job(
+        options, scan.inputs, outputs, scan.problem, origin, field_sources=sources.files
+    )
 
 
 def _labels(entity: str, given: list[str] | str | None) -> list[str]:

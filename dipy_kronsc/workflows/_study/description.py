@@ -14,7 +14,7 @@ FIRST_SOURCE = "source"
 _NAME = "Joint spatial-angular sparse coding of diffusion MRI"
 _NOT_YET_BIDS = (
     *("*_dwimap.*", "*_fit.h5", "*_quality.png", "*_report.json", "*.html"),
-    *("*_response.txt", "*_timeseries.*"),
+    *("*_response.txt", "*_timeseries.*", "*_fieldmap.*"),
 )
 
 

@@ -94,7 +94,32 @@ class _Entry:
             return [f"{fact}not corrected."]
         mean = motion["mean_framewise_displacement"]
         fact += f"corrected; the mean framewise displacement is {mean:.2f} mm."
+        if (eddy := motion.get("eddy_currents")) and eddy["largest_slope"]:
+            fact += (
+                " Besides, eddy currents had shifted a volume by up to "
+                f"{eddy['largest_shift_mm']:.1f} mm, and stretched or sheared one by "
+                f"up to {eddy['largest_slope']:.1%}."
+            )
         return [fact, *motion["notes"]]
+
+    @property
+    def distortion_facts(self) -> list[str]:
+        distortion = self.report.get("distortion", {})
+        if not distortion.get("corrected"):
+            return ["Susceptibility distortion is not corrected."] * bool(distortion)
+        source = "runs with another phase encoding"
+        if distortion["source"] == "field map":
+            source = "the measured field map"
+        fact = (
+            f"Susceptibility distortion of up to {distortion['shift_mm']:.1f} mm was "
+            f"corrected, by {source}."
+        )
+        if not distortion["field_is_scaled"]:
+            fact += (
+                " The sidecar lacks the polarity or the readout time, so the field's "
+                "sign or scale is a guess."
+            )
+        return [fact]
 
 
 def write_page(
@@ -169,6 +194,7 @@ def _section(number: int, entry: _Entry) -> str:
         f"{'computed' if entry.report['mask_computed'] else 'given'} mask.",
         f"Outliers, counting from 0: {', '.join(places) or 'none'}.",
         *entry.motion_facts,
+        *entry.distortion_facts,
     ]
     start += _items(entry.report["warnings"], "check") + _items(entry.remarks + facts)
     try:
@@ -176,7 +202,7 @@ def _section(number: int, entry: _Entry) -> str:
     except NotFetchedError as error:
         return f"{start}{_items([str(error)])}</section>\n"
     return (
-        f'{start}<img alt="Input, fit, residual, colour FA, tissues, ODFs and motion" '
+        f'{start}<img alt="Input, fit, residual, tissues, ODFs and what was corrected" '
         f'src="data:image/jpeg;base64,{_as_jpeg(entry.picture)}">\n</section>\n'
     )
 

@@ -18,6 +18,7 @@ INPUT_FLAGS = {
     "phase": "phase_files",
     "imaginary": "imaginary_files",
 }
+FIELD_FLAGS = {"reversed": "reversed_files", "field_map": "field_map_files"}
 
 
 class JobResult(NamedTuple):
@@ -36,12 +37,15 @@ class Origin(NamedTuple):
         The dataset, and its name in BIDS URIs.
     command : tuple of str
         The start of the line that fits it again, if only the BIDS app can.
+    warnings : tuple of str
+        Of what planning had to leave out.
     """
 
     root: Path | None = None
     source: str = ""
     is_raw: bool = False
     command: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,9 @@ class Job:
     origin : Origin, optional
     confirm : callable, optional
         Raises if the outputs are no longer wanted.
+    field_sources : dict, optional
+        The images that may show the field: "reversed", "reversed 2", ... and
+        "field_map".
     """
 
     options: Options
@@ -63,6 +70,7 @@ class Job:
     problem: str | None = None
     origin: Origin = field(default_factory=Origin)
     confirm: Callable[[], None] | None = None
+    field_sources: Paths = field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -70,21 +78,32 @@ class Job:
         return str(self.inputs["dwi"])
 
     @property
-    def input_names(self) -> dict[str, str]:
-        """The inputs, as the report lists them."""
-        return {role: str(path) for role, path in self.inputs.items()}
+    def is_undistorted(self) -> bool:
+        """Whether its study says that it was preprocessed elsewhere."""
+        return self.options.command == "bids" and not self.origin.is_raw
+
+    @property
+    def file_names(self) -> dict[str, dict[str, str]]:
+        """What is read, as the report lists it."""
+        files = {"inputs": self.inputs, "field_sources": self.field_sources}
+        return {
+            key: {role: str(p) for role, p in paths.items()}
+            for key, paths in files.items()
+        }
 
     @property
     def settings(self) -> dict[str, Any]:
         """The options that affect the results, as the report lists them."""
         return self.options.settings() | {"sigma_map": "sigma" in self.inputs}
 
-    @property
-    def optional_outputs(self) -> list[str]:
-        """Those that the BIDS app writes only for a scan with white matter."""
-        is_bids = self.options.command == "bids"
-        rows = {flag: OUTPUTS[flag.removesuffix("_json")] for flag in self.outputs}
-        return [flag for flag, row in rows.items() if is_bids and row.is_of_density]
+    def outputs_of(self, has_density: bool, has_field: bool) -> Paths:
+        """Return those of a scan with or without these."""
+        has_density |= self.options.command != "bids"  # the others fail without it
+        return {
+            flag: path
+            for flag, path in self.outputs.items()
+            if OUTPUTS[flag.removesuffix("_json")].is_given(has_density, has_field)
+        }
 
     def finished_report(self) -> dict[str, Any] | None:
         """Return the report of a finished run of this very job, if there is one.
@@ -96,19 +115,21 @@ class Job:
         try:
             report = json.loads(self.outputs["out_report"].read_text())
             then = report["settings"]
-            if "steps" not in report and self.options.fsl_bvecs is None:
-                then["fsl_bvecs"] = then.get("fsl_bvecs") or None
+            if "steps" not in report:
+                then["keep_distortion"] = self.options.keep_distortion
+                if self.options.fsl_bvecs is None:
+                    then["fsl_bvecs"] = then.get("fsl_bvecs") or None
             same = all(
                 then[name] == now if name in then else not now
                 for name, now in self.settings.items()
             )
-            same &= report["inputs"] == self.input_names
+            same &= report["inputs"] == self.file_names["inputs"]
+            sources = self.file_names["field_sources"]
+            same &= report.get("field_sources", sources) == sources
         except (OSError, ValueError, KeyError, TypeError):
             return None
-        needed = dict(self.outputs)
-        if not report.get("fiber_density"):
-            for flag in self.optional_outputs:
-                del needed[flag]
+        has_field = "distortion" in report.get("steps", ())
+        needed = self.outputs_of(bool(report.get("fiber_density")), has_field)
         if "motion" not in report:
             needed.pop("out_motion", None)
             needed.pop("out_motion_json", None)

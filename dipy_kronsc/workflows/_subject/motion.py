@@ -1,4 +1,4 @@
-"""What the commands say and write of a scan's motion, corrected or not."""
+"""What the commands say and write of a scan's motion and distortion."""
 
 from pathlib import Path
 from typing import Any
@@ -8,6 +8,7 @@ import numpy as np
 from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.align._motion_check import estimate_spread
 from dipy_kronsc.io import Scan
+from dipy_kronsc.io._bids.sidecar import acquisition
 from dipy_kronsc.io._frames import voxel_size_of
 
 COLUMNS = (
@@ -17,6 +18,7 @@ COLUMNS = (
 # Voxels between two volumes. The check gives a still scan up to 0.2; the real scans
 # above this have their FA changed by 0.06 or more.
 _PLAIN_MOTION = 0.6
+_NEARLY_ALL = 99  # percent of the mask; the rest is its rim, where no field is sure
 
 
 def summarise(scan: Scan) -> dict[str, Any]:
@@ -28,6 +30,12 @@ def summarise(scan: Scan) -> dict[str, Any]:
     else:
         spread, moves = motion.spread, motion.framewise_displacement[1:]
         entry["mean_framewise_displacement"] = float(moves.mean())
+        shifts, slopes = motion.eddy_currents[:, 0], motion.eddy_currents[:, 1:]
+        entry["eddy_currents"] = {
+            "largest_shift_mm": abs(shifts).max(),
+            "largest_slope": np.linalg.norm(slopes, axis=1).max(),
+            "shifts_mm": (shifts.round(3) + 0).tolist(),
+        }
         entry |= {"phase_axis": motion.phase_axis, "notes": list(motion.limits)}
     if spread is not None:
         entry |= {"spread_mm": spread, "spread_voxels": spread / np.median(voxel_size)}
@@ -38,6 +46,20 @@ def summarise(scan: Scan) -> dict[str, Any]:
                 "--correct_motion."
             )
     return entry
+
+
+def summarise_distortion(scan: Scan) -> dict[str, Any]:
+    """Return that entry of the report."""
+    if scan.field is None or scan.readout_time is None:
+        return {"corrected": False}
+    mm_per_hz = scan.readout_time * voxel_size_of(scan.affine)[scan.phase_axis]
+    stated = acquisition(dict(scan.sidecar), scan.header)
+    return {
+        "corrected": True,
+        "source": "field map" if "field map" in scan.steps else "runs",
+        "shift_mm": np.percentile(abs(scan.field[scan.mask]), _NEARLY_ALL) * mm_per_hz,
+        "field_is_scaled": bool(stated["phase_sign"] and stated["readout_time"]),
+    }
 
 
 def write_table(scan: Scan, path: Path) -> None:

@@ -48,6 +48,12 @@ class Output(NamedTuple):
         """Whether only a scan with white matter gets it."""
         return self.switch in ("density", "responses")
 
+    def is_given(self, has_density: bool, has_field: bool) -> bool:
+        """Return whether a scan with or without these gets it."""
+        return (
+            has_density if self.is_of_density else has_field or self.switch != "field"
+        )
+
 
 def _map(compute: Callable[[Subject], NDArray]) -> Writer:
     return lambda s, path: write_image(path, compute(s), s.scan.affine, s.scan.header)
@@ -220,6 +226,11 @@ OUTPUTS = {
         "motion", lambda s, path: motion.write_table(s.scan, path),
         "motion.tsv", "dwi_kronsc_motion.tsv", "param-motion_timeseries.tsv",
     ),
+    "out_field": Output(
+        "The field in Hz whose distortion was corrected",
+        "field", _map(lambda s: np.asarray(s.scan.field)),
+        "fieldmap.nii.gz", "dwi_kronsc_fieldmap.nii.gz", "fieldmap.nii.gz",
+    ),
     "out_mask": Output(
         "Generous mask of the tissue, computed from the scan",
         "no mask", _like_scan(lambda s: s.scan.mask.astype(np.uint8)),
@@ -248,6 +259,7 @@ def wanted_outputs(options: Options, has_mask: bool, is_raw: bool) -> dict[str, 
         "save_sigma": is_bids or options.save_sigma,
         "save_quality": is_bids or options.save_quality,
         "motion": moves,
+        "field": is_raw or options.reversed_files or options.field_map_files,
         "no mask": not has_mask,
         "new table": moves
         or options.target

@@ -25,15 +25,15 @@ from dipy_kronsc.align._preprocessing import run_steps
 from dipy_kronsc.angular._base import check_covers
 from dipy_kronsc.io._images import ImageFile, read_map
 from dipy_kronsc.io._pam import same_peaks
-from dipy_kronsc.io._scan import Scan, is_complex
+from dipy_kronsc.io._scan import Scan, first_b0, is_complex
 from dipy_kronsc.io._tables.text import write_json
 from dipy_kronsc.workflows._flags import COMMANDS, OPPOSITES
 from dipy_kronsc.workflows._options import Options
 from dipy_kronsc.workflows._subject.denoised import output_table
-from dipy_kronsc.workflows._subject.job import INPUT_FLAGS, Job
-from dipy_kronsc.workflows._subject.motion import summarise
+from dipy_kronsc.workflows._subject.job import FIELD_FLAGS, INPUT_FLAGS, Job
+from dipy_kronsc.workflows._subject.motion import summarise, summarise_distortion
 from dipy_kronsc.workflows._subject.outputs import OUTPUTS
-from dipy_kronsc.workflows._subject.reading import read_runs
+from dipy_kronsc.workflows._subject.reading import read_request, read_runs
 from dipy_kronsc.workflows._subject.sidecars import sidecar_of
 from dipy_kronsc.workflows._subject.subject import Paths, Subject
 
@@ -47,26 +47,26 @@ def process(job: Job) -> list[str]:
     options = job.options
     with _logged_warnings() as messages, thread_limit(options.num_threads):
         runs, inputs = read_runs(job, job.inputs)
-        model = _checked_model(job, runs)
+        model, request = _checked_model(job, runs), read_request(job, runs[0])
         for path in job.outputs.values():
             path.parent.mkdir(parents=True, exist_ok=True)
         # Entered before the long work, so that an unwritable folder shows at once.
         with staged(
             job.outputs,
             confirm=job.confirm,
-            optional=job.optional_outputs,
+            optional=job.outputs.keys() - job.outputs_of(False, False).keys(),
             comparisons=COMPARISONS,
         ) as paths:
-            keep_motion = not options.corrects_motion(job.origin.is_raw)
-            scan = run_steps(runs, keep_motion, model.verbose)
-            del runs
+            scan, raw_b0 = run_steps(runs, request, model.verbose), first_b0(runs[0])
+            del runs, request
             for limit in scan.motion.limits if scan.motion else ():
                 logger.info("%s", limit) if options.correct_motion is None else warn(
                     limit
                 )
             motion = summarise(scan)
             model.gtab = scan.gtab
-            subject = _with_odfs(options, inputs, scan, model.fit(scan))
+            fits = _with_odfs(options, model.fit(scan))
+            subject = Subject(options, inputs, scan, raw_b0, *fits)
             _write(subject, job, paths)
             write_json(paths["out_report"], _report(job, subject, motion, messages))
     return messages
@@ -87,6 +87,8 @@ def _checked_model(job: Job, runs: list[Scan]) -> JointSpatialAngularModel:
         check_covers(model.angular, output_table(options, runs[0]))
     if options.tissue_response is not None:
         check_responses(options.tissue_response, gtab)
+    if "out_field" in options.output_names and not job.field_sources:
+        warn("No field is written: that takes --reversed_files or --field_map_files.")
     if options.needs_density:
         require_density_memory(runs[0].mask.sum(), len(gtab.bvals), model.sh_order_max)
     elif "out_mrtrix" in job.outputs and options.odf == "funk_radon":
@@ -98,8 +100,9 @@ def _checked_model(job: Job, runs: list[Scan]) -> JointSpatialAngularModel:
 
 
 def _with_odfs(
-    options: Options, inputs: Paths, scan: Scan, fit: JointSpatialAngularFit
-) -> Subject:
+    options: Options, fit: JointSpatialAngularFit
+) -> tuple[JointSpatialAngularFit, JointSpatialAngularFit | None]:
+    """Return `fit` with the ODF that is asked for, and with any needed density."""
     logger.info(
         "Fitted %.3g atoms per voxel at a noise level of %.4g; relative residual %.3f.",
         *(fit.atoms_per_voxel, _typical_sigma(fit), fit.relative_residual),
@@ -114,28 +117,27 @@ def _with_odfs(
                 raise
             warn(f"This scan gets no fibre density or tissue maps. {error}")
     if options.tracks_density and density is not None:
-        return Subject(options, inputs, scan, density, density)
-    fit = fit.with_odf(options.odf, response=options.fiber_response)
-    return Subject(options, inputs, scan, fit, density)
+        return density, density
+    return fit.with_odf(options.odf, response=options.fiber_response), density
 
 
 def _write(subject: Subject, job: Job, paths: Paths) -> None:
     """Write every output but the report."""
+    given = job.outputs_of(subject.density is not None, subject.scan.field is not None)
     for flag, output in OUTPUTS.items():
-        is_possible = subject.density is not None or not output.is_of_density
-        if flag in paths and output.write is not None and is_possible:
+        if flag in given and output.write is not None:
             output.write(subject, paths[flag])
             if f"{flag}_json" in paths:
-                write_json(paths[f"{flag}_json"], sidecar_of(flag, subject, job.origin))
+                write_json(paths[f"{flag}_json"], sidecar_of(flag, subject, job))
 
 
 def _report(
     job: Job, subject: Subject, motion: dict[str, Any], messages: list[str]
 ) -> dict[str, Any]:
-    scan, fit = subject.scan, subject.fit
+    scan, fit, is_undistorted = subject.scan, subject.fit, job.is_undistorted
     return {
         "version": __version__,
-        "inputs": job.input_names,
+        **job.file_names,
         "settings": job.settings,
         "model": plain_options(fit.model.settings),
         "repeat": _repeating_command(job, subject),
@@ -148,6 +150,7 @@ def _report(
         "sigma": _typical_sigma(fit),
         "snr": b0_snr(scan.data, fit.mask, scan.gtab, _typical_sigma(fit)),
         "motion": motion,
+        "distortion": {} if is_undistorted else summarise_distortion(scan),
         "lam": fit.lam,
         "final_lam": fit.final_lam,
         "interpolation": fit.interpolation,
@@ -178,11 +181,13 @@ def _repeating_command(job: Job, subject: Subject) -> str:
         flags["correct_motion"] = scan.motion is not None and not job.options.preprocess
         flags["phase_axis"] = scan.motion and scan.phase_axis
         flags["remove_rician_floor"] = subject.fit.model.remove_rician_floor
-        inputs = subject.inputs
+        flags["keep_distortion"], inputs = False, subject.inputs | job.field_sources
         words += [
             str(inputs[n]) for n in ("dwi", "bvals", "bvecs", "mask") if n in inputs
         ]
-        flags |= {flag: inputs.get(role) for role, flag in INPUT_FLAGS.items()}
+        flags |= {
+            flag: inputs.get(role) for role, flag in (INPUT_FLAGS | FIELD_FLAGS).items()
+        }
         flags |= zip(("target_bvals", "target_bvecs"), job.options.target, strict=False)
     for name, value in flags.items():
         if value is True:

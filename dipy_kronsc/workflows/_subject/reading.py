@@ -2,18 +2,22 @@
 
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dipy_kronsc._utils.annex import require_fetched
 from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.align._joining import joined_table
+from dipy_kronsc.align._preprocessing import Request
 from dipy_kronsc.angular._shells import changed_table
 from dipy_kronsc.io import Scan, read_scan
 from dipy_kronsc.io._bids.joining import split_runs
+from dipy_kronsc.io._field_maps import field_map_files, read_field_map
 from dipy_kronsc.io._frames import is_right_handed
 from dipy_kronsc.io._phase import UnusablePhaseError
-from dipy_kronsc.io._reading import select_shells
+from dipy_kronsc.io._reading import read_b0s, select_shells
 from dipy_kronsc.workflows._subject.job import Job
 from dipy_kronsc.workflows._subject.subject import Paths
 
@@ -49,8 +53,6 @@ def read_runs(job: Job, inputs: Paths) -> tuple[list[Scan], Paths]:
         runs = [
             replace(r, phase_axis=options.phase_axis, phase_sign=None) for r in runs
         ]
-    if not job.origin.is_raw:  # whatever their encodings, they are undistorted now
-        runs = [replace(run, sidecar=runs[0].sidecar) for run in runs]
     if options.shells != shells:  # a run may lack a shell that another has
         kept = select_shells(joined_table([run.gtab for run in runs]), options.shells)
         parts = np.split(kept, np.cumsum([len(run.gtab.bvals) for run in runs])[:-1])
@@ -59,3 +61,40 @@ def read_runs(job: Job, inputs: Paths) -> tuple[list[Scan], Paths]:
             for run, k in zip(runs, parts, strict=True)
         ]
     return runs, inputs
+
+
+def read_request(job: Job, first: Scan) -> Request:
+    """Return what is to be done to the runs, of which that is the `first`."""
+    options, is_bids = job.options, job.options.command == "bids"
+    for message in job.origin.warnings:
+        warn(message)
+    references, field_map = [], None
+    for role, path in job.field_sources.items():
+        is_map = role == "field_map"
+        require_fetched(field_map_files(path).values() if is_map else [path])
+        try:
+            if is_map:
+                field_map = read_field_map(path)
+            else:
+                references.append(_read_reversed(path, first))
+        except (ValueError, OSError) as error:
+            if not is_bids:  # the user named that file
+                raise
+            warn(f"{path.name} is not used for the field. {error}")
+    return Request(
+        keep_motion=not options.corrects_motion(job.origin.is_raw),
+        keep_distortion=options.keep_distortion or not (is_bids or options.preprocess),
+        references=references,
+        field_map=field_map,
+        prefers_runs=is_bids,
+        is_undistorted=job.is_undistorted,
+    )
+
+
+def _read_reversed(path: Path, first: Scan) -> Scan:
+    try:
+        return read_scan(
+            path, fsl_bvecs=first.fsl_bvecs, b0_threshold=first.gtab.b0_threshold
+        )
+    except (ValueError, FileNotFoundError):  # its tables are lacking, or of no use
+        return read_b0s(path)

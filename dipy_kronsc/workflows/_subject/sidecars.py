@@ -4,22 +4,25 @@ from typing import Any
 
 from dipy_kronsc._estimate.coding.settings import plain_options
 from dipy_kronsc.io._mrtrix import describe_mrtrix_sh
-from dipy_kronsc.workflows._subject.job import Origin
+from dipy_kronsc.workflows._subject.job import Job
 from dipy_kronsc.workflows._subject.motion import COLUMNS
 from dipy_kronsc.workflows._subject.outputs import OUTPUTS
 from dipy_kronsc.workflows._subject.subject import Subject
 
 
-def sidecar_of(flag: str, subject: Subject, origin: Origin) -> dict[str, Any]:
+def sidecar_of(flag: str, subject: Subject, job: Job) -> dict[str, Any]:
     """Return that of the output `flag`."""
-    options = subject.options
+    options, origin = subject.options, job.origin
     if origin.root is None:  # where only the ODFs for MRtrix have one
         return describe_mrtrix_sh(options.sh_order_max)
     if flag == "out_mrtrix" and options.tracks_density:
         flag = "out_density"
+    files = subject.inputs | (
+        job.field_sources if subject.scan.field is not None else {}
+    )
     sources = [
         f"bids:{origin.source}:{path.relative_to(origin.root).as_posix()}"
-        for path in dict.fromkeys(subject.inputs.values())
+        for path in dict.fromkeys(files.values())
     ]
     fields: dict[str, Any] = {
         "Description": OUTPUTS[flag].description,
@@ -27,6 +30,8 @@ def sidecar_of(flag: str, subject: Subject, origin: Origin) -> dict[str, Any]:
     }
     if flag == "out_motion":
         return fields | {n: {"Units": "rad" if "rot" in n else "mm"} for n in COLUMNS}
+    if flag == "out_field":
+        return fields | {"Units": "Hz"}
     if flag == "out_mask":
         return fields | {"Type": "ROI", "SpatialReference": sources[0]}
     odf = "multi_tissue" if OUTPUTS[flag].is_of_density else options.odf

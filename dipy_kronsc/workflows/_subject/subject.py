@@ -31,12 +31,14 @@ _MOST_NEGATIVE_MAGNITUDES = 0.01
 class Subject:
     """A `scan` as it was fitted, the files that it came from, and its `fit`.
 
-    `density` is the same fit with the multi-tissue ODF, or None if no output needs it.
+    `raw_b0` is from before any correction. `density` is the same fit with the
+    multi-tissue ODF, or None if no output needs it.
     """
 
     options: Options
     inputs: Paths
     scan: Scan
+    raw_b0: NDArray
     fit: JointSpatialAngularFit
     density: Any
     _peaks: dict[int, PeaksAndMetrics] = field(default_factory=dict)
@@ -108,5 +110,10 @@ class Subject:
             # Only now, since matplotlib is slow to import.
             from dipy_kronsc.plot._quality import quality_page
 
-            motion = self.scan.motion.parameters if self.scan.motion else None
-            quality_page(self.fit, self.scan.data, self.density, motion).savefig(path)
+            scan, record = self.scan, self.scan.motion
+            motion: Any = (
+                record and np.c_[record.parameters, record.eddy_currents[:, 0]]
+            )
+            distortion = None if scan.field is None else (scan, self.raw_b0)
+            figure = quality_page(self.fit, scan.data, self.density, motion, distortion)
+            figure.savefig(path)

@@ -1,0 +1,59 @@
+"""How well two runs match in their fine detail, which no false field can improve.
+
+A field along any axis can move enough signal to hide a difference of brightness or of
+contrast. But only the true one brings the folds of the cortex together.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from dipy_kronsc.align._distortion.agreement import Agreement, View
+from dipy_kronsc.align._registration.head import Head
+from dipy_kronsc.align._registration.spline import Spline, smoothed
+from dipy_kronsc.align._registration.transforms import apply
+from dipy_kronsc.align._warp import in_view
+from dipy_kronsc.io._frames import voxel_size_of
+
+_FINEST, _COARSEST = 0.6, 1.5  # voxels; the band between these blurs is compared
+_N_POINTS = 32768
+
+
+class Details:
+    """Those of the b0s of some `views`, at points of the first one's `head`."""
+
+    def __init__(self, views: Sequence[View], head: Head) -> None:
+        self._voxels = head.seen_at(np.eye(4), head.points(_N_POINTS))
+        self._splines = []
+        for view in views:
+            # The root keeps piled-up signal and fluid from deciding alone.
+            image = np.sqrt(abs(view.images[0]))
+            widths = head.side / voxel_size_of(view.affine)
+            detail = image - smoothed(image, tuple(_COARSEST * widths))
+            self._splines.append(Spline(detail, tuple(_FINEST * widths)))
+
+    def correlation(self, views: Sequence[View], agreement: Agreement) -> float:
+        """Return the mean one with the first run, after that correction of `views`."""
+        hertz = ndimage.map_coordinates(
+            agreement.field, self._voxels, order=1, mode="nearest"
+        )
+        points = apply(views[0].affine, self._voxels)
+
+        def read(run: int) -> NDArray:
+            view = views[run]
+            seen = apply(agreement.moves[run], points) + np.outer(view.encoding, hertz)
+            places = apply(np.linalg.inv(view.affine), seen)
+            return np.where(
+                in_view(places, view.images[0].shape),
+                self._splines[run].at(places),
+                np.nan,
+            )
+
+        first, *others = map(read, range(len(views)))
+        scores = []
+        for other in others:
+            one, two = (x[np.isfinite(first + other)] for x in (first, other))
+            scores.append(one @ two / (np.sqrt((one @ one) * (two @ two)) + 1e-30))
+        return float(np.mean(scores))

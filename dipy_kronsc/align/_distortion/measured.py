@@ -1,0 +1,89 @@
+"""A measured field map, on the grid and in the position of a run."""
+
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from dipy_kronsc._utils.warn import warn
+from dipy_kronsc.align._distortion.encodings import Encoding, stated_encodings
+from dipy_kronsc.align._limits import is_too_small
+from dipy_kronsc.align._registration.blurred import Blurred
+from dipy_kronsc.align._registration.group import Level
+from dipy_kronsc.align._registration.head import Head
+from dipy_kronsc.align._registration.linking import register
+from dipy_kronsc.align._registration.motion_model import MotionModel
+from dipy_kronsc.align._registration.transforms import to_matrices
+from dipy_kronsc.align._warp import Shift, Warp, resample
+from dipy_kronsc.io._field_maps import FieldMap
+from dipy_kronsc.io._scan import Scan
+
+_LEVELS = Level(3.0, 27_000, 0.05), Level(1.5, 27_000, 0.03), Level(0.7, 54_000, 0.02)
+_ROUNDS = 3  # the field places the b0, which places the field; two moves settle that
+_LEAST_INFORMATION = 0.0
+_FURTHEST = 20.0  # mm; a head that lies further away has left the scanner meanwhile
+
+
+def place_field_map(
+    field_map: FieldMap, scan: Scan, b0: NDArray, head: Head
+) -> tuple[NDArray, Encoding] | None:
+    """Return the field, (X, Y, Z), and the encoding of `scan` that goes with it.
+
+    Warns and returns None if the map does not bring `b0` nearer to its own magnitude.
+    """
+    problem = "the scan's sidecar lacks the phase encoding or the readout time"
+    if scan.phase_axis is not None and scan.readout_time is not None:
+        encodings = stated_encodings(scan)  # two, without a polarity
+        if field_map.magnitude is None or is_too_small(head):
+            if len(encodings) == 1:
+                return _on_grid(field_map, scan, np.eye(4)), encodings[0]
+        else:
+            _, before, _ = _register(field_map, scan, b0, head, None)
+            tried = [(*_register(field_map, scan, b0, head, e), e) for e in encodings]
+            field, after, distance, encoding = max(tried, key=lambda one: one[1])
+            if distance > _FURTHEST or after < _LEAST_INFORMATION:
+                problem = "its magnitude does not match the scan: is it of this visit?"
+            elif after < before:
+                problem = "it makes the scan match the map's own magnitude less"
+            else:
+                return field, encoding
+    warn(
+        f"The field map {field_map.path} is not used, since {problem}.".replace(
+            "?.", "?"
+        )
+    )
+    return None
+
+
+def _register(
+    field_map: FieldMap, scan: Scan, b0: NDArray, head: Head, encoding: Encoding | None
+) -> tuple[NDArray, float, float]:
+    """Return the field, the information that the images share, and the move in mm."""
+    assert field_map.magnitude is not None
+    model, move = MotionModel(head, None), np.eye(4)
+    to_map = np.linalg.solve(field_map.affine, scan.affine)
+    for _ in range(_ROUNDS):
+        field = _on_grid(field_map, scan, head.in_voxels(move))
+        shift = encoding and Shift.of(field, *encoding)
+        warp = Warp(b0.shape, to_map @ head.in_voxels(move))
+        magnitude, seen = resample(field_map.magnitude, None, warp)
+        corrected = resample(b0, None, Warp(b0.shape, np.eye(4), shift=shift))[0]
+        if not seen[head.mask].any():
+            return field, 0.0, np.inf
+        images = (
+            partial(Blurred, np.sqrt(abs(magnitude)), seen > 0, head),
+            partial(Blurred, np.sqrt(abs(corrected)), None, head),
+        )
+        at_rest = np.zeros((1, len(model.basis)))
+        step, information = register(images, head, model, at_rest, _LEVELS)
+        move = move @ to_matrices(model.parameters(step))[0]
+    return field, information, float(head.distance(move - np.eye(4)) * head.side)
+
+
+def _on_grid(field_map: FieldMap, scan: Scan, move: NDArray) -> NDArray[np.float32]:
+    """Return the field where `move`, from voxels to voxels, takes those of `scan`."""
+    matrix = np.linalg.solve(field_map.affine, scan.affine) @ move
+    return ndimage.affine_transform(
+        field_map.hertz, matrix, output_shape=scan.mask.shape, order=1, mode="nearest"
+    )
