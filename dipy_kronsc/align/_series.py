@@ -24,7 +24,7 @@ _LEAST_EDDY = 0.03  # voxels; a distortion below it does not show its axis
 # below `_FAINT`, still phantoms are moved by a voxel and more, for a gain of 0.003 at
 # most.
 _FAINT, _LEAST_GAIN = 0.1, 0.02
-_NEAR = 0.25, 1.0  # voxels: enough to matter, and within reach of the finest level
+_HARMLESS, _WITHIN_REACH = 0.25, 1.0  # voxels; the finest level alone finds the second
 _SAME_CONTRAST = 1.25  # the most that the b-values of one group differ by
 
 
@@ -146,14 +146,16 @@ def _align_group(volumes: Volumes, group: Group, phase_axis: int | None) -> Grou
     if has_eddy and phase_axis is None:
         moved = replace(moved, phase_axis=stack.phase_axis(moved))
     moved, unmoved = stack.align(moved), replace(group, phase_axis=moved.phase_axis)
-    after = stack.similarity(moved)
-    if after - stack.similarity(unmoved) > _LEAST_GAIN:
+    furthest, after = (
+        head.distance(moved.transforms - np.eye(4)).max(),
+        stack.similarity(moved),
+    )
+    if furthest < _HARMLESS or after - stack.similarity(unmoved) > _LEAST_GAIN:
         return moved
     # Blurred, a bright tract looks like a move, and the detail has not borne that out.
     if after < _FAINT:
         return replace(group, is_noise=True)
-    furthest = head.distance(moved.transforms - np.eye(4)).max()
-    return stack.align(unmoved) if _NEAR[0] < furthest < _NEAR[1] else moved
+    return stack.align(unmoved) if furthest < _WITHIN_REACH else moved
 
 
 def _in_one_frame(

@@ -10,7 +10,6 @@ from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.align._distortion.encodings import Encoding, stated_encodings
 from dipy_kronsc.align._limits import is_too_small
 from dipy_kronsc.align._registration.blurred import Blurred
-from dipy_kronsc.align._registration.group import Level
 from dipy_kronsc.align._registration.head import Head
 from dipy_kronsc.align._registration.linking import register
 from dipy_kronsc.align._registration.motion_model import MotionModel
@@ -19,9 +18,10 @@ from dipy_kronsc.align._warp import Shift, Warp, resample
 from dipy_kronsc.io._field_maps import FieldMap
 from dipy_kronsc.io._scan import Scan
 
-_LEVELS = Level(3.0, 27_000, 0.05), Level(1.5, 27_000, 0.03), Level(0.7, 54_000, 0.02)
-_ROUNDS = 3  # the field places the b0, which places the field; two moves settle that
-_LEAST_INFORMATION = 0.0
+_ROUNDS = 2  # the field places the b0, which places the field; a third adds 0.02 voxels
+# The information that the b0 shares with the magnitude, and what the correction adds to
+# it. One head has 0.76 to 0.91 of it; another has up to 0.56, and gains up to 0.07.
+_SAME_HEAD, _CLEAR_GAIN = 0.6, 0.1
 _FURTHEST = 20.0  # mm; a head that lies further away has left the scanner meanwhile
 
 
@@ -42,17 +42,13 @@ def place_field_map(
             _, before, _ = _register(field_map, scan, b0, head, None)
             tried = [(*_register(field_map, scan, b0, head, e), e) for e in encodings]
             field, after, distance, encoding = max(tried, key=lambda one: one[1])
-            if distance > _FURTHEST or after < _LEAST_INFORMATION:
-                problem = "its magnitude does not match the scan: is it of this visit?"
+            if distance > _FURTHEST or after < min(_SAME_HEAD, before + _CLEAR_GAIN):
+                problem = "its magnitude seems to be of another head or visit"
             elif after < before:
                 problem = "it makes the scan match the map's own magnitude less"
             else:
                 return field, encoding
-    warn(
-        f"The field map {field_map.path} is not used, since {problem}.".replace(
-            "?.", "?"
-        )
-    )
+    warn(f"The field map {field_map.path} is not used, since {problem}.")
     return None
 
 
@@ -63,7 +59,7 @@ def _register(
     assert field_map.magnitude is not None
     model, move = MotionModel(head, None), np.eye(4)
     to_map = np.linalg.solve(field_map.affine, scan.affine)
-    for _ in range(_ROUNDS):
+    for _ in range(_ROUNDS if encoding else 1):
         field = _on_grid(field_map, scan, head.in_voxels(move))
         shift = encoding and Shift.of(field, *encoding)
         warp = Warp(b0.shape, to_map @ head.in_voxels(move))
@@ -76,7 +72,7 @@ def _register(
             partial(Blurred, np.sqrt(abs(corrected)), None, head),
         )
         at_rest = np.zeros((1, len(model.basis)))
-        step, information = register(images, head, model, at_rest, _LEVELS)
+        step, information = register(images, head, model, at_rest)
         move = move @ to_matrices(model.parameters(step))[0]
     return field, information, float(head.distance(move - np.eye(4)) * head.side)
 

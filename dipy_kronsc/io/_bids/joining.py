@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from dipy_kronsc.io._bids.files import without
 from dipy_kronsc.io._bids.scans import BidsScan
+from dipy_kronsc.io._bids.sidecar import positive_number
 from dipy_kronsc.io._images import ImageFile
 from dipy_kronsc.io._tables.gradients import read_gradient_files
 
@@ -107,7 +108,8 @@ def is_same_grid(first: Run, second: Run) -> bool:
 
 def obstacle(first: Run, second: Run) -> str | None:
     """Return why no correction makes one scan of the two, if none does."""
-    if not _is_same_time(first.fields.get("EchoTime"), second.fields.get("EchoTime")):
+    one, other = (positive_number(run.fields, "EchoTime") for run in (first, second))
+    if one and other and abs(one - other) > _SAME_ECHO_TIME:
         return "their echo times differ"
     return (
         "only one of them is complex" if first.is_complex != second.is_complex else None
@@ -139,12 +141,6 @@ def run_of(scan: BidsScan) -> Run:
     )
     is_complex = image.dtype.kind == "c" or bool(has_part)
     return Run(image.grid, image.affine, scan.fields, is_complex)
-
-
-def _is_same_time(first: object, second: object) -> bool:
-    if isinstance(first, int | float) and isinstance(second, int | float):
-        return abs(first - second) <= _SAME_ECHO_TIME
-    return first == second
 
 
 def _has_b0(scan: BidsScan, b0_threshold: float) -> bool:
