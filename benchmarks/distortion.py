@@ -19,12 +19,13 @@ from common import keep_volumes, load, print_table, report, run_parts, run_proce
 from dipy.segment.mask import median_otsu
 from distorting import READOUT_TIME, distorted, known_shift
 from moving import fa, rms, sharpness
+from nibabel.affines import voxel_sizes
 from nibabel.processing import resample_from_to
 from numpy.typing import NDArray
 from scipy import ndimage
 from skimage.restoration import unwrap_phase
 
-from dipy_kronsc import Scan, preprocess, read_scan
+from dipy_kronsc import JointSpatialAngularModel, Scan, preprocess, read_scan
 from dipy_kronsc.align import _preprocessing
 
 STUDY = "study_ap_pa/sub-01"
@@ -45,11 +46,16 @@ def brain_of(scan: Scan) -> NDArray[np.bool_]:
     return ndimage.binary_erosion(ndimage.binary_fill_holes(mask) & seen, iterations=2)
 
 
-def fa_correlation(joined: Scan, count: int, brain: NDArray) -> float:
-    """Return that in white matter, between its first `count` volumes and the others."""
-    first = np.arange(len(joined.gtab.bvals)) < count
-    maps = np.array([fa(keep_volumes(joined, part), brain) for part in (first, ~first)])
-    return np.corrcoef(maps[:, maps.mean(axis=0) > WHITE_FA])[0, 1]
+def fa_correlations(joined: Scan, count: int, brain: NDArray) -> list[float]:
+    """Return those of fitted and of raw FA, between `count` volumes and the others."""
+    first, maps = np.arange(len(joined.gtab.bvals)) < count, []
+    for part in (first, ~first):
+        weights = None if joined.weights is None else joined.weights[..., part]
+        run = replace(keep_volumes(joined, part), weights=weights)
+        fitted = JointSpatialAngularModel(run.gtab).fit(run).predict()
+        maps.append([fa(replace(run, data=fitted), brain), fa(run, brain)])
+    pairs = np.swapaxes(maps, 0, 1)
+    return [np.corrcoef(p[:, p.mean(axis=0) > WHITE_FA])[0, 1] for p in pairs]
 
 
 def measured_field(folder: Path, scan: Scan) -> tuple[NDArray, NDArray[np.bool_]]:
@@ -73,14 +79,14 @@ def measured_field(folder: Path, scan: Scan) -> tuple[NDArray, NDArray[np.bool_]
     return field, known > 0.99
 
 
-def by_field(runs: list[Scan], field: NDArray) -> Scan:
+def by_field(runs: list[Scan], field: NDArray, **options: object) -> Scan:
     """Correct and join the `runs` by that field in Hz, whatever it is worth."""
 
     def place(aligned: list, *_: object) -> tuple[list, NDArray]:
         return aligned, field.astype(np.float32)
 
     with patch.object(_preprocessing, "place_runs", place):
-        return preprocess(*runs)
+        return preprocess(*runs, voxel_size=voxel_sizes(runs[0].affine), **options)
 
 
 def with_field_seconds(*runs: Scan, **options: object) -> tuple[Scan, float]:
@@ -110,6 +116,7 @@ def unpile(runs: list[Scan], mask: NDArray) -> tuple[NDArray, float]:
             nib.save(nib.Nifti1Image(image, runs[0].affine), f"{folder}/{flag}.nii")
             line += f"--{flag}", f"{folder}/{flag}.nii"
         line += "--total-readout-time", runs[0].readout_time, "--threads", 1
+        line += "--blip-pose", "--blip-gain"
         line += "--pe-dir", runs[0].sidecar["PhaseEncodingDirection"]
         before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
         subprocess.run(list(map(str, line)), check=True, capture_output=True)
@@ -135,20 +142,26 @@ def study(arguments: argparse.Namespace) -> None:
         results["unpile"] = by_field(runs, field), seconds
     figures = {
         name: (
-            fa_correlation(scan, len(ap.gtab.bvals), brain),
+            *fa_correlations(scan, len(ap.gtab.bvals), brain),
             np.std((scan.field - measured)[brain & known]),
             seconds,
         )
         for name, (scan, seconds) in results.items()
     }
-    header = "field from", "FA correlates", "Hz from the measured field", "CPU seconds"
+    header = (
+        "field from",
+        "fitted FA correlates",
+        "raw FA",
+        "Hz from the measured",
+        "CPU seconds",
+    )
     print_table(header, ((name, *row) for name, row in figures.items()))
-    correlation, hertz, seconds = figures["both runs"]
+    correlation, _, hertz, seconds = figures["both runs"]
     report("the correlation of FA", correlation, at_least=0.9)
     report("Hz from the measured field", hertz, at_most=5)
     if not arguments.no_peer:
-        report("that over unpile's", hertz / figures["unpile"][1], at_most=1)
-        report("CPU time over unpile's", seconds / figures["unpile"][2], at_most=0.01)
+        report("that over unpile's", hertz / figures["unpile"][2], at_most=1)
+        report("CPU time over unpile's", seconds / figures["unpile"][3], at_most=0.01)
 
 
 def known_field(arguments: argparse.Namespace) -> None:
@@ -173,7 +186,8 @@ def known_field(arguments: argparse.Namespace) -> None:
                     replace(b0, data=b0.data + noise), shift, axis, -sign, 2
                 )
                 done = preprocess(run, other, keep_motion=True)
-                harm = [rms(fa(scan, brain) - truth) for scan in (run, done)]
+                ideal = by_field([run], shift / READOUT_TIME, keep_motion=True)
+                harm = [rms(fa(scan, brain) - truth) for scan in (run, done, ideal)]
                 left = rms((done.field * READOUT_TIME - shift)[brain])
                 hand = "right" if np.linalg.det(still.affine) > 0 else "left"
                 yield (
@@ -182,12 +196,21 @@ def known_field(arguments: argparse.Namespace) -> None:
                     "ijk"[axis] + "-" * (sign < 0),
                     rms(shift[brain]),
                     left,
-                    harm[1] / harm[0],
+                    *np.divide(harm[1:], harm[0]),
                 )
 
     table = list(rows())
     print_table(
-        ["scan", "hand", "encoding", "voxels", "left", "harm left in FA"], table
+        [
+            "scan",
+            "hand",
+            "encoding",
+            "voxels",
+            "left",
+            "harm left in FA",
+            "with the true field",
+        ],
+        table,
     )
     report("voxels left, at most", max(row[4] for row in table), at_most=0.13)
     report("harm left in FA, at most", max(row[5] for row in table), at_most=0.35)
@@ -199,8 +222,12 @@ def right_angles(arguments: argparse.Namespace) -> None:
     joined, count = preprocess(*runs), len(runs[0].gtab.bvals)
     brain = brain_of(joined)
     repeat = preprocess(runs[0], load(arguments.folder / "brain_sagittal_repeat"))
-    print(f"A plain repeat: {fa_correlation(repeat, count, brain):.3f}")
-    report("the correlation of FA", fa_correlation(joined, count, brain), at_least=0.55)
+    figures = [fa_correlations(scan, count, brain) for scan in (joined, repeat)]
+    rows = (
+        (n, *row) for n, row in zip(("head to foot", "the same"), figures, strict=True)
+    )
+    print_table(["the second run's encoding", "fitted FA correlates", "raw FA"], rows)
+    report("the correlation of FA", figures[0][0], at_least=0.55)
 
 
 def same_encoding(arguments: argparse.Namespace) -> None:

@@ -217,7 +217,10 @@ class JointSpatialAngularModel(OdfModel):
         if trust:
             self.settings.require_sampling("weights")
         lost = scan.outliers if scan is not None and axis == scan.slice_axis else None
-        if lost is not None and lost.shape != (volume.shape[axis or 0], volume.shape[-1]):
+        if lost is not None and lost.shape != (
+            volume.shape[axis or 0],
+            volume.shape[-1],
+        ):
             lost = None  # the scan was cut after its preprocessing
         prepare = partial(
             prepare_images,

@@ -19,13 +19,18 @@ from dipy_kronsc.io._frames import voxel_size_of
 
 _FINEST, _COARSEST = 0.6, 1.5  # voxels; the band between these blurs is compared
 _N_POINTS = 32768
+# Voxels of the outline, which any two heads share; but a thin mask is nothing else.
+_RIM, _LEAST_CORE = 2, 0.1
 
 
 class Details:
     """Those of the b0s of some `views`, at points of the first one's `head`."""
 
     def __init__(self, views: Sequence[View], head: Head) -> None:
-        self._voxels = head.seen_at(np.eye(4), head.points(_N_POINTS))
+        voxels = head.seen_at(np.eye(4), head.points(_N_POINTS))
+        core = ndimage.binary_erosion(head.mask, iterations=_RIM, border_value=1)
+        inside = ndimage.map_coordinates(core, voxels, order=0, mode="nearest")
+        self._voxels = voxels[:, inside] if inside.mean() > _LEAST_CORE else voxels
         self._splines = []
         for view in views:
             # The root keeps piled-up signal and fluid from deciding alone.
@@ -55,5 +60,7 @@ class Details:
         scores = []
         for other in others:
             one, two = (x[np.isfinite(first + other)] for x in (first, other))
+            # Squashed, so that a few bright edges do not decide.
+            one, two = (np.tanh(x / (np.median(abs(x)) + 1e-30)) for x in (one, two))
             scores.append(one @ two / (np.sqrt((one @ one) * (two @ two)) + 1e-30))
         return float(np.mean(scores))

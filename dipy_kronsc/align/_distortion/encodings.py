@@ -29,9 +29,9 @@ _SAME_SHIFT = (
 # A field must take this share of the detail's mismatch away, and shift the head by so
 # many voxels, unless the sidecars announce it. False ones on real scans take none.
 _LEAST_GAIN, _LEAST_SHIFT, _LEAST_ANNOUNCED_SHIFT = 0.15, 0.1, 0.03
-_SAME_HEAD = (
-    0.4  # real runs of one head correlate 0.68 or more, and of two 0.39 or less
-)
+# Corrected runs of one real head correlate 0.66 or more, and those of two 0.44 or less.
+# To overrule the sidecars takes nearly the 0.84 of a plain repeat.
+_SAME_HEAD, _PLAIN_REPEAT = 0.5, 0.7
 _THICK = 1.2  # times the median side: such voxels are slices
 _SAME_TIME = 0.1  # echo and repetition times within this ratio give one contrast
 
@@ -144,7 +144,8 @@ def settle(first: Scan, other: Scan, name: str) -> tuple[Encoding, Encoding] | N
             for scan, axis in zip(known, axes, strict=True)
         ]
         winner = best(_differing(*known), False)
-    if (before if winner is None else winner[0]) < _SAME_HEAD and (stated or winner):
+    least = _PLAIN_REPEAT if winner is None and is_complete else _SAME_HEAD
+    if (before if winner is None else winner[0]) < least and (stated or winner):
         raise MismatchError(
             "no distortion or move makes them match, as if they were two heads"
         )
