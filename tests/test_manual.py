@@ -14,6 +14,7 @@ import matplotlib.pyplot as plt
 import nbformat
 import numpy as np
 import pytest
+from distorted_head import run, write
 from distributed import LocalCluster
 from helpers import contents, put, table, write_scan
 from threadpoolctl import threadpool_limits
@@ -31,6 +32,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 TUTORIALS = sorted(ROOT.glob("tutorials/[0-9]*.py"))
 BUILD = runpy.run_path(ROOT / "tutorials/build.py")
+too_small = pytest.mark.filterwarnings("ignore:No motion was corrected")
 
 
 def blocks(page, language):
@@ -54,10 +56,15 @@ def readers_folder(tmp_path, monkeypatch, phantom):
     np.savetxt(f"{stem}.bvec", bvecs * [[-1], [1], [1]])  # FSL's rule
     dense = table((2000, 60))
     write_scan(tmp_path / "dense", make_phantom((2, 2, 2), dense).data, dense)
+    (
+        write(tmp_path / "ap", run("j-", table((1000, 12)))),
+        write(tmp_path / "pa", run("j")),
+    )
     monkeypatch.chdir(tmp_path)
     return tmp_path
 
 
+@too_small
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda p: p.name
 )
@@ -158,6 +165,7 @@ def test_a_notebook_is_built_with_its_text_and_pictures_but_no_warnings(here):
     assert texts == [[], [None], ["42\n"], []] and pictures(notebook) == 1
 
 
+@too_small
 def test_the_marked_cell_switches_to_the_readers_files(readers_folder):
     script = TUTORIALS[0].read_text("utf-8")
     script = script.replace('SOURCE = "phantom"', 'SOURCE = "files"')

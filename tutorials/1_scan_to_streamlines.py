@@ -6,17 +6,20 @@
 # describes the whole volume by one sparse code. Each atom of the code is an angular
 # pattern spread over a patch of space.
 #
-# In this example we fit a scan, look at its orientation distribution functions
-# (ODFs), compute fibre densities, and track through those. First we import what we
-# need.
+# In this example we prepare and fit a scan, look at its orientation distribution
+# functions (ODFs), compute fibre densities, and track through those. First we import
+# what we need.
 
 # %%
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
 import matplotlib.pyplot as plt
+import nibabel as nib
 import numpy as np
 from dipy.data import get_fnames
 
-from dipy_kronsc import JointSpatialAngularModel, load_fit
-from dipy_kronsc.io import read_scan
+import dipy_kronsc as kronsc
 from dipy_kronsc.phantom import make_phantom
 from dipy_kronsc.plot import plot_odfs
 
@@ -24,18 +27,36 @@ from dipy_kronsc.plot import plot_odfs
 # ## Choose your data
 #
 # The next cell is the only one to edit. `"stanford"` downloads DIPY's Stanford HARDI
-# scan (about 90 MB), and `"files"` reads your own. A mask may follow the three
-# files, and those from dcm2niix or FSL need `fsl_bvecs=True`.
+# scan (about 90 MB), and `"files"` reads your own. `read_scan` finds the gradients and
+# the JSON sidecar beside the image, works out which axes the b-vectors are in, and
+# computes a mask unless you name one.
 
 # %% tags=["choose-data"]
 SOURCE = "phantom"  # or "stanford", or "files"
 
 if SOURCE == "stanford":
-    scan = read_scan(*get_fnames(name="stanford_hardi"))
+    raw = kronsc.read_scan(*get_fnames(name="stanford_hardi"))
 elif SOURCE == "files":
-    scan = read_scan("dwi.nii.gz", "dwi.bval", "dwi.bvec", fsl_bvecs=False)
+    raw = kronsc.read_scan("dwi.nii.gz")
 else:
-    scan = make_phantom((32, 32, 9), snr=20, tissues=True)
+    phantom = make_phantom((32, 32, 9), snr=20, tissues=True)
+    with TemporaryDirectory() as folder:
+        image = nib.Nifti1Image(phantom.data, np.diag([2.0, 2, 2, 1]))
+        nib.save(image, Path(folder, "dwi.nii.gz"))
+        np.savetxt(Path(folder, "dwi.bval"), phantom.gtab.bvals)
+        np.savetxt(Path(folder, "dwi.bvec"), phantom.gtab.bvecs)
+        raw = kronsc.read_scan(Path(folder, "dwi.nii.gz"))
+
+# %% [markdown]
+# ## Prepare it
+#
+# `preprocess` corrects head motion and eddy currents, and finds slices that lost
+# signal. Given a second run with the opposite phase encoding, it would also [correct
+# the distortion](6_distortion.ipynb). The result tells what was done to it.
+
+# %%
+scan = kronsc.preprocess(raw)
+print(scan)
 
 # %% [markdown]
 # ## Fit the model
@@ -45,9 +66,7 @@ else:
 # fit after installing takes some seconds longer, while the solver is compiled.
 
 # %%
-model = JointSpatialAngularModel(scan.gtab)
-fit = model.fit(scan.data, mask=scan.mask)
-fit.affine = getattr(scan, "affine", None)  # the phantom has none
+fit = kronsc.JointSpatialAngularModel(scan.gtab).fit(scan)
 
 print(f"noise level {fit.sigma:.1f}, final lambda {fit.final_lam:.1f}")
 print(f"{fit.atoms_per_voxel:.2f} atoms per voxel, converged: {fit.converged}")
@@ -96,7 +115,8 @@ plt.show()
 # ## Streamlines
 #
 # DIPY's trackers take the density's spherical harmonic coefficients. We seed in
-# white matter, and stop where little of it is left. For peaks, use `fit.peaks()`:
+# white matter, and stop where little of it is left. With the fit's affine, the
+# streamlines are in world coordinates, in mm. For peaks, use `fit.peaks()`:
 # `peaks_from_model` feeds a model one voxel at a time, so it cannot drive this one.
 
 # %%
@@ -104,22 +124,21 @@ from dipy.tracking.stopping_criterion import ThresholdStoppingCriterion
 from dipy.tracking.tracker import deterministic_tracking
 from dipy.tracking.utils import random_seeds_from_mask
 
-voxel_axes = np.eye(4)  # with scan.affine, the streamlines would be in millimetres
 seeds = random_seeds_from_mask(
-    white > 0.7, voxel_axes, seeds_count=800, seed_count_per_voxel=False, random_seed=0
+    white > 0.7, fit.affine, seeds_count=800, seed_count_per_voxel=False, random_seed=0
 )
 stop = ThresholdStoppingCriterion(np.ascontiguousarray(white), 0.5)
 streamlines = list(
-    deterministic_tracking(seeds, stop, voxel_axes, sh=fit.shm_coeff, step_size=0.25)
+    deterministic_tracking(seeds, stop, fit.affine, sh=fit.shm_coeff, step_size=0.5)
 )
 
 # %%
 fig, ax = plt.subplots(figsize=(5, 5), layout="constrained")
-ax.imshow(white[:, :, nz // 2].T, origin="lower", cmap="gray", vmax=3)
 for line in streamlines:
     span = np.ptp(line, axis=0) + 1e-9
     ax.plot(line[:, 0], line[:, 1], color=span / span.max(), linewidth=0.4)
-ax.set(title=f"{len(streamlines)} streamlines, seen from above")
+ax.set(title=f"{len(streamlines)} streamlines, seen from above", aspect="equal")
+ax.set(xlabel="x in mm", ylabel="y in mm")
 plt.show()
 
 # %% [markdown]
@@ -128,12 +147,9 @@ plt.show()
 # A saved fit holds the sparse code, from which every map can be made again.
 
 # %%
-from pathlib import Path
-from tempfile import TemporaryDirectory
-
 with TemporaryDirectory() as folder:
     fit.save(Path(folder, "fit.h5"))
-    again = load_fit(Path(folder, "fit.h5"))
+    again = kronsc.load_fit(Path(folder, "fit.h5"))
 
 print("same ODFs:", np.array_equal(again.shm_coeff, fit.shm_coeff))
 
@@ -141,7 +157,7 @@ print("same ODFs:", np.array_equal(again.shm_coeff, fit.shm_coeff))
 # From a terminal, the same fit is
 #
 # ```text
-# dipy_fit_kronsc dwi.nii.gz dwi.bval dwi.bvec --odf multi_tissue --save_fit
+# dipy_fit_kronsc dwi.nii.gz --preprocess --odf multi_tissue --save_fit
 # ```
 #
 # ## Reference

@@ -163,7 +163,7 @@ for volume in range(1, 21):
 gtab = gradient_table(still.gtab.bvals, bvecs=bvecs)
 
 # %% [markdown]
-# `correct_motion` returns the aligned scan, its turned directions, and weights that
+# `correct_motion` returns the aligned scan, its rotated directions, and weights that
 # leave out what was never measured. The fit takes all three.
 
 # %%
@@ -189,8 +189,8 @@ plt.show()
 
 # %% [markdown]
 # The bright rim in the first map is the usual sign of motion. The commands correct it
-# with `--correct_motion`. [Motion and eddy currents](../docs/motion.md) says what is
-# left to other tools.
+# with `--preprocess`, and for a scan from files `preprocess` does. [Motion and eddy
+# currents](../docs/motion.md) says what is left to other tools.
 #
 # ## Choose your data
 #

@@ -132,7 +132,7 @@ class JointSpatialAngularFit(OdfFit):
     def final_lam(self) -> float | None:
         """The l1 weight of the pass whose code is kept; `lam` if there was only one.
 
-        It is None if that is, or if a file from before format version 3 does not say.
+        It is None if that is, or if a saved fit does not say.
         """
         return self._coded.final_lam
 
@@ -140,8 +140,8 @@ class JointSpatialAngularFit(OdfFit):
     def interpolation(self) -> str | None:
         """What a second pass let decide the signal between the measured directions.
 
-        It is "gaussian_process" or "atoms". It is None after one pass, and for a file
-        from before format version 3.
+        It is "gaussian_process" or "atoms". It is None after one pass, or if a saved
+        fit does not say.
         """
         return self._coded.interpolation
 
@@ -322,8 +322,8 @@ class JointSpatialAngularFit(OdfFit):
     ) -> NDArray:
         """Predict the signal, also in directions that were not measured.
 
-        After two passes, a volume that was measured also gets back the signal that the
-        code does not hold, so that it is nowhere worse than the scan. With
+        After two passes, the signal that the code does not hold is restored to a
+        measured volume, so that it is nowhere worse than the scan. With
         `remove_rician_floor`, no weighted signal is below a quarter of the noise.
 
         Parameters

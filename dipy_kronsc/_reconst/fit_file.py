@@ -26,7 +26,7 @@ from dipy_kronsc.angular._tabulated import Tabulated
 FORMAT, VERSION = "dipy_kronsc fit", 3
 
 # The fields of a `CodedVolume` that are stored under their own names: in the summary,
-# where earlier versions lack the second group, and as arrays, the last two if present.
+# where a file may lack the second group, and as arrays, the last two if present.
 _SUMMARY = ("lam", "converged", "relative_residual")
 _LATER_SUMMARY = ("final_lam", "interpolation", "slice_axis", "least_signal")
 _ARRAYS, _OPTIONAL_ARRAYS = ("mask", "S0"), ("noise_map", "outliers")
@@ -131,7 +131,7 @@ def _read(file: h5py.File) -> SavedFit:
     summary = json.loads(get_text(file, "summary"))
     options = summary["settings"]
     gtab = _read_gtab(file, summary["b0_threshold"])
-    # Not options["shifts"]: version 2 took the options from a model that could change.
+    # Not options["shifts"]: a file's may be wrong; see docs/upgrading.md.
     shifts = [file[f"shifts/{shift}"] for shift in range(len(file["shifts"]))]
     if not (options["second_pass"] or "noise_map" in file):
         summary.setdefault("final_lam", summary["lam"])

@@ -109,7 +109,7 @@ class FiberAtoms(AngularDictionary):
 
     @classmethod
     def _from_arrays(cls, arrays: Arrays) -> Self:
-        one_scale = {"scales": np.ones(len(arrays["decays"]))}  # as in version 1
+        one_scale = {"scales": np.ones(len(arrays["decays"]))}  # if the file has none
         dictionary = super()._from_arrays(one_scale | arrays)
         dictionary.multi_shell = bool(dictionary.decays.any())
         return dictionary

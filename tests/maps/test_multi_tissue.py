@@ -13,7 +13,7 @@ from dipy_kronsc import ConvergenceWarning, JointSpatialAngularFit, load_fit
 from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc._estimate.samples.coarse_residual import CoarseResidual
 from dipy_kronsc._maps.tissue import density
-from dipy_kronsc._maps.tissue.density import TissueSignal, pose
+from dipy_kronsc._maps.tissue.density import TissueSignal, formulate
 from dipy_kronsc._maps.tissue.responses import check_responses
 from dipy_kronsc.angular._sphere import sh_basis
 from dipy_kronsc.phantom import make_phantom
@@ -141,7 +141,7 @@ def test_the_continuity_follows_the_noise_and_the_voxels(tissues):
         """Return the mean weight of the neighbour along each axis."""
         values = SCAN.truth[SCAN.mask]
         signal = TissueSignal(values, SCAN.gtab, SCAN.mask, np.full(len(values), sigma))
-        graph = pose(signal, responses, size and np.array(size))[0].graph
+        graph = formulate(signal, responses, size and np.array(size))[0].graph
         inner = np.flatnonzero(graph.kinds.all(axis=1))[0]
         return graph.weights[graph.kinds[inner, :6:2]].mean(axis=1)
 

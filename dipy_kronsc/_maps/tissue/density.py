@@ -105,7 +105,7 @@ def deconvolve(
     verbose: bool,
 ) -> Densities:
     """Solve for the weights of the fibres and the other tissues in the whole mask."""
-    problem, gain = pose(signal, responses, voxel_size)
+    problem, gain = formulate(signal, responses, voxel_size)
     steps = admm_steps(problem, _PENALTY * len(problem.atoms))
     weights = _converge(steps, _summary(signal.gtab, responses, 8), verbose)
     del steps, problem
@@ -119,7 +119,7 @@ def deconvolve(
     return Densities(table[:, 3:], table[:, :3])
 
 
-def pose(
+def formulate(
     signal: TissueSignal, responses: Responses, voxel_size: NDArray | None
 ) -> tuple[Deconvolution, float]:
     """Return the problem, and the factor that puts its weights in units of responses.
