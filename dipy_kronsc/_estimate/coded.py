@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from dipy_kronsc._estimate.samples.coarse_residual import CoarseResidual
 from dipy_kronsc._estimate.samples.slice_axis import USUAL_AXIS
 from dipy_kronsc._estimate.samples.uncoded_signal import UncodedSignal
+from dipy_kronsc._estimate.samples.voxel_order import AS_STORED, VoxelOrder
 from dipy_kronsc._sparse.columns.codes import Code
 from dipy_kronsc._sparse.problem import synthesise
 from dipy_kronsc._utils.parallel import thread_limit
@@ -54,6 +55,8 @@ class CodedVolume:
         The signal of the measured volumes that the codes do not hold, if there is any.
     least_signal : float or None
         The least that is predicted, over the noise, if a Rician floor was removed.
+    order : VoxelOrder
+        That of `mask` and of all rows. Directions and slices are in the stored axes.
     """
 
     codes: list[Code]
@@ -74,6 +77,7 @@ class CodedVolume:
     coarse_residual: CoarseResidual | None = None
     uncoded: UncodedSignal | None = None
     least_signal: float | None = None
+    order: VoxelOrder = AS_STORED
     num_threads: int | None = None
 
     @property
@@ -81,6 +85,12 @@ class CodedVolume:
         """The noise level of each voxel, (V,)."""
         level = self.sigma if self.noise_map is None else self.noise_map
         return np.broadcast_to(level, len(self.S0))
+
+    def on_grid(self, values: NDArray, outside: float = 0) -> NDArray:
+        """Return one value per fitted voxel, (V,), as an image in the stored axes."""
+        image = np.full(self.mask.shape, outside, values.dtype)
+        image[self.mask] = values
+        return np.ascontiguousarray(self.order.stored(image))
 
     def expand(self, atoms: NDArray) -> NDArray[np.float32]:
         """Return the volume, (V, K), for unnormalised `atoms`, (K, N_angular)."""

@@ -20,6 +20,7 @@ from dipy_kronsc._estimate.samples.rows import some_rows
 from dipy_kronsc._estimate.samples.samples import Samples, gather_samples
 from dipy_kronsc._estimate.samples.signal import Signal
 from dipy_kronsc._estimate.samples.slice_axis import axis_by_phase
+from dipy_kronsc._estimate.samples.voxel_order import AS_STORED, VoxelOrder
 from dipy_kronsc._sparse.sampling import Weighting
 from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.angular import AngularDictionary
@@ -34,10 +35,12 @@ def prepare_images(
     settings: Settings,
     slice_axis: int | None = None,
     is_searched: bool = False,
+    order: VoxelOrder = AS_STORED,
 ) -> PreparedScan:
     """Prepare `volume`, (..., N), inside `mask`, with `weights` of the same shape.
 
-    `is_searched` says that its lost slices have been found, and have weight 0.
+    `is_searched` says that its lost slices have been found, and have weight 0. The
+    slices are counted as they are stored, but the result's voxels are in `order`.
     """
     gtab = angular.gtab
     check_memory(settings, mask, gtab, weights is not None or settings.repair_outliers)
@@ -45,12 +48,16 @@ def prepare_images(
         slice_axis = axis_by_phase(volume, mask, slice_axis)
         volume = remove_phase(volume, mask, weights, slice_axis)
     samples = gather_samples(volume, mask, gtab, weights)
-    spatial = build_spatial(settings.spatial, mask, samples.mask, settings.shifts)
+    usable = np.ascontiguousarray(order.coded(samples.mask))
+    spatial = build_spatial(settings.spatial, mask, usable, settings.shifts)
     sigma = given_sigma(settings.sigma, samples.mask)
     S0 = mean_b0(samples, gtab)
     samples, outliers, slice_axis = leave_out_damage_in_place(
         samples, gtab, settings.repair_outliers, slice_axis, is_searched
     )
+    if order:
+        rows, samples = order.rows(samples.mask), samples.reordered(order)
+        S0, sigma = S0[rows], sigma[rows] if isinstance(sigma, np.ndarray) else sigma
     signal = _as_signal(samples, gtab, settings)
     warn_if_only_noise(signal.images, S0)
     settings = _floor_settings(signal.images, settings)

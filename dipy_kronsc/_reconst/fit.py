@@ -4,7 +4,7 @@ import copy
 import os
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -18,9 +18,10 @@ from tqdm import tqdm
 
 from dipy_kronsc._estimate.coded import CodedVolume
 from dipy_kronsc._estimate.coding.settings import plain_options
-from dipy_kronsc._maps.multi_tissue import TissueTable
+from dipy_kronsc._maps.multi_tissue import Head, TissueTable
 from dipy_kronsc._maps.odf import OdfTable
 from dipy_kronsc._maps.peaks import check_peak_options, find_peaks
+from dipy_kronsc._maps.tissue.bias import BiasField
 from dipy_kronsc._maps.tissue.density import Densities
 from dipy_kronsc._reconst.copying import copy_model
 from dipy_kronsc._reconst.fit_file import SavedFit, write_fit
@@ -32,6 +33,9 @@ from dipy_kronsc.angular._sphere import sh_basis, sh_degrees
 from dipy_kronsc.io._frames import sliced_affine, voxel_size_of, voxel_to_world
 from dipy_kronsc.io._responses import read_mrtrix_responses
 from dipy_kronsc.spatial import SpatialDictionary
+from dipy_kronsc.spatial._base import Restricted
+
+Fit = TypeVar("Fit", bound="JointSpatialAngularFit")
 
 _VOXELS_AT_ONCE = 8192
 _PATIENCE = 1.0  # seconds before a progress bar shows
@@ -51,17 +55,19 @@ class JointSpatialAngularFit(OdfFit):
     changes a fit.
     """
 
-    def __init__(self, model: OdfModel, coded: CodedVolume) -> None:
+    def __init__(
+        self, model: OdfModel, coded: CodedVolume, head: Head | None = None
+    ) -> None:
         self._model = model  # never handed out
         self._affine: NDArray | None = None
         self._coded = coded
+        self._head = head or Head(coded, False, np.ones(len(coded.S0), bool))
         self._odfs: OdfTable | TissueTable
         self._odfs = OdfTable(coded, model.sh_order_max, "funk_radon")
         self._affine_of_whole: NDArray | None = None
         self._last_prediction: dict[bytes, NDArray] = {}
         self._is_whole = True
-        self._rows = np.full(coded.mask.shape, -1, np.int32)
-        self._rows[coded.mask] = np.arange(len(coded.S0))
+        self._rows = coded.on_grid(np.arange(len(coded.S0), dtype=np.int32), -1)
 
     def __getitem__(self, index: Any) -> Self:
         part = copy.copy(self)
@@ -109,14 +115,27 @@ class JointSpatialAngularFit(OdfFit):
         return self._rows >= 0
 
     @property
+    def brain_mask(self) -> NDArray[np.bool_]:
+        """The brain, of `shape`, without scalp or eyes; all of `mask` if you gave that.
+
+        It is found if the fit had an affine and no mask of yours. The "multi_tissue"
+        ODF is zero outside it.
+        """
+        return self._map(self._head.brain.__getitem__) > 0
+
+    @property
     def coef(self) -> sparse.csc_array:
         """C, (N_angular, shifts * N_spatial), with the shifts side by side."""
         return sparse.vstack(self._coded.codes, format="csr").T.copy()
 
     @property
     def spatial(self) -> tuple[SpatialDictionary, ...]:
-        """Psi of each shift. Gamma is ``model.angular.matrix``."""
-        return tuple(self._coded.spatial)
+        """Psi of each shift. Gamma is ``fit.model.angular.matrix``."""
+        coded = self._coded
+        if not coded.order:
+            return tuple(coded.spatial)
+        rows = np.argsort(coded.order.rows(coded.order.stored(coded.mask)))
+        return tuple(Restricted(psi, rows) for psi in coded.spatial)
 
     @property
     def atoms_per_voxel(self) -> float:
@@ -166,7 +185,7 @@ class JointSpatialAngularFit(OdfFit):
         """Which slices along `slice_axis` have lost signal, (slices, volumes)."""
         if self._coded.outliers is not None:
             return self._coded.outliers.copy()
-        n_slices = (*self._coded.mask.shape, 1)[2]
+        n_slices = (*self._coded.mask.shape, 1)[2]  # only an old file has none
         return np.zeros((n_slices, len(self._model.gtab.bvals)), bool)
 
     @property
@@ -208,12 +227,20 @@ class JointSpatialAngularFit(OdfFit):
         As in DIPY's multi-tissue fit, each is in units of its response, and their sum
         is near 1 but not held to it.
         """
-        if not isinstance(self._odfs, TissueTable):
-            raise AttributeError(
-                f"The {self._odfs.kind!r} ODF has no volume_fractions. Use "
-                "fit.with_odf('multi_tissue').volume_fractions."
-            )
-        return self._map(lambda rows: self._densities().fractions[rows], 3)
+        return self._map(self._densities("volume_fractions").fractions.__getitem__, 3)
+
+    @property
+    def bias_field(self) -> NDArray:
+        """What "multi_tissue" divided the signal by, of `shape`; 1 if it kept the bias.
+
+        It includes the factor that brings the scan to the scale of the responses.
+        """
+        return self._map(self._densities("bias_field").bias.__getitem__)
+
+    @property
+    def seed_mask(self) -> NDArray[np.bool_]:
+        """The voxels that are mostly white matter, of `shape`, for "multi_tissue"."""
+        return self._map(self._densities("seed_mask").seeds.__getitem__) > 0
 
     @property
     def response(self) -> Any:
@@ -222,7 +249,9 @@ class JointSpatialAngularFit(OdfFit):
             return self._odfs.response.as_dipy()
         return copy.deepcopy(self._odfs.used_response())
 
-    def with_odf(self, kind: str, *, response: Any = None) -> Self:
+    def with_odf(
+        self, kind: str, *, response: Any = None, keep_bias: bool | None = None
+    ) -> Self:
         """Return this fit with another ODF for `odf`, `shm_coeff`, `gfa`, `peaks`.
 
         Parameters
@@ -237,23 +266,20 @@ class JointSpatialAngularFit(OdfFit):
             or an `AxSymShResponse`, as DIPY's CSD takes it. For "multi_tissue" it is
             DIPY's `MultiShellResponse`, or a list of the paths of MRtrix's response
             files: white matter, fluid, and perhaps grey matter, in any order.
+        keep_bias : bool, optional
+            Whether "multi_tissue" follows the image's brightness. If not, the coil's
+            bias field is taken out, and the scan is brought to the scale of the
+            responses. By default that is done for a scan from `preprocess`.
 
         Returns
         -------
         JointSpatialAngularFit
             It shares the sparse code; nothing is fitted again.
         """
-        other = copy.copy(self)
-        order = self._odfs.sh_order_max
-        if isinstance(kind, str) and kind == TissueTable.kind:
-            if isinstance(response, list | tuple) and all(
-                isinstance(item, str | os.PathLike) for item in response
-            ):
-                response = read_mrtrix_responses(response)
-            other._odfs = TissueTable(self._coded, order, response, self._model.verbose)
-        else:
-            other._odfs = OdfTable(self._coded, order, kind, response)
-        return other
+        removes = self._head.is_preprocessed if keep_bias is None else not keep_bias
+        if keep_bias is False and kind != TissueTable.kind:
+            raise ValueError("Only the 'multi_tissue' ODF has a bias to remove.")
+        return with_known_odf(self, kind, response, removes)
 
     def odf(self, sphere: Sphere) -> NDArray:
         """Sample the ODF.
@@ -374,12 +400,13 @@ class JointSpatialAngularFit(OdfFit):
         require_whole(self, "A part of a fit cannot be saved")
         settings = self._model.settings
         saved = SavedFit(
-            self._coded,
+            self._head,
             plain_options(settings),
             settings.sigma is not None,
             self.affine,
             self._odfs.kind,
             self._odfs.response,
+            getattr(self._odfs, "bias", None),
         )
         write_fit(path, saved)
 
@@ -409,11 +436,17 @@ class JointSpatialAngularFit(OdfFit):
             return self._densities().shm_coeff[rows].astype(np.float64)
         return self._odfs[rows]
 
-    def _densities(self) -> Densities:
-        assert isinstance(self._odfs, TissueTable)
+    def _densities(self, wanted: str = "") -> Densities:
+        if not isinstance(self._odfs, TissueTable):
+            raise AttributeError(
+                f"The {self._odfs.kind!r} ODF has no {wanted}. Use "
+                f"fit.with_odf('multi_tissue').{wanted}."
+            )
+        return self._odfs.densities(self._voxel_size())
+
+    def _voxel_size(self) -> NDArray | None:
         affine = self.affine if self._is_whole else self._affine_of_whole
-        size = None if affine is None else voxel_size_of(affine, "fit.affine")
-        return self._odfs.densities(size)
+        return None if affine is None else voxel_size_of(affine, "fit.affine")
 
     def _require_map_memory(self, *trailing: int) -> None:
         require_memory(
@@ -438,6 +471,28 @@ class JointSpatialAngularFit(OdfFit):
         ):
             result[inside[block]] = function(rows[inside[block]])
         return result.reshape((*self.shape, *trailing))
+
+
+def with_known_odf(fit: Fit, kind: str, response: Any, bias: BiasField | bool) -> Fit:
+    """Do what `with_odf` does; `bias` may be a field that was estimated before."""
+    other = copy.copy(fit)
+    order = fit._odfs.sh_order_max
+    if isinstance(kind, str) and kind == TissueTable.kind:
+        if isinstance(response, list | tuple) and all(
+            isinstance(item, str | os.PathLike) for item in response
+        ):
+            response = read_mrtrix_responses(response)
+        other._odfs = TissueTable(
+            fit._head,
+            order,
+            response,
+            bias,
+            fit._voxel_size() if bias else None,
+            fit._model.verbose,
+        )
+    else:
+        other._odfs = OdfTable(fit._coded, order, kind, response)
+    return other
 
 
 def require_whole(fit: JointSpatialAngularFit, problem: str) -> None:

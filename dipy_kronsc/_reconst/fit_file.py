@@ -15,6 +15,9 @@ from numpy.typing import NDArray
 from dipy_kronsc._estimate.coded import CodedVolume
 from dipy_kronsc._estimate.samples.coarse_residual import CoarseResidual
 from dipy_kronsc._estimate.samples.uncoded_signal import UncodedSignal
+from dipy_kronsc._estimate.samples.voxel_order import VoxelOrder
+from dipy_kronsc._maps.multi_tissue import Head
+from dipy_kronsc._maps.tissue.bias import BiasField
 from dipy_kronsc._maps.tissue.responses import Responses
 from dipy_kronsc._reconst.hdf5 import get, get_record, get_sparse, get_text, put_record
 from dipy_kronsc._sparse.columns.codes import with_values
@@ -23,7 +26,7 @@ from dipy_kronsc._utils.checks import existing_file
 from dipy_kronsc._utils.saving import from_arrays, is_savable, to_arrays
 from dipy_kronsc.angular._tabulated import Tabulated
 
-FORMAT, VERSION = "dipy_kronsc fit", 3
+FORMAT, VERSION = "dipy_kronsc fit", 4
 
 # The fields of a `CodedVolume` that are stored under their own names: in the summary,
 # where a file may lack the second group, and as arrays, the last two if present.
@@ -36,12 +39,13 @@ _DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError
 class SavedFit(NamedTuple):
     """All that the file holds. `options` are the model's, as plain JSON values."""
 
-    coded: CodedVolume
+    head: Head
     options: dict[str, Any]
     sigma_was_given: bool
     affine: NDArray | None
     odf: str
     response: Any
+    bias: BiasField | None
 
 
 class _NotReadable(ValueError):
@@ -88,7 +92,7 @@ def _check_version(file: h5py.File, path: PathLike) -> None:
 
 
 def _write(file: h5py.File, saved: SavedFit) -> None:
-    coded, response = saved.coded, saved.response
+    coded, response = saved.head.coded, saved.response
     angular, gtab = coded.angular, coded.angular.gtab
     has_map = isinstance(coded.sigma, np.ndarray)
     summary = {name: getattr(coded, name) for name in _SUMMARY + _LATER_SUMMARY} | {
@@ -97,6 +101,8 @@ def _write(file: h5py.File, saved: SavedFit) -> None:
         "sigma": None if has_map else coded.sigma,
         "b0_threshold": gtab.b0_threshold,
         "odf": saved.odf,
+        "preprocessed": saved.head.is_preprocessed,
+        "voxel_order": [coded.order.axes, coded.order.signs],
     }
     if not is_savable(angular):
         angular = Tabulated.of(angular, saved.options["sh_order_max"])
@@ -106,6 +112,8 @@ def _write(file: h5py.File, saved: SavedFit) -> None:
         "bvals": gtab.bvals,
         "bvecs": gtab.bvecs,
         "affine": saved.affine,
+        "brain": saved.head.brain,
+        "bias": saved.bias and vars(saved.bias),
         "history": np.asarray(coded.history),
         "sigma_map": coded.sigma if has_map else None,
         "remainder": None if coded.uncoded is None else vars(coded.uncoded),
@@ -148,6 +156,7 @@ def _read(file: h5py.File) -> SavedFit:
         history=get(file, "history").view(np.recarray),
         coarse_residual=_read_residual(file),
         uncoded=_read_uncoded(file, gtab),
+        order=VoxelOrder(*map(tuple, summary.get("voxel_order", ()))),
         **fields,
     )
     n_voxels, n_angular = coded.mask.sum(), len(coded.angular.norms)
@@ -157,7 +166,12 @@ def _read(file: h5py.File) -> SavedFit:
             raise ValueError("the code, the dictionaries and the mask differ in size")
     affine = get(file, "affine") if "affine" in file else None
     was_given, response = summary["sigma_was_given"], _read_response(file)
-    return SavedFit(coded, options, was_given, affine, summary["odf"], response)
+    brain = get(file, "brain") if "brain" in file else np.ones(n_voxels, bool)
+    if brain.shape != (n_voxels,) or brain.dtype != bool or not brain.any():
+        raise ValueError("the brain does not match the mask")
+    head = Head(coded, summary.get("preprocessed", False), brain)
+    bias = BiasField(**get_record(file["bias"])) if "bias" in file else None
+    return SavedFit(head, options, was_given, affine, summary["odf"], response, bias)
 
 
 def _read_gtab(file: h5py.File, b0_threshold: float) -> GradientTable:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dipy_kronsc._reconst.fit import JointSpatialAngularFit
+from dipy_kronsc._reconst.fit import JointSpatialAngularFit, with_known_odf
 from dipy_kronsc._reconst.fit_file import SavedFit, read_fit
 from dipy_kronsc._reconst.model import JointSpatialAngularModel
 from dipy_kronsc._utils.atomic import PathLike
@@ -31,16 +31,17 @@ def load_fit(path: PathLike) -> JointSpatialAngularFit:
         If the file is damaged, is not a fit, or comes from a newer release.
     """
     with read_fit(path) as saved:
-        fit = JointSpatialAngularFit(_rebuild_model(saved), saved.coded)
+        fit = JointSpatialAngularFit(
+            _rebuild_model(saved), saved.head.coded, saved.head
+        )
         fit.affine = saved.affine
-        return fit.with_odf(saved.odf, response=saved.response)
+        return with_known_odf(fit, saved.odf, saved.response, saved.bias or False)
 
 
 def _rebuild_model(saved: SavedFit) -> JointSpatialAngularModel:
-    coded, sigma = saved.coded, saved.coded.sigma
+    coded, sigma = saved.head.coded, saved.head.coded.sigma
     if isinstance(sigma, np.ndarray):
-        sigma = np.zeros(coded.mask.shape)
-        sigma[coded.mask] = coded.sigma
+        sigma = coded.on_grid(sigma)
     options: dict[str, Any] = saved.options | {
         "spatial": saved.options["spatial"] or coded.spatial[0],
         "angular": coded.angular,

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 from dipy.reconst.odf import OdfModel
 from numpy.typing import ArrayLike, NDArray
 
+from dipy_kronsc._estimate.coded import CodedVolume
 from dipy_kronsc._estimate.coding.settings import OPTION_NAMES, Settings, build_angular
 from dipy_kronsc._estimate.images import prepare_images
 from dipy_kronsc._estimate.kspace.preparation import prepare_kspace
@@ -17,19 +18,22 @@ from dipy_kronsc._estimate.kspace.scan import check_kspace
 from dipy_kronsc._estimate.pipeline import PreparedScan, code_scan
 from dipy_kronsc._estimate.samples.samples import check_scan, check_weights
 from dipy_kronsc._estimate.samples.slice_axis import check_slice_axis
+from dipy_kronsc._estimate.samples.voxel_order import AS_STORED, VoxelOrder
+from dipy_kronsc._maps.multi_tissue import Head
 from dipy_kronsc._reconst.copying import copy_model
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
 from dipy_kronsc._utils.parallel import thread_limit
 from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.angular import AngularDictionary
 from dipy_kronsc.angular._shells import (
+    changed_table,
     check_reference,
     check_weighted,
     count_axes,
     unit_directions,
     weighted_directions,
 )
-from dipy_kronsc.io._frames import voxel_size_of
+from dipy_kronsc.io._frames import voxel_size_of, world_order
 from dipy_kronsc.io._scan import Scan, is_complex
 
 _FEWEST_AXES = 12
@@ -194,13 +198,16 @@ class JointSpatialAngularModel(OdfModel):
             third, unless the phase or a lost slice shows another.
         affine : array_like, shape (4, 4), optional
             From voxels to world coordinates in mm; see `JointSpatialAngularFit.affine`.
+            With it, two passes give the same result however the axes are stored.
 
         Returns
         -------
         JointSpatialAngularFit
         """
         scan = data if isinstance(data, Scan) else None
+        has_mask = mask is not None
         if scan is not None:
+            has_mask |= scan.mask is not None and not scan.is_mask_computed
             _check_same_table(self.gtab, scan)
             mask = scan.mask if mask is None else mask
             affine = scan.affine if affine is None else affine
@@ -208,8 +215,7 @@ class JointSpatialAngularModel(OdfModel):
         values: Any = data if scan is None else scan.data
         volume, inside = check_scan(values, mask, self.gtab)
         axis = check_slice_axis(slice_axis)
-        if affine is not None:
-            voxel_size_of(affine)
+        sides = None if affine is None else voxel_size_of(affine)
         if np.iscomplexobj(volume) or (scan is not None and is_complex(scan)):
             self.settings.require_no_floor("Complex data")
         given = [w for w in (weights, self._weights_of(scan)) if w is not None]
@@ -222,6 +228,7 @@ class JointSpatialAngularModel(OdfModel):
             volume.shape[-1],
         ):
             lost = None  # the scan was cut after its preprocessing
+        order = self._voxel_order(affine if inside.ndim == 3 else None)
         prepare = partial(
             prepare_images,
             volume,
@@ -229,10 +236,22 @@ class JointSpatialAngularModel(OdfModel):
             reduce(np.multiply, trust) if trust else None,
             slice_axis=axis,
             is_searched=lost is not None,
+            order=order,
         )
-        fit = self._fit(prepare, lost)
+        model, coded = self._fit(prepare, order, lost)
+        is_sought = sides is not None and inside.ndim == 3 and not has_mask
+        brain = None if is_sought else np.ones(len(coded.S0), bool)
+        head = Head(coded, bool(scan and scan.steps), brain, sides)
+        fit = JointSpatialAngularFit(model, coded, head)
         fit.affine = affine
         return fit
+
+    def _voxel_order(self, affine: ArrayLike | None) -> VoxelOrder:
+        """One pass is the paper's, and a user's own Psi is tied to the stored grid."""
+        is_free = self.settings.two_passes and isinstance(self.settings.spatial, str)
+        if affine is None or not is_free:
+            return AS_STORED
+        return world_order(affine)
 
     def _weights_of(self, scan: Scan | None) -> NDArray | None:
         if scan is None or scan.weights is None:
@@ -281,19 +300,32 @@ class JointSpatialAngularModel(OdfModel):
         scan = check_kspace(
             kspace, sampled, mask, coil_maps, phase, len(self.gtab.bvals)
         )
-        return self._fit(partial(prepare_kspace, scan))
+        return JointSpatialAngularFit(
+            *self._fit(partial(prepare_kspace, scan), AS_STORED)
+        )
 
     def _fit(
         self,
         prepare: Callable[[AngularDictionary, Settings], PreparedScan],
+        order: VoxelOrder,
         lost_slices: NDArray[np.bool_] | None = None,
-    ) -> JointSpatialAngularFit:
+    ) -> tuple[Self, CodedVolume]:
         model = copy_model(self)  # so that nothing done to this one reaches the fit
+        settings, atoms = model.settings, model.angular
+        if order and settings.angular in ("auto", "ridgelets", "fibers"):
+            # The fit sees the directions in the coded axes, and its result has the
+            # same atoms in the stored ones.
+            bvecs = model.gtab.bvecs @ order.matrix.T
+            atoms = build_angular(settings, changed_table(model.gtab, bvecs=bvecs))
+            stored: Any = build_angular(settings, model.gtab)
+            stored.axes = stored.axes @ order.matrix
+            model.__dict__.update(angular=stored)
         with thread_limit(model.num_threads):
-            coded = code_scan(prepare(model.angular, model.settings))
+            coded = code_scan(prepare(atoms, settings))
+        coded = replace(coded, angular=model.angular, order=order)
         if lost_slices is not None and coded.outliers is not None:
             coded = replace(coded, outliers=coded.outliers | lost_slices)
-        return JointSpatialAngularFit(model, coded)
+        return model, coded
 
 
 def _check_same_table(gtab: GradientTable, scan: Scan) -> None:

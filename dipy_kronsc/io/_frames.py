@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 from nibabel.affines import from_matvec
 from nibabel.fileslice import canonical_slicers
-from nibabel.orientations import apply_orientation, io_orientation
+from nibabel.orientations import io_orientation
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import polar
+
+from dipy_kronsc._estimate.samples.voxel_order import VoxelOrder
 
 
 def voxel_to_world(affine: ArrayLike, name: str = "The affine") -> NDArray:
@@ -34,7 +36,13 @@ def swap_fsl_axes(bvecs: NDArray, affine: ArrayLike) -> NDArray:
 
 def in_world_order(image: NDArray, affine: NDArray) -> NDArray:
     """Return `image` with its axes flipped and swapped to lie nearest the world's."""
-    return apply_orientation(image, io_orientation(affine))
+    return world_order(affine).coded(image)
+
+
+def world_order(affine: ArrayLike) -> VoxelOrder:
+    """Return the order in which the axes point nearest to right, front and top."""
+    axes, signs = io_orientation(np.asarray(affine, float)).T.astype(int).tolist()
+    return VoxelOrder(tuple(axes), tuple(signs))
 
 
 def voxel_size_of(affine: ArrayLike, name: str = "The affine") -> NDArray:

@@ -105,7 +105,7 @@ def read_scan(
         kept = select_shells(files.gtab, shells)
     except ValueError as error:
         raise ValueError(f"{tables.get('bvals', dwi)}: {error}") from None
-    inside = None if mask is None else _read_mask(mask, image)
+    inside = None if mask is None else read_mask(mask, image)
     known = acquisition(fields_of(image.path), image.header)
     if weights is not None:
         known["weights"] = read_weights(weights, image, kept, known["slice_axis"])
@@ -239,7 +239,8 @@ def select_shells(
     return kept
 
 
-def _read_mask(path: PathLike, image: ImageFile) -> NDArray[np.bool_]:
+def read_mask(path: PathLike, image: ImageFile) -> NDArray[np.bool_]:
+    """Read a mask, (X, Y, Z), that lies on the voxels of `image`."""
     values = read_map(path, image)
     try:
         return boolean_mask(values)

@@ -13,6 +13,7 @@ from dipy_kronsc._utils.atomic import PathLike, staged
 from dipy_kronsc.io._tables.text import Table, read_table
 
 _SHELLS = re.compile(r"\W*shells\s*:(.*)", re.IGNORECASE)
+_WIDEST_RANGE = 30  # of the tissues' b0s; fluid's is up to 6 times white matter's
 
 
 class ResponseFiles(NamedTuple):
@@ -54,6 +55,13 @@ def read_mrtrix_responses(paths: Sequence[PathLike]) -> ResponseFiles:
         (t.values[:, 0] for t in others), key=lambda c: c[-1] / (c[0] or 1)
     )
     table = np.column_stack([*columns, white[0].values])
+    b0s = table[0, : len(others) + 1]
+    if 0 < _WIDEST_RANGE * b0s.min() < abs(table).max():
+        raise ValueError(
+            f"In the response files ({named}), a tissue's b0 is {b0s.min():g}, beside "
+            f"a value of {abs(table).max():g}. Write the numbers without thousands "
+            "separators, and give files that were made together."
+        )
     return ResponseFiles(table, len(others), listed[0] if listed else None)
 
 

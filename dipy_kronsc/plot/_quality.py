@@ -38,7 +38,7 @@ def quality_page(
     slices that lost signal, if there are any.
     """
     outliers = fit.outliers
-    z = int(fit.mask.sum(axis=(0, 1)).argmax())
+    z = int(fit.brain_mask.sum(axis=(0, 1)).argmax())
     u, v = np.nonzero(fit.mask[:, :, z])
     box = slice(u.min(), u.max() + 1), slice(v.min(), v.max() + 1), z
     part, gtab = fit[box], fit.model.gtab
@@ -94,7 +94,7 @@ def quality_page(
         _show_motion(axes["m"], motion)
     if outliers.any():
         _show_outliers(axes["f"], outliers)
-    snr = b0_snr(data, fit.mask, gtab, sigma)
+    snr = b0_snr(data, fit.brain_mask, gtab, sigma)
     figure.suptitle(
         f"Slice {z}: {fit.atoms_per_voxel:.3g} atoms per voxel, noise {sigma:.4g}, "
         f"SNR {snr:.0f} at b=0, relative residual {fit.relative_residual:.3f}, "

@@ -94,12 +94,12 @@ class Identity(SpatialDictionary):
 
 @saved_as("restricted")
 class Restricted(SpatialDictionary):
-    """The rows of `parent` that the boolean vector `rows` keeps."""
+    """The rows of `parent` that `rows` picks: booleans, or distinct indices."""
 
-    def __init__(self, parent: SpatialDictionary, rows: NDArray[np.bool_]) -> None:
+    def __init__(self, parent: SpatialDictionary, rows: NDArray) -> None:
         self.parent = parent
         self.rows = rows
-        self.shape = (int(rows.sum()), parent.shape[1])
+        self.shape = (len(np.arange(parent.shape[0])[rows]), parent.shape[1])
         self.tight = parent.tight or parent.orthonormal
         self.norm_bound = parent.norm_bound
 
@@ -108,7 +108,7 @@ class Restricted(SpatialDictionary):
 
     def analysis(self, signal: NDArray) -> NDArray:
         signal = as_channels(signal, self.shape[0])
-        filled = np.zeros((len(self.rows), signal.shape[1]), signal.dtype)
+        filled = np.zeros((self.parent.shape[0], signal.shape[1]), signal.dtype)
         filled[self.rows] = signal
         return self.parent.analysis(filled)
 

@@ -15,6 +15,7 @@ OPPOSITES = {
     "fsl_bvecs": "no_fsl_bvecs",
     "remove_rician_floor": "keep_rician_floor",
     "correct_motion": "keep_motion",
+    "remove_bias": "keep_bias",
 }
 _ALL, _FILES, _ODFS = "fit denoise bids", "fit denoise", "fit bids"
 
@@ -43,6 +44,12 @@ class Flags:
     )
     join_runs: bool = _flag(
         False, "Fit the runs of a session together, where they belong together.", "bids"
+    )
+    mask_dir: PathLike | None = _flag(
+        None,
+        "A folder of your own brain masks, laid out and named as the results' are, and "
+        "in the space of the corrected scans.",
+        "bids",
     )
     b0_threshold: float = _setting(50.0, "Volumes with this b-value or less are b0s.")
     bvecs_tol: float = _setting(0.01, "How far the length of a b-vector may be from 1.")
@@ -167,6 +174,14 @@ class Flags:
         "perhaps grey matter. By default they are estimated.",
         _ODFS,
     )
+    remove_bias: bool | None = _setting(
+        None,
+        "Take the coil's bias field out of the fibre density and the tissues, and "
+        "bring them to the responses' scale. That is the default with --preprocess "
+        "and in the BIDS app.",
+        _ODFS,
+    )
+    keep_bias: bool = _flag(False, "Let them follow the image's brightness.", _ODFS)
     sh_order_max: int = _setting(8, "The even order at which ODFs are expanded.", _ODFS)
     sphere_name: str | None = _setting(None, "The DIPY sphere to seek peaks on.", _ODFS)
     relative_peak_threshold: float = _setting(

@@ -35,7 +35,7 @@ class Options(Flags):
         The names that the user gave to outputs; any name asks for its output.
     needs_density : bool
         Whether any output comes of the fibre density.
-    fsl_bvecs, remove_rician_floor, correct_motion : bool or None
+    fsl_bvecs, remove_rician_floor, correct_motion, remove_bias : bool or None
         None leaves it to each scan's evidence, its phase, and whether it is raw.
     """
 
@@ -78,6 +78,10 @@ class Options(Flags):
                 "response_files mean nothing without odf='multi_tissue'.",
             ),
             (
+                self.remove_bias and not self.needs_density,
+                "Only the fibre density has a bias to remove. Add odf='multi_tissue'.",
+            ),
+            (
                 self.response_files and is_named,
                 "With response_files no response is estimated, so none is written. "
                 "Leave out those or the out_ flags of the responses.",
@@ -107,6 +111,13 @@ class Options(Flags):
     def tracks_density(self) -> bool:
         """Whether the fibre density is the ODF of the peaks."""
         return self.odf == "multi_tissue"
+
+    @property
+    def removes_bias(self) -> bool:
+        """Whether the bias field is taken out of any fibre density."""
+        is_usual = self.preprocess or self.command == "bids"
+        asked = is_usual if self.remove_bias is None else self.remove_bias
+        return asked and self.needs_density
 
     @property
     def fiber_response(self) -> tuple[Any, float] | None:

@@ -36,7 +36,8 @@ def assert_same(fit, expected):
 
 def test_a_scan_brings_its_mask_weights_affine_and_slices():
     fit = Model(GTAB).fit(replace(SCAN, weights=WEIGHTS, slice_axis=1))
-    assert_same(fit, Model(GTAB).fit(DATA, MASK, weights=WEIGHTS, slice_axis=1))
+    given = {"weights": WEIGHTS, "slice_axis": 1, "affine": AFFINE}
+    assert_same(fit, Model(GTAB).fit(DATA, MASK, **given))
     assert abs(fit.predict() - Model(GTAB).fit(DATA, MASK).predict()).max() > 5
     assert_array_equal(fit.affine, AFFINE)
     assert fit.slice_axis == 1 and fit.outliers.shape == (8, 15)
@@ -150,7 +151,8 @@ def test_the_density_depends_on_the_voxels_sides_and_not_on_their_turn(affine):
     model, sides = Model(GTAB), np.array([1.0, 1.5, 4])
 
     def density(affine):
-        fit = model.fit(Scan(phantom.data, GTAB, phantom.mask, affine, None))
+        fit = model.fit(phantom.data, phantom.mask)
+        fit.affine = affine
         return fit.with_odf("multi_tissue").shm_coeff
 
     turned = density(oblique(sides, np.sign(np.linalg.det(affine))))

@@ -91,7 +91,7 @@ def study(tmp_path_factory):
 def test_a_raw_scan_gets_the_best_peaks_in_the_right_direction(study):
     _, out, log = study
     stem = f"{out}/sub-01/dwi/sub-01_model-kronsc"
-    best = Model(GTAB, shifts=8, remove_rician_floor=True).fit(DATA)
+    best = Model(GTAB, shifts=8, remove_rician_floor=True).fit(DATA, affine=AFFINE)
     pam = load_pam(f"{stem}_param-peaks_dwimap.pam5")
     assert_allclose(pam.shm_coeff, best.with_odf("solid_angle").shm_coeff, atol=1e-4)
     assert angle(pam.peak_dirs[..., 0, :], FIBRE).max() < 10
@@ -182,7 +182,7 @@ def test_qsipreps_output_is_fitted_in_its_mask_by_its_table(tmp_path, capsys):
     assert _cli.bids(arguments) == 0
     pam = load_pam(out / f"{stem}_model-kronsc_param-peaks_dwimap.pam5")
     assert_array_equal(pam.gfa > 0, mask)
-    expected = Model(GTAB).fit(DATA, mask=mask).with_odf("solid_angle")
+    expected = Model(GTAB).fit(DATA, mask, affine=AFFINE).with_odf("solid_angle")
     assert_allclose(pam.shm_coeff, expected.shm_coeff, atol=1e-4)
     assert "not corrected" not in capsys.readouterr().err
 

@@ -18,7 +18,7 @@ import numpy as np
 import pytest
 from dipy.io.peaks import load_pam
 from distributed import Client, LocalCluster
-from helpers import contents, table, write_scan
+from helpers import AFFINE, contents, table, write_scan
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import JointSpatialAngularModel
@@ -73,7 +73,7 @@ def odfs(folder):
 def test_every_subject_gets_its_own_result(strategy, folder, study):
     assert _cli.fit([*GLOBS, "--out_strat", strategy, "--out_dir", "odf"]) == 0
     for name, scan in study.items():
-        fit = JointSpatialAngularModel(GTAB).fit(scan.data, mask=scan.mask)
+        fit = JointSpatialAngularModel(GTAB).fit(scan.data, scan.mask, affine=AFFINE)
         assert_allclose(odfs(folder.format(name)), fit.shm_coeff, atol=1e-6)
 
 

@@ -37,6 +37,11 @@ def out(tmp_path, monkeypatch):
     return tmp_path / "out"
 
 
+@pytest.fixture
+def fit(phantom, affine):
+    return Model(phantom.gtab).fit(phantom.data, phantom.mask, affine=affine)
+
+
 def image(path):
     return nib.load(path).get_fdata()
 
@@ -114,7 +119,7 @@ def test_every_extra_output(files, fit, out):
 )
 def test_flags_reach_the_model(flags, options, odf, files, phantom, out):
     assert _cli.fit([*files, *flags.split()]) == 0
-    fit = Model(phantom.gtab, **options).fit(phantom.data, mask=phantom.mask)
+    fit = Model(phantom.gtab, **options).fit(phantom.data, phantom.mask, affine=AFFINE)
     expected = fit.with_odf(**odf) if odf else fit
     assert_allclose(load_pam("peaks.pam5").shm_coeff, expected.shm_coeff, atol=1e-4)
 

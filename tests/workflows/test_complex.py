@@ -8,7 +8,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from dipy.io.peaks import load_pam
-from helpers import save_image, table, write_scan
+from helpers import AFFINE, save_image, table, write_scan
 from numpy.testing import assert_allclose
 
 from dipy_kronsc import JointSpatialAngularModel as Model
@@ -60,7 +60,7 @@ def test_the_phase_takes_away_the_floor(data):
 
 def test_the_fit_command_takes_a_phase_but_then_removes_no_floor(data, capsys):
     assert _cli.fit([*FILES, "--phase_files", "phase.nii"]) == 0
-    expected = Model(GTAB).fit(data, mask=SCAN.mask).shm_coeff
+    expected = Model(GTAB).fit(data, SCAN.mask, affine=AFFINE).shm_coeff
     assert_allclose(load_pam("peaks.pam5").shm_coeff, expected, atol=0.01)
     for files in ([*FILES, "--phase_files", "phase.nii"], ["complex.nii", *FILES[1:]]):
         assert _cli.fit([*files, "--remove_rician_floor", "--force"]) == 1

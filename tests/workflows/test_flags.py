@@ -94,7 +94,7 @@ def one_fibre(gtab):
 def test_model_flags_give_the_models_fit(command, flags, options, small):
     saved, report = run(command, small, f"--shifts 1 {flags}")
     for keywords in (options, report["model"]):
-        expected = Model(GTAB, **keywords).fit(SCAN.data, mask=SCAN.mask)
+        expected = Model(GTAB, **keywords).fit(SCAN.data, SCAN.mask, affine=AFFINE)
         assert_allclose(saved.predict(), expected.predict(), atol=1e-2)
 
 
@@ -123,7 +123,7 @@ def test_a_noise_map_is_used(command, small):
     sigma = np.linspace(20, 150, SCAN.mask.size, dtype="f4").reshape(SCAN.mask.shape)
     save_image("s.nii", sigma)
     saved, _ = run(command, small, "--sigma_files s.nii --out_sigma n.nii --shifts 1")
-    expected = Model(GTAB, sigma=sigma).fit(SCAN.data, mask=SCAN.mask)
+    expected = Model(GTAB, sigma=sigma).fit(SCAN.data, SCAN.mask, affine=AFFINE)
     assert_allclose(saved.predict(), expected.predict(), atol=1e-2)
     assert_allclose(image("n.nii"), sigma * SCAN.mask, rtol=1e-6)
 

@@ -55,7 +55,8 @@ def test_the_maps_and_the_responses_are_those_of_the_fit(written):
         assert_allclose(np.sqrt(4 * np.pi) * for_mrtrix[..., 0], fraction, atol=1e-5)
         response = np.loadtxt(out / f"response_{tissue}.txt", ndmin=2)
         assert_array_equal(response[:, 0], fit.response.response[:, column])
-    assert_array_equal(image(out / "kronsc_seeds.nii.gz"), fraction > 0.5)
+    mostly_white = fraction > 0.5 * fit.volume_fractions.sum(axis=-1)
+    assert_array_equal(image(out / "kronsc_seeds.nii.gz"), mostly_white)
 
 
 def test_the_logged_dipy_track_line_works(written):

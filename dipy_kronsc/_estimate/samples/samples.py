@@ -8,6 +8,7 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike, NDArray
 
 from dipy_kronsc._estimate.samples.gather import copy_masked
+from dipy_kronsc._estimate.samples.voxel_order import VoxelOrder
 from dipy_kronsc._utils.checks import boolean_mask, real_array
 from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc._utils.warn import warn
@@ -32,6 +33,12 @@ class Samples:
     mask: NDArray[np.bool_]
     weights: NDArray | None = None
     reference_weights: NDArray | None = None
+
+    def reordered(self, order: VoxelOrder) -> "Samples":
+        """Return them with the voxels in that order."""
+        rows, arrays = order.rows(self.mask), vars(self).items()
+        moved = {n: a[rows] for n, a in arrays if n != "mask" and a is not None}
+        return Samples(mask=np.ascontiguousarray(order.coded(self.mask)), **moved)
 
 
 def check_scan(

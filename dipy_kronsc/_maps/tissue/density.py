@@ -9,15 +9,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
 from dipy_kronsc._estimate.samples.rows import BLOCK, some_rows
 from dipy_kronsc._maps.tissue.continuity import continuity_graph
-from dipy_kronsc._maps.tissue.estimation import LEAST_SNR
 from dipy_kronsc._maps.tissue.responses import Y00, Responses
+from dipy_kronsc._maps.tissue.signal import TissueSignal, contrast
 from dipy_kronsc._maps.tissue.solver import Deconvolution, admm_steps
-from dipy_kronsc._sparse.columns.codes import row_energies
 from dipy_kronsc._sparse.record import ConvergenceWarning
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import map_blocks
@@ -46,32 +44,12 @@ _USUAL_VOXEL, _VOXEL_RANGE = 2.0, (1.25, 3.0)
 _BLUR_OF_ONE_DIRECTION, _BLUR_RANGE = 0.15, (0.004, 0.011)
 # Several shells resolve far sharper lobes, which this brings to the height of MRtrix's.
 _BLUR_OF_SHELLS = 0.017
+_SEED_SHARE, _LEAST_SUM = 0.5, 0.5  # of a voxel's sum, and of the usual sum
 # These two only set the speed: ADMM's penalty for each volume, and the scale of the
 # isotropic atoms, each of which competes with about 6 fibre atoms at once.
 _PENALTY, _ISOTROPIC_SCALE = 0.025, 2.5
 # It stops once so many steps have changed the result by less than this share.
 _CHECK_EVERY, _TOLERANCE, _MOST_STEPS = 10, 0.015, 400
-
-
-@dataclass(frozen=True)
-class TissueSignal:
-    """What is deconvolved.
-
-    Attributes
-    ----------
-    values : ndarray of float32, shape (V, N)
-        The voxels of `mask` on `gtab`, the b0s included.
-    sigma : ndarray, shape (V,)
-        The noise level of the scan.
-    excess : float
-        How many times more the noise counts, for the artefacts that come with it.
-    """
-
-    values: NDArray
-    gtab: GradientTable
-    mask: NDArray[np.bool_]
-    sigma: NDArray
-    excess: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -84,10 +62,21 @@ class Densities:
         The fibre density; it integrates to white matter's fraction.
     fractions : ndarray of float32, shape (V, 3)
         Fluid, grey matter and white matter.
+    bias : ndarray of float32, shape (V,)
+        What the signal was divided by.
     """
 
     shm_coeff: NDArray
     fractions: NDArray
+    bias: NDArray
+
+    @property
+    def seeds(self) -> NDArray[np.bool_]:
+        """Which voxels are mostly white matter, however bright they are, (V,)."""
+        sums = self.fractions.sum(axis=1)
+        # A share of next to nothing is noise, as in the air of a loose mask.
+        least = _LEAST_SUM * (sums @ sums) / (sums.sum() or 1)
+        return self.fractions[:, 2] > _SEED_SHARE * np.maximum(sums, least)
 
 
 def require_density_memory(n_voxels: int, n_volumes: int, sh_order_max: int) -> None:
@@ -103,20 +92,20 @@ def deconvolve(
     voxel_size: NDArray | None,
     sh_order_max: int,
     verbose: bool,
-) -> Densities:
-    """Solve for the weights of the fibres and the other tissues in the whole mask."""
+) -> NDArray[np.float32]:
+    """Return the three fractions and then the ODF of each voxel, (V, 3 + n_coeff)."""
     problem, gain = formulate(signal, responses, voxel_size)
     steps = admm_steps(problem, _PENALTY * len(problem.atoms))
-    weights = _converge(steps, _summary(signal.gtab, responses, 8), verbose)
+    weights = _converge(steps, _summary(signal, responses, 8), verbose)
     del steps, problem
-    summary = np.float32(gain) * _summary(signal.gtab, responses, sh_order_max)
+    summary = np.float32(gain) * _summary(signal, responses, sh_order_max)
     table = np.empty((len(weights), summary.shape[1]), np.float32)
     map_blocks(
         lambda rows: np.matmul(weights[rows], summary, out=table[rows]),
         len(weights),
         BLOCK,
     )
-    return Densities(table[:, 3:], table[:, :3])
+    return table
 
 
 def formulate(
@@ -127,11 +116,12 @@ def formulate(
     Given responses may be on another scale than the scan. The problem is always posed
     so that white matter has a b0 and a density of about 1.
     """
-    gtab, axes = signal.gtab, spread_directions(N_AXES)
+    gtab, axes = signal.gtab, _axes(signal)
     weighted, unit = ~gtab.b0s_mask, Y00 * responses.white[0, 0]
     fibres, others = responses.signals(gtab, axes)
-    some, sigma = some_rows(signal.values), some_rows(signal.sigma)
-    is_tissue = some[:, gtab.b0s_mask.argmax()] > LEAST_SNR * sigma
+    some, sigma, is_tissue = map(
+        some_rows, (signal.values, signal.sigma, signal.is_tissue)
+    )
     level = np.median(abs(some[is_tissue | ~is_tissue.any()][:, weighted].mean(axis=1)))
     gain = float(level / fibres[weighted].mean()) or 1.0
     noise = np.clip(signal.excess * np.median(sigma) / (gain * unit), *_NOISE_RANGE)
@@ -139,11 +129,17 @@ def formulate(
     atoms = np.c_[fibres, _ISOTROPIC_SCALE * others] / unit
     steps, costs = np.zeros((atoms.shape[1], 3)), np.zeros(atoms.shape[1])
     steps[:N_AXES] = np.sqrt(_CONTINUITY * noise) * axes / _relative_size(voxel_size)
+    steps = steps @ signal.order.matrix.T
     costs[:N_AXES] = _FIBRE_COST * noise * np.sqrt(weighted.sum())
-    of_fibre = gain * _contrast(fibres.T, gtab).mean()
-    expected = np.clip(_contrast(signal.values, gtab) / of_fibre, _LEAST_CONTRAST, 1)
+    of_fibre = gain * contrast(fibres.T, gtab).mean()
+    expected = np.clip(contrast(signal.values, gtab) / of_fibre, _LEAST_CONTRAST, 1)
     graph = continuity_graph(signal.mask, steps, 1 / expected)
     return Deconvolution(atoms, signal.values, gain * unit, costs, graph), gain
+
+
+def _axes(signal: TissueSignal) -> NDArray:
+    """Return those of the fibres, in the stored voxel axes, (`N_AXES`, 3)."""
+    return spread_directions(N_AXES) @ signal.order.matrix
 
 
 def _relative_size(voxel_size: NDArray | None) -> NDArray:
@@ -154,28 +150,16 @@ def _relative_size(voxel_size: NDArray | None) -> NDArray:
     return voxel_size / side * np.clip(side, *_VOXEL_RANGE) / _USUAL_VOXEL
 
 
-def _contrast(values: NDArray, gtab: GradientTable) -> NDArray:
-    """Return the norm of each row of `values`, (V, N), about its shells' means."""
-    shells = shell_members(weighted_bvals(gtab)).astype(np.float32)
-    averaging = shells.T / shells.sum(axis=1)
-
-    def energies(rows: slice) -> NDArray:
-        samples = values[rows].compress(~gtab.b0s_mask, axis=1)
-        return row_energies(samples - samples @ averaging @ shells)
-
-    return np.sqrt(np.concatenate(map_blocks(energies, len(values), BLOCK)))
-
-
-def _summary(gtab: GradientTable, responses: Responses, sh_order_max: int) -> NDArray:
+def _summary(signal: TissueSignal, responses: Responses, sh_order_max: int) -> NDArray:
     """Return the matrix from the weights to the three fractions and then the ODF."""
-    bvals, blur = weighted_bvals(gtab), _BLUR_OF_SHELLS
+    bvals, blur = weighted_bvals(signal.gtab), _BLUR_OF_SHELLS
     if len(shell_members(bvals)) == 1:
         blur = np.clip(_BLUR_OF_ONE_DIRECTION / len(bvals), *_BLUR_RANGE)
     degrees, n_others = sh_degrees(sh_order_max), responses.isotropic.shape[1]
     summary = np.zeros((N_AXES + n_others, 3 + len(degrees)), np.float32)
     summary[N_AXES:, :n_others] = _ISOTROPIC_SCALE * np.eye(n_others)
     summary[:N_AXES, 2] = 1
-    lobes = sh_basis(spread_directions(N_AXES), sh_order_max)
+    lobes = sh_basis(_axes(signal), sh_order_max)
     summary[:N_AXES, 3:] = lobes * np.exp(-blur * degrees * (degrees + 1))
     return summary
 

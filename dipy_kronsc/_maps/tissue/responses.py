@@ -22,6 +22,7 @@ from dipy_kronsc.angular._shells import (
 )
 
 Y00 = 0.5 / np.sqrt(np.pi)  # the constant harmonic
+_MRTRIX_B0 = 10  # its default threshold
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,12 @@ def check_responses(response: Any, gtab: GradientTable) -> Responses:
         )
     shells = _matching_shells(shells, len(table), gtab)
     table, shells = table[np.argsort(shells)], np.sort(shells)
+    # To MRtrix, b=50 is a shell. Here it is among the b0s, which count as their mean.
+    n_low = np.sum(shells <= max(gtab.b0_threshold, 0))
+    nearest = abs(gtab.bvals[gtab.b0s_mask, None] - shells[:n_low]).argmin(axis=1)
+    if n_low > 1:
+        table[n_low - 1], shells[n_low - 1] = table[nearest].mean(axis=0), 0
+        table, shells = table[n_low - 1 :], shells[n_low - 1 :]
     white = table[:, n_isotropic:]
     if not (np.isfinite(table).all() and (table[0, : n_isotropic + 1] > 0).all()):
         raise ValueError(
@@ -111,13 +118,17 @@ def _matching_shells(
     shells: NDArray | None, n_rows: int, gtab: GradientTable
 ) -> NDArray:
     own, bvals = scan_shells(gtab), weighted_bvals(gtab)
-    if shells is None and n_rows == len(own):
-        return own
+    b0s = gtab.bvals[gtab.b0s_mask]
+    low = [*map(np.median, find_shells(b0s[b0s > _MRTRIX_B0]))]
+    if shells is None and n_rows in (len(own), len(own) + len(low)):
+        return own if n_rows == len(own) else np.r_[0, low, own[1:]]
     if shells is not None and shells.shape == (n_rows,) and n_rows > 1:
-        lowest, *others = np.sort(shells)
-        matches = np.array([on_shell(bvals, shell) for shell in others])
+        is_low = shells <= max(gtab.b0_threshold, 0)
+        matches = np.array(
+            [on_shell(bvals, shell) for shell in shells[~is_low]], ndmin=2
+        )
         is_paired = matches.any(axis=0).all() and matches.any(axis=1).all()
-        if lowest <= max(gtab.b0_threshold, 0) and is_paired:
+        if is_low.any() and is_paired:
             return shells
     has = f"{n_rows} rows"
     if shells is not None:

@@ -77,6 +77,21 @@ class Folders:
         return best.path
 
 
+def find_mask(folder: Path, entities: dict[str, str]) -> Path | None:
+    """Return the brain mask in `folder` that best suits an image of those entities."""
+    own = without(entities, "desc", "part").items()
+    masks = [
+        mask
+        for mask in (
+            Folders(folder).images_in(folder, "mask") if folder.is_dir() else ()
+        )
+        if mask.entities.get("desc", "brain") == "brain"
+        and mask.entities.get("space") == entities.get("space")
+        and without(mask.entities, "desc", "part").items() <= own
+    ]
+    return max(masks, key=lambda mask: len(mask.entities)).path if masks else None
+
+
 def study_of(image: Path) -> Path | None:
     """Return the root of the BIDS dataset that `image` lies in, if there is one."""
     file, folders = BidsFile.of(image), Path(os.path.abspath(image)).parents

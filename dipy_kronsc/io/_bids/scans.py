@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from dipy_kronsc._utils.annex import require_fetched
-from dipy_kronsc.io._bids.files import BidsFile, Folders, beside, without
+from dipy_kronsc.io._bids.files import BidsFile, Folders, beside, find_mask, without
 from dipy_kronsc.io._bids.sidecar import merged_fields, read_json
 from dipy_kronsc.io._bids.tables import holds_only_b0s
 from dipy_kronsc.io._images import ImageFile
@@ -211,16 +211,8 @@ class _Index(Folders):
 
     def _images_beside(self, image: BidsFile) -> dict[str, Path]:
         """Return the mask of `image` and its other part, if it has them."""
-        own, found = without(image.entities, "desc", "part").items(), {}
-        masks = [
-            mask
-            for mask in self.images_in(image.path.parent, "mask")
-            if mask.entities.get("desc", "brain") == "brain"
-            and mask.entities.get("space") == image.entities.get("space")
-            and without(mask.entities, "desc", "part").items() <= own
-        ]
-        if masks:
-            found["mask"] = max(masks, key=lambda mask: len(mask.entities)).path
+        mask = find_mask(image.path.parent, image.entities)
+        found = {"mask": mask} if mask else {}
         if partner := self._partner(image):
             found[_PARTNERS[image.entities.get("part", "mag")][1]] = partner.path
         return found

@@ -76,7 +76,7 @@ class Table:
 def read_table(path: PathLike, *, fractions: bool = False) -> Table:
     """Read a rectangular table, setting aside comments, titles and labels.
 
-    With `fractions`, no number reaches a thousand, so 1.000 is not ambiguous.
+    With `fractions`, a lone 1.000 or 1,000 is 1, where otherwise it is refused.
     """
     path = existing_file(path)
     raw_lines = re.split(r"\r\n|\r|\n", read_text(path).translate(_TYPOGRAPHY))
@@ -91,8 +91,7 @@ def read_table(path: PathLike, *, fractions: bool = False) -> Table:
     first = min(body)
     titles = {n: line.strip() for n, line in lines.items() if n < first}
 
-    if not fractions:
-        body = _without_thousands_marks(body)
+    body = _without_thousands_marks(body)
     separator = _separator(list(body.values()))
     rows = {n: _cells(path, n, line.strip(), separator) for n, line in body.items()}
     if not fractions:

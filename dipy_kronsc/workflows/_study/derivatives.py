@@ -9,7 +9,7 @@ from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.io._bids import BidsScan, find_scans
 from dipy_kronsc.io._bids.fields import FieldSources, find_field_sources
-from dipy_kronsc.io._bids.files import Folders
+from dipy_kronsc.io._bids.files import Folders, find_mask
 from dipy_kronsc.workflows._cohort.plan import refuse_collisions
 from dipy_kronsc.workflows._cohort.run import run_cohort
 from dipy_kronsc.workflows._options import Options
@@ -34,6 +34,11 @@ def run_study(root: Path, out: Path, options: Options, overwrite: bool) -> list[
     """Fit the selected scans of the dataset `root`; return the jobs."""
     subjects = _labels("sub", options.participant_label)
     sessions = _labels("ses", options.session_label)
+    if options.mask_dir is not None and not Path(options.mask_dir).is_dir():
+        raise FileNotFoundError(
+            f"{options.mask_dir} is not a folder. Give the one that holds sub-*/dwi/"
+            "*_desc-brain_mask.nii.gz."
+        )
     study = find_scans(root, subjects, options.b0_threshold, sessions)
     description, folders = Description(root, out), Folders(root)
     scans = (joined if options.join_runs else with_hints)(study.scans, options)
@@ -98,27 +103,35 @@ def _job(
     source = "_".join(f"{name}-{value}" for name, value in entities.items())
     stem = f"{source}_model-kronsc" + ("" if desc == "preproc" else f"_desc-{desc}")
     folder, outputs = out / scan.inputs["dwi"].parent.relative_to(root), {}
-    for flag, ending in wanted_outputs(
-        options, "mask" in scan.inputs, scan.is_raw
-    ).items():
-        is_mask = flag == "out_mask"
-        start = (
-            f"{source}_desc-{desc.replace('preproc', '')}kronsc" if is_mask else stem
-        )
-        outputs[flag] = folder / f"{start}_{ending}"
-        if is_mask or ending.startswith(("param-", "fieldmap")):
-            outputs[f"{flag}_json"] = (
-                folder / f"{start}_{ending.partition('.')[0]}.json"
-            )
+    inputs, remarks = dict(scan.inputs), list(sources.warnings)
+    if options.mask_dir is not None:
+        if mask := find_mask(
+            Path(options.mask_dir).resolve() / folder.relative_to(out), entities
+        ):
+            inputs["brain"] = mask
+        else:
+            remarks.append(f"{options.mask_dir} has no mask for this scan.")
+    has_mask = "mask" in inputs or "brain" in inputs
+    for flag, ending in wanted_outputs(options, has_mask, scan.is_raw).items():
+        name = f"{stem}_{ending}"
+        if ending.startswith("desc-"):
+            name = f"{source}_desc-{desc.replace('preproc', '')}{ending[5:]}"
+        if folder / name != inputs.get("brain"):  # ours, which the user has edited
+            outputs[flag] = folder / name
+            if ending.startswith("param-") or ending.endswith(".nii.gz"):
+                outputs[f"{flag}_json"] = (
+                    folder / f"{name.removesuffix(''.join(Path(ending).suffixes))}.json"
+                )
     command: tuple[str, ...] = ()
-    if "dwi 2" in scan.inputs or sources.files:
+    if "dwi 2" in inputs or "brain" in inputs or sources.files:
         command = "dipy_kronsc_bids", str(root), str(out), "participant"
         command += ("--join_runs",) * options.join_runs
+        command += ("--mask_dir", str(options.mask_dir)) * ("brain" in inputs)
         command += "--participant_label", entities["sub"]
         command += ("--session_label", entities["ses"]) if "ses" in entities else ()
-    origin = Origin(root, link, scan.is_raw, command, tuple(sources.warnings))
+    origin = Origin(root, link, scan.is_raw, command, tuple(remarks))
     return Job(
-        options, scan.inputs, outputs, scan.problem, origin, field_sources=sources.files
+        options, inputs, outputs, scan.problem, origin, field_sources=sources.files
     )
 
 

@@ -193,6 +193,7 @@ def _section(number: int, entry: _Entry) -> str:
         f"{entry.report['n_voxels']} voxels, in a "
         f"{'computed' if entry.report['mask_computed'] else 'given'} mask.",
         f"Outliers, counting from 0: {', '.join(places) or 'none'}.",
+        *entry.report.get("notes", []),
         *entry.motion_facts,
         *entry.distortion_facts,
     ]

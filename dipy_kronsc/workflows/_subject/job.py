@@ -19,6 +19,7 @@ INPUT_FLAGS = {
     "imaginary": "imaginary_files",
 }
 FIELD_FLAGS = {"reversed": "reversed_files", "field_map": "field_map_files"}
+_LATER_OUTPUTS = "out_bias", "out_brain_mask"  # than any report without "steps"
 
 
 class JobResult(NamedTuple):
@@ -130,6 +131,12 @@ class Job:
             return None
         has_field = "distortion" in report.get("steps", ())
         needed = self.outputs_of(bool(report.get("fiber_density")), has_field)
+        if "steps" not in report:
+            needed = {
+                flag: path
+                for flag, path in needed.items()
+                if flag.removesuffix("_json") not in _LATER_OUTPUTS
+            }
         if "motion" not in report:
             needed.pop("out_motion", None)
             needed.pop("out_motion_json", None)

@@ -18,7 +18,6 @@ from dipy_kronsc.workflows._subject.subject import Subject
 Writer = Callable[[Subject, Path], object]
 
 _FLUID, _GREY, _WHITE = range(3)  # as in `volume_fractions`
-_SEED_FRACTION = 0.5  # of white matter
 
 
 class Output(NamedTuple):
@@ -46,7 +45,7 @@ class Output(NamedTuple):
     @property
     def is_of_density(self) -> bool:
         """Whether only a scan with white matter gets it."""
-        return self.switch in ("density", "responses")
+        return self.switch in ("density", "responses", "grey", "bias")
 
     def is_given(self, has_density: bool, has_field: bool) -> bool:
         """Return whether a scan with or without these gets it."""
@@ -72,10 +71,6 @@ def _of_peaks(name: str, dtype: Any) -> Writer:
         return subject.on_grid(values, dtype, OUTSIDE[name])
 
     return _map(compute)
-
-
-def _seeds(subject: Subject) -> NDArray[np.uint8]:
-    return (subject.fractions[..., _WHITE] > _SEED_FRACTION).astype(np.uint8)
 
 
 def _response(tissue: str) -> Writer:
@@ -160,19 +155,24 @@ OUTPUTS = {
     ),
     "out_seeds": Output(
         "Mask of the white matter, to seed tracking in",
-        "density", _map(_seeds),
+        "density", _map(lambda s: s.density.seed_mask.astype(np.uint8)),
         fit="kronsc_seeds.nii.gz", bids="param-seeds_dwimap.nii.gz",
     ),
     # For MRtrix, an isotropic tissue is an ODF of degree 0.
     "out_gm_mrtrix": Output(
         "Density of grey matter, on the scale of MRtrix",
-        "density", _map(lambda s: np.float32(Y00) * s.fractions[..., [_GREY]]),
+        "grey", _map(lambda s: np.float32(Y00) * s.fractions[..., [_GREY]]),
         fit="gm_mrtrix.nii.gz", bids="param-gmfod_dwimap.nii.gz",
     ),
     "out_csf_mrtrix": Output(
         "Density of fluid, on the scale of MRtrix",
         "density", _map(lambda s: np.float32(Y00) * s.fractions[..., [_FLUID]]),
         fit="csf_mrtrix.nii.gz", bids="param-csffod_dwimap.nii.gz",
+    ),
+    "out_bias": Output(
+        "The bias field that was divided out of the density and the tissues",
+        "bias", _map(lambda s: s.density.bias_field.astype(np.float32)),
+        fit="kronsc_bias.nii.gz", bids="param-bias_dwimap.nii.gz",
     ),
     "out_wm_response": Output(
         "The estimated response of white matter",
@@ -234,7 +234,12 @@ OUTPUTS = {
     "out_mask": Output(
         "Generous mask of the tissue, computed from the scan",
         "no mask", _like_scan(lambda s: s.scan.mask.astype(np.uint8)),
-        "computed_mask.nii.gz", "dwi_kronsc_mask.nii.gz", "mask.nii.gz",
+        "computed_mask.nii.gz", "dwi_kronsc_mask.nii.gz", "desc-kronsc_mask.nii.gz",
+    ),
+    "out_brain_mask": Output(
+        "Mask of the brain",
+        "brain", _like_scan(lambda s: s.fit.brain_mask.astype(np.uint8)),
+        fit="brain_mask.nii.gz", bids="desc-brain_mask.nii.gz",
     ),
     "out_report": Output(
         "The settings and figures of the fit, as JSON",
@@ -255,6 +260,10 @@ def wanted_outputs(options: Options, has_mask: bool, is_raw: bool) -> dict[str, 
         "always": True,
         "density": has_density,
         "responses": has_density and not options.response_files,
+        # mtnormalise fails on a map of zeros.
+        "grey": has_density and getattr(options.tissue_response, "iso", 2) == 2,
+        "bias": has_density and options.removes_bias,
+        "brain": is_bids or (has_density and not has_mask),
         "save_mrtrix": has_density or options.save_mrtrix,
         "save_sigma": is_bids or options.save_sigma,
         "save_quality": is_bids or options.save_quality,

@@ -1,10 +1,13 @@
 """One subject, from files to files: the body of every command."""
 
+import logging
 import shlex
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,7 +36,7 @@ from dipy_kronsc.workflows._subject.denoised import output_table
 from dipy_kronsc.workflows._subject.job import FIELD_FLAGS, INPUT_FLAGS, Job
 from dipy_kronsc.workflows._subject.motion import summarise, summarise_distortion
 from dipy_kronsc.workflows._subject.outputs import OUTPUTS
-from dipy_kronsc.workflows._subject.reading import read_request, read_runs
+from dipy_kronsc.workflows._subject.reading import read_brain, read_request, read_runs
 from dipy_kronsc.workflows._subject.sidecars import sidecar_of
 from dipy_kronsc.workflows._subject.subject import Paths, Subject
 
@@ -45,9 +48,10 @@ def process(job: Job) -> list[str]:
     if job.problem is not None:
         raise ValueError(job.problem)
     options = job.options
-    with _logged_warnings() as messages, thread_limit(options.num_threads):
+    with _logged_warnings() as said, thread_limit(options.num_threads):
         runs, inputs = read_runs(job, job.inputs)
         model, request = _checked_model(job, runs), read_request(job, runs[0])
+        brain = read_brain(job)
         for path in job.outputs.values():
             path.parent.mkdir(parents=True, exist_ok=True)
         # Entered before the long work, so that an unwritable folder shows at once.
@@ -59,6 +63,8 @@ def process(job: Job) -> list[str]:
         ) as paths:
             scan, raw_b0 = run_steps(runs, request, model.verbose), first_b0(runs[0])
             del runs, request
+            if brain is not None:
+                scan = replace(scan, mask=brain, is_mask_computed=False)
             for limit in scan.motion.limits if scan.motion else ():
                 logger.info("%s", limit) if options.correct_motion is None else warn(
                     limit
@@ -68,8 +74,8 @@ def process(job: Job) -> list[str]:
             fits = _with_odfs(options, model.fit(scan))
             subject = Subject(options, inputs, scan, raw_b0, *fits)
             _write(subject, job, paths)
-            write_json(paths["out_report"], _report(job, subject, motion, messages))
-    return messages
+            write_json(paths["out_report"], _report(job, subject, motion, said))
+    return said["warnings"]
 
 
 def _checked_model(job: Job, runs: list[Scan]) -> JointSpatialAngularModel:
@@ -111,7 +117,11 @@ def _with_odfs(
     if options.needs_density:
         logger.info("Deconvolving the fibre density and the tissues.")
         try:
-            density = fit.with_odf("multi_tissue", response=options.tissue_response)
+            density = fit.with_odf(
+                "multi_tissue",
+                response=options.tissue_response,
+                keep_bias=not options.removes_bias,
+            )
         except NoWhiteMatterError as error:
             if options.tracks_density or options.command != "bids":  # it was asked for
                 raise
@@ -132,7 +142,7 @@ def _write(subject: Subject, job: Job, paths: Paths) -> None:
 
 
 def _report(
-    job: Job, subject: Subject, motion: dict[str, Any], messages: list[str]
+    job: Job, subject: Subject, motion: dict[str, Any], said: dict[str, list[str]]
 ) -> dict[str, Any]:
     scan, fit, is_undistorted = subject.scan, subject.fit, job.is_undistorted
     return {
@@ -147,8 +157,10 @@ def _report(
         "fiber_density": subject.density is not None,
         "mask_computed": scan.is_mask_computed,
         "n_voxels": int(fit.mask.sum()),
+        "brain_voxels": int(fit.brain_mask.sum()),
+        "bias_removed": subject.density is not None and job.options.removes_bias,
         "sigma": _typical_sigma(fit),
-        "snr": b0_snr(scan.data, fit.mask, scan.gtab, _typical_sigma(fit)),
+        "snr": b0_snr(scan.data, fit.brain_mask, scan.gtab, _typical_sigma(fit)),
         "motion": motion,
         "distortion": {} if is_undistorted else summarise_distortion(scan),
         "lam": fit.lam,
@@ -163,7 +175,7 @@ def _report(
             {"slice": z, "volume": volume}
             for volume, z in np.argwhere(fit.outliers.T).tolist()
         ],
-        "warnings": messages,
+        **said,
     }
 
 
@@ -181,6 +193,11 @@ def _repeating_command(job: Job, subject: Subject) -> str:
         flags["correct_motion"] = scan.motion is not None and not job.options.preprocess
         flags["phase_axis"] = scan.motion and scan.phase_axis
         flags["remove_rician_floor"] = subject.fit.model.remove_rician_floor
+        if job.options.command == "bids":
+            flags["remove_bias"] = (
+                job.options.tracks_density and job.options.removes_bias
+            )
+        flags["keep_bias"] = job.options.remove_bias is False
         flags["keep_distortion"], inputs = False, subject.inputs | job.field_sources
         words += [
             str(inputs[n]) for n in ("dwi", "bvals", "bvecs", "mask") if n in inputs
@@ -203,16 +220,32 @@ def _typical_sigma(fit: JointSpatialAngularFit) -> float:
 
 
 @contextmanager
-def _logged_warnings() -> Iterator[list[str]]:
-    """Log each warning when it is raised, and keep its text for the report."""
-    messages: list[str] = []
+def _logged_warnings() -> Iterator[dict[str, list[str]]]:
+    """Log each warning when it is raised, and keep its text for the report.
+
+    What is only logged as a warning needs no action, and is kept as a note.
+    """
+    said: dict[str, list[str]] = {"warnings": [], "notes": []}
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in messages:
-            messages.append(str(message))
+        if str(message) not in said["warnings"]:
+            said["warnings"].append(str(message))
             logger.warning("%s", message)
 
-    with warnings.catch_warnings():
+    def note(record: logging.LogRecord) -> bool:
+        text, is_ours = record.getMessage(), record.thread == thread
+        if (
+            is_ours
+            and record.levelno == logging.WARNING
+            and text not in said["warnings"]
+        ):
+            said["notes"].append(text)
+        return True
+
+    thread = threading.get_ident()
+    with warnings.catch_warnings(), ExitStack() as stack:
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = show
-        yield messages
+        logger.addFilter(note)
+        stack.callback(logger.removeFilter, note)
+        yield said

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dipy_kronsc._utils.annex import require_fetched
 from dipy_kronsc._utils.warn import warn
@@ -16,8 +17,9 @@ from dipy_kronsc.io import Scan, read_scan
 from dipy_kronsc.io._bids.joining import split_runs
 from dipy_kronsc.io._field_maps import field_map_files, read_field_map
 from dipy_kronsc.io._frames import is_right_handed
+from dipy_kronsc.io._images import ImageFile
 from dipy_kronsc.io._phase import UnusablePhaseError
-from dipy_kronsc.io._reading import read_b0s, select_shells
+from dipy_kronsc.io._reading import read_b0s, read_mask, select_shells
 from dipy_kronsc.workflows._subject.job import Job
 from dipy_kronsc.workflows._subject.subject import Paths
 
@@ -25,8 +27,9 @@ from dipy_kronsc.workflows._subject.subject import Paths
 def read_runs(job: Job, inputs: Paths) -> tuple[list[Scan], Paths]:
     """Return the runs, and those of the `inputs` that went into them."""
     options, is_bids = job.options, job.options.command == "bids"
-    files: list[dict[str, Any]] = split_runs(inputs)
-    files[0].pop("sigma", None)
+    files: list[dict[str, Any]] = split_runs(
+        {role: path for role, path in inputs.items() if role not in ("sigma", "brain")}
+    )
     read = partial(
         read_scan, b0_threshold=options.b0_threshold, bvecs_tol=options.bvecs_tol
     )
@@ -61,6 +64,14 @@ def read_runs(job: Job, inputs: Paths) -> tuple[list[Scan], Paths]:
             for run, k in zip(runs, parts, strict=True)
         ]
     return runs, inputs
+
+
+def read_brain(job: Job) -> NDArray[np.bool_] | None:
+    """Return the user's mask for the corrected scan, if there is one."""
+    if "brain" not in job.inputs:
+        return None
+    require_fetched([job.inputs["brain"]])
+    return read_mask(job.inputs["brain"], ImageFile(job.inputs["dwi"]))
 
 
 def read_request(job: Job, first: Scan) -> Request:

@@ -23,6 +23,7 @@ def sidecar_of(flag: str, subject: Subject, job: Job) -> dict[str, Any]:
     sources = [
         f"bids:{origin.source}:{path.relative_to(origin.root).as_posix()}"
         for path in dict.fromkeys(files.values())
+        if path.is_relative_to(origin.root) and path != files.get("brain")
     ]
     fields: dict[str, Any] = {
         "Description": OUTPUTS[flag].description,
@@ -32,8 +33,9 @@ def sidecar_of(flag: str, subject: Subject, job: Job) -> dict[str, Any]:
         return fields | {n: {"Units": "rad" if "rot" in n else "mm"} for n in COLUMNS}
     if flag == "out_field":
         return fields | {"Units": "Hz"}
-    if flag == "out_mask":
-        return fields | {"Type": "ROI", "SpatialReference": sources[0]}
+    if flag.endswith("_mask"):
+        kind = "ROI" if flag == "out_mask" else "Brain"
+        return fields | {"Type": kind, "SpatialReference": sources[0]}
     odf = "multi_tissue" if OUTPUTS[flag].is_of_density else options.odf
     fields["Model"] = {
         "Description": "Joint spatial-angular sparse coding",
