@@ -26,7 +26,6 @@ from bundles import (
 from common import (
     crop,
     even_table,
-    fit_scan,
     keep_volumes,
     load,
     print_table,
@@ -45,7 +44,7 @@ from dipy.tracking.tracker import deterministic_tracking, probabilistic_tracking
 from dipy.tracking.utils import seeds_from_mask
 from numpy.typing import NDArray
 
-from dipy_kronsc import JointSpatialAngularFit
+from dipy_kronsc import JointSpatialAngularFit, JointSpatialAngularModel
 from dipy_kronsc.angular._sphere import sh_basis
 from dipy_kronsc.io import Scan, read_scan
 
@@ -60,8 +59,7 @@ scan, copies = read_scan(*sys.argv[2:]), int(sys.argv[1])
 data, mask = (np.concatenate([a] * copies, 2) for a in (scan.data, scan.mask))
 model = JointSpatialAngularModel(scan.gtab, num_threads=2)
 start = time.perf_counter()
-fit = model.fit(data, mask).with_odf("multi_tissue")
-fit.affine = scan.affine
+fit = model.fit(data, mask, affine=scan.affine).with_odf("multi_tissue")
 fit[fit.mask].shm_coeff
 print(time.perf_counter() - start)
 """
@@ -69,9 +67,8 @@ print(time.perf_counter() - start)
 
 def ours(scan: Scan) -> JointSpatialAngularFit:
     """Return the default fit with its fibre density."""
-    fit = fit_scan(scan).with_odf("multi_tissue")
-    fit.affine = scan.affine
-    return fit
+    model = JointSpatialAngularModel(scan.gtab)
+    return model.fit(scan.data, scan.mask, affine=scan.affine).with_odf("multi_tissue")
 
 
 def rumba(scan: Scan) -> NDArray:
@@ -96,6 +93,7 @@ def simulations(root: Path) -> Iterator[tuple[str, Truth]]:
     yield "ISBI", simulate(isbi_geometry(root / "isbi2013/geometry.json"), short, 15)
     yield "random", simulate(small, short, 15)
     yield "dispersed", simulate(random_geometry(1), short, 15, dispersion=0.3)
+    yield "b=2000", simulate(small, even_table(20, 2000), 30)
     yield "b=3000", simulate(small, even_table(64, 3000), 30)
     yield "two shells", simulate(small, two_shell_table(), 20)
 
@@ -160,7 +158,7 @@ def correlation(first: NDArray, second: NDArray) -> float:
 def white_matter(scan: Scan, n_slices: int) -> NDArray:
     """Return that of the middle slices; dwi2fod is too slow to run everywhere."""
     middle = np.zeros_like(scan.mask)
-    first = round(np.nonzero(scan.mask)[2].mean()) - n_slices // 2
+    first = max(round(np.nonzero(scan.mask)[2].mean()) - n_slices // 2, 0)
     middle[:, :, first : first + n_slices] = scan.mask[:, :, first : first + n_slices]
     return TensorModel(scan.gtab).fit(scan.data, mask=middle).fa > WHITE_MATTER_FA
 
@@ -194,7 +192,16 @@ def real(arguments: argparse.Namespace) -> None:
     rows.append(
         compare("philips, 16 with 16", *split(moved, 16), white_matter(moved, 3))
     )
+    slices = load(arguments.folder / "slices_two_shell")
+    shell = keep_volumes(slices, slices.gtab.b0s_mask | (slices.gtab.bvals > 1500))
+    (short, other), where = split(shell, 20), white_matter(shell, 2)
+    reference, usual = (mrtrix.usual_route(s, where).shm_coeff for s in (other, short))
+    boxes = np.s_[:, :, :1], np.s_[:, :, 1:]  # the slices are not adjacent
+    mine = np.concatenate([ours(crop(short, box)).shm_coeff for box in boxes], axis=2)
+    figures = (correlation(side[where], reference[where]) for side in (mine, usual))
+    rows.append(("slices at b=2000, 20 with 40", *figures))
     print_table(["", "ours", "usual"], rows)
+    report("Ours less the usual, at least", min(a - b for _, a, b in rows), at_least=0)
     report("Ours less the usual, first row", rows[0][1] - rows[0][2], at_least=0.05)
 
 

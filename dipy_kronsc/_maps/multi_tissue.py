@@ -32,12 +32,15 @@ class Head:
     is_preprocessed : bool
     known_brain : ndarray of bool, shape (V,), or None
         None is for one that is still to be found, in voxels of that `voxel_size`.
+    damps_aliasing : bool
+        As in `TissueSignal`.
     """
 
     coded: CodedVolume
     is_preprocessed: bool
     known_brain: NDArray[np.bool_] | None
     voxel_size: NDArray | None = None
+    damps_aliasing: bool = True
 
     @cached_property
     def brain(self) -> NDArray[np.bool_]:
@@ -128,7 +131,9 @@ class TissueTable:
         values[:, gtab.b0s_mask] = coded.S0[rows, None]
         values[:, ~gtab.b0s_mask] = weighted[rows]
         sigma = coded.noise[rows].copy()
-        signal = TissueSignal(values, gtab, mask, sigma, excess, coded.order)
+        signal = TissueSignal(
+            values, gtab, mask, sigma, excess, coded.order, self._head.damps_aliasing
+        )
         if self.bias is not None:
             signal.divide_in_place(self.bias.inside(mask))
         return signal

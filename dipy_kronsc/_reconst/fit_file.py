@@ -102,6 +102,7 @@ def _write(file: h5py.File, saved: SavedFit) -> None:
         "b0_threshold": gtab.b0_threshold,
         "odf": saved.odf,
         "preprocessed": saved.head.is_preprocessed,
+        "damps_aliasing": saved.head.damps_aliasing,
         "voxel_order": [coded.order.axes, coded.order.signs],
     }
     if not is_savable(angular):
@@ -169,7 +170,10 @@ def _read(file: h5py.File) -> SavedFit:
     brain = get(file, "brain") if "brain" in file else np.ones(n_voxels, bool)
     if brain.shape != (n_voxels,) or brain.dtype != bool or not brain.any():
         raise ValueError("the brain does not match the mask")
-    head = Head(coded, summary.get("preprocessed", False), brain)
+    is_preprocessed, damps = (
+        summary.get(n, False) for n in ("preprocessed", "damps_aliasing")
+    )
+    head = Head(coded, is_preprocessed, brain, damps_aliasing=damps)
     bias = BiasField(**get_record(file["bias"])) if "bias" in file else None
     return SavedFit(head, options, was_given, affine, summary["odf"], response, bias)
 

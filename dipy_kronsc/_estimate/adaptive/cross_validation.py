@@ -29,6 +29,10 @@ def atoms_predict_better(coder: Coder, filtered: Filtered, shells: list[Shell]) 
         order = np.argsort(abs(shell.directions @ _OBLIQUE_AXIS))
         folds[shell.columns[order]] = np.arange(len(order)) % TUNING.folds
 
+    def error(predicted: NDArray, columns: NDArray) -> float:
+        """In units of the noise, or the brightest part of the head would decide."""
+        return energy((predicted - means[:, columns]) / sigma[:, None])
+
     def errors(fold: int) -> tuple[float, float]:
         by_process = 0.0
         for shell, noise_variance in zip(shells, noise_variances, strict=True):
@@ -38,10 +42,10 @@ def atoms_predict_better(coder: Coder, filtered: Filtered, shells: list[Shell]) 
             values = means[:, shell.columns[~hidden]]
             precisions = process.precisions(noise_variance)
             predicted = process.interpolate(values, precisions, sigma)
-            by_process += energy(predicted - means[:, shell.columns[hidden]])
+            by_process += error(predicted, shell.columns[hidden])
         hidden = folds == fold
         predicted = _predict_by_atoms(coder.atoms.columns.gamma, means, sigma, hidden)
-        return energy(predicted - means[:, hidden]), by_process
+        return error(predicted, hidden), by_process
 
     by_atoms, by_process = np.sum(map_items(errors, range(TUNING.folds)), axis=0)
     return bool(by_atoms < by_process)

@@ -72,7 +72,8 @@ def find_brain(
     for axis in range(3):  # the ventricles, even if the field of view cuts them open
         around |= _enclosed(tissue, axis)
     brain = _largest(tissue | (around & image(is_fluid)))
-    brain |= share(brain, _BRIDGE) > (1 + _TISSUE) / 2
+    # Specks go, and the dark sinuses and vessels within it are filled.
+    brain = (share(brain, _BRIDGE) > 0.5) | (share(brain, _GYRUS) > 1 - 2 * (1 - _SURE))
     return _largest(_enclosed(brain) & mask)[mask]
 
 

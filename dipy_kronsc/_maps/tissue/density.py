@@ -21,7 +21,12 @@ from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc._utils.progress import ProgressBar
 from dipy_kronsc._utils.warn import warn
-from dipy_kronsc.angular._shells import shell_members, weighted_bvals
+from dipy_kronsc.angular._shells import (
+    count_axes,
+    shell_members,
+    weighted_bvals,
+    weighted_directions,
+)
 from dipy_kronsc.angular._sphere import sh_basis, sh_degrees, spread_directions
 
 # About 11 degrees apart; with the other two tissues, a row fills whole registers.
@@ -42,6 +47,12 @@ _USUAL_VOXEL, _VOXEL_RANGE = 2.0, (1.25, 3.0)
 # Each lobe is blurred by exp(-blur l (l + 1)). With one shell, blur is this over the
 # number of directions, within a range: sharp lobes track best, unless they are unsure.
 _BLUR_OF_ONE_DIRECTION, _BLUR_RANGE = 0.15, (0.004, 0.011)
+# A fibre's degree 2 is under 0.44 of its mean at b=1000, and over 0.56 at b=2000.
+# There the degrees 6 and 8 matter, which take 45 directions, and 20 do not show at all.
+_SHARPNESS_RANGE, _DIRECTIONS_RANGE = (0.44, 0.56), (20, 45)
+# What such aliasing adds. Lobes then repeat between scans, and are about as wide as
+# MRtrix's. A ridge on the weights does as much, but costs the lead in crossings.
+_CONTINUITY_OF_ALIASING, _BLUR_OF_ALIASING = 2.0, 0.0125
 # Several shells resolve far sharper lobes, which this brings to the height of MRtrix's.
 _BLUR_OF_SHELLS = 0.017
 _SEED_SHARE, _LEAST_SUM = 0.5, 0.5  # of a voxel's sum, and of the usual sum
@@ -128,13 +139,24 @@ def formulate(
 
     atoms = np.c_[fibres, _ISOTROPIC_SCALE * others] / unit
     steps, costs = np.zeros((atoms.shape[1], 3)), np.zeros(atoms.shape[1])
-    steps[:N_AXES] = np.sqrt(_CONTINUITY * noise) * axes / _relative_size(voxel_size)
+    continuity = _CONTINUITY + _CONTINUITY_OF_ALIASING * _aliasing(signal, responses)
+    steps[:N_AXES] = np.sqrt(continuity * noise) * axes / _relative_size(voxel_size)
     steps = steps @ signal.order.matrix.T
     costs[:N_AXES] = _FIBRE_COST * noise * np.sqrt(weighted.sum())
     of_fibre = gain * contrast(fibres.T, gtab).mean()
     expected = np.clip(contrast(signal.values, gtab) / of_fibre, _LEAST_CONTRAST, 1)
     graph = continuity_graph(signal.mask, steps, 1 / expected)
     return Deconvolution(atoms, signal.values, gain * unit, costs, graph), gain
+
+
+def _aliasing(signal: TissueSignal, responses: Responses) -> float:
+    """Return how far one shell has too few directions for its b-value, from 0 to 1."""
+    white = responses.white[1:]
+    if len(white) > 1 or not signal.damps_aliasing:
+        return 0.0
+    sharpness = np.interp(abs(white[0, 1] / white[0, 0]), _SHARPNESS_RANGE, (0, 1))
+    count = count_axes(weighted_directions(signal.gtab))
+    return float(sharpness * np.interp(count, _DIRECTIONS_RANGE, (1, 0)))
 
 
 def _axes(signal: TissueSignal) -> NDArray:
@@ -155,6 +177,7 @@ def _summary(signal: TissueSignal, responses: Responses, sh_order_max: int) -> N
     bvals, blur = weighted_bvals(signal.gtab), _BLUR_OF_SHELLS
     if len(shell_members(bvals)) == 1:
         blur = np.clip(_BLUR_OF_ONE_DIRECTION / len(bvals), *_BLUR_RANGE)
+        blur += _BLUR_OF_ALIASING * _aliasing(signal, responses)
     degrees, n_others = sh_degrees(sh_order_max), responses.isotropic.shape[1]
     summary = np.zeros((N_AXES + n_others, 3 + len(degrees)), np.float32)
     summary[N_AXES:, :n_others] = _ISOTROPIC_SCALE * np.eye(n_others)

@@ -32,6 +32,8 @@ class TissueSignal:
         How many times more the noise counts, for the artefacts that come with it.
     order : VoxelOrder
         That of `mask`; `gtab` is in the stored axes.
+    damps_aliasing : bool
+        False keeps the numbers of a fit that was saved before format version 4.
     """
 
     values: NDArray
@@ -40,6 +42,7 @@ class TissueSignal:
     sigma: NDArray
     excess: float = 1.0
     order: VoxelOrder = AS_STORED
+    damps_aliasing: bool = True
 
     @cached_property
     def is_tissue(self) -> NDArray[np.bool_]:
