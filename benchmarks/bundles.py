@@ -218,8 +218,8 @@ def peak_scores(shm_coeff: NDArray, truth: Truth) -> dict[str, float]:
     }
 
 
-def connection_scores(streamlines: list[NDArray], truth: Truth) -> dict[str, float]:
-    """Of streamlines that join two ends, return the share within one bundle."""
+def joined_bundles(streamlines: list[NDArray], truth: Truth) -> NDArray:
+    """Return the bundles whose ends each streamline joins, (2, n), or else -1."""
     tubes = truth.geometry.tubes
     ends = np.concatenate([tube.line[[0, -1]] for tube in tubes])
     tips = np.array([line[[0, -1]] for line in streamlines])
@@ -227,7 +227,14 @@ def connection_scores(streamlines: list[NDArray], truth: Truth) -> dict[str, flo
     beyond -= np.repeat([tube.radius for tube in tubes], 2)
     nearest = beyond.argmin(axis=-1)
     joins = (beyond.min(axis=-1) < 3).all(axis=1) & (nearest[:, 0] != nearest[:, 1])
-    first, second = nearest[joins].T // 2
+    return np.where(joins, nearest.T // 2, -1)
+
+
+def connection_scores(streamlines: list[NDArray], truth: Truth) -> dict[str, float]:
+    """Of streamlines that join two ends, return the share within one bundle."""
+    bundles = joined_bundles(streamlines, truth)
+    joins = bundles[0] >= 0
+    first, second = bundles[:, joins]
     return {
         "valid": np.mean(first == second),
         "bundles": len(np.unique(first[first == second])),

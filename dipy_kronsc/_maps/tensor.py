@@ -4,9 +4,16 @@ With DIPY's `TensorModel` in its place, the whole of dipy_fit_kronsc takes 2.4 t
 long (benchmarks/home_made.py). Below 1.5 times, this module should go.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from dipy.core.gradients import GradientTable
-from dipy.reconst.dti import design_matrix, fractional_anisotropy, from_lower_triangular
+from dipy.reconst.dti import (
+    design_matrix,
+    eig_from_lo_tri,
+    fractional_anisotropy,
+    from_lower_triangular,
+)
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.kernels.compiler import kernel
@@ -35,15 +42,28 @@ def _logarithms(samples: NDArray) -> NDArray:
     return np.log(np.maximum(samples / brightest, _FAINTEST))
 
 
+def tensor_parameters(signal: NDArray, gtab: GradientTable) -> NDArray:
+    """Return DIPY's falling eigenvalues and their vectors, (V, 12), of `signal`."""
+    return _of_tensors(eig_from_lo_tri, signal, gtab)
+
+
 def tensor_fa(signal: NDArray, gtab: GradientTable) -> NDArray[np.float32]:
-    """Return the FA, (V,), of DIPY's weighted least-squares tensor; `signal` is (V, N).
+    """Return the FA alone, (V,), which is several times as quick."""
+    return _of_tensors(_anisotropy, signal, gtab).astype(np.float32)
+
+
+def _of_tensors(
+    measure: Callable[[NDArray], NDArray], signal: NDArray, gtab: GradientTable
+) -> NDArray:
+    """Return a `measure` of DIPY's weighted least-squares tensors; `signal` is (V, N).
 
     Of several shells, those up to b=1500 are used, or as few more as a tensor needs.
     """
     if (used := tensor_volumes(gtab)) is None:
         warn("The directions are too few for a tensor, so the FA is zero.")
-        return np.zeros(len(signal), np.float32)
-    design = design_matrix(gtab)[used] / np.r_[np.full(6, gtab.bvals[used].max()), 1]
+        return measure(np.zeros((len(signal), 6)))
+    highest = gtab.bvals[used].max()
+    design = design_matrix(gtab)[used] / np.r_[np.full(6, highest), 1]
     ordinary = np.linalg.pinv(design).T
     products = np.einsum("ni,nj->nij", design, design).reshape(len(design), -1)
 
@@ -52,13 +72,14 @@ def tensor_fa(signal: NDArray, gtab: GradientTable) -> NDArray[np.float32]:
         weights = np.exp((logs @ ordinary) @ (2 * design.T))
         tensors = (weights * logs) @ design
         _solve_each((weights @ products).reshape(-1, 7, 7), tensors)
-        return _anisotropy(from_lower_triangular(np.nan_to_num(tensors)))
+        return measure(np.nan_to_num(tensors[:, :6]) / highest)
 
-    return np.concatenate(map_blocks(fit_block, len(signal), 2048), dtype=np.float32)
+    return np.concatenate(map_blocks(fit_block, len(signal), 2048))
 
 
-def _anisotropy(tensors: NDArray) -> NDArray:
-    """Return the FA of (V, 3, 3), with negative eigenvalues counted as zero."""
+def _anisotropy(lower: NDArray) -> NDArray:
+    """Return the FA of (V, 6), with negative eigenvalues counted as zero."""
+    tensors = from_lower_triangular(lower)
     trace = np.einsum("vii->v", tensors)
     squares = np.einsum("vij,vij->v", tensors, tensors)
     determinant = np.einsum(

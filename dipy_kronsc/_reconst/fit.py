@@ -11,6 +11,7 @@ from dipy.core.gradients import GradientTable
 from dipy.core.sphere import Sphere
 from dipy.data import default_sphere
 from dipy.direction.peaks import PeaksAndMetrics
+from dipy.reconst.dti import TensorFit, TensorModel
 from dipy.reconst.odf import OdfFit, OdfModel
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
@@ -21,10 +22,17 @@ from dipy_kronsc._estimate.coding.settings import plain_options
 from dipy_kronsc._maps.multi_tissue import Head, TissueTable
 from dipy_kronsc._maps.odf import OdfTable
 from dipy_kronsc._maps.peaks import check_peak_options, find_peaks
+from dipy_kronsc._maps.tensor import tensor_parameters
 from dipy_kronsc._maps.tissue.bias import BiasField
 from dipy_kronsc._maps.tissue.density import Densities
 from dipy_kronsc._reconst.copying import copy_model
 from dipy_kronsc._reconst.fit_file import SavedFit, write_fit
+from dipy_kronsc._reconst.tracking import (
+    check_tracking,
+    length_limits,
+    seed_points,
+    track,
+)
 from dipy_kronsc._utils.checks import check_count, real_array
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import blocks, thread_limit
@@ -243,6 +251,20 @@ class JointSpatialAngularFit(OdfFit):
         return self._map(self._densities("seed_mask").seeds.__getitem__) > 0
 
     @property
+    def tensor(self) -> TensorFit:
+        """DIPY's tensors of the fitted signal: `fa`, `md`, `rd`, `ad`, `color_fa`, ...
+
+        Of several shells they use those up to b=1500, or as few more as they need.
+        Their directions are in voxel axes.
+        """
+        gtab, inside = self._model.gtab, self.mask
+        parameters = np.zeros((*self.shape, 12))
+        if inside.any():
+            with thread_limit(self._coded.num_threads):
+                parameters[inside] = tensor_parameters(self[inside].predict(), gtab)
+        return TensorFit(TensorModel(self.model.gtab), parameters)
+
+    @property
     def response(self) -> Any:
         """The response of the ODF, given or estimated, as `with_odf` takes it back."""
         if isinstance(self._odfs, TissueTable):
@@ -388,6 +410,52 @@ class JointSpatialAngularFit(OdfFit):
                 prediction, S0[..., None], out=prediction, where=self.mask[..., None]
             )
         return prediction
+
+    def track(
+        self,
+        n: int,
+        *,
+        seeds: ArrayLike | None = None,
+        min_length: float | None = None,
+        max_length: float | None = None,
+        random_seed: int = 0,
+    ) -> Any:
+        """Track through the fibre density, with DIPY's probabilistic tracker.
+
+        Streamlines run in white matter, and end in grey matter or where they leave the
+        field of view. Any that ends within white matter or meets fluid is replaced.
+
+        Parameters
+        ----------
+        n : int
+            How many to return. If the seeds give fewer, a warning says so.
+        seeds : array_like, optional
+            A mask of `shape`, or points in world coordinates, (k, 3), to draw the
+            starts from. By default it is `seed_mask`.
+        min_length, max_length : float, optional
+            In mm. By default 5 voxels, and 250 mm or, in a small animal, 125 voxels.
+        random_seed : int, optional
+            The same one gives the same streamlines.
+
+        Returns
+        -------
+        StatefulTractogram
+            In world coordinates, for DIPY's `save_tractogram`.
+        """
+        require_whole(self, "A part of a fit cannot be tracked")
+        if self.affine is None or len(self.shape) != 3:
+            raise ValueError(
+                "Tracking needs a volume and its affine. Fit a Scan, or give affine=."
+            )
+        check_tracking(n)
+        check_count("random_seed", random_seed, low=0, high=2**63)
+        sides = voxel_size_of(self.affine, "fit.affine")
+        lengths = length_limits(sides, min_length, max_length)
+        starts = None if seeds is None else seed_points(seeds, self.shape, self.affine)
+        is_density = isinstance(self._odfs, TissueTable)
+        density = self if is_density else self.with_odf(TissueTable.kind)
+        starts = starts or seed_points(density.seed_mask, self.shape, self.affine)
+        return track(density, n, starts, lengths, random_seed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one HDF5 file, which `load_fit` opens.

@@ -1,5 +1,6 @@
-"""Correct head motion and eddy currents, so that a raw scan can be fitted."""
+"""Align a scan's volumes with each other, and the scan with the anatomy."""
 
+from dipy_kronsc.align._anatomy import register_to_anatomy
 from dipy_kronsc.align._correction import MotionCorrection, correct_motion
 
-__all__ = ["MotionCorrection", "correct_motion"]
+__all__ = ["MotionCorrection", "correct_motion", "register_to_anatomy"]

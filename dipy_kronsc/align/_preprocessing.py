@@ -124,11 +124,12 @@ def preprocess(
 
 def run_steps(scans: Sequence[Scan], request: Request, verbose: bool) -> Scan:
     """Do the work of `preprocess`, and leave it to the caller to tell of its limits."""
-    _check_raw(scans, request.references)
+    _check_types(scans, request.references)
     scans, references = (list(map(checked, s)) for s in (scans, request.references))
     check_weighted(joined_table([scan.gtab for scan in scans]))
     has_means = references or request.field_map or request.voxel_size is not None
     if has_means or len(scans) > 1 or not request.keep_motion:
+        _check_raw(scans + references)
         names = (
             [f"scan {n + 1}" for n in range(len(scans))] if scans[1:] else ["the scan"]
         )
@@ -178,14 +179,17 @@ def checked(scan: Scan) -> Scan:
     return replace(scan, data=data, mask=mask, weights=weights, affine=affine)
 
 
-def _check_raw(scans: Sequence[Scan], references: Sequence[Scan]) -> None:
+def _check_types(scans: Sequence[Scan], references: Sequence[Scan]) -> None:
     if not scans or not all(isinstance(scan, Scan) for scan in (*scans, *references)):
         raise TypeError(
             "preprocess takes one Scan for each run, as in "
             "preprocess(read_scan(first), read_scan(second))."
         )
-    for scan in (*scans, *references):
-        if scan.motion is not None or {"distortion", "grid"} & {*scan.steps}:
+
+
+def _check_raw(scans: Sequence[Scan]) -> None:
+    for scan in scans:
+        if scan.motion is not None or {"motion", "distortion", "grid"} & {*scan.steps}:
             raise ValueError(
                 "That scan is preprocessed already, and a second resampling would blur "
                 "it. Fit it as it is, or give all runs at once, as read_scan returns "

@@ -13,7 +13,7 @@ import nibabel as nib
 
 from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.io._bids.files import BidsFile, study_of
-from dipy_kronsc.io._bids.sidecar import read_json
+from dipy_kronsc.io._bids.sidecar import is_ours, read_json
 from dipy_kronsc.io._frames import is_right_handed
 from dipy_kronsc.io._images import ImageFile
 from dipy_kronsc.io._orientation import FibreCheck
@@ -38,6 +38,8 @@ UNKNOWN = Convention(None, "neither their origin nor the fibres tell")
 
 def by_origin(image: ImageFile, sidecar: Mapping[str, Any]) -> Convention:
     """Return the convention of the .bvec file that came with `image`."""
+    if is_ours(sidecar):
+        return Convention(True, "we wrote them so")
     file, root = BidsFile.of(image.path), study_of(image.path)
     if file is None or root is None:
         converter = _FSL_CONVERTERS.search(str(sidecar.get("ConversionSoftware")))

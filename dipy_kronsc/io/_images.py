@@ -12,7 +12,7 @@ import nibabel as nib
 import numpy as np
 from nibabel.filebasedimages import ImageFileError
 from nibabel.openers import ImageOpener
-from nibabel.spatialimages import HeaderDataError
+from nibabel.spatialimages import HeaderDataError, SpatialImage
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.atomic import PathLike
@@ -22,6 +22,7 @@ from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc.io._grids import affine_of, axis_order, mm_per_unit, scaled, unit_code
 
 _BEST_GZIP_RATIO = 1032
+_BITS, _SAMPLED_EVERY = 12, 7  # with 12, rounding stays far below any scan's noise
 _IMAGE_NAME = re.compile(r"\.(nii|img|hdr|mif|mih|nrrd|nhdr|mg[hz])(\.\w+)?$", re.I)
 _EXPORT = "-export_grad_fsl out.bvec out.bval"
 # How a file starts, or what it has at DICOM's place; its name; its converter.
@@ -139,6 +140,36 @@ def read_beside(
 def read_map(path: PathLike, scan: ImageFile) -> NDArray[np.float32]:
     """Read one volume, (X, Y, Z), that must lie on the voxels of `scan`."""
     return read_beside(path, scan)[..., 0]
+
+
+def read_volume(image: Any) -> tuple[NDArray[np.float32], NDArray]:
+    """Return the voxels, (X, Y, Z), and the affine in mm of a file or an image."""
+    if isinstance(image, SpatialImage):
+        values, affine = np.asarray(image.dataobj), image.affine
+        if isinstance(image, nib.Nifti1Pair):
+            affine = scaled(affine, mm_per_unit(image.header))
+    else:
+        file = ImageFile(image)
+        values, affine = file.read(), file.affine
+    if values.ndim < 3 or values.size > math.prod(values.shape[:3]):
+        raise ValueError(f"The anatomy has shape {values.shape}. Give one 3D volume.")
+    values = abs(values) if np.iscomplexobj(values) else values
+    values = values.reshape(values.shape[:3]).astype(np.float32)
+    return np.nan_to_num(values, posinf=0, neginf=0), affine
+
+
+def rounded(values: NDArray) -> NDArray:
+    """Return `values` in steps of about 1/6000 of the large ones, which compress well.
+
+    The step is a power of 2, so that the last bits are zero.
+    """
+    sizes = abs(values[values != 0][::_SAMPLED_EVERY])
+    if values.dtype.kind != "f" or not len(sizes := sizes[np.isfinite(sizes)]):
+        return values
+    step = values.dtype.type(
+        2.0 ** (np.floor(np.log2(np.quantile(sizes, 0.999))) - _BITS)
+    )
+    return np.rint(values / step) * step + 0  # which has no -0
 
 
 def write_like(path: Path, data: NDArray, header: Any) -> None:

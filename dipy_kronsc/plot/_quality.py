@@ -1,5 +1,7 @@
 """The commands' one-page picture of a fit."""
 
+from typing import Any
+
 import numpy as np
 from dipy.core.gradients import GradientTable
 from dipy.reconst.dti import fractional_anisotropy
@@ -18,6 +20,7 @@ from dipy_kronsc.io._frames import voxel_to_world
 from dipy_kronsc.io._scan import Scan
 from dipy_kronsc.plot._distortion import show_distortion
 from dipy_kronsc.plot._glyphs import plot_odfs, show_slice
+from dipy_kronsc.plot._planes import Views, plane_rows
 
 _CLOSEUP = 16
 _BRIGHTEST_FA = 0.7  # or all but the corpus callosum would be dark
@@ -30,12 +33,13 @@ def quality_page(
     density: JointSpatialAngularFit | None = None,
     motion: NDArray | None = None,
     distortion: tuple[Scan, NDArray] | None = None,
+    views: Views | None = None,
 ) -> Figure:
     """Show input, fit, residual, GFA, colour FA and ODFs on one slice.
 
     With the same fit's multi-tissue `density`, it shows the tissues and that ODF. Below
     come the `distortion` of a corrected scan with its raw b0, the `motion`, and the
-    slices that lost signal, if there are any.
+    slices that lost signal, if there are any. The `views` go above, in three planes.
     """
     outliers = fit.outliers
     z = int(fit.brain_mask.sum(axis=(0, 1)).argmax())
@@ -51,7 +55,9 @@ def quality_page(
     bright = np.percentile(measured[part.mask], 99)
 
     top = "abcdg" if density is None else "abcdgt"
-    heights = {top: 2.9, "e" * len(top): 6.2}
+    rows = [] if views is None else plane_rows(fit, views)
+    heights = {str(n) * len(top): 3.9 for n in range(len(rows))}
+    heights |= {top: 2.9, "e" * len(top): 6.2}
     if distortion is not None:
         heights["s" * len(top)] = 2.9
     if motion is not None:
@@ -60,8 +66,12 @@ def quality_page(
         heights["f" * len(top)] = 1.8
     figure = Figure(figsize=(12, sum(heights.values())), dpi=110, layout="constrained")
     axes = figure.subplot_mosaic(";".join(heights), height_ratios=[*heights.values()])
+    for number, draw in enumerate(rows):
+        place: Any = axes[str(number)].get_subplotspec()
+        axes[str(number)].remove()
+        draw([figure.add_subplot(cell) for cell in place.subgridspec(1, 3)])
     panels = (
-        ("a", f"Input, volume {volume}", measured, "gray", 0, bright),
+        ("a", f"Slice {z} of volume {volume}", measured, "gray", 0, bright),
         ("b", "Fit", fitted, "gray", 0, bright),
         ("c", "Residual: should be noise", measured - fitted, "RdBu", -loud, loud),
         ("d", "GFA", gfa, "magma", 0, np.percentile(gfa[part.mask], 99)),
@@ -96,7 +106,7 @@ def quality_page(
         _show_outliers(axes["f"], outliers)
     snr = b0_snr(data, fit.brain_mask, gtab, sigma)
     figure.suptitle(
-        f"Slice {z}: {fit.atoms_per_voxel:.3g} atoms per voxel, noise {sigma:.4g}, "
+        f"{fit.atoms_per_voxel:.3g} atoms per voxel, noise {sigma:.4g}, "
         f"SNR {snr:.0f} at b=0, relative residual {fit.relative_residual:.3f}, "
         f"{'' if fit.converged else 'NOT '}converged"
     )

@@ -16,6 +16,7 @@ OPPOSITES = {
     "remove_rician_floor": "keep_rician_floor",
     "correct_motion": "keep_motion",
     "remove_bias": "keep_bias",
+    "small_files": "exact_files",
 }
 _ALL, _FILES, _ODFS = "fit denoise bids", "fit denoise", "fit bids"
 
@@ -190,6 +191,15 @@ class Flags:
     min_separation_angle: float = _setting(
         25.0, "The least angle between peaks, in degrees.", _ODFS
     )
+    track: int | None = _setting(
+        None, "Also save so many streamlines, tracked on the fibre density.", _ODFS
+    )
+    small_files: bool | None = _setting(
+        None,
+        "Round the images to about four digits, and leave the maps empty outside the "
+        "brain. That is the BIDS app's default.",
+    )
+    exact_files: bool = _flag(False, "Do not round them, or cut them.", "bids")
     target_bvals: PathLike | None = _setting(
         None, "Predict on these b-values, or on this whole table.", "denoise"
     )
@@ -198,6 +208,7 @@ class Flags:
     )
     extract_pam_values: bool = _flag(False, "Also save the peaks as images.", "fit")
     save_mrtrix: bool = _flag(False, "Also save the ODFs for MRtrix.", "fit")
+    save_tensor: bool = _flag(False, "Also save MD, RD, AD and the colour FA.", "fit")
     save_residual: bool = _flag(False, "Also save the input less the fit.", "denoise")
     save_sigma: bool = _flag(False, "Also save the map of the noise level.", _FILES)
     save_fit: bool = _flag(False, "Also save the sparse code, for load_fit.")

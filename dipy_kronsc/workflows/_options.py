@@ -16,6 +16,7 @@ from dipy_kronsc._estimate.coding.settings import OPTION_NAMES, Settings
 from dipy_kronsc._maps.odf import check_odf
 from dipy_kronsc._maps.peaks import check_peak_options
 from dipy_kronsc._reconst.model import JointSpatialAngularModel
+from dipy_kronsc._reconst.tracking import check_tracking
 from dipy_kronsc._utils.atomic import PathLike
 from dipy_kronsc._utils.checks import check_choice, check_count, check_positive
 from dipy_kronsc.io._responses import ResponseFiles, read_mrtrix_responses
@@ -87,6 +88,10 @@ class Options(Flags):
                 "Leave out those or the out_ flags of the responses.",
             ),
             (
+                "out_tractogram" in self.output_names and self.track is None,
+                "Say how many streamlines that file is to hold, as in --track 20000.",
+            ),
+            (
                 self.workers is not None and self.scheduler is not None,
                 "Give workers or scheduler, not both.",
             ),
@@ -96,6 +101,8 @@ class Options(Flags):
         for name, low, high in (("phase_axis", 0, 2), ("workers", 1, 256)):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), low=low, high=high)
+        if self.track is not None:
+            check_tracking(self.track)
         if self.worker_wait is not None:
             check_positive("worker_wait", self.worker_wait)
         if self.sphere_name is not None:
@@ -118,6 +125,11 @@ class Options(Flags):
         is_usual = self.preprocess or self.command == "bids"
         asked = is_usual if self.remove_bias is None else self.remove_bias
         return asked and self.needs_density
+
+    @property
+    def shrinks_files(self) -> bool:
+        """Whether images are rounded, and maps are cut to the brain."""
+        return self.command == "bids" if self.small_files is None else self.small_files
 
     @property
     def fiber_response(self) -> tuple[Any, float] | None:

@@ -63,7 +63,10 @@ def options_of(command: str, given: Mapping[str, Any]) -> Options:
             raise ValueError(f"Give {do} or {do_not}, not both.")
         if flags.get(do_not):
             flags[do] = False
-        elif command == "bids" or do == "remove_bias":  # which leaves the rest open
+        elif command == "bids" or do in (
+            "remove_bias",
+            "small_files",
+        ):  # which leaves the rest open
             flags[do] = flags.get(do) or None
     if flags.get("reversed_files") or flags.get("field_map_files"):
         flags["preprocess"] = True
@@ -72,7 +75,8 @@ def options_of(command: str, given: Mapping[str, Any]) -> Options:
     if "out_bias" in names and flags["remove_bias"] is None:
         flags["remove_bias"] = True
     needs_density = command == "bids" or flags.get("odf") == "multi_tissue"
-    needs_density |= any(OUTPUTS[flag].is_of_density for flag in names)
+    needs_density |= flags.get("track") is not None
+    needs_density |= any(OUTPUTS[flag].needs == "density" for flag in names)
     return Options(
         command=command, output_names=names, needs_density=needs_density, **flags
     )

@@ -63,7 +63,7 @@ def find_brain(
             flat /= np.median(flat[rows], axis=0)
             is_tissue, is_fluid = flat[:, 1] > _TISSUE, flat.sum(axis=1) > _FLUID
     width = np.sort(np.ptp(places[core[mask]], axis=0) * sides)[1] + 2 * _BRIDGE
-    is_noise = np.median(b0[rows] / sigma[rows]) < LEAST_SNR  # as around a cord
+    is_noise = np.median(b0[rows] - LEAST_SNR * sigma[rows]) < 0  # as around a cord
     if is_noise or width < _LEAST_WIDTH or core.sum() < _ONE_PIECE * thick.sum():
         return None
     near = core | (share(core, _GYRUS) > (1 - _SURE) / 2)

@@ -92,6 +92,23 @@ def find_mask(folder: Path, entities: dict[str, str]) -> Path | None:
     return max(masks, key=lambda mask: len(mask.entities)).path if masks else None
 
 
+def find_anatomy(folders: Folders, image: Path) -> Path | None:
+    """Return a T1w of the visit of `image`, or else of its subject, if there is one."""
+    visit, scan = image.parents[1], BidsFile.of(image)
+    subject = visit.parent if visit.name.startswith("ses-") else visit
+    spaces = None, scan and scan.entities.get("space")  # not one in a template's
+    for folder in (visit / "anat", *sorted(subject.glob("**/anat"))):
+        found = folders.images_in(folder, "T1w") if folder.is_dir() else []
+        if found := [
+            t1
+            for t1 in found
+            if t1.entities.get("part", "mag") == "mag"
+            and t1.entities.get("space") in spaces
+        ]:
+            return min(found, key=lambda t1: len(t1.entities)).path
+    return None
+
+
 def study_of(image: Path) -> Path | None:
     """Return the root of the BIDS dataset that `image` lies in, if there is one."""
     file, folders = BidsFile.of(image), Path(os.path.abspath(image)).parents

@@ -57,7 +57,13 @@ def acquisition(fields: dict[str, Any], header: Any) -> dict[str, Any]:
         "readout_time": readout_time
         or positive_number(fields, "EstimatedTotalReadoutTime"),
         "sidecar": fields,
+        "steps": tuple(map(str, fields.get("Steps", ()))) if is_ours(fields) else (),
     }
+
+
+def is_ours(fields: Mapping[str, Any]) -> bool:
+    """Return whether those fields say that we wrote their file."""
+    return "dipy_kronsc" in str(fields.get("GeneratedBy"))
 
 
 def positive_number(fields: Mapping[str, Any], name: str) -> float | None:

@@ -25,6 +25,7 @@ from dipy_kronsc.workflows._subject.subject import Paths
 _SUFFIXES = {
     ".gz": (".nii", ".nii.gz"),
     ".pam5": (".pam5",),
+    ".trx": (".trx", ".tck", ".trk"),
     ".png": (".png", ".pdf", ".svg", ".jpg"),
 }
 _LONGEST_NAME = 255  # bytes, on nearly every file system

@@ -50,8 +50,10 @@ def run_cohort(
     if conclude is not None:
         conclude(results)
     failures = [name for name, result in results.items() if result.error is not None]
+    kind = "scan" if options.command == "bids" else "subject"
+    kind += "s" * (len(jobs) > 1)
     summary = (
-        f"Of {len(jobs)} subjects, {len(due) - len(failures)} finished, "
+        f"Of {len(jobs)} {kind}, {len(due) - len(failures)} finished, "
         f"{len(jobs) - len(due)} skipped and {len(failures)} failed"
     )
     if failures:
@@ -115,7 +117,7 @@ def _attempt(job: Job) -> JobResult:
 
 def _in_turn(jobs: list[Job]) -> Generator[tuple[Job, JobResult], None, None]:
     for number, job in enumerate(jobs, start=1):
-        logger.info("Subject %d of %d: %s", number, len(jobs), job.name)
+        logger.info("Scan %d of %d: %s", number, len(jobs), job.name)
         yield job, _attempt(job)
 
 

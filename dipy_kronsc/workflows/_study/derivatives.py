@@ -9,7 +9,7 @@ from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.io._bids import BidsScan, find_scans
 from dipy_kronsc.io._bids.fields import FieldSources, find_field_sources
-from dipy_kronsc.io._bids.files import Folders, find_mask
+from dipy_kronsc.io._bids.files import Folders, find_anatomy, find_mask
 from dipy_kronsc.workflows._cohort.plan import refuse_collisions
 from dipy_kronsc.workflows._cohort.run import run_cohort
 from dipy_kronsc.workflows._options import Options
@@ -62,8 +62,11 @@ def run_study(root: Path, out: Path, options: Options, overwrite: bool) -> list[
 
     def conclude(results: dict[str, JobResult]) -> None:
         page = out / _page_name(subjects + sessions, description.source)
-        with staged({"page": page}) as drafts:
-            write_page(drafts["page"], root, jobs, results, notes, remarks)
+        table = page.with_name(f"{page.stem}_quality.tsv")
+        with staged({"table": table, "page": page}) as drafts:
+            write_page(
+                drafts["page"], root, jobs, results, notes, remarks, drafts["table"]
+            )
         logger.info("Every scan is shown in %s.", page)
 
     run_cohort(
@@ -111,14 +114,19 @@ def _job(
             inputs["brain"] = mask
         else:
             remarks.append(f"{options.mask_dir} has no mask for this scan.")
+    anatomy = find_anatomy(folders, scan.inputs["dwi"])
     has_mask = "mask" in inputs or "brain" in inputs
-    for flag, ending in wanted_outputs(options, has_mask, scan.is_raw).items():
+    for flag, ending in wanted_outputs(
+        options, has_mask, scan.is_raw, bool(anatomy)
+    ).items():
         name = f"{stem}_{ending}"
+        if ending.startswith("from-"):
+            name = stem.replace("_model-kronsc", "") + f"_{ending}"
         if ending.startswith("desc-"):
             name = f"{source}_desc-{desc.replace('preproc', '')}{ending[5:]}"
         if folder / name != inputs.get("brain"):  # ours, which the user has edited
             outputs[flag] = folder / name
-            if ending.startswith("param-") or ending.endswith(".nii.gz"):
+            if ending.startswith("param-") or ending.endswith((".nii.gz", ".trx")):
                 outputs[f"{flag}_json"] = (
                     folder / f"{name.removesuffix(''.join(Path(ending).suffixes))}.json"
                 )
@@ -131,7 +139,13 @@ def _job(
         command += ("--session_label", entities["ses"]) if "ses" in entities else ()
     origin = Origin(root, link, scan.is_raw, command, tuple(remarks))
     return Job(
-        options, inputs, outputs, scan.problem, origin, field_sources=sources.files
+        options,
+        inputs,
+        outputs,
+        scan.problem,
+        origin,
+        field_sources=sources.files,
+        anatomy=anatomy,
     )
 
 

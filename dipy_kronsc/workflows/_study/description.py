@@ -8,6 +8,7 @@ from typing import Any
 from dipy_kronsc import __version__
 from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc.io._bids import read_json
+from dipy_kronsc.io._bids.sidecar import is_ours
 from dipy_kronsc.io._tables.text import read_text, write_json
 
 FIRST_SOURCE = "source"
@@ -15,6 +16,7 @@ _NAME = "Joint spatial-angular sparse coding of diffusion MRI"
 _NOT_YET_BIDS = (
     *("*_dwimap.*", "*_fit.h5", "*_quality.png", "*_report.json", "*.html"),
     *("*_response.txt", "*_timeseries.*", "*_fieldmap.*"),
+    *("*_dwiref.*", "*_tractogram.*", "*_xfm.txt", "/*_quality.tsv"),
 )
 
 
@@ -31,8 +33,7 @@ class Description:
         self._path, self._ignore = out / "dataset_description.json", out / ".bidsignore"
         exists = os.path.lexists(self._path)
         self._fields = read_json(self._path) if exists else {}
-        is_ours = "dipy_kronsc" in str(self._fields.get("GeneratedBy"))
-        if out.resolve() == root.resolve() or (exists and not is_ours):
+        if out.resolve() == root.resolve() or (exists and not is_ours(self._fields)):
             raise FileExistsError(
                 f"{out} holds another dataset. Give the results a folder of their own, "
                 f"such as {root / 'derivatives' / 'kronsc'}."

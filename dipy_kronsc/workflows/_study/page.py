@@ -1,6 +1,7 @@
 """One self-contained HTML page that shows every scan of a run, the worst first."""
 
 import base64
+import csv
 import io
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from typing import Any
 from dipy_kronsc import __version__
 from dipy_kronsc._utils.annex import NotFetchedError, require_fetched
 from dipy_kronsc.io._bids import read_json
+from dipy_kronsc.workflows._study.methods import methods
 from dipy_kronsc.workflows._subject.job import Job, JobResult
 
 _STYLE = """
@@ -20,7 +22,8 @@ table { border-collapse: collapse; width: 100% }
 th, td { padding: .3em .7em; border-bottom: 1px solid #ddd; text-align: right }
 th, td + td { overflow-wrap: normal }
 th:nth-child(-n+2), td:nth-child(-n+2) { text-align: left }
-section { border-top: 2px solid #ccc; margin-top: 2em }
+small { display: block }
+section, footer { border-top: 2px solid #ccc; margin-top: 2em }
 h2 { font-size: 1.1em }
 img { max-width: 100% }
 li { white-space: pre-wrap }
@@ -30,6 +33,21 @@ _COLUMNS = (
     *("Scan", "State", "Outlier slices", "Noise", "Relative residual"),
     *("SNR", "Motion in mm"),
 )
+# The columns of the table, and their places in a report. A list counts by its length.
+_FIGURES = {
+    "snr": "snr",
+    "noise": "sigma",
+    "relative_residual": "relative_residual",
+    "lost_slices": "outliers",
+    "motion_mm": "motion.spread_mm",
+    "mean_framewise_displacement": "motion.mean_framewise_displacement",
+    "eddy_shift_mm": "motion.eddy_currents.largest_shift_mm",
+    "distortion_mm": "distortion.shift_mm",
+    "brain_ml": "brain_ml",
+    "registered": "anatomy.registered",
+    "streamlines": "streamlines",
+    "warnings": "warnings",
+}
 # Voxels between two volumes. A head that moves further also moves within volumes.
 _MUCH_MOTION = 1.5
 _MOST_OUTLIERS_LISTED = 40
@@ -129,15 +147,20 @@ def write_page(
     results: dict[str, JobResult],
     notes: list[str],
     remarks: Mapping[str, list[str]] | None = None,
+    table: Path | None = None,
 ) -> None:
     """Write the page. Jobs without a result were finished by an earlier run.
 
     The `notes` are on the whole study, and the `remarks` on the jobs that they name.
+    The `table` gets a row of figures for each scan.
     """
     entries = [
         _entry(job, results.get(job.name), root, (remarks or {}).get(job.name, []))
         for job in jobs
     ]
+    if table is not None:
+        _write_table(table, entries)
+    text, references = methods([e.report for e in entries if e.error is None])
     entries.sort(key=lambda entry: entry.badness, reverse=True)
     title = escape(f"dipy_kronsc {__version__}: {root.name}")
     states = [entry.state for entry in entries]
@@ -153,7 +176,29 @@ def write_page(
         page.writelines(_row(number, entry) for number, entry in enumerate(entries))
         page.write("</table>\n")
         page.writelines(_section(number, entry) for number, entry in enumerate(entries))
+        if states.count("failed") < len(states):
+            page.write(
+                f"<footer>\n<h3>Methods</h3>\n{_elements('p', [text])}\n"
+                f"{_elements('small', references)}\n</footer>\n"
+            )
         page.write("</html>\n")
+
+
+def _write_table(path: Path, entries: list[_Entry]) -> None:
+    def cell(report: Any, place: str) -> str:
+        for key in place.split("."):
+            report = report.get(key) if isinstance(report, dict) else None
+        report = len(report) if isinstance(report, list) else report
+        return "n/a" if report is None else f"{report:.5g}"
+
+    with path.open(
+        "w", encoding="utf-8", errors="backslashreplace", newline=""
+    ) as file:
+        rows = csv.writer(file, delimiter="\t", lineterminator="\n")
+        rows.writerow(["scan", "state", *_FIGURES])
+        for entry in entries:
+            figures = (cell(entry.report, place) for place in _FIGURES.values())
+            rows.writerow([entry.name, entry.state, *figures])
 
 
 def _entry(
@@ -203,7 +248,7 @@ def _section(number: int, entry: _Entry) -> str:
     except NotFetchedError as error:
         return f"{start}{_items([str(error)])}</section>\n"
     return (
-        f'{start}<img alt="Input, fit, residual, tissues, ODFs and what was corrected" '
+        f'{start}<img alt="Three planes, the fit, the tissues and what was corrected" '
         f'src="data:image/jpeg;base64,{_as_jpeg(entry.picture)}">\n</section>\n'
     )
 

@@ -1,4 +1,4 @@
-"""The files of `dipy_denoise_kronsc`: the fitted scan, its table and its residual."""
+"""The fitted scan as a file, with its table and its residual."""
 
 from pathlib import Path
 
@@ -27,7 +27,9 @@ def image(subject: Subject) -> NDArray:
         signal = fit[fit.mask].predict(output_table(subject.options, scan))
         return subject.on_grid(signal.clip(subject.lowest))
     volume = subject.on_grid(subject.denoised)
-    if scan.is_mask_computed:  # it may have missed some tissue
+    if (
+        scan.is_mask_computed and not subject.options.shrinks_files
+    ):  # it may have missed some tissue
         np.copyto(volume, scan.data, where=~fit.mask[..., None])
     return volume
 
@@ -47,7 +49,9 @@ def write_bvecs(subject: Subject, path: Path) -> None:
     options, scan, inputs = subject.options, subject.scan, subject.inputs
     bvecs = output_table(options, scan).bvecs
     files = options.target or [inputs[n] for n in ("bvals", "bvecs") if n in inputs]
-    if _read(files, options, scan).in_world_axes:
+    if options.command == "bids":
+        bvecs = swap_fsl_axes(bvecs, fsl_affine(scan.header))
+    elif _read(files, options, scan).in_world_axes:
         logger.info("The written b-vectors follow FSL's rule, as -fslgrad expects.")
         bvecs = swap_fsl_axes(bvecs, scan.affine)
     elif scan.fsl_bvecs:

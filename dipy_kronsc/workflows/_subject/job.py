@@ -1,7 +1,7 @@
 """One subject's work, what became of it, and whether it was done before."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,7 +19,12 @@ INPUT_FLAGS = {
     "imaginary": "imaginary_files",
 }
 FIELD_FLAGS = {"reversed": "reversed_files", "field_map": "field_map_files"}
-_LATER_OUTPUTS = "out_bias", "out_brain_mask"  # than any report without "steps"
+# A report without "steps" was written before these outputs were.
+_LATER_OUTPUTS = "out_bias", "out_brain_mask"
+_LATER_IN_BIDS = (
+    *("out_md", "out_rd", "out_ad", "out_rgb"),
+    *("out_reference", "out_denoised", "out_bval", "out_bvec"),
+)
 
 
 class JobResult(NamedTuple):
@@ -63,6 +68,8 @@ class Job:
     field_sources : dict, optional
         The images that may show the field: "reversed", "reversed 2", ... and
         "field_map".
+    anatomy : Path, optional
+        The T1 to register the scan to.
     """
 
     options: Options
@@ -72,6 +79,7 @@ class Job:
     origin: Origin = field(default_factory=Origin)
     confirm: Callable[[], None] | None = None
     field_sources: Paths = field(default_factory=dict)
+    anatomy: Path | None = None
 
     @property
     def name(self) -> str:
@@ -97,13 +105,14 @@ class Job:
         """The options that affect the results, as the report lists them."""
         return self.options.settings() | {"sigma_map": "sigma" in self.inputs}
 
-    def outputs_of(self, has_density: bool, has_field: bool) -> Paths:
-        """Return those of a scan with or without these."""
-        has_density |= self.options.command != "bids"  # the others fail without it
+    def outputs_of(self, present: Collection[str]) -> Paths:
+        """Return those of a scan that has what is `present`; see `Output.needs`."""
+        is_sure = self.options.command != "bids"  # the others fail without a density
+        met = {None, *present, *["density"] * is_sure}
         return {
             flag: path
             for flag, path in self.outputs.items()
-            if OUTPUTS[flag.removesuffix("_json")].is_given(has_density, has_field)
+            if OUTPUTS[flag.removesuffix("_json")].needs in met
         }
 
     def finished_report(self) -> dict[str, Any] | None:
@@ -125,18 +134,18 @@ class Job:
                 for name, now in self.settings.items()
             )
             same &= report["inputs"] == self.file_names["inputs"]
+            same &= "anatomy" not in report or report["anatomy"].get("file") == (
+                self.anatomy and str(self.anatomy)
+            )
             sources = self.file_names["field_sources"]
             same &= report.get("field_sources", sources) == sources
         except (OSError, ValueError, KeyError, TypeError):
             return None
-        has_field = "distortion" in report.get("steps", ())
-        needed = self.outputs_of(bool(report.get("fiber_density")), has_field)
+        needed = self.outputs_of(present_in(report))
         if "steps" not in report:
-            needed = {
-                flag: path
-                for flag, path in needed.items()
-                if flag.removesuffix("_json") not in _LATER_OUTPUTS
-            }
+            is_bids = self.options.command == "bids"
+            later = _LATER_OUTPUTS + _LATER_IN_BIDS * is_bids
+            needed = {f: p for f, p in needed.items() if not f.startswith(later)}
         if "motion" not in report:
             needed.pop("out_motion", None)
             needed.pop("out_motion_json", None)
@@ -147,6 +156,16 @@ class Job:
         # A result that was saved and then dropped from this machine still counts.
         exist = (p.is_file() or is_annexed(destination(p)) for p in needed.values())
         return report if same and all(exist) else None
+
+
+def present_in(report: dict[str, Any]) -> set[str]:
+    """Return what the scan of `report` had, of all that an output may need."""
+    found = {
+        "density": report.get("fiber_density"),
+        "field": "distortion" in report.get("steps", ()),
+        "anatomy": report.get("anatomy", {}).get("registered"),
+    }
+    return {name for name, is_there in found.items() if is_there}
 
 
 def describe_error(error: BaseException) -> str:

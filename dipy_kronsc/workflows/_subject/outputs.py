@@ -11,6 +11,7 @@ from dipy_kronsc._maps.tissue.responses import Y00
 from dipy_kronsc.io._images import write_image, write_like
 from dipy_kronsc.io._pam import OUTSIDE
 from dipy_kronsc.io._responses import write_response
+from dipy_kronsc.io._streamlines import write_itk_transform, write_tractogram
 from dipy_kronsc.workflows._options import Options
 from dipy_kronsc.workflows._subject import denoised, motion
 from dipy_kronsc.workflows._subject.subject import Subject
@@ -43,23 +44,25 @@ class Output(NamedTuple):
     bids: str | None = None
 
     @property
-    def is_of_density(self) -> bool:
-        """Whether only a scan with white matter gets it."""
-        return self.switch in ("density", "responses", "grey", "bias")
-
-    def is_given(self, has_density: bool, has_field: bool) -> bool:
-        """Return whether a scan with or without these gets it."""
-        return (
-            has_density if self.is_of_density else has_field or self.switch != "field"
-        )
+    def needs(self) -> str | None:
+        """What a scan may turn out to lack for it: "density", "field" or "anatomy"."""
+        if self.switch in ("density", "responses", "grey", "bias", "track"):
+            return "density"
+        return self.switch if self.switch in ("field", "anatomy") else None
 
 
-def _map(compute: Callable[[Subject], NDArray]) -> Writer:
-    return lambda s, path: write_image(path, compute(s), s.scan.affine, s.scan.header)
+def _map(compute: Callable[[Subject], NDArray], of_brain: bool = True) -> Writer:
+    return lambda s, path: write_image(
+        path, s.to_save(compute(s), of_brain), s.scan.affine, s.scan.header
+    )
 
 
 def _like_scan(compute: Callable[[Subject], NDArray]) -> Writer:
-    return lambda s, path: write_like(path, compute(s), s.scan.header)
+    return lambda s, path: write_like(path, s.to_save(compute(s), False), s.scan.header)
+
+
+def _of_tensor(name: str) -> Writer:
+    return _map(lambda s: getattr(s.tensor, name).astype(np.float32))
 
 
 def _of_peaks(name: str, dtype: Any) -> Writer:
@@ -90,6 +93,26 @@ OUTPUTS = {
         "always", _map(Subject.fa),
         fit="kronsc_fa.nii.gz", bids="param-fa_dwimap.nii.gz",
     ),
+    "out_md": Output(
+        "Mean diffusivity of that tensor, in mm^2/s",
+        "save_tensor", _of_tensor("md"),
+        fit="kronsc_md.nii.gz", bids="param-md_dwimap.nii.gz",
+    ),
+    "out_rd": Output(
+        "Radial diffusivity of that tensor, in mm^2/s",
+        "save_tensor", _of_tensor("rd"),
+        fit="kronsc_rd.nii.gz", bids="param-rd_dwimap.nii.gz",
+    ),
+    "out_ad": Output(
+        "Axial diffusivity of that tensor, in mm^2/s",
+        "save_tensor", _of_tensor("ad"),
+        fit="kronsc_ad.nii.gz", bids="param-ad_dwimap.nii.gz",
+    ),
+    "out_rgb": Output(
+        "Colour FA: red, green and blue are the world's x, y and z",
+        "save_tensor", _map(Subject.colour_fa),
+        fit="kronsc_rgb.nii.gz", bids="param-rgb_dwimap.nii.gz",
+    ),
     "out_shm": Output(
         "The ODFs in DIPY's legacy descoteaux07 basis",
         _PARTS, _of_peaks("shm_coeff", np.float32), fit="shm.nii.gz",
@@ -117,7 +140,7 @@ OUTPUTS = {
     ),
     "out_b": Output(
         "The basis matrix on the sphere",
-        _PARTS, _map(lambda s: s.peaks(s.fit).B), fit="B.nii.gz",
+        _PARTS, _map(lambda s: s.peaks(s.fit).B, False), fit="B.nii.gz",
     ),
     "out_qa": Output(
         "The quantitative anisotropy",
@@ -189,17 +212,34 @@ OUTPUTS = {
         "responses", _response("csf"),
         fit="response_csf.txt", bids="label-CSF_response.txt",
     ),
+    "out_tractogram": Output(
+        "The streamlines, in world coordinates: a .trx, .tck or .trk file",
+        "track", lambda s, path: write_tractogram(path, s.tractogram),
+        fit="kronsc.trx", bids="tractogram.trx",
+    ),
+    "out_transform": Output(
+        "The rigid transform to the T1, as ANTs applies it",
+        "anatomy", lambda s, path: write_itk_transform(path, s.anatomy.move),
+        bids="from-dwi_to-T1w_mode-image_xfm.txt",
+    ),
+    "out_reference": Output(
+        "The mean b0 of the corrected scan",
+        "always", _like_scan(Subject.mean_b0), bids="desc-preproc_dwiref.nii.gz",
+    ),
     "out_denoised": Output(
         "The fitted diffusion image",
-        "always", _like_scan(denoised.image), denoise="dwi_kronsc.nii.gz",
+        "always", _like_scan(denoised.image),
+        denoise="dwi_kronsc.nii.gz", bids="desc-preproc_dwi.nii.gz",
     ),
     "out_bval": Output(
         "Its b-values, if its table differs from the input's",
-        "new table", denoised.write_bvals, denoise="dwi_kronsc.bval",
+        "new table", denoised.write_bvals,
+        denoise="dwi_kronsc.bval", bids="desc-preproc_dwi.bval",
     ),
     "out_bvec": Output(
         "Its b-vectors, which a correction of motion rotates",
-        "new table", denoised.write_bvecs, denoise="dwi_kronsc.bvec",
+        "new table", denoised.write_bvecs,
+        denoise="dwi_kronsc.bvec", bids="desc-preproc_dwi.bvec",
     ),
     "out_residual": Output(
         "The input less the fit",
@@ -228,7 +268,7 @@ OUTPUTS = {
     ),
     "out_field": Output(
         "The field in Hz whose distortion was corrected",
-        "field", _map(lambda s: np.asarray(s.scan.field)),
+        "field", _map(lambda s: np.asarray(s.scan.field), False),
         "fieldmap.nii.gz", "dwi_kronsc_fieldmap.nii.gz", "fieldmap.nii.gz",
     ),
     "out_mask": Output(
@@ -249,7 +289,9 @@ OUTPUTS = {
 # fmt: on
 
 
-def wanted_outputs(options: Options, has_mask: bool, is_raw: bool) -> dict[str, str]:
+def wanted_outputs(
+    options: Options, has_mask: bool, is_raw: bool, has_anatomy: bool = False
+) -> dict[str, str]:
     """Return the flags of the files to write, the report last, and their names."""
     named, is_bids = options.output_names, options.command == "bids"
     has_density, moves = (
@@ -267,10 +309,13 @@ def wanted_outputs(options: Options, has_mask: bool, is_raw: bool) -> dict[str, 
         "save_mrtrix": has_density or options.save_mrtrix,
         "save_sigma": is_bids or options.save_sigma,
         "save_quality": is_bids or options.save_quality,
+        "save_tensor": is_bids or options.save_tensor,
+        "anatomy": has_anatomy,
         "motion": moves,
         "field": is_raw or options.reversed_files or options.field_map_files,
         "no mask": not has_mask,
         "new table": moves
+        or is_bids
         or options.target
         or options.shells
         or named.keys() & {"out_bval", "out_bvec"},

@@ -33,11 +33,16 @@ from dipy_kronsc.io._tables.text import write_json
 from dipy_kronsc.workflows._flags import COMMANDS, OPPOSITES
 from dipy_kronsc.workflows._options import Options
 from dipy_kronsc.workflows._subject.denoised import output_table
-from dipy_kronsc.workflows._subject.job import FIELD_FLAGS, INPUT_FLAGS, Job
+from dipy_kronsc.workflows._subject.job import FIELD_FLAGS, INPUT_FLAGS, Job, present_in
 from dipy_kronsc.workflows._subject.motion import summarise, summarise_distortion
 from dipy_kronsc.workflows._subject.outputs import OUTPUTS
-from dipy_kronsc.workflows._subject.reading import read_brain, read_request, read_runs
-from dipy_kronsc.workflows._subject.sidecars import sidecar_of
+from dipy_kronsc.workflows._subject.reading import (
+    read_anatomy,
+    read_brain,
+    read_request,
+    read_runs,
+)
+from dipy_kronsc.workflows._subject.sidecars import FLOOR_STEP, sidecar_of
 from dipy_kronsc.workflows._subject.subject import Paths, Subject
 
 COMPARISONS = {".pam5": same_peaks}
@@ -58,7 +63,7 @@ def process(job: Job) -> list[str]:
         with staged(
             job.outputs,
             confirm=job.confirm,
-            optional=job.outputs.keys() - job.outputs_of(False, False).keys(),
+            optional=job.outputs.keys() - job.outputs_of(()).keys(),
             comparisons=COMPARISONS,
         ) as paths:
             scan, raw_b0 = run_steps(runs, request, model.verbose), first_b0(runs[0])
@@ -72,16 +77,21 @@ def process(job: Job) -> list[str]:
             motion = summarise(scan)
             model.gtab = scan.gtab
             fits = _with_odfs(options, model.fit(scan))
-            subject = Subject(options, inputs, scan, raw_b0, *fits)
-            _write(subject, job, paths)
-            write_json(paths["out_report"], _report(job, subject, motion, said))
+            subject = Subject(
+                options, inputs, scan, raw_b0, *fits, read_anatomy(job, scan, fits[0])
+            )
+            report = _report(job, subject, motion)
+            _write(subject, job, paths, present_in(report))
+            write_json(paths["out_report"], report | said)
     return said["warnings"]
 
 
 def _checked_model(job: Job, runs: list[Scan]) -> JointSpatialAngularModel:
     """Return the model, or raise now if these runs cannot give what is asked."""
     options, gtab = job.options, joined_table([run.gtab for run in runs])
-    settings = options.for_model(has_floor=not is_complex(runs[0]))
+    settings = options.for_model(
+        not is_complex(runs[0]) and FLOOR_STEP not in runs[0].steps
+    )
     if "sigma" in job.inputs:
         settings["sigma"] = read_map(job.inputs["sigma"], ImageFile(job.inputs["dwi"]))
     model = JointSpatialAngularModel(gtab, verbose=sys.stderr.isatty(), **settings)
@@ -131,9 +141,9 @@ def _with_odfs(
     return fit.with_odf(options.odf, response=options.fiber_response), density
 
 
-def _write(subject: Subject, job: Job, paths: Paths) -> None:
+def _write(subject: Subject, job: Job, paths: Paths, present: set[str]) -> None:
     """Write every output but the report."""
-    given = job.outputs_of(subject.density is not None, subject.scan.field is not None)
+    given = job.outputs_of(present)
     for flag, output in OUTPUTS.items():
         if flag in given and output.write is not None:
             output.write(subject, paths[flag])
@@ -141,9 +151,7 @@ def _write(subject: Subject, job: Job, paths: Paths) -> None:
                 write_json(paths[f"{flag}_json"], sidecar_of(flag, subject, job))
 
 
-def _report(
-    job: Job, subject: Subject, motion: dict[str, Any], said: dict[str, list[str]]
-) -> dict[str, Any]:
+def _report(job: Job, subject: Subject, motion: dict[str, Any]) -> dict[str, Any]:
     scan, fit, is_undistorted = subject.scan, subject.fit, job.is_undistorted
     return {
         "version": __version__,
@@ -158,11 +166,16 @@ def _report(
         "mask_computed": scan.is_mask_computed,
         "n_voxels": int(fit.mask.sum()),
         "brain_voxels": int(fit.brain_mask.sum()),
+        "brain_ml": fit.brain_mask.sum() * abs(np.linalg.det(scan.affine)) / 1000,
         "bias_removed": subject.density is not None and job.options.removes_bias,
         "sigma": _typical_sigma(fit),
         "snr": b0_snr(scan.data, fit.brain_mask, scan.gtab, _typical_sigma(fit)),
         "motion": motion,
         "distortion": {} if is_undistorted else summarise_distortion(scan),
+        "anatomy": {"file": str(job.anatomy), "registered": bool(subject.anatomy)}
+        if job.anatomy
+        else {},
+        "streamlines": subject.tractogram and len(subject.tractogram),
         "lam": fit.lam,
         "final_lam": fit.final_lam,
         "interpolation": fit.interpolation,
@@ -175,7 +188,6 @@ def _report(
             {"slice": z, "volume": volume}
             for volume, z in np.argwhere(fit.outliers.T).tolist()
         ],
-        **said,
     }
 
 
@@ -197,6 +209,7 @@ def _repeating_command(job: Job, subject: Subject) -> str:
             flags["remove_bias"] = (
                 job.options.tracks_density and job.options.removes_bias
             )
+        flags["small_files"] = job.options.shrinks_files
         flags["keep_bias"] = job.options.remove_bias is False
         flags["keep_distortion"], inputs = False, subject.inputs | job.field_sources
         words += [

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dipy_kronsc._reconst.fit import JointSpatialAngularFit
 from dipy_kronsc._utils.annex import require_fetched
-from dipy_kronsc._utils.warn import warn
+from dipy_kronsc._utils.warn import logger, warn
+from dipy_kronsc.align._anatomy import rigid_to_anatomy
 from dipy_kronsc.align._joining import joined_table
 from dipy_kronsc.align._preprocessing import Request
 from dipy_kronsc.angular._shells import changed_table
@@ -17,11 +19,11 @@ from dipy_kronsc.io import Scan, read_scan
 from dipy_kronsc.io._bids.joining import split_runs
 from dipy_kronsc.io._field_maps import field_map_files, read_field_map
 from dipy_kronsc.io._frames import is_right_handed
-from dipy_kronsc.io._images import ImageFile
+from dipy_kronsc.io._images import ImageFile, read_volume
 from dipy_kronsc.io._phase import UnusablePhaseError
 from dipy_kronsc.io._reading import read_b0s, read_mask, select_shells
 from dipy_kronsc.workflows._subject.job import Job
-from dipy_kronsc.workflows._subject.subject import Paths
+from dipy_kronsc.workflows._subject.subject import Anatomy, Paths
 
 
 def read_runs(job: Job, inputs: Paths) -> tuple[list[Scan], Paths]:
@@ -72,6 +74,20 @@ def read_brain(job: Job) -> NDArray[np.bool_] | None:
         return None
     require_fetched([job.inputs["brain"]])
     return read_mask(job.inputs["brain"], ImageFile(job.inputs["dwi"]))
+
+
+def read_anatomy(job: Job, scan: Scan, fit: JointSpatialAngularFit) -> Anatomy | None:
+    """Return the T1, registered to `scan`; None, with a warning, if that fails."""
+    if job.anatomy is None:
+        return None
+    logger.info("Registering the scan to %s.", job.anatomy.name)
+    try:
+        require_fetched([job.anatomy])
+        t1 = read_volume(job.anatomy)
+        return Anatomy(*t1, rigid_to_anatomy(scan, fit.brain_mask, *t1))
+    except (ValueError, OSError, MemoryError) as error:
+        warn(f"There is no transform to {job.anatomy.name}. {error}")
+        return None
 
 
 def read_request(job: Job, first: Scan) -> Request:

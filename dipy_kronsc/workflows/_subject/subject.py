@@ -1,30 +1,45 @@
 """One scan with its fit, and the maps of it that several outputs share."""
 
+import copy
 import threading
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dipy.data import default_sphere, get_sphere
 from dipy.direction.peaks import PeaksAndMetrics
+from dipy.reconst.dti import TensorFit
 from numpy.typing import NDArray
 
 from dipy_kronsc._estimate.denoised_b0s import denoised_b0s
 from dipy_kronsc._maps.tensor import tensor_fa
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
+from dipy_kronsc._utils.warn import logger
+from dipy_kronsc.io._frames import voxel_to_world
 from dipy_kronsc.io._grids import mm_per_unit, scaled
+from dipy_kronsc.io._images import rounded
+from dipy_kronsc.io._mask import average_volumes
 from dipy_kronsc.io._mrtrix import to_mrtrix
-from dipy_kronsc.io._pam import write_pam
+from dipy_kronsc.io._pam import OUTSIDE, write_pam
 from dipy_kronsc.io._scan import Scan, is_complex
 from dipy_kronsc.workflows._options import Options
 
 Paths = dict[str, Path]
 
+_WHITE_FA = 0.2  # where its outline lies nearest to the T1's
 _DRAWING = threading.Lock()  # matplotlib is not thread-safe
 # Interpolation leaves a few negative magnitudes; a real-valued scan has more.
 _MOST_NEGATIVE_MAGNITUDES = 0.01
+
+
+class Anatomy(NamedTuple):
+    """A T1, its affine, and the move from the scan's world to its own."""
+
+    image: NDArray
+    affine: NDArray
+    move: NDArray
 
 
 @dataclass(frozen=True)
@@ -32,7 +47,8 @@ class Subject:
     """A `scan` as it was fitted, the files that it came from, and its `fit`.
 
     `raw_b0` is from before any correction. `density` is the same fit with the
-    multi-tissue ODF, or None if no output needs it.
+    multi-tissue ODF, or None if no output needs it. `anatomy` is an `Anatomy`, if the
+    scan was registered to one.
     """
 
     options: Options
@@ -41,6 +57,7 @@ class Subject:
     raw_b0: NDArray
     fit: JointSpatialAngularFit
     density: Any
+    anatomy: Any = None
     _peaks: dict[int, PeaksAndMetrics] = field(default_factory=dict)
 
     def on_grid(
@@ -59,6 +76,42 @@ class Subject:
             tensor_fa(self.fit[self.fit.mask].predict(), self.scan.gtab)
         )
 
+    def to_save(self, image: NDArray, of_brain: bool) -> NDArray:
+        """Return `image` as a file is to hold it."""
+        if not self.options.shrinks_files:
+            return image
+        if of_brain and image.dtype.kind == "f":
+            image = image.copy(order="K")
+            image[~self.fit.brain_mask] = 0
+        return rounded(image)
+
+    @cached_property
+    def tensor(self) -> TensorFit:
+        """The fit's."""
+        return self.fit.tensor
+
+    def colour_fa(self) -> NDArray:
+        """Return it in world axes, (X, Y, Z, 3)."""
+        axes = self.tensor.evecs[..., 0] @ voxel_to_world(self.scan.affine).T
+        return (abs(axes) * self.tensor.fa[..., None]).astype(np.float32)
+
+    def mean_b0(self) -> NDArray:
+        """Return the corrected scan's, also outside the mask."""
+        scan = self.scan
+        return np.nan_to_num(
+            average_volumes(scan.data, scan.weights, scan.gtab.b0s_mask),
+            posinf=0,
+            neginf=0,
+        )
+
+    @cached_property
+    def tractogram(self) -> Any:
+        """The streamlines that are asked for, or None."""
+        if self.options.track is None or self.density is None:
+            return None
+        logger.info("Tracking %d streamlines.", self.options.track)
+        return self.density.track(self.options.track)
+
     def peaks(self, fit: JointSpatialAngularFit) -> PeaksAndMetrics:
         """Return those of the mask alone: a whole volume of ODFs is mostly zeros."""
         if id(fit) not in self._peaks:
@@ -74,7 +127,15 @@ class Subject:
     def write_peaks(self, fit: JointSpatialAngularFit, path: Path) -> None:
         """Write the PAM5 file, whose affine DIPY takes to be that of the images."""
         affine = scaled(self.scan.affine, 1 / mm_per_unit(self.scan.header))
-        write_pam(path, self.peaks(fit), fit.mask, affine)
+        pam, mask = self.peaks(fit), fit.mask
+        if self.options.shrinks_files:
+            pam, rows = copy.copy(pam), fit.brain_mask[mask]
+            for name in OUTSIDE:
+                values = getattr(pam, name)[rows]
+                # Directions stay of unit length, and are few enough to compress.
+                setattr(pam, name, values if name == "peak_dirs" else rounded(values))
+            mask = fit.brain_mask
+        write_pam(path, pam, mask, affine)
 
     def for_mrtrix(self, fit: JointSpatialAngularFit) -> NDArray:
         """Return the ODFs of `fit` in MRtrix's basis and frame."""
@@ -108,6 +169,7 @@ class Subject:
         """Write the picture of the fit."""
         with _DRAWING:
             # Only now, since matplotlib is slow to import.
+            from dipy_kronsc.plot._planes import Views
             from dipy_kronsc.plot._quality import quality_page
 
             scan, record = self.scan, self.scan.motion
@@ -115,5 +177,16 @@ class Subject:
                 record and np.c_[record.parameters, record.eddy_currents[:, 0]]
             )
             distortion = None if scan.field is None else (scan, self.raw_b0)
-            figure = quality_page(self.fit, scan.data, self.density, motion, distortion)
+            anatomy, white = self.anatomy, self.tensor.fa / (2 * _WHITE_FA)
+            views = Views(
+                self.mean_b0(),
+                self.colour_fa() * self.fit.brain_mask[..., None],
+                white * self.fit.brain_mask,
+                anatomy
+                and (anatomy.image, np.linalg.solve(anatomy.move, anatomy.affine)),
+                self.tractogram and self.tractogram.streamlines,
+            )
+            figure = quality_page(
+                self.fit, scan.data, self.density, motion, distortion, views
+            )
             figure.savefig(path)

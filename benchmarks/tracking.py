@@ -1,0 +1,110 @@
+"""Streamlines beside tckgen's, and the registration to the T1. Give the data folder."""
+
+import argparse
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import mrtrix
+import nibabel as nib
+import numpy as np
+from bundles import Truth, connection_scores, joined_bundles
+from common import print_table, report, run_parts, run_process, timed
+from densities import ours, simulations
+from dipy.tracking.streamline import set_number_of_points
+from distortion import STUDY, runs_of
+from nibabel.affines import apply_affine, from_matvec
+from scipy.spatial.transform import Rotation
+
+from dipy_kronsc import JointSpatialAngularModel, preprocess
+from dipy_kronsc.align import register_to_anatomy
+
+COUNT, MOVES = 6000, 8
+
+
+def scores(streamlines: list, truth: Truth) -> dict[str, float]:
+    """Add what the valid ones cover of their bundle, and beside it, over its size."""
+    first, second = joined_bundles(streamlines, truth)
+    to_voxels, overlaps, overreaches = np.linalg.inv(truth.scan.affine), [], []
+    for bundle, shares in enumerate(np.moveaxis(truth.shares, -1, 0)):
+        covered, inside = np.zeros(shares.shape, bool), shares > 0
+        for line in np.flatnonzero((first == bundle) & (second == bundle)):
+            points = apply_affine(
+                to_voxels, set_number_of_points(streamlines[line], 200)
+            )
+            covered[tuple(points.round().astype(int).clip(0, len(shares) - 1).T)] = True
+        overlaps.append(np.mean(covered[inside]))
+        overreaches.append(np.sum(covered & ~inside) / inside.sum())
+    figures = connection_scores(streamlines, truth)
+    return figures | {"overlap": np.mean(overlaps), "overreach": np.mean(overreaches)}
+
+
+def phantoms(arguments: argparse.Namespace) -> None:
+    """Ours finds its own seeds, and tckgen gets the true white matter."""
+    for name, truth in simulations(arguments.folder):
+        usual, fit = mrtrix.usual_route(truth.scan).shm_coeff, ours(truth.scan)
+        fit.track(10)  # the density is not timed, on either side
+        runs = {
+            "tckgen": timed(mrtrix.tckgen, usual, truth.scan, truth.white, COUNT),
+            "ours": timed(lambda fit=fit: list(fit.track(COUNT).streamlines)),
+        }
+        rows = {n: scores(lines, truth) | {"s": s} for n, (lines, s) in runs.items()}
+        print_table([name, *rows["ours"]], [(n, *r.values()) for n, r in rows.items()])
+        theirs, mine = rows.values()
+        if name == "random":
+            report(
+                "Valid share over tckgen's",
+                mine["valid"] / theirs["valid"],
+                at_least=1.4,
+            )
+            report(
+                "Overlap over tckgen's", mine["overlap"] / theirs["overlap"], at_least=1
+            )
+            report("Overreach (aim: 0.1)", mine["overreach"], at_most=0.25)
+            report("Speed over tckgen's", theirs["s"] / mine["s"], at_least=2)
+            return
+
+
+def anatomy(arguments: argparse.Namespace) -> None:
+    """Moves of 15 degrees and 25 mm in the T1's header, against the result without."""
+    scan = preprocess(*runs_of(arguments.folder))
+    t1 = nib.load(arguments.folder / STUDY / "anat/sub-01_T1w.nii.gz")
+    fit = JointSpatialAngularModel(scan.gtab).fit(scan)
+    densities = timed(lambda: fit.with_odf("multi_tissue").seed_mask)[1]
+    brain = apply_affine(scan.affine, np.argwhere(fit.brain_mask))
+    still, rng, rows = register_to_anatomy(scan, t1), np.random.default_rng(0), []
+    for _ in range(MOVES):
+        axis, shift = (v / np.linalg.norm(v) for v in rng.normal(size=(2, 3)))
+        move = from_matvec(
+            Rotation.from_rotvec(15 * axis, degrees=True).as_matrix(), 25 * shift
+        )
+        moved = nib.Nifti1Image(t1.get_fdata(dtype="f4"), move @ t1.affine)
+        found, seconds = timed(register_to_anatomy, scan, moved)
+        errors = apply_affine(found, brain) - apply_affine(move @ still, brain)
+        rows.append((np.linalg.norm(errors, axis=1).max(), seconds))
+    print_table(["largest error in the brain, mm", "s"], rows)
+    report("Largest error", max(error for error, _ in rows), at_most=0.5)
+    report(
+        "Time over the densities'", np.median(rows, axis=0)[1] / densities, at_most=1
+    )
+
+
+def study(arguments: argparse.Namespace) -> None:
+    """The BIDS app on the raw study, with a million streamlines."""
+    with tempfile.TemporaryDirectory() as out:
+        program = Path(sys.executable).with_name("dipy_kronsc_bids")
+        flags = "participant", "--join_runs", "--track", 10**6
+        run = run_process(program, arguments.folder / "study_ap_pa", out, *flags)
+        files = [p for p in Path(out).rglob("*") if p.is_file() and p.suffix != ".trx"]
+        report(
+            "MB besides them", sum(p.stat().st_size for p in files) / 1e6, at_most=50
+        )
+    report(f"Peak GB, in {run.seconds:.0f} s", run.gigabytes, at_most=3)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    warnings.simplefilter("ignore", UserWarning)  # of the scans' own flaws
+    run_parts(parser, [phantoms, anatomy, study])
