@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import nibabel as nib
 import numpy as np
 from helpers import table
 from nibabel.affines import apply_affine, from_matvec
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from dipy_kronsc import Scan
@@ -70,3 +72,18 @@ def head(gtab=GTAB, tissues=ADULT, ventricle=0.28, bias=1.0, change=None, sigma=
 def coil():
     """Return a field with about a threefold range in the brain."""
     return 0.55 + 1.7 * np.exp(-(within((25, -50, 20), 55) ** 2))
+
+
+def anatomy(move=None):
+    """Return its T1, with a bright scalp, on axes of its own; `move` is (4, 4)."""
+    _, fluid, grey, white = head()
+    values = 900 * SCALP + 150 * (fluid | EYES) + 450 * grey + 700 * white
+    affine = from_matvec(np.array([[0, 0, -3], [-3, 0, 0], [0, 3, 0]]), [75, 84, -78])
+    matrix = np.linalg.solve(AFFINE, affine)
+    t1 = ndimage.affine_transform(
+        1.0 * values, matrix, output_shape=(56, 52, 50), order=1
+    )
+    t1 += np.random.default_rng(0).normal(0, 10, t1.shape)
+    return nib.Nifti1Image(
+        abs(t1).astype("f4"), affine if move is None else move @ affine
+    )

@@ -20,7 +20,7 @@ from dipy_kronsc.angular._sphere import sh_basis, sh_order_of
 
 # In voxels. A step of half a voxel that turns by this angle follows a U-fibre.
 STEP, MAX_ANGLE = 0.5, 20.0
-SHORTEST, LONGEST = 5.0, 125.0  # tckgen's least; the most is 250 mm at 2 mm
+SHORTEST, LONGEST = 5.0, 200.0  # the first is tckgen's, and the second suits a mouse
 LONGEST_MM = 250.0  # no bundle of a person's brain is longer
 _LEAST_LOBE = 0.3  # of the voxel's highest; at 0.1, a third more strays from a bundle
 # A streamline runs while white matter has this share. It has ended too soon if it still

@@ -433,7 +433,7 @@ class JointSpatialAngularFit(OdfFit):
             A mask of `shape`, or points in world coordinates, (k, 3), to draw the
             starts from. By default it is `seed_mask`.
         min_length, max_length : float, optional
-            In mm. By default 5 voxels, and 250 mm or, in a small animal, 125 voxels.
+            In mm. By default 5 voxels, and 200 voxels up to 250 mm.
         random_seed : int, optional
             The same one gives the same streamlines.
 

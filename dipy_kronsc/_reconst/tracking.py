@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from nibabel.affines import apply_affine
 from nibabel.orientations import aff2axcodes
-from nibabel.streamlines import ArraySequence
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
@@ -24,7 +23,7 @@ def length_limits(
     """Return the given limits in mm, or else those that suit such voxels."""
     side = float(np.prod(voxel_size)) ** (1 / 3)
     if most is None:
-        most = min(LONGEST * max(side, 2 * (side > 1)), LONGEST_MM)
+        most = min(LONGEST * side, LONGEST_MM)
     least = SHORTEST * side if least is None else least
     if not 0 <= least < check_positive("max_length", most):
         raise ValueError(
@@ -37,7 +36,7 @@ def check_tracking(count: int) -> None:
     """Raise unless so many streamlines can be held."""
     check_count("The number of streamlines", count, high=10**9)
     require_memory(
-        2.0 * count * _BYTES_PER_STREAMLINE, f"{count} streamlines", "Ask for fewer."
+        float(count) * _BYTES_PER_STREAMLINE, f"{count} streamlines", "Ask for fewer."
     )
 
 
@@ -77,7 +76,10 @@ def track(
         raise ValueError(
             "No seed lies in the brain. Points are in world coordinates, in mm."
         )
-    lines, turn, origin = ArraySequence(), part.affine[:3, :3].T, part.affine[:3, 3]
+    grid = affine, np.array(density.shape), sides, "".join(aff2axcodes(affine))
+    # It is filled in place, as it would copy streamlines that it is given.
+    tractogram = StatefulTractogram([], grid, Space.RASMM)
+    turn, origin = part.affine[:3, :3].T, part.affine[:3, 3]
     with thread_limit(model.num_threads):
         arrays = part.shm_coeff, part.volume_fractions
         tracker = Tracker(*arrays, sides, lengths, thread_count())
@@ -85,6 +87,5 @@ def track(
             count, points, spread, random_seed, model.verbose
         ):
             placed = (line @ turn + origin for line in batch)
-            lines.extend([line.astype(np.float32) for line in placed])
-    grid = affine, np.array(density.shape), sides, "".join(aff2axcodes(affine))
-    return StatefulTractogram(lines, grid, Space.RASMM)
+            tractogram.streamlines.extend([line.astype(np.float32) for line in placed])
+    return tractogram

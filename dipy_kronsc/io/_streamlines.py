@@ -1,23 +1,46 @@
 """Tractograms, and the transform that takes them to the anatomy."""
 
+import json
 from pathlib import Path
 from typing import Any
+from zipfile import ZipFile, ZipInfo
 
 import numpy as np
 from numpy.typing import NDArray
-
-from dipy_kronsc._utils.warn import own_warning_filters
 
 _TO_ITK = np.diag([-1.0, -1, 1, 1])  # its world is left, posterior and superior
 
 
 def write_tractogram(path: Path, tractogram: Any) -> None:
-    """Write a `StatefulTractogram` as TRX, TCK or TRK, by the name."""
+    """Write a `StatefulTractogram` in world coordinates as TRX, TCK or TRK, by name."""
+    if path.suffix == ".trx":
+        _write_trx(path, tractogram)
+        return
     # Only now, since it is slow to import.
     from dipy.io.streamline import save_tractogram
 
-    with own_warning_filters():
-        save_tractogram(tractogram, str(path), bbox_valid_check=False)
+    save_tractogram(tractogram, str(path), bbox_valid_check=False)
+
+
+def _write_trx(path: Path, tractogram: Any) -> None:
+    """DIPY's writer would hold two more copies, and put two in the temporary folder."""
+    lines = tractogram.streamlines
+    offsets = np.cumsum([0, *map(len, lines)], dtype="<u8")
+    header = {
+        "DIMENSIONS": tractogram.dimensions.tolist(),
+        "VOXEL_TO_RASMM": tractogram.affine.tolist(),
+        "NB_VERTICES": int(offsets[-1]),
+        "NB_STREAMLINES": len(lines),
+    }
+    # A bare ZipInfo has no date, which would differ in a rerun.
+    with ZipFile(path, "w") as archive:
+        archive.writestr(ZipInfo("header.json"), json.dumps(header))
+        archive.writestr(ZipInfo("offsets.uint64"), offsets.tobytes())
+        with archive.open(
+            ZipInfo("positions.3.float32"), "w", force_zip64=True
+        ) as file:
+            for line in lines:
+                file.write(line.astype("<f4").tobytes())
 
 
 def write_itk_transform(path: Path, to_anatomy: NDArray) -> None:

@@ -30,7 +30,7 @@ def _step(name: str) -> Callable[[Report], bool]:
 
 def _distortion(source: str | None) -> Callable[[Report], bool]:
     return lambda report: (
-        bool(found := report.get("distortion")) and found.get("source") == source
+        (report.get("distortion") or {"source": ""}).get("source") == source
     )
 
 
@@ -39,7 +39,7 @@ _SENTENCES: dict[str, Callable[[Report], Any]] = {
     "Volumes were aligned for head motion, and their b-vectors were rotated (Leemans "
     "and Jones, 2009)": lambda report: report.get("motion", {}).get("corrected"),
     "Eddy currents were corrected to the first order": _step("eddy currents"),
-    "Slices that had lost signal were left out of the fit": _step("lost slices"),
+    "Any slices that had lost signal were left out of the fit": _step("lost slices"),
     "Susceptibility distortion was corrected by runs with different phase encodings "
     "(after Andersson et al., 2003)": _distortion("runs"),
     "Susceptibility distortion was corrected by a measured field map (Jezzard and "

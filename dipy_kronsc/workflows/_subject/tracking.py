@@ -5,13 +5,12 @@ import shlex
 from contextlib import suppress
 
 import nibabel as nib
+import numpy as np
 from nibabel.filebasedimages import ImageFileError
 
+from dipy_kronsc._maps.tracking import MAX_ANGLE, STEP
+from dipy_kronsc._reconst.tracking import length_limits
 from dipy_kronsc.workflows._subject.job import Job
-
-_STEPS_PER_VOXEL = 4  # dipy_track's own step at 2 mm
-_SHORTEST_VOXELS = 5  # as tckgen's
-_OF_DENSITY = "out_wm", "out_seeds"
 
 
 def tracking_lines(job: Job) -> list[str]:
@@ -25,16 +24,23 @@ def tracking_lines(job: Job) -> list[str]:
         pam, density = files["out_pam"], None
     else:
         return []
-    # The FA also seeds: it is on the scan's grid, and nonzero in the whole mask.
-    stop, seeds = (files["out_fa" if density is None else n] for n in _OF_DENSITY)
-    words = ["dipy_track", *(glob.escape(str(path)) for path in (pam, stop, seeds))]
+    # The seeds are the white matter, whatever the scale of the fractions. Without them
+    # the FA serves, which is on the scan's grid and nonzero in the whole mask.
+    white = files["out_fa" if density is None else "out_seeds"]
+    words = ["dipy_track", *(glob.escape(str(path)) for path in (pam, white, white))]
+    mrtrix = ["tckgen", density, pam.with_suffix(".tck"), "-seed_image", white]
+    if density is not None:
+        words += ["--use_binary_mask", "--tracking_method", "det"]
+        words += ["--max_angle", f"{MAX_ANGLE:g}"]
+        mrtrix += ["-mask", white]
     with suppress(OSError, ImageFileError):  # a finished result may have been dropped
-        side = float(min(nib.load(stop).header.get_zooms()[:3]))
-        words += ["--step_size", f"{side / _STEPS_PER_VOXEL:.3g}"]
-        words += ["--minlen", str(int(_SHORTEST_VOXELS * side))]
+        sides = np.array(nib.load(white).header.get_zooms()[:3])
+        least, most = map(int, length_limits(sides))
+        words += ["--step_size", f"{STEP * sides.min():.3g}"]
+        words += ["--minlen", str(least), "--maxlen", str(max(most, 1))]
+        mrtrix += ["-maxlength", str(max(most, 1))]
     words += ["--out_dir", str(pam.parent), "--out_tractogram", f"{pam.stem}.trx"]
     lines = [f"To track: {shlex.join(words)}"]
     if density is not None:
-        mrtrix = ["tckgen", density, pam.with_suffix(".tck"), "-seed_image", seeds]
         lines.append(f"Or with MRtrix: {shlex.join(map(str, mrtrix))}")
     return lines
