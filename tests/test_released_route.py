@@ -22,6 +22,8 @@ AFFINE = pose((5, -9, 30), (20, -10, 35)) @ np.diag([*moving_head.SIDES, 1])
 SOME = np.s_[2::4, 2::4, 2::4]
 # Other processors round differently, and an alignment stops a step sooner or later.
 TOLERANCE = 5e-3
+# This head has next to no noise, and that commit's own ODFs vary by 2% between them.
+ODF_TOLERANCE = 3e-2
 
 
 def raw_head():
@@ -88,4 +90,5 @@ def test_a_raw_scan_gives_the_released_numbers(route, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with np.load(DATA / "released_route.npz") as pinned:
         for name, values in results(route).items():
-            assert relative_error(values, pinned[name]) < TOLERANCE, name
+            tolerance = ODF_TOLERANCE if name.endswith("odf") else TOLERANCE
+            assert relative_error(values, pinned[name]) < tolerance, name

@@ -114,23 +114,14 @@ plt.show()
 # %% [markdown]
 # ## Streamlines
 #
-# DIPY's trackers take the density's spherical harmonic coefficients. We seed in
-# white matter, and stop where little of it is left. With the fit's affine, the
-# streamlines are in world coordinates, in mm. For peaks, use `fit.peaks()`:
-# `peaks_from_model` feeds a model one voxel at a time, so it cannot drive this one.
+# `track` runs DIPY's probabilistic tracker on the density. It seeds in white matter,
+# and keeps the streamlines that end in grey matter without meeting fluid. The result
+# is DIPY's `StatefulTractogram`, in world coordinates, which `save_tractogram` writes.
+# For peaks, use `fit.peaks()`: `peaks_from_model` feeds a model one voxel at a time, so
+# it cannot drive this one. The maps of the diffusion tensor are in `fit.tensor`.
 
 # %%
-from dipy.tracking.stopping_criterion import ThresholdStoppingCriterion
-from dipy.tracking.tracker import deterministic_tracking
-from dipy.tracking.utils import random_seeds_from_mask
-
-seeds = random_seeds_from_mask(
-    white > 0.7, fit.affine, seeds_count=800, seed_count_per_voxel=False, random_seed=0
-)
-stop = ThresholdStoppingCriterion(np.ascontiguousarray(white), 0.5)
-streamlines = list(
-    deterministic_tracking(seeds, stop, fit.affine, sh=fit.shm_coeff, step_size=0.5)
-)
+streamlines = fit.track(800).streamlines
 
 # %%
 fig, ax = plt.subplots(figsize=(5, 5), layout="constrained")
@@ -157,7 +148,7 @@ print("same ODFs:", np.array_equal(again.shm_coeff, fit.shm_coeff))
 # From a terminal, the same fit is
 #
 # ```text
-# dipy_fit_kronsc dwi.nii.gz --preprocess --odf multi_tissue --save_fit
+# dipy_fit_kronsc dwi.nii.gz --preprocess --odf multi_tissue --track 800 --save_fit
 # ```
 #
 # ## Reference

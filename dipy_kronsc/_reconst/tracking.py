@@ -24,7 +24,7 @@ def length_limits(
     side = float(np.prod(voxel_size)) ** (1 / 3)
     if most is None:
         most = min(LONGEST * side, LONGEST_MM)
-    least = SHORTEST * side if least is None else least
+    least = min(SHORTEST * side, most / 2) if least is None else least
     if not 0 <= least < check_positive("max_length", most):
         raise ValueError(
             f"min_length must be from 0 to max_length, {most:g} mm, not {least:g}."

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from nibabel.affines import apply_affine, from_matvec
 from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.optimize import approx_fprime, least_squares
@@ -14,7 +13,7 @@ from dipy_kronsc._utils.checks import check_threads
 from dipy_kronsc._utils.parallel import map_items, thread_limit
 from dipy_kronsc.align._preprocessing import checked
 from dipy_kronsc.align._registration.head import N_BLOCKS, Head
-from dipy_kronsc.align._registration.transforms import to_matrices
+from dipy_kronsc.align._registration.transforms import apply, to_matrices
 from dipy_kronsc.io._frames import voxel_size_of
 from dipy_kronsc.io._images import read_volume
 from dipy_kronsc.io._mask import average_volumes
@@ -136,7 +135,7 @@ def _improved(
         return place @ to_matrices(parameters[None] * _UNITS)[0]
 
     def residuals(parameters: NDArray) -> NDArray:
-        values = _read(t1, apply_affine(moved(parameters), points.T).T)
+        values = _read(t1, apply(moved(parameters), points))
         sizes = np.linalg.norm(values, axis=1, keepdims=True)
         if not sizes.all():  # a block outside the T1 explains nothing
             values, sizes = (
@@ -165,6 +164,10 @@ def _thinned(image: NDArray, affine: NDArray, side: float) -> tuple[NDArray, NDA
     return image[tuple(np.s_[::step] for step in steps)], affine * [*steps, 1]
 
 
+def _shift(by: NDArray) -> NDArray:
+    return to_matrices(np.r_[by, 0, 0, 0][None])[0]
+
+
 def _likely_moves(
     weighted: NDArray, brain: NDArray, affine: NDArray, t1: NDArray, t1_affine: NDArray
 ) -> list[NDArray]:
@@ -177,7 +180,7 @@ def _likely_moves(
         corners = np.indices((2, 2, 2)).reshape(3, -1).T * image.shape @ own[:3, :3].T
         low = corners.min(axis=0) + own[:3, 3]
         shape = tuple((np.ptp(corners, axis=0) // _COARSE + 1).astype(int))
-        grid = from_matvec(_COARSE * np.eye(3), low)
+        grid = _shift(low) @ np.diag([*[_COARSE] * 3, 1])
         thin, own = _thinned(image.astype(np.float32), own, _COARSE)
         matrix = np.linalg.solve(own, grid)
         return ndimage.affine_transform(thin, matrix, output_shape=shape, order=1), low
@@ -202,7 +205,7 @@ def _likely_moves(
         peak = np.add(np.unravel_index(scores.argmax(), scores.shape), 1)
         shift = low - origin + _COARSE * (peak - template.shape)
         score = scores.max() / (np.linalg.norm(template) or 1)
-        return float(score), from_matvec(np.eye(3), shift) @ turn
+        return float(score), _shift(shift) @ turn
 
     widths = _NEARBY / voxel_size_of(affine)
     sums, counts = (

@@ -71,7 +71,7 @@ def quality_page(
         axes[str(number)].remove()
         draw([figure.add_subplot(cell) for cell in place.subgridspec(1, 3)])
     panels = (
-        ("a", f"Slice {z} of volume {volume}", measured, "gray", 0, bright),
+        ("a", f"Input, volume {volume}", measured, "gray", 0, bright),
         ("b", "Fit", fitted, "gray", 0, bright),
         ("c", "Residual: should be noise", measured - fitted, "RdBu", -loud, loud),
         ("d", "GFA", gfa, "magma", 0, np.percentile(gfa[part.mask], 99)),
@@ -106,7 +106,7 @@ def quality_page(
         _show_outliers(axes["f"], outliers)
     snr = b0_snr(data, fit.brain_mask, gtab, sigma)
     figure.suptitle(
-        f"{fit.atoms_per_voxel:.3g} atoms per voxel, noise {sigma:.4g}, "
+        f"Slice {z}: {fit.atoms_per_voxel:.3g} atoms per voxel, noise {sigma:.4g}, "
         f"SNR {snr:.0f} at b=0, relative residual {fit.relative_residual:.3f}, "
         f"{'' if fit.converged else 'NOT '}converged"
     )

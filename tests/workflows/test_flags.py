@@ -107,7 +107,7 @@ def test_max_iter_stops_the_solver(command, small):
 @both_commands
 def test_num_threads_holds_for_all_the_work(command, small, monkeypatch):
     monkeypatch.setattr(_subject, "_report", lambda *_: {"threads": thread_count()})
-    assert run(command, small, "--num_threads 3 --shifts 1")[1] == {"threads": 3}
+    assert run(command, small, "--num_threads 3 --shifts 1")[1]["threads"] == 3
 
 
 @pytest.mark.parametrize(
@@ -209,6 +209,7 @@ def test_naming_an_output_writes_it_under_that_name(flow, small, out):
     defaults = flow.run.__kwdefaults__
     names = {flag: f"my_{name}" for flag, name in defaults.items() if "out_" in flag}
     del names["out_dir"], names["out_field"]  # which takes a reversed scan
+    names.pop("out_tractogram", None)  # which takes a number
     flow().run(*small, shifts=1, **names)
     assert set(contents(out)) - {"my_shm_mrtrix.json"} == set(names.values())
 

@@ -98,7 +98,7 @@ def test_bids_corrects_raw_scans_alone_unless_told_otherwise(moving, capsys):
     done, raw = run("a")
     assert (done["motion"]["corrected"], raw["motion"]["corrected"]) == (False, True)
     assert raw["motion"]["phase_axis"] == 0
-    assert [path.name[:13] for path in Path("a").rglob("*.tsv")] == ["sub-1_acq-raw"]
+    assert [path.name[:13] for path in Path("a").rglob("sub*.tsv")] == ["sub-1_acq-raw"]
     assert "That was corrected" in Path("a/report.html").read_text()
     assert _cli.fit(shlex.split(raw["repeat"])[1:]) == 0
     fa = nib.load(next(Path("a").rglob("*raw*param-fa*.gz"))).get_fdata()

@@ -105,7 +105,7 @@ def test_the_denoising_command_gives_their_numbers(dwi, expected):
 
 
 def test_the_bids_app_gives_their_numbers(dwi, expected):
-    flags = "out participant --shifts 1 --keep_rician_floor --save_fit"
+    flags = "out participant --shifts 1 --keep_rician_floor --save_fit --exact_files"
     assert _cli.bids([str(dwi.parents[2]), *flags.split()]) == 0
     assert_is_the_fit_of_python("out/**/*fit.h5", expected)
     fractions = expected[1].volume_fractions

@@ -290,7 +290,9 @@ def test_runs_are_joined_with_one_gain_and_in_one_frame():
     report = read("sub-1_model-kronsc_report.json")
     assert "--join_runs" in report["repeat"] and "b0s" not in str(report["warnings"])
     assert "Joined from sub-1_acq-high" in Path("out/report.html").read_text()
-    motion = np.loadtxt(next(Path("out").rglob("*.tsv")), skiprows=1, usecols=range(6))
+    motion = np.loadtxt(
+        next(Path("out").rglob("*timeseries.tsv")), skiprows=1, usecols=range(6)
+    )
     shifts = moving_head.in_voxel_axes(motion[13:])[:, [0, 2]]
     assert_allclose(shifts, np.tile([-3, -2], (13, 1)), atol=0.3)
     fit = load_fit(next(Path("out").rglob("*.h5")))

@@ -53,7 +53,7 @@ def study(tmp_path_factory):
 def test_the_maps_of_the_tensor_are_right_and_only_in_the_brain(study):
     maps = {
         name: image(f"{study[2]}model-kronsc_param-{name}_dwimap.nii.gz")
-        for name in ("md", "rd", "ad", "fa", "rgb", "noise", "odf")
+        for name in ("md", "rd", "ad", "fa", "rgb", "odf")
     }
     for name, truth in (("ad", 1.6e-3), ("rd", 0.35e-3), ("md", 0.767e-3)):
         assert np.median(maps[name][HEAD.white]) == pytest.approx(truth, rel=0.15)

@@ -17,6 +17,7 @@ from dipy_kronsc._utils.parallel import map_items
 # Directions go to the folds in the order of their height along this axis, so that the
 # order of the volumes does not matter. It is oblique, so that heights do not tie.
 _OBLIQUE_AXIS = (0.3, 0.5, 0.81)
+_TIE = 0.99  # goes to the process, which is safe between the directions
 
 
 def atoms_predict_better(coder: Coder, filtered: Filtered, shells: list[Shell]) -> bool:
@@ -48,7 +49,7 @@ def atoms_predict_better(coder: Coder, filtered: Filtered, shells: list[Shell]) 
         return error(predicted, hidden), by_process
 
     by_atoms, by_process = np.sum(map_items(errors, range(TUNING.folds)), axis=0)
-    return bool(by_atoms < by_process)
+    return bool(by_atoms < _TIE * by_process)
 
 
 def _predict_by_atoms(

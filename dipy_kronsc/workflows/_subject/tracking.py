@@ -10,6 +10,7 @@ from nibabel.filebasedimages import ImageFileError
 
 from dipy_kronsc._maps.tracking import MAX_ANGLE, STEP
 from dipy_kronsc._reconst.tracking import length_limits
+from dipy_kronsc.io._grids import mm_per_unit
 from dipy_kronsc.workflows._subject.job import Job
 
 
@@ -34,9 +35,12 @@ def tracking_lines(job: Job) -> list[str]:
         words += ["--max_angle", f"{MAX_ANGLE:g}"]
         mrtrix += ["-mask", white]
     with suppress(OSError, ImageFileError):  # a finished result may have been dropped
-        sides = np.array(nib.load(white).header.get_zooms()[:3])
-        least, most = map(int, length_limits(sides))
-        words += ["--step_size", f"{STEP * sides.min():.3g}"]
+        header = nib.load(white).header
+        sides, unit = np.array(header.get_zooms()[:3]), mm_per_unit(header)
+        # Trackers take the file's unit for mm.
+        least, most = (int(mm / unit) for mm in length_limits(unit * sides))
+        step = STEP if density else STEP / 2  # bare peaks turn more abruptly
+        words += ["--step_size", f"{step * sides.min():.3g}"]
         words += ["--minlen", str(least), "--maxlen", str(max(most, 1))]
         mrtrix += ["-maxlength", str(max(most, 1))]
     words += ["--out_dir", str(pam.parent), "--out_tractogram", f"{pam.stem}.trx"]
