@@ -140,3 +140,28 @@ plt.show()
 # $\lambda$. The refit, which is on by default, undoes that shrinkage and leaves a
 # broad minimum, so three times the noise level is a safe choice. These are one-pass
 # fits, as is every fit that is given `lam`, `atoms_per_voxel` or `refit=False`.
+#
+# ## A file smaller than the scan
+#
+# Few atoms do not yet make a small file, and a small budget lowers the anisotropy. For
+# a small file, take the default fit and compress it. That learns angular atoms from
+# this scan, and rounds the code to steps that follow the noise.
+
+# %%
+fit = model.fit(scan.data, mask=scan.mask)
+small = fit.compress()
+print(f"the masked scan as int16: {2 * scan.data[scan.mask].size / 1e3:.0f} kB")
+print(f"the compressed fit: {small.compression.n_bytes / 1e3:.0f} kB")
+print(f"it lies {small.compression.distance:.2f} times the noise from the fit")
+
+fig, axes = plt.subplots(1, 2, figsize=(8, 3.8), layout="constrained")
+for ax, (name, one) in zip(axes, [("fit", fit), ("compressed", small)], strict=True):
+    shown = ax.imshow(one[:, :, z].tensor.fa.T, origin="lower", vmin=0, vmax=1)
+    ax.set_title(f"FA, {name}")
+    ax.set_axis_off()
+fig.colorbar(shown, ax=axes)
+plt.show()
+
+# %% [markdown]
+# `small.save(path)` writes that file, and `load_fit` opens it as a fit like any other.
+# It keeps the denoised signal, so it does not replace the raw scan.

@@ -7,7 +7,9 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
+from dipy_kronsc._estimate.samples.coarse_grid import CoarseGrid
 from dipy_kronsc._estimate.samples.coarse_residual import CoarseResidual
+from dipy_kronsc._estimate.samples.rounded_code import RoundedCode
 from dipy_kronsc._estimate.samples.slice_axis import USUAL_AXIS
 from dipy_kronsc._estimate.samples.uncoded_signal import UncodedSignal
 from dipy_kronsc._estimate.samples.voxel_order import AS_STORED, VoxelOrder
@@ -57,6 +59,8 @@ class CodedVolume:
         The least that is predicted, over the noise, if a Rician floor was removed.
     order : VoxelOrder
         That of `mask` and of all rows. Directions and slices are in the stored axes.
+    rounded : RoundedCode or None
+        In a compressed fit, what the code, `S0` and the noise are saved as.
     """
 
     codes: list[Code]
@@ -78,6 +82,7 @@ class CodedVolume:
     uncoded: UncodedSignal | None = None
     least_signal: float | None = None
     order: VoxelOrder = AS_STORED
+    rounded: RoundedCode | None = None
     num_threads: int | None = None
 
     @property
@@ -85,6 +90,13 @@ class CodedVolume:
         """The noise level of each voxel, (V,)."""
         level = self.sigma if self.noise_map is None else self.noise_map
         return np.broadcast_to(level, len(self.S0))
+
+    @property
+    def excess(self) -> float:
+        """How many times more the noise counts, for the artefacts that come with it."""
+        if self.coarse_residual is not None:
+            return self.coarse_residual.excess(CoarseGrid(self.mask))
+        return 1.0 if self.rounded is None else self.rounded.excess
 
     def on_grid(self, values: NDArray, outside: float = 0) -> NDArray:
         """Return one value per fitted voxel, (V,), as an image in the stored axes."""

@@ -14,7 +14,11 @@ from dipy_kronsc._estimate.coding.one_pass import one_pass
 from dipy_kronsc._estimate.coding.progress import show_progress
 from dipy_kronsc._estimate.coding.settings import Settings
 from dipy_kronsc._estimate.noise.noise import measure_noise
-from dipy_kronsc._estimate.residual.misfit import mention_floor, warn_of_misfit
+from dipy_kronsc._estimate.residual.misfit import (
+    mention_floor,
+    warn_of_flattening,
+    warn_of_misfit,
+)
 from dipy_kronsc._estimate.residual.restoration import signal_in_residual
 from dipy_kronsc._estimate.samples.coarse_grid import CoarseGrid
 from dipy_kronsc._estimate.samples.coarse_residual import CoarseResidual
@@ -117,16 +121,19 @@ def code_scan(scan: PreparedScan) -> CodedVolume:
     fitted = synthesise(codes, task.spatial, task.angular.matrix.T)
     noise, has_lam = coder.noise, not settings.algorithm.greedy
     coarse_residual = uncoded = least_signal = None
-    if (measured := solution.measured) is not None:
-        gtab, grid = coder.gtab, coder.grid
+    measured, gtab, grid = solution.measured, coder.gtab, coder.grid
+    if settings.two_passes and settings.remove_rician_floor:
+        least_signal = TUNING.least_signal
+    if settings.atoms_per_voxel is not None:  # so nothing is kept beside the code
+        images = task.signal.images if measured is None else measured
+        warn_of_flattening(images, fitted, noise.sigma, gtab, grid, settings)
+    elif measured is not None:
         data, fit, sigma = map_items(grid.mean, (measured, fitted, noise.sigma))
         warn_of_misfit(data, fit, sigma, gtab, scan.outliers)
         coarse_residual = CoarseResidual.of(data - fit, noise.typical)
         lost = signal_in_residual(measured, fitted, scan.S0, noise.sigma, gtab, grid)
         uncoded = None if lost is None else UncodedSignal.of(lost, noise.typical)
-        if settings.remove_rician_floor:
-            least_signal = TUNING.least_signal
-        else:
+        if not settings.remove_rician_floor:
             mention_floor(fitted, noise.sigma)
         if uncoded is not None:
             uncoded.add_in_place(fitted, gtab, gtab)

@@ -120,11 +120,10 @@ class TissueTable:
         coded, brain = self._head.coded, self._head.brain
         gtab, mask = coded.angular.gtab, coded.mask.copy()
         require_density_memory(len(coded.S0), len(gtab.bvals), self.sh_order_max)
-        weighted, excess = coded.weighted_signal(gtab), 1.0
+        weighted, excess = coded.weighted_signal(gtab), coded.excess
         if coded.coarse_residual is not None:
             # The more of it is artefact, the less of it is worth having.
             grid = CoarseGrid(coded.mask)
-            excess = coded.coarse_residual.excess(grid)
             coded.coarse_residual.add_in_place(weighted, grid, 1 / excess**2)
         rows, mask[coded.mask] = slice(None) if brain.all() else brain, brain
         values = np.empty((brain.sum(), len(gtab.bvals)), np.float32)

@@ -3,8 +3,9 @@
 import copy
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -19,6 +20,7 @@ from tqdm import tqdm
 
 from dipy_kronsc._estimate.coded import CodedVolume
 from dipy_kronsc._estimate.coding.settings import plain_options
+from dipy_kronsc._estimate.compression import compress
 from dipy_kronsc._maps.multi_tissue import Head, TissueTable
 from dipy_kronsc._maps.odf import OdfTable
 from dipy_kronsc._maps.peaks import check_peak_options, find_peaks
@@ -26,14 +28,14 @@ from dipy_kronsc._maps.tensor import tensor_parameters
 from dipy_kronsc._maps.tissue.bias import BiasField
 from dipy_kronsc._maps.tissue.density import Densities
 from dipy_kronsc._reconst.copying import copy_model
-from dipy_kronsc._reconst.fit_file import SavedFit, write_fit
+from dipy_kronsc._reconst.fit_file import SavedFit, file_content, write_fit
 from dipy_kronsc._reconst.tracking import (
     check_tracking,
     length_limits,
     seed_points,
     track,
 )
-from dipy_kronsc._utils.checks import check_count, real_array
+from dipy_kronsc._utils.checks import check_count, check_positive, real_array
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import blocks, thread_limit
 from dipy_kronsc.angular._shells import check_table
@@ -47,6 +49,18 @@ Fit = TypeVar("Fit", bound="JointSpatialAngularFit")
 
 _VOXELS_AT_ONCE = 8192
 _PATIENCE = 1.0  # seconds before a progress bar shows
+
+
+class Compression(NamedTuple):
+    """The figures of a compressed fit; `distance` is a root mean square.
+
+    That and `loss` are in units of the noise, and `n_bytes` is the size of its file.
+    """
+
+    n_bytes: int
+    atoms_per_voxel: float
+    distance: float
+    loss: float
 
 
 class JointSpatialAngularFit(OdfFit):
@@ -149,6 +163,16 @@ class JointSpatialAngularFit(OdfFit):
     def atoms_per_voxel(self) -> float:
         """The stored coefficients, over all shifts, per fitted voxel."""
         return sum(code.nnz for code in self._coded.codes) / len(self._coded.S0)
+
+    @property
+    def compression(self) -> Compression | None:
+        """The file's size and the distance from the fit, after `compress`; or None."""
+        if (rounded := self._coded.rounded) is None:
+            return None
+        n_bytes = len(file_content(self._saved()))
+        return Compression(
+            n_bytes, self.atoms_per_voxel, rounded.distance, rounded.loss
+        )
 
     @property
     def lam(self) -> float | None:
@@ -452,8 +476,7 @@ class JointSpatialAngularFit(OdfFit):
         sides = voxel_size_of(self.affine, "fit.affine")
         lengths = length_limits(sides, min_length, max_length)
         starts = None if seeds is None else seed_points(seeds, self.shape, self.affine)
-        is_density = isinstance(self._odfs, TissueTable)
-        density = self if is_density else self.with_odf(TissueTable.kind)
+        density = self if has_density(self) else self.with_odf(TissueTable.kind)
         starts = starts or seed_points(density.seed_mask, self.shape, self.affine)
         return track(density, n, starts, lengths, random_seed)
 
@@ -466,17 +489,51 @@ class JointSpatialAngularFit(OdfFit):
             A file already there is replaced only once the new one is complete.
         """
         require_whole(self, "A part of a fit cannot be saved")
+        write_fit(path, self._saved())
+
+    def compress(self, loss: float = 1.75) -> Self:
+        """Return this fit as a code that is many times smaller to save.
+
+        It is still ``Gamma C Psi^T``: Psi is the Haar basis, Gamma is learned from the
+        fitted signal, and C is rounded. It keeps the denoised signal, so it does not
+        replace the raw scan.
+
+        Parameters
+        ----------
+        loss : float, optional
+            The most by which a coefficient may change, in units of the noise. The
+            signal changes by less, typically a quarter of that.
+
+        Returns
+        -------
+        JointSpatialAngularFit
+            With the same ODF, responses and brain. `compression` says how it went.
+        """
+        require_whole(self, "A part of a fit cannot be compressed")
+        loss, odfs = check_positive("loss", loss), self._odfs
+        with thread_limit(self._coded.num_threads):
+            coded = compress(self._coded, loss, odfs.sh_order_max)
+        model = copy.copy(self._model)
+        model.angular, model.shifts = coded.angular, 1
+        if isinstance(coded.sigma, np.ndarray):
+            model.sigma = coded.on_grid(coded.sigma)
+        head = replace(self._head, coded=coded, known_brain=self._head.brain)
+        small = type(self)(model, coded, head)
+        small.affine = self.affine
+        bias = getattr(odfs, "bias", None) or False
+        return with_known_odf(small, odfs.kind, odfs.response, bias)
+
+    def _saved(self) -> SavedFit:
         settings = self._model.settings
-        saved = SavedFit(
+        return SavedFit(
             self._head,
             plain_options(settings),
             settings.sigma is not None,
-            self.affine,
+            self.affine if self._is_whole else self._affine_of_whole,
             self._odfs.kind,
             self._odfs.response,
             getattr(self._odfs, "bias", None),
         )
-        write_fit(path, saved)
 
     def _keeps_axes(self) -> bool:
         """Return whether the directions are in the voxel axes of `affine`."""
@@ -561,6 +618,11 @@ def with_known_odf(fit: Fit, kind: str, response: Any, bias: BiasField | bool) -
     else:
         other._odfs = OdfTable(fit._coded, order, kind, response)
     return other
+
+
+def has_density(fit: JointSpatialAngularFit) -> bool:
+    """Return whether its ODF is the fibre density."""
+    return isinstance(fit._odfs, TissueTable)
 
 
 def require_whole(fit: JointSpatialAngularFit, problem: str) -> None:

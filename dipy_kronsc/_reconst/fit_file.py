@@ -11,28 +11,37 @@ import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 from dipy.reconst.csdeconv import AxSymShResponse
 from numpy.typing import NDArray
+from scipy import sparse
 
 from dipy_kronsc._estimate.coded import CodedVolume
 from dipy_kronsc._estimate.samples.coarse_residual import CoarseResidual
+from dipy_kronsc._estimate.samples.rounded_code import RoundedCode
 from dipy_kronsc._estimate.samples.uncoded_signal import UncodedSignal
 from dipy_kronsc._estimate.samples.voxel_order import VoxelOrder
 from dipy_kronsc._maps.multi_tissue import Head
 from dipy_kronsc._maps.tissue.bias import BiasField
 from dipy_kronsc._maps.tissue.responses import Responses
+from dipy_kronsc._reconst.counts import get_counts, put_counts
 from dipy_kronsc._reconst.hdf5 import get, get_record, get_sparse, get_text, put_record
 from dipy_kronsc._sparse.columns.codes import with_values
 from dipy_kronsc._utils.atomic import PathLike, staged
 from dipy_kronsc._utils.checks import existing_file
+from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.saving import from_arrays, is_savable, to_arrays
 from dipy_kronsc.angular._tabulated import Tabulated
+from dipy_kronsc.spatial import Haar
 
 FORMAT, VERSION = "dipy_kronsc fit", 4
 
 # The fields of a `CodedVolume` that are stored under their own names: in the summary,
-# where a file may lack the second group, and as arrays, the last two if present.
+# where a file may lack the second group, and as arrays.
 _SUMMARY = ("lam", "converged", "relative_residual")
 _LATER_SUMMARY = ("final_lam", "interpolation", "slice_axis", "least_signal")
-_ARRAYS, _OPTIONAL_ARRAYS = ("mask", "S0"), ("noise_map", "outliers")
+_ARRAYS = ("mask", "S0", "noise_map", "outliers")
+_COMPRESSION = ("step", "loss", "distance", "excess", "has_noise_map")
+# For each voxel of the grid, and of the mask: the indices, the maps and Haar's plan.
+_BYTES_OF_GRID, _BYTES_OF_MASK = 20.0, 120.0
+_MAY_BE_DAMAGED = "The file may be damaged."
 _DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError)
 
 
@@ -55,11 +64,17 @@ class _NotReadable(ValueError):
 def write_fit(path: PathLike, saved: SavedFit) -> None:
     """Write `saved` to `path`, atomically."""
     # Built in memory: HDF5 does not recover cleanly from a full disk.
+    content = file_content(saved)
+    with staged({"fit": path}) as drafts:
+        drafts["fit"].write_bytes(content)
+
+
+def file_content(saved: SavedFit) -> memoryview:
+    """Return the bytes of its file."""
     content = io.BytesIO()
     with h5py.File(content, "w", libver=("v110", "v110")) as file:
         _write(file, saved)
-    with staged({"fit": path}) as drafts:
-        drafts["fit"].write_bytes(content.getbuffer())
+    return content.getbuffer()
 
 
 @contextmanager
@@ -105,15 +120,17 @@ def _write(file: h5py.File, saved: SavedFit) -> None:
         "damps_aliasing": saved.head.damps_aliasing,
         "voxel_order": [coded.order.axes, coded.order.signs],
     }
+    if (rounded := coded.rounded) is not None:
+        summary["compression"] = {n: getattr(rounded, n) for n in _COMPRESSION}
     if not is_savable(angular):
         angular = Tabulated.of(angular, saved.options["sh_order_max"])
-    record = {name: getattr(coded, name) for name in _ARRAYS + _OPTIONAL_ARRAYS} | {
+    record = {name: getattr(coded, name) for name in _ARRAYS} | {
         "format": FORMAT,
         "summary": json.dumps(summary, default=lambda number: number.item()),
         "bvals": gtab.bvals,
         "bvecs": gtab.bvecs,
         "affine": saved.affine,
-        "brain": saved.head.brain,
+        "brain": None if saved.head.brain.all() else saved.head.brain,
         "bias": saved.bias and vars(saved.bias),
         "history": np.asarray(coded.history),
         "sigma_map": coded.sigma if has_map else None,
@@ -129,6 +146,15 @@ def _write(file: h5py.File, saved: SavedFit) -> None:
     elif response is not None:
         record.update(response_evals=response[0], response_S0=response[1])
     file.attrs["version"] = VERSION
+    if rounded is not None:
+        put_record(file, record | dict.fromkeys(("S0", "noise_map", "sigma_map")))
+        counts = [
+            sparse.csc_array(rounded.noise_counts[:, None]),
+            rounded.counts.tocsc(),
+        ]
+        put_counts(file.create_group("code"), sparse.hstack(counts, format="csc"))
+        put_record(file["code"], {"b0_atom": rounded.b0_atom})
+        return
     put_record(file, record)
     for shift, code in enumerate(coded.codes):
         single = with_values(code, code.data.astype(np.float32))
@@ -140,23 +166,19 @@ def _read(file: h5py.File) -> SavedFit:
     summary = json.loads(get_text(file, "summary"))
     options = summary["settings"]
     gtab = _read_gtab(file, summary["b0_threshold"])
-    # Not options["shifts"]: a file's may be wrong; see docs/upgrading.md.
-    shifts = [file[f"shifts/{shift}"] for shift in range(len(file["shifts"]))]
     if not (options["second_pass"] or "noise_map" in file):
         summary.setdefault("final_lam", summary["lam"])
-    codes = [get_sparse(shift["code"]) for shift in shifts]
-    fields = {name: summary[name] for name in _SUMMARY}
+    require_memory(_BYTES_OF_GRID * file["mask"].size, "The mask", _MAY_BE_DAMAGED)
+    fields = {name: summary[name] for name in (*_SUMMARY, "sigma")}
     fields |= {name: summary[name] for name in _LATER_SUMMARY if name in summary}
-    fields |= {name: get(file, name) for name in _ARRAYS}
-    fields |= {name: get(file, name) for name in _OPTIONAL_ARRAYS if name in file}
+    fields |= {name: get(file, name) for name in _ARRAYS if name in file}
+    fields["angular"] = from_arrays(get_record(file["angular"]) | {"gtab": gtab})
+    if "compression" in summary:
+        fields |= _read_compressed(file, summary["compression"], fields)
+    else:
+        fields |= _read_codes(file, gtab)
     coded = CodedVolume(
-        codes=[with_values(code, code.data.astype(np.float64)) for code in codes],
-        spatial=[from_arrays(get_record(shift["spatial"])) for shift in shifts],
-        angular=from_arrays(get_record(file["angular"]) | {"gtab": gtab}),
-        sigma=get(file, "sigma_map") if summary["sigma"] is None else summary["sigma"],
         history=get(file, "history").view(np.recarray),
-        coarse_residual=_read_residual(file),
-        uncoded=_read_uncoded(file, gtab),
         order=VoxelOrder(*map(tuple, summary.get("voxel_order", ()))),
         **fields,
     )
@@ -176,6 +198,33 @@ def _read(file: h5py.File) -> SavedFit:
     head = Head(coded, is_preprocessed, brain, damps_aliasing=damps)
     bias = BiasField(**get_record(file["bias"])) if "bias" in file else None
     return SavedFit(head, options, was_given, affine, summary["odf"], response, bias)
+
+
+def _read_codes(file: h5py.File, gtab: GradientTable) -> dict[str, Any]:
+    # Not options["shifts"]: a file's may be wrong; see docs/upgrading.md.
+    shifts = [file[f"shifts/{shift}"] for shift in range(len(file["shifts"]))]
+    codes = [get_sparse(shift["code"]) for shift in shifts]
+    return {
+        "codes": [with_values(code, code.data.astype(np.float64)) for code in codes],
+        "spatial": [from_arrays(get_record(shift["spatial"])) for shift in shifts],
+        "coarse_residual": _read_residual(file),
+        "uncoded": _read_uncoded(file, gtab),
+    } | ({"sigma": get(file, "sigma_map")} if "sigma_map" in file else {})
+
+
+def _read_compressed(
+    file: h5py.File, figures: dict[str, Any], fields: dict[str, Any]
+) -> dict[str, Any]:
+    haar, norms = Haar(fields["mask"]), fields["angular"].norms
+    require_memory(_BYTES_OF_MASK * haar.shape[0], "The mask", _MAY_BE_DAMAGED)
+    counts = get_counts(file["code"], (haar.shape[0], 1 + len(norms)))
+    noise_counts, b0_atom = counts[:, :1].toarray()[:, 0], get(file, "code/b0_atom")
+    rounded = RoundedCode(noise_counts, counts[:, 1:], b0_atom, **figures)
+    with np.errstate(all="ignore"):
+        expanded = rounded.expanded(haar, norms, fields["sigma"])
+    if not np.isfinite(expanded["S0"]).all():
+        raise ValueError("the code is not finite")
+    return expanded
 
 
 def _read_gtab(file: h5py.File, b0_threshold: float) -> GradientTable:

@@ -58,7 +58,8 @@ class JointSpatialAngularModel(OdfModel):
     ``fit.final_lam`` and ``fit.interpolation`` tell of the second.
 
     With `lam`, `atoms_per_voxel`, ``refit=False`` or ``second_pass=False`` there is one
-    pass, and S is the raw signal, as in the paper.
+    pass, and S is the raw signal, as in the paper. `atoms_per_voxel` with
+    ``second_pass=True`` spends that budget on the filtered signal.
 
     Parameters
     ----------

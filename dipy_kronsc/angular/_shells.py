@@ -11,6 +11,7 @@ _SAME_AXIS_COSINE = np.cos(np.radians(2))
 # Of the b-value. Imaging gradients add a few percent to a measured b-matrix.
 _B_TENSOR_TOLERANCE = 0.1
 _HIGHEST_TENSOR_BVAL = 1500  # beyond it, the decay is no longer one exponential
+_SAME = 1e-6  # between two writings of one b-value, or of one direction's cosine
 
 
 def weighted_bvals(gtab: GradientTable) -> NDArray:
@@ -90,6 +91,19 @@ def count_axes(directions: NDArray) -> int:
     """Count the directions that are neither repeated nor opposite."""
     repeats = np.tril(abs(directions @ directions.T) > _SAME_AXIS_COSINE, -1)
     return int((~repeats.any(axis=1)).sum())
+
+
+def matching_volumes(measured: GradientTable, wanted: GradientTable) -> NDArray:
+    """Return each measured volume's share in each wanted one, (G, K).
+
+    On the scan's own table, repeats keep apart. On any other they are averaged.
+    """
+    own, other = weighted_bvals(measured), weighted_bvals(wanted)
+    cosines = weighted_directions(measured) @ weighted_directions(wanted).T
+    same = (abs(cosines) > 1 - _SAME) & np.isclose(own[:, None], other, _SAME)
+    if len(own) == len(other) and same.diagonal().all():
+        return np.eye(len(own))
+    return same / np.maximum(same.sum(axis=0), 1)
 
 
 def check_table(gtab: GradientTable) -> None:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from nibabel.affines import apply_affine
 from numpy.typing import NDArray
 from scipy import ndimage
 
@@ -46,7 +45,7 @@ class Views(NamedTuple):
 def plane_rows(fit: JointSpatialAngularFit, views: Views) -> list[Row]:
     """Return what draws each row of three planes; `fit` has an affine."""
     brain, affine = fit.brain_mask, np.asarray(fit.affine)
-    places = apply_affine(affine, np.argwhere(brain))
+    places = np.argwhere(brain) @ affine[:3, :3].T + affine[:3, 3]
     length = np.ptp(places, axis=0).max() + np.linalg.norm(affine[:3, :3], axis=0).max()
     centre = (places.min(axis=0) + places.max(axis=0)) / 2
     # A voxel of the brain, so that every plane meets it even if it is a thin slab.
@@ -57,7 +56,9 @@ def plane_rows(fit: JointSpatialAngularFit, views: Views) -> list[Row]:
     def cut(image: NDArray, normal: int, own: NDArray = affine) -> NDArray:
         offsets = np.insert(np.stack(np.meshgrid(along, along), axis=-1), normal, 0, 2)
         points = offsets + np.where(np.arange(3) == normal, through, centre)
-        voxels = np.moveaxis(apply_affine(np.linalg.inv(own), points), -1, 0)
+        voxels = np.moveaxis(
+            (points - own[:3, 3]) @ np.linalg.inv(own[:3, :3]).T, -1, 0
+        )
         values = image.astype(np.float32, copy=False)
         return ndimage.map_coordinates(values, voxels, order=1, mode="grid-constant")
 

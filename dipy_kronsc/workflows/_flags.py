@@ -212,6 +212,9 @@ class Flags:
     save_residual: bool = _flag(False, "Also save the input less the fit.", "denoise")
     save_sigma: bool = _flag(False, "Also save the map of the noise level.", _FILES)
     save_fit: bool = _flag(False, "Also save the sparse code, for load_fit.")
+    save_compressed: bool = _flag(
+        False, "Also save the compressed fit, which is far smaller than the scan."
+    )
     save_quality: bool = _flag(False, "Also save a picture of the fit.", _FILES)
     skip_finished: bool = _flag(False, "Pass over what these settings have finished.")
     workers: int | None = _flag(None, "Spread the subjects over so many Dask workers.")

@@ -16,7 +16,7 @@ from dipy_kronsc.workflows._study.derivatives import run_study
 
 _FILES = """
 input_files : string
-    The diffusion image. Quote a wildcard to process many.
+    The diffusion image, or a saved fit (.h5). Quote a wildcard to process many.
 bvalues_files : string
     The b-values; or one MRtrix, Camino or 'b x y z' table in place of this and
     the b-vectors. If left out, both are found beside the image.

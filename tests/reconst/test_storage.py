@@ -200,3 +200,16 @@ def test_version_3_files_stay_readable():
     assert_allclose(tissues.predict(), expected["tissues_signal"], atol=1e-2)
     assert_allclose(tissues.volume_fractions, expected["tissues_fractions"], atol=5e-3)
     assert_allclose(tissues.shm_coeff, expected["tissues_odf"], atol=5e-3)
+
+
+@pytest.mark.parametrize("name", ["head", "compressed"])
+def test_version_4_files_stay_readable(name):
+    """Never regenerate these files either."""
+    fit, expected = load_fit(DATA / f"v4_{name}.h5"), np.load(DATA / "v4_expected.npz")
+    some = fit[::3, ::3, ::3]
+    assert_array_equal(fit.brain_mask, expected[f"{name}_brain"])
+    assert_allclose(some.predict(), expected[f"{name}_signal"], atol=1e-2)
+    assert_allclose(some.predict(table((1000, 5))), expected[f"{name}_new"], atol=1e-2)
+    assert_allclose(some.noise_map, expected[f"{name}_noise"], rtol=1e-5)
+    assert_allclose(some.bias_field, expected[f"{name}_bias"], rtol=5e-3)
+    assert_allclose(some.volume_fractions, expected[f"{name}_fractions"], atol=2e-2)

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 from tissue_head import AFFINE, AXES, BRAIN, GTAB, SCALP, anatomy, coil, head
 
 from dipy_kronsc import JointSpatialAngularModel as Model
-from dipy_kronsc import preprocess, read_scan
+from dipy_kronsc import load_fit, preprocess, read_scan
 from dipy_kronsc.io._bids.files import Folders, find_anatomy
 from dipy_kronsc.plot._planes import Views
 from dipy_kronsc.plot._quality import quality_page
@@ -46,6 +46,7 @@ def study(tmp_path_factory):
     """The arguments, the folder of the results, and the start of their names."""
     root = tmp_path_factory.mktemp("study")
     arguments = [*make_study(root, anatomy(MOVE)), "--track", "200"]
+    arguments.append("--save_compressed")
     assert _cli.bids(arguments) == 0
     return arguments, root / "out", f"{root}/out/sub-1/dwi/sub-1_"
 
@@ -60,6 +61,12 @@ def test_the_maps_of_the_tensor_are_right_and_only_in_the_brain(study):
     white = HEAD.white & (maps["fa"] > 0)
     assert np.median(angle(maps["rgb"][white], abs(AXES[white]))) < 3
     assert not any(values[SCALP].any() for values in maps.values())
+
+
+def test_the_compressed_fit_holds_the_density(study):
+    small = load_fit(f"{study[2]}model-kronsc_compressed.h5")
+    white = image(f"{study[2]}model-kronsc_param-wm_dwimap.nii.gz")
+    assert abs(small.volume_fractions[..., 2] - white)[BRAIN].mean() < 0.05
 
 
 def test_we_read_the_corrected_scan_as_it_is_and_do_not_correct_it_again(study, here):

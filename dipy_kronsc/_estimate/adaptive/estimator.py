@@ -21,6 +21,7 @@ def two_passes(guide: Coder, coder: Coder, signal: Signal, S0: NDArray) -> Solut
     # With little missing, one step of Kron-FISTA from the filled-in images is as good
     # as many, and that step is the plain lasso of those images.
     is_easy = signal.is_nearly_complete
+    guide = replace(guide, settings=replace(guide.settings, atoms_per_voxel=None))
     first = solve_once(guide, Signal(signal.images) if is_easy else signal)
     pilot, first = guide.fitted(first), replace(first, codes=[])
     filtered = filter_signal(coder, signal, pilot)

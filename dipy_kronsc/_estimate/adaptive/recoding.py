@@ -16,13 +16,17 @@ _GROWTH_POWER, _LEAST_STEP = 1.5, 1.03
 
 
 def recode(coder: Coder, target: Target, guide: Coder | None = None) -> Solution:
-    """Solve the lasso of `target` at a small lam, and refit it.
+    """Solve the lasso of `target` at a small lam or at the budget, and refit it.
 
     One transform tells the atoms that a lam leaves only in an orthonormal basis. So lam
     is chosen on that of `guide`, and is scaled to the atoms of `coder`.
     """
     guide = replace(guide or coder, atoms=target.atoms)
     coder = replace(coder, atoms=target.atoms)
+    if (budget := coder.settings.atoms_per_voxel) is not None:
+        start = TUNING.pilot_threshold * coder.noise.on_atoms
+        solution = coder.reach(target.signal, start, budget)
+        return coder.refit(solution, replace(target.refit, shrinkage=solution.lam))
     lam = _final_lam(guide, target.signal.images)
     lam *= coder.noise.on_atoms / guide.noise.on_atoms
     refit = replace(target.refit, shrinkage=lam)

@@ -88,7 +88,7 @@ class Settings:
         if self.second_pass and not self._allows_second_pass:
             raise ValueError(
                 "second_pass=True chooses its own atoms and refits them: it needs a "
-                "lasso solver, refit=True and no atoms_per_voxel."
+                "lasso solver and refit=True."
             )
 
     @property
@@ -98,7 +98,7 @@ class Settings:
 
     @property
     def _allows_second_pass(self) -> bool:
-        return self.refit and self.atoms_per_voxel is None and self.algorithm.lasso
+        return self.refit and self.algorithm.lasso
 
     @property
     def two_passes(self) -> bool:
@@ -106,7 +106,8 @@ class Settings:
         if self.second_pass is not None:
             return bool(self.second_pass)
         is_curvelet = isinstance(self.spatial, Curvelet) or self.spatial == "curvelet"
-        wanted = self.lam is None and (is_curvelet or is_movable(self.spatial))
+        is_free = self.lam is None and self.atoms_per_voxel is None
+        wanted = is_free and (is_curvelet or is_movable(self.spatial))
         return wanted and self._allows_second_pass
 
     @property

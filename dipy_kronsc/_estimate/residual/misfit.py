@@ -1,11 +1,15 @@
-"""What to tell the user where a fit may mislead: volumes it misses, and the floor."""
+"""What to tell the user where a fit may mislead."""
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
+from dipy_kronsc._estimate.coding.settings import Settings
+from dipy_kronsc._estimate.samples.coarse_grid import CoarseGrid
 from dipy_kronsc._estimate.samples.rows import some_rows
+from dipy_kronsc._sparse.columns.codes import row_energies
 from dipy_kronsc._utils.warn import listed, logger, warn
+from dipy_kronsc.angular._bands import anisotropy_bases
 
 # A residual must be this many times the noise, and this share of the volume's signal.
 # Of the raw real scans only the one whose head moved by 3 voxels reaches both.
@@ -14,6 +18,8 @@ _FEWEST_VOXELS = 20
 _FEWEST_VOLUMES = 5  # fewer do little to an ODF
 # Below this many times the noise, the floor lifts a mean magnitude by a tenth or more.
 _NEAR_FLOOR, _NOTABLE_SHARE = 2.5, 0.2
+# White matter is this share of the voxels, with the most contrast. It may lose so much.
+_WHITE_SHARE, _MOST_FLATTENING = 0.4, 0.04
 
 
 def mention_floor(fitted: NDArray, sigma: NDArray) -> None:
@@ -24,6 +30,38 @@ def mention_floor(fitted: NDArray, sigma: NDArray) -> None:
             "%.0f%% of the fitted signal lies near the noise. If it is of magnitudes, "
             "their floor lowers the diffusivities; --remove_rician_floor takes it out.",
             100 * share,
+        )
+
+
+def warn_of_flattening(
+    measured: NDArray,
+    fitted: NDArray,
+    sigma: NDArray,
+    gtab: GradientTable,
+    grid: CoarseGrid,
+    settings: Settings,
+) -> None:
+    """Warn if the budget of `fitted`, (V, G), has cost white matter its anisotropy."""
+    if not (bases := anisotropy_bases(gtab)):
+        return
+    basis = max(bases, key=np.count_nonzero).astype(np.float32)
+    shell, size = basis.any(axis=1), basis.shape[1]
+    contrast = grid.local_mean(row_energies(measured @ basis / sigma[:, None]))
+    is_white = contrast >= np.quantile(contrast, 1 - _WHITE_SHARE)
+    rows = some_rows(np.flatnonzero(is_white))
+    data, fit = (part[rows] * shell / sigma[rows, None] for part in (measured, fitted))
+    # Artefacts add to the contrast as noise does, and show in the higher degrees.
+    errors = (data - fit)[:, shell]
+    rough = errors.shape[1] * errors.var(axis=1) - row_energies(errors @ basis[shell])
+    noise = (size - 1) * max(np.median(rough) / max(shell.sum() - size - 1, 1), 1)
+    true = np.sqrt((row_energies(data @ basis) - noise).clip(0)).mean()
+    kept = np.sqrt(row_energies(fit @ basis)).mean()
+    if true**2 > noise and kept < (1 - _MOST_FLATTENING) * true:
+        warn(
+            f"atoms_per_voxel={settings.atoms_per_voxel:.4g} takes about "
+            f"{1 - kept / true:.0%} of white matter's anisotropy, so FA comes out low. "
+            f"Allow more atoms{'' if settings.two_passes else ', or a second pass'}. "
+            "For a small file, fit without a budget and use fit.compress()."
         )
 
 

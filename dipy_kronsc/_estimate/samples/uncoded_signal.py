@@ -8,11 +8,10 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._estimate.samples.rows import BLOCK
 from dipy_kronsc._utils.parallel import map_blocks
-from dipy_kronsc.angular._shells import weighted_bvals, weighted_directions
+from dipy_kronsc.angular._shells import matching_volumes
 
 # Rounding then adds next to nothing, even to a mean over hundreds of volumes.
 _STEPS_PER_SIGMA = 32
-_SAME = 1e-6  # between two writings of one b-value, or of one direction's cosine
 
 
 @dataclass(frozen=True)
@@ -43,23 +42,10 @@ class UncodedSignal:
         self, signal: NDArray, wanted: GradientTable, measured: GradientTable
     ) -> None:
         """Add it to those volumes of `signal`, (V, K), that were `measured`."""
-        shares = (self.step * _matches(measured, wanted)).astype(np.float32)
+        shares = (self.step * matching_volumes(measured, wanted)).astype(np.float32)
 
         def add(block: slice) -> None:
             signal[self.rows[block]] += self.counts[block] @ shares
 
         if shares.any():
             map_blocks(add, len(self.rows), BLOCK)
-
-
-def _matches(measured: GradientTable, wanted: GradientTable) -> NDArray:
-    """Return each measured volume's share in each wanted one, (G, K).
-
-    On the scan's own table, repeats keep apart. On any other they are averaged.
-    """
-    own, other = weighted_bvals(measured), weighted_bvals(wanted)
-    cosines = weighted_directions(measured) @ weighted_directions(wanted).T
-    same = (abs(cosines) > 1 - _SAME) & np.isclose(own[:, None], other, _SAME)
-    if len(own) == len(other) and same.diagonal().all():
-        return np.eye(len(own))
-    return same / np.maximum(same.sum(axis=0), 1)

@@ -19,6 +19,7 @@ from dipy_kronsc.workflows._cohort.pairing import expand, is_one_file, pair
 from dipy_kronsc.workflows._options import Options
 from dipy_kronsc.workflows._subject.job import FIELD_FLAGS, INPUT_FLAGS, Job
 from dipy_kronsc.workflows._subject.outputs import OUTPUTS, wanted_outputs
+from dipy_kronsc.workflows._subject.saved import check_flags, is_saved_fit
 from dipy_kronsc.workflows._subject.subject import Paths
 
 # By the suffix of an output's usual name. Any other takes any name.
@@ -46,7 +47,12 @@ def plan_jobs(
     """Check all that can be checked without reading a scan, and list the jobs."""
     check_choice("out_strat", strategy, ("absolute", "append", "prepend"))
     subjects, names = _match_subjects(given, options), {}
-    for flag, text in wanted_outputs(options, "mask" in subjects[0], False).items():
+    is_saved = any(is_saved_fit(inputs["dwi"]) for inputs in subjects)
+    has_mask = is_saved or "mask" in subjects[0]
+    wanted = wanted_outputs(options, has_mask, False, has_table=not is_saved)
+    if is_saved:
+        check_flags(options, set().union(*subjects), set(wanted))
+    for flag, text in wanted.items():
         names[flag], usual = Path(text), getattr(OUTPUTS[flag], options.command)
         if not text.endswith(suffixes := _SUFFIXES.get(Path(usual).suffix, ("",))):
             raise ValueError(
@@ -117,7 +123,10 @@ def _match_subjects(given: Patterns, options: Options) -> list[Paths]:
         {role: files[index] for role, files in paths.items()}
         for index in range(len(images))
     ]
-    return [s if "bvals" in s else s | find_tables(s["dwi"]) for s in subjects]
+    return [
+        s if "bvals" in s or is_saved_fit(s["dwi"]) else s | find_tables(s["dwi"])
+        for s in subjects
+    ]
 
 
 def _output_folder(image: Path, out_dir: Path, strategy: str) -> Path:

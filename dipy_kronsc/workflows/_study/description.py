@@ -17,7 +17,7 @@ _NOT_YET_BIDS = (
     *("*_dwimap.*", "*_fit.h5", "*_quality.png", "*_report.json", "*.html"),
     *("*_response.txt", "*_timeseries.*", "*_fieldmap.*"),
     *("*_dwiref.*", "*_tractogram.*", "*_xfm.txt", "/*_quality.tsv"),
-    *("*_dwi.bval", "*_dwi.bvec"),
+    *("*_dwi.bval", "*_dwi.bvec", "*_compressed.h5"),
 )
 
 

@@ -12,6 +12,7 @@ from dipy_kronsc.io._frames import swap_fsl_axes
 from dipy_kronsc.io._grids import fsl_affine
 from dipy_kronsc.io._tables.gradients import GradientFiles, read_gradient_files
 from dipy_kronsc.workflows._options import Options
+from dipy_kronsc.workflows._subject.saved import is_saved_fit
 from dipy_kronsc.workflows._subject.subject import Subject
 
 
@@ -23,7 +24,7 @@ def output_table(options: Options, scan: Scan) -> GradientTable:
 def image(subject: Subject) -> NDArray:
     """Return the fitted scan, (X, Y, Z, N)."""
     scan, fit = subject.scan, subject.fit
-    if subject.options.target:
+    if is_saved_fit(subject.inputs["dwi"]) or subject.options.target:
         signal = fit[fit.mask].predict(output_table(subject.options, scan))
         return subject.on_grid(signal.clip(subject.lowest))
     volume = subject.on_grid(subject.denoised)
@@ -49,7 +50,7 @@ def write_bvecs(subject: Subject, path: Path) -> None:
     options, scan, inputs = subject.options, subject.scan, subject.inputs
     bvecs = output_table(options, scan).bvecs
     files = options.target or [inputs[n] for n in ("bvals", "bvecs") if n in inputs]
-    if options.command == "bids":
+    if options.command == "bids" or not files:
         bvecs = swap_fsl_axes(bvecs, fsl_affine(scan.header))
     elif _read(files, options, scan).in_world_axes:
         logger.info("The written b-vectors follow FSL's rule, as -fslgrad expects.")

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from dipy_kronsc._utils.annex import destination, is_annexed, require_fetched
 from dipy_kronsc.workflows._options import Options
 from dipy_kronsc.workflows._subject.outputs import OUTPUTS
+from dipy_kronsc.workflows._subject.saved import is_saved_fit
 from dipy_kronsc.workflows._subject.subject import Paths
 
 # The inputs that a flag names; the others are positional.
@@ -87,9 +88,15 @@ class Job:
         return str(self.inputs["dwi"])
 
     @property
+    def is_saved_fit(self) -> bool:
+        """Whether the input is one, and not a scan."""
+        return is_saved_fit(self.inputs["dwi"])
+
+    @property
     def is_undistorted(self) -> bool:
-        """Whether its study says that it was preprocessed elsewhere."""
-        return self.options.command == "bids" and not self.origin.is_raw
+        """Whether it is known to have been prepared elsewhere."""
+        is_bids = self.options.command == "bids"
+        return self.is_saved_fit or (is_bids and not self.origin.is_raw)
 
     @property
     def file_names(self) -> dict[str, dict[str, str]]:

@@ -256,6 +256,11 @@ OUTPUTS = {
         "save_fit", lambda s, path: s.fit.save(path),
         "fit.h5", "dwi_kronsc_fit.h5", "fit.h5",
     ),
+    "out_compressed": Output(
+        "The compressed fit",
+        "save_compressed", Subject.write_compressed,
+        "compressed.h5", "dwi_kronsc_compressed.h5", "compressed.h5",
+    ),
     "out_quality": Output(
         "The picture of the fit",
         "save_quality", Subject.draw,
@@ -290,7 +295,11 @@ OUTPUTS = {
 
 
 def wanted_outputs(
-    options: Options, has_mask: bool, is_raw: bool, has_anatomy: bool = False
+    options: Options,
+    has_mask: bool,
+    is_raw: bool,
+    has_anatomy: bool = False,
+    has_table: bool = True,
 ) -> dict[str, str]:
     """Return the flags of the files to write, the report last, and their names."""
     named, is_bids = options.output_names, options.command == "bids"
@@ -316,6 +325,7 @@ def wanted_outputs(
         "no mask": not has_mask,
         "new table": moves
         or is_bids
+        or not has_table
         or options.target
         or options.shells
         or named.keys() & {"out_bval", "out_bvec"},

@@ -1,24 +1,18 @@
 """One subject, from files to files: the body of every command."""
 
 import logging
-import shlex
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from dipy_kronsc import __version__
-from dipy_kronsc._estimate.coding.settings import plain_options
-from dipy_kronsc._estimate.noise.level import b0_snr
 from dipy_kronsc._maps.tissue.density import require_density_memory
 from dipy_kronsc._maps.tissue.estimation import NoWhiteMatterError
 from dipy_kronsc._maps.tissue.responses import check_responses
-from dipy_kronsc._reconst.fit import JointSpatialAngularFit
+from dipy_kronsc._reconst.fit import JointSpatialAngularFit, has_density
 from dipy_kronsc._reconst.model import JointSpatialAngularModel
 from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc._utils.parallel import thread_limit
@@ -30,11 +24,10 @@ from dipy_kronsc.io._images import ImageFile, read_map
 from dipy_kronsc.io._pam import same_peaks
 from dipy_kronsc.io._scan import Scan, first_b0, is_complex
 from dipy_kronsc.io._tables.text import write_json
-from dipy_kronsc.workflows._flags import COMMANDS, OPPOSITES
 from dipy_kronsc.workflows._options import Options
 from dipy_kronsc.workflows._subject.denoised import output_table
-from dipy_kronsc.workflows._subject.job import FIELD_FLAGS, INPUT_FLAGS, Job, present_in
-from dipy_kronsc.workflows._subject.motion import summarise, summarise_distortion
+from dipy_kronsc.workflows._subject.job import Job, present_in
+from dipy_kronsc.workflows._subject.motion import summarise
 from dipy_kronsc.workflows._subject.outputs import OUTPUTS
 from dipy_kronsc.workflows._subject.reading import (
     read_anatomy,
@@ -42,6 +35,8 @@ from dipy_kronsc.workflows._subject.reading import (
     read_request,
     read_runs,
 )
+from dipy_kronsc.workflows._subject.report import describe, typical_sigma
+from dipy_kronsc.workflows._subject.saved import reopen
 from dipy_kronsc.workflows._subject.sidecars import FLOOR_STEP, sidecar_of
 from dipy_kronsc.workflows._subject.subject import Paths, Subject
 
@@ -52,38 +47,61 @@ def process(job: Job) -> list[str]:
     """Fit one subject and write all its outputs, or none; return the warnings."""
     if job.problem is not None:
         raise ValueError(job.problem)
-    options = job.options
-    with _logged_warnings() as said, thread_limit(options.num_threads):
-        runs, inputs = read_runs(job, job.inputs)
-        model, request = _checked_model(job, runs), read_request(job, runs[0])
-        brain = read_brain(job)
-        for path in job.outputs.values():
-            path.parent.mkdir(parents=True, exist_ok=True)
-        # Entered before the long work, so that an unwritable folder shows at once.
-        with staged(
-            job.outputs,
-            confirm=job.confirm,
-            optional=job.outputs.keys() - job.outputs_of(()).keys(),
-            comparisons=COMPARISONS,
-        ) as paths:
-            scan, raw_b0 = run_steps(runs, request, model.verbose), first_b0(runs[0])
-            del runs, request
-            if brain is not None:
-                scan = replace(scan, mask=brain, is_mask_computed=False)
-            for limit in scan.motion.limits if scan.motion else ():
-                logger.info("%s", limit) if options.correct_motion is None else warn(
-                    limit
-                )
-            motion = summarise(scan)
-            model.gtab = scan.gtab
-            fits = _with_odfs(options, model.fit(scan))
-            subject = Subject(
-                options, inputs, scan, raw_b0, *fits, read_anatomy(job, scan, fits[0])
+    paths: Paths = {}
+    with (
+        _logged_warnings() as said,
+        thread_limit(job.options.num_threads),
+        ExitStack() as stack,
+    ):
+
+        def open_drafts() -> None:
+            for path in job.outputs.values():
+                path.parent.mkdir(parents=True, exist_ok=True)
+            drafts = staged(
+                job.outputs,
+                confirm=job.confirm,
+                optional=job.outputs.keys() - job.outputs_of(()).keys(),
+                comparisons=COMPARISONS,
             )
-            report = _report(job, subject, motion)
-            _write(subject, job, paths, present_in(report))
-            write_json(paths["out_report"], report | said)
+            paths.update(stack.enter_context(drafts))
+
+        subject = (_from_saved_fit if job.is_saved_fit else _from_runs)(
+            job, open_drafts
+        )
+        report = describe(job, subject)
+        _write(subject, job, paths, present_in(report))
+        write_json(paths["out_report"], report | said)
     return said["warnings"]
+
+
+def _from_runs(job: Job, open_drafts: Callable[[], None]) -> Subject:
+    options, (runs, inputs) = job.options, read_runs(job, job.inputs)
+    model, request = _checked_model(job, runs), read_request(job, runs[0])
+    brain = read_brain(job)
+    open_drafts()  # before the long work, so that an unwritable folder shows at once
+    scan, raw_b0 = run_steps(runs, request, model.verbose), first_b0(runs[0])
+    del runs, request
+    if brain is not None:
+        scan = replace(scan, mask=brain, is_mask_computed=False)
+    for limit in scan.motion.limits if scan.motion else ():
+        logger.info("%s", limit) if options.correct_motion is None else warn(limit)
+    motion, model.gtab = summarise(scan), scan.gtab
+    fit = model.fit(scan)
+    logger.info(
+        "Fitted %.3g atoms per voxel at a noise level of %.4g; relative residual %.3f.",
+        *(fit.atoms_per_voxel, typical_sigma(fit), fit.relative_residual),
+    )
+    fits = _with_odfs(options, fit, keep_bias=not options.removes_bias)
+    anatomy = read_anatomy(job, scan, fit)
+    return Subject(options, inputs, scan, raw_b0, motion, *fits, anatomy)
+
+
+def _from_saved_fit(job: Job, open_drafts: Callable[[], None]) -> Subject:
+    options, (scan, fit) = job.options, reopen(job.inputs["dwi"])
+    open_drafts()
+    keep_bias = None if options.remove_bias is None else not options.remove_bias
+    fits = _with_odfs(options, fit, keep_bias)
+    return Subject(options, job.inputs, scan, first_b0(scan), {}, *fits)
 
 
 def _checked_model(job: Job, runs: list[Scan]) -> JointSpatialAngularModel:
@@ -116,21 +134,19 @@ def _checked_model(job: Job, runs: list[Scan]) -> JointSpatialAngularModel:
 
 
 def _with_odfs(
-    options: Options, fit: JointSpatialAngularFit
+    options: Options, fit: JointSpatialAngularFit, keep_bias: bool | None
 ) -> tuple[JointSpatialAngularFit, JointSpatialAngularFit | None]:
     """Return `fit` with the ODF that is asked for, and with any needed density."""
-    logger.info(
-        "Fitted %.3g atoms per voxel at a noise level of %.4g; relative residual %.3f.",
-        *(fit.atoms_per_voxel, _typical_sigma(fit), fit.relative_residual),
-    )
-    density = None
-    if options.needs_density:
+    density, is_changed = None, keep_bias is not None or options.response_files
+    if options.needs_density and has_density(fit) and not is_changed:  # as it was saved
+        density = fit
+    elif options.needs_density:
         logger.info("Deconvolving the fibre density and the tissues.")
         try:
             density = fit.with_odf(
                 "multi_tissue",
                 response=options.tissue_response,
-                keep_bias=not options.removes_bias,
+                keep_bias=keep_bias,
             )
         except NoWhiteMatterError as error:
             if options.tracks_density or options.command != "bids":  # it was asked for
@@ -149,87 +165,6 @@ def _write(subject: Subject, job: Job, paths: Paths, present: set[str]) -> None:
             output.write(subject, paths[flag])
             if f"{flag}_json" in paths:
                 write_json(paths[f"{flag}_json"], sidecar_of(flag, subject, job))
-
-
-def _report(job: Job, subject: Subject, motion: dict[str, Any]) -> dict[str, Any]:
-    scan, fit, is_undistorted = subject.scan, subject.fit, job.is_undistorted
-    return {
-        "version": __version__,
-        **job.file_names,
-        "settings": job.settings,
-        "model": plain_options(fit.model.settings),
-        "repeat": _repeating_command(job, subject),
-        "steps": list(scan.steps),
-        "angular_dictionary": type(fit.model.angular).__name__,
-        "second_pass": fit.model.second_pass,
-        "fiber_density": subject.density is not None,
-        "mask_computed": scan.is_mask_computed,
-        "n_voxels": int(fit.mask.sum()),
-        "brain_voxels": int(fit.brain_mask.sum()),
-        "brain_ml": fit.brain_mask.sum() * abs(np.linalg.det(scan.affine)) / 1000,
-        "bias_removed": subject.density is not None and job.options.removes_bias,
-        "sigma": _typical_sigma(fit),
-        "snr": b0_snr(scan.data, fit.brain_mask, scan.gtab, _typical_sigma(fit)),
-        "motion": motion,
-        "distortion": {} if is_undistorted else summarise_distortion(scan),
-        "anatomy": {"file": str(job.anatomy), "registered": bool(subject.anatomy)}
-        if job.anatomy
-        else {},
-        "streamlines": subject.tractogram and len(subject.tractogram),
-        "lam": fit.lam,
-        "final_lam": fit.final_lam,
-        "interpolation": fit.interpolation,
-        "atoms_per_voxel": fit.atoms_per_voxel,
-        "relative_residual": fit.relative_residual,
-        "converged": fit.converged,
-        "iterations": len(fit.history),
-        "slice_axis": fit.slice_axis,
-        "outliers": [
-            {"slice": z, "volume": volume}
-            for volume, z in np.argwhere(fit.outliers.T).tolist()
-        ],
-    }
-
-
-def _repeating_command(job: Job, subject: Subject) -> str:
-    """Spell out the flags as given: an estimated sigma or lam is another fit."""
-    words, flags, scan = list(job.origin.command), job.options.settings(), subject.scan
-    if words:  # the BIDS app, which says "off" with flags of its own
-        flags |= {off: flags.get(on) is False for on, off in OPPOSITES.items()}
-    else:
-        words.append(COMMANDS[job.options.command.replace("bids", "fit")])
-        flags["fsl_bvecs"], flags["no_fsl_bvecs"] = (
-            scan.fsl_bvecs,
-            scan.fsl_bvecs is False,
-        )
-        flags["correct_motion"] = scan.motion is not None and not job.options.preprocess
-        flags["phase_axis"] = scan.motion and scan.phase_axis
-        flags["remove_rician_floor"] = subject.fit.model.remove_rician_floor
-        if job.options.command == "bids":
-            flags["remove_bias"] = (
-                job.options.tracks_density and job.options.removes_bias
-            )
-        flags["small_files"] = job.options.shrinks_files
-        flags["keep_bias"] = job.options.remove_bias is False
-        flags["keep_distortion"], inputs = False, subject.inputs | job.field_sources
-        words += [
-            str(inputs[n]) for n in ("dwi", "bvals", "bvecs", "mask") if n in inputs
-        ]
-        flags |= {
-            flag: inputs.get(role) for role, flag in (INPUT_FLAGS | FIELD_FLAGS).items()
-        }
-        flags |= zip(("target_bvals", "target_bvecs"), job.options.target, strict=False)
-    for name, value in flags.items():
-        if value is True:
-            words.append(f"--{name}")
-        elif value is not None and value is not False:
-            values = value if isinstance(value, list) else [value]
-            words += [f"--{name}", *map(str, values)]
-    return shlex.join(words)
-
-
-def _typical_sigma(fit: JointSpatialAngularFit) -> float:
-    return float(np.median(fit[fit.mask].sigma))
 
 
 @contextmanager

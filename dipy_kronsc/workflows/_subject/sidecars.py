@@ -22,7 +22,7 @@ def sidecar_of(flag: str, subject: Subject, job: Job) -> dict[str, Any]:
     """Return that of the output `flag`."""
     options, origin = subject.options, job.origin
     if origin.root is None:  # where only the ODFs for MRtrix have one
-        return describe_mrtrix_sh(options.sh_order_max)
+        return describe_mrtrix_sh(subject.fit.model.sh_order_max)
     if flag == "out_mrtrix" and options.tracks_density:
         flag = "out_density"
     files = subject.inputs | (

@@ -46,15 +46,16 @@ class Anatomy(NamedTuple):
 class Subject:
     """A `scan` as it was fitted, the files that it came from, and its `fit`.
 
-    `raw_b0` is from before any correction. `density` is the same fit with the
-    multi-tissue ODF, or None if no output needs it. `anatomy` is an `Anatomy`, if the
-    scan was registered to one.
+    `raw_b0` is from before any correction, and `motion` is the report's entry.
+    `density` is the same fit with the multi-tissue ODF, or None if no output needs it.
+    `anatomy` is an `Anatomy`, if the scan was registered to one.
     """
 
     options: Options
     inputs: Paths
     scan: Scan
     raw_b0: NDArray
+    motion: dict[str, Any]
     fit: JointSpatialAngularFit
     density: Any
     anatomy: Any = None
@@ -136,6 +137,16 @@ class Subject:
                 setattr(pam, name, values if name == "peak_dirs" else rounded(values))
             mask = fit.brain_mask
         write_pam(path, pam, mask, affine)
+
+    def write_compressed(self, path: Path) -> None:
+        """Save the compressed fit, and log its figures."""
+        (small := (self.density or self.fit).compress()).save(path)
+        figures: Any = small.compression
+        logger.info(
+            "The compressed fit has %.3g MB and %.3g atoms per voxel, and lies %.2f "
+            "times the noise from the fit.",
+            *(figures.n_bytes / 1e6, figures.atoms_per_voxel, figures.distance),
+        )
 
     def for_mrtrix(self, fit: JointSpatialAngularFit) -> NDArray:
         """Return the ODFs of `fit` in MRtrix's basis and frame."""

@@ -1,0 +1,199 @@
+"""The compressed fit, and two passes at a budget. Give the folder of all scans."""
+
+import argparse
+import gzip
+import io
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+import hdf5plugin
+import numpy as np
+from bundles import peak_scores
+from common import (
+    fit_scan,
+    keep_volumes,
+    load,
+    print_table,
+    report,
+    run_parts,
+    slab,
+    spread_volumes,
+    timed,
+)
+from densities import ours, simulations
+from dipy.reconst.dti import TensorModel
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from dipy_kronsc import JointSpatialAngularFit, Scan, load_fit
+
+SMALLER_BY = {"brain_b1000": 18, "canon_12": 5, "uih_16": 5, "philips_zero_filled": 5}
+SMALLER_BY |= dict.fromkeys(("brain_sagittal", "elition_16", "canon_12_later"), 0)
+WHITE_FA = 0.3
+
+
+def file_size(fit: JointSpatialAngularFit) -> int:
+    """Return that of the saved fit, in bytes."""
+    with tempfile.TemporaryDirectory() as folder:
+        fit.save(path := Path(folder, "fit.h5"))
+        return path.stat().st_size
+
+
+def sizes(arguments: argparse.Namespace) -> None:
+    """The whole file, beside the masked scan as gzipped int16."""
+    rows = []
+    for name in SMALLER_BY:
+        scan = load(arguments.folder / name)
+        masked = scan.data * scan.mask[..., None]
+        integers = np.rint(masked * min(1, 32767 / masked.max())).astype(np.int16)
+        size = len(gzip.compress(integers.tobytes("F"), 6))
+        small = (fit := fit_scan(scan)).compress()
+        own, figures = file_size(small), small.compression[1:3]
+        megabytes = np.divide([size, file_size(fit), own], 1e6)
+        rows.append((name, *megabytes, size / own, *figures))
+    header = "scan", "MB", "the fit", "compressed", "smaller by", "atoms", "distance"
+    print_table(header, rows)
+    for row in filter(lambda row: SMALLER_BY[row[0]], rows):
+        report(f"{row[0]} is smaller by", row[4], at_least=SMALLER_BY[row[0]])
+
+
+def halves(folder: Path) -> Iterator[tuple[str, Scan, Callable]]:
+    """Yield scans, each with the errors of a signal against held-out directions."""
+
+    def judged(seen: Scan, other: Scan) -> tuple[Scan, Callable]:
+        truth = TensorModel(other.gtab).fit(other.data[seen.mask])
+        white = truth.fa > WHITE_FA
+
+        def errors(signal: NDArray) -> NDArray:
+            own = TensorModel(seen.gtab).fit(signal[seen.mask])
+            cosines = abs(np.sum(own.evecs[..., 0] * truth.evecs[..., 0], axis=1))
+            angle = np.degrees(np.arccos(cosines[white].clip(max=1))).mean()
+            fa = np.sqrt(np.mean((own.fa - truth.fa) ** 2))
+            return np.array([fa, angle, own.fa[white].mean()])
+
+        return seen, errors
+
+    for name, count in (
+        ("brain_b1000", 16),
+        ("brain_b1000", 32),
+        ("philips_zero_filled", 16),
+    ):
+        scan = slab(load(folder / name), 16)
+        seen = spread_volumes(scan.gtab, count)
+        parts = keep_volumes(scan, seen), keep_volumes(scan, ~seen | scan.gtab.b0s_mask)
+        yield f"{name}, {count} directions", *judged(*parts)
+    scan, repeat = (load(folder / f"brain_sagittal{end}") for end in ("", "_repeat"))
+    yield "brain_sagittal", *judged(replace(scan, mask=repeat.mask), repeat)
+
+
+def quality(arguments: argparse.Namespace) -> None:
+    """Errors against a tensor of held-out directions, over the fit's own."""
+    rows = []
+    for name, scan, errors in halves(arguments.folder):
+        fit = fit_scan(scan)
+        ratios = errors(fit.compress().predict()) / errors(fit.predict())
+        rows.append((name, *ratios))
+    print_table(["scan", "FA", "direction", "mean FA of white matter"], rows)
+    report("The worst", max(max(row[1:3]) for row in rows), at_most=1.08)
+    truth = next(simulations(arguments.folder))[1]
+    fits = {"the fit": (fit := ours(truth.scan)), "compressed": fit.compress()}
+    fits["loss=0.5"] = fit.compress(0.5)
+    scores = {name: peak_scores(f.shm_coeff, truth) for name, f in fits.items()}
+    header = ["the density on ISBI", *scores["the fit"], "bytes"]
+    print_table(header, ((n, *scores[n].values(), file_size(fits[n])) for n in fits))
+
+
+def budget(arguments: argparse.Namespace) -> None:
+    """At one atom per voxel: the errors of two passes over those of one."""
+    rows = []
+    for name, scan, errors in halves(arguments.folder):
+        one, two = (
+            errors(fit_scan(scan, atoms_per_voxel=1, second_pass=on).predict())
+            for on in (False, True)
+        )
+        default = errors(fit_scan(scan).predict())
+        rows.append((name, *(two / one)[:2], default[2], one[2], two[2]))
+    header = "scan", "FA", "direction", "mean FA: default", "one pass", "two"
+    print_table(header, rows)
+    report("FA, on the first", rows[0][1], at_most=0.87)
+    report("Direction, on the first", rows[0][2], at_most=0.98)
+
+
+def through(volume: NDArray, codec: Mapping) -> tuple[int, NDArray]:
+    """Return the bytes that a filter of HDF5 makes of `volume`, and what comes back."""
+    content = io.BytesIO()
+    with h5py.File(content, "w") as file:
+        file.create_dataset("x", data=volume, chunks=volume.shape, **codec)
+    with h5py.File(content) as file:
+        return file["x"].id.get_storage_size(), file["x"][()]
+
+
+def curves(arguments: argparse.Namespace) -> None:
+    """Error against bytes, for the codes of the paper and for general coders."""
+    name, scan, errors = next(halves(arguments.folder))
+    fit = fit_scan(scan)
+    box = np.ix_(scan.mask.any(axis=(1, 2)), scan.mask.any(axis=(0, 2)))
+    denoised = fit.predict().astype(np.float32)
+
+    def saved(code: JointSpatialAngularFit) -> tuple[float, ...]:
+        return file_size(code), *errors(code.predict())
+
+    def coded(codec: Mapping) -> tuple[float, ...]:
+        back = denoised.copy()
+        size, back[box] = through(np.ascontiguousarray(denoised[box]), codec)
+        return size, *errors(back)
+
+    lines = {"compress()": [saved(fit.compress(x)) for x in (0.9, 1.75, 3.5, 7)]}
+    for label, spatial, counts in (
+        ("voxel-wise", "identity", (2, 3, 5)),
+        ("Haar", "haar", (0.5, 1, 2, 4)),
+    ):
+        lines[label] = [
+            saved(fit_scan(scan, spatial=spatial, atoms_per_voxel=n)) for n in counts
+        ]
+    lines["curvelets"] = [
+        saved(fit_scan(scan, spatial="curvelet", lam=k * fit.sigma)) for k in (3, 1.5)
+    ]
+    bounds = fit.sigma * np.array([0.5, 1, 2, 4])
+    lines["SZ3"] = [coded(hdf5plugin.SZ3(absolute=x)) for x in bounds]
+    lines["ZFP"] = [coded(hdf5plugin.Zfp(accuracy=16 * x)) for x in bounds]
+    rows = [(label, *point[:3]) for label, line in lines.items() for point in line]
+    print_table([name, "bytes", "FA error", "direction"], rows)
+    figure = Figure(figsize=(9, 3.6), dpi=90, layout="constrained")
+    titles = "Error of FA", "Error of the direction, in degrees"
+    for n, (ax, title) in enumerate(zip(figure.subplots(1, 2), titles, strict=True), 1):
+        for label, line in lines.items():
+            points = np.array(line)
+            ax.semilogx(points[:, 0] / 1e3, points[:, n], "o-", label=label)
+        default = lines["compress()"][1]
+        ax.plot(default[0] / 1e3, default[n], "k*", markersize=13, label="its default")
+        ax.axhline(errors(denoised)[n - 1], c="grey", ls=":", label="the whole fit")
+        ax.set(xlabel="kB", title=title)
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside right center")
+    figure.savefig(arguments.picture)
+
+
+def speed(arguments: argparse.Namespace) -> None:
+    """On brain_b1000, over the time of the default fit; the median of three."""
+    scan, rounds = load(arguments.folder / "brain_b1000"), []
+    with tempfile.TemporaryDirectory() as folder:
+        for _ in range(3):
+            fit, seconds = timed(fit_scan, scan)
+            there = timed(lambda fit=fit: fit.compress().save(f"{folder}/fit.h5"))[1]
+            back = timed(lambda: load_fit(f"{folder}/fit.h5").predict())[1]
+            rounds.append((there / seconds, back / seconds))
+    there, back = np.median(rounds, axis=0)
+    report("Compressing and saving", there, at_most=1)
+    report("Opening and predicting", back, at_most=1)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--picture", default="compression.png")
+    warnings.simplefilter("ignore", UserWarning)  # of the scans' own flaws
+    run_parts(parser, [sizes, quality, budget, curves, speed])

@@ -1,0 +1,66 @@
+"""A sparse matrix of small whole numbers in HDF5, at about five bits for each."""
+
+import zlib
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from dipy_kronsc._reconst.hdf5 import get
+from dipy_kronsc._utils.memory import require_memory
+
+# One byte holds a gap and a value up to these, and Huffman's code then sees how the two
+# go together. The rest of larger ones is stored apart.
+_LONGEST_GAP, _LARGEST_VALUE = 7, 31
+_BYTES_PER_ENTRY = 80  # at the peak of reading and expanding them
+
+
+def put_counts(group: h5py.Group, counts: sparse.sparray) -> None:
+    """Store the entries of `counts` column by column; docs/file-formats.md has how."""
+    columns = sparse.csc_array(counts)
+    starts = np.arange(columns.shape[1], dtype=np.int64) * columns.shape[0]
+    places = np.repeat(starts, np.diff(columns.indptr)) + columns.indices
+    gaps = np.diff(places, prepend=-1) - 1
+    values = 2 * abs(columns.data) - 1 - (columns.data > 0)
+    symbols = gaps.clip(max=_LONGEST_GAP) * (_LARGEST_VALUE + 1)
+    symbols += values.clip(max=_LARGEST_VALUE)
+    _put(group, "symbols", symbols.astype("u1"))
+    _put(group, "gaps", (gaps[gaps >= _LONGEST_GAP] - _LONGEST_GAP).astype("<u8"))
+    large = values[values >= _LARGEST_VALUE]
+    _put(group, "values", (large - _LARGEST_VALUE).astype("<u4"))
+
+
+def get_counts(group: h5py.Group, shape: tuple[int, int]) -> sparse.csr_array:
+    """Undo `put_counts`, for a matrix of that `shape`."""
+    n_entries, size = group["symbols"].size, shape[0] * shape[1]
+    if not max(group["gaps"].size, group["values"].size) <= n_entries <= size:
+        raise ValueError("the code has more entries than it can hold")
+    require_memory(_BYTES_PER_ENTRY * n_entries, "The code", "The file may be damaged.")
+    gaps, values = np.divmod(get(group, "symbols").astype(int), _LARGEST_VALUE + 1)
+    gaps[gaps == _LONGEST_GAP] += get(group, "gaps").clip(0, size).astype(int)
+    values[values == _LARGEST_VALUE] += get(group, "values")
+    places = np.cumsum(gaps + 1) - 1
+    if not ((places >= 0) & (places < size)).all():
+        raise ValueError("the code is larger than its dictionaries")
+    counts = (values // 2 + 1) * (1 - 2 * (values % 2))
+    columns, rows = (part.astype(np.int32) for part in np.divmod(places, shape[0]))
+    return sparse.csr_array((counts, (rows, columns)), shape)
+
+
+def _put(group: h5py.Group, name: str, array: NDArray) -> None:
+    """Store it as HDF5's own filters would, but with no search for repeats.
+
+    That search is slow, and finds only accidents that cost more than they save.
+    """
+    if not array.size:
+        group.create_dataset(name, data=array)
+        return
+    coder = zlib.compressobj(memLevel=7, strategy=zlib.Z_RLE)
+    planes = array.view("u1").reshape(len(array), -1).T
+    content = b"".join(
+        coder.compress(plane.tobytes()) + coder.flush(zlib.Z_BLOCK) for plane in planes
+    )
+    group.create_dataset(
+        name, array.shape, array.dtype, chunks=array.shape, shuffle=True, compression=1
+    ).id.write_direct_chunk((0,), content + coder.flush())
