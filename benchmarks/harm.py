@@ -137,26 +137,38 @@ def sweep(arguments: argparse.Namespace) -> None:
 
 
 def few_directions(arguments: argparse.Namespace) -> None:
-    """brain_b1000 cut short: the error of FA over the raw scan's, by class of FA."""
+    """Subsets of brain_b1000: the error of FA over the raw scan's, by class of FA."""
+    scan = slab(load(arguments.folder / "brain_b1000"), arguments.slices)
+    b0s, rng = scan.gtab.b0s_mask, np.random.default_rng(0)
+
+    def ratios(kept: NDArray[np.bool_]) -> list[float]:
+        short, rest = keep_volumes(scan, kept), keep_volumes(scan, ~kept | b0s)
+        half = spread_volumes(rest.gtab, np.sum(~kept) // 2)
+        picker, reference = (
+            fa(keep_volumes(rest, chosen), scan.mask)
+            for chosen in (half, ~half | rest.gtab.b0s_mask)
+        )
+        fitted = replace(short, data=fit_scan(short).predict())
+        raw, ours = (fa(each, scan.mask) - reference for each in (short, fitted))
+        classes = np.digitize(picker, FA_CLASSES) == np.c_[0:3]
+        return [rms(ours[c]) / rms(raw[c]) for c in classes]
+
+    def drawn(count: int, pool: int) -> NDArray[np.bool_]:
+        """Spread `count` within a random `pool`: the smaller that, the less evenly."""
+        kept = b0s.copy()
+        kept[rng.choice(np.flatnonzero(~b0s), pool, replace=False)] = True
+        kept[kept] = spread_volumes(keep_volumes(scan, kept).gtab, count)
+        return kept
+
+    rows = []
+    for count in (6, 7, 8, 10, 12, 14, 16):
+        pools = count, count + 2, 2 * count, 3 * count, 64
+        rows.append([count, *np.max([ratios(drawn(count, n)) for n in pools], axis=0)])
     scan = load(arguments.folder / "brain_b1000")
-    scan = slab(scan, arguments.slices) if arguments.slices else scan
-    b0s = scan.gtab.b0s_mask
-
-    def rows() -> Iterator[list[float]]:
-        for count in (6, 7, 9, 12, 16):
-            kept = spread_volumes(scan.gtab, count)
-            short, rest = keep_volumes(scan, kept), keep_volumes(scan, ~kept | b0s)
-            half = spread_volumes(rest.gtab, np.sum(~kept) // 2)
-            picker, reference = (
-                fa(keep_volumes(rest, chosen), scan.mask)
-                for chosen in (half, ~half | rest.gtab.b0s_mask)
-            )
-            fitted = replace(short, data=fit_scan(short).predict())
-            raw, ours = (fa(each, scan.mask) - reference for each in (short, fitted))
-            classes = np.digitize(picker, FA_CLASSES) == np.c_[0:3]
-            yield [count, *(rms(ours[c]) / rms(raw[c]) for c in classes)]
-
-    print_table(["directions", "FA below 0.25", "to 0.6", "above (1.03)"], rows())
+    whole = ["16, the whole brain", *ratios(spread_volumes(scan.gtab, 16))]
+    print_table(["directions", "FA below 0.25", "to 0.6", "above"], [*rows, whole])
+    report("The worst in the slab", np.max(rows, axis=0)[1:].max(), at_most=1.03)
+    report("The worst in the whole brain", max(whole[1:]), at_most=1.03)
 
 
 def frames(arguments: argparse.Namespace) -> None:
@@ -209,6 +221,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--default_only", action="store_true", help="in the sweep")
-    parser.add_argument("--slices", type=int, help="of the brain; by default all")
+    parser.add_argument("--slices", type=int, default=12, help="of the brain")
     warnings.simplefilter("ignore")  # of few directions, and the scans' own flaws
     run_parts(parser, [sweep, few_directions, frames, uneven_noise])

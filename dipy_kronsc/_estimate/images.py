@@ -14,6 +14,7 @@ from dipy_kronsc._estimate.damage.only_noise import warn_if_only_noise
 from dipy_kronsc._estimate.damage.repair import leave_out_damage_in_place
 from dipy_kronsc._estimate.noise.noise import given_sigma
 from dipy_kronsc._estimate.noise.rician import has_floor
+from dipy_kronsc._estimate.noise.surroundings import noise_around
 from dipy_kronsc._estimate.pipeline import PreparedScan, Task
 from dipy_kronsc._estimate.samples.phase import remove_phase
 from dipy_kronsc._estimate.samples.rows import some_rows
@@ -44,24 +45,27 @@ def prepare_images(
     """
     gtab = angular.gtab
     check_memory(settings, mask, gtab, weights is not None or settings.repair_outliers)
-    if np.iscomplexobj(volume):
+    if is_complex := np.iscomplexobj(volume):
         slice_axis = axis_by_phase(volume, mask, slice_axis)
         volume = remove_phase(volume, mask, weights, slice_axis)
     samples = gather_samples(volume, mask, gtab, weights)
     usable = np.ascontiguousarray(order.coded(samples.mask))
     spatial = build_spatial(settings.spatial, mask, usable, settings.shifts)
     sigma = given_sigma(settings.sigma, samples.mask)
-    S0 = mean_b0(samples, gtab)
     samples, outliers, slice_axis = leave_out_damage_in_place(
         samples, gtab, settings.repair_outliers, slice_axis, is_searched
     )
+    S0 = mean_b0(samples, gtab)
+    around = None
+    if settings.two_passes and sigma is None and not is_complex:
+        around = noise_around(volume, samples.mask, weights, angular, order)
     if order:
         rows, samples = order.rows(samples.mask), samples.reordered(order)
         S0, sigma = S0[rows], sigma[rows] if isinstance(sigma, np.ndarray) else sigma
     signal = _as_signal(samples, gtab, settings)
     warn_if_only_noise(signal.images, S0)
     settings = _floor_settings(signal.images, settings)
-    task = Task(signal, samples.mask, angular, spatial, settings, sigma)
+    task = Task(signal, samples.mask, angular, spatial, settings, sigma, around=around)
     return PreparedScan(task, S0, outliers, slice_axis=slice_axis)
 
 

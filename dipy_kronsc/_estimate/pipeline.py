@@ -15,8 +15,8 @@ from dipy_kronsc._estimate.coding.progress import show_progress
 from dipy_kronsc._estimate.coding.settings import Settings
 from dipy_kronsc._estimate.noise.noise import measure_noise
 from dipy_kronsc._estimate.residual.misfit import (
-    mention_floor,
     warn_of_flattening,
+    warn_of_floor,
     warn_of_misfit,
 )
 from dipy_kronsc._estimate.residual.restoration import signal_in_residual
@@ -48,6 +48,8 @@ class Task:
         The noise level of the measurements, if the user gave it.
     noise_scale : float
         The noise in the measurements over that in the images of `signal`.
+    around : ndarray of shape (V,), or None
+        The noise level as the tissue around a small mask shows it.
     """
 
     signal: Signal
@@ -57,6 +59,7 @@ class Task:
     settings: Settings
     sigma: float | NDArray | None = None
     noise_scale: float = 1.0
+    around: NDArray | None = None
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,7 @@ def make_coder(task: Task) -> Coder:
         task.spatial,
         task.angular.matrix,
         as_map=task.settings.two_passes,
+        around=task.around,
     )
     atoms = choose_atoms(task.angular, signal.images, noise.sigma, grid)
     return Coder(task.settings, atoms, task.spatial, noise, grid)
@@ -134,7 +138,7 @@ def code_scan(scan: PreparedScan) -> CodedVolume:
         lost = signal_in_residual(measured, fitted, scan.S0, noise.sigma, gtab, grid)
         uncoded = None if lost is None else UncodedSignal.of(lost, noise.typical)
         if not settings.remove_rician_floor:
-            mention_floor(fitted, noise.sigma)
+            warn_of_floor(measured, fitted, scan.S0, noise.sigma, gtab)
         if uncoded is not None:
             uncoded.add_in_place(fitted, gtab, gtab)
     return CodedVolume(

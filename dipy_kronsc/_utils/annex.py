@@ -10,6 +10,7 @@ import re
 import shlex
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 _OBJECTS = "annex/objects/"
 _KEY = re.compile(r"(MD5|SHA1|SHA256|SHA512)E?-s(\d+)--([0-9a-f]+)")
@@ -46,6 +47,15 @@ def key_matches(link: Path, file: Path) -> bool:
         return False
     with file.open("rb") as stream:
         return hashlib.file_digest(stream, key[1].lower()).hexdigest() == key[3]
+
+
+def claimed_content(path: Path) -> dict[str, Any]:
+    """Return the "bytes" and any "sha256" that a link or a pointer gives its object."""
+    link = destination(path)
+    text = os.readlink(link) if link.is_symlink() else link.read_text(errors="replace")
+    if (key := _KEY.search(text)) is None:
+        return {}
+    return {"bytes": int(key[2])} | ({"sha256": key[3]} if key[1] == "SHA256" else {})
 
 
 def require_fetched(paths: Iterable[Path]) -> None:

@@ -5,17 +5,26 @@ import hashlib
 import os
 import re
 import shutil
+import signal
 import socket
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import (
+    AbstractContextManager,
+    ExitStack,
+    contextmanager,
+    nullcontext,
+    suppress,
+)
 from pathlib import Path
 
 from dipy_kronsc._utils.annex import destination
 from dipy_kronsc._utils.unchanged import Comparisons, is_unchanged
 
 PathLike = str | os.PathLike[str]
+Around = Callable[[], AbstractContextManager[Callable[[bool], None]]]
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _LONGEST_RUN = 7 * 24 * 3600  # seconds
@@ -26,6 +35,7 @@ def staged(
     targets: Mapping[str, PathLike],
     *,
     confirm: Callable[[], None] | None = None,
+    around: Around = lambda: nullcontext(lambda _: None),
     optional: Collection[str] = (),
     comparisons: Comparisons | None = None,
 ) -> Iterator[dict[str, Path]]:
@@ -33,7 +43,9 @@ def staged(
 
     Drafts keep their names, since writers go by suffix, inside a hidden folder
     beside the target. What a killed run left there is cleared by the next one.
-    `confirm` is called just before the first move, and may raise to prevent it.
+    `confirm` is called just before the first move, and may raise to prevent it. The
+    moves happen within `around`, whose value is first called with whether there are
+    any. Ctrl-C and SIGTERM wait for their end.
     An `optional` draft may be left unwritten; an earlier file in its place, which would
     not belong with the others, is then removed. A file whose content would not change
     is left alone; `comparisons` tell that for kinds whose bytes may differ.
@@ -64,11 +76,19 @@ def staged(
                 os.fsync(file.fileno())  # a full disk may only show here
         if confirm is not None:
             confirm()
-        for key, draft in drafts.items():
-            if key in absent:
-                Path(targets[key]).unlink(missing_ok=True)
-            elif not is_unchanged(finals[key], draft, comparisons or {}):
-                draft.replace(finals[key])
+        with _signals_deferred(), around() as begin:
+            gone = [Path(targets[k]) for k in absent if os.path.lexists(targets[k])]
+            moved = [
+                key
+                for key, draft in drafts.items()
+                if key not in absent
+                and not is_unchanged(finals[key], draft, comparisons or {})
+            ]
+            begin(bool(gone or moved))
+            for path in gone:
+                path.unlink(missing_ok=True)
+            for key in moved:
+                drafts[key].replace(finals[key])
     except OSError as error:
         if error.errno not in _NO_ROOM:
             raise
@@ -80,6 +100,37 @@ def staged(
     finally:
         for draft in drafts.values():
             shutil.rmtree(draft.parent, ignore_errors=True)
+
+
+@contextmanager
+def _signals_deferred() -> Iterator[None]:
+    received: list[int] = []
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = [
+        n
+        for n in (signal.SIGINT, signal.SIGTERM)
+        if is_main and signal.getsignal(n) is not None
+    ]
+    before = [signal.signal(n, lambda n, _: received.append(n)) for n in numbers]
+    try:
+        yield
+    finally:
+        for number, handler in zip(numbers, before, strict=True):
+            signal.signal(number, handler)
+        if received:
+            signal.raise_signal(received[0])
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other processes out of this block, where the file system has locks."""
+    with ExitStack() as stack:
+        with suppress(OSError, ImportError):
+            import fcntl  # which Windows lacks
+
+            stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
+            fcntl.flock(handle, fcntl.LOCK_EX)
+        yield
 
 
 def clear_abandoned_drafts(targets: Iterable[Path]) -> None:

@@ -22,17 +22,17 @@ def find_lost_slices(
     A slice also darkens when the head leaves it. So each volume is first given what
     its motion took from the mean image, which leaves its slices where they are.
     """
-    head, columns = volumes.head, np.cumsum(~gtab.b0s_mask) - 1
-    mask = head.mask
+    head, mask, is_b0 = volumes.head, volumes.head.mask, gtab.b0s_mask
+    columns, n_weighted = np.argsort(np.argsort(is_b0, kind="stable")), np.sum(~is_b0)
     if gtab.b0s_mask.all():  # which are never searched
         axis = USUAL_AXIS if volumes.slice_axis is None else volumes.slice_axis
         return np.zeros((mask.shape[axis], len(columns)), bool), axis
     points = ((np.argwhere(mask) - head.to_voxels[:3, 3]) * head.voxel_size).T
     points = points.astype(np.float32)
-    signal = np.zeros((columns[-1] + 1, points.shape[1]), np.float32)
+    signal = np.zeros((len(columns), points.shape[1]), np.float32)
     trust = np.zeros_like(signal)
     for group, mean in zip(groups, means, strict=True):
-        if group.directions is None:
+        if group.directions is None and len(group.volumes) < 2:
             continue
         spline, still = Spline(mean.image), mean.image[mask]
 
@@ -47,6 +47,7 @@ def find_lost_slices(
             signal[column] = np.where(trust[column], values + still - moved, 0)
 
         map_items(steady, list(zip(group.volumes, group.transforms, strict=True)))
-    weights = None if trust.min() == 1 else trust.T
-    samples = Samples(signal.T, signal.T[:, :0], mask, weights)
+    parts = np.split(trust, [n_weighted])
+    weights = [None if part.min(initial=1) == 1 else part.T for part in parts]
+    samples = Samples(signal[:n_weighted].T, signal[n_weighted:].T, mask, *weights)
     return search_slices(samples, gtab, volumes.slice_axis)

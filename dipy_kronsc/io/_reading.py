@@ -32,6 +32,7 @@ from dipy_kronsc.io._orientation import FibreCheck
 from dipy_kronsc.io._phase import join_phase
 from dipy_kronsc.io._scan import Scan
 from dipy_kronsc.io._tables.gradients import GradientFiles, read_gradient_files
+from dipy_kronsc.io._tables.lengths import tissue_levels
 from dipy_kronsc.io._tables.text import read_table
 from dipy_kronsc.io._weights import read_weights
 
@@ -179,6 +180,7 @@ def _read_tables(
         fsl_bvecs=bool(fsl_bvecs),
         b0_threshold=b0_threshold,
         bvecs_tol=bvecs_tol,
+        levels=lambda: tissue_levels(image.read()),
     )
     if len(files.gtab.bvals) != image.n_volumes:
         raise ValueError(

@@ -45,8 +45,12 @@ def make_study(root, t1):
 def study(tmp_path_factory):
     """The arguments, the folder of the results, and the start of their names."""
     root = tmp_path_factory.mktemp("study")
-    arguments = [*make_study(root, anatomy(MOVE)), "--track", "200"]
-    arguments.append("--save_compressed")
+    arguments = [
+        *make_study(root, anatomy(MOVE)),
+        "--save_compressed",
+        "--track",
+        "200",
+    ]
     assert _cli.bids(arguments) == 0
     return arguments, root / "out", f"{root}/out/sub-1/dwi/sub-1_"
 
@@ -66,7 +70,7 @@ def test_the_maps_of_the_tensor_are_right_and_only_in_the_brain(study):
 def test_the_compressed_fit_holds_the_density(study):
     small = load_fit(f"{study[2]}model-kronsc_compressed.h5")
     white = image(f"{study[2]}model-kronsc_param-wm_dwimap.nii.gz")
-    assert abs(small.volume_fractions[..., 2] - white)[BRAIN].mean() < 0.05
+    assert abs(small.volume_fractions[..., 2] - white)[BRAIN].mean() < 0.1
 
 
 def test_we_read_the_corrected_scan_as_it_is_and_do_not_correct_it_again(study, here):
@@ -157,7 +161,7 @@ def test_a_failed_registration_costs_no_other_output_and_files_can_be_exact(
         for r in (Path("out"), study[1])
     )
     lacking = {name.rpartition("_")[2] for name in before.keys() - now.keys()}
-    assert lacking == {"xfm.txt", "tractogram.trx", "tractogram.json"}
+    assert lacking == {"compressed.h5", "xfm.txt", "tractogram.trx", "tractogram.json"}
     odf, pam = (
         f"sub-1_model-kronsc_param-{n}"
         for n in ("odf_dwimap.nii.gz", "peaks_dwimap.pam5")

@@ -56,7 +56,8 @@ def describe_shell(
     # What is white beyond the noise comes of motion and eddy currents. It lies where
     # the filtered signal is still rough.
     artefacts = max(spectrum.white - variance.mean(), 0)
-    artefacts *= len(columns) > 1 + N_DEGREE_TWO  # six cannot tell it from anisotropy
+    # Only the directions beyond a tensor's six can tell it from anisotropy.
+    artefacts *= np.clip(len(columns) / (1 + N_DEGREE_TWO) - 1, 0, 1) ** 2
     where = grid.local_mean(rough) / rough.mean() if artefacts and rough.any() else 1.0
     noise = TUNING.noise_left * variance + TUNING.artefact_weight * artefacts * where
 

@@ -6,6 +6,7 @@ all of them, where anatomy dims some.
 """
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -71,10 +72,12 @@ def search_slices(
 def find_outliers(
     samples: Samples, gtab: GradientTable, axis: int = USUAL_AXIS
 ) -> NDArray[np.bool_]:
-    """Return which slices have lost signal, (slices, volumes); no b0 is among them."""
+    """Return which slices have lost signal, (slices, volumes)."""
     slices, n_slices = slice_of_voxels(samples.mask, axis)
     logs = _slice_logarithms(samples, slices, n_slices)
     outliers = np.zeros((len(logs), len(gtab.bvals)), bool)
+    if samples.references.shape[1] > 1:
+        outliers[:, gtab.b0s_mask] = _lost_in_b0s(samples, slices, n_slices)
     tested = np.flatnonzero(np.isfinite(logs).sum(axis=1) >= _FEWEST_VOLUMES)
     if len(tested):
         logs = logs[tested]
@@ -112,6 +115,30 @@ def _count_lone(outliers: NDArray[np.bool_], mask: NDArray[np.bool_], axis: int)
     sizes = np.bincount(slices, minlength=n_slices)[:, None]
     is_inside = np.minimum(sizes[:-2], sizes[2:]) >= _LEAST_NEIGHBOUR * sizes[1:-1]
     return int(np.sum(is_inside & outliers[1:-1] & ~outliers[:-2] & ~outliers[2:]))
+
+
+def _lost_in_b0s(samples: Samples, slices: NDArray, n_slices: int) -> NDArray[np.bool_]:
+    """Return the slices that are dimmer than in the other b0s, (slices, n_b0)."""
+    b0s = replace(samples, signal=samples.references, weights=samples.reference_weights)
+    logs = np.ma.masked_invalid(_slice_logarithms(b0s, slices, n_slices))
+    logs -= np.ma.median(logs - logs.mean(axis=1)[:, None], axis=0)  # each one's gain
+    # The upper median, so that of two the brighter is taken for sound.
+    usual = logs.argsort(axis=1, endwith=True)[range(n_slices), logs.count(axis=1) // 2]
+    losses = (logs[range(n_slices), usual][:, None] - logs).filled(0)
+    # A head that moves dims all the slices that it leaves, and more so towards its end.
+    beside = np.pad(losses, [(1, 1), (0, 0)], "reflect")
+    own = losses - np.minimum(beside[:-2], beside[2:]).clip(0)
+    scatter = max(
+        np.median(abs(losses[losses != 0])) if losses.any() else 0, _LEAST_SCATTER
+    )
+    lost = own > max(_DEVIATIONS_OF_MEANS * scatter, _LEAST_LOSS)
+    for index, volume in np.argwhere(lost):
+        tried, sound = b0s.signal[slices == index][:, [volume, usual[index]]].T
+        gain = np.exp(losses[index, volume]) * tried.sum() / sound.sum()
+        bright = sound >= np.median(sound)
+        dimmed = tried < np.exp(-_SLIGHT_LOSS) * gain * sound
+        lost[index, volume] = min(dimmed[bright].mean(), dimmed.mean()) > _DIMMED_SHARE
+    return lost
 
 
 def _slice_logarithms(samples: Samples, slices: NDArray, n_slices: int) -> NDArray:

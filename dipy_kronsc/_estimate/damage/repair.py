@@ -45,6 +45,12 @@ def leave_out_damage_in_place(
     if repair and outliers.any():
         slices = slice_of_voxels(samples.mask, axis)[0]
         samples = _zero_in_place(samples, outliers[:, ~gtab.b0s_mask][slices])
+        if (lost := outliers[:, gtab.b0s_mask]).any():
+            trust = (
+                1 if samples.reference_weights is None else samples.reference_weights
+            )
+            trust = (trust * ~lost[slices]).astype(np.float32)
+            samples = replace(samples, reference_weights=trust)
     return samples, outliers, axis
 
 

@@ -43,7 +43,7 @@ def prepare_kspace(
         scan = replace(scan, phase=estimate_phase(scan))
 
     signal = first_estimate(scan, scan.seen, gtab)
-    samples = Samples(signal.images[mask[scan.seen]], np.empty(0), mask)
+    samples = Samples(signal.images[mask[scan.seen]], np.empty((mask.sum(), 0)), mask)
     outliers, _ = report_outliers(samples, gtab, settings.repair_outliers, USUAL_AXIS)
     repairs = settings.repair_outliers and outliers.any()
     if repairs:

@@ -69,10 +69,12 @@ def measure_noise(
     gamma: NDArray,
     *,
     as_map: bool,
+    around: NDArray | None = None,
 ) -> Noise:
     """Return the noise of `signal`, at the `given` level or else as measured.
 
     `as_map` lets the level vary in space, and counts the correlation of neighbours too.
+    The level `around` the mask, (V,), replaces a measured one that is clearly higher.
     """
     images, sigma, coverage = signal.images, given, np.ones(len(signal.images))
     if signal.weights is not None:
@@ -86,6 +88,8 @@ def measure_noise(
     subspace = noise_subspace(images, grid, gamma)
     if sigma is None:
         sigma = estimate_noise_map(images, grid, subspace, coverage)
+        if around is not None and np.median(sigma / around) > TUNING.chance:
+            return noise_on_atoms(around, spatial, is_smooth=True)
     levels = np.broadcast_to(sigma, len(images))
     noise = noise_on_atoms(levels, spatial, is_smooth=given is None)
     gains = band_gains(subspace, noise.sigma, spatial)

@@ -11,6 +11,7 @@ from typing import Any
 
 from dipy_kronsc._utils.annex import require_fetched
 from dipy_kronsc.io._bids.files import BidsFile, Folders, beside, find_mask, without
+from dipy_kronsc.io._bids.misnamed import REASON, lookalikes
 from dipy_kronsc.io._bids.sidecar import merged_fields, read_json
 from dipy_kronsc.io._bids.tables import holds_only_b0s
 from dipy_kronsc.io._images import ImageFile
@@ -72,6 +73,10 @@ def find_scans(
                 others[image.path] = scan
             else:
                 study.scans.append(scan)
+        known = {*others, *(p for scan in study.scans for p in scan.inputs.values())}
+        others |= {
+            p: REASON for p in lookalikes(root / label, wanted) if p not in known
+        }
         others |= index.uninstalled(label)
         if len(study.scans) == n_before and (others or not wanted):
             raise FileNotFoundError(_nothing_found(root, label, others))
@@ -82,11 +87,12 @@ def find_scans(
             f"{root} has no diffusion scan of those participants in {absent[0]}. Check "
             "the session label."
         )
-    subjects = {scan.entities.get("sub") for scan in study.scans}
-    for name in labels:
-        if name.removeprefix("sub-") not in subjects and wanted:
-            folder = root / f"sub-{name.removeprefix('sub-')}"
-            study.passed_over[folder] = "it has no scan in those sessions"
+    fitted = {s.inputs["dwi"].relative_to(root).parts[0] for s in study.scans}
+    names = [f"sub-{name.removeprefix('sub-')}" for name in labels]
+    lack = "it has no scan in those sessions" if wanted else "it has no diffusion scan"
+    for name in names or sorted(p.name for p in root.glob("sub-*/")):
+        if name not in fitted:
+            study.passed_over.setdefault(root / name, lack)
     for scan in study.scans:
         for path in scan.inputs.values():
             study.passed_over.pop(path, None)

@@ -1,5 +1,6 @@
 """Gradient files: FSL pairs, and MRtrix, Camino and ``b x y z`` tables."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from dipy_kronsc._utils.atomic import PathLike
 from dipy_kronsc._utils.checks import check_positive
-from dipy_kronsc.angular._shells import check_weighted
+from dipy_kronsc._utils.warn import logger, warn
+from dipy_kronsc.angular._shells import check_weighted, describe_shells
 from dipy_kronsc.io._frames import swap_fsl_axes, voxel_to_world
 from dipy_kronsc.io._tables.camino import camino_scheme
 from dipy_kronsc.io._tables.columns import in_named_order
+from dipy_kronsc.io._tables.lengths import true_bvals
 from dipy_kronsc.io._tables.text import Table, read_table
 
 _LARGEST_BVAL = 200_000  # s/mm^2; beyond any scanner, and below any b in s/m^2
@@ -96,8 +99,12 @@ def read_gradient_files(
     fsl_bvecs: bool,
     b0_threshold: float,
     bvecs_tol: float,
+    levels: Callable[[], NDArray] | None = None,
 ) -> GradientFiles:
-    """Do the work of `read_gradients`, and tell more about the files."""
+    """Do the work of `read_gradients`, and tell more about the files.
+
+    `levels` gives the mean signal of each volume, should the vectors' lengths need it.
+    """
     check_positive("b0_threshold", b0_threshold, allow_zero=True)
     check_positive("bvecs_tol", bvecs_tol, allow_zero=True)
     if bvecs is None:
@@ -109,6 +116,8 @@ def read_gradient_files(
         values, vectors = _pair(read_table(bvals), read_table(bvecs))
         in_world_axes = False
     _check_bvals(values)
+    if levels is not None:
+        values, vectors = _by_decay(values, vectors, b0_threshold, bvecs_tol, levels)
     directions = _unit_directions(vectors, values.values, b0_threshold, bvecs_tol)
     if in_world_axes and fsl_bvecs:
         raise ValueError(
@@ -214,6 +223,32 @@ def _check_bvals(bvals: _Column) -> None:
         )
 
 
+def _by_decay(
+    bvals: _Column,
+    vectors: _Column,
+    b0_threshold: float,
+    tol: float,
+    levels: Callable[[], NDArray],
+) -> tuple[_Column, _Column]:
+    """Return both with unit vectors, if those have other lengths that can be read."""
+    lengths = np.nan_to_num(np.linalg.norm(vectors.values, axis=1), posinf=0)
+    is_b0 = bvals.values <= b0_threshold
+    if (abs(lengths - 1) <= tol)[~is_b0].all() or not lengths[~is_b0].all():
+        return bvals, vectors
+    if (true := true_bvals(bvals.values, lengths, is_b0, levels())) is None:
+        return bvals, vectors
+    start = f"The vectors in {vectors.table.path} are not of unit length. The signal's"
+    if true is bvals.values:
+        logger.info("%s decay shows that the b-values are right as they are.", start)
+    else:
+        warn(
+            f"{start} decay shows that they scale the b-values, which are taken times "
+            f"the squared lengths: {describe_shells(true[~is_b0])}."
+        )
+    unit = vectors.values / np.where(lengths, lengths, 1)[:, None]
+    return bvals._replace(values=true), vectors._replace(values=unit)
+
+
 def _unit_directions(
     vectors: _Column, bvals: NDArray, b0_threshold: float, tol: float
 ) -> NDArray:
@@ -229,8 +264,9 @@ def _unit_directions(
             )
         raise ValueError(
             f"{vectors.place(volume)}: the vector has length {lengths[volume]:.4g}, "
-            "not 1. If its length encodes a lower b-value, multiply b by the squared "
-            "length and normalise the vector. If it is only imprecise, raise bvecs_tol."
+            "not 1. Correct it, if it is mistyped. If the b-values are right already, "
+            "as from Bruker, or it is only imprecise, raise bvecs_tol. Otherwise, find "
+            "out what the scanner means by that length."
         )
     directions = np.zeros(vectors.values.shape)
     directions[is_unit] = vectors.values[is_unit] / lengths[is_unit, None]

@@ -82,11 +82,7 @@ def plan_jobs(
 def refuse_collisions(jobs: list[Job], advice: str) -> None:
     """Raise if an output would replace an input or, with `advice`, another output."""
     uses = Counter(destination(path) for job in jobs for path in job.outputs.values())
-    inputs = [
-        path for job in jobs for path in (job.inputs | job.field_sources).values()
-    ]
-    inputs += jobs[0].options.response_paths + jobs[0].options.target
-    for path in inputs:
+    for path in (path for job in jobs for path in job.sources.values()):
         if destination(path) in uses:
             raise ValueError(
                 f"The input {path} is also an output. Choose another output name."

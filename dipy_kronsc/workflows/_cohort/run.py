@@ -4,11 +4,13 @@ import importlib
 import os
 from collections.abc import Callable, Generator
 from contextlib import closing
+from dataclasses import replace
 
 from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.workflows._options import Options
 from dipy_kronsc.workflows._subject.job import Job, JobResult, describe_error
 from dipy_kronsc.workflows._subject.process import process
+from dipy_kronsc.workflows._subject.results import refuse_existing
 from dipy_kronsc.workflows._subject.tracking import tracking_lines
 
 
@@ -27,12 +29,16 @@ def run_cohort(
     """
     on_cluster = options.workers is not None or options.scheduler is not None
     due = _unfinished(jobs) if options.skip_finished else jobs
-    if not overwrite:
-        _refuse_existing(due, options.skip_finished)
+    advice = "or --skip_finished to pass over finished subjects"
+    if options.skip_finished:
+        advice = "as it is not from a finished run with these files and settings"
+    due = [replace(job, overwrites=overwrite) for job in due]
+    for job in () if overwrite else due:
+        refuse_existing(job, advice)
     if prepare is not None:
         prepare()
     if len(jobs) == len(due) == 1 and not on_cluster and conclude is None:
-        process(jobs[0])
+        process(due[0])
         written = filter(os.path.lexists, jobs[0].outputs.values())
         logger.info("Wrote %s.", ", ".join(map(str, written)))
         _log_next_step(jobs[0])
@@ -92,19 +98,6 @@ def _unfinished(jobs: list[Job]) -> list[Job]:
             advice = "To redo them, use --force without --skip_finished."
             logger.warning("%d skipped %s. %s", count, what, advice)
     return [job for job, report in pairs if report is None]
-
-
-def _refuse_existing(jobs: list[Job], skip_finished: bool) -> None:
-    for job in jobs:
-        for path in filter(os.path.lexists, job.outputs.values()):
-            advice = "or --skip_finished to pass over finished subjects"
-            if skip_finished:
-                advice = (
-                    "as it is not from a finished run with these files and settings"
-                )
-            raise FileExistsError(
-                f"{path} already exists. Add --force to replace it, {advice}."
-            )
 
 
 def _attempt(job: Job) -> JobResult:

@@ -10,6 +10,7 @@ from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.io._bids import BidsScan, find_scans
 from dipy_kronsc.io._bids.fields import FieldSources, find_field_sources
 from dipy_kronsc.io._bids.files import Folders, find_anatomy, find_mask
+from dipy_kronsc.io._bids.misnamed import REASON
 from dipy_kronsc.workflows._cohort.plan import refuse_collisions
 from dipy_kronsc.workflows._cohort.run import run_cohort
 from dipy_kronsc.workflows._options import Options
@@ -51,7 +52,7 @@ def run_study(root: Path, out: Path, options: Options, overwrite: bool) -> list[
     remarks = {job.name: scan.notes for job, scan in zip(jobs, scans, strict=True)}
     named = [f"{name}: {remark}" for name in remarks for remark in remarks[name]]
     for note in notes + named:
-        logger.info("%s", note)
+        logger.log(logging.WARNING if REASON in note else logging.INFO, "%s", note)
     if any(scan.is_raw for scan in scans):
         is_kept = options.correct_motion is False
         notes.insert(0, _MOTION_KEPT if is_kept else _MOTION_CORRECTED)

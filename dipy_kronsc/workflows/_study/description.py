@@ -2,22 +2,28 @@
 
 import itertools
 import os
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlparse
+from urllib.request import url2pathname
 
 from dipy_kronsc import __version__
 from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc.io._bids import read_json
 from dipy_kronsc.io._bids.sidecar import is_ours
 from dipy_kronsc.io._tables.text import read_text, write_json
+from dipy_kronsc.workflows._subject.identity import is_same_file
 
 FIRST_SOURCE = "source"
+_ALWAYS_WRITTEN = "param-fa_dwimap.json"
 _NAME = "Joint spatial-angular sparse coding of diffusion MRI"
 _NOT_YET_BIDS = (
     *("*_dwimap.*", "*_fit.h5", "*_quality.png", "*_report.json", "*.html"),
     *("*_response.txt", "*_timeseries.*", "*_fieldmap.*"),
     *("*_dwiref.*", "*_tractogram.*", "*_xfm.txt", "/*_quality.tsv"),
-    *("*_dwi.bval", "*_dwi.bvec", "*_compressed.h5"),
+    *("*_dwi.bval", "*_dwi.bvec", "*_compressed.h5", "UNFINISHED-*.json"),
 )
 
 
@@ -51,8 +57,14 @@ class Description:
         )
         numbered = (f"{FIRST_SOURCE}{n if n > 1 else ''}" for n in itertools.count(1))
         free = (name for name in numbered if name not in self._links)
-        self.source = next(itertools.chain(known, free))
-        self._links.setdefault(self.source, root.as_uri())
+        self.source = next(itertools.chain(known, _made_from(root, out), free))
+        link = str(self._links.get(self.source, "file:"))
+        is_gone = (
+            link.startswith("file:")
+            and not Path(url2pathname(urlparse(link).path)).exists()
+        )
+        if is_gone or self.source not in self._links:
+            self._links[self.source] = root.as_uri()
 
     def write(self) -> None:
         """Write both files, with all that they held before."""
@@ -76,3 +88,15 @@ class Description:
             text = "\n".join(self._ignored + lacking) + "\n"
             with staged({"ignore": self._ignore}) as drafts:
                 drafts["ignore"].write_text(text, "utf-8")
+
+
+def _made_from(root: Path, out: Path) -> Iterator[str]:
+    """Yield the names under which results in `out` cite scans that `root` has too."""
+    for sidecar in sorted(out.glob(f"sub-*/**/*_{_ALWAYS_WRITTEN}")):
+        with suppress(OSError, ValueError, KeyError, TypeError, IndexError):
+            _, name, place = read_json(sidecar)["Sources"][0].split(":", 2)
+            report = sidecar.name.replace(_ALWAYS_WRITTEN, "report.json")
+            if os.path.lexists(root / place) and is_same_file(
+                read_json(sidecar.with_name(report)), "dwi", root / place, root
+            ):
+                yield name

@@ -68,5 +68,5 @@ def _read(files: list[Path], options: Options, scan: Scan) -> GradientFiles:
         affine=fsl_affine(scan.header) if is_fsl else scan.affine,
         fsl_bvecs=is_fsl,
         b0_threshold=options.b0_threshold,
-        bvecs_tol=options.bvecs_tol,
+        bvecs_tol=options.bvecs_tol if options.target else 1,  # the scan's is checked
     )

@@ -1,6 +1,7 @@
 """One subject's work, what became of it, and whether it was done before."""
 
 import json
+import os
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 
 from dipy_kronsc._utils.annex import destination, is_annexed, require_fetched
 from dipy_kronsc.workflows._options import Options
+from dipy_kronsc.workflows._subject.identity import is_same_file
 from dipy_kronsc.workflows._subject.outputs import OUTPUTS
 from dipy_kronsc.workflows._subject.saved import is_saved_fit
 from dipy_kronsc.workflows._subject.subject import Paths
@@ -20,6 +22,7 @@ INPUT_FLAGS = {
     "imaginary": "imaginary_files",
 }
 FIELD_FLAGS = {"reversed": "reversed_files", "field_map": "field_map_files"}
+_FILE_SETTINGS = "response_files", "target_bvals", "target_bvecs"
 # A report without "steps" was written before these outputs were.
 _LATER_OUTPUTS = "out_bias", "out_brain_mask"
 _LATER_IN_BIDS = (
@@ -71,6 +74,8 @@ class Job:
         "field_map".
     anatomy : Path, optional
         The T1 to register the scan to.
+    overwrites : bool, optional
+        Whether it may replace another run's results.
     """
 
     options: Options
@@ -81,6 +86,7 @@ class Job:
     confirm: Callable[[], None] | None = None
     field_sources: Paths = field(default_factory=dict)
     anatomy: Path | None = None
+    overwrites: bool = True
 
     @property
     def name(self) -> str:
@@ -97,6 +103,15 @@ class Job:
         """Whether it is known to have been prepared elsewhere."""
         is_bids = self.options.command == "bids"
         return self.is_saved_fit or (is_bids and not self.origin.is_raw)
+
+    @property
+    def sources(self) -> Paths:
+        """Every file that is read, by its role."""
+        responses, target = self.options.response_paths, self.options.target
+        sources = self.inputs | self.field_sources
+        sources |= {f"response {n}": path for n, path in enumerate(responses, 1)}
+        sources |= {f"target {n}": path for n, path in enumerate(target, 1)}
+        return sources | ({"anatomy": self.anatomy} if self.anatomy else {})
 
     @property
     def file_names(self) -> dict[str, dict[str, str]]:
@@ -137,15 +152,11 @@ class Job:
                 if self.options.fsl_bvecs is None:
                     then["fsl_bvecs"] = then.get("fsl_bvecs") or None
             same = all(
-                then[name] == now if name in then else not now
+                _plain(name, then[name]) == _plain(name, now)
+                if name in then
+                else not now
                 for name, now in self.settings.items()
-            )
-            same &= report["inputs"] == self.file_names["inputs"]
-            same &= "anatomy" not in report or report["anatomy"].get("file") == (
-                self.anatomy and str(self.anatomy)
-            )
-            sources = self.file_names["field_sources"]
-            same &= report.get("field_sources", sources) == sources
+            ) and self._has_inputs_of(report)
         except (OSError, ValueError, KeyError, TypeError):
             return None
         needed = self.outputs_of(present_in(report))
@@ -163,6 +174,24 @@ class Job:
         # A result that was saved and then dropped from this machine still counts.
         exist = (p.is_file() or is_annexed(destination(p)) for p in needed.values())
         return report if same and all(exist) else None
+
+    def _has_inputs_of(self, report: dict[str, Any]) -> bool:
+        now, is_recent = self.sources, "steps" in report
+        if not is_recent:
+            now = self.inputs
+        if now.keys() != report["fingerprints" if is_recent else "inputs"].keys():
+            return False
+        folder = self.outputs["out_report"].parent
+        root = self.origin.root or Path(os.path.commonpath([folder, *now.values()]))
+        return all(is_same_file(report, role, path, root) for role, path in now.items())
+
+
+def _plain(name: str, setting: Any) -> Any:
+    """Return it without the folders of any files, which may have moved."""
+    if name not in _FILE_SETTINGS or setting is None:
+        return setting
+    paths = setting if isinstance(setting, list) else [setting]
+    return [Path(path).name for path in paths]
 
 
 def present_in(report: dict[str, Any]) -> set[str]:

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from dipy_kronsc._maps.tissue.density import require_density_memory
@@ -26,6 +27,7 @@ from dipy_kronsc.io._scan import Scan, first_b0, is_complex
 from dipy_kronsc.io._tables.text import write_json
 from dipy_kronsc.workflows._options import Options
 from dipy_kronsc.workflows._subject.denoised import output_table
+from dipy_kronsc.workflows._subject.identity import fingerprint
 from dipy_kronsc.workflows._subject.job import Job, present_in
 from dipy_kronsc.workflows._subject.motion import summarise
 from dipy_kronsc.workflows._subject.outputs import OUTPUTS
@@ -36,6 +38,7 @@ from dipy_kronsc.workflows._subject.reading import (
     read_runs,
 )
 from dipy_kronsc.workflows._subject.report import describe, typical_sigma
+from dipy_kronsc.workflows._subject.results import names_in_report, replacing
 from dipy_kronsc.workflows._subject.saved import reopen
 from dipy_kronsc.workflows._subject.sidecars import FLOOR_STEP, sidecar_of
 from dipy_kronsc.workflows._subject.subject import Paths, Subject
@@ -48,6 +51,8 @@ def process(job: Job) -> list[str]:
     if job.problem is not None:
         raise ValueError(job.problem)
     paths: Paths = {}
+    written: list[Path] = []
+    fingerprints = {role: fingerprint(path) for role, path in job.sources.items()}
     with (
         _logged_warnings() as said,
         thread_limit(job.options.num_threads),
@@ -60,6 +65,7 @@ def process(job: Job) -> list[str]:
             drafts = staged(
                 job.outputs,
                 confirm=job.confirm,
+                around=lambda: replacing(job, written),
                 optional=job.outputs.keys() - job.outputs_of(()).keys(),
                 comparisons=COMPARISONS,
             )
@@ -69,6 +75,11 @@ def process(job: Job) -> list[str]:
             job, open_drafts
         )
         report = describe(job, subject)
+        written += job.outputs_of(present_in(report)).values()
+        report |= {
+            "fingerprints": fingerprints,
+            "outputs": names_in_report(job, written),
+        }
         _write(subject, job, paths, present_in(report))
         write_json(paths["out_report"], report | said)
     return said["warnings"]

@@ -60,13 +60,17 @@ def sidecar_of(flag: str, subject: Subject, job: Job) -> dict[str, Any]:
         "Description": "Joint spatial-angular sparse coding",
         "Parameters": plain_options(subject.fit.model.settings) | {"odf": odf},
     }
-    if flag in ("out_mrtrix", "out_density"):
+    axes, order = {"EncodingAxis": 3, "Reference": "xyz"}, options.sh_order_max
+    degrees = dict.fromkeys(("out_mrtrix", "out_density"), order)
+    degrees |= dict.fromkeys(("out_gm_mrtrix", "out_csf_mrtrix"), 0)
+    if flag == "out_rgb":
+        fields["OrientationEncoding"] = {"Type": "dec", **axes}
+    elif flag in degrees:
         fields["OrientationEncoding"] = {
             "Type": "sh",
-            "EncodingAxis": 3,
-            "Reference": "xyz",
+            **axes,
             "SphericalHarmonicBasis": "mrtrix3",
-            "SphericalHarmonicDegree": options.sh_order_max,
+            "SphericalHarmonicDegree": degrees[flag],
             "AntipodalSymmetry": True,
         }
     return fields

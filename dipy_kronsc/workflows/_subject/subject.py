@@ -162,8 +162,13 @@ class Subject:
         """The fitted samples, (V, N), with each b0 denoised."""
         scan, fit = self.scan, self.fit
         signal = fit[fit.mask].predict()
-        signal[:, scan.gtab.b0s_mask] = denoised_b0s(
-            fit.mask, scan.data, scan.gtab, fit.noise_map, scan.weights
+        weights, is_b0 = scan.weights, scan.gtab.b0s_mask
+        if self.options.repair_outliers and fit.outliers[:, is_b0].any():
+            others = [axis for axis in range(3) if axis != fit.slice_axis]
+            sound = np.expand_dims(~fit.outliers, others).astype(np.float32)
+            weights = sound if weights is None else weights * sound
+        signal[:, is_b0] = denoised_b0s(
+            fit.mask, scan.data, scan.gtab, fit.noise_map, weights
         )
         return signal.clip(self.lowest, out=signal)
 

@@ -1,0 +1,181 @@
+"""A folder holds one run's results, whole, wherever it is moved."""
+
+import json
+import os
+import shutil
+import signal
+from pathlib import Path
+
+import nibabel as nib
+import pytest
+from helpers import LEFT_HANDED, contents, put, table, write_scan
+
+from dipy_kronsc.phantom import make_phantom
+from dipy_kronsc.workflows import _cli
+from dipy_kronsc.workflows._subject import process
+
+SCAN = make_phantom((8, 7, 3), table((1000, 14)), tissues=True)
+NEW = ["--odf", "solid_angle", "--lam", "99"]
+pytestmark = pytest.mark.usefixtures("here", "blank_pictures")
+
+
+@pytest.fixture
+def fit(here):
+    files = write_scan(here / "in", SCAN.data, SCAN.gtab, SCAN.mask)
+    return lambda out, *flags: _cli.fit([*files, "--out_dir", out, *flags])
+
+
+def held(folder):
+    return {n: v for n, v in contents(Path(folder)).items() if not n.endswith("pam5")}
+
+
+def test_force_removes_what_the_earlier_report_lists_and_nothing_else(fit, here):
+    assert fit("out", "--save_sigma", "--out_fa", "../beside.nii") == 0
+    put("out/notes.txt", "mine"), put("out/kronsc_md.nii.gz.txt", "mine")
+    assert fit("out", *NEW, "--force") == fit("fresh", *NEW) == 0
+    assert held("out").keys() - held("fresh").keys() == {
+        "notes.txt",
+        "kronsc_md.nii.gz.txt",
+    }
+    assert Path("beside.nii").exists()
+
+
+def test_an_earlier_output_that_is_now_an_input_stays(fit):
+    assert fit("out", "--save_sigma") == 0
+    assert fit("out", "--sigma_files", "out/kronsc_sigma.nii.gz", "--force") == 0
+    assert Path("out/kronsc_sigma.nii.gz").exists()
+
+
+def test_what_an_earlier_release_left_is_named(fit, capsys):
+    assert fit("out", "--save_sigma") == 0
+    put("out/report.json", {"version": "0.3.0"})
+    assert fit("out", "--force") == 0
+    assert "also holds kronsc_sigma.nii.gz" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("moves", range(5))
+@pytest.mark.parametrize("is_kill", [False, True])
+def test_an_interruption_leaves_one_run_or_says_so(moves, is_kill, fit, monkeypatch):
+    def replace(draft, final, count=iter(range(99)), real=Path.replace):  # noqa: B008
+        if next(count) == moves:
+            if is_kill:  # after which nothing more is moved
+                raise SystemError
+            os.kill(os.getpid(), signal.SIGTERM)
+        return real(draft, final)
+
+    assert fit("old", "--save_sigma") == fit("new", *NEW) == 0
+    shutil.copytree("old", "out")
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", replace)
+        assert fit("out", *NEW, "--force") == (1 if is_kill else 130)
+    if not list(Path("out").glob("UNFINISHED*")):
+        assert held("out") == held("old" if is_kill else "new")
+    elif moves > 1:
+        assert not Path("out/report.json").exists()
+        assert fit("out", *NEW, "--skip_finished") == 0
+        assert held("out") == held("new")
+
+
+def test_of_two_commands_at_once_the_later_fails_and_replaces_nothing(
+    fit, monkeypatch, capsys
+):
+    def meanwhile(*arguments, real=process.describe):
+        shutil.copytree("other", "out", dirs_exist_ok=True)
+        return real(*arguments)
+
+    assert fit("other", *NEW) == 0
+    monkeypatch.setattr(process, "describe", meanwhile)
+    assert fit("out") == 1 and "while this one ran" in capsys.readouterr().err
+    assert contents(Path("out")) == contents(Path("other"))
+
+
+def add(stem):
+    put(f"{stem}.nii", SCAN.data, LEFT_HANDED)
+    put(f"{stem}.bval", SCAN.gtab.bvals[None]), put(f"{stem}.bvec", SCAN.gtab.bvecs.T)
+
+
+def bids(root, *flags):
+    words = root, f"{root}/derivatives/k", "participant", "--keep_motion", *flags
+    return _cli.bids([*words, "--shifts", "1", "--skip_finished"])
+
+
+@pytest.mark.parametrize("is_released", [False, True])
+@pytest.mark.parametrize("transfer", [shutil.move, shutil.copytree])
+def test_a_study_goes_on_where_it_stopped_in_any_place(transfer, is_released, capsys):
+    add("a/sub-1/dwi/sub-1_dwi"), add("a/sub-2/dwi/sub-2_dwi")
+    assert bids("a", "--participant_label", "1") == 0
+    if is_released:
+        (path,) = Path().rglob("*report.json")
+        report = json.loads(path.read_text())
+        put(
+            path,
+            {k: v for k, v in report.items() if k not in ("steps", "fingerprints")},
+        )
+    transfer("a", "elsewhere/b")
+    before = contents(Path("elsewhere/b/derivatives/k/sub-1"))
+    assert bids("elsewhere/b") == 0
+    assert "1 finished, 1 skipped" in capsys.readouterr().err
+    assert contents(Path("elsewhere/b/derivatives/k/sub-1")) == before
+    text = Path("elsewhere/b/derivatives/k/dataset_description.json").read_text()
+    home = Path("a" if Path("a").exists() else "elsewhere/b").resolve()
+    assert json.loads(text)["DatasetLinks"] == {"source": home.as_uri()}
+
+
+@pytest.mark.parametrize("change", ["nothing", "remark", "image", "table", "encoding"])
+def test_an_input_that_has_really_changed_is_noticed(change, fit):
+    assert fit("out") == 0
+    os.utime("in/dwi.nii.gz", (0, 0))
+    if change == "image":
+        write_scan(Path("in"), SCAN.data + 1, SCAN.gtab)
+    elif change == "table":
+        put("in/dwi.bval", 1.1 * SCAN.gtab.bvals[None])
+    elif change != "nothing":
+        put(
+            "in/dwi.json",
+            {"Remark" if change == "remark" else "SliceEncodingDirection": "i"},
+        )
+    assert fit("out", "--skip_finished") == (change not in ("nothing", "remark"))
+
+
+def test_every_lookalike_and_every_subject_without_a_scan_is_named(capsys):
+    stems = ["sub-2/dwi/sub-2_DWI", "sub-3/dti/sub-3_dwi", "sub-4/sub-4_dwi"]
+    stems += [
+        "sub-1/dwi/sub-1_run-2_dwi copy",
+        "Patient5/ep2d",
+        "sub-1/ses-x/sub-1_dti",
+    ]
+    for stem in ("sub-1/dwi/sub-1_dwi", "sourcedata/old_dwi", *stems):
+        add(f"a/{stem}")
+    for name in ("sub-6/anat/sub-6_T1w", "sub-1/dwi/sub-1_sbref", "sub-7/DTI 30"):
+        put(f"a/{name}.nii", SCAN.data[..., 0])
+    assert bids("a") == 0
+    for text in (
+        capsys.readouterr().err,
+        Path("a/derivatives/k/report.html").read_text(),
+    ):
+        for stem in (*stems, "sub-7/DTI 30"):
+            assert f"{stem}.nii: it looks like a diffusion scan" in text
+        assert "sub-6: it has no diffusion scan" in text
+        assert not any(word in text for word in ("sbref", "old_dwi", "sub-6_T1w"))
+
+
+def test_every_map_with_a_fourth_axis_says_what_that_encodes():
+    scan = make_phantom((16, 16, 5), SCAN.gtab, snr=30, tissues=True)
+    (
+        add("a/sub-1/dwi/sub-1_dwi"),
+        put("a/sub-1/dwi/sub-1_dwi.nii", scan.data, LEFT_HANDED),
+    )
+    assert bids("a") == 0
+    found = {}
+    for path in Path("a").rglob("*_dwimap.nii.gz"):
+        fields = json.loads(Path(str(path).replace("nii.gz", "json")).read_text())
+        assert "Model" in fields
+        if len(shape := nib.load(path).shape) > 3:
+            encoding = fields["OrientationEncoding"]
+            assert (encoding["EncodingAxis"], encoding["Reference"]) == (3, "xyz")
+            degree = encoding.get("SphericalHarmonicDegree", 1)  # which also has three
+            assert shape[3] == (degree + 1) * (degree + 2) // 2
+            found[path.name.split("_")[-2][6:]] = encoding["Type"]
+    assert found == dict.fromkeys(("fod", "odf", "gmfod", "csffod"), "sh") | {
+        "rgb": "dec"
+    }
