@@ -5,6 +5,7 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
 from dipy_kronsc.angular._shells import (
+    TENSOR_AXES,
     count_axes,
     shell_members,
     weighted_bvals,
@@ -13,7 +14,6 @@ from dipy_kronsc.angular._shells import (
 from dipy_kronsc.angular._sphere import sh_basis, sh_degrees
 
 _DEGREES = (2, 4)
-_TENSOR_AXES = 6
 
 
 def angular_bands(directions: NDArray | None, count: int) -> list[NDArray]:
@@ -37,7 +37,7 @@ def anisotropy_bases(gtab: GradientTable) -> list[NDArray]:
     """Return an orthonormal basis of degree 2, (G, 5), for each shell that shows it."""
     bases = []
     for shell in shell_members(weighted_bvals(gtab)):
-        if count_axes(directions := weighted_directions(gtab)[shell]) >= _TENSOR_AXES:
+        if count_axes(directions := weighted_directions(gtab)[shell]) >= TENSOR_AXES:
             band = angular_bands(directions, len(directions))[0]
             bases.append(np.eye(len(shell))[:, shell] @ band)
     return bases

@@ -11,6 +11,7 @@ _SAME_AXIS_COSINE = np.cos(np.radians(2))
 # Of the b-value. Imaging gradients add a few percent to a measured b-matrix.
 _B_TENSOR_TOLERANCE = 0.1
 _HIGHEST_TENSOR_BVAL = 1500  # beyond it, the decay is no longer one exponential
+TENSOR_AXES = 6
 _SAME = 1e-6  # between two writings of one b-value, or of one direction's cosine
 
 

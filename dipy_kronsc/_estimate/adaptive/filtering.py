@@ -12,7 +12,7 @@ from dipy_kronsc._estimate.noise.rician import rician_bias
 from dipy_kronsc._estimate.samples.signal import Signal
 from dipy_kronsc._estimate.wiener.filter import local_wiener
 from dipy_kronsc._sparse.columns.codes import combine
-from dipy_kronsc.angular._shells import shell_members, weighted_bvals
+from dipy_kronsc.angular._shells import TENSOR_AXES, shell_members, weighted_bvals
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,10 @@ def filter_signal(coder: Coder, signal: Signal, pilot: NDArray) -> Filtered:
         sigma = sigma * (step * signal.noise_gain * signal.share**0.5)
     denoised = pilot
     if denoised.shape[1] <= TUNING.few_volumes and n_steps == 1:
-        share = TUNING.data_in_guide
+        # Below twice a tensor's six, the noise also tends to be overestimated.
+        share = TUNING.data_in_guide * max(
+            2 * TENSOR_AXES / max(denoised.shape[1], TENSOR_AXES), 1
+        )
         denoised = combine(1 - share, pilot, share, signal.completed(pilot).images)
     for _ in range(n_steps):
         denoised = local_wiener(
