@@ -21,7 +21,7 @@ LAYERS = [
     ["_reconst"],
     ["__init__"],
     ["plot"],
-    ["workflows", "demo"],
+    ["workflows", "demo", "warm_up"],
 ]
 HEIGHT = {folder: height for height, folders in enumerate(LAYERS) for folder in folders}
 MODULES = {

@@ -32,7 +32,7 @@ class Head:
     is_preprocessed : bool
     known_brain : ndarray of bool, shape (V,), or None
         None is for one that is still to be found, in voxels of that `voxel_size`.
-    damps_aliasing : bool
+    is_current : bool
         As in `TissueSignal`.
     """
 
@@ -40,7 +40,7 @@ class Head:
     is_preprocessed: bool
     known_brain: NDArray[np.bool_] | None
     voxel_size: NDArray | None = None
-    damps_aliasing: bool = True
+    is_current: bool = True
 
     @cached_property
     def brain(self) -> NDArray[np.bool_]:
@@ -131,7 +131,7 @@ class TissueTable:
         values[:, ~gtab.b0s_mask] = weighted[rows]
         sigma = coded.noise[rows].copy()
         signal = TissueSignal(
-            values, gtab, mask, sigma, excess, coded.order, self._head.damps_aliasing
+            values, gtab, mask, sigma, excess, coded.order, self._head.is_current
         )
         if self.bias is not None:
             signal.divide_in_place(self.bias.inside(mask))

@@ -117,7 +117,7 @@ def _write(file: h5py.File, saved: SavedFit) -> None:
         "b0_threshold": gtab.b0_threshold,
         "odf": saved.odf,
         "preprocessed": saved.head.is_preprocessed,
-        "damps_aliasing": saved.head.damps_aliasing,
+        "damps_aliasing": saved.head.is_current,
         "voxel_order": [coded.order.axes, coded.order.signs],
     }
     if (rounded := coded.rounded) is not None:
@@ -195,7 +195,7 @@ def _read(file: h5py.File) -> SavedFit:
     is_preprocessed, damps = (
         summary.get(n, False) for n in ("preprocessed", "damps_aliasing")
     )
-    head = Head(coded, is_preprocessed, brain, damps_aliasing=damps)
+    head = Head(coded, is_preprocessed, brain, is_current=damps)
     bias = BiasField(**get_record(file["bias"])) if "bias" in file else None
     return SavedFit(head, options, was_given, affine, summary["odf"], response, bias)
 

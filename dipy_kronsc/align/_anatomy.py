@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.optimize import approx_fprime, least_squares
-from scipy.signal import fftconvolve
 
 from dipy_kronsc._maps.tissue.brain import find_brain
 from dipy_kronsc._utils.checks import check_threads
@@ -175,6 +174,7 @@ def _likely_moves(
 
     In the weighted image, as in the T1, fluid and bone are dark beside the brain.
     """
+    from scipy.signal import fftconvolve  # only now, since it is slow to import
 
     def upright(image: NDArray, own: NDArray) -> tuple[NDArray, NDArray]:
         corners = np.indices((2, 2, 2)).reshape(3, -1).T * image.shape @ own[:3, :3].T

@@ -185,14 +185,16 @@ def _merge_cells(
         n_merges = _list_merges(counts, cell, scratch, n_merges)
         for corner in range(len(corners)):
             if counts[cell, corner]:
-                _copy_row(below, members[cell, corner], corners, corner, False)
+                _copy_row(
+                    below, np.int64(members[cell, corner]), corners, corner, False
+                )
         for merge in range(n_merges):
             _merge(scratch, merge, below.shape[1])
         for corner in range(len(corners)):
             if corner == scratch.holders[0]:
                 _copy_row(corners, corner, averages, cell, False)
             elif counts[cell, corner]:
-                _copy_row(corners, corner, coef, rows[cell, corner], False)
+                _copy_row(corners, corner, coef, np.int64(rows[cell, corner]), False)
 
 
 @tuned_kernel
@@ -211,7 +213,7 @@ def _split_cells(
     for cell in range(len(rows)):
         n_merges = _list_merges(counts, cell, scratch, n_merges)
         for corner in range(len(corners)):
-            row = rows[cell, corner]
+            row = np.int64(rows[cell, corner])
             if corner == scratch.holders[0]:
                 _copy_row(averages, cell, corners, corner, False)
             elif counts[cell, corner] and len(indptr) == 0:
@@ -229,4 +231,4 @@ def _split_cells(
             _merge(scratch, merge, below.shape[1])
         for corner in range(len(corners)):
             if counts[cell, corner]:
-                _copy_row(corners, corner, below, members[cell, corner], add)
+                _copy_row(corners, corner, below, np.int64(members[cell, corner]), add)

@@ -4,7 +4,6 @@ They use DIPY's parser but not its `run_flow`, which has no optional positional
 arguments, ignores --log_level and ends every failure in a traceback.
 """
 
-import gc
 import logging
 import signal
 import sys
@@ -19,8 +18,10 @@ from dipy.workflows.workflow import Workflow
 from dipy_kronsc import __version__
 from dipy_kronsc._utils.annex import destination, is_annexed
 from dipy_kronsc._utils.checks import existing_file
+from dipy_kronsc._utils.kernels.compiler import collect_rarely
 from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.workflows import BidsKronscFlow, DenoiseKronscFlow, ReconstKronscFlow
+from dipy_kronsc.workflows._first_run import compiling_ahead
 from dipy_kronsc.workflows._subject.job import describe_error
 
 _INTERRUPTED = 130
@@ -106,8 +107,8 @@ def _add_naming_flags(parser: _Parser) -> None:
 
 
 def _main(flow_class: type[Workflow], argv: Sequence[str] | None) -> int:
-    if argv is None:  # our own process: spare it sweeps through the imported modules
-        gc.freeze()
+    if is_own_process := argv is None:
+        collect_rarely()
     arguments = _make_parser(flow_class()).get_flow_args(argv)
     flow = flow_class(
         force=arguments.pop("force"),
@@ -122,7 +123,8 @@ def _main(flow_class: type[Workflow], argv: Sequence[str] | None) -> int:
             if log_file:
                 _unlock(Path(log_file))
                 _log_to(logging.FileHandler(log_file, encoding="utf-8"))
-            flow.run(**arguments)
+            with compiling_ahead(arguments.get("num_threads") if is_own_process else 1):
+                flow.run(**arguments)
         except KeyboardInterrupt:
             logger.error("Interrupted. Unfinished subjects left no output.")
             return _INTERRUPTED

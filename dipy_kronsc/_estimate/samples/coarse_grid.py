@@ -36,6 +36,11 @@ class CoarseGrid:
         self._local_counts = self._blur(self.counts, TUNING.local_width)
         self._coverage = self._interpolate(1.0)
 
+    @property
+    def coarse_mask(self) -> NDArray[np.bool_]:
+        """The coarse voxels, on a grid of their own."""
+        return self._grid(1.0) > 0
+
     def mean(self, values: NDArray, most: int | None = None) -> NDArray:
         """Average `values`, (V, ...), in all coarse voxels or in `most` full ones."""
         if most is None:

@@ -6,11 +6,13 @@ constants here trade against each other.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dipy_kronsc._estimate.samples.coarse_grid import CoarseGrid
 from dipy_kronsc._estimate.samples.rows import BLOCK, some_rows
 from dipy_kronsc._maps.tissue.continuity import continuity_graph
 from dipy_kronsc._maps.tissue.responses import Y00, Responses
@@ -61,6 +63,9 @@ _SEED_SHARE, _LEAST_SUM = 0.5, 0.5  # of a voxel's sum, and of the usual sum
 _PENALTY, _ISOTROPIC_SCALE = 0.025, 2.5
 # It stops once so many steps have changed the result by less than this share.
 _CHECK_EVERY, _TOLERANCE, _MOST_STEPS = 10, 0.015, 400
+# From so many voxels on, it starts from so many steps in coarse voxels, which settle
+# the slow exchange between tissues. It ends as near to the optimum with these two.
+_LARGE, _COARSE_STEPS, _WARM_PENALTY, _WARM_TOLERANCE = 16_000, 50, 1.5, 0.028
 
 
 @dataclass(frozen=True)
@@ -106,9 +111,13 @@ def deconvolve(
 ) -> NDArray[np.float32]:
     """Return the three fractions and then the ODF of each voxel, (V, 3 + n_coeff)."""
     problem, gain = formulate(signal, responses, voxel_size)
-    steps = admm_steps(problem, _PENALTY * len(problem.atoms))
-    weights = _converge(steps, _summary(signal, responses, 8), verbose)
-    del steps, problem
+    penalty, state, tolerance = _PENALTY * len(problem.atoms), None, _TOLERANCE
+    if len(signal.values) >= _LARGE and signal.is_current:
+        penalty, tolerance = _WARM_PENALTY * penalty, _WARM_TOLERANCE
+        state = _coarse_solution(signal, responses, voxel_size, penalty, gain)
+    steps = admm_steps(problem, penalty, state)
+    weights = _converge(steps, _summary(signal, responses, 8), tolerance, verbose)
+    del steps, problem, state
     summary = np.float32(gain) * _summary(signal, responses, sh_order_max)
     table = np.empty((len(weights), summary.shape[1]), np.float32)
     map_blocks(
@@ -149,10 +158,27 @@ def formulate(
     return Deconvolution(atoms, signal.values, gain * unit, costs, graph), gain
 
 
+def _coarse_solution(
+    signal: TissueSignal,
+    responses: Responses,
+    voxel_size: NDArray | None,
+    penalty: float,
+    gain: float,
+) -> list[NDArray]:
+    """Return the weights and the duals to start from, for a problem of that `gain`."""
+    grid = CoarseGrid(signal.mask)
+    values, sigma = grid.mean(signal.values), grid.mean(signal.sigma)
+    coarse = replace(signal, values=values, sigma=sigma, mask=grid.coarse_mask)
+    problem, own_gain = formulate(coarse, responses, voxel_size)
+    state = list(np.zeros((2, len(values), len(problem.costs)), np.float32))
+    next(islice(admm_steps(problem, penalty, state), _COARSE_STEPS, None))
+    return [grid.repeat(part * np.float32(own_gain / gain)) for part in state]
+
+
 def _aliasing(signal: TissueSignal, responses: Responses) -> float:
     """Return how far one shell has too few directions for its b-value, from 0 to 1."""
     white = responses.white[1:]
-    if len(white) > 1 or not signal.damps_aliasing:
+    if len(white) > 1 or not signal.is_current:
         return 0.0
     sharpness = np.interp(abs(white[0, 1] / white[0, 0]), _SHARPNESS_RANGE, (0, 1))
     count = count_axes(weighted_directions(signal.gtab))
@@ -187,7 +213,9 @@ def _summary(signal: TissueSignal, responses: Responses, sh_order_max: int) -> N
     return summary
 
 
-def _converge(steps: Iterator[NDArray], summary: NDArray, verbose: bool) -> NDArray:
+def _converge(
+    steps: Iterator[NDArray], summary: NDArray, tolerance: float, verbose: bool
+) -> NDArray:
     """Take `steps` until their `summary` settles, and return the last weights."""
     before, change = np.zeros(1), 1.0
     with ProgressBar("Deconvolving", 1, verbose) as bar:
@@ -197,9 +225,9 @@ def _converge(steps: Iterator[NDArray], summary: NDArray, verbose: bool) -> NDAr
             now = some_rows(weights) @ summary
             change = float(np.linalg.norm(now - before) / (np.linalg.norm(now) or 1))
             # The change falls about geometrically, from 1.
-            done = math.log(max(change, _TOLERANCE)) / math.log(_TOLERANCE)
+            done = math.log(max(change, tolerance)) / math.log(tolerance)
             bar.update(max(done - bar.n, 0))
-            if change <= _TOLERANCE:
+            if change <= tolerance:
                 return weights
             before = now
     warn(

@@ -10,7 +10,7 @@ other meets the rest, by one clipped Gauss-Seidel sweep. Both are done on a few 
 voxels at a time, so that a step reads the volume only once.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,10 +48,13 @@ class Deconvolution:
     graph: Graph
 
 
-def admm_steps(problem: Deconvolution, penalty: float) -> Iterator[NDArray]:
+def admm_steps(
+    problem: Deconvolution, penalty: float, state: Sequence[NDArray] | None = None
+) -> Iterator[NDArray]:
     """Yield the weights, (V, K), after each step; it is always the same array.
 
-    `penalty` is ADMM's, and changes only the speed.
+    `penalty` is ADMM's, and changes only the speed. It works in the weights and the
+    duals of `state`, both (V, K), or else starts from zero.
     """
     costs, graph = problem.costs, problem.graph
     left, values, right = np.linalg.svd(problem.atoms, full_matrices=False)
@@ -62,7 +65,7 @@ def admm_steps(problem: Deconvolution, penalty: float) -> Iterator[NDArray]:
     analysis = np.ascontiguousarray(right.T * values**2, np.float32)
     synthesis = np.ascontiguousarray(right / (values**2 + penalty)[:, None], np.float32)
     shape = len(targets), len(costs)
-    weights, duals = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
+    weights, duals = np.zeros((2, *shape), np.float32) if state is None else state
     constants = costs.astype(np.float32), np.float32(penalty)
 
     def visit(slab: slice) -> None:

@@ -37,9 +37,11 @@ class _CheckedFiles:
 class ForgivingCache(FunctionCache):
     """Numba's cache, but a damaged entry is dropped and a full disk is ignored."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], on_miss: Callable[[], None]
+    ) -> None:
         super().__init__(function)
-        self._function = function
+        self._function, self._on_miss = function, on_miss
         self._cache_file: Any = _CheckedFiles(self._cache_file)
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
@@ -55,11 +57,14 @@ class ForgivingCache(FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            found = super().load_overload(signature, context)
         except Exception:  # unpickling rubbish can raise anything
             with suppress(Exception):
                 self.flush()
             return None
+        if found is None:
+            self._on_miss()
+        return found
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(Exception):

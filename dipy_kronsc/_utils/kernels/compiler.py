@@ -6,6 +6,7 @@ If it cannot be built it raises `KernelError`, and its caller takes the plain re
 """
 
 import functools
+import gc
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -34,10 +35,14 @@ _PLAIN: dict[str, Any] = {
     "error_model": "numpy",
     # Or a kernel's callee rounds differently when fresh and when from the cache.
     "forceinline": True,
+    "no_cfunc_wrapper": True,
 }
 # Tuned kernels allocate nothing, and so need not count references.
-_TUNED = _PLAIN | {"_nrt": False, "no_cfunc_wrapper": True}
+_TUNED = _PLAIN | {"_nrt": False}
 _first_warning, _building = threading.Lock(), threading.Lock()
+# What is to be called when a kernel is first missing from a cache that could keep it.
+on_first_miss: list[Callable[[], None]] = []
+_OBJECTS_PER_SWEEP = 100_000
 
 
 class KernelError(Exception):
@@ -84,7 +89,7 @@ class Kernel:
                 with suppress(Exception):  # no writable folder, or other internals
                     from dipy_kronsc._utils.kernels.cache import ForgivingCache
 
-                    compiled._cache = ForgivingCache(self._function)
+                    compiled._cache = ForgivingCache(self._function, _note_miss)
                 self.compiled = compiled
         return self.compiled
 
@@ -122,6 +127,17 @@ def compiled_form_of(reference: Function) -> Callable[[Function], Function]:
 def give_up_tuning(error: Exception) -> None:
     """Note that `error` leaves no tuned kernel possible; their first call will warn."""
     _obstacles["tuned"] = _describe(error)
+
+
+def collect_rarely() -> None:
+    """In a process of our own, spare the compiler Python's sweeps for garbage."""
+    gc.freeze()
+    gc.set_threshold(_OBJECTS_PER_SWEEP)
+
+
+def _note_miss() -> None:
+    while on_first_miss:  # under Numba's own lock
+        on_first_miss.pop()()
 
 
 def _register(called: Function, body: Function, options: dict[str, Any]) -> Function:

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from dipy_kronsc.align._registration.head import Head
-from dipy_kronsc.align._registration.spline import Spline, smoothed
+from dipy_kronsc.align._registration.spline import Spline, smoothed, subsampled
 
 # Anisotropy brightens whole regions, and so their edges, which looks like a move.
 # Detail alone shows a true one. Without this a still phantom moves by 0.27 voxels, not
@@ -14,6 +14,7 @@ _SMOOTH_SHARE, _WIDER = 0.9, 1.0  # what is taken away, and its further blur in 
 _NUDGE = 0.05  # in voxels, for a finite difference
 # Within this many widths of the blur from a cut edge, a value is partly made up.
 _EDGE_WIDTHS = 1.0
+_HALVES_FROM = 1.2  # voxels of blur, which leave nothing that half as many would lose
 _LEAST_KNOWN = 0.6  # of what a blurred voxel averages; below this it has no say
 
 
@@ -35,6 +36,10 @@ class Blurred:
         self._head, self._trust = head, None
         widths = head.widths(blur)
         self._margin = np.float32(_EDGE_WIDTHS) * np.array(widths, np.float32)[:, None]
+        self._scales = np.ones((3, 1), np.float32)
+        if known is None and only_detail and blur >= _HALVES_FROM:
+            self._spline = self._halved(image, widths, head.widths(blur + _WIDER))
+            return
         if known is not None:
             share = smoothed(known, widths)
             self._trust = ((share - _LEAST_KNOWN) / (1 - _LEAST_KNOWN)).clip(0, 1) ** 2
@@ -52,6 +57,18 @@ class Blurred:
             sums = smoothed(np.where(known, image, 0), widths)
             self._spline = Spline(sums / np.maximum(share, 1e-3))
 
+    def _halved(
+        self, image: NDArray, widths: tuple[float, ...], wider: tuple[float, ...]
+    ) -> Spline:
+        """Return the detail's spline on half as many voxels along each blurred axis."""
+        shape = np.where(
+            np.array(widths) >= _HALVES_FROM, -(-self._head.shape // 2), image.shape
+        )
+        self._scales[:, 0] = shape / self._head.shape
+        image = subsampled(image, widths, tuple(shape))
+        smooth = smoothed(image, tuple(wider * self._scales[:, 0]))
+        return Spline(image - np.float32(_SMOOTH_SHARE) * smooth)
+
     def read(self, transform: NDArray, points: NDArray) -> NDArray[np.float32]:
         """Return the trust, the value and its slopes per mm at `points`, (5, P)."""
         head = self._head
@@ -66,10 +83,12 @@ class Blurred:
             result[0] *= ndimage.map_coordinates(
                 self._trust, places, order=1, mode="nearest"
             )
-        result[1] = self._spline.at(places)
-        length = _NUDGE * head.side
-        steps = (length * (head.to_voxels @ transform)[:3, :3]).astype(np.float32)
-        for axis in np.flatnonzero(head.is_thick):
-            further = self._spline.at(places + steps[:, axis, None])
-            result[2 + axis] = (further - result[1]) / length
+        length = np.float32(_NUDGE * head.side)
+        steps = length * (head.to_voxels @ transform)[:3, :3].astype(np.float32)
+        places = (places + 0.5) * self._scales - 0.5
+        steps *= self._scales * head.is_thick
+        # Side by side, the four readings of a point find its voxels in the cache.
+        around = np.stack([places, *(places + step[:, None] for step in steps.T)], -1)
+        result[1:] = self._spline.at(around.reshape(3, -1)).reshape(-1, 4).T
+        result[2:] = (result[2:] - result[1]) / length
         return result

@@ -89,6 +89,9 @@ class Head:
                 for run in runs
                 for half in np.split(run[run[:, run.var(axis=0).argmax()].argsort()], 2)
             ]
+        runs = [
+            run[np.lexsort((run // self.voxel_size).T)] for run in runs
+        ]  # as stored
         return np.ascontiguousarray(np.concatenate(runs).T, np.float32)
 
     def seen_at(self, transform: NDArray, points: NDArray) -> NDArray[np.float32]:
