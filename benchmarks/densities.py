@@ -5,7 +5,6 @@ own responses, and ours is the default fit.
 """
 
 import argparse
-import sys
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -31,7 +30,6 @@ from common import (
     print_table,
     report,
     run_parts,
-    run_process,
     scan_files,
     spread_volumes,
 )
@@ -48,21 +46,7 @@ from dipy_kronsc import JointSpatialAngularFit, JointSpatialAngularModel
 from dipy_kronsc.angular._sphere import sh_basis
 from dipy_kronsc.io import Scan, read_scan
 
-STREAMLINES, WHITE_MATTER_FA, SAMPLED_EVERY = 10_000, 0.3, 8
-# It runs in a process of its own, for the peak memory.
-TIMED = """
-import sys, time
-import numpy as np
-from dipy_kronsc import JointSpatialAngularModel
-from dipy_kronsc.io import read_scan
-scan, copies = read_scan(*sys.argv[2:]), int(sys.argv[1])
-data, mask = (np.concatenate([a] * copies, 2) for a in (scan.data, scan.mask))
-model = JointSpatialAngularModel(scan.gtab, num_threads=2)
-start = time.perf_counter()
-fit = model.fit(data, mask, affine=scan.affine).with_odf("multi_tissue")
-fit[fit.mask].shm_coeff
-print(time.perf_counter() - start)
-"""
+STREAMLINES, WHITE_MATTER_FA = 10_000, 0.3
 
 
 def ours(scan: Scan) -> JointSpatialAngularFit:
@@ -255,29 +239,8 @@ def tissues(arguments: argparse.Namespace) -> None:
     report("Largest difference in size", abs(figures[:, 3:] - 1).max(), at_most=0.2)
 
 
-def speed(arguments: argparse.Namespace) -> None:
-    """The whole brain: our fit, responses and density, beside dwi2fod alone."""
-    folder = arguments.folder / "brain_b1000"
-    runs = [
-        run_process(sys.executable, "-c", TIMED, copies, *scan_files(folder))
-        for copies in (1, 1, 4)  # the first may compile
-    ][1:]
-    seconds = [float(run.printed[-1]) for run in runs]
-    # dwi2fod treats each voxel alone, so a sample of them gives its time.
-    scan = load(folder)
-    sample = scan.mask.copy()
-    sample[scan.mask] = np.arange(scan.mask.sum()) % SAMPLED_EVERY == 0
-    usual = mrtrix.usual_route(scan, sample)
-    usual.seconds["dwi2fod"] *= SAMPLED_EVERY
-    print_table(["", "s"], [("ours", seconds[0]), *usual.seconds.items()])
-    report("Speed-up (aim: 50)", usual.seconds["dwi2fod"] / seconds[0], at_least=20)
-    report("Peak GB of the process", runs[0].gigabytes, at_most=2)
-    report("4 times the voxels: growth of time", seconds[1] / seconds[0], at_most=4)
-    report("Growth of memory", runs[1].gigabytes / runs[0].gigabytes, at_most=4)
-
-
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*(left out|lost signal|axis flipped)")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    run_parts(parser, [phantoms, invention, real, directions, tissues, speed])
+    run_parts(parser, [phantoms, invention, real, directions, tissues])

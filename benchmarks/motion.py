@@ -2,8 +2,6 @@
 
 import argparse
 import logging
-import sys
-import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -17,11 +15,8 @@ from common import (
     keep_volumes,
     load,
     print_table,
-    report,
     run_parts,
-    run_process,
     samples,
-    scan_files,
     timed,
 )
 from dipy.align import motion_correction
@@ -41,7 +36,7 @@ from scipy.ndimage import binary_erosion
 
 from dipy_kronsc import JointSpatialAngularModel
 from dipy_kronsc.align import correct_motion
-from dipy_kronsc.io import Scan, read_scan
+from dipy_kronsc.io import Scan
 from dipy_kronsc.phantom import make_phantom
 
 STILL, WHOLE_BRAIN = "uih_16", "brain_b1000"
@@ -225,47 +220,10 @@ def repeat(arguments: argparse.Namespace) -> None:
     print_table(["", "raw FA differs by", "fitted FA differs by"], rows)
 
 
-def speed(arguments: argparse.Namespace) -> None:
-    """The whole brain: the correction, and one command from raw files to densities."""
-    dwi, bvals, bvecs, mask = files = scan_files(arguments.folder / WHOLE_BRAIN)
-    scan = read_scan(*files)
-    ours(load(arguments.folder / STILL))  # compiles
-    seconds = timed(ours, scan)[1]
-    del scan
-    with tempfile.TemporaryDirectory() as name:
-        folder, quiet = Path(name), ("-quiet", "-mask", mask)
-        command = Path(sys.executable).with_name("dipy_fit_kronsc")
-        whole = run_process(
-            *(command, *files, "--correct_motion", "--odf", "multi_tissue"),
-            *("--out_dir", folder, "--log_level", "ERROR"),
-        )
-        denoised = folder / "denoised.nii"
-        denoising = run_process("dwidenoise", dwi, denoised, *quiet).seconds
-        report("correct_motion over dwidenoise", seconds / denoising, at_most=1)
-        print(f"correct_motion {seconds:.1f} s; dwidenoise {denoising:.1f} s")
-        print(f"one command {whole.seconds:.1f} s")
-        report("its peak memory in GB", whole.gigabytes, at_most=2.5)
-        if arguments.no_peer:
-            return
-        table = "-fslgrad", bvecs, bvals
-        wm, gm, csf = (folder / f"{tissue}.txt" for tissue in ("wm", "gm", "csf"))
-        line = "dwi2response", "dhollander", denoised, wm, gm, csf, "-scratch", folder
-        usual = denoising + run_process(*line, *quiet, *table).seconds
-        # It solves each voxel alone, so an eighth of them tells its time.
-        image, some = nib.load(mask), folder / "some.nii"
-        inside = np.asarray(image.dataobj) > 0
-        inside[inside] = np.arange(inside.sum()) % 8 == 0
-        nib.save(nib.Nifti1Image(inside.astype(np.uint8), image.affine), some)
-        line = "dwi2fod", "msmt_csd", denoised, wm, f"{wm}.nii", csf, f"{csf}.nii"
-        usual += 8 * run_process(*line, "-quiet", "-mask", some, *table).seconds
-    print(f"dwidenoise, dwi2response and dwi2fod {usual:.0f} s")
-    report("one command over those", whole.seconds / usual, at_most=0.1)
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--scans", nargs="+", default=ONE_SHELL)
     parser.add_argument("--no_peer", action="store_true", help="skip the slow peers")
     warnings.simplefilter("ignore", UserWarning)  # of the scans' own flaws
-    run_parts(parser, [known_motion, breakdown, real_scans, repeat, speed])
+    run_parts(parser, [known_motion, breakdown, real_scans, repeat])

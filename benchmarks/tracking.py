@@ -14,7 +14,10 @@ from common import print_table, report, run_parts, run_process, timed
 from densities import ours, simulations
 from dipy.tracking.streamline import set_number_of_points
 from distortion import STUDY, runs_of
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
 from nibabel.affines import apply_affine, from_matvec
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from dipy_kronsc import JointSpatialAngularModel, preprocess
@@ -103,8 +106,41 @@ def study(arguments: argparse.Namespace) -> None:
     report(f"Peak GB, in {run.seconds:.0f} s", run.gigabytes, at_most=3)
 
 
+def picture(arguments: argparse.Namespace) -> None:
+    """The README's: the raw study, and what becomes of it."""
+    runs = runs_of(arguments.folder)
+    scan = preprocess(*runs)
+    fit = JointSpatialAngularModel(scan.gtab).fit(scan).with_odf("multi_tissue")
+    lines, brain = fit.track(30_000).streamlines, fit.brain_mask
+    z = int(brain.sum(axis=(0, 1)).argmax()) - 1
+    near = ndimage.binary_dilation(brain[:, :, z], iterations=5)
+    box = *ndimage.find_objects(near.astype(int))[0], z
+    figure = Figure(figsize=(12, 3.5), dpi=100, facecolor="k", layout="constrained")
+    axes = figure.subplots(1, 5, width_ratios=[1, 1, 1, 1.1, 1.5])
+    for ax, run in zip(axes, (runs[0], scan), strict=False):
+        b0 = run.data[..., 0][box].T
+        ax.imshow(b0, "gray", origin="lower", vmax=np.percentile(b0, 99.5))
+    colours = (1.5 * fit.tensor.color_fa * brain[..., None])[box].clip(0, 1)
+    axes[2].imshow(colours.swapaxes(0, 1), origin="lower")
+    middle = apply_affine(fit.affine, np.argwhere(brain)).mean(axis=0)
+    steps = np.concatenate([np.stack([s[:-1], s[1:]], 1) for s in lines if len(s) > 40])
+    for ax, across, offset in ((axes[3], 1, -3), (axes[4], 0, -33)):
+        depths = steps[:, 0, across] - middle[across] - offset
+        shown = steps[abs(depths) < 7][np.argsort(depths[abs(depths) < 7])]
+        along = abs(shown[:, 1] - shown[:, 0])
+        along /= along.max(axis=1, keepdims=True)
+        plane = np.delete(shown, across, axis=2)
+        ax.add_collection(LineCollection(plane, colors=along, lw=0.35, alpha=0.6))
+        ax.autoscale(), ax.set_aspect("equal")
+    titles = "A raw b0", "Corrected", "Colour FA", "A coronal slab", "A sagittal slab"
+    for ax, title in zip(axes, titles, strict=True):
+        ax.set_axis_off(), ax.set_title(title, color="w", y=0.99), ax.set_anchor("N")
+    figure.savefig(arguments.picture, pil_kwargs={"quality": 88})
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
+    parser.add_argument("--picture", default="study.jpg")
     warnings.simplefilter("ignore", UserWarning)  # of the scans' own flaws
-    run_parts(parser, [phantoms, anatomy, study])
+    run_parts(parser, [phantoms, anatomy, study, picture])

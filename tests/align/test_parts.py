@@ -4,8 +4,9 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from dipy_kronsc._utils.kernels.compiler import KernelError
-from dipy_kronsc.align._registration import spline
+from dipy_kronsc.align._registration import blurred, spline
 from dipy_kronsc.align._registration.evidence import shrink
+from dipy_kronsc.align._registration.head import Head
 from dipy_kronsc.align._registration.transforms import generators, to_matrices
 
 
@@ -34,3 +35,20 @@ def test_a_number_that_varies_by_its_error_alone_is_shrunk_away(rng):
     (means,) = shrink([estimates], [np.eye(2)], [np.empty((300, 0))])
     assert_allclose(means[:, 0], estimates[:, 0] * 25 / 26, rtol=0.02)
     assert means[:, 1].std() < 0.2
+
+
+@pytest.mark.parametrize("blur", [1.5, 3])
+def test_half_as_many_voxels_give_the_same_blurred_detail(blur, rng, monkeypatch):
+    image = ndimage.gaussian_filter(rng.normal(size=(61, 50, 33)), 1.5)
+    mask = np.pad(np.ones((41, 30, 21), bool), [(10, 10), (10, 10), (6, 6)])
+    head = Head(mask, np.array([2.0, 2, 3]), np.zeros_like(mask))
+    move = to_matrices(np.array([[1, -2, 0.5, 0.05, 0, -0.1]]))[0]
+
+    def read():
+        one = blurred.Blurred(image, None, head, blur, only_detail=True)
+        return one.read(move, head.points(640))
+
+    quick = read()
+    monkeypatch.setattr(blurred, "_FEW", np.inf)
+    errors = np.linalg.norm(quick - read(), axis=1) / np.linalg.norm(read(), axis=1)
+    assert 1e-4 < errors.max() < 0.08

@@ -221,7 +221,7 @@ def test_thousands_are_read_as_such_or_refused(form, marks, even, tmp_path):
 def test_lobes_are_wider_only_where_a_high_shell_has_few_directions(shell, is_damped):
     phantom = make_phantom((10, 10, 3), table(shell), snr=40, tissues=True)
     fit = Model(phantom.gtab).fit(phantom.data, phantom.mask)
-    old = type(fit)(fit.model, fit._coded, replace(fit._head, damps_aliasing=False))
+    old = type(fit)(fit.model, fit._coded, replace(fit._head, is_current=False))
     now, before = (
         np.linalg.norm(one.with_odf("multi_tissue").shm_coeff[..., 28:])
         for one in (fit, old)

@@ -253,3 +253,20 @@ def test_artefacts_do_not_come_back_with_the_residual(rng, monkeypatch):
     usual = error()
     monkeypatch.setattr(CoarseResidual, "excess", lambda *_: 1.0)
     assert usual < 0.85 * error()
+
+
+def test_a_start_from_coarse_voxels_ends_as_near_to_the_optimum(monkeypatch):
+    scan = make_phantom((18, 18, 6), table((1000, 24)), tissues=True)
+    fit = Model(scan.gtab).fit(scan.data, scan.mask)
+
+    def solved(**constants):
+        with monkeypatch.context() as patch:
+            for name, value in constants.items():
+                patch.setattr(f"dipy_kronsc._maps.tissue.density.{name}", value)
+            return fit.with_odf("multi_tissue").shm_coeff
+
+    best, cold, warm = solved(_TOLERANCE=2e-3), solved(), solved(_LARGE=0)
+    assert np.linalg.norm(warm - best) < 1.5 * np.linalg.norm(cold - best)
+    assert np.linalg.norm(solved(_LARGE=0, _COARSE_STEPS=0) - best) > np.linalg.norm(
+        warm - best
+    )

@@ -106,7 +106,7 @@ def test_max_iter_stops_the_solver(command, small):
 
 @both_commands
 def test_num_threads_holds_for_all_the_work(command, small, monkeypatch):
-    monkeypatch.setattr(_subject, "describe", lambda *_: {"threads": thread_count()})
+    monkeypatch.setattr(_subject, "_report", lambda *_: {"threads": thread_count()})
     assert run(command, small, "--num_threads 3 --shifts 1")[1]["threads"] == 3
 
 

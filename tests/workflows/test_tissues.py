@@ -192,7 +192,8 @@ def test_the_bids_app_adds_them_where_there_is_white_matter(tmp_path, capsys, re
     put("2", isotropic.data)
     out = tmp_path / "out"
     arguments = [str(tmp_path / "in"), str(out), "participant", "--shifts", "1"]
-    assert _cli.bids([*arguments, "--exact_files"]) == 0
+    arguments.append("--exact_files")
+    assert _cli.bids(arguments) == 0
     log, stem = capsys.readouterr().err, out / "sub-1/dwi/sub-1_model-kronsc"
     assert "gets no fibre density" in log
     assert logged(log, "To track")[1] == f"{stem}_param-fodpeaks_dwimap.pam5"

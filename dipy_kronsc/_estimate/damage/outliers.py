@@ -121,7 +121,8 @@ def _lost_in_b0s(samples: Samples, slices: NDArray, n_slices: int) -> NDArray[np
     """Return the slices that are dimmer than in the other b0s, (slices, n_b0)."""
     b0s = replace(samples, signal=samples.references, weights=samples.reference_weights)
     logs = np.ma.masked_invalid(_slice_logarithms(b0s, slices, n_slices))
-    logs -= np.ma.median(logs - logs.mean(axis=1)[:, None], axis=0)  # each one's gain
+    gains = np.ma.median(logs - logs.mean(axis=1)[:, None], axis=0).filled(0)
+    logs -= gains
     # The upper median, so that of two the brighter is taken for sound.
     usual = logs.argsort(axis=1, endwith=True)[range(n_slices), logs.count(axis=1) // 2]
     losses = (logs[range(n_slices), usual][:, None] - logs).filled(0)
@@ -134,7 +135,7 @@ def _lost_in_b0s(samples: Samples, slices: NDArray, n_slices: int) -> NDArray[np
     lost = own > max(_DEVIATIONS_OF_MEANS * scatter, _LEAST_LOSS)
     for index, volume in np.argwhere(lost):
         tried, sound = b0s.signal[slices == index][:, [volume, usual[index]]].T
-        gain = np.exp(losses[index, volume]) * tried.sum() / sound.sum()
+        gain = np.exp(gains[volume] - gains[usual[index]])
         bright = sound >= np.median(sound)
         dimmed = tried < np.exp(-_SLIGHT_LOSS) * gain * sound
         lost[index, volume] = min(dimmed[bright].mean(), dimmed.mean()) > _DIMMED_SHARE

@@ -31,8 +31,8 @@ def noise_around(
     if mask.sum() > _SMALL:
         return None
     is_b0, near = angular.gtab.b0s_mask, ndimage.maximum_filter(mask, 2 * _REACH + 1)
-    values = volume[near].astype(np.float32)
     with np.errstate(all="ignore"):
+        values = volume[near].astype(np.float32)
         signal = values[:, ~is_b0]
         is_tissue = values[:, is_b0].mean(axis=1) > _LEAST_DECAY * signal.mean(axis=1)
         is_tissue &= np.isfinite(values.sum(axis=1)) & signal.all(axis=1)

@@ -15,6 +15,7 @@ _NUDGE = 0.05  # in voxels, for a finite difference
 # Within this many widths of the blur from a cut edge, a value is partly made up.
 _EDGE_WIDTHS = 1.0
 _HALVES_FROM = 1.2  # voxels of blur, which leave nothing that half as many would lose
+_FEW = 50_000  # voxels, for which that saves no time
 _LEAST_KNOWN = 0.6  # of what a blurred voxel averages; below this it has no say
 
 
@@ -37,7 +38,7 @@ class Blurred:
         widths = head.widths(blur)
         self._margin = np.float32(_EDGE_WIDTHS) * np.array(widths, np.float32)[:, None]
         self._scales = np.ones((3, 1), np.float32)
-        if known is None and only_detail and blur >= _HALVES_FROM:
+        if known is None and only_detail and blur >= _HALVES_FROM and image.size > _FEW:
             self._spline = self._halved(image, widths, head.widths(blur + _WIDER))
             return
         if known is not None:
@@ -69,8 +70,13 @@ class Blurred:
         smooth = smoothed(image, tuple(wider * self._scales[:, 0]))
         return Spline(image - np.float32(_SMOOTH_SHARE) * smooth)
 
-    def read(self, transform: NDArray, points: NDArray) -> NDArray[np.float32]:
-        """Return the trust, the value and its slopes per mm at `points`, (5, P)."""
+    def read(
+        self, transform: NDArray, points: NDArray, with_slopes: bool = True
+    ) -> NDArray[np.float32]:
+        """Return the trust, the value and its slopes per mm at `points`, (5, P).
+
+        The slopes take most of the time, and are zero unless `with_slopes`.
+        """
         head = self._head
         places = head.seen_at(transform, points)
         result = np.zeros((5, points.shape[1]), np.float32)
@@ -86,6 +92,9 @@ class Blurred:
         length = np.float32(_NUDGE * head.side)
         steps = length * (head.to_voxels @ transform)[:3, :3].astype(np.float32)
         places = (places + 0.5) * self._scales - 0.5
+        if not with_slopes:
+            result[1] = self._spline.at(places)
+            return result
         steps *= self._scales * head.is_thick
         # Side by side, the four readings of a point find its voxels in the cache.
         around = np.stack([places, *(places + step[:, None] for step in steps.T)], -1)

@@ -81,7 +81,7 @@ class _Search:
         matrix = to_matrices(self._model.parameters(transform), self._model.phase_axis)[
             0
         ]
-        moving = self._moving.read(matrix, self._points)
+        moving = self._moving.read(matrix, self._points, with_slopes=False)
         return compare_multimodal(self._fixed, moving, self._points, self._size)
 
     def improved(self, transform: NDArray, expected: NDArray) -> NDArray:

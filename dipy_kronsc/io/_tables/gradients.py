@@ -246,7 +246,7 @@ def _by_decay(
             f"the squared lengths: {describe_shells(true[~is_b0])}."
         )
     unit = vectors.values / np.where(lengths, lengths, 1)[:, None]
-    return bvals._replace(values=true), vectors._replace(values=unit)
+    return _Column(true, bvals.table), _Column(unit, vectors.table)
 
 
 def _unit_directions(

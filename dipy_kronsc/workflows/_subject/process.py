@@ -74,12 +74,8 @@ def process(job: Job) -> list[str]:
         subject = (_from_saved_fit if job.is_saved_fit else _from_runs)(
             job, open_drafts
         )
-        report = describe(job, subject)
+        report = _report(job, subject, fingerprints)
         written += job.outputs_of(present_in(report)).values()
-        report |= {
-            "fingerprints": fingerprints,
-            "outputs": names_in_report(job, written),
-        }
         _write(subject, job, paths, present_in(report))
         write_json(paths["out_report"], report | said)
     return said["warnings"]
@@ -166,6 +162,12 @@ def _with_odfs(
     if options.tracks_density and density is not None:
         return density, density
     return fit.with_odf(options.odf, response=options.fiber_response), density
+
+
+def _report(job: Job, subject: Subject, fingerprints: dict[str, Any]) -> dict[str, Any]:
+    report = describe(job, subject)
+    names = names_in_report(job, job.outputs_of(present_in(report)).values())
+    return report | {"fingerprints": fingerprints, "outputs": names}
 
 
 def _write(subject: Subject, job: Job, paths: Paths, present: set[str]) -> None:
