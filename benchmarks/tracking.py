@@ -115,7 +115,7 @@ def picture(arguments: argparse.Namespace) -> None:
     z = int(brain.sum(axis=(0, 1)).argmax()) - 1
     near = ndimage.binary_dilation(brain[:, :, z], iterations=5)
     box = *ndimage.find_objects(near.astype(int))[0], z
-    figure = Figure(figsize=(12, 3.5), dpi=100, facecolor="k", layout="constrained")
+    figure = Figure(figsize=(12, 2.8), dpi=100, facecolor="k", layout="constrained")
     axes = figure.subplots(1, 5, width_ratios=[1, 1, 1, 1.1, 1.5])
     for ax, run in zip(axes, (runs[0], scan), strict=False):
         b0 = run.data[..., 0][box].T

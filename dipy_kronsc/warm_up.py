@@ -15,7 +15,7 @@ from dipy_kronsc._maps.peaks import find_peaks
 from dipy_kronsc._maps.tissue.continuity import continuity_graph
 from dipy_kronsc._maps.tissue.solver import Deconvolution, admm_steps
 from dipy_kronsc._sparse.columns.active_set import lasso_rows
-from dipy_kronsc._utils.kernels.compiler import collect_rarely
+from dipy_kronsc._utils.memory import tune_own_process
 from dipy_kronsc.angular._sphere import sh_basis, shell_table, spread_directions
 from dipy_kronsc.phantom import make_phantom
 
@@ -58,5 +58,5 @@ def _main(argv: list[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
-    collect_rarely()
+    tune_own_process()
     _main()

@@ -1,5 +1,4 @@
 import multiprocessing.forkserver
-import os
 import signal
 import sys
 
@@ -9,13 +8,11 @@ import pytest
 from helpers import AFFINE, table, write_scan
 
 from dipy_kronsc import JointSpatialAngularModel
-from dipy_kronsc._utils.kernels.compiler import collect_rarely
+from dipy_kronsc._utils.memory import tune_own_process
 from dipy_kronsc.phantom import make_phantom
 
 matplotlib.use("Agg")
-# The tests run on every core already, where BLAS's own threads would only compete.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-collect_rarely()
+tune_own_process()
 METHOD = "distributed.worker.multiprocessing-method"
 
 

@@ -1,13 +1,18 @@
 """Refuse work that cannot fit in memory, before it starts."""
 
+import ctypes
+import gc
 import math
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
 from dipy_kronsc._utils.cgroups import cgroup_memory
 
+_OBJECTS_PER_SWEEP = 100_000
+# M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD: a freed volume is used again.
+_KEPT_BY_MALLOC = {-1: 2**28, -2: 2**26, -3: 2**25 - 1}
 LIMIT_VARIABLE = "DIPY_KRONSC_MAX_MEMORY_GB"
 
 _n_sharing: ContextVar[int] = ContextVar("n_sharing", default=1)
@@ -42,6 +47,15 @@ def _whole_limit() -> float:
     if hasattr(os, "sysconf"):
         limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return min(limit, cgroup_memory())
+
+
+def tune_own_process() -> None:
+    """Spare a process of our own the sweeps for garbage, and many page faults."""
+    gc.freeze()
+    gc.set_threshold(_OBJECTS_PER_SWEEP)
+    with suppress(OSError, AttributeError, TypeError):  # a C library other than GNU's
+        for setting, n_bytes in _KEPT_BY_MALLOC.items():
+            ctypes.CDLL(None).mallopt(setting, n_bytes)
 
 
 def require_memory(n_bytes: float, task: str, advice: str) -> None:

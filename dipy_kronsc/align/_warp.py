@@ -1,5 +1,6 @@
 """Where each voxel of a result lies in one acquired volume, and the one resampling."""
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -7,12 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from dipy_kronsc._utils.parallel import blocks
 from dipy_kronsc.align._registration.head import Head
 from dipy_kronsc.align._registration.spline import Spline
 from dipy_kronsc.align._registration.transforms import apply
 
 _MOST_MADE_UP = 0.15  # the share of a resampled value that may come from a gap
-_ALL = slice(None)
+_ALL, _VOXELS_AT_ONCE = slice(None), 32_768  # whose places stay in the cache
 _LARGER = 1.2  # times an acquired voxel; eddy currents and rotations stay below it
 # Where the Jacobian is J, one voxel holds 1 / J places. Below `_PILED` that loses
 # detail which another run has; above it, weights would only slow the fit.
@@ -90,25 +92,38 @@ def resample(
     # A larger voxel averages the smaller ones in it; reading one would keep its noise.
     sizes = np.linalg.norm(warp.matrix[:3, :3], axis=1)
     widths = np.sqrt(np.where(sizes > _LARGER, sizes**2 - 1, 0) / 12).round(2)
-    places = warp.places()
-    values = Spline(image, tuple(widths)).at(places)
-    values *= np.float32(warp.stretch)
-    moved = in_view(places, image.shape).astype(np.float32)
+    spline, count = Spline(image, tuple(widths)), math.prod(warp.shape)
+    trust = [] if weights is None else [weights.astype(np.float32), weights == 0]
+    values, moved = np.empty((2, count), np.float32)
+    for block in blocks(count, _VOXELS_AT_ONCE):
+        values[block], moved[block] = _read(spline, image.shape, trust, warp, block)
+    return values.reshape(warp.shape, order="F"), moved.reshape(warp.shape, order="F")
+
+
+def _read(
+    spline: Spline,
+    shape: tuple[int, ...],
+    trust: list[NDArray],
+    warp: Warp,
+    block: slice,
+) -> tuple[NDArray, NDArray]:
+    """Do that for a `block` of voxels; `trust` is any weights, and their gaps."""
+    places = warp.places(block)
+    values = spline.at(places) * np.float32(warp.stretch)
+    moved = in_view(places, shape).astype(np.float32)
     if warp.shift is not None:
         along = np.linalg.inv(warp.matrix)[:3, warp.shift.axis].astype(np.float32)
-        jacobian = np.maximum(
-            1 + along @ warp.shift.slopes, np.float32(_LEAST_JACOBIAN)
-        )
+        jacobian = 1 + along @ warp.shift.slopes[:, block]
+        jacobian = np.maximum(jacobian, np.float32(_LEAST_JACOBIAN))
         values *= jacobian
         moved *= np.minimum(jacobian / np.float32(_PILED), 1) ** 2
-    if weights is not None:
+    if trust:
         shares, gaps = (
             ndimage.map_coordinates(part, places, np.float32, order=1, mode="nearest")
-            for part in (weights.astype(np.float32), weights == 0)
+            for part in trust
         )
         moved *= np.where(gaps > _MOST_MADE_UP, 0, shares / np.maximum(1 - gaps, 0.5))
-    moved.clip(max=1, out=moved)
-    return values.reshape(warp.shape, order="F"), moved.reshape(warp.shape, order="F")
+    return values, np.minimum(moved, 1)
 
 
 @lru_cache(maxsize=1)

@@ -18,7 +18,7 @@ from dipy.workflows.workflow import Workflow
 from dipy_kronsc import __version__
 from dipy_kronsc._utils.annex import destination, is_annexed
 from dipy_kronsc._utils.checks import existing_file
-from dipy_kronsc._utils.kernels.compiler import collect_rarely
+from dipy_kronsc._utils.memory import tune_own_process
 from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.workflows import BidsKronscFlow, DenoiseKronscFlow, ReconstKronscFlow
 from dipy_kronsc.workflows._first_run import compiling_ahead
@@ -108,7 +108,7 @@ def _add_naming_flags(parser: _Parser) -> None:
 
 def _main(flow_class: type[Workflow], argv: Sequence[str] | None) -> int:
     if is_own_process := argv is None:
-        collect_rarely()
+        tune_own_process()
     arguments = _make_parser(flow_class()).get_flow_args(argv)
     flow = flow_class(
         force=arguments.pop("force"),

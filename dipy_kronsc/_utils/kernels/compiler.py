@@ -6,7 +6,6 @@ If it cannot be built it raises `KernelError`, and its caller takes the plain re
 """
 
 import functools
-import gc
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -42,7 +41,6 @@ _TUNED = _PLAIN | {"_nrt": False}
 _first_warning, _building = threading.Lock(), threading.Lock()
 # What is to be called when a kernel is first missing from a cache that could keep it.
 on_first_miss: list[Callable[[], None]] = []
-_OBJECTS_PER_SWEEP = 100_000
 
 
 class KernelError(Exception):
@@ -127,12 +125,6 @@ def compiled_form_of(reference: Function) -> Callable[[Function], Function]:
 def give_up_tuning(error: Exception) -> None:
     """Note that `error` leaves no tuned kernel possible; their first call will warn."""
     _obstacles["tuned"] = _describe(error)
-
-
-def collect_rarely() -> None:
-    """In a process of our own, spare the compiler Python's sweeps for garbage."""
-    gc.freeze()
-    gc.set_threshold(_OBJECTS_PER_SWEEP)
 
 
 def _note_miss() -> None:
