@@ -91,7 +91,7 @@ class Blurred:
             )
         length = np.float32(_NUDGE * head.side)
         steps = length * (head.to_voxels @ transform)[:3, :3].astype(np.float32)
-        places = (places + 0.5) * self._scales - 0.5
+        places = places * self._scales + (self._scales - 1) / np.float32(2)
         if not with_slopes:
             result[1] = self._spline.at(places)
             return result

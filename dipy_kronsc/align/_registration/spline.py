@@ -121,7 +121,7 @@ def _to_coefficients(length: int, width: float) -> NDArray[np.float32]:
 
 
 @subroutine
-def _padded(place: float, end: float) -> float:
+def _padded(place: np.float32, end: np.float32) -> np.float32:
     """Return where that is among the coefficients; NaN counts as the first."""
     place = place if place > np.float32(-0.5) else np.float32(-0.5)
     return (place if place < end else end) + np.float32(_BEFORE)
