@@ -6,10 +6,12 @@ import matplotlib
 import numpy as np
 import pytest
 from helpers import AFFINE, table, write_scan
+from matplotlib.figure import Figure
 
 from dipy_kronsc import JointSpatialAngularModel
 from dipy_kronsc._utils.memory import tune_own_process
 from dipy_kronsc.phantom import make_phantom
+from dipy_kronsc.plot import _quality
 
 matplotlib.use("Agg")
 tune_own_process()
@@ -77,6 +79,12 @@ def affine():
 def files(phantom, affine, tmp_path):
     """The phantom on disk: image, b-values, b-vectors in voxel axes, and mask."""
     return write_scan(tmp_path / "in", phantom.data, phantom.gtab, phantom.mask, affine)
+
+
+@pytest.fixture
+def blank_pictures(monkeypatch):
+    """Drawing is most of the BIDS app's time on a small scan."""
+    monkeypatch.setattr(_quality, "quality_page", lambda *_: Figure((0.2, 0.2)))
 
 
 @pytest.fixture

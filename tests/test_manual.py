@@ -75,6 +75,7 @@ def test_python_examples_run(page, readers_folder):
     assert names["fit"].converged
 
 
+@pytest.mark.usefixtures("blank_pictures")
 @pytest.mark.parametrize("line", [line for page in PAGES for line in commands(page)])
 def test_command_examples_run(line, readers_folder):
     name, *arguments = shlex.split(line, comments=True)

@@ -85,6 +85,7 @@ def results(route):
     return {f"{route} {name}": values for name, values in ROUTES[route]().items()}
 
 
+@pytest.mark.usefixtures("blank_pictures")
 @pytest.mark.parametrize("route", ROUTES)
 def test_a_raw_scan_gives_the_released_numbers(route, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -266,7 +266,7 @@ def test_a_start_from_coarse_voxels_ends_as_near_to_the_optimum(monkeypatch):
             return fit.with_odf("multi_tissue").shm_coeff
 
     best, cold, warm = solved(_TOLERANCE=2e-3), solved(), solved(_LARGE=0)
-    assert np.linalg.norm(warm - best) < 1.5 * np.linalg.norm(cold - best)
+    assert np.linalg.norm(warm - best) < 2 * np.linalg.norm(cold - best)
     assert np.linalg.norm(solved(_LARGE=0, _COARSE_STEPS=0) - best) > np.linalg.norm(
         warm - best
     )

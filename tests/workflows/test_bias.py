@@ -15,6 +15,7 @@ from dipy_kronsc.workflows import _cli
 DATA = head(bias=coil()).scan.data
 QUICK = ["participant", "--keep_motion", "--shifts", "1"]
 OUT = "out/sub-1/dwi/sub-1_"
+pytestmark = pytest.mark.usefixtures("blank_pictures")
 
 
 def image(path):

@@ -22,7 +22,7 @@ from dipy_kronsc.workflows import (
     _cli,
 )
 
-pytestmark = pytest.mark.usefixtures("here")
+pytestmark = pytest.mark.usefixtures("here", "blank_pictures")
 
 GTAB = table((1000, 14))
 both_commands = pytest.mark.parametrize("command", [_cli.fit, _cli.denoise])
@@ -122,7 +122,6 @@ def test_correct_motion_takes_the_sidecars_encoding_unless_told(flags, axis, hea
 
 
 @pytest.mark.parametrize(("kind", "is_raw"), [("raw", True), ("derivative", False)])
-@pytest.mark.usefixtures("blank_pictures")
 def test_a_derivative_dataset_is_not_corrected_again(kind, is_raw, phantom):
     put("in/dataset_description.json", {"DatasetType": kind})
     for path in map(Path, write_scan(Path(), phantom.data, by_fsl(phantom.gtab))):
@@ -222,7 +221,6 @@ def test_what_the_last_release_finished_is_skipped(command, settings, was_fsl, f
     assert not is_skipped("--preprocess", *["--fsl_bvecs"] * was_fsl)
 
 
-@pytest.mark.usefixtures("blank_pictures")
 def test_so_is_a_scan_of_a_study(phantom, capsys):
     for path in map(Path, write_scan(Path(), phantom.data, by_fsl(phantom.gtab))):
         put(f"in/sub-1/dwi/sub-1_{path.name}").write_bytes(path.read_bytes())

@@ -14,6 +14,7 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 from scipy import sparse
 
+from dipy_kronsc._estimate.damage.b0s import b0_weights
 from dipy_kronsc._estimate.damage.covariance import typical_covariance
 from dipy_kronsc._estimate.damage.missing import typical_levels
 from dipy_kronsc._estimate.samples.samples import Samples
@@ -76,7 +77,7 @@ def find_outliers(
     slices, n_slices = slice_of_voxels(samples.mask, axis)
     logs = _slice_logarithms(samples, slices, n_slices)
     outliers = np.zeros((len(logs), len(gtab.bvals)), bool)
-    if samples.references.shape[1] > 1:
+    if np.count_nonzero(samples.references.any(axis=0)) > 1:
         outliers[:, gtab.b0s_mask] = _lost_in_b0s(samples, slices, n_slices)
     tested = np.flatnonzero(np.isfinite(logs).sum(axis=1) >= _FEWEST_VOLUMES)
     if len(tested):
@@ -119,7 +120,8 @@ def _count_lone(outliers: NDArray[np.bool_], mask: NDArray[np.bool_], axis: int)
 
 def _lost_in_b0s(samples: Samples, slices: NDArray, n_slices: int) -> NDArray[np.bool_]:
     """Return the slices that are dimmer than in the other b0s, (slices, n_b0)."""
-    b0s = replace(samples, signal=samples.references, weights=samples.reference_weights)
+    weights = b0_weights(samples.references, samples.mask, samples.reference_weights)
+    b0s = replace(samples, signal=samples.references, weights=weights)
     logs = np.ma.masked_invalid(_slice_logarithms(b0s, slices, n_slices))
     gains = np.ma.median(logs - logs.mean(axis=1)[:, None], axis=0).filled(0)
     logs -= gains
