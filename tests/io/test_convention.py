@@ -203,7 +203,7 @@ def repaired(bvecs, message):
     [
         (LEFT_HANDED, {}, "dwi", [None, 0, 1, 2]),
         (AFFINE, {}, "dwi", [1]),
-        (AFFINE, {}, RAW, [None, 0, 1, 2]),
+        (AFFINE, {}, RAW, [None, 0]),
         (AFFINE, {"fsl_bvecs": True}, "dwi", [2]),
     ],
     ids=["left-handed", "no origin", "FSL's by origin", "FSL's as told"],

@@ -267,6 +267,6 @@ def test_a_start_from_coarse_voxels_ends_as_near_to_the_optimum(monkeypatch):
 
     best, cold, warm = solved(_TOLERANCE=2e-3), solved(), solved(_LARGE=0)
     assert np.linalg.norm(warm - best) < 2 * np.linalg.norm(cold - best)
-    assert np.linalg.norm(solved(_LARGE=0, _COARSE_STEPS=0) - best) > np.linalg.norm(
-        warm - best
-    )
+    early = (solved(_LARGE=0, _WARM_TOLERANCE=0.99, _COARSE_STEPS=n) for n in (50, 0))
+    with_start, without = (np.linalg.norm(one - best) for one in early)
+    assert with_start < 0.9 * without

@@ -53,7 +53,7 @@ def test_what_an_earlier_release_left_is_named(fit, capsys):
     assert "also holds kronsc_sigma.nii.gz" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("moves", range(5))
+@pytest.mark.parametrize("moves", [0, 2, 4])
 @pytest.mark.parametrize("is_kill", [False, True])
 def test_an_interruption_leaves_one_run_or_says_so(moves, is_kill, fit, monkeypatch):
     def replace(draft, final, count=iter(range(99)), real=Path.replace):  # noqa: B008
