@@ -25,14 +25,15 @@ from common import (
 from dipy.core.gradients import GradientTable, gradient_table
 from dipy.reconst.dki import DiffusionKurtosisModel
 from dipy.reconst.dti import TensorModel
-from moving import fa, rms
+from moving import rms
 from numpy.typing import NDArray
 from peers import dwidenoise
 from real_scans import folds
 from scipy.special import hyp1f1
 from textured import S0, Textured, cartesian, ivim, shells, textured
 
-from dipy_kronsc import JointSpatialAngularModel
+from dipy_kronsc import JointSpatialAngularModel, Scan
+from dipy_kronsc._maps.tensor import tensor_fa
 from dipy_kronsc.angular._shells import tensor_volumes
 from dipy_kronsc.phantom import _unit_noise
 
@@ -140,6 +141,9 @@ def few_directions(arguments: argparse.Namespace) -> None:
     """Subsets of brain_b1000: the error of FA over the raw scan's, by class of FA."""
     scan = slab(load(arguments.folder / "brain_b1000"), arguments.slices)
     b0s, rng = scan.gtab.b0s_mask, np.random.default_rng(0)
+
+    def fa(part: Scan, where: NDArray) -> NDArray:
+        return tensor_fa(part.data[where].astype(float), part.gtab)
 
     def ratios(kept: NDArray[np.bool_]) -> list[float]:
         short, rest = keep_volumes(scan, kept), keep_volumes(scan, ~kept | b0s)
