@@ -128,7 +128,8 @@ def test_an_input_that_has_really_changed_is_noticed(change, fit):
     if change == "image":
         write_scan(Path("in"), SCAN.data + 1, SCAN.gtab)
     elif change == "table":
-        put("in/dwi.bval", 1.1 * SCAN.gtab.bvals[None])
+        text = Path("in/dwi.bval").read_text()
+        put("in/dwi.bval", text.replace("1", "2"))  # of the same size
     elif change != "nothing":
         put(
             "in/dwi.json",
