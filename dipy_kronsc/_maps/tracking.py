@@ -3,7 +3,6 @@
 benchmarks/tracking.py measures what the constants here trade against each other.
 """
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -15,8 +14,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from dipy_kronsc._utils.progress import ProgressBar
-from dipy_kronsc._utils.warn import own_warning_filters, warn
-from dipy_kronsc.angular._sphere import sh_basis, sh_order_of
+from dipy_kronsc._utils.warn import warn
+from dipy_kronsc.angular._sphere import legacy_basis_accepted, sh_basis, sh_order_of
 
 # In voxels. A step of half a voxel that turns by this angle follows a U-fibre.
 STEP, MAX_ANGLE = 0.5, 20.0
@@ -85,8 +84,7 @@ class Tracker:
         odfs *= odfs > _LEAST_LOBE * odfs.max(axis=1, keepdims=True)
         sums = odfs.cumsum(axis=1)
         drawn = (sums < rng.random((len(sums), 1)) * sums[:, -1:]).sum(axis=1)
-        with own_warning_filters():
-            warnings.filterwarnings("ignore", "The legacy descoteaux07")
+        with legacy_basis_accepted():
             lines = probabilistic_tracking(
                 starts,
                 stop,

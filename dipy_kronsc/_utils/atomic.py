@@ -76,7 +76,7 @@ def staged(
                 os.fsync(file.fileno())  # a full disk may only show here
         if confirm is not None:
             confirm()
-        with _signals_deferred(), around() as begin:
+        with signals_deferred(), around() as begin:
             gone = [Path(targets[k]) for k in absent if os.path.lexists(targets[k])]
             moved = [
                 key
@@ -103,7 +103,8 @@ def staged(
 
 
 @contextmanager
-def _signals_deferred() -> Iterator[None]:
+def signals_deferred() -> Iterator[None]:
+    """Act on Ctrl-C or a request to terminate only once this block has ended."""
     received: list[int] = []
     is_main = threading.current_thread() is threading.main_thread()
     numbers = [

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from dipy_kronsc._sparse.columns.codes import per_entry
 from dipy_kronsc._sparse.problem import synthesise
 from dipy_kronsc.spatial import Haar
 
@@ -48,7 +49,7 @@ class RoundedCode:
         """Return the fields of a `CodedVolume`; `sigma` is kept if it is a number."""
         noise = noise_of(self.noise_counts, haar)
         code = self.counts.astype(float)
-        steps = np.repeat(self.step * noise, np.diff(code.indptr))
+        steps = per_entry(code, self.step * noise)
         code.data *= steps * norms[code.indices]
         S0 = synthesise([code], [haar], (self.b0_atom / norms)[:, None])[:, 0]
         return {

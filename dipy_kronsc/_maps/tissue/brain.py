@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from dipy_kronsc._maps.tissue.bias import fit_bias
 from dipy_kronsc._maps.tissue.signal import LEAST_SNR
+from dipy_kronsc.spatial._base import bounding_box
 
 # Over the brain's typical weighted signal and b0. Half of a voxel counts.
 _TISSUE, _FLUID = 0.5, 1.2
@@ -37,7 +38,7 @@ def find_brain(
     `b0`, the mean `weighted` signal and the noise `sigma` are (V,). A voxel has those
     `sides` in mm.
     """
-    mask = mask[ndimage.find_objects(mask.astype(np.uint8))[0]]
+    mask = bounding_box(mask)
 
     def image(values: NDArray) -> NDArray[np.bool_]:
         grid = np.zeros(mask.shape, bool)

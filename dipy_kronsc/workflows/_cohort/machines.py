@@ -14,6 +14,7 @@ import dask
 from distributed import Client, LocalCluster
 from distributed.comm import get_address_host
 
+from dipy_kronsc._utils.atomic import signals_deferred
 from dipy_kronsc._utils.cgroups import cgroup_names
 from dipy_kronsc._utils.parallel import available_cores, default_threads
 
@@ -97,20 +98,12 @@ def _interrupts_deferred() -> Iterator[None]:
         yield
         return
     resource_tracker.ensure_running()  # starting it later would lift the mask
-    caught: list[int] = []
-    handlers = {
-        number: signal.signal(number, lambda number, _: caught.append(number))
-        for number in (signal.SIGINT, signal.SIGTERM)
-    }
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-        if caught:
-            signal.raise_signal(caught[0])
+    with signals_deferred():
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        try:
+            yield
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 async def _close_at_once(nannies: list[Any]) -> None:
