@@ -25,11 +25,11 @@ __all__: list[str] = []
 def _late_kernels() -> None:
     """Call those that a command needs last, in its order, and none of the others."""
     mask, ones, single = np.ones((2, 2, 2), bool), np.ones(8), np.eye(8, dtype="f4")
-    local_wiener(single, single, ones, mask)
-    starts, warm = np.zeros(8, np.int64), (np.empty(0, np.int32), np.empty(0))
+    starts, warm = np.zeros(8, np.int32), (np.empty(0, np.int32), np.empty(0))
     lasso_rows(*(np.eye(8) for _ in range(4)), ones, starts, starts, *warm)
-    graph = continuity_graph(mask, np.ones((8, 3)), ones)
-    next(admm_steps(Deconvolution(np.eye(8), single, 1, ones, graph), 1))
+    local_wiener(single, single, ones, mask)
+    graph = continuity_graph(mask, np.ones((16, 3)), ones)
+    next(admm_steps(Deconvolution(np.eye(8, 16), single, 1, np.ones(16), graph), 1))
     basis = np.ascontiguousarray(sh_basis(default_sphere.vertices, 2).T)
     limits = {"relative_peak_threshold": 0.5, "min_separation_angle": 25.0}
     find_peaks(

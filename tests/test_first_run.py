@@ -31,7 +31,7 @@ def test_it_compiles_what_a_command_needs(here, monkeypatch):
     late, whole = signatures(warm_up._main, ["--late"]), signatures(warm_up._main, [])
     assert len(needed) > 10 and all(needed[name] <= whole[name] for name in needed)
     assert all(late[name] == needed[name] for name in late.keys() & needed.keys())
-    assert "short_lassos" not in late and len(late) == 5
+    assert "short_lassos" not in late and len(late) == 4
 
 
 def halved(values):

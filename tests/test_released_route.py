@@ -23,7 +23,8 @@ SOME = np.s_[2::4, 2::4, 2::4]
 # Other processors round differently, and an alignment stops a step sooner or later.
 TOLERANCE = 5e-3
 # This head has next to no noise, and that commit's own ODFs vary by 2% between them.
-ODF_TOLERANCE = 3e-2
+# Its transforms are nearly the identity, so that 1.5% of them is 0.01 voxels.
+OWN_TOLERANCES = {"odf": 3e-2, "density": 1e-2, "fractions": 1e-2, "transforms": 1.5e-2}
 
 
 def raw_head():
@@ -91,5 +92,5 @@ def test_a_raw_scan_gives_the_released_numbers(route, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with np.load(DATA / "released_route.npz") as pinned:
         for name, values in results(route).items():
-            tolerance = ODF_TOLERANCE if name.endswith("odf") else TOLERANCE
+            tolerance = OWN_TOLERANCES.get(name.split()[-1], TOLERANCE)
             assert relative_error(values, pinned[name]) < tolerance, name

@@ -41,7 +41,14 @@ def find_peaks(
         rows = voxels[block]
         odfs = rectify(basis.T @ coefficients[rows].T)
         found = np.full((len(rows), npeaks), -1, np.int32)
-        lowest, highest, gfa[rows] = _describe(odfs)
+        lowest, highest, centred = (
+            odfs.min(axis=0),
+            odfs.max(axis=0),
+            odfs - odfs.mean(0),
+        )
+        spread, power = (np.einsum("ij,ij->j", x, x) for x in (centred, odfs))
+        with np.errstate(invalid="ignore"):  # as in DIPY, an empty ODF has no GFA
+            gfa[rows] = np.sqrt(len(odfs) * spread / ((len(odfs) - 1) * power))
         base = np.maximum(lowest, 0)
         least_rise = relative_peak_threshold * (highest - base)
         least_rise[~(gfa[rows] > _FLAT)] = np.inf
@@ -91,29 +98,6 @@ def _neighbour_table(sphere: Sphere) -> NDArray[np.int32]:
 
 
 @kernel
-def _describe(odfs: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """Return each ODF's minimum, maximum and GFA.
-
-    `odfs` is (vertices, voxels): with the voxels innermost, the loops vectorise.
-    """
-    n_vertices, n_voxels = odfs.shape
-    lowest, highest = odfs[0].copy(), odfs[0].copy()
-    total, power, spread = np.zeros(n_voxels), np.zeros(n_voxels), np.zeros(n_voxels)
-    for vertex in range(n_vertices):
-        for voxel in range(n_voxels):
-            value = odfs[vertex, voxel]
-            lowest[voxel] = value if value < lowest[voxel] else lowest[voxel]
-            highest[voxel] = value if value > highest[voxel] else highest[voxel]
-            total[voxel] += value
-            power[voxel] += value * value
-    mean = total / n_vertices
-    for vertex in range(n_vertices):
-        for voxel in range(n_voxels):
-            spread[voxel] += (odfs[vertex, voxel] - mean[voxel]) ** 2
-    return lowest, highest, np.sqrt(n_vertices * spread / ((n_vertices - 1) * power))
-
-
-@kernel
 def _search(
     odfs: NDArray,
     base: NDArray,
@@ -123,7 +107,10 @@ def _search(
     closest_cosine: float,
     found: NDArray,
 ) -> None:
-    """Write the peaks that rise enough above `base` into `found`, highest first."""
+    """Write the peaks that rise enough above `base` into `found`, highest first.
+
+    `odfs` is (vertices, voxels): with the voxels innermost, the loops vectorise.
+    """
     n_vertices, n_voxels = odfs.shape
     maxima = np.empty((n_voxels, n_vertices), np.int32)
     n_maxima = np.zeros(n_voxels, np.int32)

@@ -1,13 +1,15 @@
-"""The limits that a container or a SLURM job puts on this process."""
+"""The limits that a container or a SLURM job puts on this process; read once."""
 
 import math
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path, PurePosixPath
 
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _ROOT = Path("/sys/fs/cgroup")
 
 
+@cache
 def cgroup_memory() -> float:
     """Return the tightest memory limit in bytes; infinity if there is none."""
     limits = (
@@ -18,6 +20,7 @@ def cgroup_memory() -> float:
     return min((limit[0] for limit in limits if limit), default=math.inf)
 
 
+@cache
 def cgroup_cores() -> float:
     """Return the tightest CPU quota in cores; infinity if there is none."""
     quotas = (

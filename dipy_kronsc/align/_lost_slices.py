@@ -27,24 +27,26 @@ def find_lost_slices(
     if gtab.b0s_mask.all():  # which are never searched
         axis = USUAL_AXIS if volumes.slice_axis is None else volumes.slice_axis
         return np.zeros((mask.shape[axis], len(columns)), bool), axis
-    points = ((np.argwhere(mask) - head.to_voxels[:3, 3]) * head.voxel_size).T
-    points = points.astype(np.float32)
-    signal = np.zeros((len(columns), points.shape[1]), np.float32)
+    # They are read in the order of a NIfTI's voxels, which is twice as fast.
+    voxels, places = np.flatnonzero(mask.T), np.argwhere(mask.T)[:, ::-1]
+    rows = np.argsort(np.ravel_multi_index(tuple(places.T), mask.shape))
+    points = ((places - head.to_voxels[:3, 3]) * head.voxel_size).T.astype("f4", "C")
+    signal = np.zeros((len(columns), len(voxels)), np.float32)
     trust = np.zeros_like(signal)
     for group, mean in zip(groups, means, strict=True):
         if group.directions is None and len(group.volumes) < 2:
             continue
-        spline, still = Spline(mean.image), mean.image[mask]
+        spline, still = Spline(mean.image), mean.image.T.take(voxels)
 
         def steady(
             pair: tuple, spline: Spline = spline, still: NDArray = still
         ) -> None:
             volume, transform = pair
             moved = spline.at(head.seen_at(np.linalg.inv(transform), points))
+            values = volumes.images[..., volume].T.take(voxels) + (still - moved)
             weights, column = volumes.weights(volume), columns[volume]
             trust[column] = 1 if weights is None else weights[mask]
-            values = np.where(trust[column], volumes.images[..., volume][mask], 0)
-            signal[column] = np.where(trust[column], values + still - moved, 0)
+            signal[column] = np.where(trust[column], values[rows], 0)
 
         map_items(steady, list(zip(group.volumes, group.transforms, strict=True)))
     parts = np.split(trust, [n_weighted])

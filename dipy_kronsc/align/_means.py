@@ -27,34 +27,40 @@ class MeanImage(NamedTuple):
 
     def blurred(self, blur: float) -> Blurred:
         """Return it as registration reads it."""
-        known = None if self.known.all() else self.known
+        known = None if self.known[self.head.box].all() else self.known
         return Blurred(self.image, known, self.head, blur)
 
     def as_seen(self, transform: NDArray) -> NDArray[np.float32]:
         """Return what a volume with `transform` would have seen of it, (X, Y, Z)."""
         warp = Warp.within(self.head, np.linalg.inv(transform))
-        return Spline(self.image).at(warp.places()).reshape(warp.shape, order="F")
+        return warp.fill(Spline(self.image).at)
 
 
 def mean_image(volumes: Volumes, group: Group) -> MeanImage:
-    """Average the aligned volumes of `group`, each where it is known."""
+    """Average the aligned volumes of `group`, each where it is known.
+
+    Beyond the box of the head, they are averaged as they lie.
+    """
     step, head = 1 + (len(group.volumes) - 1) // _ENOUGH, volumes.head
     members, transforms = group.volumes[::step], group.transforms[::step]
+    from_box = np.eye(4)
+    from_box[:3, 3] = [side.start for side in head.box]
 
     def add(block: slice) -> NDArray:
         sums = np.zeros((3, *head.shape[::-1]), np.float32).transpose(0, 3, 2, 1)
+        plain, (total, count) = sums[0], (part[head.box] for part in sums[1:])
         for volume, transform in zip(members[block], transforms[block], strict=True):
             image, known = volumes.images[..., volume], volumes.known(volume)
             if known is not None:
-                image = np.where(known, image, 0)
-            image, weights = resample(image, known, Warp.within(head, transform))
-            sums[0] += weights * image
-            sums[1] += weights
-            sums[2] += image
+                image, known = np.where(known, image, 0), known[head.box]
+            plain += image
+            matrix = np.linalg.solve(from_box, head.in_voxels(transform) @ from_box)
+            warp = Warp(total.shape, matrix, np.linalg.det(transform))
+            image, weights = resample(image[head.box], known, warp)
+            total += weights * image
+            count += weights
         return sums
 
-    total, count, plain = reduce(
-        np.add, map_blocks(add, len(transforms), _SUMMED_AT_ONCE)
-    )
-    image = np.divide(total, count, out=plain / len(transforms), where=count > 0)
+    plain, total, count = reduce(np.add, map_blocks(add, len(members), _SUMMED_AT_ONCE))
+    image = np.divide(total, count, out=plain / len(members), where=count > 0)
     return MeanImage(image, count > 0, head)

@@ -36,7 +36,7 @@ def resample_series(
                 filler = mean.as_seen(transform)
             image = np.where(trust, image, filler)
         image, weights[..., volume] = resample(image, trust, warps[volume])
-        data[..., volume] = np.maximum(image, np.float32(lowest))
+        np.maximum(image, np.float32(lowest), out=data[..., volume])
         advance()
 
     map_items(move, range(len(warps)))

@@ -1,6 +1,7 @@
 """Where each voxel of a result lies in one acquired volume, and the one resampling."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from scipy import ndimage
 
 from dipy_kronsc._utils.parallel import blocks
 from dipy_kronsc.align._registration.head import Head
+from dipy_kronsc.align._registration.shears import sheared, suits_shears
 from dipy_kronsc.align._registration.spline import Spline
 from dipy_kronsc.align._registration.transforms import apply
 
@@ -71,6 +73,13 @@ class Warp(NamedTuple):
             places[self.shift.axis] += self.shift.voxels[voxels]
         return places
 
+    def fill(self, read: Callable[[NDArray], NDArray]) -> NDArray[np.float32]:
+        """Return the image of what `read` gives for each voxel's place."""
+        values = np.empty(math.prod(self.shape), np.float32)
+        for block in blocks(len(values), _VOXELS_AT_ONCE):
+            values[block] = read(self.places(block))
+        return values.reshape(self.shape, order="F")
+
 
 def in_view(places: NDArray, shape: tuple[int, ...]) -> NDArray:
     """Return which `places`, (3, P), lie in a volume of `shape`."""
@@ -89,41 +98,55 @@ def resample(
     is_same = warp.shape == image.shape and np.allclose(warp.matrix, np.eye(4), 0, 1e-9)
     if is_same and warp.shift is None:
         return image, np.ones_like(image, np.float32) if weights is None else weights
+    if warp.shift is None and warp.shape == image.shape and suits_shears(warp.matrix):
+        values = sheared(image, warp.matrix)
+    else:
+        values = _read(image, warp)
+    moved = _weights(image.shape, weights, warp)
+    if warp.shift is not None:
+        along = np.linalg.inv(warp.matrix)[:3, warp.shift.axis].astype(np.float32)
+        jacobian = np.maximum(
+            1 + along @ warp.shift.slopes, np.float32(_LEAST_JACOBIAN)
+        )
+        jacobian = jacobian.reshape(warp.shape, order="F")
+        values *= jacobian
+        moved *= np.minimum(jacobian / np.float32(_PILED), 1) ** 2
+    values *= np.float32(warp.stretch)
+    return values, moved
+
+
+def _read(image: NDArray, warp: Warp) -> NDArray[np.float32]:
+    """Return the values of its spline, for any warp."""
     # A larger voxel averages the smaller ones in it; reading one would keep its noise.
     sizes = np.linalg.norm(warp.matrix[:3, :3], axis=1)
     widths = np.sqrt(np.where(sizes > _LARGER, sizes**2 - 1, 0) / 12).round(2)
-    spline, count = Spline(image, tuple(widths)), math.prod(warp.shape)
-    trust = [] if weights is None else [weights.astype(np.float32), weights == 0]
-    values, moved = np.empty((2, count), np.float32)
-    for block in blocks(count, _VOXELS_AT_ONCE):
-        values[block], moved[block] = _read(spline, image.shape, trust, warp, block)
-    return values.reshape(warp.shape, order="F"), moved.reshape(warp.shape, order="F")
+    return warp.fill(Spline(image, tuple(widths)).at)
 
 
-def _read(
-    spline: Spline,
-    shape: tuple[int, ...],
-    trust: list[NDArray],
-    warp: Warp,
-    block: slice,
-) -> tuple[NDArray, NDArray]:
-    """Do that for a `block` of voxels; `trust` is any weights, and their gaps."""
-    places = warp.places(block)
-    values = spline.at(places) * np.float32(warp.stretch)
-    moved = in_view(places, shape).astype(np.float32)
-    if warp.shift is not None:
-        along = np.linalg.inv(warp.matrix)[:3, warp.shift.axis].astype(np.float32)
-        jacobian = 1 + along @ warp.shift.slopes[:, block]
-        jacobian = np.maximum(jacobian, np.float32(_LEAST_JACOBIAN))
-        values *= jacobian
-        moved *= np.minimum(jacobian / np.float32(_PILED), 1) ** 2
-    if trust:
+def _weights(shape: tuple[int, ...], weights: NDArray | None, warp: Warp) -> NDArray:
+    """Return the moved `weights` of a volume of `shape`; 0 outside it."""
+    if weights is None and warp.shift is None:  # each line along x is seen in one piece
+        line = np.arange(warp.shape[0], dtype=np.float32)
+        starts = warp.places(np.s_[:: len(line)])[..., None]
+        seen = np.ones((starts.shape[1], len(line)), bool)
+        for start, slope, length in zip(starts, warp.matrix[:, 0], shape, strict=False):
+            along = np.float32(slope) * line
+            seen &= along >= -0.5 - start
+            seen &= along <= length - 0.5 - start
+        return seen.reshape(warp.shape[::-1]).T
+    if weights is None:
+        return warp.fill(lambda places: in_view(places, shape))
+    parts = weights.astype(np.float32), weights == 0
+
+    def read(places: NDArray) -> NDArray:
         shares, gaps = (
             ndimage.map_coordinates(part, places, np.float32, order=1, mode="nearest")
-            for part in trust
+            for part in parts
         )
-        moved *= np.where(gaps > _MOST_MADE_UP, 0, shares / np.maximum(1 - gaps, 0.5))
-    return values, np.minimum(moved, 1)
+        counts = in_view(places, shape) & (gaps <= _MOST_MADE_UP)
+        return counts * np.minimum(shares / np.maximum(1 - gaps, 0.5), 1)
+
+    return warp.fill(read)
 
 
 @lru_cache(maxsize=1)

@@ -8,7 +8,6 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
 from dipy_kronsc._maps.tensor import plain_tensors
-from dipy_kronsc._utils.parallel import map_items
 
 _STEP = 2.0  # voxels
 _MOST_SEEDS, _FEWEST_SEEDS, _ANISOTROPIC_SHARE = 15_000, 100, 0.3
@@ -124,19 +123,20 @@ class FibreCheck:
 
     def _try(self, repairs: list[_Repair], seeds: NDArray, directions: NDArray) -> None:
         """Keep each seed's coherence, and whether it stepped within the mask's box."""
-
-        def coherence(repair: _Repair) -> tuple[NDArray, NDArray]:
-            signs = np.where(np.arange(3) == repair.flipped, -1, 1)
-            steps = np.rint(directions[:, repair.order] * signs * self._steps)
-            total, is_fair = np.zeros(len(seeds)), steps.any(axis=1)
-            for wanted in (seeds + steps, seeds - steps):
-                landing = wanted.clip(0, np.array(self._mask.shape) - 1).astype(int)
-                cosines = np.einsum("ij,ij->i", directions, self._fibres(landing)[0])
-                total += cosines**2 * self._mask[tuple(landing.T)] / 2
-                is_fair &= (wanted == wanted.clip(*self._box)).all(axis=1)
-            return total, is_fair
-
-        self._scores = dict(zip(repairs, map_items(coherence, repairs), strict=True))
+        signs = np.where(np.arange(3) == [[r.flipped] for r in repairs], -1, 1)
+        repaired = directions[:, [repair.order for repair in repairs]] * signs
+        steps = np.rint(repaired * self._steps).astype(int).swapaxes(0, 1)
+        wanted, shape = np.array([seeds + steps, seeds - steps]), self._mask.shape
+        is_fair = (wanted == wanted.clip(*self._box)).all(axis=(0, 3)) & steps.any(
+            axis=2
+        )
+        landings = np.ravel_multi_index(tuple(wanted.T), shape, "clip", "F").T
+        places, which = np.unique(landings, return_inverse=True)
+        voxels = np.unravel_index(places, shape, "F")
+        met = self._fibres(np.transpose(voxels))[0] * self._mask[voxels][:, None]
+        cosines = np.sum(met[which.reshape(landings.shape)] * directions, axis=3)
+        scores = zip(np.mean(cosines**2, axis=0), is_fair, strict=True)
+        self._scores = dict(zip(repairs, scores, strict=True))
 
     def _fibres(self, voxels: NDArray) -> tuple[NDArray, NDArray]:
         """Return each voxel's main direction, and how much it stands out."""

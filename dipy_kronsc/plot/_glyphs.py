@@ -1,5 +1,6 @@
 """ODF glyphs, painted into one image so that a whole slice draws quickly."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -122,8 +123,7 @@ def paint_glyphs(
     """Return an RGB image with one square tile per voxel."""
     order = sh_order_of(coefficients.shape[-1])
     tile = min(max(_IMAGE_PIXELS // max(sizes.shape), _SMALLEST_TILE), _LARGEST_TILE)
-    directions = spiral(_POINTS_PER_PIXEL * tile**2)
-    basis = sh_basis(directions, order).T.astype(np.float32)
+    directions, basis = _surface(_POINTS_PER_PIXEL * tile**2, order)
     on_screen = np.ascontiguousarray(directions[:, _PLANES[plane]])
     colours = abs(directions) / abs(directions).max(axis=1, keepdims=True)
     tiles = np.empty((sizes.size, tile, tile, 3), np.uint8)
@@ -142,6 +142,13 @@ def paint_glyphs(
     map_blocks(paint_block, len(drawn), 128)
     mosaic = tiles.reshape(*sizes.shape, tile, tile, 3).swapaxes(1, 2)
     return mosaic.reshape(sizes.shape[0] * tile, sizes.shape[1] * tile, 3)
+
+
+@lru_cache(maxsize=4)
+def _surface(count: int, sh_order_max: int) -> tuple[NDArray, NDArray]:
+    """Return the directions of a glyph's points, and the basis there, (n_coeff, n)."""
+    directions = spiral(count)
+    return directions, sh_basis(directions, sh_order_max).T.astype(np.float32)
 
 
 @kernel

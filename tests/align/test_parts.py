@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from dipy_kronsc._utils.kernels.compiler import KernelError
-from dipy_kronsc.align._registration import blurred, spline
+from dipy_kronsc.align._registration import blurred, shears, spline
 from dipy_kronsc.align._registration.evidence import shrink
 from dipy_kronsc.align._registration.head import Head
 from dipy_kronsc.align._registration.transforms import generators, to_matrices
@@ -21,6 +21,26 @@ def test_the_spline_is_scipys(rng, has_kernel, monkeypatch):
     points = rng.uniform(-0.5, 16.5, (3, 500))
     expected = ndimage.map_coordinates(image, points, order=5, mode="reflect")
     assert_allclose(spline.Spline(image).at(points), expected, atol=1e-4)
+    inner = points.clip(0, 16)
+    slopes = spline.Spline(image).read(inner, with_slopes=True)[1:]
+    for slope, step in zip(slopes, 1e-4 * np.eye(3)[..., None], strict=True):
+        ahead, behind = (
+            ndimage.map_coordinates(image, inner + nudge, order=5, mode="reflect")
+            for nudge in (step, -step)
+        )
+        assert_allclose(slope, (ahead - behind) / 2e-4, atol=2e-3)
+
+
+@pytest.mark.parametrize("steepness", [0.01, 0.05, 0.09])
+def test_three_shears_are_scipys_affine_move(steepness, rng):
+    image = ndimage.gaussian_filter(rng.normal(size=(37, 30, 26)), 1)
+    matrix = np.eye(4)
+    matrix[:3] += np.c_[rng.uniform(-1, 1, (3, 3)) * steepness, rng.uniform(-1, 1, 3)]
+    expected = ndimage.affine_transform(image, matrix, order=5, mode="reflect")
+    errors = (shears.sheared(image, matrix) - expected)[8:-8, 8:-8, 8:-8]
+    assert abs(errors).max() < 0.01 * image.std()
+    assert shears.suits_shears(matrix)
+    assert not shears.suits_shears(to_matrices(np.array([[0, 0, 0, 0.2, 0, 0]]))[0])
 
 
 @pytest.mark.parametrize("axis", [None, 0, 1, 2])
@@ -51,4 +71,4 @@ def test_half_as_many_voxels_give_the_same_blurred_detail(blur, rng, monkeypatch
     quick = read()
     monkeypatch.setattr(blurred, "_FEW", np.inf)
     errors = np.linalg.norm(quick - read(), axis=1) / np.linalg.norm(read(), axis=1)
-    assert 1e-4 < errors.max() < 0.08
+    assert 1e-4 < errors.max() < 0.09

@@ -265,8 +265,10 @@ def test_a_start_from_coarse_voxels_ends_as_near_to_the_optimum(monkeypatch):
                 patch.setattr(f"dipy_kronsc._maps.tissue.density.{name}", value)
             return fit.with_odf("multi_tissue").shm_coeff
 
-    best, cold, warm = solved(_TOLERANCE=2e-3), solved(), solved(_LARGE=0)
+    best = solved(_FROM_ZERO=density._FROM_ZERO._replace(tolerance=2e-3))
+    cold, warm = solved(), solved(_LARGE=0)
     assert np.linalg.norm(warm - best) < 2 * np.linalg.norm(cold - best)
-    early = (solved(_LARGE=0, _WARM_TOLERANCE=0.99, _COARSE_STEPS=n) for n in (50, 0))
+    hasty = density._FROM_COARSE._replace(n_steps=10, tolerance=0.99)
+    early = (solved(_LARGE=0, _FROM_COARSE=hasty, _COARSE_STEPS=n) for n in (30, 0))
     with_start, without = (np.linalg.norm(one - best) for one in early)
     assert with_start < 0.9 * without

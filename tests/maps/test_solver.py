@@ -30,10 +30,11 @@ def derivatives(mask, step):
 
 
 def run(problem, n_steps, penalty=1.0):
-    return next(itertools.islice(admm_steps(problem, penalty), n_steps, None))
+    steps = itertools.islice(admm_steps(problem, penalty), n_steps, None)
+    return next(steps) / problem.graph.gains[:, None]
 
 
-def random_problem(rng, mask, n_axes=10):
+def random_problem(rng, mask, n_axes=15):
     axes, seen = directions(n_axes), directions(8)
     atoms = np.c_[np.exp(-2 * (seen @ axes.T) ** 2), np.ones(8)]
     steps = np.r_[axes / [1, 1.5, 3], np.zeros((1, 3))]
@@ -58,11 +59,9 @@ def test_the_graph_is_the_squared_derivative_along_each_axis(shape, rng):
 
 
 def test_the_tuned_sweep_is_the_plain_one(rng, monkeypatch):
-    problem = random_problem(rng, rng.random((5, 4, 4)) < 0.8, n_axes=70)[0]
+    problem = random_problem(rng, rng.random((5, 4, 4)) < 0.8, n_axes=79)[0]
     tuned = run(problem, 3)
-    monkeypatch.setattr(
-        solver, "_sweep", lambda *given: solver._plain_sweep(*given[:-1])
-    )
+    monkeypatch.setattr(solver, "_sweep", solver._plain_sweep)
     assert_allclose(tuned, run(problem, 3), atol=1e-4)
 
 

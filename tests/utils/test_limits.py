@@ -34,8 +34,15 @@ def machine(tmp_path, monkeypatch):
         for name, text in files.items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(f"{text}\n")
+        forget()
 
-    return describe
+    def forget():
+        cgroups.cgroup_cores.cache_clear()
+        cgroups.cgroup_memory.cache_clear()
+
+    forget()
+    yield describe
+    forget()
 
 
 @pytest.mark.parametrize(

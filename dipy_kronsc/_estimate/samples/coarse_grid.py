@@ -1,5 +1,7 @@
 """Local means over a mask, taken cheaply on a grid that is twice as coarse."""
 
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, sparse
@@ -31,10 +33,7 @@ class CoarseGrid:
         shares = (1 / self.counts[rows]).astype(np.float32)
         entries = shares, rows, np.arange(len(rows) + 1)
         self._averages = sparse.csc_array(entries).tocsr()
-        doubled = tuple(2 * length for length in self._shape)
-        self._in_doubled_grid = np.ravel_multi_index(tuple(self.voxels), doubled)
         self._local_counts = self._blur(self.counts, TUNING.local_width)
-        self._coverage = self._interpolate(1.0)
 
     @property
     def coarse_mask(self) -> NDArray[np.bool_]:
@@ -58,8 +57,9 @@ class CoarseGrid:
         return self._blur(weights * values, width) / self._blur(weights, width)
 
     def upsample(self, values: NDArray) -> NDArray:
-        """Interpolate one value per coarse voxel linearly to the voxels, (V,)."""
-        return self._interpolate(values) / self._coverage
+        """Interpolate `values`, (n_coarse, ...), linearly to the voxels, (V, ...)."""
+        precision = np.result_type(values, np.float32)
+        return self._interpolation.astype(precision, copy=False) @ values
 
     def local_mean(self, values: NDArray) -> NDArray:
         """Return the mean of `values`, (V,), within about two voxels of each."""
@@ -71,15 +71,22 @@ class CoarseGrid:
         grid = ndimage.gaussian_filter(grid, width, mode="constant", truncate=3)
         return grid.ravel()[self._filled]
 
-    def _interpolate(self, values: NDArray | float) -> NDArray:
-        grid = self._grid(values)
-        for axis in range(grid.ndim):  # 3 parts the nearest, and 1 part the next
-            coarse = np.moveaxis(grid, axis, 0)
-            halves = (3 * coarse).repeat(2, axis=0)
-            halves[2::2] += coarse[:-1]
-            halves[1:-1:2] += coarse[1:]
-            grid = np.moveaxis(halves, 0, axis)
-        return grid.ravel()[self._in_doubled_grid]
+    @cached_property
+    def _interpolation(self) -> sparse.csr_array:
+        """Along each axis, 3 parts the nearest coarse voxel and 1 part the next."""
+        numbers = np.pad(
+            self._grid(np.arange(len(self.counts)) + 1).astype(np.int32), 1
+        )
+        strides = np.array(numbers.strides) // numbers.itemsize
+        sides = np.indices((2,) * numbers.ndim).reshape(numbers.ndim, -1)
+        places = strides @ (self.voxels // 2 + 1)
+        steps = (2 * (self.voxels.T % 2) - 1) * strides.astype(float) @ sides
+        columns = numbers.take(places[:, None] + steps.astype(np.intp))
+        shares = (columns > 0) * 3.0 ** -sides.sum(axis=0)
+        shares /= (shares @ np.ones(sides.shape[1]))[:, None]
+        starts = np.arange(0, shares.size + 1, shares.shape[1], dtype=np.int32)
+        entries = shares.ravel(), (columns - 1).clip(0).ravel(), starts
+        return sparse.csr_array(entries, (len(places), len(self.counts)))
 
     def _grid(self, values: NDArray | float) -> NDArray:
         grid = np.zeros(self._shape)

@@ -11,13 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._estimate.samples.coarse_grid import CoarseGrid
-from dipy_kronsc._utils.parallel import map_blocks
 
 # The noise of a mean over eight voxels then spans 3 steps, and a byte 16 deviations of
 # the scan's noise: rounding adds 1% to the variance, and only gross artefacts are cut.
 _STEPS_PER_SIGMA = 8
 _CHANCE = 1.1  # white noise alone gives an `excess` of 1, within this factor
-_COLUMNS_AT_ONCE = 16  # of float32, one cache line
 
 
 @dataclass(frozen=True)
@@ -44,9 +42,4 @@ class CoarseResidual:
 
     def add_in_place(self, images: NDArray, grid: CoarseGrid, share: float) -> None:
         """Add a `share` of it, interpolated to the voxels, to `images`, (V, G)."""
-
-        def add(columns: slice) -> None:
-            means = share * self.step * self.counts[:, columns].T
-            images[:, columns] += np.array([*map(grid.upsample, means)], np.float32).T
-
-        map_blocks(add, images.shape[1], _COLUMNS_AT_ONCE)
+        images += grid.upsample(np.float32(share * self.step) * self.counts)

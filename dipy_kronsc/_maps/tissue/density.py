@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,10 +18,10 @@ from dipy_kronsc._estimate.samples.rows import BLOCK, some_rows
 from dipy_kronsc._maps.tissue.continuity import continuity_graph
 from dipy_kronsc._maps.tissue.responses import Y00, Responses
 from dipy_kronsc._maps.tissue.signal import TissueSignal, contrast
-from dipy_kronsc._maps.tissue.solver import Deconvolution, admm_steps
+from dipy_kronsc._maps.tissue.solver import RELAXATION, Deconvolution, admm_steps
 from dipy_kronsc._sparse.record import ConvergenceWarning
 from dipy_kronsc._utils.memory import require_memory
-from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc._utils.parallel import map_blocks, map_items
 from dipy_kronsc._utils.progress import ProgressBar
 from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.angular._shells import (
@@ -58,14 +59,30 @@ _CONTINUITY_OF_ALIASING, _BLUR_OF_ALIASING = 2.0, 0.0125
 # Several shells resolve far sharper lobes, which this brings to the height of MRtrix's.
 _BLUR_OF_SHELLS = 0.017
 _SEED_SHARE, _LEAST_SUM = 0.5, 0.5  # of a voxel's sum, and of the usual sum
-# These two only set the speed: ADMM's penalty for each volume, and the scale of the
-# isotropic atoms, each of which competes with about 6 fibre atoms at once.
-_PENALTY, _ISOTROPIC_SCALE = 0.025, 2.5
-# It stops once so many steps have changed the result by less than this share.
-_CHECK_EVERY, _TOLERANCE, _MOST_STEPS = 10, 0.015, 400
+# This only sets the speed: each isotropic atom competes with about 6 fibre atoms.
+_ISOTROPIC_SCALE = 2.5
+_MOST_STEPS = 400
+
+
+class _Pace(NamedTuple):
+    """ADMM's penalty for each volume, and its relaxation.
+
+    It stops once `n_steps` have changed the result by less than the share `tolerance`.
+    """
+
+    penalty: float
+    relaxation: float
+    n_steps: int
+    tolerance: float
+
+
 # From so many voxels on, it starts from so many steps in coarse voxels, which settle
-# the slow exchange between tissues. It ends as near to the optimum with these two.
-_LARGE, _COARSE_STEPS, _WARM_PENALTY, _WARM_TOLERANCE = 16_000, 50, 1.5, 0.028
+# the slow exchange between tissues. Both paces end equally near to the optimum.
+_LARGE, _COARSE_STEPS = 16_000, 30
+_FROM_ZERO, _FROM_COARSE = (
+    _Pace(0.025, RELAXATION, 10, 0.015),
+    _Pace(0.0375, 1.9, 5, 0.0145),
+)
 
 
 @dataclass(frozen=True)
@@ -111,17 +128,21 @@ def deconvolve(
 ) -> NDArray[np.float32]:
     """Return the three fractions and then the ODF of each voxel, (V, 3 + n_coeff)."""
     problem, gain = formulate(signal, responses, voxel_size)
-    penalty, state, tolerance = _PENALTY * len(problem.atoms), None, _TOLERANCE
+    pace, state, gains = _FROM_ZERO, None, problem.graph.gains[:, None]
     if len(signal.values) >= _LARGE and signal.is_current:
-        penalty, tolerance = _WARM_PENALTY * penalty, _WARM_TOLERANCE
-        state = _coarse_solution(signal, responses, voxel_size, penalty, gain)
-    steps = admm_steps(problem, penalty, state)
-    weights = _converge(steps, _summary(signal, responses, 8), tolerance, verbose)
+        pace, state = (
+            _FROM_COARSE,
+            _coarse_solution(signal, responses, voxel_size, gain, gains),
+        )
+    steps = admm_steps(
+        problem, pace.penalty * len(problem.atoms), state, pace.relaxation
+    )
+    weights = _converge(steps, gains, _summary(signal, responses, 8), pace, verbose)
     del steps, problem, state
     summary = np.float32(gain) * _summary(signal, responses, sh_order_max)
     table = np.empty((len(weights), summary.shape[1]), np.float32)
     map_blocks(
-        lambda rows: np.matmul(weights[rows], summary, out=table[rows]),
+        lambda rows: np.divide(weights[rows] @ summary, gains[rows], out=table[rows]),
         len(weights),
         BLOCK,
     )
@@ -146,7 +167,7 @@ def formulate(
     gain = float(level / fibres[weighted].mean()) or 1.0
     noise = np.clip(signal.excess * np.median(sigma) / (gain * unit), *_NOISE_RANGE)
 
-    atoms = np.c_[fibres, _ISOTROPIC_SCALE * others] / unit
+    atoms = np.c_[fibres, _ISOTROPIC_SCALE * others, 0 * others][:, : N_AXES + 2] / unit
     steps, costs = np.zeros((atoms.shape[1], 3)), np.zeros(atoms.shape[1])
     continuity = _CONTINUITY + _CONTINUITY_OF_ALIASING * _aliasing(signal, responses)
     steps[:N_AXES] = np.sqrt(continuity * noise) * axes / _relative_size(voxel_size)
@@ -162,17 +183,28 @@ def _coarse_solution(
     signal: TissueSignal,
     responses: Responses,
     voxel_size: NDArray | None,
-    penalty: float,
     gain: float,
+    gains: NDArray,
 ) -> list[NDArray]:
-    """Return the weights and the duals to start from, for a problem of that `gain`."""
-    grid = CoarseGrid(signal.mask)
+    """Return the state to start from, for a problem with that `gain` and graph."""
+    grid, pace = CoarseGrid(signal.mask), _FROM_COARSE
     values, sigma = grid.mean(signal.values), grid.mean(signal.sigma)
     coarse = replace(signal, values=values, sigma=sigma, mask=grid.coarse_mask)
     problem, own_gain = formulate(coarse, responses, voxel_size)
     state = list(np.zeros((2, len(values), len(problem.costs)), np.float32))
-    next(islice(admm_steps(problem, penalty, state), _COARSE_STEPS, None))
-    return [grid.repeat(part * np.float32(own_gain / gain)) for part in state]
+    steps = admm_steps(
+        problem, pace.penalty * len(problem.atoms), state, pace.relaxation
+    )
+    next(islice(steps, _COARSE_STEPS, None))
+    scales = (
+        gains * grid.repeat(np.float32(own_gain / gain) / problem.graph.gains)[:, None]
+    )
+
+    def refined(part: NDArray) -> NDArray:
+        part = grid.repeat(part)
+        return np.multiply(part, scales, out=part)
+
+    return map_items(refined, state)
 
 
 def _aliasing(signal: TissueSignal, responses: Responses) -> float:
@@ -204,9 +236,9 @@ def _summary(signal: TissueSignal, responses: Responses, sh_order_max: int) -> N
     if len(shell_members(bvals)) == 1:
         blur = np.clip(_BLUR_OF_ONE_DIRECTION / len(bvals), *_BLUR_RANGE)
         blur += _BLUR_OF_ALIASING * _aliasing(signal, responses)
-    degrees, n_others = sh_degrees(sh_order_max), responses.isotropic.shape[1]
-    summary = np.zeros((N_AXES + n_others, 3 + len(degrees)), np.float32)
-    summary[N_AXES:, :n_others] = _ISOTROPIC_SCALE * np.eye(n_others)
+    degrees = sh_degrees(sh_order_max)
+    summary = np.zeros((N_AXES + 2, 3 + len(degrees)), np.float32)
+    summary[N_AXES:, :2] = _ISOTROPIC_SCALE * np.eye(2)
     summary[:N_AXES, 2] = 1
     lobes = sh_basis(_axes(signal), sh_order_max)
     summary[:N_AXES, 3:] = lobes * np.exp(-blur * degrees * (degrees + 1))
@@ -214,15 +246,19 @@ def _summary(signal: TissueSignal, responses: Responses, sh_order_max: int) -> N
 
 
 def _converge(
-    steps: Iterator[NDArray], summary: NDArray, tolerance: float, verbose: bool
+    steps: Iterator[NDArray],
+    gains: NDArray,
+    summary: NDArray,
+    pace: _Pace,
+    verbose: bool,
 ) -> NDArray:
-    """Take `steps` until their `summary` settles, and return the last weights."""
-    before, change = np.zeros(1), 1.0
+    """Take `steps` until their `summary` settles, and return the last of them."""
+    before, change, tolerance = np.zeros(1), 1.0, pace.tolerance
     with ProgressBar("Deconvolving", 1, verbose) as bar:
-        for _ in range(_MOST_STEPS // _CHECK_EVERY):
-            for _ in range(_CHECK_EVERY):
+        for _ in range(_MOST_STEPS // pace.n_steps):
+            for _ in range(pace.n_steps):
                 weights = next(steps)
-            now = some_rows(weights) @ summary
+            now = some_rows(weights) @ summary / some_rows(gains)
             change = float(np.linalg.norm(now - before) / (np.linalg.norm(now) or 1))
             # The change falls about geometrically, from 1.
             done = math.log(max(change, tolerance)) / math.log(tolerance)
@@ -232,7 +268,7 @@ def _converge(
             before = now
     warn(
         f"The fibre density did not converge in {_MOST_STEPS} steps; the last "
-        f"{_CHECK_EVERY} changed it by {change:.1%}. Check the mask, and that any "
+        f"{pace.n_steps} changed it by {change:.1%}. Check the mask, and that any "
         "given responses suit this scan.",
         ConvergenceWarning,
     )

@@ -7,7 +7,8 @@ It minimises, over w >= 0 with a row per voxel::
 
 ADMM keeps two copies of w. One meets the data, by one small matrix for all voxels. The
 other meets the rest, by one clipped Gauss-Seidel sweep. Both are done on a few hundred
-voxels at a time, so that a step reads the volume only once.
+voxels at a time, so that a step reads the volume only once. Each voxel's problem is
+multiplied by its g, so that its neighbours need no factor.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,13 +18,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._maps.tissue.continuity import Graph
-from dipy_kronsc._utils.kernels.compiler import KernelError, subroutine, tuned_kernel
+from dipy_kronsc._utils.kernels.compiler import KernelError, tuned_kernel
 from dipy_kronsc._utils.kernels.simd import load, store, zeros
 from dipy_kronsc._utils.parallel import blocks, map_items
 
-_RELAXATION = 1.6  # the usual over-relaxation of ADMM
+RELAXATION = 1.6  # the usual over-relaxation of ADMM
 _FAINT = 1e-3  # of the penalty: a component of A with less energy moves nothing
-_VECTOR = 32
+_VECTOR = 16
 _AT_ONCE = 256  # voxels whose rows stay in the cache between the two halves of a step
 _THINNEST_SLAB = 2048  # voxels; less is not worth a task
 
@@ -49,12 +50,15 @@ class Deconvolution:
 
 
 def admm_steps(
-    problem: Deconvolution, penalty: float, state: Sequence[NDArray] | None = None
+    problem: Deconvolution,
+    penalty: float,
+    state: Sequence[NDArray] | None = None,
+    relaxation: float = RELAXATION,
 ) -> Iterator[NDArray]:
-    """Yield the weights, (V, K), after each step; it is always the same array.
+    """Yield ``g w``, (V, K), after each step; it is always the same array.
 
-    `penalty` is ADMM's, and changes only the speed. It works in the weights and the
-    duals of `state`, both (V, K), or else starts from zero.
+    `penalty` and `relaxation` are ADMM's, and change only the speed. It works in the
+    two arrays of `state`, ``g w`` and that less the duals, or else starts from zero.
     """
     costs, graph = problem.costs, problem.graph
     left, values, right = np.linalg.svd(problem.atoms, full_matrices=False)
@@ -62,20 +66,21 @@ def admm_steps(
     left, values, right = left[:, kept], values[kept], right[kept]
     # The data's copy is v + (targets - v @ analysis) @ synthesis, for v = w - duals.
     targets = problem.signal @ (left * values / problem.unit).astype(np.float32)
+    targets *= graph.gains[:, None]
     analysis = np.ascontiguousarray(right.T * values**2, np.float32)
     synthesis = np.ascontiguousarray(right / (values**2 + penalty)[:, None], np.float32)
     shape = len(targets), len(costs)
-    weights, duals = np.zeros((2, *shape), np.float32) if state is None else state
-    constants = costs.astype(np.float32), np.float32(penalty)
+    weights, lagging = np.zeros((2, *shape), np.float32) if state is None else state
+    constants = costs.astype(np.float32), np.float32(penalty), np.float32(relaxation)
+    sweep = _plain_sweep if len(costs) % _VECTOR else _sweep
 
     def visit(slab: slice) -> None:
-        sums = np.empty((2, len(costs)), np.float32)
         for first in range(slab.start, slab.stop, _AT_ONCE):
             rows = slice(first, min(first + _AT_ONCE, slab.stop))
-            misfits = targets[rows] - (weights[rows] - duals[rows]) @ analysis
-            arguments = weights, duals, first, misfits @ synthesis, graph, *constants
+            changes = (targets[rows] - lagging[rows] @ analysis) @ synthesis
+            arguments = weights, lagging, first, changes, graph, *constants
             try:
-                _sweep(*arguments, sums)
+                sweep(*arguments)
             except KernelError:
                 _plain_sweep(*arguments)
 
@@ -90,76 +95,62 @@ def admm_steps(
 
 def _plain_sweep(
     weights: NDArray,
-    duals: NDArray,
+    lagging: NDArray,
     first: int,
     changes: NDArray,
     graph: Graph,
     costs: NDArray,
     penalty: np.float32,
+    relaxation: np.float32,
 ) -> None:
     """Finish the step of the voxels from `first` on, whose data asks for `changes`.
 
     Each moves to its minimum with the neighbours held still.
     """
     for voxel, change in enumerate(changes, start=first):
-        neighbours, gain = graph.neighbours[voxel], graph.gains[voxel]
-        pairs = graph.weights[graph.kinds[voxel]]
-        # The gradient of the graph's penalty is count * w - total.
-        total = gain * graph.gains[neighbours] @ (pairs * weights[neighbours])
-        count = gain**2 * pairs.sum(axis=0)
-        wanted = weights[voxel] + duals[voxel] + _RELAXATION * (change - duals[voxel])
-        pushed = np.maximum(penalty * wanted + total - costs, 0)
-        weights[voxel] = pushed / (penalty + count)
-        duals[voxel] = wanted - weights[voxel]
+        gain, pairs = graph.gains[voxel], graph.weights[graph.kinds[voxel]]
+        total = np.sum(pairs * weights[graph.neighbours[voxel]], axis=0)
+        duals = weights[voxel] - lagging[voxel]
+        wanted = weights[voxel] + duals + relaxation * (change - duals)
+        pushed = np.maximum(penalty * wanted + gain * (gain * total - costs), 0)
+        weights[voxel] = pushed / (penalty + gain**2 * pairs.sum(axis=0))
+        lagging[voxel] = 2 * weights[voxel] - wanted
 
 
 @tuned_kernel
 def _sweep(
     weights: NDArray,
-    duals: NDArray,
+    lagging: NDArray,
     first: int,
     changes: NDArray,
     graph: Graph,
     costs: NDArray,
     penalty: float,
-    sums: NDArray,
+    relaxation: float,
 ) -> None:
-    """Do what `_plain_sweep` does; `sums`, (2, K), is scratch."""
-    total, count, relaxation = sums[0], sums[1], np.float32(_RELAXATION)
+    """Do what `_plain_sweep` does, for a multiple of `_VECTOR` atoms."""
+    (neighbours, kinds, table, gains), width = graph, len(costs)
     for index in range(len(changes)):
-        voxel = first + index
-        _sum_neighbours(weights, graph, voxel, total, count)
-        row, dual, change = weights[voxel], duals[voxel], changes[index]
-        for atom in range(len(row)):
-            dual[atom] += row[atom] + relaxation * (change[atom] - dual[atom])
-        for atom in range(len(row)):
-            pushed = penalty * dual[atom] + total[atom] - costs[atom]
-            total[atom] = pushed / (penalty + count[atom])
-        for atom in range(len(row)):
-            row[atom] = total[atom] if total[atom] > 0 else np.float32(0)
-            dual[atom] -= row[atom]
-
-
-@subroutine
-def _sum_neighbours(
-    weights: NDArray, graph: Graph, voxel: int, total: NDArray, count: NDArray
-) -> None:
-    neighbours, kinds, gains = graph.neighbours[voxel], graph.kinds[voxel], graph.gains
-    width, gain = len(total), gains[voxel]
-    whole = width - width % _VECTOR
-    for first in range(0, whole, _VECTOR):
-        sums = counts = zeros(weights, _VECTOR)
-        for k in range(len(neighbours)):
-            other = neighbours[k]
-            pair = load(graph.weights, np.int64(kinds[k]) * width + first, _VECTOR)
-            values = load(weights, np.int64(other) * width + first, _VECTOR)
-            sums += pair * (values * gains[other])
-            counts += pair
-        store(total, first, sums * gain)
-        store(count, first, counts * (gain * gain))
-    for atom in range(whole, width):
-        total[atom] = count[atom] = 0
-        for k in range(len(neighbours)):
-            pair_weight, other = gain * graph.weights[kinds[k], atom], neighbours[k]
-            total[atom] += pair_weight * gains[other] * weights[other, atom]
-            count[atom] += pair_weight * gain
+        voxel, gain = first + index, gains[first + index]
+        for start in range(0, width, _VECTOR):
+            total = count = zeros(weights, _VECTOR)
+            for k in range(kinds.shape[1]):
+                pair = load(table, np.int64(kinds[voxel, k]) * width + start, _VECTOR)
+                other = np.int64(neighbours[voxel, k]) * width + start
+                total += pair * load(weights, other, _VECTOR)
+                count += pair
+            place = voxel * width + start
+            own = load(weights, place, _VECTOR)
+            duals = own - load(lagging, place, _VECTOR)
+            change = load(changes, index * width + start, _VECTOR)
+            wanted = own + duals + (change - duals) * relaxation
+            pushed = (
+                wanted * penalty + (total * gain - load(costs, start, _VECTOR)) * gain
+            )
+            store(weights, place, pushed / (count * (gain * gain) + penalty))
+            store(lagging, place, wanted)
+        row, lag = weights[voxel], lagging[voxel]
+        for atom in range(width):
+            row[atom] = row[atom] if row[atom] > 0 else np.float32(0)
+        for atom in range(width):
+            lag[atom] = row[atom] + row[atom] - lag[atom]

@@ -1,6 +1,5 @@
 """The problem without its spatial side: one small fit per column of C."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +26,7 @@ from dipy_kronsc._sparse.columns.short_support import SLOTS
 from dipy_kronsc._utils.kernels.arrays import padded, read_only
 from dipy_kronsc._utils.kernels.compiler import KernelError
 from dipy_kronsc._utils.kernels.simd import DOUBLES
-from dipy_kronsc._utils.parallel import blocks, map_blocks, map_items
+from dipy_kronsc._utils.parallel import map_blocks
 
 
 class ColumnFit(NamedTuple):
@@ -36,15 +35,6 @@ class ColumnFit(NamedTuple):
     code: Code
     misfit: float
     gap: float
-
-
-class _Part(NamedTuple):
-    """A block's (counts, indices, values), and the rows that are not yet solved."""
-
-    entries: Sequence[NDArray]
-    misfit: float
-    gap: float
-    declined: NDArray[np.intp]
 
 
 class ColumnSolver:
@@ -76,30 +66,23 @@ class ColumnSolver:
         if len(targets) == 0:
             return ColumnFit(start, 0.0, 0.0)
 
-        # Ctrl-C waits for the running blocks, and a declined row may cost G^3.
-        batch = 32 + 2**25 // min(self.gamma.shape) ** 3
-
-        def solve_block(block: slice) -> _Part:
+        def solve_block(block: slice) -> tuple[Any, ...]:
             indptr = start.indptr[block.start : block.stop + 1]
             before = indptr, start.indices, start.data
-            part = self._tuned_lasso(targets[block], lams[block], before)
-            if len(part.declined) > batch:
-                return part
-            return self._finish(part, targets[block], lams[block], batch)
+            return self._tuned_lasso(targets[block], lams[block], before)
 
-        slices = blocks(len(targets), 2 * BLOCK)
-        parts = [
-            self._finish(part, targets[block], lams[block], batch)
-            for block, part in zip(slices, map_items(solve_block, slices), strict=True)
-        ]
-        entries, misfits, gaps, _ = zip(*parts, strict=True)
-        code = stack_rows(entries, len(self.gram))
-        code.has_sorted_indices = True  # which SciPy would take a while to find out
-        return ColumnFit(code, sum(misfits), sum(gaps))
+        parts = map_blocks(solve_block, len(targets), 2 * BLOCK)
+        entries, misfits, gaps, declined = zip(*parts, strict=True)
+        fit = ColumnFit(stack_rows(entries, len(self.gram)), sum(misfits), sum(gaps))
+        if len(rows := np.flatnonzero(np.concatenate(declined))):
+            fit = self._finished(fit, rows, targets, lams)
+        fit.code.has_sorted_indices = True  # which SciPy would take a while to find out
+        return fit
 
     def _tuned_lasso(
         self, targets: NDArray, lams: NDArray, warm: tuple[NDArray, ...]
-    ) -> _Part:
+    ) -> tuple[Any, ...]:
+        """Return the entries, their misfit and gap, and which rows it declined."""
         n_rows, tables = len(targets), self._tables
         counts, declined = np.zeros(n_rows, np.int32), np.zeros(n_rows, bool)
         indices, values = np.empty(n_rows * SLOTS, np.int32), np.empty(n_rows * SLOTS)
@@ -115,22 +98,18 @@ class ColumnSolver:
             )
         except KernelError:  # the plain active set takes every row, from its warm start
             before = slice(warm[0][0], warm[0][-1])
-            start = np.diff(warm[0]), warm[1][before], warm[2][before]
-            return _Part(start, 0.0, 0.0, np.arange(n_rows))
+            return (np.diff(warm[0]), warm[1][before], warm[2][before]), 0, 0, ~declined
         entries = counts, indices[:stored].copy(), values[:stored].copy()
-        return _Part(entries, misfit, gap, np.flatnonzero(declined))
+        return entries, misfit, gap, declined
 
-    def _finish(
-        self, part: _Part, targets: NDArray, lams: NDArray, batch: int
-    ) -> _Part:
-        """Solve the declined rows of a block with the plain active set."""
-        if len(part.declined) == 0:
-            return part
-        counts, indices, values = part.entries
-        stops = np.cumsum(counts)
+    def _finished(
+        self, fit: ColumnFit, declined: NDArray, targets: NDArray, lams: NDArray
+    ) -> ColumnFit:
+        """Solve the `declined` rows with the plain active set, from where they are."""
+        code = fit.code
 
         def solve_batch(some: slice) -> tuple[Any, ...]:
-            rows = part.declined[some]
+            rows = declined[some]
             residuals = targets[rows].astype(np.float64, order="C")
             sizes, atoms, found, gap = lasso_rows(
                 residuals,
@@ -138,20 +117,23 @@ class ColumnSolver:
                 self.atoms,
                 self.gram,
                 lams[rows],
-                stops[rows] - counts[rows],
-                stops[rows],
-                indices,
-                values,
+                code.indptr[rows],
+                code.indptr[rows + 1],
+                code.indices,
+                code.data,
             )
             order = np.lexsort((atoms, np.repeat(rows, sizes)))
-            return sizes, atoms[order], found[order], 0.5 * energy(residuals), gap
+            return (sizes, atoms[order], found[order]), 0.5 * energy(residuals), gap
 
-        batches = map_blocks(solve_batch, len(part.declined), batch)
-        *finished, misfits, gaps = zip(*batches, strict=True)
-        solved = [np.concatenate(pieces) for pieces in finished]
-        entries = _replace_rows(part.entries, part.declined, solved)
-        misfit, gap = part.misfit + sum(misfits), part.gap + sum(gaps)
-        return _Part(entries, misfit, gap, part.declined[:0])
+        # Ctrl-C waits for the running batches, and a row may cost G^3.
+        batch = min(32 + 2**25 // min(self.gamma.shape) ** 3, BLOCK)
+        parts = map_blocks(solve_batch, len(declined), batch)
+        entries, misfits, gaps = zip(*parts, strict=True)
+        order = np.arange(len(targets))
+        order[declined] = len(targets) + np.arange(len(declined))
+        own = np.diff(code.indptr), code.indices, code.data
+        code = stack_rows([own, *entries], len(self.gram))[order]
+        return ColumnFit(code, fit.misfit + sum(misfits), fit.gap + sum(gaps))
 
     def lasso_target(self, code: Code, lams: NDArray) -> NDArray:
         """Return targets that meet the lasso's conditions on the support of `code`."""
@@ -201,19 +183,3 @@ class ColumnSolver:
                 f"Targets {targets.shape} and a code {code.shape} do not suit {n_rows} "
                 f"spatial atoms and Gamma {self.gamma.shape}."
             )
-
-
-def _replace_rows(
-    entries: Sequence[NDArray], rows: NDArray, others: Sequence[NDArray]
-) -> list[NDArray]:
-    """Put `others` in the place of `rows`; both are (counts, indices, values)."""
-    is_replaced = np.zeros(len(entries[0]), bool)
-    is_replaced[rows] = True
-    counts = entries[0].copy()
-    counts[is_replaced] = others[0]
-    stays, arrives = np.repeat(~is_replaced, entries[0]), np.repeat(is_replaced, counts)
-    joined = [counts]
-    for old, new in zip(entries[1:], others[1:], strict=True):
-        joined.append(np.empty(len(arrives), old.dtype))
-        joined[-1][~arrives], joined[-1][arrives] = old[stays], new
-    return joined

@@ -122,6 +122,11 @@ def compiled_form_of(reference: Function) -> Callable[[Function], Function]:
     return lambda loops: _register(reference, loops, _PLAIN)
 
 
+def can_compile() -> bool:
+    """Return whether Numba works, so that a plain kernel need not run as Python."""
+    return _obstacles["plain"] is None
+
+
 def give_up_tuning(error: Exception) -> None:
     """Note that `error` leaves no tuned kernel possible; their first call will warn."""
     _obstacles["tuned"] = _describe(error)

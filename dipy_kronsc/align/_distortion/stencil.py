@@ -1,5 +1,6 @@
 """One Gauss-Newton step on a field and a few parameters, by conjugate gradients."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -91,13 +92,17 @@ class NormalEquations:
         return _MEMBRANE * curvature + _BENDING * self._laplacian(curvature)
 
     def _laplacian(self, field: NDArray) -> NDArray:
-        total = np.zeros_like(field)
+        # On the flat array, where every difference is one long run.
+        total, values = np.zeros(field.size, field.dtype), field.ravel()
         for axis, spacing in enumerate(self._spacing):
-            lines = np.moveaxis(total, axis, 0)
-            steps = np.moveaxis(np.diff(field, axis=axis) / spacing**2, axis, 0)
-            lines[1:] += steps
-            lines[:-1] -= steps
-        return total
+            step = math.prod(field.shape[axis + 1 :])
+            rises = np.empty_like(total)
+            np.subtract(values[step:], values[:-step], out=rises[:-step])
+            rises.reshape(-1, field.shape[axis], step)[:, -1] = 0
+            rises *= spacing**-2
+            total[step:] += rises[:-step]
+            total -= rises
+        return total.reshape(field.shape)
 
 
 def slope(image: NDArray, axis: int, spacing: float = 1.0) -> NDArray:

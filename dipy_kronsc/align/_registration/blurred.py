@@ -11,7 +11,6 @@ from dipy_kronsc.align._registration.spline import Spline, smoothed, subsampled
 # Detail alone shows a true one. Without this a still phantom moves by 0.27 voxels, not
 # 0.06.
 _SMOOTH_SHARE, _WIDER = 0.9, 1.0  # what is taken away, and its further blur in voxels
-_NUDGE = 0.05  # in voxels, for a finite difference
 # Within this many widths of the blur from a cut edge, a value is partly made up.
 _EDGE_WIDTHS = 1.0
 _HALVES_FROM = 1.2  # voxels of blur, which leave nothing that half as many would lose
@@ -34,9 +33,10 @@ class Blurred:
         *,
         only_detail: bool = False,
     ) -> None:
-        self._head, self._trust = head, None
+        image, known = image[head.box], None if known is None else known[head.box]
+        self._head, self._shape, self._trust = head, np.array(image.shape), None
         widths = head.widths(blur)
-        self._margin = np.float32(_EDGE_WIDTHS) * np.array(widths, np.float32)[:, None]
+        self._margins = 0.5 - _EDGE_WIDTHS * np.array(widths, np.float32)
         self._scales = np.ones((3, 1), np.float32)
         if known is None and only_detail and blur >= _HALVES_FROM and image.size > _FEW:
             self._spline = self._halved(image, widths, head.widths(blur + _WIDER))
@@ -63,9 +63,9 @@ class Blurred:
     ) -> Spline:
         """Return the detail's spline on half as many voxels along each blurred axis."""
         shape = np.where(
-            np.array(widths) >= _HALVES_FROM, -(-self._head.shape // 2), image.shape
+            np.array(widths) >= _HALVES_FROM, -(-self._shape // 2), image.shape
         )
-        self._scales[:, 0] = shape / self._head.shape
+        self._scales[:, 0] = shape / self._shape
         image = subsampled(image, widths, tuple(shape))
         smooth = smoothed(image, tuple(wider * self._scales[:, 0]))
         return Spline(image - np.float32(_SMOOTH_SHARE) * smooth)
@@ -75,29 +75,29 @@ class Blurred:
     ) -> NDArray[np.float32]:
         """Return the trust, the value and its slopes per mm at `points`, (5, P).
 
-        The slopes take most of the time, and are zero unless `with_slopes`.
+        The slopes are zero unless `with_slopes`.
         """
         head = self._head
         places = head.seen_at(transform, points)
+        places -= np.array([[side.start] for side in head.box], np.float32)
         result = np.zeros((5, points.shape[1]), np.float32)
         # From the outer face of the last voxel. The trust rises over one voxel, as a
         # step would let the search go round in circles.
-        last = (head.shape - 1).astype(np.float32)[:, None]
-        depths = np.minimum(places, last - places) + 0.5 - self._margin
-        result[0] = depths[head.is_thick].min(axis=0, initial=1).clip(0)
+        last = (self._shape - 1).astype(np.float32)
+        result[0] = 1
+        for axis in np.flatnonzero(head.is_thick):
+            depths = np.minimum(places[axis], last[axis] - places[axis])
+            np.minimum(result[0], depths + self._margins[axis], out=result[0])
+        np.maximum(result[0], 0, out=result[0])
         if self._trust is not None:
             result[0] *= ndimage.map_coordinates(
                 self._trust, places, order=1, mode="nearest"
             )
-        length = np.float32(_NUDGE * head.side)
-        steps = length * (head.to_voxels @ transform)[:3, :3].astype(np.float32)
-        places = places * self._scales + (self._scales - 1) / np.float32(2)
-        if not with_slopes:
-            result[1] = self._spline.at(places)
-            return result
-        steps *= self._scales * head.is_thick
-        # Side by side, the four readings of a point find its voxels in the cache.
-        around = np.stack([places, *(places + step[:, None] for step in steps.T)], -1)
-        result[1:] = self._spline.at(around.reshape(3, -1)).reshape(-1, 4).T
-        result[2:] = (result[2:] - result[1]) / length
+        places *= self._scales
+        places += (self._scales - 1) / np.float32(2)
+        values = self._spline.read(places, with_slopes)
+        result[1] = values[0]
+        if with_slopes:
+            steps = (head.to_voxels @ transform)[:3, :3] * self._scales * head.is_thick
+            np.matmul(steps.T.astype(np.float32), values[1:], out=result[2:])
         return result

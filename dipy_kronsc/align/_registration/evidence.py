@@ -73,34 +73,30 @@ def shrink(
     of its own. Both have Gaussian priors about zero, with the most likely variances. So
     a parameter that varies no more than its error ends near zero.
     """
-    count, (size, n_trends) = (
-        sum(map(len, estimates)),
-        (len(errors[0]), trends[0].shape[1]),
-    )
-    own = along = sum(np.sum(part**2, axis=0) for part in estimates) / count + _TINY
-    sets = list(zip(estimates, trends, strict=True))
+    counts, size = np.array([*map(len, estimates)]), len(errors[0])
+    n_trends, sets = trends[0].shape[1], list(zip(estimates, trends, strict=True))
+    # Each set enters only through these sums, so all are handled at once.
+    squares = np.array([part.T @ part for part in estimates])
+    products = np.array([trend.T @ part for part, trend in sets])
+    moments = np.array([trend.T @ trend for trend in trends])
+    own = along = np.einsum("saa->a", squares) / counts.sum() + _TINY
     for _ in range(_ROUNDS):
-        precisions = [np.linalg.inv(np.diag(own) + error) for error in errors]
-        system, known = (
-            np.diag(np.tile(1 / along, n_trends)),
-            np.zeros((n_trends, size)),
-        )
-        for (part, trend), precision in zip(sets, precisions, strict=True):
-            system += np.kron(trend.T @ trend, precision)
-            known += trend.T @ part @ precision
-        covariance = np.linalg.inv(system)
-        slopes = (covariance @ known.ravel()).reshape(n_trends, size)
-        means, squares = [], np.zeros(size)
-        for (part, trend), precision in zip(sets, precisions, strict=True):
-            gain = precision * own
-            rest = (part - trend @ slopes) @ gain
-            means.append(trend @ slopes + rest)
-            of_trend = np.einsum(
-                "qr,qarb->ab", trend.T @ trend, covariance.reshape(2 * slopes.shape)
-            )
-            squares += np.sum(rest**2, axis=0) + np.diag(gain.T @ of_trend @ gain)
-            squares += len(part) * own * (1 - gain.diagonal())
-        own = squares / count + _TINY
+        precisions = np.linalg.inv(np.diag(own) + np.array(errors))
+        system = np.einsum("sqr,sab->qarb", moments, precisions)
+        system = system.reshape(2 * [n_trends * size])
+        covariance = np.linalg.inv(system + np.diag(np.tile(1 / along, n_trends)))
+        known = np.sum(products @ precisions, axis=0)
+        slopes = (covariance @ known.ravel()).reshape(known.shape)
+        gains, mixed = precisions * own, slopes.T @ products
+        left = squares - mixed - mixed.swapaxes(1, 2) + slopes.T @ moments @ slopes
+        left += np.einsum("sqr,qarb->sab", moments, covariance.reshape(2 * known.shape))
+        unsure = own * (counts @ (1 - np.einsum("saa->sa", gains)))
+        own = (
+            np.sum(left @ gains * gains, axis=(0, 1)) + unsure
+        ) / counts.sum() + _TINY
         along = slopes**2 + covariance.diagonal().reshape(slopes.shape)
         along = along.sum(axis=0) / max(n_trends, 1) + _TINY
-    return means
+    return [
+        trend @ slopes + (part - trend @ slopes) @ gain
+        for (part, trend), gain in zip(sets, gains, strict=True)
+    ]

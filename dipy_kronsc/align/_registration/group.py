@@ -36,7 +36,7 @@ class Level(NamedTuple):
 COARSE = Level(3.0, 4096, 0.1), Level(1.5, 8192, 0.04)
 FINE = Level(0.5, 32768, 0.01)
 _MOST_ROUNDS = 15  # at each level; real scans take 2 to 6
-_LEAST_SIMILARITY = 0.1
+_LEAST_SIMILARITY, _SIMILARITY_POINTS = 0.1, 8192  # so many show it to about 0.005
 # Anisotropy at the head's edge looks like a stretch from both sides alike, so the
 # blocks agree on it. In the smooth bands of still phantoms that is this many times the
 # error.
@@ -140,7 +140,7 @@ class Stack:
 
     def similarity(self, group: Group) -> float:
         """Return the mean correlation between the slopes of two of them."""
-        return similarity(self._read(group))
+        return similarity(self._read(group, _SIMILARITY_POINTS))
 
     def phase_axis(self, group: Group) -> int:
         """Return the likeliest phase-encoding axis of a rigidly aligned `group`."""
@@ -153,9 +153,16 @@ class Stack:
         affines = rigid.in_voxels(group.parameters) @ rigid.basis + steps @ basis
         return eddy_axis(affines, self._head)
 
-    def _read(self, group: Group) -> NDArray:
-        pairs = list(zip(self._images, group.transforms, strict=True))
-        return np.array(map_items(lambda p: p[0].read(p[1], self._points), pairs))
+    def _read(self, group: Group, most: int = FINE.n_points) -> NDArray:
+        points, transforms = self._points, group.transforms
+        points = points[:, :: -(-points.shape[1] // most)]
+        readings = np.empty((len(transforms), 5, points.shape[1]), np.float32)
+
+        def read(index: int) -> None:
+            readings[index] = self._images[index].read(transforms[index], points)
+
+        map_items(read, range(len(readings)))
+        return readings
 
 
 def improved(

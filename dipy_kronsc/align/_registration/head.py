@@ -12,6 +12,9 @@ _RIM = 2  # voxels around the mask, so that the head's own edge is seen from bot
 # An axis with fewer voxels has no middle that its two cut ends do not disturb.
 _FEWEST_SLICES = 6
 _WIDEST_BLUR = 0.1  # of an axis, for the same reason
+_MARGIN = (
+    6  # voxels around the mask that are read; a point that moves further has no say
+)
 _CORD_RATIO = 3  # of length to width; a brain has under 1.5, and half of one under 2.5
 
 
@@ -29,6 +32,8 @@ class Head:
         From the coordinates of a transform.
     is_thick : ndarray of bool, shape (3,)
         The axes along which motion can be seen.
+    box : tuple of three slices
+        The part of a volume that registration reads.
     is_cord : bool
         Whether it is so long and narrow that only a shift across it can be seen.
     """
@@ -41,6 +46,8 @@ class Head:
         self.is_thick = np.array(bounding_box(mask).shape) >= _FEWEST_SLICES
         self.side = float(np.median(voxel_size))
         inside = np.argwhere(mask)
+        low, high = inside.min(axis=0) - _MARGIN, inside.max(axis=0) + _MARGIN + 1
+        self.box = tuple(map(slice, low.clip(0), high))
         self.to_voxels = np.diag([*1 / voxel_size, 1])
         self.to_voxels[:3, 3] = centre = inside.mean(axis=0)
         # The second moments of (x, y, z, 1), where a voxel is a small box.
@@ -53,6 +60,7 @@ class Head:
         size = np.where(self.is_thick, 2 * _RIM + 1, 1)
         region = ndimage.maximum_filter(mask, size)
         self._region = np.argwhere(region & ~ndimage.maximum_filter(blank, size))
+        self._points: dict[int, NDArray] = {}
 
     @property
     def n_voxels(self) -> int:
@@ -79,20 +87,23 @@ class Head:
 
         They lie between the voxels, or reading them would favour some transforms.
         """
-        rng, count = np.random.default_rng(0), count - count % N_BLOCKS
-        voxels = np.resize(rng.permutation(self._region), (count, 3))
-        voxels = voxels + rng.uniform(-0.5, 0.5, voxels.shape) * self.is_thick
-        runs = [(voxels - self.to_voxels[:3, 3]) * self.voxel_size]
-        while len(runs) < N_BLOCKS:
-            runs = [
-                half
-                for run in runs
-                for half in np.split(run[run[:, run.var(axis=0).argmax()].argsort()], 2)
-            ]
-        runs = [
-            run[np.lexsort((run // self.voxel_size).T)] for run in runs
-        ]  # as stored
-        return np.ascontiguousarray(np.concatenate(runs).T, np.float32)
+        count -= count % N_BLOCKS
+        if count not in self._points:
+            self._points[count] = self._draw_points(count)
+        return self._points[count]
+
+    def _draw_points(self, count: int) -> NDArray[np.float32]:
+        rng = np.random.default_rng(0)
+        voxels = self._region[np.resize(rng.permutation(len(self._region)), count)]
+        places = voxels + rng.uniform(-0.5, 0.5, voxels.shape) * self.is_thick
+        runs = ((places - self.to_voxels[:3, 3]) * self.voxel_size)[None]
+        while len(runs) < N_BLOCKS:  # each is halved across its longest axis
+            along = runs[range(len(runs)), :, runs.var(axis=1).argmax(axis=1)]
+            runs = np.take_along_axis(runs, along.argsort()[..., None], 1)
+            runs = runs.reshape(2 * len(runs), -1, 3)
+        as_stored = np.lexsort(np.moveaxis(runs // self.voxel_size, -1, 0))
+        runs = np.take_along_axis(runs, as_stored[..., None], 1)
+        return np.ascontiguousarray(runs.reshape(-1, 3).T, np.float32)
 
     def seen_at(self, transform: NDArray, points: NDArray) -> NDArray[np.float32]:
         """Return the voxels at which a volume with `transform` saw `points`, (3, P)."""

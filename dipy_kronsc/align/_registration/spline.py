@@ -1,7 +1,7 @@
 """Images as quintic splines, which can be read between their voxels without blur."""
 
 from collections.abc import Iterable
-from functools import cache, lru_cache
+from functools import lru_cache, partial
 from math import comb
 from typing import Any
 
@@ -15,10 +15,11 @@ from dipy_kronsc._utils.kernels.compiler import KernelError, subroutine, tuned_k
 from dipy_kronsc._utils.kernels.simd import load, store, total, zeros
 from dipy_kronsc._utils.parallel import blocks
 
-_TAPS, _VECTOR = 6, 8
+TAPS, _VECTOR = 6, 8
 # Coefficients before and after each axis, so that no point needs a test of its own.
-_BEFORE, _AFTER = 3, 5
-_NEGLIGIBLE = 1e-6  # a matrix is then a band of some 15 voxels to each side
+BEFORE, _AFTER = 3, 5
+_NUDGE = 0.01  # voxels, for the slopes where there is no kernel
+_NEGLIGIBLE = 2e-5  # a matrix is then a band of some 13 voxels to each side
 _ROWS_AT_ONCE = 24  # of such a band; fewer would starve BLAS
 
 
@@ -27,25 +28,33 @@ class Spline:
 
     def __init__(self, image: NDArray, widths: tuple[float, ...] = (0, 0, 0)) -> None:
         self._coefficients = _along_each_axis(
-            image, map(_to_coefficients, image.shape, widths)
+            image, map(to_coefficients, image.shape, widths)
         )
         self._ends = np.array(image.shape, np.float32) - 0.5
 
     def at(self, points: NDArray) -> NDArray[np.float32]:
         """Return the values at `points`, (3, P), in voxels; outside, the edge's."""
-        places, values = (
-            read_only(points.astype(np.float32, copy=False)),
-            np.empty(points.shape[1], np.float32),
-        )
+        return self.read(points, with_slopes=False)[0]
+
+    def read(self, points: NDArray, with_slopes: bool) -> NDArray[np.float32]:
+        """Return those values, (1, P), or with their slopes along the axes, (4, P)."""
+        places = read_only(points.astype(np.float32, copy=False))
+        out = np.empty((4 if with_slopes else 1, points.shape[1]), np.float32)
+        tables = TAP_WEIGHTS, _TAP_SLOPES
+        scratch = np.empty(4 * _VECTOR, np.float32)
         try:
-            scratch = np.empty(2 * _VECTOR, np.float32)
-            _read(self._coefficients, places, self._ends, _tap_table(), scratch, values)
+            _read(self._coefficients, places, self._ends, tables, scratch, out)
         except KernelError:
-            places = places.clip(-0.5, self._ends[:, None]) + _BEFORE
-            ndimage.map_coordinates(
-                self._coefficients, places[::-1], values, order=5, prefilter=False
+            places = places.clip(-0.5, self._ends[:, None]) + BEFORE
+            at = partial(
+                ndimage.map_coordinates, self._coefficients.T, order=5, prefilter=False
             )
-        return values
+            out[0] = at(places)
+            for slopes, step in zip(
+                out[1:], _NUDGE * np.eye(3)[..., None], strict=False
+            ):
+                slopes[:] = (at(places + step) - at(places - step)) / (2 * _NUDGE)
+        return out
 
 
 def smoothed(image: NDArray, widths: tuple[float, ...]) -> NDArray[np.float32]:
@@ -64,12 +73,21 @@ def _along_each_axis(
     image: NDArray, matrices: Iterable[NDArray]
 ) -> NDArray[np.float32]:
     """Return the products as (Z, Y, X), the order in which a NIfTI's voxels lie."""
-    along_x, along_y, along_z = matrices
-    values = np.ascontiguousarray(image.T, np.float32)
-    values = _banded(along_y, values)
-    planes = _banded(along_z, values.reshape(len(values), -1))
-    lines = _banded(along_x, planes.reshape(-1, values.shape[2]).T, order="F")
-    return lines.T.reshape(len(along_z), len(along_y), len(along_x))
+    values, matrices = np.ascontiguousarray(image.T, np.float32), list(matrices)
+    for axis in (1, 2, 0):  # x is the dearest, so it comes once the others have shrunk
+        values = along_axis(matrices[axis], values, axis)
+    return values
+
+
+def along_axis(matrix: NDArray, values: NDArray, axis: int) -> NDArray[np.float32]:
+    """Multiply the lines of `values`, (Z, Y, X), along x, y or z by a band `matrix`."""
+    depth, height, width = values.shape
+    if axis == 0:
+        lines = _banded(matrix, values.reshape(-1, width).T, order="F")
+        return lines.T.reshape(depth, height, -1)
+    if axis == 1:
+        return _banded(matrix, values)
+    return _banded(matrix, values.reshape(depth, -1)).reshape(-1, height, width)
 
 
 def _banded(matrix: NDArray, values: NDArray, order: Any = "C") -> NDArray:
@@ -97,40 +115,44 @@ def _gaussian(length: int, width: float) -> NDArray[np.float32]:
     return ndimage.gaussian_filter(identity, (width, 0), mode="reflect")
 
 
-@cache
 def _tap_table() -> NDArray[np.float32]:
     """Return each tap's weight as a polynomial in the offset, highest power first."""
-    table = np.zeros((_TAPS, _VECTOR), np.float32)
-    for tap in range(_TAPS):
+    table = np.zeros((TAPS, _VECTOR), np.float32)
+    for tap in range(TAPS):
         pieces = (
-            (-1) ** knot * comb(_TAPS, knot) * Polynomial([5 - tap - knot, 1]) ** 5
-            for knot in range(_TAPS - tap)
+            (-1) ** knot * comb(TAPS, knot) * Polynomial([5 - tap - knot, 1]) ** 5
+            for knot in range(TAPS - tap)
         )
         table[:, tap] = np.sum([piece.coef for piece in pieces], axis=0)[::-1] / 120
     return table
 
 
+TAP_WEIGHTS = _tap_table()
+_TAP_SLOPES = np.diag(np.arange(TAPS - 1, 0, -1, dtype=np.float32), -1) @ TAP_WEIGHTS
+
+
 @lru_cache(maxsize=64)
-def _to_coefficients(length: int, width: float) -> NDArray[np.float32]:
+def to_coefficients(length: int, width: float) -> NDArray[np.float32]:
     """Return the matrix from a line of voxels to its padded coefficients."""
     identity = np.eye(length)
-    at_voxels = ndimage.correlate1d(identity, _tap_table()[-1, :5], 0, mode="reflect")
+    at_voxels = ndimage.correlate1d(identity, TAP_WEIGHTS[-1, :5], 0, mode="reflect")
     matrix = np.linalg.solve(at_voxels, _gaussian(length, width))
     matrix[abs(matrix) < _NEGLIGIBLE] = 0
-    return np.pad(matrix, ((_BEFORE, _AFTER), (0, 0)), "symmetric").astype(np.float32)
+    matrix /= matrix.sum(axis=1, keepdims=True)
+    return np.pad(matrix, ((BEFORE, _AFTER), (0, 0)), "symmetric").astype(np.float32)
 
 
 @subroutine
 def _padded(place: np.float32, end: np.float32) -> np.float32:
     """Return where that is among the coefficients; NaN counts as the first."""
     place = place if place > np.float32(-0.5) else np.float32(-0.5)
-    return (place if place < end else end) + np.float32(_BEFORE)
+    return (place if place < end else end) + np.float32(BEFORE)
 
 
 @subroutine
 def _tap_weights(table: NDArray, offset: float) -> NDArray:
     weights = load(table, 0, _VECTOR)
-    for power in range(1, _TAPS):
+    for power in range(1, TAPS):
         weights = weights * offset + load(table, power * _VECTOR, _VECTOR)
     return weights
 
@@ -140,25 +162,41 @@ def _read(
     coefficients: NDArray,
     places: NDArray,
     ends: NDArray,
-    table: NDArray,
+    tables: tuple[NDArray, NDArray],
     scratch: NDArray,
     out: NDArray,
 ) -> None:
-    _, height, width = coefficients.shape
-    for point in range(len(out)):
-        x, y, z = (
-            _padded(places[0, point], ends[0]),
-            _padded(places[1, point], ends[1]),
-            _padded(places[2, point], ends[2]),
-        )
+    """`scratch` holds the taps' weights along y and z, and then their slopes."""
+    (_, height, width), (weights, slopes) = coefficients.shape, tables
+    with_slopes = len(out) > 1
+    for point in range(out.shape[1]):
+        x = _padded(places[0, point], ends[0])
+        y = _padded(places[1, point], ends[1])
+        z = _padded(places[2, point], ends[2])
         i, j, k = int(x), int(y), int(z)
-        store(scratch, 0, _tap_weights(table, y - np.float32(j)))
-        store(scratch, _VECTOR, _tap_weights(table, z - np.float32(k)))
+        x, y, z = x - np.float32(i), y - np.float32(j), z - np.float32(k)
+        store(scratch, 0, _tap_weights(weights, y))
+        store(scratch, _VECTOR, _tap_weights(weights, z))
+        if with_slopes:
+            store(scratch, 2 * _VECTOR, _tap_weights(slopes, y))
+            store(scratch, 3 * _VECTOR, _tap_weights(slopes, z))
         corner = ((k - 2) * height + j - 2) * width + i - 2
-        sums = zeros(coefficients, _VECTOR)
-        for plane in range(_TAPS):
-            rows, first = zeros(coefficients, _VECTOR), corner + plane * height * width
-            for row in range(_TAPS):
-                rows += load(coefficients, first + row * width, _VECTOR) * scratch[row]
+        sums = by_y = by_z = zeros(coefficients, _VECTOR)
+        for plane in range(TAPS):
+            rows = rises = zeros(coefficients, _VECTOR)
+            for row in range(TAPS):
+                line = load(
+                    coefficients, corner + (plane * height + row) * width, _VECTOR
+                )
+                rows += line * scratch[row]
+                if with_slopes:
+                    rises += line * scratch[2 * _VECTOR + row]
             sums += rows * scratch[_VECTOR + plane]
-        out[point] = total(sums * _tap_weights(table, x - np.float32(i)))
+            if with_slopes:
+                by_y += rises * scratch[_VECTOR + plane]
+                by_z += rows * scratch[3 * _VECTOR + plane]
+        along_x = _tap_weights(weights, x)
+        out[0, point] = total(sums * along_x)
+        if with_slopes:
+            out[1, point] = total(sums * _tap_weights(slopes, x))
+            out[2, point], out[3, point] = total(by_y * along_x), total(by_z * along_x)
