@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import fft, sparse
 
 from dipy_kronsc._utils.checks import boolean_mask, check_count
-from dipy_kronsc._utils.kernels.compiler import KernelError, tuned_kernel
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.saving import Arrays, saved_as
 from dipy_kronsc.spatial._base import (
@@ -115,21 +114,13 @@ class Curvelet(SpatialDictionary):
         wedges = _real_times_complex(self._windows.folding, spectrum)
         for band in self._bands(wedges):
             band[...] = fft.ifftn(band, axes=axes, norm="ortho", overwrite_x=True)
-        try:
-            _split_parts(wedges, out)
-        except KernelError:
-            out[:] = np.concatenate([wedges.real, wedges.imag[self._n_real :]])
+        np.concatenate([wedges.real, wedges.imag[self._n_real :]], out=out)
 
     def _recompose(self, coef: NDArray, out: NDArray) -> None:
         box = self._windows.box
         axes = range(-1 - len(box), -1)  # those before the channels
-        dtype = np.result_type(coef, np.complex64)
-        wedges = np.empty((self._n_complex, coef.shape[1]), dtype)
-        try:
-            _join_parts(coef, wedges)
-        except KernelError:
-            wedges[:] = coef[: self._n_complex]
-            wedges.imag[self._n_real :] = coef[self._n_complex :]
+        wedges = coef[: self._n_complex].astype(np.result_type(coef, np.complex64), "C")
+        wedges.imag[self._n_real :] = coef[self._n_complex :]
         for band in self._bands(wedges):
             band[...] = fft.fftn(band, axes=axes, norm="ortho", overwrite_x=True)
         spectrum = _real_times_complex(self._unfolding, wedges).reshape(*box, -1)
@@ -185,30 +176,6 @@ def _library_windows(box: tuple[int, ...], n_scales: int) -> Windows:
         shape=(n_complex, math.prod(box)),
     )
     return Windows(box, np.array(bands), folding)
-
-
-# These two copy in one pass; with NumPy's, a dense transform takes a tenth longer.
-@tuned_kernel
-def _split_parts(wedges: NDArray, coef: NDArray) -> None:
-    """Write the real parts to `coef`, then the imaginary parts of the last rows."""
-    n_imaginary = len(coef) - len(wedges)
-    for row in range(len(wedges)):
-        for channel in range(wedges.shape[1]):
-            coef[row, channel] = wedges[row, channel].real
-        if row + n_imaginary >= len(wedges):
-            for channel in range(wedges.shape[1]):
-                coef[row + n_imaginary, channel] = wedges[row, channel].imag
-
-
-@tuned_kernel
-def _join_parts(coef: NDArray, wedges: NDArray) -> None:
-    """Undo `_split_parts`."""
-    n_imaginary = len(coef) - len(wedges)
-    for row in range(len(wedges)):
-        is_complex = row + n_imaginary >= len(wedges)
-        for channel in range(wedges.shape[1]):
-            imaginary = coef[row + n_imaginary, channel] if is_complex else 0
-            wedges[row, channel] = complex(coef[row, channel], imaginary)
 
 
 def _real_times_complex(matrix: sparse.csr_array, values: NDArray) -> NDArray:

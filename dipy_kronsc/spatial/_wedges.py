@@ -78,7 +78,8 @@ class WedgeTransform:
             spectrum = spectra[channels.start // POINT]
             filled = np.zeros(len(spectrum), bool)
             filled[self.positions] = True
-            _place(signal, channels.start, self.positions, spectrum)
+            padding = (0, 0), (0, channels.start + POINT - channels.stop)
+            spectrum[self.positions] = np.pad(signal[:, channels], padding)
             fourier(spectrum[None], filled, self.box, inverse=False)
 
         def analyse_wedge(wedge: int) -> list[tuple[NDArray, NDArray]]:
@@ -129,29 +130,11 @@ class WedgeTransform:
                 _unfold(grids, self.indptr[start : stop + 1], self.entries, spectrum)
             filled = np.ones(len(spectrum), bool)
             fourier(spectrum[None], filled, self.box, inverse=True)
-            _pick(spectrum, self.positions, channels.start, signal)
+            pack = spectrum.take(self.positions, axis=0)
+            signal[:, channels] = pack[:, : channels.stop - channels.start]
 
         map_blocks(synthesise_pack, values.shape[1], POINT)
         return signal
-
-
-@tuned_kernel
-def _place(signal: NDArray, first: int, positions: NDArray, grid: NDArray) -> None:
-    """Copy the pack of channels from `first` on to the `positions` of a grid."""
-    for voxel in range(len(positions)):
-        pack, point = signal[voxel, first : first + POINT], grid[positions[voxel]]
-        store(point, 0, zeros(grid, POINT))
-        for channel in range(len(pack)):
-            point[channel] = pack[channel]
-
-
-@tuned_kernel
-def _pick(grid: NDArray, positions: NDArray, first: int, signal: NDArray) -> None:
-    """Undo `_place`."""
-    for voxel in range(len(positions)):
-        pack, point = signal[voxel, first : first + POINT], grid[positions[voxel]]
-        for channel in range(len(pack)):
-            pack[channel] = point[channel]
 
 
 @tuned_kernel

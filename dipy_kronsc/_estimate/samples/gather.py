@@ -1,65 +1,48 @@
-"""Copying the masked voxels out of a scan: a plain reference, and the tuned kernel."""
+"""Between a scan and the rows of its masked voxels.
+
+A NIfTI's array is visited in its own order, which is several times as fast.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._utils.kernels.arrays import read_only
-from dipy_kronsc._utils.kernels.compiler import KernelError, tuned_kernel
 from dipy_kronsc._utils.parallel import map_blocks
 
-_BLOCK, _VOLUMES_AT_ONCE = 4096, 16
-_TUNED_TYPES = tuple(map(np.dtype, ("int16", "uint16", "float32", "float64")))
+_BLOCK = 2000  # voxels; with a power of two, all volumes would share cache lines
 
 
-def plain_copy_masked(
-    volume: NDArray, mask: NDArray[np.bool_], groups: list[NDArray]
-) -> list[NDArray]:
-    """Return ``volume[mask][:, group]`` for each of the `groups`, in float32."""
-    voxels = np.nonzero(mask)
-    parts = [np.empty((len(voxels[0]), len(group)), np.float32) for group in groups]
-
-    def copy_block(block: slice) -> None:
-        values = volume[tuple(axis[block] for axis in voxels)]
-        with np.errstate(over="ignore", invalid="ignore"):
-            for part, group in zip(parts, groups, strict=True):
-                part[block] = values.take(group, axis=1)
-
-    map_blocks(copy_block, len(voxels[0]), _BLOCK)
-    return parts
+def file_order(mask: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
+    """Return the voxels' places in ``mask.T``, and their rows in ``data[mask]``."""
+    numbers = np.zeros(mask.shape, np.int32)
+    numbers[mask] = np.arange(np.count_nonzero(mask))
+    return np.flatnonzero(mask.T), numbers.T[mask.T]
 
 
 def copy_masked(
     volume: NDArray, mask: NDArray[np.bool_], groups: list[NDArray]
 ) -> list[NDArray]:
-    """Do what `plain_copy_masked` does, but read a NIfTI's array in its own order."""
-    if not (volume.flags.f_contiguous and volume.dtype in _TUNED_TYPES):
-        return plain_copy_masked(volume, mask, groups)
-    images = read_only(np.asarray(volume).T.reshape(volume.shape[-1], -1))
-    places = np.flatnonzero(mask.T)
-    numbers = np.zeros(mask.shape, np.int32)
-    numbers[mask] = np.arange(len(places))
-    rows = numbers.T[mask.T]
+    """Return ``volume[mask][:, group]`` for each of the `groups`, in float32."""
+    places, rows = file_order(mask)
     parts = [np.empty((len(rows), len(group)), np.float32) for group in groups]
 
     def copy_block(block: slice) -> None:
-        for part, group in zip(parts, groups, strict=True):
-            _copy(images, group, places[block], rows[block], part)
+        if volume.flags.f_contiguous:
+            values = volume.T.reshape(-1, mask.size).take(places[block], axis=1).T
+        else:
+            values = volume[np.unravel_index(places[block], mask.shape, "F")]
+        with np.errstate(over="ignore", invalid="ignore"):
+            for part, group in zip(parts, groups, strict=True):
+                part[rows[block]] = values[:, group]
 
-    try:
-        map_blocks(copy_block, len(rows), _BLOCK)
-    except KernelError:
-        return plain_copy_masked(volume, mask, groups)
+    map_blocks(copy_block, len(rows), _BLOCK)
     return parts
 
 
-@tuned_kernel
-def _copy(
-    images: NDArray, group: NDArray, places: NDArray, rows: NDArray, out: NDArray
-) -> None:
-    # A few volumes fill a cache line of `out`; the processor cannot follow many more.
-    for first in range(0, len(group), _VOLUMES_AT_ONCE):
-        last = min(first + _VOLUMES_AT_ONCE, len(group))
-        for voxel in range(len(rows)):
-            row, place = np.uint64(rows[voxel]), np.uint64(places[voxel])
-            for column in range(np.uint64(first), np.uint64(last)):
-                out[row, column] = images[np.uint64(group[column]), place]
+def paste_masked(values: NDArray, mask: NDArray[np.bool_], out: NDArray) -> None:
+    """Do ``out[mask] = values``, for `out` in NIfTI's order."""
+    (places, rows), images = file_order(mask), out.T.reshape(-1, mask.size)
+
+    def paste_block(block: slice) -> None:
+        images[:, places[block]] = values[rows[block]].T
+
+    map_blocks(paste_block, len(rows), _BLOCK)

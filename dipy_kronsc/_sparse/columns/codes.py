@@ -12,9 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dipy_kronsc._utils.kernels.arrays import padded
-from dipy_kronsc._utils.kernels.compiler import KernelError, tuned_kernel
-from dipy_kronsc._utils.kernels.simd import PADDING, load, store, zeros
 from dipy_kronsc._utils.parallel import map_blocks
 
 Code: TypeAlias = sparse.csr_array
@@ -39,64 +36,17 @@ def energy(rows: NDArray) -> float:
 
 def accumulate(out: NDArray, code: Code, atoms: NDArray, gain: float = 1.0) -> NDArray:
     """Add ``gain * code @ atoms`` to the C-ordered `out`, and return it."""
-    return _add_code(out, code, gain * atoms, fresh=False)
+
+    def add_block(block: slice) -> None:
+        out[block] += code[block] @ (gain * atoms)
+
+    map_blocks(add_block, len(out), 4 * BLOCK)
+    return out
 
 
 def expand(code: Code, atoms: NDArray, dtype: np.dtype | type) -> NDArray:
     """Return ``code @ atoms`` as a dense (N_spatial, K) array."""
-    out = np.empty((code.shape[0], atoms.shape[1]), dtype)
-    return _add_code(out, code, atoms, fresh=True)
-
-
-def _add_code(out: NDArray, code: Code, atoms: NDArray, fresh: bool) -> NDArray:
-    rows = padded(atoms, PADDING, out.dtype)
-
-    def add_block(block: slice) -> None:
-        indptr = code.indptr[block.start : block.stop + 1]
-        line = np.empty(PADDING, out.dtype)
-        try:
-            _add_rows(out[block], rows, indptr, code.indices, code.data, fresh, line)
-        except KernelError:
-            out[block] = code[block] @ atoms + (0 if fresh else out[block])
-
-    map_blocks(add_block, len(out), 8 * BLOCK)
-    return out
-
-
-@tuned_kernel
-def _add_rows(
-    out: NDArray,
-    atoms: NDArray,
-    indptr: NDArray,
-    indices: NDArray,
-    values: NDArray,
-    fresh: bool,
-    line: NDArray,
-) -> None:
-    """Add ``code @ atoms`` to `out`, or write it there if `out` is `fresh`.
-
-    `atoms` are in the precision of `out`, and padded to a multiple of `PADDING`;
-    `line` is scratch of that precision and length.
-    """
-    n_channels, width = out.shape[1], atoms.shape[1]
-    for row in range(len(out)):
-        if not fresh and indptr[row] == indptr[row + 1]:
-            continue
-        for first in range(0, n_channels, PADDING):
-            sums = zeros(out, PADDING)
-            for entry in range(indptr[row], indptr[row + 1]):
-                atom = load(atoms, indices[entry] * width + first, PADDING)
-                sums += atom * values[entry]
-            if first + PADDING <= n_channels:
-                position = row * n_channels + first
-                if not fresh:
-                    sums += load(out, position, PADDING)
-                store(out, position, sums)
-            else:
-                store(line, 0, sums)
-                rest = out[row, first:]
-                for channel in range(len(rest)):
-                    rest[channel] = line[channel] + (0 if fresh else rest[channel])
+    return accumulate(np.zeros((code.shape[0], atoms.shape[1]), dtype), code, atoms)
 
 
 def empty_code(n_spatial: int, n_angular: int) -> Code:
