@@ -39,10 +39,8 @@ def denoised_b0s(
     ndarray, shape (V, n_b0)
         In the order of ``data[mask]``.
     """
-    references, sigma = (
-        data[..., gtab.b0s_mask][mask].astype(np.float32),
-        noise_map[mask],
-    )
+    references = data[..., gtab.b0s_mask][mask].astype(np.float32)
+    sigma = noise_map[mask]
     if weights is not None:
         weights = np.broadcast_to(weights, data.shape)[..., gtab.b0s_mask][mask]
         references[weights == 0] = 0

@@ -41,12 +41,9 @@ def find_peaks(
         rows = voxels[block]
         odfs = rectify(basis.T @ coefficients[rows].T)
         found = np.full((len(rows), npeaks), -1, np.int32)
-        lowest, highest, centred = (
-            odfs.min(axis=0),
-            odfs.max(axis=0),
-            odfs - odfs.mean(0),
-        )
-        spread, power = (np.einsum("ij,ij->j", x, x) for x in (centred, odfs))
+        lowest, highest = odfs.min(axis=0), odfs.max(axis=0)
+        power = np.einsum("ij,ij->j", odfs, odfs)
+        spread = np.maximum(power - odfs.sum(axis=0) ** 2 / len(odfs), 0)
         with np.errstate(invalid="ignore"):  # as in DIPY, an empty ODF has no GFA
             gfa[rows] = np.sqrt(len(odfs) * spread / ((len(odfs) - 1) * power))
         base = np.maximum(lowest, 0)

@@ -82,9 +82,7 @@ def _anisotropy(lower: NDArray) -> NDArray:
     tensors = from_lower_triangular(lower)
     trace = np.einsum("vii->v", tensors)
     squares = np.einsum("vij,vij->v", tensors, tensors)
-    determinant = np.einsum(
-        "vi,vi->v", tensors[:, 0], np.cross(tensors[:, 1], tensors[:, 2])
-    )
+    determinant = np.vecdot(tensors[:, 0], np.cross(tensors[:, 1], tensors[:, 2]))
     # Eigenvalues are slow, and are needed only where one of them is negative.
     odd = (trace <= 0) | (trace**2 <= squares) | (determinant <= 0)
     fa = np.sqrt(np.maximum(1.5 - 0.5 * trace**2 / np.where(odd, 1, squares), 0))

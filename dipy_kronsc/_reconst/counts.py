@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dipy_kronsc._reconst.hdf5 import get
+from dipy_kronsc._reconst.hdf5 import MAY_BE_DAMAGED, get
 from dipy_kronsc._utils.memory import require_memory
 
 # One byte holds a gap and a value up to these, and Huffman's code then sees how the two
@@ -36,7 +36,7 @@ def get_counts(group: h5py.Group, shape: tuple[int, int]) -> sparse.csr_array:
     n_entries, size = group["symbols"].size, shape[0] * shape[1]
     if not max(group["gaps"].size, group["values"].size) <= n_entries <= size:
         raise ValueError("the code has more entries than it can hold")
-    require_memory(_BYTES_PER_ENTRY * n_entries, "The code", "The file may be damaged.")
+    require_memory(_BYTES_PER_ENTRY * n_entries, "The code", MAY_BE_DAMAGED)
     gaps, values = np.divmod(get(group, "symbols").astype(int), _LARGEST_VALUE + 1)
     gaps[gaps == _LONGEST_GAP] += get(group, "gaps").clip(0, size).astype(int)
     values[values == _LARGEST_VALUE] += get(group, "values")

@@ -169,10 +169,8 @@ class JointSpatialAngularFit(OdfFit):
         """The file's size and the distance from the fit, after `compress`; or None."""
         if (rounded := self._coded.rounded) is None:
             return None
-        n_bytes = len(file_content(self._saved()))
-        return Compression(
-            n_bytes, self.atoms_per_voxel, rounded.distance, rounded.loss
-        )
+        size = len(file_content(self._saved()))
+        return Compression(size, self.atoms_per_voxel, rounded.distance, rounded.loss)
 
     @property
     def lam(self) -> float | None:
@@ -422,17 +420,13 @@ class JointSpatialAngularFit(OdfFit):
         weighted, measured_S0 = self._weighted_signal(gtab), self._coded.S0
 
         def assemble(rows: NDArray) -> NDArray:
-            signal = np.repeat(
-                measured_S0[rows, None].astype(float), len(gtab.bvals), axis=1
-            )
+            signal = np.outer(measured_S0[rows], np.ones(len(gtab.bvals)))
             signal[:, ~gtab.b0s_mask] = weighted[rows]
             return signal if S0 is None else signal / measured_S0[rows, None]
 
         prediction = self._map(assemble, len(gtab.bvals))
         if S0 is not None:
-            np.multiply(
-                prediction, S0[..., None], out=prediction, where=self.mask[..., None]
-            )
+            prediction *= np.where(self.mask, S0, 0)[..., None]
         return prediction
 
     def track(
@@ -586,14 +580,8 @@ class JointSpatialAngularFit(OdfFit):
         rows = self._rows.ravel()
         inside = np.flatnonzero(rows >= 0)
         result = np.zeros((rows.size, *trailing))
-        parts = blocks(len(inside), _VOXELS_AT_ONCE)
-        for block in tqdm(
-            parts,
-            "Mapping",
-            unit="block",
-            delay=_PATIENCE,
-            disable=not self._model.verbose,
-        ):
+        parts, is_quiet = blocks(len(inside), _VOXELS_AT_ONCE), not self._model.verbose
+        for block in tqdm(parts, "Mapping", delay=_PATIENCE, disable=is_quiet):
             result[inside[block]] = function(rows[inside[block]])
         return result.reshape((*self.shape, *trailing))
 
@@ -607,14 +595,8 @@ def with_known_odf(fit: Fit, kind: str, response: Any, bias: BiasField | bool) -
             isinstance(item, str | os.PathLike) for item in response
         ):
             response = read_mrtrix_responses(response)
-        other._odfs = TissueTable(
-            fit._head,
-            order,
-            response,
-            bias,
-            fit._voxel_size() if bias else None,
-            fit._model.verbose,
-        )
+        sides, verbose = fit._voxel_size() if bias else None, fit._model.verbose
+        other._odfs = TissueTable(fit._head, order, response, bias, sides, verbose)
     else:
         other._odfs = OdfTable(fit._coded, order, kind, response)
     return other

@@ -22,7 +22,14 @@ from dipy_kronsc._maps.multi_tissue import Head
 from dipy_kronsc._maps.tissue.bias import BiasField
 from dipy_kronsc._maps.tissue.responses import Responses
 from dipy_kronsc._reconst.counts import get_counts, put_counts
-from dipy_kronsc._reconst.hdf5 import get, get_record, get_sparse, get_text, put_record
+from dipy_kronsc._reconst.hdf5 import (
+    MAY_BE_DAMAGED,
+    get,
+    get_record,
+    get_sparse,
+    get_text,
+    put_record,
+)
 from dipy_kronsc._sparse.columns.codes import with_values
 from dipy_kronsc._utils.atomic import PathLike, staged
 from dipy_kronsc._utils.checks import existing_file
@@ -41,7 +48,6 @@ _ARRAYS = ("mask", "S0", "noise_map", "outliers")
 _COMPRESSION = ("step", "loss", "distance", "excess", "has_noise_map")
 # For each voxel of the grid, and of the mask: the indices, the maps and Haar's plan.
 _BYTES_OF_GRID, _BYTES_OF_MASK = 20.0, 120.0
-_MAY_BE_DAMAGED = "The file may be damaged."
 _DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError)
 
 
@@ -148,11 +154,9 @@ def _write(file: h5py.File, saved: SavedFit) -> None:
     file.attrs["version"] = VERSION
     if rounded is not None:
         put_record(file, record | dict.fromkeys(("S0", "noise_map", "sigma_map")))
-        counts = [
-            sparse.csc_array(rounded.noise_counts[:, None]),
-            rounded.counts.tocsc(),
-        ]
-        put_counts(file.create_group("code"), sparse.hstack(counts, format="csc"))
+        noise = sparse.csc_array(rounded.noise_counts[:, None])
+        counts = sparse.hstack([noise, rounded.counts.tocsc()], format="csc")
+        put_counts(file.create_group("code"), counts)
         put_record(file["code"], {"b0_atom": rounded.b0_atom})
         return
     put_record(file, record)
@@ -168,7 +172,7 @@ def _read(file: h5py.File) -> SavedFit:
     gtab = _read_gtab(file, summary["b0_threshold"])
     if not (options["second_pass"] or "noise_map" in file):
         summary.setdefault("final_lam", summary["lam"])
-    require_memory(_BYTES_OF_GRID * file["mask"].size, "The mask", _MAY_BE_DAMAGED)
+    require_memory(_BYTES_OF_GRID * file["mask"].size, "The mask", MAY_BE_DAMAGED)
     fields = {name: summary[name] for name in (*_SUMMARY, "sigma")}
     fields |= {name: summary[name] for name in _LATER_SUMMARY if name in summary}
     fields |= {name: get(file, name) for name in _ARRAYS if name in file}
@@ -192,10 +196,8 @@ def _read(file: h5py.File) -> SavedFit:
     brain = get(file, "brain") if "brain" in file else np.ones(n_voxels, bool)
     if brain.shape != (n_voxels,) or brain.dtype != bool or not brain.any():
         raise ValueError("the brain does not match the mask")
-    is_preprocessed, damps = (
-        summary.get(n, False) for n in ("preprocessed", "damps_aliasing")
-    )
-    head = Head(coded, is_preprocessed, brain, is_current=damps)
+    is_current = summary.get("damps_aliasing", False)
+    head = Head(coded, summary.get("preprocessed", False), brain, None, is_current)
     bias = BiasField(**get_record(file["bias"])) if "bias" in file else None
     return SavedFit(head, options, was_given, affine, summary["odf"], response, bias)
 
@@ -216,7 +218,7 @@ def _read_compressed(
     file: h5py.File, figures: dict[str, Any], fields: dict[str, Any]
 ) -> dict[str, Any]:
     haar, norms = Haar(fields["mask"]), fields["angular"].norms
-    require_memory(_BYTES_OF_MASK * haar.shape[0], "The mask", _MAY_BE_DAMAGED)
+    require_memory(_BYTES_OF_MASK * haar.shape[0], "The mask", MAY_BE_DAMAGED)
     counts = get_counts(file["code"], (haar.shape[0], 1 + len(norms)))
     noise_counts, b0_atom = counts[:, :1].toarray()[:, 0], get(file, "code/b0_atom")
     rounded = RoundedCode(noise_counts, counts[:, 1:], b0_atom, **figures)

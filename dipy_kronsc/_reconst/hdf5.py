@@ -8,15 +8,14 @@ from scipy import sparse
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.saving import Arrays
 
+MAY_BE_DAMAGED = "The file may be damaged."
 _FILTERS = {"compression": "gzip", "shuffle": True, "fletcher32": True}
 
 
 def get(group: h5py.Group, name: str) -> NDArray:
     """Read an array that `put_record` stored."""
     dataset = group[name]
-    require_memory(
-        dataset.nbytes, f"The array {dataset.name}", "The file may be damaged."
-    )
+    require_memory(dataset.nbytes, f"The array {dataset.name}", MAY_BE_DAMAGED)
     return dataset[()]
 
 

@@ -31,9 +31,8 @@ def load_fit(path: PathLike) -> JointSpatialAngularFit:
         If the file is damaged, is not a fit, or comes from a newer release.
     """
     with read_fit(path) as saved:
-        fit = JointSpatialAngularFit(
-            _rebuild_model(saved), saved.head.coded, saved.head
-        )
+        model = _rebuild_model(saved)
+        fit = JointSpatialAngularFit(model, saved.head.coded, saved.head)
         fit.affine = saved.affine
         return with_known_odf(fit, saved.odf, saved.response, saved.bias or False)
 

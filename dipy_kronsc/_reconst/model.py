@@ -163,9 +163,8 @@ class JointSpatialAngularModel(OdfModel):
             self._adopt(replace(self.settings, **{name: value}))
         elif name == "gtab" and "settings" in vars(self):
             _check_gradients(value)
-            self.__dict__.update(
-                gtab=value, angular=build_angular(self.settings, value)
-            )
+            angular = build_angular(self.settings, value)
+            self.__dict__.update(gtab=value, angular=angular)
         else:
             super().__setattr__(name, value)
 
@@ -225,10 +224,8 @@ class JointSpatialAngularModel(OdfModel):
         if trust:
             self.settings.require_sampling("weights")
         lost = scan.outliers if scan is not None and axis == scan.slice_axis else None
-        if lost is not None and lost.shape != (
-            volume.shape[axis or 0],
-            volume.shape[-1],
-        ):
+        n_slices, n_volumes = volume.shape[axis or 0], volume.shape[-1]
+        if lost is not None and lost.shape != (n_slices, n_volumes):
             lost = None  # the scan was cut after its preprocessing
         order = self._voxel_order(affine if inside.ndim == 3 else None)
         prepare = partial(
@@ -299,12 +296,10 @@ class JointSpatialAngularModel(OdfModel):
         """
         self.settings.require_sampling("fit_kspace")
         self.settings.require_no_floor("k-space")
-        scan = check_kspace(
-            kspace, sampled, mask, coil_maps, phase, len(self.gtab.bvals)
-        )
-        return JointSpatialAngularFit(
-            *self._fit(partial(prepare_kspace, scan), AS_STORED)
-        )
+        count = len(self.gtab.bvals)
+        scan = check_kspace(kspace, sampled, mask, coil_maps, phase, count)
+        model, coded = self._fit(partial(prepare_kspace, scan), AS_STORED)
+        return JointSpatialAngularFit(model, coded)
 
     def _fit(
         self,
@@ -331,9 +326,7 @@ class JointSpatialAngularModel(OdfModel):
 
 
 def _check_same_table(gtab: GradientTable, scan: Scan) -> None:
-    own, other = (
-        np.c_[table.bvals, unit_directions(table)] for table in (gtab, scan.gtab)
-    )
+    own, other = (np.c_[t.bvals, unit_directions(t)] for t in (gtab, scan.gtab))
     if own.shape != other.shape or not np.allclose(own, other, atol=_SAME_TABLE):
         raise ValueError(
             "The model's gradient table is not that of the scan; preprocess rotates "

@@ -95,11 +95,12 @@ def _resolvent(problem: Problem, mu: float) -> Callable[[NDArray], NDArray]:
     angular_values, basis = _eigen(gamma @ gamma.T if wide_gamma else gamma.T @ gamma)
     spatial_values, vectors = _spectrum(spatial, of_rows=wide_psi)
     delta = 1 / (np.outer(spatial_values, angular_values) + mu)
-    if not (wide_gamma or wide_psi):
-        return lambda q: (
-            vectors.synthesis(delta * vectors.analysis(q @ basis)) @ basis.T
-        )
 
+    def scale(values: NDArray) -> NDArray:
+        return vectors.synthesis(delta * vectors.analysis(values))
+
+    if not (wide_gamma or wide_psi):
+        return lambda q: scale(q @ basis) @ basis.T
     if wide_gamma:
         basis = gamma.T @ basis
     else:
@@ -108,8 +109,7 @@ def _resolvent(problem: Problem, mu: float) -> Callable[[NDArray], NDArray]:
         delta *= spatial_values[:, None]
 
     def solve(q: NDArray) -> NDArray:
-        inner = spatial.synthesis(q @ basis) if wide_psi else q @ basis
-        inner = vectors.synthesis(delta * vectors.analysis(inner))
+        inner = scale(spatial.synthesis(q @ basis) if wide_psi else q @ basis)
         return (q - (spatial.analysis(inner) if wide_psi else inner) @ basis.T) / mu
 
     return solve

@@ -67,6 +67,11 @@ def real_array(name: str, values: ArrayLike) -> NDArray:
     return array
 
 
+def finite(values: ArrayLike) -> NDArray:
+    """Return a copy of `values` with 0 for NaN and infinity."""
+    return np.nan_to_num(values, posinf=0, neginf=0)
+
+
 def finite_matrix(name: str, values: ArrayLike) -> NDArray:
     """Return `values` as a non-empty, finite matrix of float32 or float64."""
     array = real_array(name, values)

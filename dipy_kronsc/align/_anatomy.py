@@ -8,11 +8,11 @@ from scipy import ndimage
 from scipy.optimize import approx_fprime, least_squares
 
 from dipy_kronsc._maps.tissue.brain import find_brain
-from dipy_kronsc._utils.checks import check_threads
+from dipy_kronsc._utils.checks import check_threads, finite
 from dipy_kronsc._utils.parallel import map_items, thread_limit
 from dipy_kronsc.align._preprocessing import checked
 from dipy_kronsc.align._registration.head import N_BLOCKS, Head
-from dipy_kronsc.align._registration.transforms import apply, to_matrices
+from dipy_kronsc.align._registration.transforms import apply, to_matrices, upright_grid
 from dipy_kronsc.io._frames import voxel_size_of
 from dipy_kronsc.io._images import read_volume
 from dipy_kronsc.io._mask import average_volumes
@@ -74,12 +74,8 @@ def rigid_to_anatomy(
 ) -> NDArray:
     """Do the work of `register_to_anatomy`; the `brain` is found if it is None."""
     sides, is_b0 = voxel_size_of(scan.affine), scan.gtab.b0s_mask
-    b0, weighted = (
-        np.nan_to_num(
-            average_volumes(scan.data, scan.weights, v | is_b0.all()), posinf=0
-        )
-        for v in (is_b0, ~is_b0)
-    )
+    b0 = finite(average_volumes(scan.data, scan.weights, is_b0))
+    weighted = finite(average_volumes(scan.data, scan.weights, ~is_b0 | is_b0.all()))
     if brain is None:
         brain, mask = scan.mask.copy(), scan.mask
         found = find_brain(b0[mask], weighted[mask], 0 * b0[mask], mask, sides)
@@ -137,13 +133,10 @@ def _improved(
         values = _read(t1, apply(moved(parameters), points))
         sizes = np.linalg.norm(values, axis=1, keepdims=True)
         if not sizes.all():  # a block outside the T1 explains nothing
-            values, sizes = (
-                np.where(sizes, values, np.eye(1, values.shape[1])),
-                sizes + (sizes == 0),
-            )
-        left = values - np.einsum(
-            "bnk,bk->bn", bases, np.einsum("bnk,bn->bk", bases, values)
-        )
+            values = np.where(sizes, values, np.eye(1, values.shape[1]))
+            sizes += sizes == 0
+        explained = np.einsum("bnk,bn->bk", bases, values)
+        left = values - np.einsum("bnk,bk->bn", bases, explained)
         return (left / sizes).ravel() / np.sqrt(N_BLOCKS)
 
     def slopes(parameters: NDArray) -> NDArray:
@@ -163,10 +156,6 @@ def _thinned(image: NDArray, affine: NDArray, side: float) -> tuple[NDArray, NDA
     return image[tuple(np.s_[::step] for step in steps)], affine * [*steps, 1]
 
 
-def _shift(by: NDArray) -> NDArray:
-    return to_matrices(np.r_[by, 0, 0, 0][None])[0]
-
-
 def _likely_moves(
     weighted: NDArray, brain: NDArray, affine: NDArray, t1: NDArray, t1_affine: NDArray
 ) -> list[NDArray]:
@@ -176,11 +165,14 @@ def _likely_moves(
     """
     from scipy.signal import fftconvolve  # only now, since it is slow to import
 
+    def correlate(image: NDArray, kernel: NDArray) -> NDArray:
+        return fftconvolve(image, np.flip(kernel).astype(np.float32))
+
     def upright(image: NDArray, own: NDArray) -> tuple[NDArray, NDArray]:
         corners = np.indices((2, 2, 2)).reshape(3, -1).T * image.shape @ own[:3, :3].T
         low = corners.min(axis=0) + own[:3, 3]
         shape = tuple((np.ptp(corners, axis=0) // _COARSE + 1).astype(int))
-        grid = _shift(low) @ np.diag([*[_COARSE] * 3, 1])
+        grid = upright_grid(_COARSE, low)
         thin, own = _thinned(image.astype(np.float32), own, _COARSE)
         matrix = np.linalg.solve(own, grid)
         return ndimage.affine_transform(thin, matrix, output_shape=shape, order=1), low
@@ -192,25 +184,18 @@ def _likely_moves(
         if not window.any():  # a slice that lies between the coarse ones
             return 0.0, turn
         template = window * (template - template[window].mean())
-        products, sums, squares = (
-            fftconvolve(image, np.flip(kernel).astype(np.float32))
-            for image, kernel in (
-                (target, template),
-                (target, window),
-                (target**2, window),
-            )
-        )
+        products = correlate(target, template)
+        sums, squares = correlate(target, window), correlate(target**2, window)
         spreads = (squares - sums**2 / window.sum()).clip(0)
         scores = products / np.sqrt(spreads + 0.01 * spreads.max() + 1e-9)
         peak = np.add(np.unravel_index(scores.argmax(), scores.shape), 1)
         shift = low - origin + _COARSE * (peak - template.shape)
         score = scores.max() / (np.linalg.norm(template) or 1)
-        return float(score), _shift(shift) @ turn
+        return float(score), upright_grid(1, shift) @ turn
 
     widths = _NEARBY / voxel_size_of(affine)
-    sums, counts = (
-        ndimage.gaussian_filter(1.0 * x, widths) for x in (weighted * brain, brain)
-    )
+    sums = ndimage.gaussian_filter(weighted * brain, widths)
+    counts = ndimage.gaussian_filter(1.0 * brain, widths)
     capped = brain * (weighted * counts / (sums + 1e-30)).clip(0, 1)
     target, low = upright(t1, t1_affine)
     target = (target / (np.median(target[target >= target.mean()]) or 1)).clip(0, 1)

@@ -1,6 +1,7 @@
 """`correct_motion`: `preprocess` for arrays."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -115,12 +116,8 @@ def correct_motion(
     given: Any = data, gtab, mask, affine, None, weights, slice_axis
     with thread_limit(num_threads):
         raw = checked(Scan(*given, phase_axis=phase_axis))
-        if (
-            is_right_handed(affine)
-            and FibreCheck(
-                raw.data, gtab, raw.mask, voxel_size_of(affine)
-            ).follows_fsl()
-        ):
+        fibres = partial(FibreCheck, raw.data, gtab, raw.mask, voxel_size_of(affine))
+        if is_right_handed(affine) and fibres().follows_fsl():
             warn(
                 "The fibres show that these directions follow FSL's rule, in which x "
                 "is flipped, so they are rotated the wrong way. Negate their x, or use "
@@ -131,16 +128,14 @@ def correct_motion(
             raw = replace(raw, weights=np.where(is_noise, np.float32(0), trust))
         scan = preprocess(raw, keep_distortion=True, verbose=verbose)
     assert scan.motion is not None
-    shape = scan.data.shape
+    shape, weights = scan.data.shape, 1 if scan.weights is None else scan.weights
     axis = USUAL_AXIS if scan.slice_axis is None else scan.slice_axis
     none_lost = np.zeros((shape[axis], shape[3]), bool)
     dtype = np.complex64 if is_complex(scan) else np.float32
     return MotionCorrection(
         data=scan.data.astype(dtype, copy=scan.data is raw.data),
         gtab=scan.gtab,
-        weights=np.full(
-            shape, 1 if scan.weights is None else scan.weights, np.float32, order="F"
-        ),
+        weights=np.full(shape, weights, np.float32, order="F"),
         transforms=scan.motion.transforms,
         motion=scan.motion.parameters,
         outliers=none_lost if scan.outliers is None else scan.outliers,

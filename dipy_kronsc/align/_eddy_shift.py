@@ -48,9 +48,7 @@ def _jerks(changes: NDArray, design: NDArray) -> NDArray:
     design, sizes = np.c_[design, np.ones(len(design))], np.ones(len(design))
     for _ in range(_ROUNDS):
         roots = np.sqrt(sizes)
-        left = (
-            changes
-            - design @ np.linalg.lstsq(design / roots[:, None], changes / roots)[0]
-        )
+        slopes = np.linalg.lstsq(design / roots[:, None], changes / roots)[0]
+        left = changes - design @ slopes
         sizes = 1 + (left / (_JERK * np.median(abs(left)) + 1e-6)) ** 2
     return np.clip(sizes / 2, 1, 1e4)

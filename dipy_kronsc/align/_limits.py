@@ -69,15 +69,11 @@ def failures(alignment: Alignment, start: int) -> list[str]:
     parameters = rigid_parameters(alignment.rigid).reshape(-1, 2, 3)
     moves = np.linalg.norm(parameters, axis=2) * [1, 180 / np.pi]
     far = np.flatnonzero(moves.max(axis=1) > _FURTHEST_MOVE)
-    misaligned = [
-        volume
-        for group in alignment.groups
-        if group.misfits is not None
-        for volume in group.volumes[
-            group.misfits > _MOST_MISFIT * np.median(group.misfits)
-        ]
-    ]
-    causes = {
+    misaligned: list = []
+    for group in alignment.groups:
+        if (misfits := group.misfits) is not None:
+            misaligned += [*group.volumes[misfits > _MOST_MISFIT * np.median(misfits)]]
+    causes: dict[str, list] = {
         f"lie more than {_FURTHEST_MOVE:g} degrees or mm from the first b0, where the "
         "correction begins to fail": list(far),
         "still differ from the others after the correction, as when the head moves "

@@ -5,6 +5,7 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
 from dipy_kronsc._estimate.damage.outliers import search_slices
+from dipy_kronsc._estimate.samples.gather import file_order
 from dipy_kronsc._estimate.samples.samples import Samples
 from dipy_kronsc._estimate.samples.slice_axis import USUAL_AXIS
 from dipy_kronsc._utils.parallel import map_items
@@ -27,9 +28,9 @@ def find_lost_slices(
     if gtab.b0s_mask.all():  # which are never searched
         axis = USUAL_AXIS if volumes.slice_axis is None else volumes.slice_axis
         return np.zeros((mask.shape[axis], len(columns)), bool), axis
-    # They are read in the order of a NIfTI's voxels, which is twice as fast.
-    voxels, places = np.flatnonzero(mask.T), np.argwhere(mask.T)[:, ::-1]
-    rows = np.argsort(np.ravel_multi_index(tuple(places.T), mask.shape))
+    voxels, rows = file_order(mask)
+    places = np.transpose(np.unravel_index(voxels, mask.shape, "F"))
+    rows = np.argsort(rows)
     points = ((places - head.to_voxels[:3, 3]) * head.voxel_size).T.astype("f4", "C")
     signal = np.zeros((len(columns), len(voxels)), np.float32)
     trust = np.zeros_like(signal)

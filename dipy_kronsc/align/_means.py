@@ -27,8 +27,7 @@ class MeanImage(NamedTuple):
 
     def blurred(self, blur: float) -> Blurred:
         """Return it as registration reads it."""
-        known = None if self.known[self.head.box].all() else self.known
-        return Blurred(self.image, known, self.head, blur)
+        return Blurred(self.image, self.known, self.head, blur)
 
     def as_seen(self, transform: NDArray) -> NDArray[np.float32]:
         """Return what a volume with `transform` would have seen of it, (X, Y, Z)."""
@@ -43,8 +42,6 @@ def mean_image(volumes: Volumes, group: Group) -> MeanImage:
     """
     step, head = 1 + (len(group.volumes) - 1) // _ENOUGH, volumes.head
     members, transforms = group.volumes[::step], group.transforms[::step]
-    from_box = np.eye(4)
-    from_box[:3, 3] = [side.start for side in head.box]
 
     def add(block: slice) -> NDArray:
         sums = np.zeros((3, *head.shape[::-1]), np.float32).transpose(0, 3, 2, 1)
@@ -54,7 +51,7 @@ def mean_image(volumes: Volumes, group: Group) -> MeanImage:
             if known is not None:
                 image, known = np.where(known, image, 0), known[head.box]
             plain += image
-            matrix = np.linalg.solve(from_box, head.in_voxels(transform) @ from_box)
+            matrix = head.to_box @ transform @ np.linalg.inv(head.to_box)
             warp = Warp(total.shape, matrix, np.linalg.det(transform))
             image, weights = resample(image[head.box], known, warp)
             total += weights * image

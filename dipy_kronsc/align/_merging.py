@@ -13,6 +13,7 @@ from dipy_kronsc._estimate.samples.slice_axis import USUAL_AXIS
 from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.align._joining import joined_table
 from dipy_kronsc.align._limits import failures
+from dipy_kronsc.align._registration.spline import linear
 from dipy_kronsc.align._registration.transforms import rigid_parameters
 from dipy_kronsc.align._resampling import resample_series
 from dipy_kronsc.align._runs import Run
@@ -40,9 +41,7 @@ def merge(
         return replace(first, motion=motion)
     if field is not None and is_new_grid:
         to_first = np.linalg.solve(first.affine, affine)
-        field = ndimage.affine_transform(
-            field, to_first, output_shape=shape, mode="nearest"
-        )
+        field = ndimage.affine_transform(field, to_first, 0, shape, mode="nearest")
     bvecs = np.concatenate([run.directions(affine) for run in runs])
     gtab = changed_table(joined_table([run.scan.gtab for run in runs]), bvecs=bvecs)
     warps = [run.warps(shape, affine, field) for run in runs]
@@ -52,10 +51,7 @@ def merge(
         mask = compute_mask(data, gtab, weights)
     elif is_new_grid or field is not None:  # it was drawn on the first b0, as acquired
         places = warps[0][runs[0].alignment.groups[0].volumes[0]].places()
-        shares = ndimage.map_coordinates(
-            mask, places, np.float32, order=1, mode="nearest"
-        )
-        mask = shares.reshape(shape, order="F") >= 0.5
+        mask = linear(mask, places).reshape(shape, order="F") >= 0.5
     if (unseen := _unmeasured(runs, warps, mask, weights)).any():
         data[unseen] *= weights[unseen] > 0
         mask = mask & ~unseen
@@ -65,9 +61,7 @@ def merge(
             "mask."
         )
         motion = replace(motion, limits=(*motion.limits, note))
-    if (
-        first.is_mask_computed
-    ):  # resampling can leave a nearly dark voxel with no signal
+    if first.is_mask_computed:  # resampling can leave a dark voxel with no signal
         mask = usable_mask(data, mask, gtab, weights)
     is_aligned = motion.spread is not None
     done = {
@@ -78,19 +72,16 @@ def merge(
         "distortion": field is not None,
         "grid": is_new_grid,
     }
-    steps = [step for run in runs for step in run.scan.steps] + list(
-        filter(done.get, done)
-    )
-    has_new_header = is_new_grid and first.header is not None
+    steps = [step for run in runs for step in run.scan.steps]
+    steps += filter(done.get, done)
+    if is_new_grid and first.header is not None:
+        first = replace(first, header=header_for(first.header, data.shape, affine))
     scan = replace(
         first,
         data=data,
         gtab=gtab,
         mask=mask,
         affine=affine,
-        header=header_for(first.header, data.shape, affine)
-        if has_new_header
-        else first.header,
         weights=None if weights.min() == 1 else weights,
         slice_axis=runs[0].alignment.volumes.slice_axis,
         steps=tuple(dict.fromkeys(steps)),
@@ -133,9 +124,8 @@ def _unmeasured(
     b0s = np.concatenate([run.scan.gtab.b0s_mask for run in runs])
     counts = sum(weights[..., volume] > 0 for volume in np.flatnonzero(~b0s))
     voxels = np.flatnonzero((mask & (counts < fewest)).ravel("F"))
-    unseen[voxels] = (
-        sum(in_view(w.places(voxels), shape) for w, shape in views) < fewest
-    )
+    n_views = sum(in_view(warp.places(voxels), shape) for warp, shape in views)
+    unseen[voxels] = n_views < fewest
     return unseen.reshape(mask.shape, order="F")
 
 

@@ -6,14 +6,13 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
+from dipy_kronsc._utils.checks import finite
 from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc.align._limits import FEWEST_VOXELS
 from dipy_kronsc.align._registration.blurred import Blurred
 from dipy_kronsc.align._registration.group import Level, Stack
 from dipy_kronsc.align._registration.head import Head
-from dipy_kronsc.align._registration.linking import register
-from dipy_kronsc.align._registration.motion_model import MotionModel
-from dipy_kronsc.align._registration.transforms import to_matrices
+from dipy_kronsc.align._registration.linking import rigid_move
 from dipy_kronsc.align._series import split_by_contrast
 
 _LEVEL = Level(0.5, 2048, 0.03)
@@ -40,20 +39,15 @@ def estimate_spread(
 
     def coarse(volume: int) -> NDArray:
         image = data[..., volume]
-        return np.nan_to_num(
-            _block_sums(abs(image) if np.iscomplexobj(image) else image, steps),
-            posinf=0,
-            neginf=0,
+        return finite(
+            _block_sums(abs(image) if np.iscomplexobj(image) else image, steps)
         )
 
     images = dict(zip(group.volumes, map_items(coarse, group.volumes), strict=True))
     inside = _block_sums(mask.astype(np.uint8), steps) > 0
     head = Head(inside, voxel_size * steps, ~np.any(list(images.values()), axis=0))
-    if (
-        len(images) < 2
-        or head.is_thick.sum() < 2
-        or head.n_voxels < _LEVEL.n_points / 2
-    ):
+    is_small = head.is_thick.sum() < 2 or head.n_voxels < _LEVEL.n_points / 2
+    if is_small or len(images) < 2:
         return None
     stack = Stack(
         group,
@@ -63,26 +57,19 @@ def estimate_spread(
     )
     if stack.is_noise(group):
         return None
-    spread, model = head.spread(stack.align(group).transforms), MotionModel(head, None)
+    spread = head.spread(stack.align(group).transforms)
     mean = partial(Blurred, np.mean(list(images.values()), axis=0), None, head)
     for other in (other for other in (b0s, *shells) if other is not shell):
         image = np.mean(map_items(coarse, _some(other.volumes)), axis=0)
-        means, at_rest = (
-            (partial(Blurred, image, None, head), mean),
-            np.zeros((1, len(model.basis))),
-        )
-        move = to_matrices(
-            model.parameters(register(means, head, model, at_rest, _LINK)[0])
-        )
-        spread = max(spread, head.spread(np.r_[move, [np.eye(4)]]))
+        move = rigid_move((partial(Blurred, image, None, head), mean), head, _LINK)[0]
+        spread = max(spread, head.spread(np.array([move, np.eye(4)])))
     return spread
 
 
 def _some(volumes: NDArray) -> NDArray:
     """Return a few, from all over the scan."""
-    return np.unique(
-        volumes[np.linspace(0, len(volumes) - 1, _MOST_VOLUMES).round().astype(int)]
-    )
+    places = np.linspace(0, len(volumes) - 1, _MOST_VOLUMES).round().astype(int)
+    return np.unique(volumes[places])
 
 
 def _steps(mask: NDArray[np.bool_], voxel_size: NDArray) -> NDArray:

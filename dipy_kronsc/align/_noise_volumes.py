@@ -33,9 +33,8 @@ def noise_volumes(scan: Scan, name: str) -> NDArray[np.bool_]:
     inside = np.argwhere(scan.mask.T)[:, ::-1]  # in NIfTI's order, for speed
     voxels = tuple(inside[:: 1 + len(inside) // _ENOUGH_VOXELS].T)
     samples, bvals, b0s = abs(scan.data[voxels]), scan.gtab.bvals, scan.gtab.b0s_mask
-    counts = np.isfinite(samples) & (
-        True if scan.weights is None else scan.weights[voxels] > 0
-    )
+    counts = np.isfinite(samples)
+    counts &= scan.weights is None or scan.weights[voxels] > 0
     levels = np.where(counts, samples, 0).sum(axis=0, dtype=float)
     levels /= np.maximum(counts.sum(axis=0), 1)
     is_noise = np.zeros(len(levels), bool)

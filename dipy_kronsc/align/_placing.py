@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,26 +34,18 @@ def place_runs(
 
     Those that `differ` from the first in their distortion have settled encodings.
     """
-    head, steps, field = runs[0].alignment.volumes.head, runs[0].scan.steps, None
-    if field_map is not None and (
-        placed := place_field_map(
-            field_map, runs[0].scan, runs[0].alignment.mean_of(0), head
-        )
-    ):
-        field, first = placed[0], with_encoding(runs[0].scan, placed[1])
+    first, head, field = runs[0].scan, runs[0].alignment.volumes.head, None
+    steps, b0 = first.steps, partial(runs[0].alignment.mean_of, 0)
+    if field_map and (placed := place_field_map(field_map, first, b0(), head)):
+        field, first = placed[0], with_encoding(first, placed[1])
         first = replace(first, steps=(*steps, "field map"))
         runs = [replace(runs[0], scan=first), *runs[1:]]
     if len(runs) == 1:
         advance(1)
         return runs, field
     if field is not None or any(differ):
-        first = runs[0].scan
-        runs = [
-            run
-            if is_other or run is runs[0]
-            else replace(run, scan=encoded_like(first, run.scan))
-            for run, is_other in zip(runs, differ, strict=True)
-        ]
+        for n in (n for n in range(1, len(runs)) if not differ[n]):
+            runs[n] = replace(runs[n], scan=encoded_like(first, runs[n].scan))
     views, none = _views(runs), np.zeros(head.mask.shape, np.float32)
     result = None if field is None else agree(views, head, field, advance=advance)
     if result is not None and field_map is not None and any(differ):
@@ -88,9 +81,8 @@ def _views(runs: list[Run]) -> list[View]:
             is_fit = b0 is b0s[len(views)] and not group.is_noise
             if is_fit and len(group.volumes) >= _FEWEST_DIRECTIONS:
                 shells = np.r_[shells, bval]
-                images[1 + int(on_shell(shells, bval).argmax())] = (
-                    run.alignment.mean_of(index)
-                )
+                key = 1 + int(on_shell(shells, bval).argmax())
+                images[key] = run.alignment.mean_of(index)
         encoding = stated_encodings(scan)[0].in_world(scan)
         views.append(View(images, scan.affine, encoding))
     return views

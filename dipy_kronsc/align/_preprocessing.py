@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import count
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -27,9 +28,7 @@ from dipy_kronsc.io._mask import compute_mask
 from dipy_kronsc.io._scan import Scan
 
 _ALIGNING, _PLACING, _RESAMPLING = 0.7, 0.1, 0.199  # their shares of the time
-_BYTES_PER_SAMPLE = (
-    10  # of the result: a value, its weight, and what is made on the way
-)
+_BYTES_PER_SAMPLE = 10  # of the result: a value, its weight, and scratch
 
 
 @dataclass(frozen=True)
@@ -130,9 +129,7 @@ def run_steps(scans: Sequence[Scan], request: Request, verbose: bool) -> Scan:
     has_means = references or request.field_map or request.voxel_size is not None
     if has_means or len(scans) > 1 or not request.keep_motion:
         _check_raw(scans + references)
-        names = (
-            [f"scan {n + 1}" for n in range(len(scans))] if scans[1:] else ["the scan"]
-        )
+        names = (f"scan {n + 1}" if scans[1:] else "the scan" for n in count())
         scans = list(map(without_noise_volumes, scans, names))
         references = [without_noise_volumes(s, "a reversed scan") for s in references]
     stated = next(scan for scan in scans if not scan.gtab.b0s_mask.all())
@@ -140,9 +137,8 @@ def run_steps(scans: Sequence[Scan], request: Request, verbose: bool) -> Scan:
         scans, references, request.keep_distortion, request.is_undistorted
     )
     # A measured field needs the true polarity and time, of which the runs need neither.
-    if any(differ) and (
-        request.prefers_runs or not (stated.phase_sign and stated.readout_time)
-    ):
+    is_complete = stated.phase_sign and stated.readout_time
+    if any(differ) and (request.prefers_runs or not is_complete):
         request = replace(request, field_map=None)
     needs_resampling = differ[1:] or request.field_map or request.voxel_size is not None
     if needs_resampling or not request.keep_motion:
@@ -226,12 +222,10 @@ def _corrected(
     )
     if not request.keep_motion:
         logger.info("Correcting motion and eddy currents.")
-    total = sum(scan.data.size for scan in scans + references)
+    per_sample = _ALIGNING / sum(scan.data.size for scan in scans + references)
     with ProgressBar("Aligning", 1, verbose) as bar:
         runs = [
-            align_run(
-                scan, request.keep_motion, bar.part(_ALIGNING * scan.data.size / total)
-            )
+            align_run(scan, request.keep_motion, bar.part(scan.data.size * per_sample))
             for scan in scans + references
         ]
         runs, field = place_runs(runs, differ, request.field_map, bar.part(_PLACING))

@@ -50,9 +50,8 @@ class Run:
 
     def in_world(self, transforms: NDArray) -> NDArray:
         """Return some of its alignment's, (n, 4, 4), from a point of the result."""
-        changes = (
-            self.to_world @ (transforms - np.eye(4)) @ np.linalg.inv(self.to_world)
-        )
+        to_world = self.to_world
+        changes = to_world @ (transforms - np.eye(4)) @ np.linalg.inv(to_world)
         return (np.eye(4) + changes) @ self.move  # so no motion stays exactly none
 
     def warps(
@@ -62,14 +61,11 @@ class Run:
         scan, shift, transforms = self.scan, None, self.alignment.transforms
         if field is not None:
             assert scan.phase_axis is not None and scan.phase_sign and scan.readout_time
-            shift = Shift.of(
-                field, scan.phase_axis, scan.phase_sign * scan.readout_time
-            )
+            seconds = scan.phase_sign * scan.readout_time
+            shift = Shift.of(field, scan.phase_axis, seconds)
         matrices = np.linalg.solve(scan.affine, self.in_world(transforms) @ affine)
-        stretches = np.linalg.det(transforms)
-        return [
-            Warp(shape, m, s, shift) for m, s in zip(matrices, stretches, strict=True)
-        ]
+        pairs = zip(matrices, np.linalg.det(transforms), strict=True)
+        return [Warp(shape, matrix, stretch, shift) for matrix, stretch in pairs]
 
     def directions(self, affine: NDArray) -> NDArray:
         """Return them as the head met them, (N, 3), in the voxel axes of `affine`."""
@@ -94,9 +90,7 @@ def align_run(scan: Scan, keep_motion: bool, advance: Callable[[float], object])
     """Align the volumes of a `checked` scan with its first b0, as far as it allows."""
     volumes = Volumes.of(scan)
     groups = split_by_contrast(scan.gtab, volumes.have_signal())
-    reason = (
-        None if keep_motion else reason_to_do_nothing(volumes.head, groups, scan.gtab)
-    )
+    reason = reason_to_do_nothing(volumes.head, groups, scan.gtab)
     stays = keep_motion or reason is not None
     # Each slice has its own phase, so complex slices cannot be mixed.
     scan = without_phase(scan, 0 if stays else _PHASE_RIM)
@@ -104,9 +98,8 @@ def align_run(scan: Scan, keep_motion: bool, advance: Callable[[float], object])
     volumes = volumes.without_empty_samples(scan.gtab)
     if stays:
         advance(1)
-        return Run(
-            scan, at_rest(volumes, groups), [reason] if reason else [], np.eye(4)
-        )
+        reasons = [] if keep_motion or reason is None else [reason]
+        return Run(scan, at_rest(volumes, groups), reasons, np.eye(4))
     alignment = align_series(volumes, scan.gtab, groups, scan.phase_axis, advance)
     return Run(scan, alignment, limits(alignment, scan.gtab), np.eye(4))
 

@@ -113,11 +113,8 @@ def align_series(
     volumes = replace(volumes, slice_axis=axis).with_gaps(gaps)
     for index, group in enumerate(groups):
         if np.isin(group.volumes, damaged).any():
-            if group.misfits is not None:
-                for level in (COARSE[-1], FINE):
-                    group = Stack(group, volumes.blurred, volumes.head, level).align(
-                        group
-                    )
+            for level in () if group.misfits is None else (COARSE[-1], FINE):
+                group = Stack(group, volumes.blurred, volumes.head, level).align(group)
             groups[index], means[index] = group, mean_image(volumes, group)
     advance(0.25)
     transforms, rigid = _in_one_frame(groups, means, phase_axis, count)
@@ -146,10 +143,8 @@ def _align_group(volumes: Volumes, group: Group, phase_axis: int | None) -> Grou
     if has_eddy and phase_axis is None:
         moved = replace(moved, phase_axis=stack.phase_axis(moved))
     moved, unmoved = stack.align(moved), replace(group, phase_axis=moved.phase_axis)
-    furthest, after = (
-        head.distance(moved.transforms - np.eye(4)).max(),
-        stack.similarity(moved),
-    )
+    furthest = head.distance(moved.transforms - np.eye(4)).max()
+    after = stack.similarity(moved)
     if furthest < _HARMLESS or after - stack.similarity(unmoved) > _LEAST_GAIN:
         return moved
     # Blurred, a bright tract looks like a move, and the detail has not borne that out.
@@ -177,9 +172,8 @@ def _in_one_frame(
         own = np.array([group.transforms, to_matrices(group.parameters)])
         both[:, group.volumes], lower = own @ frames[:, None], (group, mean)
     both[:, groups[0].volumes[0]] = np.eye(4)  # exactly, so that it is not resampled
-    aligned = np.concatenate(
-        [g.volumes for g in groups if g is groups[0] or not g.is_noise]
-    )
+    others = (group.volumes for group in groups[1:] if not group.is_noise)
+    aligned = np.concatenate([groups[0].volumes, *others])
     for group in (group for group in groups[1:] if group.is_noise):
         nearest = abs(group.volumes[:, None] - aligned).argmin(axis=1)
         both[:, group.volumes] = both[1, aligned[nearest]]

@@ -32,13 +32,10 @@ def sort_runs(
         is_reference = index >= len(scans)
         name = "the reversed scan" if is_reference else f"scan {index + 1}"
         may_stay_out = is_reference or scan.gtab.b0s_mask.all()
-        is_trusted = is_undistorted or (
-            keep_distortion and is_stated_alike(anchor, scan)
-        )
+        is_trusted = is_undistorted or index == place
+        is_trusted |= keep_distortion and is_stated_alike(anchor, scan)
         try:
-            encodings = (
-                None if index == place or is_trusted else settle(anchor, scan, name)
-            )
+            encodings = None if is_trusted else settle(anchor, scan, name)
         except MismatchError as error:
             if not may_stay_out:
                 raise _refusal(name, str(error)) from None
@@ -61,9 +58,8 @@ def sort_runs(
     scans, differ = ([*column] for column in zip(*kept, strict=True))
     if others or any(differ):
         scans[0] = encoded_like(anchor, scans[0])
-    if not any(differ) and all(
-        is_same_grid(*map(_outline, (anchor, s))) for s in scans
-    ):
+    is_one_grid = all(is_same_grid(_outline(anchor), _outline(s)) for s in scans)
+    if is_one_grid and not any(differ):
         scans, differ = [join(scans)], [False]
     return scans, others, differ + [True] * len(others)
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from dipy_kronsc._estimate.damage.missing import outside_the_view
 from dipy_kronsc._estimate.damage.true_zeros import TrueZeros
 from dipy_kronsc._estimate.samples.gather import copy_masked
+from dipy_kronsc._utils.checks import finite
 from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc.align._registration.blurred import Blurred
 from dipy_kronsc.align._registration.head import Head
@@ -65,8 +66,8 @@ class Volumes:
     def without_empty_samples(self, gtab: GradientTable) -> "Volumes":
         """Return these volumes with gaps for NaN, infinity and regions of zeros."""
         mask, indices = self.head.mask, range(self.images.shape[-1])
-        finite = map_items(lambda v: np.isfinite(self.images[..., v]).all(), indices)
-        gaps = {v: ~np.isfinite(self.images[..., v]) for v in indices if not finite[v]}
+        whole = map_items(lambda v: np.isfinite(self.images[..., v]).all(), indices)
+        gaps = {v: ~np.isfinite(self.images[..., v]) for v in indices if not whole[v]}
         samples = copy_masked(self.images, mask, [np.array(indices)])[0]
         samples[~samples.any(axis=1)] = 1  # the mask is too wide there, no more
         b0s, columns = gtab.b0s_mask, np.cumsum(~gtab.b0s_mask) - 1
@@ -76,16 +77,13 @@ class Volumes:
 
         @cache
         def true_zeros() -> TrueZeros:
-            known = np.nan_to_num(samples, posinf=0, neginf=0)
+            known = finite(samples)
             return TrueZeros(known[:, ~b0s], known[:, b0s].max(axis=1), gtab)
 
         unseen = outside_the_view(samples, mask, None, are_true)
-        if unseen is None:
-            return self.with_gaps(gaps)
-        for volume in np.flatnonzero(unseen.any(axis=0)).tolist():
-            gaps.setdefault(volume, np.zeros(mask.shape, bool))[mask] |= unseen[
-                :, volume
-            ]
+        for volume, rows in enumerate([] if unseen is None else unseen.T):
+            if rows.any():
+                gaps.setdefault(volume, np.zeros(mask.shape, bool))[mask] |= rows
         return self.with_gaps(gaps)
 
     def weights(self, volume: int) -> NDArray[np.float32] | None:
@@ -94,9 +92,7 @@ class Volumes:
         if volume not in self.gaps and np.min(given) == 1:
             return None
         weights = np.where(self.gaps.get(volume, False), 0, np.nan_to_num(given))
-        return np.broadcast_to(
-            weights.clip(0, 1).astype(np.float32), self.head.mask.shape
-        )
+        return np.broadcast_to(weights.clip(0, 1).astype("f4"), self.head.mask.shape)
 
     def known(self, volume: int) -> NDArray[np.bool_] | None:
         """Return the samples of a volume that can be trusted, or None for all."""
@@ -105,10 +101,5 @@ class Volumes:
 
     def blurred(self, volume: int, blur: float) -> Blurred:
         """Return a volume as registration reads it."""
-        return Blurred(
-            self.images[..., volume],
-            self.known(volume),
-            self.head,
-            blur,
-            only_detail=True,
-        )
+        image, known = self.images[..., volume], self.known(volume)
+        return Blurred(image, known, self.head, blur, only_detail=True)

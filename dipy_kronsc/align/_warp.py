@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from dipy_kronsc._utils.parallel import blocks
 from dipy_kronsc.align._registration.head import Head
 from dipy_kronsc.align._registration.shears import sheared, suits_shears
-from dipy_kronsc.align._registration.spline import Spline
+from dipy_kronsc.align._registration.spline import Spline, linear
 from dipy_kronsc.align._registration.transforms import apply
 
 _MOST_MADE_UP = 0.15  # the share of a resampled value that may come from a gap
@@ -105,10 +104,8 @@ def resample(
     moved = _weights(image.shape, weights, warp)
     if warp.shift is not None:
         along = np.linalg.inv(warp.matrix)[:3, warp.shift.axis].astype(np.float32)
-        jacobian = np.maximum(
-            1 + along @ warp.shift.slopes, np.float32(_LEAST_JACOBIAN)
-        )
-        jacobian = jacobian.reshape(warp.shape, order="F")
+        jacobian = (1 + along @ warp.shift.slopes).reshape(warp.shape, order="F")
+        jacobian = jacobian.clip(_LEAST_JACOBIAN)
         values *= jacobian
         moved *= np.minimum(jacobian / np.float32(_PILED), 1) ** 2
     values *= np.float32(warp.stretch)
@@ -139,10 +136,7 @@ def _weights(shape: tuple[int, ...], weights: NDArray | None, warp: Warp) -> NDA
     parts = weights.astype(np.float32), weights == 0
 
     def read(places: NDArray) -> NDArray:
-        shares, gaps = (
-            ndimage.map_coordinates(part, places, np.float32, order=1, mode="nearest")
-            for part in parts
-        )
+        shares, gaps = (linear(part, places) for part in parts)
         counts = in_view(places, shape) & (gaps <= _MOST_MADE_UP)
         return counts * np.minimum(shares / np.maximum(1 - gaps, 0.5), 1)
 

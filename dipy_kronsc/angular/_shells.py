@@ -120,10 +120,8 @@ def check_table(gtab: GradientTable) -> None:
             f"Volume {invalid[0]} (counting from 0) has the b-value "
             f"{gtab.bvals[invalid[0]]}. Correct it in the gradient table."
         )
-    pointless = np.flatnonzero(
-        ~gtab.b0s_mask & ~(np.linalg.norm(gtab.bvecs, axis=1) > 0)
-    )
-    if len(pointless):
+    has_direction = np.linalg.norm(gtab.bvecs, axis=1) > 0
+    if len(pointless := np.flatnonzero(~gtab.b0s_mask & ~has_direction)):
         raise ValueError(
             f"Volume {pointless[0]} (counting from 0) has "
             f"b={gtab.bvals[pointless[0]]:g} but no direction. If it is a derived "

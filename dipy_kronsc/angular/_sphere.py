@@ -61,9 +61,8 @@ def spiral(count: int) -> NDArray:
     turns = np.arange(count) + 0.5
     z = 1 - turns / count
     azimuth = turns * np.pi * (3 - np.sqrt(5))
-    return np.c_[
-        np.sqrt(1 - z * z)[:, None] * np.c_[np.cos(azimuth), np.sin(azimuth)], z
-    ]
+    radii = np.sqrt(1 - z * z)
+    return np.c_[radii * np.cos(azimuth), radii * np.sin(azimuth), z]
 
 
 @cache
@@ -81,9 +80,8 @@ def spread_directions(count: int) -> NDArray:
 def shell_table(directions: NDArray, bval: float) -> GradientTable:
     """Return a table of one b0 followed by `directions` at `bval`."""
     bvals = np.r_[0.0, np.full(len(directions), bval)]
-    return gradient_table(
-        bvals, bvecs=np.r_[np.zeros((1, 3)), directions], b0_threshold=0
-    )
+    bvecs = np.r_[np.zeros((1, 3)), directions]
+    return gradient_table(bvals, bvecs=bvecs, b0_threshold=0)
 
 
 def sh_order_of(n_coeff: int) -> int:

@@ -43,9 +43,8 @@ def by_origin(image: ImageFile, sidecar: Mapping[str, Any]) -> Convention:
     file, root = BidsFile.of(image.path), study_of(image.path)
     if file is None or root is None:
         converter = _FSL_CONVERTERS.search(str(sidecar.get("ConversionSoftware")))
-        return (
-            Convention(True, "their converter writes them so") if converter else UNKNOWN
-        )
+        by_converter = Convention(True, "their converter writes them so")
+        return by_converter if converter else UNKNOWN
     by_bids = Convention(True, "BIDS asks for that")
     if not file.is_preprocessed or not is_right_handed(image.affine):
         return by_bids

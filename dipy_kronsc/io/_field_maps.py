@@ -35,25 +35,13 @@ def field_map_files(path: Path) -> dict[str, Path]:
     """Return the "field" itself, and any "magnitude" and "second phase" beside it."""
     stem = beside(path, "").name
     start = re.sub(r"(phasediff|phase[12]|fieldmap)$", "", stem)
-    names = {
-        # The last is as dcm2niix names them.
-        "magnitude": [
-            f"{start}magnitude1",
-            f"{start}magnitude",
-            re.sub(r"_e2_ph$", "_e1", stem),
-        ],
-        "second phase": [
-            start + {"phase1": "phase2", "phase2": "phase1"}.get(stem[-6:], "")
-        ],
-    }
+    of_dcm2niix = re.sub(r"_e2_ph$", "_e1", stem)
+    second = start + {"phase1": "phase2", "phase2": "phase1"}.get(stem[-6:], "")
+    magnitudes = [f"{start}magnitude1", f"{start}magnitude", of_dcm2niix]
     files = {"field": path}
-    for role, stems in names.items():
-        others = (
-            path.with_name(s + end)
-            for s in stems
-            for end in (".nii.gz", ".nii")
-            if s not in (stem, start)
-        )
+    for role, stems in {"magnitude": magnitudes, "second phase": [second]}.items():
+        stems = [other for other in stems if other not in (stem, start)]
+        others = (path.with_name(s + end) for s in stems for end in (".nii.gz", ".nii"))
         if other := next(filter(os.path.lexists, others), None):
             files[role] = other
     return files
@@ -113,9 +101,8 @@ def _from_phase(
         phase = in_radians(second, read_map(second, image)) - phase
     wrapped = np.ma.array(np.angle(np.exp(1j * np.nan_to_num(phase))), mask=~head)
     phase = unwrap_phase(wrapped.squeeze(), rng=0).filled(0).reshape(head.shape)
-    phase -= (
-        2 * np.pi * np.round(np.median(phase[head]) / (2 * np.pi))
-    )  # a shimmed head
+    turns = np.round(np.median(phase[head]) / (2 * np.pi))  # none, in a shimmed head
+    phase -= 2 * np.pi * turns
     unit = 1e-3 if times[0] > _LONGEST_ECHO else 1
     return phase / (2 * np.pi * unit * (times[1] - times[0]))
 

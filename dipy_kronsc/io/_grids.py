@@ -82,15 +82,13 @@ def axis_order(header: Any, scan: Any) -> NDArray | None:
         pairs.append((_qform(header), _qform(scan)))
     # Many tools keep a scan's numbers and drop its unit, so both readings are tried.
     factor = mm_per_unit(header) / mm_per_unit(scan)
-    for affine, target in pairs + [
-        (scaled(one, factor), other) for one, other in pairs
-    ]:
+    pairs += [(scaled(one, factor), other) for one, other in pairs]
+    for affine, target in pairs:
         steps = np.linalg.pinv(target[:3, :3]) @ affine[:3, :3]
         axes = abs(steps).argmax(axis=0)
         order = np.c_[axes, np.where(steps[axes, [0, 1, 2]] < 0, -1, 1)]
-        if sorted(axes) == [0, 1, 2] and _grid(header) == [
-            _grid(scan)[i] for i in axes
-        ]:
+        sizes = [_grid(scan)[axis] for axis in axes]
+        if sorted(axes) == [0, 1, 2] and _grid(header) == sizes:
             reordered = affine @ inv_ornt_aff(order, _grid(header))
             if _coincide(reordered, target, _grid(scan), only_qform * _QFORM_ROUNDING):
                 return order

@@ -16,7 +16,7 @@ from nibabel.spatialimages import HeaderDataError, SpatialImage
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.atomic import PathLike
-from dipy_kronsc._utils.checks import existing_file
+from dipy_kronsc._utils.checks import existing_file, finite
 from dipy_kronsc._utils.deflate import DEFLATE_ERRORS, gzip_stream
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc.io._grids import affine_of, axis_order, mm_per_unit, scaled, unit_code
@@ -93,12 +93,9 @@ class ImageFile:
                 stored = np.frombuffer(stream.read(n_bytes), proxy.dtype)
                 stored = stored.reshape(self.grid, order="F")
                 if is_kept:
-                    is_scaled = (proxy.slope, proxy.inter) != (1, 0)
-                    data[..., place] = (
-                        stored * np.float64(proxy.slope) + proxy.inter
-                        if is_scaled
-                        else stored
-                    )
+                    if (proxy.slope, proxy.inter) != (1, 0):
+                        stored = stored * np.float64(proxy.slope) + proxy.inter
+                    data[..., place] = stored
             while stream.read(1 << 20):  # gzip's checksum comes after the data
                 pass
         return data
@@ -155,7 +152,7 @@ def read_volume(image: Any) -> tuple[NDArray[np.float32], NDArray]:
         raise ValueError(f"The anatomy has shape {values.shape}. Give one 3D volume.")
     values = abs(values) if np.iscomplexobj(values) else values
     values = values.reshape(values.shape[:3]).astype(np.float32)
-    return np.nan_to_num(values, posinf=0, neginf=0), affine
+    return finite(values), affine
 
 
 def rounded(values: NDArray) -> NDArray:
@@ -166,9 +163,8 @@ def rounded(values: NDArray) -> NDArray:
     sizes = abs(values[values != 0][::_SAMPLED_EVERY])
     if values.dtype.kind != "f" or not len(sizes := sizes[np.isfinite(sizes)]):
         return values
-    step = values.dtype.type(
-        2.0 ** (np.floor(np.log2(np.quantile(sizes, 0.999))) - _BITS)
-    )
+    power = np.floor(np.log2(np.quantile(sizes, 0.999))) - _BITS
+    step = values.dtype.type(2.0**power)
     return np.rint(values / step) * step + 0  # which has no -0
 
 

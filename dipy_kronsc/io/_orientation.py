@@ -127,9 +127,8 @@ class FibreCheck:
         repaired = directions[:, [repair.order for repair in repairs]] * signs
         steps = np.rint(repaired * self._steps).astype(int).swapaxes(0, 1)
         wanted, shape = np.array([seeds + steps, seeds - steps]), self._mask.shape
-        is_fair = (wanted == wanted.clip(*self._box)).all(axis=(0, 3)) & steps.any(
-            axis=2
-        )
+        is_inside = (wanted == wanted.clip(*self._box)).all(axis=(0, 3))
+        is_fair = is_inside & steps.any(axis=2)
         landings = np.ravel_multi_index(tuple(wanted.T), shape, "clip", "F").T
         places, which = np.unique(landings, return_inverse=True)
         voxels = np.unravel_index(places, shape, "F")

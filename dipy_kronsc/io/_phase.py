@@ -61,10 +61,7 @@ def in_radians(path: Path, phase: NDArray) -> NDArray:
         start, stop = _TURNS[int(np.nanmin(phase) >= 0)]
         if not start <= np.nanmin(phase) <= np.nanmax(phase) <= stop:
             raise
-        scale, offset = (
-            2 * np.pi / (stop - start),
-            np.pi * (start + stop) / (start - stop),
-        )
+        scale, offset = _as_turn(start, stop)
     return scale * phase + offset
 
 
@@ -76,14 +73,10 @@ def _to_radians(path: PathLike, phase: NDArray, units: str) -> tuple[float, floa
         slack = _END_TOLERANCE * (stop - start)
         return abs(low - start) <= slack and abs(high - stop) <= slack
 
-    def as_turn(start: float, stop: float) -> tuple[float, float]:
-        scale = 2 * np.pi / (stop - start)
-        return scale, -np.pi - scale * start
-
     # Before the units, since converters have written "rad" beside such integers.
     for start, stop in _TURNS:
         if spans(start, stop):
-            return as_turn(start, stop)
+            return _as_turn(start, stop)
     if (scale := _UNITS.get(units.strip().lower())) is not None:
         return scale, 0.0
     turn = 2 * np.pi * (1 + _END_TOLERANCE)
@@ -91,12 +84,17 @@ def _to_radians(path: PathLike, phase: NDArray, units: str) -> tuple[float, floa
     if is_radians and not any(spans(*ends) for ends in _NORMALISED):
         return 1.0, 0.0
     if units == "arbitrary" and high > low:  # noise takes a scan's phase to both ends
-        return as_turn(float(low), float(high))
+        return _as_turn(float(low), float(high))
     raise UnusablePhaseError(
         f"{path} runs from {low:.4g} to {high:.4g}, which is no known range of phase: "
         "radians, -4096 to 4095, 0 to 4095, or -3142 to 3142. Scale it to radians, "
         "or give its Units in its sidecar."
     )
+
+
+def _as_turn(start: float, stop: float) -> tuple[float, float]:
+    scale = 2 * np.pi / (stop - start)
+    return scale, -np.pi - scale * start
 
 
 def _coherence(volume: NDArray) -> float:

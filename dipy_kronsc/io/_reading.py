@@ -136,15 +136,13 @@ def read_b0s(path: Path) -> Scan:
     data = data[..., levels >= _DIMMEST_B0 * levels.max()]
     gtab = _b0_table(np.zeros(data.shape[-1]), 0)
     known = acquisition(fields_of(path), image.header)
-    return Scan(
-        data, gtab, compute_mask(data, gtab), image.affine, image.header, **known
-    )
+    mask = compute_mask(data, gtab)
+    return Scan(data, gtab, mask, image.affine, image.header, **known)
 
 
 def _b0_table(bvals: NDArray, b0_threshold: float) -> GradientTable:
-    return gradient_table(
-        bvals, bvecs=np.zeros((len(bvals), 3)), b0_threshold=b0_threshold
-    )
+    bvecs = np.zeros((len(bvals), 3))
+    return gradient_table(bvals, bvecs=bvecs, b0_threshold=b0_threshold)
 
 
 def _read_tables(
@@ -167,9 +165,8 @@ def _read_tables(
             )
     else:
         rows = read_table(bvals).values  # in a whole table, b is the largest of a row
-        values = (
-            rows.max(axis=1) if rows.shape == (image.n_volumes, 4) else rows.ravel()
-        )
+        is_table = rows.shape == (image.n_volumes, 4)
+        values = rows.max(axis=1) if is_table else rows.ravel()
     is_whole = len(values) == image.n_volumes
     if bvals is None or (is_whole and holds_only_b0s(image, values, b0_threshold)):
         return GradientFiles(_b0_table(values, b0_threshold), False, "")

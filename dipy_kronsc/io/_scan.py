@@ -9,6 +9,8 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
+from dipy_kronsc._utils.checks import finite
+
 _WHOLE = 0.99  # of the mean weight of the best b0; one lost slice costs more
 _HEAD_RADIUS = 50.0  # mm; the usual one in the framewise displacement
 
@@ -123,7 +125,7 @@ def first_b0(scan: Scan) -> NDArray[np.float32]:
         weights = np.broadcast_to(scan.weights, scan.data.shape)
         shares = np.array([weights[..., volume].mean() for volume in volumes])
         volumes = volumes[shares >= _WHOLE * shares.max()]
-    return np.nan_to_num(abs(scan.data[..., volumes[0]]), posinf=0).astype(np.float32)
+    return finite(abs(scan.data[..., volumes[0]])).astype(np.float32)
 
 
 def framewise_displacement(parameters: NDArray) -> NDArray:

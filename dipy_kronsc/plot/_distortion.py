@@ -30,19 +30,14 @@ def show_distortion(row: Axes, scan: Scan, raw_b0: NDArray) -> None:
         index = int(moved.sum(axis=(1, 2)).argmax())
         panels = [("Before", before, grey), ("After", after, grey)]
         if normal == normals[-1]:
-            panels.append(
-                ("Field in Hz", field, {"cmap": "RdBu_r", "vmin": -most, "vmax": most})
-            )
+            colours = {"cmap": "RdBu_r", "vmin": -most, "vmax": most}
+            panels.append(("Field in Hz", field, colours))
         across, up = np.delete(sides, normal)
         for title, image, style in panels:
             ax, plane = figure.add_subplot(next(cells)), image.take(index, normal)
             shown = show_slice(ax, plane, plane.shape, aspect=up / across, **style)
             if min(plane.shape) > 1:  # the corrected head, on both
-                ax.contour(
-                    mask.take(index, normal).T,
-                    [0.5],
-                    colors="tab:orange",
-                    linewidths=0.6,
-                )
+                outline = mask.take(index, normal).T
+                ax.contour(outline, [0.5], colors="tab:orange", linewidths=0.6)
             ax.set_title(title, fontsize=10)
     figure.colorbar(shown, ax=ax, shrink=0.8)

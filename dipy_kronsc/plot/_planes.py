@@ -51,14 +51,13 @@ def plane_rows(fit: JointSpatialAngularFit, views: Views) -> list[Row]:
     # A voxel of the brain, so that every plane meets it even if it is a thin slab.
     wanted = places.mean(axis=0) + np.array([_OFF_MIDLINE * length, 0, 0])
     through = places[np.linalg.norm(places - wanted, axis=1).argmin()]
-    along = np.linspace(-_MARGIN, _MARGIN, _PIXELS) * length
+    ends = -_MARGIN * length, _MARGIN * length
+    along = np.linspace(*ends, _PIXELS)
 
     def cut(image: NDArray, normal: int, own: NDArray = affine) -> NDArray:
         offsets = np.insert(np.stack(np.meshgrid(along, along), axis=-1), normal, 0, 2)
         points = offsets + np.where(np.arange(3) == normal, through, centre)
-        voxels = np.moveaxis(
-            (points - own[:3, 3]) @ np.linalg.inv(own[:3, :3]).T, -1, 0
-        )
+        voxels = np.tensordot(np.linalg.inv(own[:3, :3]), points - own[:3, 3], (1, 2))
         values = image.astype(np.float32, copy=False)
         return ndimage.map_coordinates(values, voxels, order=1, mode="grid-constant")
 
@@ -75,32 +74,22 @@ def plane_rows(fit: JointSpatialAngularFit, views: Views) -> list[Row]:
     def row(title: str, paint: Callable, outline: Any = None, lines: Any = None) -> Row:
         def draw(axes: Sequence[Axes]) -> None:
             for normal, ax in enumerate(axes):
-                ax.imshow(
-                    paint(normal).clip(0, 1),
-                    origin="lower",
-                    extent=(*along[[0, -1]],) * 2,
-                )
+                ax.imshow(paint(normal).clip(0, 1), origin="lower", extent=ends * 2)
                 if outline is not None and (level := cut(outline, normal)).max() > 0.5:
                     ax.contour(along, along, level, [0.5], colors="red", linewidths=0.7)
                 if lines is not None:
                     _add_lines(ax, lines, normal, centre, through, _SLAB * length)
-                for x, side in zip((0.04, 0.96), _SIDES[normal], strict=True):
-                    ax.text(
-                        x, 0.5, side, color="white", ha="center", transform=ax.transAxes
-                    )
-                ax.set(xlim=along[[0, -1]], ylim=along[[0, -1]], xticks=[], yticks=[])
+                for x, side in zip((8, -8), _SIDES[normal], strict=True):
+                    ax.text(along[x], 0, side, color="white", ha="center")
+                ax.set(xlim=ends, ylim=ends, xticks=[], yticks=[])
             axes[1].set_title(title, fontsize=10)
 
         return draw
 
-    rows = [
-        row(
-            "The b0, and the outline of the brain mask",
-            lambda n: grey(views.b0, n),
-            brain,
-        ),
-        row("Colour FA: red is across, green is forwards, and blue is upwards", colour),
-    ]
+    title = "The b0, and the outline of the brain mask"
+    rows = [row(title, lambda n: grey(views.b0, n), brain)]
+    title = "Colour FA: red is across, green is forwards, and blue is upwards"
+    rows.append(row(title, colour))
     if (t1 := views.anatomy) is not None:
         title = "The registered T1, and the outline of the scan's white matter"
         rows.append(row(title, lambda n: grey(t1[0], n, t1[1]), views.white))

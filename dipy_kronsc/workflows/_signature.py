@@ -24,6 +24,9 @@ _TYPE_WORDS = {
 }
 
 
+_OPEN_IN_ALL = "remove_bias", "small_files"  # unset, the other flags decide them
+
+
 class _Usual(str):
     """An output's default name, which unlike any other does not ask for that output."""
 
@@ -63,10 +66,7 @@ def options_of(command: str, given: Mapping[str, Any]) -> Options:
             raise ValueError(f"Give {do} or {do_not}, not both.")
         if flags.get(do_not):
             flags[do] = False
-        elif command == "bids" or do in (
-            "remove_bias",
-            "small_files",
-        ):  # which leaves the rest open
+        elif command == "bids" or do in _OPEN_IN_ALL:
             flags[do] = flags.get(do) or None
     if flags.get("reversed_files") or flags.get("field_map_files"):
         flags["preprocess"] = True

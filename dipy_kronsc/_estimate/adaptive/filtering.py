@@ -41,9 +41,8 @@ def filter_signal(coder: Coder, signal: Signal, pilot: NDArray) -> Filtered:
     denoised = pilot
     if denoised.shape[1] <= TUNING.few_volumes and n_steps == 1:
         # Below twice a tensor's six, the noise also tends to be overestimated.
-        share = TUNING.data_in_guide * max(
-            2 * TENSOR_AXES / max(denoised.shape[1], TENSOR_AXES), 1
-        )
+        scarcity = max(2 * TENSOR_AXES / max(denoised.shape[1], TENSOR_AXES), 1)
+        share = TUNING.data_in_guide * scarcity
         denoised = combine(1 - share, pilot, share, signal.completed(pilot).images)
     for _ in range(n_steps):
         denoised = local_wiener(

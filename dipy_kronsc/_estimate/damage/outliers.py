@@ -131,10 +131,8 @@ def _lost_in_b0s(samples: Samples, slices: NDArray, n_slices: int) -> NDArray[np
     # A head that moves dims all the slices that it leaves, and more so towards its end.
     beside = np.pad(losses, [(1, 1), (0, 0)], "reflect")
     own = losses - np.minimum(beside[:-2], beside[2:]).clip(0)
-    scatter = max(
-        np.median(abs(losses[losses != 0])) if losses.any() else 0, _LEAST_SCATTER
-    )
-    lost = own > max(_DEVIATIONS_OF_MEANS * scatter, _LEAST_LOSS)
+    scatter = np.median(abs(losses[losses != 0])) if losses.any() else 0
+    lost = own > max(_DEVIATIONS_OF_MEANS * max(scatter, _LEAST_SCATTER), _LEAST_LOSS)
     for index, volume in np.argwhere(lost):
         tried, sound = b0s.signal[slices == index][:, [volume, usual[index]]].T
         gain = np.exp(gains[volume] - gains[usual[index]])

@@ -46,10 +46,8 @@ def leave_out_damage_in_place(
         slices = slice_of_voxels(samples.mask, axis)[0]
         samples = _zero_in_place(samples, outliers[:, ~gtab.b0s_mask][slices])
         if (lost := outliers[:, gtab.b0s_mask]).any():
-            trust = (
-                1 if samples.reference_weights is None else samples.reference_weights
-            )
-            trust = (trust * ~lost[slices]).astype(np.float32)
+            given = samples.reference_weights
+            trust = ((1 if given is None else given) * ~lost[slices]).astype(np.float32)
             samples = replace(samples, reference_weights=trust)
     return samples, outliers, axis
 
@@ -76,8 +74,7 @@ def report_outliers(
 
 def _zero_in_place(samples: Samples, unwanted: NDArray[np.bool_]) -> Samples:
     """Give the `unwanted` samples the weight and the value 0."""
-    weights = (
-        np.ones_like(samples.signal) if samples.weights is None else samples.weights
-    )
+    given = samples.weights
+    weights = np.ones_like(samples.signal) if given is None else given
     weights[unwanted] = samples.signal[unwanted] = 0
     return replace(samples, weights=weights)

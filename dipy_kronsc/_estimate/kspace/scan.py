@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 
 from dipy_kronsc._sparse.fourier import FourierSampling
-from dipy_kronsc._utils.checks import boolean_mask, real_array
+from dipy_kronsc._utils.checks import boolean_mask, finite, real_array
 from dipy_kronsc._utils.parallel import map_blocks
 
 _EVEN_COILS = 0.8
@@ -59,9 +59,8 @@ class KSpaceScan:
             if window is not None:
                 values = values * window[:, :, block, :, None]
             power = np.maximum((abs(maps) ** 2).sum(axis=-1), 1e-12)
-            result[:, :, block] = (_to_images(values) * maps.conj()).sum(
-                axis=-1
-            ) / power
+            combined = (_to_images(values) * maps.conj()).sum(axis=-1)
+            result[:, :, block] = combined / power
 
         map_blocks(transform, self.mask.shape[-1], 1)
         return result
@@ -174,5 +173,5 @@ def _check_phase(
     angles = real_array("phase", phase).astype(np.float32)
     if not _broadcast("phase", np.isfinite(angles), shape)[mask].all():
         raise ValueError("phase holds NaN or infinity in the mask. Replace them.")
-    angles = np.nan_to_num(angles, posinf=0, neginf=0)
+    angles = finite(angles)
     return np.broadcast_to(np.exp(1j * angles), shape)

@@ -11,6 +11,7 @@ from scipy import ndimage
 from dipy_kronsc._estimate.noise.noise_map import estimate_noise_map, noise_subspace
 from dipy_kronsc._estimate.samples.coarse_grid import CoarseGrid
 from dipy_kronsc._estimate.samples.voxel_order import VoxelOrder
+from dipy_kronsc._utils.checks import finite
 from dipy_kronsc.angular import AngularDictionary
 
 _SMALL, _REACH = 4000, 8  # voxels
@@ -43,7 +44,7 @@ def noise_around(
     is_tissue |= mask[near]
     near[near] = is_tissue
     rows, grid = order.rows(near), CoarseGrid(np.ascontiguousarray(order.coded(near)))
-    signal = np.nan_to_num(signal[is_tissue][rows], posinf=0, neginf=0)
+    signal = finite(signal[is_tissue][rows])
     subspace = noise_subspace(signal, grid, angular.matrix)
     sigma = estimate_noise_map(signal, grid, subspace, np.ones(len(signal)))
     return sigma[mask[near][rows]]

@@ -63,9 +63,7 @@ def signal_in_residual(
     shares = np.array([*map(share, by_shell.T, shells.sum(axis=1))]).T
     # A volume that stands out would hide in the mean of its shell.
     outlying = np.flatnonzero(by_volume > TUNING.allowed_residual)
-    own_shares = np.reshape(
-        map_items(of_volume, outlying), (len(outlying), len(fitted))
-    ).T
+    own_shares = np.reshape(map_items(of_volume, outlying), (-1, len(fitted))).T
     rows = np.flatnonzero(shares.any(axis=1) | own_shares.any(axis=1))
 
     def restore(block: slice) -> None:

@@ -74,9 +74,7 @@ class CoarseGrid:
     @cached_property
     def _interpolation(self) -> sparse.csr_array:
         """Along each axis, 3 parts the nearest coarse voxel and 1 part the next."""
-        numbers = np.pad(
-            self._grid(np.arange(len(self.counts)) + 1).astype(np.int32), 1
-        )
+        numbers = np.pad(self._grid(np.arange(len(self.counts)) + 1), 1).astype("i4")
         strides = np.array(numbers.strides) // numbers.itemsize
         sides = np.indices((2,) * numbers.ndim).reshape(numbers.ndim, -1)
         places = strides @ (self.voxels // 2 + 1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
+from scipy import fft, ndimage
 
 from dipy_kronsc._estimate.samples.slice_axis import USUAL_AXIS
 from dipy_kronsc._utils.parallel import map_blocks
@@ -64,14 +64,10 @@ def remove_phase(
             result[:, :, z] = abs(slices[:, :, z])
             if not inside[:, :, z].any():
                 return
-            box = (
-                *(slice(a.min(), a.max() + 1) for a in np.nonzero(inside[:, :, z])),
-                z,
-            )
+            box = *ndimage.find_objects(inside[:, :, z].astype(np.uint8))[0], z
             values, here = slices[box].astype(np.complex64), inside[box][..., None]
-            known = np.where(
-                here & np.isfinite(values) & (trust[box] > 0), values * trust[box], 0
-            )
+            counts = here & np.isfinite(values) & (trust[box] > 0)
+            known = np.where(counts, values * trust[box], 0)
             rephased = values * smooth_phase(known.astype(np.complex64)).conj()
             is_rough[z] = _is_darkened(np.where(known != 0, rephased, 0))
         np.copyto(result[box], rephased.real, where=here & ~is_rough[z])
@@ -98,9 +94,7 @@ def _is_darkened(rephased: NDArray) -> NDArray[np.bool_]:
         return np.zeros(rephased.shape[2], bool)
     variance = (np.median(abs(steps)) / (2 * _MEDIAN_DEVIATE)) ** 2
     counts = known.sum(axis=(0, 1))
-    lost, whole = (
-        np.square(x, dtype=float).sum(axis=(0, 1)) for x in (rephased.imag, sizes)
-    )
+    lost, whole = np.square([rephased.imag, sizes], dtype=float).sum(axis=(1, 2))
     allowed = _NOISE_ALLOWED * variance * counts + 2 * _MOST_DARKENING * whole
     return (lost > allowed) & (counts >= _FEWEST_SAMPLES)
 

@@ -48,10 +48,8 @@ class BiasField:
         size = self.powers.max() + 1
         logs = np.zeros((size,) * mask.ndim)
         logs[tuple(self.powers.T)] = self.coefficients
-        for length, centre, radius in zip(
-            mask.shape, self.centre, self.radii, strict=True
-        ):
-            places = (np.arange(length) - centre) / radius
+        for axis, length in enumerate(mask.shape):
+            places = (np.arange(length) - self.centre[axis]) / self.radii[axis]
             logs = np.tensordot(logs, np.vander(places, size, increasing=True), (0, 1))
         return np.exp(logs[mask].clip(*self.limits), dtype=np.float32)
 

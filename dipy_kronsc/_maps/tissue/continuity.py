@@ -13,7 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dipy_kronsc._utils.kernels.arrays import padded
 from dipy_kronsc.spatial._base import bounding_box
+
+N_NEIGHBOURS = 18
 
 
 class Graph(NamedTuple):
@@ -83,6 +86,6 @@ def continuity_graph(mask: NDArray[np.bool_], steps: NDArray, gains: NDArray) ->
     return Graph(
         np.stack(neighbours, axis=1),
         np.stack(kinds, axis=1),
-        np.array(weights, np.float32),
+        padded(np.array(weights), 1, np.float32),
         gains.astype(np.float32),
     )

@@ -18,7 +18,12 @@ from dipy_kronsc._estimate.samples.rows import BLOCK, some_rows
 from dipy_kronsc._maps.tissue.continuity import continuity_graph
 from dipy_kronsc._maps.tissue.responses import Y00, Responses
 from dipy_kronsc._maps.tissue.signal import TissueSignal, contrast
-from dipy_kronsc._maps.tissue.solver import RELAXATION, Deconvolution, admm_steps
+from dipy_kronsc._maps.tissue.solver import (
+    RELAXATION,
+    Deconvolution,
+    admm_steps,
+    zero_state,
+)
 from dipy_kronsc._sparse.record import ConvergenceWarning
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import map_blocks, map_items
@@ -75,14 +80,16 @@ class _Pace(NamedTuple):
     n_steps: int
     tolerance: float
 
+    def steps(self, problem: Deconvolution, state: NDArray) -> Iterator[NDArray]:
+        penalty = self.penalty * len(problem.atoms)
+        return admm_steps(problem, penalty, state, self.relaxation)
+
 
 # From so many voxels on, it starts from so many steps in coarse voxels, which settle
 # the slow exchange between tissues. Both paces end equally near to the optimum.
 _LARGE, _COARSE_STEPS = 16_000, 30
-_FROM_ZERO, _FROM_COARSE = (
-    _Pace(0.025, RELAXATION, 10, 0.015),
-    _Pace(0.0375, 1.9, 5, 0.0145),
-)
+_FROM_ZERO = _Pace(0.025, RELAXATION, 10, 0.015)
+_FROM_COARSE = _Pace(0.0375, 1.9, 5, 0.0145)
 
 
 @dataclass(frozen=True)
@@ -128,15 +135,11 @@ def deconvolve(
 ) -> NDArray[np.float32]:
     """Return the three fractions and then the ODF of each voxel, (V, 3 + n_coeff)."""
     problem, gain = formulate(signal, responses, voxel_size)
-    pace, state, gains = _FROM_ZERO, None, problem.graph.gains[:, None]
+    pace, state, gains = _FROM_ZERO, zero_state(problem), problem.graph.gains[:, None]
     if len(signal.values) >= _LARGE and signal.is_current:
-        pace, state = (
-            _FROM_COARSE,
-            _coarse_solution(signal, responses, voxel_size, gain, gains),
-        )
-    steps = admm_steps(
-        problem, pace.penalty * len(problem.atoms), state, pace.relaxation
-    )
+        pace = _FROM_COARSE
+        _solve_coarsely(signal, responses, voxel_size, gains / gain, out=state)
+    steps = pace.steps(problem, state)
     weights = _converge(steps, gains, _summary(signal, responses, 8), pace, verbose)
     del steps, problem, state
     summary = np.float32(gain) * _summary(signal, responses, sh_order_max)
@@ -160,10 +163,9 @@ def formulate(
     gtab, axes = signal.gtab, _axes(signal)
     weighted, unit = ~gtab.b0s_mask, Y00 * responses.white[0, 0]
     fibres, others = responses.signals(gtab, axes)
-    some, sigma, is_tissue = map(
-        some_rows, (signal.values, signal.sigma, signal.is_tissue)
-    )
+    some, is_tissue = some_rows(signal.values), some_rows(signal.is_tissue)
     level = np.median(abs(some[is_tissue | ~is_tissue.any()][:, weighted].mean(axis=1)))
+    sigma = some_rows(signal.sigma)
     gain = float(level / fibres[weighted].mean()) or 1.0
     noise = np.clip(signal.excess * np.median(sigma) / (gain * unit), *_NOISE_RANGE)
 
@@ -179,32 +181,26 @@ def formulate(
     return Deconvolution(atoms, signal.values, gain * unit, costs, graph), gain
 
 
-def _coarse_solution(
+def _solve_coarsely(
     signal: TissueSignal,
     responses: Responses,
     voxel_size: NDArray | None,
-    gain: float,
-    gains: NDArray,
-) -> list[NDArray]:
-    """Return the state to start from, for a problem with that `gain` and graph."""
-    grid, pace = CoarseGrid(signal.mask), _FROM_COARSE
-    values, sigma = grid.mean(signal.values), grid.mean(signal.sigma)
+    scales: NDArray,
+    out: NDArray,
+) -> None:
+    """Write a state to start from; `scales`, (V, 1), take a density to its units."""
+    grid = CoarseGrid(signal.mask)
+    values, sigma = map_items(grid.mean, (signal.values, signal.sigma))
     coarse = replace(signal, values=values, sigma=sigma, mask=grid.coarse_mask)
-    problem, own_gain = formulate(coarse, responses, voxel_size)
-    state = list(np.zeros((2, len(values), len(problem.costs)), np.float32))
-    steps = admm_steps(
-        problem, pace.penalty * len(problem.atoms), state, pace.relaxation
+    problem, gain = formulate(coarse, responses, voxel_size)
+    state, rows = zero_state(problem), grid.repeat(np.arange(len(values)))
+    next(islice(_FROM_COARSE.steps(problem, state), _COARSE_STEPS, None))
+    state *= np.float32(gain) / problem.graph.gains[:, None]
+    map_blocks(
+        lambda block: np.multiply(state[:, rows[block]], scales[block], out[:, block]),
+        len(rows),
+        BLOCK,
     )
-    next(islice(steps, _COARSE_STEPS, None))
-    scales = (
-        gains * grid.repeat(np.float32(own_gain / gain) / problem.graph.gains)[:, None]
-    )
-
-    def refined(part: NDArray) -> NDArray:
-        part = grid.repeat(part)
-        return np.multiply(part, scales, out=part)
-
-    return map_items(refined, state)
 
 
 def _aliasing(signal: TissueSignal, responses: Responses) -> float:

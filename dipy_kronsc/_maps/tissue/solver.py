@@ -11,15 +11,17 @@ voxels at a time, so that a step reads the volume only once. Each voxel's proble
 multiplied by its g, so that its neighbours need no factor.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._maps.tissue.continuity import Graph
+from dipy_kronsc._maps.tissue.continuity import N_NEIGHBOURS, Graph
+from dipy_kronsc._utils.kernels.arrays import aligned
 from dipy_kronsc._utils.kernels.compiler import KernelError, tuned_kernel
-from dipy_kronsc._utils.kernels.simd import load, store, zeros
+from dipy_kronsc._utils.kernels.simd import load, prefetch, store, zeros
 from dipy_kronsc._utils.parallel import blocks, map_items
 
 RELAXATION = 1.6  # the usual over-relaxation of ADMM
@@ -27,6 +29,9 @@ _FAINT = 1e-3  # of the penalty: a component of A with less energy moves nothing
 _VECTOR = 16
 _AT_ONCE = 256  # voxels whose rows stay in the cache between the two halves of a step
 _THINNEST_SLAB = 2048  # voxels; less is not worth a task
+# The sweep waits for memory. So it asks this many voxels ahead for those neighbours
+# that no earlier voxel has brought near.
+_AHEAD, _NEW_NEIGHBOURS = 4, (3, 7, 9)
 
 
 @dataclass(frozen=True)
@@ -49,10 +54,17 @@ class Deconvolution:
     graph: Graph
 
 
+def zero_state(problem: Deconvolution) -> NDArray[np.float32]:
+    """Return the state of a cold start, (2, V, K)."""
+    state = aligned((2, len(problem.signal), len(problem.costs)), np.float32)
+    map_items(lambda part: part.fill(0), state)
+    return state
+
+
 def admm_steps(
     problem: Deconvolution,
     penalty: float,
-    state: Sequence[NDArray] | None = None,
+    state: NDArray | None = None,
     relaxation: float = RELAXATION,
 ) -> Iterator[NDArray]:
     """Yield ``g w``, (V, K), after each step; it is always the same array.
@@ -69,16 +81,16 @@ def admm_steps(
     targets *= graph.gains[:, None]
     analysis = np.ascontiguousarray(right.T * values**2, np.float32)
     synthesis = np.ascontiguousarray(right / (values**2 + penalty)[:, None], np.float32)
-    shape = len(targets), len(costs)
-    weights, lagging = np.zeros((2, *shape), np.float32) if state is None else state
-    constants = costs.astype(np.float32), np.float32(penalty), np.float32(relaxation)
+    weights, lagging = zero_state(problem) if state is None else state
+    # Numba finds the type of a plain tuple much sooner.
+    constants = tuple(graph), costs.astype("f4"), np.float32(penalty), relaxation
     sweep = _plain_sweep if len(costs) % _VECTOR else _sweep
 
     def visit(slab: slice) -> None:
         for first in range(slab.start, slab.stop, _AT_ONCE):
             rows = slice(first, min(first + _AT_ONCE, slab.stop))
             changes = (targets[rows] - lagging[rows] @ analysis) @ synthesis
-            arguments = weights, lagging, first, changes, graph, *constants
+            arguments: Any = weights, lagging, first, changes, *constants
             try:
                 sweep(*arguments)
             except KernelError:
@@ -98,18 +110,19 @@ def _plain_sweep(
     lagging: NDArray,
     first: int,
     changes: NDArray,
-    graph: Graph,
+    graph: tuple[NDArray, ...],
     costs: NDArray,
     penalty: np.float32,
-    relaxation: np.float32,
+    relaxation: float,
 ) -> None:
     """Finish the step of the voxels from `first` on, whose data asks for `changes`.
 
     Each moves to its minimum with the neighbours held still.
     """
+    neighbours, kinds, table, gains = graph
     for voxel, change in enumerate(changes, start=first):
-        gain, pairs = graph.gains[voxel], graph.weights[graph.kinds[voxel]]
-        total = np.sum(pairs * weights[graph.neighbours[voxel]], axis=0)
+        gain, pairs = gains[voxel], table[kinds[voxel]]
+        total = np.sum(pairs * weights[neighbours[voxel]], axis=0)
         duals = weights[voxel] - lagging[voxel]
         wanted = weights[voxel] + duals + relaxation * (change - duals)
         pushed = np.maximum(penalty * wanted + gain * (gain * total - costs), 0)
@@ -123,7 +136,7 @@ def _sweep(
     lagging: NDArray,
     first: int,
     changes: NDArray,
-    graph: Graph,
+    graph: tuple[NDArray, ...],
     costs: NDArray,
     penalty: float,
     relaxation: float,
@@ -134,19 +147,21 @@ def _sweep(
         voxel, gain = first + index, gains[first + index]
         for start in range(0, width, _VECTOR):
             total = count = zeros(weights, _VECTOR)
-            for k in range(kinds.shape[1]):
+            for k in range(N_NEIGHBOURS):
                 pair = load(table, np.int64(kinds[voxel, k]) * width + start, _VECTOR)
                 other = np.int64(neighbours[voxel, k]) * width + start
                 total += pair * load(weights, other, _VECTOR)
                 count += pair
             place = voxel * width + start
+            prefetch(lagging, place + changes.size)
+            for k in _NEW_NEIGHBOURS:
+                prefetch(weights, (neighbours[voxel, k] + _AHEAD) * width + start)
             own = load(weights, place, _VECTOR)
             duals = own - load(lagging, place, _VECTOR)
             change = load(changes, index * width + start, _VECTOR)
             wanted = own + duals + (change - duals) * relaxation
-            pushed = (
-                wanted * penalty + (total * gain - load(costs, start, _VECTOR)) * gain
-            )
+            pull = total * gain - load(costs, start, _VECTOR)
+            pushed = wanted * penalty + pull * gain
             store(weights, place, pushed / (count * (gain * gain) + penalty))
             store(lagging, place, wanted)
         row, lag = weights[voxel], lagging[voxel]

@@ -81,7 +81,7 @@ class ColumnSolver:
 
     def _tuned_lasso(
         self, targets: NDArray, lams: NDArray, warm: tuple[NDArray, ...]
-    ) -> tuple[Any, ...]:
+    ) -> tuple[tuple[NDArray, ...], float, float, NDArray[np.bool_]]:
         """Return the entries, their misfit and gap, and which rows it declined."""
         n_rows, tables = len(targets), self._tables
         counts, declined = np.zeros(n_rows, np.int32), np.zeros(n_rows, bool)

@@ -17,7 +17,7 @@ from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc.align._distortion.stencil import NormalEquations, slope
 from dipy_kronsc.align._limits import is_too_small
 from dipy_kronsc.align._registration.head import Head
-from dipy_kronsc.align._registration.spline import Spline
+from dipy_kronsc.align._registration.spline import Spline, linear
 from dipy_kronsc.align._registration.transforms import (
     N_PARAMETERS,
     apply,
@@ -120,13 +120,10 @@ class _Samples:
         to_world = views[0].affine @ head.to_voxels
         self._to_runs = [np.linalg.inv(view.affine) @ to_world for view in views]
         self._ends = [np.float32(np.c_[list(v.images[0].shape)]) for v in views]
-        shifts = np.linalg.solve(
-            to_world[:3, :3], np.array([v.encoding for v in views]).T
-        ).T
-        sizes, apart = (
-            abs(shifts).max(axis=0),
-            np.linalg.norm(shifts - shifts[0], axis=1),
-        )
+        encodings = np.array([view.encoding for view in views])
+        shifts = encodings @ np.linalg.inv(to_world[:3, :3]).T
+        sizes = abs(shifts).max(axis=0)
+        apart = np.linalg.norm(shifts - shifts[0], axis=1)
         self._axes = np.flatnonzero(sizes > _LEAST_SHARE * sizes.max()).tolist()
         # For opposite runs, u is the shift of each.
         self._voxels_per_hz = np.float32(apart.max() / 2 / head.side if is_free else 1)
@@ -139,6 +136,7 @@ class _Samples:
             run, along = apart.argmax(), np.zeros(N_PARAMETERS)
             along[:3] = (shifts[run] - shifts[0]) / apart[run]
             self._bases[run] -= np.outer(free @ along, along)
+        self._starts = np.cumsum([0, *map(len, self._bases)])
 
         inside = np.argwhere(head.mask)
         low = np.maximum(inside.min(axis=0) - _RIM, 0)
@@ -161,9 +159,8 @@ class _Samples:
             }
 
         keys = [key for view in views for key in view.images]
-        self._contrasts = map_items(
-            splines, sorted({k for k in keys if keys.count(k) > 1})
-        )
+        shared = sorted({key for key in keys if keys.count(key) > 1})
+        self._contrasts = map_items(splines, shared)
 
     def improved(
         self, field: NDArray, parameters: NDArray
@@ -172,15 +169,11 @@ class _Samples:
         u = field[self._box] * self._voxels_per_hz
         pairs = self._compare(u, parameters)
         for _ in range(self._n_steps):
-            limits = [
-                _HUBER * np.median(abs(self._differences(p))) + 1e-6 for p in pairs
-            ]
+            limits = list(map(self._limit, pairs))
             system = self._linearise(pairs, limits, parameters)
             cost = _cost(pairs, limits) + system.roughness(u) + 1e-9
             change, steps = system.solve(u, self._is_free)
-            parts = np.split(
-                steps, np.cumsum([len(basis) for basis in self._bases])[:-1]
-            )
+            parts = np.split(steps, self._starts[1:-1])
             moves = np.array([p @ b for p, b in zip(parts, self._bases, strict=True)])
             for share in 0.5 ** np.arange(_MOST_HALVINGS, dtype=np.float32):
                 trial = u + share * change, parameters + share * moves
@@ -192,19 +185,14 @@ class _Samples:
             if gain < _SETTLED:
                 break
         if self._is_free:
-            to_samples = 1 / self._strides, -self._low / self._strides
-            field = ndimage.affine_transform(
-                u / self._voxels_per_hz,
-                *to_samples,
-                field.shape,
-                order=1,
-                mode="nearest",
-            )
+            places = (np.indices(field.shape).T - self._low) / self._strides
+            field = linear(u / self._voxels_per_hz, places.T)
         return field, parameters, pairs
 
-    def _differences(self, pair: _Pair) -> NDArray:
-        """Return those of `pair` in the head, where both runs have seen it."""
-        return pair.difference[self._inside & (pair.overlap > 0)]
+    def _limit(self, pair: _Pair) -> float:
+        """Return Huber's, from the head where both runs have seen it."""
+        differences = pair.difference[self._inside & (pair.overlap > 0)]
+        return _HUBER * np.median(abs(differences)) + 1e-6
 
     def _along(self, parameters: NDArray) -> NDArray[np.float32]:
         """Return each run's shift per u as the head met it, (n_runs, 3)."""
@@ -221,18 +209,16 @@ class _Samples:
             shift = np.float32(self._side * to_run[:3, :3] @ self._shifts[run])
             places += np.outer(shift, u)
             in_view = np.minimum(places + 1, self._ends[run] - places).min(axis=0)
-            jacobian = sum(
-                (along[run, a] * s for a, s in slopes.items()), np.ones_like(u)
-            )
+            rises = (along[run, axis] * rise for axis, rise in slopes.items())
+            jacobian = sum(rises, np.ones_like(u))
             images = [
                 splines[run].at(places).reshape(u.shape) if run in splines else u
                 for splines in self._contrasts
             ]
             return in_view.clip(0, 1).reshape(u.shape), jacobian, images
 
-        in_view, jacobians, images = zip(
-            *map_items(look, range(len(along))), strict=True
-        )
+        looks = map_items(look, range(len(along)))
+        in_view, jacobians, images = zip(*looks, strict=True)
         pairs = []
         for index, (first, *others) in enumerate(self._contrasts):
             for runs in ((first, other) for other in others):
@@ -241,48 +227,32 @@ class _Samples:
                     raise ValueError("the runs have no part of the head in common")
                 moved = [images[run][index] for run in runs]
                 corrected = [jacobians[run] * images[run][index] for run in runs]
-                levels = [
-                    float(np.average(c, weights=shared)) or 1.0 for c in corrected
-                ]
+                levels = [float(np.average(c, None, shared)) or 1.0 for c in corrected]
                 one, other = (c / k for c, k in zip(corrected, levels, strict=True))
-                pairs.append(
-                    _Pair(runs, moved, levels, (one + other) / 2, other - one, overlap)
-                )
+                mean, difference = (one + other) / 2, other - one
+                pairs.append(_Pair(runs, moved, levels, mean, difference, overlap))
         return pairs
 
     def _linearise(
         self, pairs: list[_Pair], limits: list[float], parameters: NDArray
     ) -> NormalEquations:
-        system, along = (
-            NormalEquations(self._spacing, self._axes),
-            self._along(parameters),
-        )
-        starts, shape = np.cumsum([0, *map(len, self._bases)]), self._inside.shape
+        system = NormalEquations(self._spacing, self._axes)
+        along, shape = self._along(parameters), self._inside.shape
         places = np.r_[self._points, np.ones_like(self._points[:1])]
         for pair, limit in zip(pairs, limits, strict=True):
             local = np.zeros((1 + len(self._axes), *shape), np.float32)
-            dense = np.zeros((starts[-1] + 1, *shape), np.float32)
+            dense = np.zeros((self._starts[-1] + 1, *shape), np.float32)
             dense[-1], steps = pair.difference, self._side * self._spacing
-            gradient = np.array(
-                [slope(pair.mean, a, steps[a]).ravel() for a in range(3)]
-            )
-            for side, sign in enumerate((-1, 1)):
-                run, image = (
-                    pair.runs[side],
-                    pair.moved[side] * (sign / pair.levels[side]),
-                )
+            gradient = np.array([slope(pair.mean, a, steps[a]) for a in range(3)])
+            for side, (run, sign) in enumerate(zip(pair.runs, (-1, 1), strict=True)):
+                image = pair.moved[side] * (sign / pair.levels[side])
                 for index, axis in enumerate(self._axes, start=1):
-                    local[0] += along[run, axis] * slope(
-                        image, axis, self._spacing[axis]
-                    )
-                    local[index] += along[run, axis] * image
-                changes = np.float32(sign * self._bases[run] @ generators(None))
-                for row, change in enumerate(
-                    np.reshape(changes, (-1, 3, 4)), starts[run]
-                ):
-                    dense[row] = np.einsum(
-                        "ap,ap->p", change @ places, gradient
-                    ).reshape(shape)
+                    local[index] += (share := along[run, axis] * image)
+                    local[0] += slope(share, axis, self._spacing[axis])
+                changes = (sign * self._bases[run] @ generators(None)).astype("f4")
+                for row, change in enumerate(changes, self._starts[run]):
+                    motion = (change.reshape(3, 4) @ places).reshape(3, *shape)
+                    dense[row] = np.einsum("a...,a...->...", motion, gradient)
             weights = pair.overlap * limit / np.maximum(abs(pair.difference), limit)
             system.add(local, dense, weights)
         return system

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from dipy_kronsc.align._distortion.agreement import Agreement, View
 from dipy_kronsc.align._registration.head import Head
-from dipy_kronsc.align._registration.spline import Spline, smoothed
+from dipy_kronsc.align._registration.spline import Spline, linear, smoothed
 from dipy_kronsc.align._registration.transforms import apply
 from dipy_kronsc.align._warp import in_view
 from dipy_kronsc.io._frames import voxel_size_of
@@ -41,20 +41,15 @@ class Details:
 
     def correlation(self, views: Sequence[View], agreement: Agreement) -> float:
         """Return the mean one with the first run, after that correction of `views`."""
-        hertz = ndimage.map_coordinates(
-            agreement.field, self._voxels, order=1, mode="nearest"
-        )
+        hertz = linear(agreement.field, self._voxels)
         points = apply(views[0].affine, self._voxels)
 
         def read(run: int) -> NDArray:
             view = views[run]
             seen = apply(agreement.moves[run], points) + np.outer(view.encoding, hertz)
             places = apply(np.linalg.inv(view.affine), seen)
-            return np.where(
-                in_view(places, view.images[0].shape),
-                self._splines[run].at(places),
-                np.nan,
-            )
+            is_seen = in_view(places, view.images[0].shape)
+            return np.where(is_seen, self._splines[run].at(places), np.nan)
 
         first, *others = map(read, range(len(views)))
         scores = []

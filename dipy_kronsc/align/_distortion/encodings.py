@@ -6,7 +6,7 @@ The sidecars propose, and the b0s decide: a sidecar may lack the polarity, or be
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,9 +23,7 @@ from dipy_kronsc.io._scan import Scan, first_b0
 DIFFERS = "their phase encoding differs, and with it their distortion"
 # Seconds. Where no run tells its own, any common time gives the same corrected images.
 _USUAL_READOUT = 0.05
-_SAME_SHIFT = (
-    0.2  # of the shift per Hz: as between slabs that are angled 11 degrees apart
-)
+_SAME_SHIFT = 0.2  # of the shift per Hz, as between slabs that are 11 degrees apart
 # A field must take this share of the detail's mismatch away, and shift the head by so
 # many voxels, unless the sidecars announce it. False ones on real scans take none.
 _LEAST_GAIN, _LEAST_SHIFT, _LEAST_ANNOUNCED_SHIFT = 0.15, 0.1, 0.03
@@ -66,10 +64,9 @@ def stated_encodings(scan: Scan, readout_time: float | None = None) -> list[Enco
 
 def with_encoding(scan: Scan, encoding: Encoding) -> Scan:
     """Return `scan` as if its sidecar had stated that."""
-    sign, seconds = int(np.sign(encoding.seconds)), abs(encoding.seconds)
-    return replace(
-        scan, phase_axis=encoding.axis, phase_sign=sign, readout_time=seconds
-    )
+    axis, seconds = encoding
+    sign = int(np.sign(seconds))
+    return replace(scan, phase_axis=axis, phase_sign=sign, readout_time=abs(seconds))
 
 
 def encoded_like(first: Scan, other: Scan) -> Scan:
@@ -90,10 +87,8 @@ def settle(first: Scan, other: Scan, name: str) -> tuple[Encoding, Encoding] | N
 
     Raises MismatchError if neither can be said of `other`, which is called `name`.
     """
-    b0s = [first_b0(first), first_b0(other)]
-    if not all(
-        b0[scan.mask].any() for b0, scan in zip(b0s, (first, other), strict=True)
-    ):
+    scans, b0s = [first, other], [first_b0(first), first_b0(other)]
+    if not (b0s[0][first.mask].any() and b0s[1][other.mask].any()):
         raise MismatchError("one of them has no signal in its b0s")
     stated, head = _differing(first, other), head_of(first)
     is_complete = bool(first.phase_sign and other.phase_sign)
@@ -101,11 +96,8 @@ def settle(first: Scan, other: Scan, name: str) -> tuple[Encoding, Encoding] | N
         if is_complete and stated:
             raise MismatchError(f"{DIFFERS}, which so small a mask does not show")
         return None
-    images = [{0: b0} for b0 in matched_b0s([first, other], b0s)]
-    still = [
-        View(i, s.affine, np.zeros(3))
-        for i, s in zip(images, (first, other), strict=True)
-    ]
+    b0s = matched_b0s(scans, b0s)
+    still = [View({0: b0s[run]}, scans[run].affine, np.zeros(3)) for run in (0, 1)]
     details = Details(still, head)
     try:
         rigid = agree(still, head, np.zeros(head.mask.shape, np.float32), COARSE)
@@ -113,36 +105,23 @@ def settle(first: Scan, other: Scan, name: str) -> tuple[Encoding, Encoding] | N
         raise MismatchError(str(error)) from None
     before = details.correlation(still, rigid)
 
-    def best(
-        pairs: list[tuple[Encoding, Encoding]], is_announced: bool
-    ) -> tuple | None:
-        found = []
+    def best(pairs: list[tuple[Encoding, Encoding]], is_stated: bool) -> tuple | None:
+        found, least_gain = [], 0 if is_stated else _LEAST_GAIN
+        least_shift = _LEAST_ANNOUNCED_SHIFT if is_stated else _LEAST_SHIFT
         for pair in pairs:
-            views = [
-                View(view.images, view.affine, encoding.in_world(scan))
-                for view, encoding, scan in zip(
-                    still, pair, (first, other), strict=True
-                )
-            ]
+            shifts = pair[0].in_world(first), pair[1].in_world(other)
+            views = [View(*still[run][:2], shifts[run]) for run in (0, 1)]
             result = agree(views, head, levels=COARSE)
             after = details.correlation(views, result)
             shift = result.field[head.mask].std() * abs(pair[0].seconds)
-            least = (
-                (0, _LEAST_ANNOUNCED_SHIFT)
-                if is_announced
-                else (_LEAST_GAIN, _LEAST_SHIFT)
-            )
-            if after - before > least[0] * (1 - before) and shift > least[1]:
+            if after - before > least_gain * (1 - before) and shift > least_shift:
                 found.append((after, pair))
         return max(found, default=None)
 
-    known, winner = [first, other], best(stated, is_complete)
+    known, winner = scans, best(stated, is_complete)
     if winner is None and is_complete:  # try what else could be true
-        axes = [None if stated else scan.phase_axis for scan in known]
-        known = [
-            replace(scan, phase_axis=axis, phase_sign=None)
-            for scan, axis in zip(known, axes, strict=True)
-        ]
+        unknown: Any = {"phase_sign": None} | ({"phase_axis": None} if stated else {})
+        known = [replace(scan, **unknown) for scan in scans]
         winner = best(_differing(*known), False)
     least = _PLAIN_REPEAT if winner is None and is_complete else _SAME_HEAD
     if (before if winner is None else winner[0]) < least and (stated or winner):
@@ -201,13 +180,10 @@ def _differing(first: Scan, other: Scan) -> list[tuple[Encoding, Encoding]]:
     ones = stated_encodings(first, other.readout_time)
     if not (first.phase_sign or other.phase_sign):  # only the field's sign would differ
         ones = ones[::2]
-    pairs = []
-    for one, two in itertools.product(
-        ones, stated_encodings(other, first.readout_time)
-    ):
-        shifts = one.in_world(first), two.in_world(other)
-        if np.linalg.norm(shifts[0] - shifts[1]) > _SAME_SHIFT * np.linalg.norm(
-            shifts[0]
-        ):
-            pairs.append((one, two))
-    return pairs
+
+    def differ(pair: tuple[Encoding, Encoding]) -> bool:
+        one, two = pair[0].in_world(first), pair[1].in_world(other)
+        return bool(np.linalg.norm(one - two) > _SAME_SHIFT * np.linalg.norm(one))
+
+    others = stated_encodings(other, first.readout_time)
+    return list(filter(differ, itertools.product(ones, others)))

@@ -11,14 +11,13 @@ from dipy_kronsc.align._distortion.encodings import Encoding, stated_encodings
 from dipy_kronsc.align._limits import is_too_small
 from dipy_kronsc.align._registration.blurred import Blurred
 from dipy_kronsc.align._registration.head import Head
-from dipy_kronsc.align._registration.linking import register
-from dipy_kronsc.align._registration.motion_model import MotionModel
-from dipy_kronsc.align._registration.transforms import to_matrices
+from dipy_kronsc.align._registration.linking import LEVELS, rigid_move
 from dipy_kronsc.align._warp import Shift, Warp, resample
 from dipy_kronsc.io._field_maps import FieldMap
 from dipy_kronsc.io._scan import Scan
 
-_ROUNDS = 2  # the field places the b0, which places the field; a third adds 0.02 voxels
+# The field places the b0, which places the field; a third round adds 0.02 voxels.
+_ROUNDS = LEVELS[:-1], LEVELS[-2:]
 # The information that the b0 shares with the magnitude, and what the correction adds to
 # it. One head has 0.76 to 0.91 of it; another has up to 0.56, and gains up to 0.07.
 _SAME_HEAD, _CLEAR_GAIN = 0.6, 0.1
@@ -57,9 +56,8 @@ def _register(
 ) -> tuple[NDArray, float, float]:
     """Return the field, the information that the images share, and the move in mm."""
     assert field_map.magnitude is not None
-    model, move = MotionModel(head, None), np.eye(4)
-    to_map = np.linalg.solve(field_map.affine, scan.affine)
-    for _ in range(_ROUNDS if encoding else 1):
+    move, to_map = np.eye(4), np.linalg.solve(field_map.affine, scan.affine)
+    for levels in _ROUNDS if encoding else _ROUNDS[:1]:
         field = _on_grid(field_map, scan, head.in_voxels(move))
         shift = encoding and Shift.of(field, *encoding)
         warp = Warp(b0.shape, to_map @ head.in_voxels(move))
@@ -71,9 +69,8 @@ def _register(
             partial(Blurred, np.sqrt(abs(magnitude)), seen > 0, head),
             partial(Blurred, np.sqrt(abs(corrected)), None, head),
         )
-        at_rest = np.zeros((1, len(model.basis)))
-        step, information = register(images, head, model, at_rest)
-        move = move @ to_matrices(model.parameters(step))[0]
+        step, information = rigid_move(images, head, levels)
+        move = move @ step
     return field, information, float(head.distance(move - np.eye(4)) * head.side)
 
 

@@ -55,17 +55,15 @@ class NormalEquations:
             u = vector.reshape(field.shape)
             parts = [u, *(slope(u, axis, self._spacing[axis]) for axis in self._axes)]
             result = self._adjoint(np.einsum("ij...,j...->i...", self._local, parts))
-            return (result + self._tension(u)).ravel() - inverse @ (
-                border @ vector
-            ) @ border
+            eliminated = inverse @ (border @ vector) @ border
+            return (result + self._tension(u)).ravel() - eliminated
 
         own = 2 * np.sum(self._spacing**-2)
         diagonal = self._local[0, 0] + (_MEMBRANE * own + _BENDING * own**2)
         for index, axis in enumerate(self._axes, start=1):
             diagonal += self._local[index, index] / (2 * self._spacing[axis] ** 2)
-        gradient = (
-            self._border[-1] + self._tension(field).ravel() - inverse @ pulls @ border
-        )
+        gradient = self._border[-1] + self._tension(field).ravel()
+        gradient -= inverse @ pulls @ border
         system, scaling = (
             LinearOperator((field.size,) * 2, function, dtype=np.float32)
             for function in (product, lambda vector: vector / diagonal.ravel())

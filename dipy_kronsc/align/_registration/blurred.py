@@ -2,10 +2,10 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from dipy_kronsc.align._registration.head import Head
-from dipy_kronsc.align._registration.spline import Spline, smoothed, subsampled
+from dipy_kronsc.align._registration.spline import Spline, linear, smoothed, subsampled
+from dipy_kronsc.align._registration.transforms import apply
 
 # Anisotropy brightens whole regions, and so their edges, which looks like a move.
 # Detail alone shows a true one. Without this a still phantom moves by 0.27 voxels, not
@@ -33,7 +33,8 @@ class Blurred:
         *,
         only_detail: bool = False,
     ) -> None:
-        image, known = image[head.box], None if known is None else known[head.box]
+        image = image[head.box]
+        known = None if known is None or known[head.box].all() else known[head.box]
         self._head, self._shape, self._trust = head, np.array(image.shape), None
         widths = head.widths(blur)
         self._margins = 0.5 - _EDGE_WIDTHS * np.array(widths, np.float32)
@@ -62,9 +63,8 @@ class Blurred:
         self, image: NDArray, widths: tuple[float, ...], wider: tuple[float, ...]
     ) -> Spline:
         """Return the detail's spline on half as many voxels along each blurred axis."""
-        shape = np.where(
-            np.array(widths) >= _HALVES_FROM, -(-self._shape // 2), image.shape
-        )
+        is_halved = np.array(widths) >= _HALVES_FROM
+        shape = np.where(is_halved, -(-self._shape // 2), image.shape)
         self._scales[:, 0] = shape / self._shape
         image = subsampled(image, widths, tuple(shape))
         smooth = smoothed(image, tuple(wider * self._scales[:, 0]))
@@ -77,9 +77,7 @@ class Blurred:
 
         The slopes are zero unless `with_slopes`.
         """
-        head = self._head
-        places = head.seen_at(transform, points)
-        places -= np.array([[side.start] for side in head.box], np.float32)
+        head, places = self._head, apply(self._head.to_box @ transform, points)
         result = np.zeros((5, points.shape[1]), np.float32)
         # From the outer face of the last voxel. The trust rises over one voxel, as a
         # step would let the search go round in circles.
@@ -90,9 +88,7 @@ class Blurred:
             np.minimum(result[0], depths + self._margins[axis], out=result[0])
         np.maximum(result[0], 0, out=result[0])
         if self._trust is not None:
-            result[0] *= ndimage.map_coordinates(
-                self._trust, places, order=1, mode="nearest"
-            )
+            result[0] *= linear(self._trust, places)
         places *= self._scales
         places += (self._scales - 1) / np.float32(2)
         values = self._spline.read(places, with_slopes)

@@ -44,12 +44,12 @@ class Evidence:
         return parts.sum(axis=1), _CAUTION * scatter.T @ scatter / len(parts)
 
 
-def by_block(pulls: NDArray, points: NDArray) -> NDArray:
-    """Return the votes, (..., N_BLOCKS, 12), of `pulls`, (..., 3, P), at `points`."""
+def by_block(pulls: NDArray, points: NDArray, n_blocks: int = N_BLOCKS) -> NDArray:
+    """Return the votes, (..., n_blocks, 12), of `pulls`, (..., 3, P), at `points`."""
     lead, places = pulls.shape[:-2], _homogeneous(points)
-    runs = pulls.reshape(-1, N_BLOCKS, places.shape[1] // N_BLOCKS).swapaxes(0, 1)
-    sums = runs @ places.T.reshape(N_BLOCKS, -1, 4)
-    return np.moveaxis(sums.reshape(N_BLOCKS, *lead, 12), 0, -2).astype(float)
+    runs = pulls.reshape(-1, n_blocks, places.shape[1] // n_blocks).swapaxes(0, 1)
+    sums = runs @ places.T.reshape(n_blocks, -1, 4)
+    return np.moveaxis(sums.reshape(n_blocks, *lead, 12), 0, -2).astype(float)
 
 
 def curvature_of(products: NDArray, points: NDArray) -> NDArray:
@@ -91,9 +91,8 @@ def shrink(
         left = squares - mixed - mixed.swapaxes(1, 2) + slopes.T @ moments @ slopes
         left += np.einsum("sqr,qarb->sab", moments, covariance.reshape(2 * known.shape))
         unsure = own * (counts @ (1 - np.einsum("saa->sa", gains)))
-        own = (
-            np.sum(left @ gains * gains, axis=(0, 1)) + unsure
-        ) / counts.sum() + _TINY
+        sure = np.sum(left @ gains * gains, axis=(0, 1))
+        own = (sure + unsure) / counts.sum() + _TINY
         along = slopes**2 + covariance.diagonal().reshape(slopes.shape)
         along = along.sum(axis=0) / max(n_trends, 1) + _TINY
     return [

@@ -93,9 +93,8 @@ class Group:
         """Return this shell, with eddy currents of such slopes as its prior."""
         assert self.directions is not None
         expected = np.zeros_like(self.parameters)
-        expected[:, EDDY] = (
-            self.directions - self.directions.mean(axis=0)
-        ) @ eddy_slopes
+        centred = self.directions - self.directions.mean(axis=0)
+        expected[:, EDDY] = centred @ eddy_slopes
         return replace(self, expected=expected)
 
     def bands(self) -> list[NDArray]:
@@ -125,9 +124,7 @@ class Stack:
         model = MotionModel(self._head, group.phase_axis)
         for _ in range(_MOST_ROUNDS):
             bands, before = group.bands(), model.in_voxels(group.parameters)
-            evidence, misfits = compare_monomodal(
-                self._read(group), self._points, bands
-            )
+            evidence, misfits = self._compare(group, bands)
             after = improved(group, bands, evidence, model)
             group = replace(group, parameters=model.parameters(after), misfits=misfits)
             if np.linalg.norm(after - before, axis=1).max() < self._level.settled:
@@ -145,13 +142,16 @@ class Stack:
     def phase_axis(self, group: Group) -> int:
         """Return the likeliest phase-encoding axis of a rigidly aligned `group`."""
         bands, thick = group.bands(), self._head.is_thick
-        evidence, _ = compare_monomodal(self._read(group), self._points, bands)
+        evidence, _ = self._compare(group, bands)
         basis = np.eye(12)[np.outer(thick, np.r_[thick, True]).ravel()]
         basis /= self._head.distance(basis.reshape(-1, 3, 4))[:, None]
         steps = sum(b @ e.solve(basis)[0] for b, e in zip(bands, evidence, strict=True))
         rigid = MotionModel(self._head, None)
         affines = rigid.in_voxels(group.parameters) @ rigid.basis + steps @ basis
         return eddy_axis(affines, self._head)
+
+    def _compare(self, group: Group, bands: list) -> tuple[list[Evidence], NDArray]:
+        return compare_monomodal(self._read(group), self._points, bands)
 
     def _read(self, group: Group, most: int = FINE.n_points) -> NDArray:
         points, transforms = self._points, group.transforms
@@ -172,14 +172,10 @@ def improved(
     expected = model.in_voxels(group.expected)
     transforms = model.in_voxels(group.parameters) - expected
     # Eddy currents are nearly linear in the gradient, and anisotropy is even in it.
-    gradients = (
-        np.empty((len(transforms), 0)) if group.directions is None else group.directions
-    )
+    gradients = transforms[:, :0] if group.directions is None else group.directions
     steps, errors = zip(*(part.solve(model.basis) for part in evidence), strict=True)
     for error in errors[:-1]:
         error[model.is_scale, model.is_scale] *= _SCALE_ERROR**2
-    estimates = [
-        band.T @ transforms + step for band, step in zip(bands, steps, strict=True)
-    ]
+    estimates = [b.T @ transforms + step for b, step in zip(bands, steps, strict=True)]
     means = shrink(estimates, list(errors), [band.T @ gradients for band in bands])
     return expected + np.hstack(bands) @ np.vstack(means)

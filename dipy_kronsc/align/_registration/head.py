@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from dipy_kronsc.align._registration.transforms import apply
+from dipy_kronsc._utils.kernels.arrays import read_only
+from dipy_kronsc.align._registration.transforms import apply, upright_grid
 from dipy_kronsc.spatial._base import bounding_box
 
 N_BLOCKS = 64  # parts of the head that vote apart; their scatter gives the errors
@@ -12,9 +13,8 @@ _RIM = 2  # voxels around the mask, so that the head's own edge is seen from bot
 # An axis with fewer voxels has no middle that its two cut ends do not disturb.
 _FEWEST_SLICES = 6
 _WIDEST_BLUR = 0.1  # of an axis, for the same reason
-_MARGIN = (
-    6  # voxels around the mask that are read; a point that moves further has no say
-)
+_MARGIN = 6  # voxels around the mask that are read; a point beyond them has no say
+_MOST_PER_VOXEL = 4  # more points would only read the same noise again
 _CORD_RATIO = 3  # of length to width; a brain has under 1.5, and half of one under 2.5
 
 
@@ -28,8 +28,8 @@ class Head:
     ----------
     side : float
         The length in mm that counts as one voxel.
-    to_voxels : ndarray, shape (4, 4)
-        From the coordinates of a transform.
+    to_voxels, to_box : ndarray, shape (4, 4)
+        From the coordinates of a transform to the voxels of the grid, and of the box.
     is_thick : ndarray of bool, shape (3,)
         The axes along which motion can be seen.
     box : tuple of three slices
@@ -48,8 +48,9 @@ class Head:
         inside = np.argwhere(mask)
         low, high = inside.min(axis=0) - _MARGIN, inside.max(axis=0) + _MARGIN + 1
         self.box = tuple(map(slice, low.clip(0), high))
-        self.to_voxels = np.diag([*1 / voxel_size, 1])
-        self.to_voxels[:3, 3] = centre = inside.mean(axis=0)
+        centre = inside.mean(axis=0)
+        self.to_voxels = upright_grid(1 / voxel_size, centre)
+        self.to_box = upright_grid(1 / voxel_size, centre - low.clip(0))
         # The second moments of (x, y, z, 1), where a voxel is a small box.
         offsets = (inside - centre) * voxel_size
         self._moments = np.eye(4)
@@ -77,16 +78,15 @@ class Head:
 
     def widths(self, blur: float) -> tuple[float, ...]:
         """Return a Gaussian's width along each axis, for `blur` times `side`."""
-        widths = np.minimum(
-            blur * self.side / self.voxel_size, _WIDEST_BLUR * self.shape
-        )
-        return tuple(widths * self.is_thick)
+        widths = blur * self.side / self.voxel_size
+        return tuple(np.minimum(widths, _WIDEST_BLUR * self.shape) * self.is_thick)
 
     def points(self, count: int) -> NDArray[np.float32]:
         """Return about `count` points, (3, P), in `N_BLOCKS` compact and equal runs.
 
         They lie between the voxels, or reading them would favour some transforms.
         """
+        count = min(count, max(_MOST_PER_VOXEL * self.n_voxels, N_BLOCKS))
         count -= count % N_BLOCKS
         if count not in self._points:
             self._points[count] = self._draw_points(count)
@@ -103,7 +103,7 @@ class Head:
             runs = runs.reshape(2 * len(runs), -1, 3)
         as_stored = np.lexsort(np.moveaxis(runs // self.voxel_size, -1, 0))
         runs = np.take_along_axis(runs, as_stored[..., None], 1)
-        return np.ascontiguousarray(runs.reshape(-1, 3).T, np.float32)
+        return read_only(runs.reshape(-1, 3).T.astype(np.float32))
 
     def seen_at(self, transform: NDArray, points: NDArray) -> NDArray[np.float32]:
         """Return the voxels at which a volume with `transform` saw `points`, (3, P)."""
@@ -123,6 +123,5 @@ class Head:
 
     def spread(self, transforms: NDArray) -> float:
         """Return the largest `distance` between two `transforms`, (n, 4, 4), in mm."""
-        return float(
-            max(self.distance(transforms - one).max() for one in transforms) * self.side
-        )
+        furthest = max(self.distance(transforms - one).max() for one in transforms)
+        return float(furthest * self.side)

@@ -16,7 +16,7 @@ from dipy_kronsc.align._registration.transforms import rigid_parameters, to_matr
 
 # The last is sharp: any blur mixes three tissues at the rim, where fluid makes the b0's
 # brain look larger. That moves an estimate by about 0.3 of the blur.
-_LEVELS = (
+LEVELS = (
     Level(3.0, 27_000, 0.05),
     Level(1.5, 27_000, 0.03),
     Level(0.7, 54_000, 0.02),
@@ -36,11 +36,7 @@ Means = tuple[Callable[[float], Blurred], Callable[[float], Blurred]]
 
 
 def link(
-    lower: Group,
-    higher: Group,
-    means: Means,
-    head: Head,
-    phase_axis: int | None,
+    lower: Group, higher: Group, means: Means, head: Head, phase_axis: int | None
 ) -> NDArray:
     """Return the parameters, (1, 9), with which `lower` saw the mean of `higher`.
 
@@ -48,24 +44,30 @@ def link(
     """
     model = MotionModel(head, phase_axis)
     expected = model.in_voxels(_without_a_move(lower, higher))
-    best, information = register(means, head, model, expected)
+    best, information = _register(means, head, model, expected, LEVELS)
     shared = np.clip(information / _CLEAR, 0.01, 1)
     errors = np.diag((_biases(model) * (shared**-_FAINT_POWER - 1)) ** 2)
     return model.parameters(_shrunk(best, errors, expected))
 
 
-def register(
-    means: Means,
-    head: Head,
-    model: MotionModel,
-    expected: NDArray,
-    levels: Sequence[Level] = _LEVELS,
+def rigid_move(
+    means: Means, head: Head, levels: Sequence[Level]
 ) -> tuple[NDArray, float]:
-    """Return how the first image saw the second, (1, p), and what they share."""
+    """Return how the first image saw the second, (4, 4), and what they share."""
+    model = MotionModel(head, None)
+    at_rest = np.zeros((1, len(model.basis)))
+    best, shared = _register(means, head, model, at_rest, levels)
+    return model.matrix(best), shared
+
+
+def _register(
+    means: Means, head: Head, model: MotionModel, expected: NDArray, levels: Sequence
+) -> tuple[NDArray, float]:
     searches, best = [_Search(means, head, model, level) for level in levels], expected
     for search in searches:
         best = search.improved(best, expected)
-    return best, searches[-2:][0].compare(best)[1]
+    blurred = searches[-1 if levels[-1].blur else -2]  # in which noise hides less
+    return best, blurred.compare(best)[1]
 
 
 class _Search:
@@ -78,9 +80,7 @@ class _Search:
         self._fixed = guide.read(np.eye(4), self._points)
 
     def compare(self, transform: NDArray) -> tuple[Evidence, float]:
-        matrix = to_matrices(self._model.parameters(transform), self._model.phase_axis)[
-            0
-        ]
+        matrix = self._model.matrix(transform)
         moving = self._moving.read(matrix, self._points, with_slopes=False)
         return compare_multimodal(self._fixed, moving, self._points, self._size)
 
@@ -98,9 +98,7 @@ class _Search:
             length = np.linalg.norm(step)
             if length < level.settled:
                 break
-            transform = transform + step / max(
-                length, 1
-            )  # the slopes hold for a voxel at most
+            transform = transform + step / max(length, 1)  # slopes hold for a voxel
         errors += np.diag((_biases(model) + _BIAS_PER_BLUR * level.blur) ** 2)
         return _shrunk(best, errors, expected)
 

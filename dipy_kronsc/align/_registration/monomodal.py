@@ -7,13 +7,18 @@ spectrum is the point's own: white matter speaks through its rough bands, and a 
 edge of grey matter or fluid through all.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
+from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc.align._registration.evidence import Evidence, by_block, curvature_of
+from dipy_kronsc.align._registration.head import N_BLOCKS
 
 _FLOOR = 1.0  # of a band's median energy, added so that no point counts without limit
 _CLIP = 3.0  # times a volume's typical pull; a spike or a lost slice counts no more
+_POINTS_AT_ONCE = 2048  # whose slopes stay in the cache
 
 
 def compare_monomodal(
@@ -42,25 +47,29 @@ def compare_monomodal(
     weight = np.average(weights, axis=0, weights=list(map(len, parts))).astype("f4")
     shares = np.maximum(np.sum(trust**2, axis=1), 1e-6)
     misfits = np.sqrt((pulls**2) @ (1 / weight) / shares)
-    limits = _CLIP * misfits[:, None] * np.sqrt(weight)
-    pulls = pulls.clip(-limits, limits)
+    limits = _CLIP * misfits[:, None]
+    kept = (1 - energies[-1] / (energies[0] + faintest)).clip(0) * (len(bands) > 1)
 
-    shared = np.einsum("np,nap->ap", trust / gains[:, None], readings[:, 2:]) / counts
-    products = shared[:, None] * shared
-    slopes, spread = np.broadcast_to(shared, (len(values), 3, len(mean))), 0.0
-    if len(bands) > 1:
-        own = trust[:, None] * (readings[:, 2:] / gains[:, None, None] - shared)
-        smooth = np.tensordot(bases[0].T, own, 1)
-        smooth *= (1 - energies[-1] / (energies[0] + faintest)).clip(0)
-        slopes = shared + np.tensordot(bases[0], smooth, 1)
-        spread = np.einsum("kap,kbp->abp", smooth, smooth) * (weight / len(values))
-    votes = -by_block(pulls[:, None] * slopes, points)
+    def vote(at: slice) -> tuple[NDArray, list[NDArray]]:
+        own = readings[:, 2:, at] / gains[:, None, None]
+        shared = np.einsum("np,nap->ap", trust[:, at], own) / counts[at]
+        own -= shared
+        own *= trust[:, None, at]
+        smooth = np.tensordot(bases[0].T, own, 1) * kept[at]
+        slopes = np.tensordot(bases[0], smooth, 1) + shared
+        spread = np.einsum("kap,kbp->abp", smooth, smooth) * (weight[at] / len(values))
+        limit = limits * np.sqrt(weight[at])
+        slopes *= pulls[:, at].clip(-limit, limit)[:, None]
+        products, here = shared[:, None] * shared * presence[at], points[:, at]
+        curvatures = [curvature_of(products * w[at] + spread, here) for w in weights]
+        return by_block(slopes, here, N_BLOCKS // n_parts), curvatures
+
+    n_parts = math.gcd(N_BLOCKS, -(-len(mean) // _POINTS_AT_ONCE))
+    polls = map_blocks(vote, len(mean), len(mean) // n_parts)
+    votes, curvatures = zip(*polls, strict=True)
     return [
-        Evidence(
-            np.tensordot(band.T, votes, 1),
-            curvature_of(products * (w * presence) + spread, points),
-        )
-        for band, w in zip(bands, weights, strict=True)
+        Evidence(-np.tensordot(band.T, np.hstack(votes), 1), curvature)
+        for band, curvature in zip(bands, np.sum(curvatures, axis=0), strict=True)
     ], misfits
 
 

@@ -4,7 +4,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc.align._registration.head import Head
-from dipy_kronsc.align._registration.transforms import EDDY, N_PARAMETERS, generators
+from dipy_kronsc.align._registration.transforms import (
+    EDDY,
+    N_PARAMETERS,
+    generators,
+    to_matrices,
+)
 
 
 class MotionModel:
@@ -37,3 +42,7 @@ class MotionModel:
         parameters = np.zeros((len(in_voxels), N_PARAMETERS))
         parameters[:, self.free] = in_voxels / self._reach
         return parameters
+
+    def matrix(self, in_voxels: NDArray) -> NDArray:
+        """Return one transform, (1, p), as a matrix, (4, 4)."""
+        return to_matrices(self.parameters(in_voxels), self.phase_axis)[0]

@@ -27,9 +27,8 @@ class Spline:
     """An image, (X, Y, Z), blurred by `widths` voxels and mirrored at its edges."""
 
     def __init__(self, image: NDArray, widths: tuple[float, ...] = (0, 0, 0)) -> None:
-        self._coefficients = _along_each_axis(
-            image, map(to_coefficients, image.shape, widths)
-        )
+        matrices = map(to_coefficients, image.shape, widths)
+        self._coefficients = _along_each_axis(image, matrices)
         self._ends = np.array(image.shape, np.float32) - 0.5
 
     def at(self, points: NDArray) -> NDArray[np.float32]:
@@ -46,15 +45,17 @@ class Spline:
             _read(self._coefficients, places, self._ends, tables, scratch, out)
         except KernelError:
             places = places.clip(-0.5, self._ends[:, None]) + BEFORE
-            at = partial(
-                ndimage.map_coordinates, self._coefficients.T, order=5, prefilter=False
-            )
+            at = partial(ndimage.map_coordinates, self._coefficients.T, order=5)
+            at = partial(at, prefilter=False)
             out[0] = at(places)
-            for slopes, step in zip(
-                out[1:], _NUDGE * np.eye(3)[..., None], strict=False
-            ):
-                slopes[:] = (at(places + step) - at(places - step)) / (2 * _NUDGE)
+            for row, step in enumerate(_NUDGE * np.eye(3)[: len(out) - 1, :, None], 1):
+                out[row] = (at(places + step) - at(places - step)) / (2 * _NUDGE)
         return out
+
+
+def linear(image: NDArray, places: NDArray) -> NDArray[np.float32]:
+    """Return `image` at `places`, (3, P), linearly; outside, the edge's value."""
+    return ndimage.map_coordinates(image, places, np.float32, order=1, mode="nearest")
 
 
 def smoothed(image: NDArray, widths: tuple[float, ...]) -> NDArray[np.float32]:
@@ -103,10 +104,8 @@ def _banded(matrix: NDArray, values: NDArray, order: Any = "C") -> NDArray:
 
 @lru_cache(maxsize=64)
 def _coarser(length: int, width: float, count: int) -> NDArray[np.float32]:
-    blur = _gaussian(length, width)
-    return ndimage.zoom(
-        blur, (count / length, 1), order=1, mode="nearest", grid_mode=True
-    )
+    blur, zoom = _gaussian(length, width), (count / length, 1)
+    return ndimage.zoom(blur, zoom, order=1, mode="nearest", grid_mode=True)
 
 
 @lru_cache(maxsize=64)
@@ -185,9 +184,8 @@ def _read(
         for plane in range(TAPS):
             rows = rises = zeros(coefficients, _VECTOR)
             for row in range(TAPS):
-                line = load(
-                    coefficients, corner + (plane * height + row) * width, _VECTOR
-                )
+                first = corner + (plane * height + row) * width
+                line = load(coefficients, first, _VECTOR)
                 rows += line * scratch[row]
                 if with_slopes:
                     rises += line * scratch[2 * _VECTOR + row]

@@ -6,6 +6,8 @@ along the voxel axes, from the middle of the head. A transform takes a point of 
 to where it was seen.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
@@ -20,10 +22,14 @@ def to_matrices(parameters: NDArray, phase_axis: int | None = None) -> NDArray:
     matrices[:, :3, :3] = Rotation.from_rotvec(parameters[:, ROTATION]).as_matrix()
     matrices[:, :3, 3] = parameters[:, TRANSLATION]
     if phase_axis is not None:
-        matrices[:, phase_axis] += np.einsum(
-            "na,nab->nb", parameters[:, EDDY], matrices[:, :3]
-        )
+        slopes = parameters[:, EDDY]
+        matrices[:, phase_axis] += np.einsum("na,nab->nb", slopes, matrices[:, :3])
     return matrices
+
+
+def upright_grid(steps: Any, origin: NDArray) -> NDArray:
+    """Return the matrix, (4, 4), of ``steps * x + origin``."""
+    return np.c_[np.eye(4, 3) * steps, [*origin, 1]]
 
 
 def rigid_parameters(matrices: NDArray) -> NDArray:

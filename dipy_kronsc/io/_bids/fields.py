@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from nibabel import aff2axcodes
 
-from dipy_kronsc.io._bids.files import BidsFile, Folders
+from dipy_kronsc.io._bids.files import BidsFile, Folders, subject_and_visit
 from dipy_kronsc.io._bids.joining import split_runs
 from dipy_kronsc.io._bids.scans import BidsScan, other_kind
 from dipy_kronsc.io._bids.sidecar import merged_fields, phase_encoding, positive_number
@@ -16,6 +16,8 @@ from dipy_kronsc.io._images import ImageFile
 
 # A whole run comes first, since its weighted volumes show the field too.
 _REVERSED, _MEASURED = ("dwi", "epi"), ("fieldmap", "phasediff", "phase1")
+_SUFFIXES = {"dwi": _REVERSED[:1], "fmap": _REVERSED[1:] + _MEASURED}  # by folder
+_IDENTIFIER = "B0FieldIdentifier"
 _MOST_REVERSED = 3  # with the scan, that is both ways along two axes
 
 
@@ -34,26 +36,19 @@ class _Candidate(NamedTuple):
 def find_field_sources(folders: Folders, scan: BidsScan) -> FieldSources:
     """Find them by B0FieldIdentifier, or else by IntendedFor and within the visit."""
     runs, warnings = [files["dwi"] for files in split_runs(scan.inputs)], list[str]()
-    visit = runs[0].parents[1]
-    subject = visit.parent if visit.name.startswith("ses-") else visit
+    subject, visit = subject_and_visit(runs[0])
     everything = list(_candidates(folders, subject, visit, warnings))
     own = [one for one in everything if one.file.path in runs]
     others = [one for one in everything if one.file.path not in runs]
-    wanted = _names(scan.fields, "B0FieldSource") or _names(
-        scan.fields, "B0FieldIdentifier"
-    )
-    named = [
-        one for one in everything if wanted & _names(one.fields, "B0FieldIdentifier")
-    ]
+    wanted = _names(scan.fields, "B0FieldSource") or _names(scan.fields, _IDENTIFIER)
+    named = [one for one in everything if wanted & _names(one.fields, _IDENTIFIER)]
     here = [one for one in named if one.file.path.parents[1] == visit]
     if len(here) > len(own[:1]) or not all(one in own for one in here):
         chosen = [one for one in here if one not in own]
     else:
-        targets = [_targets(one.fields, folders.root, subject) for one in others]
-        meant = [
-            one for one, paths in zip(others, targets, strict=True) if paths & {*runs}
-        ]
-        free = [one for one, paths in zip(others, targets, strict=True) if not paths]
+        aims = [(one, _targets(one.fields, folders.root, subject)) for one in others]
+        meant = [one for one, targets in aims if targets & {*runs}]
+        free = [one for one, targets in aims if not targets]
         chosen = [one for one in meant + free if one.file.path.parents[1] == visit]
         warnings += [
             f"{one.file.path.name} is not used for the field, since it is of another "
@@ -65,11 +60,9 @@ def find_field_sources(folders: Folders, scan: BidsScan) -> FieldSources:
     # Each encoding is needed once, and from the image that is named most like the scan.
     entities, seen = scan.entities.items(), {_encoding(one) for one in own}
     files: dict[str, Path] = {}
+    by_name = sorted(chosen, key=lambda one: len(entities ^ one.file.entities.items()))
     for suffix in _REVERSED:
-        images = [one for one in chosen if one.file.suffix == suffix]
-        for one in sorted(
-            images, key=lambda one: len(entities ^ one.file.entities.items())
-        ):
+        for one in (one for one in by_name if one.file.suffix == suffix):
             if (encoding := _encoding(one)) not in seen and len(files) < _MOST_REVERSED:
                 files[f"reversed {len(files) + 1}".removesuffix(" 1")] = one.file.path
                 seen.add(encoding)
@@ -82,21 +75,16 @@ def _candidates(
 ) -> Iterator[_Candidate]:
     """Yield the raw magnitudes and field maps of a subject, with their sidecars."""
     for folder in sorted([*subject.glob("*"), *subject.glob("ses-*/*")]):
-        suffixes = {"dwi": _REVERSED[:1], "fmap": _REVERSED[1:] + _MEASURED}.get(
-            folder.name, ()
-        )
-        for file in (
-            f for suffix in suffixes for f in folders.images_in(folder, suffix)
-        ):
+        suffixes = _SUFFIXES.get(folder.name, ())
+        for file in (f for kind in suffixes for f in folders.images_in(folder, kind)):
             if file.is_preprocessed or file.entities.get("part", "mag") != "mag":
                 continue
             try:
                 fields = merged_fields(f.path for f in folders.inherited(file, ".json"))
             except (ValueError, OSError) as error:
                 if folder == visit / "fmap":  # a run's own fit tells of its sidecar
-                    warnings.append(
-                        f"{file.path.name} is not used for the field. {error}"
-                    )
+                    name = file.path.name
+                    warnings.append(f"{name} is not used for the field. {error}")
                 continue
             if file.suffix in _MEASURED or not other_kind(file, fields):
                 yield _Candidate(file, fields)
@@ -105,21 +93,16 @@ def _candidates(
 def _names(fields: Mapping[str, Any], key: str) -> set[str]:
     """Return that field, which is a string or a list of them."""
     value = fields.get(key) or []
-    return {
-        str(name).strip() for name in (value if isinstance(value, list) else [value])
-    }
+    names = value if isinstance(value, list) else [value]
+    return {str(name).strip() for name in names}
 
 
 def _targets(fields: Mapping[str, Any], root: Path, subject: Path) -> set[Path]:
     """Return the images of IntendedFor that exist; renaming often leaves none."""
-    names = (
-        n.replace("\\", "/").removeprefix("bids::")
-        for n in _names(fields, "IntendedFor")
-    )
-    stems = [name.lstrip("/").removesuffix(".gz") for name in names]
-    paths = (
-        top / (s + end) for top in (root, subject) for s in stems for end in ("", ".gz")
-    )
+    names = (name.replace("\\", "/") for name in _names(fields, "IntendedFor"))
+    stems = [n.removeprefix("bids::").lstrip("/").removesuffix(".gz") for n in names]
+    files = [stem + end for stem in stems for end in ("", ".gz")]
+    paths = (top / file for top in (root, subject) for file in files)
     return {path for path in paths if os.path.lexists(path) and not path.is_dir()}
 
 

@@ -46,7 +46,7 @@ class Folders:
 
     def images_in(self, folder: Path, suffix: str) -> list[BidsFile]:
         """Return the images of `folder` with `suffix`."""
-        files = self._files(folder)
+        files = self._files(folder) if folder.is_dir() else []
         return [f for f in files if f.suffix == suffix and f.extension in _IMAGE]
 
     def inherited(self, image: BidsFile, extension: str) -> list[BidsFile]:
@@ -82,9 +82,7 @@ def find_mask(folder: Path, entities: dict[str, str]) -> Path | None:
     own = without(entities, "desc", "part").items()
     masks = [
         mask
-        for mask in (
-            Folders(folder).images_in(folder, "mask") if folder.is_dir() else ()
-        )
+        for mask in Folders(folder).images_in(folder, "mask")
         if mask.entities.get("desc", "brain") == "brain"
         and mask.entities.get("space") == entities.get("space")
         and without(mask.entities, "desc", "part").items() <= own
@@ -92,16 +90,20 @@ def find_mask(folder: Path, entities: dict[str, str]) -> Path | None:
     return max(masks, key=lambda mask: len(mask.entities)).path if masks else None
 
 
+def subject_and_visit(image: Path) -> tuple[Path, Path]:
+    """Return the folders of both, which are one in a study without sessions."""
+    visit = image.parents[1]
+    return visit.parent if visit.name.startswith("ses-") else visit, visit
+
+
 def find_anatomy(folders: Folders, image: Path) -> Path | None:
     """Return a T1w of the visit of `image`, or else of its subject, if there is one."""
-    visit, scan = image.parents[1], BidsFile.of(image)
-    subject = visit.parent if visit.name.startswith("ses-") else visit
+    (subject, visit), scan = subject_and_visit(image), BidsFile.of(image)
     spaces = None, scan and scan.entities.get("space")  # not one in a template's
     for folder in (visit / "anat", *sorted(subject.glob("**/anat"))):
-        found = folders.images_in(folder, "T1w") if folder.is_dir() else []
         if found := [
             t1
-            for t1 in found
+            for t1 in folders.images_in(folder, "T1w")
             if t1.entities.get("part", "mag") == "mag"
             and t1.entities.get("space") in spaces
         ]:
@@ -112,11 +114,7 @@ def find_anatomy(folders: Folders, image: Path) -> Path | None:
 def study_of(image: Path) -> Path | None:
     """Return the root of the BIDS dataset that `image` lies in, if there is one."""
     file, folders = BidsFile.of(image), Path(os.path.abspath(image)).parents
-    if (
-        file is None
-        or folders[0].name not in ("dwi", "fmap")
-        or not folders[0].is_dir()
-    ):
+    if not (file and folders[0].name in ("dwi", "fmap") and folders[0].is_dir()):
         return None
     depth = 2 + folders[1].name.startswith("ses-")
     if len(folders) <= depth or not folders[depth - 1].name.startswith("sub-"):

@@ -101,9 +101,8 @@ def _is_same_session(first: BidsScan, second: BidsScan) -> bool:
 def is_same_grid(first: Run, second: Run) -> bool:
     """Return whether their voxels lie in the same places."""
     slack = _SAME_PLACE * np.linalg.norm(first.affine[:3, 0])
-    return (
-        first.grid == second.grid and abs(first.affine - second.affine).max() <= slack
-    )
+    is_near = abs(first.affine - second.affine).max() <= slack
+    return first.grid == second.grid and is_near
 
 
 def obstacle(first: Run, second: Run) -> str | None:
@@ -111,9 +110,8 @@ def obstacle(first: Run, second: Run) -> str | None:
     one, other = (positive_number(run.fields, "EchoTime") for run in (first, second))
     if one and other and abs(one - other) > _SAME_ECHO_TIME:
         return "their echo times differ"
-    return (
-        "only one of them is complex" if first.is_complex != second.is_complex else None
-    )
+    is_mixed = first.is_complex != second.is_complex
+    return "only one of them is complex" if is_mixed else None
 
 
 def _obstacle_in_files(
@@ -135,12 +133,9 @@ def _obstacle_in_files(
 
 def run_of(scan: BidsScan) -> Run:
     """Return that of its first image, whose header is read."""
-    image, has_part = (
-        ImageFile(scan.inputs["dwi"]),
-        {"phase", "imaginary"} & {*scan.inputs},
-    )
-    is_complex = image.dtype.kind == "c" or bool(has_part)
-    return Run(image.grid, image.affine, scan.fields, is_complex)
+    image = ImageFile(scan.inputs["dwi"])
+    is_complex = image.dtype.kind == "c" or {"phase", "imaginary"} & {*scan.inputs}
+    return Run(image.grid, image.affine, scan.fields, bool(is_complex))
 
 
 def _has_b0(scan: BidsScan, b0_threshold: float) -> bool:

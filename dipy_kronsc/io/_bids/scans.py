@@ -74,9 +74,8 @@ def find_scans(
             else:
                 study.scans.append(scan)
         known = {*others, *(p for scan in study.scans for p in scan.inputs.values())}
-        others |= {
-            p: REASON for p in lookalikes(root / label, wanted) if p not in known
-        }
+        misnamed = lookalikes(root / label, wanted)
+        others |= {path: REASON for path in misnamed if path not in known}
         others |= index.uninstalled(label)
         if len(study.scans) == n_before and (others or not wanted):
             raise FileNotFoundError(_nothing_found(root, label, others))

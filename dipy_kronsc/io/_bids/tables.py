@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from dipy_kronsc._utils.checks import finite
 from dipy_kronsc.io._bids.files import BidsFile, Folders, beside, study_of
 from dipy_kronsc.io._images import ImageFile
 
@@ -49,4 +50,4 @@ def holds_only_b0s(image: ImageFile, bvals: NDArray, b0_threshold: float) -> boo
 
 def volume_levels(data: NDArray) -> NDArray:
     """Return the mean magnitude of each volume of `data`, (X, Y, Z, N)."""
-    return np.nan_to_num(abs(data), posinf=0).mean(axis=(0, 1, 2), dtype=float)
+    return finite(abs(data)).mean(axis=(0, 1, 2), dtype=float)

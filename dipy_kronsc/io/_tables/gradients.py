@@ -8,7 +8,7 @@ from dipy.core.gradients import GradientTable, gradient_table
 from numpy.typing import ArrayLike, NDArray
 
 from dipy_kronsc._utils.atomic import PathLike
-from dipy_kronsc._utils.checks import check_positive
+from dipy_kronsc._utils.checks import check_positive, finite
 from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.angular._shells import check_weighted, describe_shells
 from dipy_kronsc.io._frames import swap_fsl_axes, voxel_to_world
@@ -211,9 +211,8 @@ def _require_same_axes(path: PathLike, order: str, affine: ArrayLike) -> None:
 
 
 def _check_bvals(bvals: _Column) -> None:
-    for volume in np.flatnonzero(
-        ~((bvals.values >= 0) & (bvals.values <= _LARGEST_BVAL))
-    ):
+    is_valid = (bvals.values >= 0) & (bvals.values <= _LARGEST_BVAL)
+    for volume in np.flatnonzero(~is_valid):
         value = bvals.values[volume]
         advice = "Correct it."
         if _LARGEST_BVAL < value < np.inf:
@@ -231,7 +230,7 @@ def _by_decay(
     levels: Callable[[], NDArray],
 ) -> tuple[_Column, _Column]:
     """Return both with unit vectors, if those have other lengths that can be read."""
-    lengths = np.nan_to_num(np.linalg.norm(vectors.values, axis=1), posinf=0)
+    lengths = finite(np.linalg.norm(vectors.values, axis=1))
     is_b0 = bvals.values <= b0_threshold
     if (abs(lengths - 1) <= tol)[~is_b0].all() or not lengths[~is_b0].all():
         return bvals, vectors
@@ -252,7 +251,7 @@ def _by_decay(
 def _unit_directions(
     vectors: _Column, bvals: NDArray, b0_threshold: float, tol: float
 ) -> NDArray:
-    lengths = np.nan_to_num(np.linalg.norm(vectors.values, axis=1), posinf=0)
+    lengths = finite(np.linalg.norm(vectors.values, axis=1))
     is_unit = (abs(lengths - 1) <= tol) & (lengths > 0)
     for volume in np.flatnonzero(~is_unit & (bvals > b0_threshold)):
         if lengths[volume] == 0:

@@ -7,6 +7,7 @@ the gradient's amplitude, beside b-values that are right already.
 import numpy as np
 from numpy.typing import NDArray
 
+from dipy_kronsc._utils.checks import finite
 from dipy_kronsc.angular._shells import shell_members
 
 _DECAY_POWER = 0.8  # the logarithm of a tissue's mean signal falls as b to about this
@@ -17,7 +18,7 @@ _FASTEST_TISSUE = 1.6e-3  # mm^2/s, as a mean over a head; a newborn's is 1.4e-3
 
 def tissue_levels(data: NDArray) -> NDArray:
     """Return each volume's mean, (N,), without the air, whose noise does not decay."""
-    some = np.nan_to_num(abs(data[::2, ::2]), posinf=0).reshape(-1, data.shape[-1])
+    some = finite(abs(data[::2, ::2])).reshape(-1, data.shape[-1])
     brightness = some.mean(axis=1)
     return some[brightness >= brightness.mean()].mean(axis=0, dtype=float)
 
@@ -46,9 +47,8 @@ def true_bvals(
 
     def misfit(values: NDArray) -> float:
         curve = values**_DECAY_POWER
-        return float(
-            np.linalg.norm(decays - curve * (curve @ decays) / (curve @ curve))
-        )
+        fitted = curve * (curve @ decays) / (curve @ curve)
+        return float(np.linalg.norm(decays - fitted))
 
     as_written, as_scaled = misfit(written), misfit(written * sizes**2)
     if as_scaled < _CLEARLY * as_written:

@@ -217,9 +217,8 @@ def _separator(lines: list[str]) -> str:
     if ";" in text and any(";" in line.rstrip(";") for line in lines):
         return r"\s*;\s*|\s+"
     words = text.replace(";", " ").split()
-    if "." not in text and all(
-        _NUMBER.fullmatch(w) and "," not in (w[0], w[-1]) for w in words
-    ):
+    are_numbers = all(_NUMBER.fullmatch(w) and w == w.strip(",") for w in words)
+    if are_numbers and "." not in text:
         return r"\s+"
     return r"\s*,\s*|\s+"
 

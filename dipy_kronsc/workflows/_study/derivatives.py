@@ -4,6 +4,7 @@ import hashlib
 import logging
 import re
 from pathlib import Path
+from typing import Any
 
 from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc._utils.warn import logger
@@ -86,9 +87,8 @@ def _of_distortion(jobs: list[Job], options: Options) -> str | None:
         return (
             "Susceptibility distortion is not corrected, because of --keep_distortion."
         )
-    if count := sum(
-        not job.field_sources and "dwi 2" not in job.inputs for job in jobs
-    ):
+    count = sum(not job.field_sources and "dwi 2" not in job.inputs for job in jobs)
+    if count:
         return (
             f"Susceptibility distortion is not corrected in {count} of {len(jobs)} raw "
             "scans, whose visit has no run with another phase encoding and no field "
@@ -109,17 +109,15 @@ def _job(
     folder, outputs = out / scan.inputs["dwi"].parent.relative_to(root), {}
     inputs, remarks = dict(scan.inputs), list(sources.warnings)
     if options.mask_dir is not None:
-        if mask := find_mask(
-            Path(options.mask_dir).resolve() / folder.relative_to(out), entities
-        ):
+        of_masks = Path(options.mask_dir).resolve() / folder.relative_to(out)
+        if mask := find_mask(of_masks, entities):
             inputs["brain"] = mask
         else:
             remarks.append(f"{options.mask_dir} has no mask for this scan.")
     anatomy = find_anatomy(folders, scan.inputs["dwi"])
     has_mask = "mask" in inputs or "brain" in inputs
-    for flag, ending in wanted_outputs(
-        options, has_mask, scan.is_raw, bool(anatomy)
-    ).items():
+    wanted = wanted_outputs(options, has_mask, scan.is_raw, bool(anatomy))
+    for flag, ending in wanted.items():
         name = f"{stem}_{ending}"
         if ending.startswith("from-"):
             name = stem.replace("_model-kronsc", "") + f"_{ending}"
@@ -128,9 +126,8 @@ def _job(
         if folder / name != inputs.get("brain"):  # ours, which the user has edited
             outputs[flag] = folder / name
             if ending.startswith("param-") or ending.endswith((".nii.gz", ".trx")):
-                outputs[f"{flag}_json"] = (
-                    folder / f"{name.removesuffix(''.join(Path(ending).suffixes))}.json"
-                )
+                bare = name.removesuffix("".join(Path(ending).suffixes))
+                outputs[f"{flag}_json"] = folder / f"{bare}.json"
     command: tuple[str, ...] = ()
     if "dwi 2" in inputs or "brain" in inputs or sources.files:
         command = "dipy_kronsc_bids", str(root), str(out), "participant"
@@ -139,15 +136,8 @@ def _job(
         command += "--participant_label", entities["sub"]
         command += ("--session_label", entities["ses"]) if "ses" in entities else ()
     origin = Origin(root, link, scan.is_raw, command, tuple(remarks))
-    return Job(
-        options,
-        inputs,
-        outputs,
-        scan.problem,
-        origin,
-        field_sources=sources.files,
-        anatomy=anatomy,
-    )
+    means: Any = {"field_sources": sources.files, "anatomy": anatomy}
+    return Job(options, inputs, outputs, scan.problem, origin, **means)
 
 
 def _labels(entity: str, given: list[str] | str | None) -> list[str]:

@@ -17,9 +17,8 @@ def joined(scans: list[BidsScan], options: Options) -> list[BidsScan]:
     """Return `scans` with those that belong together as one."""
 
     def judge(first: BidsScan, second: BidsScan) -> str | None:
-        return _by_sidecars(options, first, second) or _by_images(
-            options, first, second
-        )
+        reason = _by_sidecars(options, first, second)
+        return reason or _by_images(options, first, second)
 
     return join_runs(scans, options.b0_threshold, judge)
 

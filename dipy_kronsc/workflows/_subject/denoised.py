@@ -28,9 +28,8 @@ def image(subject: Subject) -> NDArray:
         signal = fit[fit.mask].predict(output_table(subject.options, scan))
         return subject.on_grid(signal.clip(subject.lowest))
     volume = subject.on_grid(subject.denoised)
-    if (
-        scan.is_mask_computed and not subject.options.shrinks_files
-    ):  # it may have missed some tissue
+    # A computed mask may have missed some tissue.
+    if scan.is_mask_computed and not subject.options.shrinks_files:
         np.copyto(volume, scan.data, where=~fit.mask[..., None])
     return volume
 

@@ -31,6 +31,9 @@ _LATER_IN_BIDS = (
 )
 
 
+_EXPECTED = ValueError, OSError, MemoryError, RuntimeError, ImportError
+
+
 class JobResult(NamedTuple):
     """What became of a job: why it failed, if it did, and its warnings."""
 
@@ -206,8 +209,6 @@ def present_in(report: dict[str, Any]) -> set[str]:
 
 def describe_error(error: BaseException) -> str:
     """Return a message for people, with the type only where it is not one of ours."""
-    if isinstance(
-        error, ValueError | OSError | MemoryError | RuntimeError | ImportError
-    ):
+    if isinstance(error, _EXPECTED):
         return str(error) or type(error).__name__
     return f"{type(error).__name__}: {error}"

@@ -303,10 +303,10 @@ def wanted_outputs(
 ) -> dict[str, str]:
     """Return the flags of the files to write, the report last, and their names."""
     named, is_bids = options.output_names, options.command == "bids"
-    has_density, moves = (
-        is_bids or options.tracks_density,
-        options.corrects_motion(is_raw),
-    )
+    has_density = is_bids or options.tracks_density
+    moves = options.corrects_motion(is_raw)
+    needs_table = moves or is_bids or not has_table
+    is_other = options.target or options.shells or {"out_bval", "out_bvec"} & {*named}
     switches = vars(options) | {
         "always": True,
         "density": has_density,
@@ -323,12 +323,7 @@ def wanted_outputs(
         "motion": moves,
         "field": is_raw or options.reversed_files or options.field_map_files,
         "no mask": not has_mask,
-        "new table": moves
-        or is_bids
-        or not has_table
-        or options.target
-        or options.shells
-        or named.keys() & {"out_bval", "out_bvec"},
+        "new table": needs_table or is_other,
     }
     return {
         flag: str(named.get(flag, usual))

@@ -71,9 +71,8 @@ def process(job: Job) -> list[str]:
             )
             paths.update(stack.enter_context(drafts))
 
-        subject = (_from_saved_fit if job.is_saved_fit else _from_runs)(
-            job, open_drafts
-        )
+        make = _from_saved_fit if job.is_saved_fit else _from_runs
+        subject = make(job, open_drafts)
         report = _report(job, subject, fingerprints)
         written += job.outputs_of(present_in(report)).values()
         _write(subject, job, paths, present_in(report))
@@ -114,9 +113,8 @@ def _from_saved_fit(job: Job, open_drafts: Callable[[], None]) -> Subject:
 def _checked_model(job: Job, runs: list[Scan]) -> JointSpatialAngularModel:
     """Return the model, or raise now if these runs cannot give what is asked."""
     options, gtab = job.options, joined_table([run.gtab for run in runs])
-    settings = options.for_model(
-        not is_complex(runs[0]) and FLOOR_STEP not in runs[0].steps
-    )
+    has_floor = not is_complex(runs[0]) and FLOOR_STEP not in runs[0].steps
+    settings = options.for_model(has_floor)
     if "sigma" in job.inputs:
         settings["sigma"] = read_map(job.inputs["sigma"], ImageFile(job.inputs["dwi"]))
     model = JointSpatialAngularModel(gtab, verbose=sys.stderr.isatty(), **settings)
@@ -150,11 +148,8 @@ def _with_odfs(
     elif options.needs_density:
         logger.info("Deconvolving the fibre density and the tissues.")
         try:
-            density = fit.with_odf(
-                "multi_tissue",
-                response=options.tissue_response,
-                keep_bias=keep_bias,
-            )
+            given = options.tissue_response
+            density = fit.with_odf("multi_tissue", response=given, keep_bias=keep_bias)
         except NoWhiteMatterError as error:
             if options.tracks_density or options.command != "bids":  # it was asked for
                 raise
@@ -194,12 +189,8 @@ def _logged_warnings() -> Iterator[dict[str, list[str]]]:
             logger.warning("%s", message)
 
     def note(record: logging.LogRecord) -> bool:
-        text, is_ours = record.getMessage(), record.thread == thread
-        if (
-            is_ours
-            and record.levelno == logging.WARNING
-            and text not in said["warnings"]
-        ):
+        text, is_warning = record.getMessage(), record.levelno == logging.WARNING
+        if is_warning and record.thread == thread and text not in said["warnings"]:
             said["notes"].append(text)
         return True
 

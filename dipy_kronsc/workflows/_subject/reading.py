@@ -43,9 +43,8 @@ def read_runs(job: Job, inputs: Paths) -> tuple[list[Scan], Paths]:
         if not is_bids:  # the user named that phase
             raise
         warn(f"{error} The magnitudes were fitted alone.")
-        return read_runs(
-            job, {k: path for k, path in inputs.items() if "phase" not in k}
-        )
+        magnitudes = {role: p for role, p in inputs.items() if "phase" not in role}
+        return read_runs(job, magnitudes)
     is_open = runs[0].fsl_bvecs is None and is_right_handed(runs[0].affine)
     if is_bids and is_open and "bvecs" in inputs:
         raise ValueError(

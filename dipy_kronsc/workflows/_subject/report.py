@@ -14,6 +14,8 @@ from dipy_kronsc.workflows._subject.job import FIELD_FLAGS, INPUT_FLAGS, Job
 from dipy_kronsc.workflows._subject.motion import summarise_distortion
 from dipy_kronsc.workflows._subject.subject import Subject
 
+_POSITIONAL = "dwi", "bvals", "bvecs", "mask"
+
 
 def describe(job: Job, subject: Subject) -> dict[str, Any]:
     """Return the report, but for its warnings; docs/file-formats.md has the keys."""
@@ -59,35 +61,26 @@ def describe(job: Job, subject: Subject) -> dict[str, Any]:
 
 def _repeating_command(job: Job, subject: Subject) -> str:
     """Spell out the flags as given: an estimated sigma or lam is another fit."""
-    words, flags, scan = list(job.origin.command), job.options.settings(), subject.scan
+    options, scan = job.options, subject.scan
+    words, flags = list(job.origin.command), options.settings()
+    flags["keep_bias"] = options.remove_bias is False
     if words:  # the BIDS app, which says "off" with flags of its own
         flags |= {off: flags.get(on) is False for on, off in OPPOSITES.items()}
     elif job.is_saved_fit:
-        words += COMMANDS[job.options.command], job.name
-        flags["keep_bias"] = job.options.remove_bias is False
+        words += COMMANDS[options.command], job.name
     else:
-        words.append(COMMANDS[job.options.command.replace("bids", "fit")])
-        flags["fsl_bvecs"], flags["no_fsl_bvecs"] = (
-            scan.fsl_bvecs,
-            scan.fsl_bvecs is False,
-        )
-        flags["correct_motion"] = scan.motion is not None and not job.options.preprocess
+        words.append(COMMANDS[options.command.replace("bids", "fit")])
+        flags |= {"fsl_bvecs": scan.fsl_bvecs, "no_fsl_bvecs": scan.fsl_bvecs is False}
+        flags["correct_motion"] = scan.motion is not None and not options.preprocess
         flags["phase_axis"] = scan.motion and scan.phase_axis
         flags["remove_rician_floor"] = subject.fit.model.remove_rician_floor
-        if job.options.command == "bids":
-            flags["remove_bias"] = (
-                job.options.tracks_density and job.options.removes_bias
-            )
-        flags["small_files"] = job.options.shrinks_files
-        flags["keep_bias"] = job.options.remove_bias is False
-        flags["keep_distortion"], inputs = False, subject.inputs | job.field_sources
-        words += [
-            str(inputs[n]) for n in ("dwi", "bvals", "bvecs", "mask") if n in inputs
-        ]
-        flags |= {
-            flag: inputs.get(role) for role, flag in (INPUT_FLAGS | FIELD_FLAGS).items()
-        }
-        flags |= zip(("target_bvals", "target_bvecs"), job.options.target, strict=False)
+        if options.command == "bids":
+            flags["remove_bias"] = options.tracks_density and options.removes_bias
+        flags |= {"small_files": options.shrinks_files, "keep_distortion": False}
+        inputs, named = subject.inputs | job.field_sources, INPUT_FLAGS | FIELD_FLAGS
+        words += [str(inputs[role]) for role in _POSITIONAL if role in inputs]
+        flags |= {flag: inputs.get(role) for role, flag in named.items()}
+        flags |= zip(("target_bvals", "target_bvecs"), options.target, strict=False)
     for name, value in flags.items():
         if value is True:
             words.append(f"--{name}")

@@ -87,9 +87,8 @@ def _listed(record: Path) -> set[Path]:
     except (OSError, ValueError, KeyError, TypeError):
         return set()
     folder = record.parent.resolve()
-    return {
-        p for p in paths if p.parent.resolve().is_relative_to(folder) and not p.is_dir()
-    }
+    inside = (path for path in paths if path.parent.resolve().is_relative_to(folder))
+    return {path for path in inside if not path.is_dir()}
 
 
 def _warn_of_unlisted(job: Job) -> None:
@@ -97,12 +96,9 @@ def _warn_of_unlisted(job: Job) -> None:
     report, command = job.outputs["out_report"], job.options.command
     start = report.name.removesuffix(getattr(OUTPUTS["out_report"], command))
     usual = filter(None, (getattr(output, command) for output in OUTPUTS.values()))
-    others = {report.with_name(start + name) for name in usual} - {
-        *job.outputs.values()
-    }
-    if left := sorted(
-        p.name for p in others - {*job.sources.values()} if os.path.lexists(p)
-    ):
+    others = {report.with_name(start + name) for name in usual}
+    others -= {*job.outputs.values(), *job.sources.values()}
+    if left := sorted(path.name for path in others if os.path.lexists(path)):
         warn(
             f"{report.parent} also holds {', '.join(left)}, from an earlier run. They "
             "may not describe the new results, so remove them."

@@ -25,18 +25,14 @@ def sidecar_of(flag: str, subject: Subject, job: Job) -> dict[str, Any]:
         return describe_mrtrix_sh(subject.fit.model.sh_order_max)
     if flag == "out_mrtrix" and options.tracks_density:
         flag = "out_density"
-    files = subject.inputs | (
-        job.field_sources if subject.scan.field is not None else {}
-    )
+    has_field = subject.scan.field is not None
+    files = subject.inputs | (job.field_sources if has_field else {})
     sources = [
         f"bids:{origin.source}:{path.relative_to(origin.root).as_posix()}"
         for path in dict.fromkeys(files.values())
         if path.is_relative_to(origin.root) and path != files.get("brain")
     ]
-    fields: dict[str, Any] = {
-        "Description": OUTPUTS[flag].description,
-        "Sources": sources,
-    }
+    fields: Any = {"Description": OUTPUTS[flag].description, "Sources": sources}
     if flag == "out_motion":
         return fields | {n: {"Units": "rad" if "rot" in n else "mm"} for n in COLUMNS}
     if flag == "out_field":
@@ -48,10 +44,8 @@ def sidecar_of(flag: str, subject: Subject, job: Job) -> dict[str, Any]:
     if flag in ("out_md", "out_rd", "out_ad"):
         fields["Units"] = "mm^2/s"
     if flag == "out_tractogram":
-        fields |= {
-            "Count": len(subject.tractogram),
-            "TractographyMethod": "probabilistic",
-        }
+        fields["Count"] = len(subject.tractogram)
+        fields["TractographyMethod"] = "probabilistic"
     if flag.endswith("_mask"):
         kind = "ROI" if flag == "out_mask" else "Brain"
         return fields | {"Type": kind, "SpatialReference": sources[0]}

@@ -14,8 +14,10 @@ from dipy.reconst.dti import TensorFit
 from numpy.typing import NDArray
 
 from dipy_kronsc._estimate.denoised_b0s import denoised_b0s
+from dipy_kronsc._estimate.samples.gather import paste_masked
 from dipy_kronsc._maps.tensor import tensor_fa
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
+from dipy_kronsc._utils.checks import finite
 from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.io._frames import voxel_to_world
 from dipy_kronsc.io._grids import mm_per_unit, scaled
@@ -68,14 +70,13 @@ class Subject:
         volume = np.zeros((*self.fit.shape, *values.shape[1:]), dtype, order="F")
         if outside:
             volume[...] = outside
-        volume[self.fit.mask] = values
+        paste_masked(values, self.fit.mask, out=volume)
         return volume
 
     def fa(self) -> NDArray:
         """Return the FA of the fitted signal."""
-        return self.on_grid(
-            tensor_fa(self.fit[self.fit.mask].predict(), self.scan.gtab)
-        )
+        signal = self.fit[self.fit.mask].predict()
+        return self.on_grid(tensor_fa(signal, self.scan.gtab))
 
     def to_save(self, image: NDArray, of_brain: bool) -> NDArray:
         """Return `image` as a file is to hold it."""
@@ -99,11 +100,7 @@ class Subject:
     def mean_b0(self) -> NDArray:
         """Return the corrected scan's, also outside the mask."""
         scan = self.scan
-        return np.nan_to_num(
-            average_volumes(scan.data, scan.weights, scan.gtab.b0s_mask),
-            posinf=0,
-            neginf=0,
-        )
+        return finite(average_volumes(scan.data, scan.weights, scan.gtab.b0s_mask))
 
     @cached_property
     def tractogram(self) -> Any:
