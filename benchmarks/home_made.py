@@ -77,7 +77,9 @@ def tensor(arguments: argparse.Namespace) -> None:
         with tempfile.TemporaryDirectory() as out:
             ReconstKronscFlow().run(*scan_files(arguments.folder), out_dir=out)
 
-    compare(command, "workflows._subject.odfs.tensor_fa", dipy_fa, start_up_seconds())
+    compare(
+        command, "workflows._subject.subject.tensor_fa", dipy_fa, start_up_seconds()
+    )
 
 
 def start_up_seconds() -> float:

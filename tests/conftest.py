@@ -9,6 +9,7 @@ from helpers import AFFINE, table, write_scan
 from matplotlib.figure import Figure
 
 from dipy_kronsc import JointSpatialAngularModel
+from dipy_kronsc._utils.blas import single_threaded_blas
 from dipy_kronsc._utils.memory import tune_own_process
 from dipy_kronsc.phantom import make_phantom
 from dipy_kronsc.plot import _quality
@@ -24,6 +25,13 @@ def ctrl_c_interrupts():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, before)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def blas_on_one_thread():
+    """Its idle threads would spin on the core that the other tests run on."""
+    with single_threaded_blas():
+        yield
 
 
 @pytest.fixture(scope="session")

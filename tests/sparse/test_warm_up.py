@@ -15,7 +15,7 @@ def test_a_signal_far_above_lam_reaches_the_optimum_soon_on_a_masked_frame():
     psi = PSI.synthesis(np.eye(PSI.shape[1]))
     C = cp.Variable((2, psi.shape[1]))
     objective = cp.sum_squares(GAMMA @ C @ psi.T - S) / 2 + cp.sum(cp.abs(C))
-    optimum = cp.Problem(cp.Minimize(objective)).solve()
+    optimum = cp.Problem(cp.Minimize(objective)).solve(solver=cp.CLARABEL)
     result = sparse_code(S, GAMMA, PSI, lam=1)
     assert result.converged
     assert len(result.history) <= 400  # 16 steps of warm-up would leave over 1000
