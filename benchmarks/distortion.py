@@ -127,7 +127,10 @@ def unpile(runs: list[Scan], mask: NDArray) -> tuple[NDArray, float]:
 def study(arguments: argparse.Namespace) -> None:
     """The AP and the PA run, corrected by each means, against the measured field."""
     ap, pa = runs = runs_of(arguments.folder)
-    brain = brain_of(preprocess(*runs))
+    both = preprocess(*runs)
+    # DIPY's mask of this unevenly bright head takes in skull and scalp at the vertex.
+    loose, fit = brain_of(both), JointSpatialAngularModel(both.gtab).fit(both)
+    brain = loose & fit.with_odf("multi_tissue").brain_mask
     measured, known = measured_field(arguments.folder, ap)
     field_map = arguments.folder / STUDY / "fmap/sub-01_phasediff.nii.gz"
     only_b0, b0_seconds = with_field_seconds(ap, keep_volumes(pa, pa.gtab.b0s_mask))
@@ -143,8 +146,9 @@ def study(arguments: argparse.Namespace) -> None:
     figures = {
         name: (
             *fa_correlations(scan, len(ap.gtab.bvals), brain),
-            np.std((scan.field - measured)[brain & known]),
+            np.std((scan.field - measured)[loose & known]),
             seconds,
+            fa_correlations(scan, len(ap.gtab.bvals), loose)[0],
         )
         for name, (scan, seconds) in results.items()
     }
@@ -154,9 +158,10 @@ def study(arguments: argparse.Namespace) -> None:
         "raw FA",
         "Hz from the measured",
         "CPU seconds",
+        "fitted FA, with skull and scalp",
     )
     print_table(header, ((name, *row) for name, row in figures.items()))
-    correlation, _, hertz, seconds = figures["both runs"]
+    correlation, _, hertz, seconds, _ = figures["both runs"]
     report("the correlation of FA", correlation, at_least=0.9)
     report("Hz from the measured field", hertz, at_most=5)
     if not arguments.no_peer:
