@@ -33,7 +33,6 @@ from scipy.special import hyp1f1
 from textured import S0, Textured, cartesian, ivim, shells, textured
 
 from dipy_kronsc import JointSpatialAngularModel, Scan
-from dipy_kronsc._maps.tensor import tensor_fa
 from dipy_kronsc.angular._shells import tensor_volumes
 from dipy_kronsc.phantom import _unit_noise
 
@@ -57,6 +56,7 @@ DICTIONARIES: dict[str, dict[str, Any]] = {
 }
 MEASURES = ("signal", "FA", "MD", "kurtosis")
 FA_CLASSES = (0.25, 0.6)
+DARK = 0.3  # of the median b0: vessels, bone and dropouts
 
 
 def scalars(data: NDArray, gtab: GradientTable, tissue: NDArray) -> list[NDArray]:
@@ -143,9 +143,9 @@ def few_directions(arguments: argparse.Namespace) -> None:
     b0s, rng = scan.gtab.b0s_mask, np.random.default_rng(0)
 
     def fa(part: Scan, where: NDArray) -> NDArray:
-        return tensor_fa(part.data[where].astype(float), part.gtab)
+        return TensorModel(part.gtab).fit(part.data[where]).fa
 
-    def ratios(kept: NDArray[np.bool_]) -> list[float]:
+    def ratios(kept: NDArray[np.bool_], among: Any = True) -> list[float]:
         short, rest = keep_volumes(scan, kept), keep_volumes(scan, ~kept | b0s)
         half = spread_volumes(rest.gtab, np.sum(~kept) // 2)
         picker, reference = (
@@ -154,7 +154,7 @@ def few_directions(arguments: argparse.Namespace) -> None:
         )
         fitted = replace(short, data=fit_scan(short).predict())
         raw, ours = (fa(each, scan.mask) - reference for each in (short, fitted))
-        classes = np.digitize(picker, FA_CLASSES) == np.c_[0:3]
+        classes = (np.digitize(picker, FA_CLASSES) == np.c_[0:3]) & among
         return [rms(ours[c]) / rms(raw[c]) for c in classes]
 
     def drawn(count: int, pool: int) -> NDArray[np.bool_]:
@@ -169,10 +169,20 @@ def few_directions(arguments: argparse.Namespace) -> None:
         pools = count, count + 2, 2 * count, 3 * count, 64
         rows.append([count, *np.max([ratios(drawn(count, n)) for n in pools], axis=0)])
     scan = load(arguments.folder / "brain_b1000")
-    whole = ["16, the whole brain", *ratios(spread_volumes(scan.gtab, 16))]
-    print_table(["directions", "FA below 0.25", "to 0.6", "above"], [*rows, whole])
+    kept, voxels = spread_volumes(scan.gtab, 16), scan.data[scan.mask]
+    is_dark = voxels[:, b0s].mean(axis=1) < DARK * np.median(voxels[:, b0s])
+    whole = ["16, the whole brain", *ratios(kept)]
+    bright = ["the same, less its dark voxels", *ratios(kept, ~is_dark)]
+    header = ["directions", "FA below 0.25", "to 0.6", "above"]
+    print_table(header, [*rows, whole, bright])
+    # Shuffled among the directions, samples keep only the anisotropy that is noise.
+    shuffled, model = voxels[is_dark], TensorModel(scan.gtab)
+    shuffled[:, ~b0s] = rng.permuted(shuffled[:, ~b0s], axis=1)
+    real, null = (model.fit(x).fa.mean() for x in (voxels[is_dark], shuffled))
+    print(f"{is_dark.mean():.1%} are dark, with FA {real:.2f}; shuffled, {null:.2f}")
     report("The worst in the slab", np.max(rows, axis=0)[1:].max(), at_most=1.03)
     report("The worst in the whole brain", max(whole[1:]), at_most=1.03)
+    report("The same, less its dark voxels", max(bright[1:]), at_most=1.03)
 
 
 def frames(arguments: argparse.Namespace) -> None:
