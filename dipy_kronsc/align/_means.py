@@ -45,7 +45,7 @@ def mean_image(volumes: Volumes, group: Group) -> MeanImage:
     members, transforms = group.volumes[::step], group.transforms[::step]
 
     def add(block: slice) -> NDArray:
-        sums = _zeros(3, head.shape)
+        sums = _zeros(3, head.mask.shape)
         plain, (total, count) = sums[0], (part[head.box] for part in sums[1:])
         for volume, transform in zip(members[block], transforms[block], strict=True):
             image, moved, weights = _aligned(volumes, volume, transform)
