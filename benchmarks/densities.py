@@ -119,6 +119,21 @@ def phantoms(arguments: argparse.Namespace) -> None:
             report("Bundles", ratio["bundles"], at_least=1)
 
 
+def dispersed(_: argparse.Namespace) -> None:
+    """The valid share of tckgen, on several sets of bundles with dispersed fibres."""
+    rows = []
+    for seed in (1, 2, 3):
+        truth = simulate(
+            random_geometry(seed), even_table(24, 1000), 15, dispersion=0.3
+        )
+        sides = (make(truth.scan).shm_coeff for make in (ours, mrtrix.usual_route))
+        lines = (mrtrix.tckgen(s, truth.scan, truth.white, STREAMLINES) for s in sides)
+        rows.append([seed, *(connection_scores(x, truth)["valid"] for x in lines)])
+    print_table(["bundles", "ours", "usual"], rows)
+    mine, usual = np.mean(rows, axis=0)[1:]
+    report("Ours over the usual, on average", mine / usual, at_least=1)
+
+
 def invention(_: argparse.Namespace) -> None:
     """What continuity could invent or erase; the noise is the spread over voxels."""
     truth = simulate(details.geometry(), even_table(24, 1000), 15)
@@ -172,6 +187,8 @@ def real(arguments: argparse.Namespace) -> None:
     first = replace(first, mask=first.mask & repeat.mask)
     both = white_matter(repeat, 10) & first.mask
     rows.append(compare("brain_sagittal with its repeat", first, repeat, both))
+    twice = (ours(scan)[both].shm_coeff for scan in (first, repeat))
+    rows.append(("the same, each with its own", correlation(*twice), rows[-1][2]))
     moved = load(arguments.folder / "philips_zero_filled")
     rows.append(
         compare("philips, 16 with 16", *split(moved, 16), white_matter(moved, 3))
@@ -243,4 +260,4 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*(left out|lost signal|axis flipped)")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    run_parts(parser, [phantoms, invention, real, directions, tissues])
+    run_parts(parser, [phantoms, dispersed, invention, real, directions, tissues])

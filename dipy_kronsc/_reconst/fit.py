@@ -117,6 +117,7 @@ class JointSpatialAngularFit(OdfFit):
         """The (4, 4) affine in mm, from the scan or as it was given; else None.
 
         It is saved, goes to `peaks`, and gives the "multi_tissue" ODF its voxel size.
+        Only one that `fit` was given frees the result from how the axes are stored.
         A part that was cut by slices and integers has its own. Directions stay in the
         voxel axes of the whole, even if the part reverses or reorders those.
         """
