@@ -122,8 +122,9 @@ def _unmeasured(
     fewest, unseen = min(_FEWEST_VIEWS, len(views) / 2), np.zeros(mask.size, bool)
     # The weights rule out most; but they can be 0 for other reasons too.
     b0s = np.concatenate([run.scan.gtab.b0s_mask for run in runs])
-    counts = sum(weights[..., volume] > 0 for volume in np.flatnonzero(~b0s))
-    voxels = np.flatnonzero((mask & (counts < fewest)).ravel("F"))
+    voxels, volumes = np.flatnonzero(mask.T), np.flatnonzero(~b0s)
+    counts = sum(weights[..., volume].T.take(voxels) > 0 for volume in volumes)
+    voxels = voxels[counts < fewest]
     n_views = sum(in_view(warp.places(voxels), shape) for warp, shape in views)
     unseen[voxels] = n_views < fewest
     return unseen.reshape(mask.shape, order="F")

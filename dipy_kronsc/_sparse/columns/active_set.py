@@ -222,29 +222,28 @@ def lasso_rows(
         for slot in range(size):
             support[slot] = warm_indices[warm_start[row] + slot]
             signs[slot] = 1.0 if warm_values[warm_start[row] + slot] > 0 else -1.0
-        size = _settle(factor, gram, correlation, lam, support, x, signs, size)
         slack = 1e-8 * lam + 1e-13 * abs(correlation[largest_entry(correlation)])
-        repairs = 0
-        for _ in range(100 * capacity):
+        # Each helper is called in one place, since every further one is compiled anew.
+        has_drifted, n_settled, steps_left = True, 0, 100 * capacity
+        while True:
+            if has_drifted:
+                size = _settle(factor, gram, correlation, lam, support, x, signs, size)
+                n_settled += 1
             subtract_atoms(correlation, gram, support, x, size, gradient)
             atom = largest_entry(gradient)
             violation = abs(gradient[atom]) - lam
-            if violation <= slack or repairs > 3:
+            if violation <= slack or n_settled > 4 or not steps_left:
                 break
-            drifted = False
+            has_drifted, steps_left = False, steps_left - 1
             for slot in range(size):
-                drifted |= support[slot] == atom
-            if drifted:
-                size = _settle(factor, gram, correlation, lam, support, x, signs, size)
-                repairs += 1
-            else:
+                has_drifted |= support[slot] == atom
+            if not has_drifted:
                 excess = np.copysign(violation, gradient[atom])
                 size = _admit(
                     factor, gram, support, x, signs, direction, size, atom, excess
                 )
         # The certificate: the residual, scaled until it is feasible for the dual.
-        subtract_atoms(correlation, gram, support, x, size, gradient)
-        scale = lam / max(lam, abs(gradient[largest_entry(gradient)]))
+        scale = lam / max(lam, abs(gradient[atom]))
         residual = targets[row]
         subtract_atoms(residual, atoms, support, x, size, residual)
         for sample in range(n_samples):
