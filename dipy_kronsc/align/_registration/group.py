@@ -36,6 +36,7 @@ class Level(NamedTuple):
 COARSE = Level(3.0, 4096, 0.1), Level(1.5, 8192, 0.04)
 FINE = Level(0.5, 32768, 0.01)
 _MOST_ROUNDS = 15  # at each level; real scans take 2 to 6
+_LONGEST_STEP = 2  # times Gauss-Newton's, which falls short as noise adds curvature
 _LEAST_SIMILARITY, _SIMILARITY_POINTS = 0.1, 8192  # so many show it to about 0.005
 # Anisotropy at the head's edge looks like a stretch from both sides alike, so the
 # blocks agree on it. In the smooth bands of still phantoms that is this many times the
@@ -118,16 +119,22 @@ class Stack:
         self._head, self._level = head, level
         self._images = map_items(lambda v: blurred(v, level.blur), group.volumes)
         self._points = head.points(level.n_points)
+        self._compared: dict[bytes, tuple[list[Evidence], NDArray]] = {}
 
     def align(self, group: Group) -> Group:
         """Return `group` after Gauss-Newton steps on all its transforms at once."""
-        model = MotionModel(self._head, group.phase_axis)
+        model, gain, last = MotionModel(self._head, group.phase_axis), 1.0, None
         for _ in range(_MOST_ROUNDS):
             bands, before = group.bands(), model.in_voxels(group.parameters)
             evidence, misfits = self._compare(group, bands)
-            after = improved(group, bands, evidence, model)
-            group = replace(group, parameters=model.parameters(after), misfits=misfits)
-            if np.linalg.norm(after - before, axis=1).max() < self._level.settled:
+            step = improved(group, bands, evidence, model) - before
+            is_settled = np.linalg.norm(step, axis=1).max() < self._level.settled
+            if last is not None:  # the share of it that was done shows the right length
+                done = 1 - np.vdot(step, last) / np.vdot(last, last)
+                gain = max(gain / max(done, gain / _LONGEST_STEP), 1)
+            after, last = model.parameters(before + gain * step), step
+            group = replace(group, parameters=after, misfits=misfits)
+            if is_settled:
                 break
         return group
 
@@ -151,7 +158,11 @@ class Stack:
         return eddy_axis(affines, self._head)
 
     def _compare(self, group: Group, bands: list) -> tuple[list[Evidence], NDArray]:
-        return compare_monomodal(self._read(group), self._points, bands)
+        # The search for the phase axis leaves the first comparison of the next round.
+        if (key := group.transforms.tobytes()) not in self._compared:
+            found = compare_monomodal(self._read(group), self._points, bands)
+            self._compared = {key: found}
+        return self._compared[key]
 
     def _read(self, group: Group, most: int = FINE.n_points) -> NDArray:
         points, transforms = self._points, group.transforms
