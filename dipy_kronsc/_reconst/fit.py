@@ -608,6 +608,11 @@ def has_density(fit: JointSpatialAngularFit) -> bool:
     return isinstance(fit._odfs, TissueTable)
 
 
+def tissue_responses(density: JointSpatialAngularFit) -> Any:
+    """Return its `response`, but not in DIPY's class, which can be slow to import."""
+    return density._odfs.response
+
+
 def require_whole(fit: JointSpatialAngularFit, problem: str) -> None:
     """Raise, starting with `problem`, if `fit` is an indexed part."""
     if not fit._is_whole:

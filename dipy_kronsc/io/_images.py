@@ -3,6 +3,7 @@
 import math
 import re
 import shlex
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,6 +20,7 @@ from dipy_kronsc._utils.atomic import PathLike
 from dipy_kronsc._utils.checks import existing_file, finite
 from dipy_kronsc._utils.deflate import DEFLATE_ERRORS, gzip_stream
 from dipy_kronsc._utils.memory import require_memory
+from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc.io._grids import affine_of, axis_order, mm_per_unit, scaled, unit_code
 
 _BEST_GZIP_RATIO = 1032
@@ -80,8 +82,18 @@ class ImageFile:
         """Return the scaled voxels, (X, Y, Z, n), of all volumes or the `kept` ones."""
         kept = np.ones(self.n_volumes, bool) if kept is None else kept
         data = np.empty((*self.grid, kept.sum()), self.dtype, order="F")
-        proxy, places = self._image.dataobj, np.cumsum(kept) - 1
-        n_bytes = math.prod(self.grid) * proxy.dtype.itemsize
+        proxy, places = self._image.dataobj, iter(np.where(kept, kept.cumsum() - 1, -1))
+        n_bytes, turn = math.prod(self.grid) * proxy.dtype.itemsize, threading.Lock()
+
+        def read_next(_: object) -> None:
+            with turn:  # one thread unzips a volume while the others store theirs
+                place, content = next(places), stream.read(n_bytes)
+            stored = np.frombuffer(content, proxy.dtype).reshape(self.grid, order="F")
+            if place >= 0:
+                if (proxy.slope, proxy.inter) != (1, 0):
+                    stored = stored * np.float64(proxy.slope) + proxy.inter
+                data[..., place] = stored
+
         with (
             _explained(self.path),
             np.errstate(over="ignore", invalid="ignore"),
@@ -89,13 +101,7 @@ class ImageFile:
         ):
             stream.read(proxy.offset)
             # A volume at a time needs no second copy, and lets Ctrl-C through.
-            for is_kept, place in zip(kept, places, strict=True):
-                stored = np.frombuffer(stream.read(n_bytes), proxy.dtype)
-                stored = stored.reshape(self.grid, order="F")
-                if is_kept:
-                    if (proxy.slope, proxy.inter) != (1, 0):
-                        stored = stored * np.float64(proxy.slope) + proxy.inter
-                    data[..., place] = stored
+            map_items(read_next, kept)
             while stream.read(1 << 20):  # gzip's checksum comes after the data
                 pass
         return data

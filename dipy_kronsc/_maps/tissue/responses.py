@@ -42,6 +42,16 @@ class Responses:
     isotropic: NDArray
     white: NDArray
 
+    @property
+    def iso(self) -> int:
+        """The number of isotropic tissues; this and `response` are as in DIPY's."""
+        return self.isotropic.shape[1]
+
+    @property
+    def response(self) -> NDArray:
+        """All columns in one table."""
+        return np.c_[self.isotropic, self.white]
+
     def signals(self, gtab: GradientTable, axes: NDArray) -> tuple[NDArray, NDArray]:
         """Return the signal of a fibre on each axis, (N, n_axes), and the others'."""
         rows = abs(gtab.bvals[:, None] - self.shells[1:]).argmin(axis=1) + 1
@@ -56,8 +66,8 @@ class Responses:
         # Only now, since that module imports CVXPY if it is installed, which is slow.
         from dipy.reconst.mcsd import MultiShellResponse
 
-        table, order = np.c_[self.isotropic, self.white], 2 * self.white.shape[1] - 2
-        S0 = Y00 * table[0, : self.isotropic.shape[1] + 1]
+        table, order = self.response, 2 * self.white.shape[1] - 2
+        S0 = Y00 * table[0, : self.iso + 1]
         return MultiShellResponse(table, order, self.shells.copy(), S0=S0)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._maps.tissue.responses import Y00
+from dipy_kronsc._reconst.fit import tissue_responses
 from dipy_kronsc.io._images import write_image, write_like
 from dipy_kronsc.io._pam import OUTSIDE
 from dipy_kronsc.io._responses import write_response
@@ -77,7 +78,7 @@ def _of_peaks(name: str, dtype: Any) -> Writer:
 
 
 def _response(tissue: str) -> Writer:
-    return lambda s, path: write_response(path, s.density.response, tissue)
+    return lambda s, path: write_response(path, tissue_responses(s.density), tissue)
 
 
 _PARTS = "extract_pam_values"
