@@ -6,10 +6,11 @@ import sys
 import tempfile
 import tracemalloc
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import mrtrix
 import numpy as np
@@ -25,6 +26,8 @@ from common import (
 )
 
 from dipy_kronsc import JointSpatialAngularModel, Scan, preprocess
+from dipy_kronsc._maps.tissue import density
+from dipy_kronsc._utils.parallel import map_items
 
 SAMPLED_EVERY, ROUNDS = 8, 3
 COMMAND = Path(sys.executable).with_name("dipy_fit_kronsc")
@@ -77,6 +80,44 @@ def brain(arguments: argparse.Namespace) -> None:
     report("Peak GB", max(run.gigabytes for run in runs), at_most=2.5)
 
 
+def machine_rates() -> tuple[float, float]:
+    """Return the float32 operations and the bytes per second of all cores, at best."""
+    square, lines = np.ones((2000, 2000), "f4"), np.ones((2, 2, 2**25), "f4")
+    product = min(timed(np.matmul, square, square)[1] for _ in range(5))
+    copy = min(timed(map_items, lambda p: np.copyto(*p), lines)[1] for _ in range(5))
+    return 2 * len(square) ** 3 / product, lines.nbytes / copy
+
+
+def floors(arguments: argparse.Namespace) -> None:
+    """Each stage beside the least arithmetic and memory traffic of its method."""
+    scan, swept = load(arguments.folder / "brain_b1000"), []
+    seconds = np.median([stages(scan) for _ in range(ROUNDS)], axis=0)
+    solve = density.admm_steps
+
+    def counted(*given: Any) -> Iterator[np.ndarray]:
+        for weights in solve(*given):
+            swept.append(weights.size)
+            yield weights
+
+    with patch.object(density, "admm_steps", counted):
+        stages(scan)
+    gamma = JointSpatialAngularModel(scan.gtab).angular.matrix
+    n_samples, n_weights = scan.mask.sum() * len(gamma), sum(swept)
+    least = [
+        # Three axes of six taps and two poles; two readings, the data and its weights.
+        (3 * (12 + 8) * scan.data.size, 4 * 4 * scan.data.size),
+        # A product with Gamma for each pass; each pass and the filter read and write.
+        (2 * 2 * gamma.shape[1] * n_samples, 3 * 8 * n_samples),
+        # Two products of rank 45, and 18 neighbours; two arrays are read and written.
+        ((2 * 2 * 45 + 2 * 18) * n_weights, 2 * 8 * n_weights),
+    ]
+    bounds = np.divide(least, machine_rates())
+    print_table(
+        ["", "s", "arithmetic", "traffic", "times the larger"],
+        zip(STAGES, seconds, *bounds.T, seconds / bounds.max(axis=1), strict=True),
+    )
+
+
 def first_run(arguments: argparse.Namespace) -> None:
     """On uih_16, with an empty cache and then a full one."""
     with tempfile.TemporaryDirectory() as cache:
@@ -111,4 +152,4 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     warnings.simplefilter("ignore", UserWarning)  # of the scans' own flaws
-    run_parts(parser, [brain, first_run, growth])
+    run_parts(parser, [brain, floors, first_run, growth])

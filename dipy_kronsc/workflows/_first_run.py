@@ -1,4 +1,4 @@
-"""A first run compiles for half a minute. A second process can take half of that."""
+"""A first run compiles for some 20 s. A second process can take half of that."""
 
 import subprocess
 import sys
