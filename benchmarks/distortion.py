@@ -221,6 +221,23 @@ def known_field(arguments: argparse.Namespace) -> None:
     report("harm left in FA, at most", max(row[5] for row in table), at_most=0.35)
 
 
+def two_noisy_runs(arguments: argparse.Namespace) -> None:
+    """That field on brain_sagittal and, reversed, on its repeat with its own noise."""
+    runs = [load(arguments.folder / f"brain_sagittal{end}") for end in ("", "_repeat")]
+    both = replace(
+        preprocess(*runs), motion=None, weights=None, outliers=None, steps=()
+    )
+    count = len(runs[0].gtab.bvals)
+    shift, first = known_shift(both), np.arange(2 * count) < count
+    up, down = (
+        distorted(keep_volumes(both, part), shift, 1, sign)
+        for part, sign in ((first, 1), (~first, -1))
+    )
+    field = preprocess(up, down, keep_motion=True).field
+    left = np.std((field * READOUT_TIME - shift)[brain_of(both)])
+    report("voxels left", left, at_most=0.13)
+
+
 def right_angles(arguments: argparse.Namespace) -> None:
     """brain_sagittal with the run that is encoded from head to foot."""
     runs = [load(arguments.folder / f"brain_sagittal{end}") for end in ("", "_hf")]
@@ -303,4 +320,5 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("--no_peer", action="store_true", help="skip the slow peer")
     warnings.simplefilter("ignore", UserWarning)  # of the scans' own flaws
-    run_parts(parser, [study, known_field, right_angles, same_encoding, memory])
+    parts = [study, known_field, two_noisy_runs, right_angles, same_encoding, memory]
+    run_parts(parser, parts)

@@ -18,12 +18,10 @@ from dipy_kronsc.align._distortion.encodings import (
 )
 from dipy_kronsc.align._distortion.measured import place_field_map
 from dipy_kronsc.align._runs import Run
-from dipy_kronsc.angular._shells import count_axes, on_shell
+from dipy_kronsc.angular._shells import on_shell
 from dipy_kronsc.io._field_maps import FieldMap
 
-# Directions, for a shell's image to be the same whichever they are. The anisotropy of
-# 10 is so noisy that it helps no other volume; that of 20 does.
-_FEWEST_FOR_MEAN, _FEWEST_FOR_ANISOTROPY = 6, 15
+_FEWEST_DIRECTIONS = 6  # for a shell's mean to be the same whichever they are
 
 
 def place_runs(
@@ -78,14 +76,13 @@ def _views(runs: list[Run]) -> list[View]:
     for run, b0 in zip(runs, matched_b0s([r.scan for r in runs], b0s), strict=True):
         scan, images = run.scan, {0: b0}
         for index, group in enumerate(run.alignment.groups[1:], start=1):
+            bval = float(np.median(scan.gtab.bvals[group.volumes]))
             # Another contrast in the b0 means another one in the shells.
             is_fit = b0 is b0s[len(views)] and not group.is_noise
-            if is_fit and len(group.volumes) >= _FEWEST_FOR_MEAN:
-                shells = np.r_[shells, np.median(scan.gtab.bvals[group.volumes])]
-                key = 1 + int(on_shell(shells, shells[-1]).argmax())
-                images[2 * key] = run.alignment.mean_of(index)
-                if count_axes(scan.gtab.bvecs[group.volumes]) >= _FEWEST_FOR_ANISOTROPY:
-                    images[2 * key + 1] = run.alignment.anisotropy_of(index)
+            if is_fit and len(group.volumes) >= _FEWEST_DIRECTIONS:
+                shells = np.r_[shells, bval]
+                key = 1 + int(on_shell(shells, bval).argmax())
+                images[key] = run.alignment.mean_of(index)
         encoding = stated_encodings(scan)[0].in_world(scan)
         views.append(View(images, scan.affine, encoding))
     return views

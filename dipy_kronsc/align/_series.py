@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dipy_kronsc.align._eddy_shift import eddy_shifts
 from dipy_kronsc.align._lost_slices import find_lost_slices
-from dipy_kronsc.align._means import MeanImage, anisotropy_image, mean_image
+from dipy_kronsc.align._means import MeanImage, mean_image
 from dipy_kronsc.align._registration.group import COARSE, FINE, Group, Stack
 from dipy_kronsc.align._registration.linking import link
 from dipy_kronsc.align._registration.transforms import to_matrices
@@ -53,17 +53,9 @@ class Alignment:
 
     def mean_of(self, index: int) -> NDArray:
         """Return the mean image of that group, in the frame of the first b0."""
-        return self._as_first_b0(index, self.means[index].image)
-
-    def anisotropy_of(self, index: int) -> NDArray:
-        """Return the `anisotropy_image` of that shell, in the same frame."""
-        group, mean = self.groups[index], self.means[index].image
-        return self._as_first_b0(index, anisotropy_image(self.volumes, group, mean))
-
-    def _as_first_b0(self, index: int, image: NDArray) -> NDArray:
         group, head = self.groups[index], self.volumes.head
         frame = np.linalg.solve(group.transforms[0], self.transforms[group.volumes[0]])
-        return resample(image, None, Warp.within(head, frame))[0]
+        return resample(self.means[index].image, None, Warp.within(head, frame))[0]
 
     @property
     def has_eddy(self) -> bool:

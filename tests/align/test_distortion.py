@@ -17,14 +17,12 @@ from distorted_head import (
     run,
     voxels_left,
 )
-from helpers import angle, relative_error, table
+from helpers import angle, relative_error
 from moving_head import AFFINE, RIGHT_HANDED, pose, signal
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import preprocess
 from dipy_kronsc.align._distortion.stencil import NormalEquations, slope
-from dipy_kronsc.align._placing import place_runs
-from dipy_kronsc.align._runs import align_run
 
 TURN = (0.6, 0, -0.8), (1.2, -1, 1.2)  # with no shift along j, which no image shows
 UNKNOWN = {"phase_axis": None, "phase_sign": None, "readout_time": None, "sidecar": {}}
@@ -116,19 +114,6 @@ def test_any_other_encoding_will_do(others):
     assert done.data.shape[-1] == 9 * (1 + len(others))
     assert voxels_left(done.field) < 0.07
     assert all(error(part) < 0.05 for part in np.split(done.data, 1 + len(others), -1))
-
-
-def test_tracts_that_no_mean_shows_refine_the_field(monkeypatch):
-    def even_head(points, bval, bvec):
-        _, white, axes, lengths, inside = moving_head._tissues(points)
-        along = (axes @ bvec) ** 2 / lengths - 1 / 3
-        return inside * (400 - 500 * white * along if bval else 1000)
-
-    monkeypatch.setattr("distorted_head.signal", even_head)
-    gtab = table((1000, 16))
-    runs = [align_run(run(way, gtab), True, float) for way in ("j", "j-")]
-    field = place_runs(runs, [False, True], None, float)[1]
-    assert voxels_left(field) < 0.04  # the b0s and the means alone leave 0.13
 
 
 def test_a_run_on_another_grid_is_brought_to_the_first():

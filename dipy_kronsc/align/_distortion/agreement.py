@@ -52,7 +52,7 @@ class View(NamedTuple):
     Attributes
     ----------
     images : dict
-        Its mean b0 under 0, and images of its shells; like contrasts share a number.
+        Its mean b0 under 0, and the mean of each shell under that shell's number.
     affine : ndarray, shape (4, 4)
     encoding : ndarray, shape (3,)
         The shift that 1 Hz causes, in mm along the world's axes.
