@@ -169,6 +169,12 @@ def study(arguments: argparse.Namespace) -> None:
         report("CPU time over unpile's", seconds / figures["unpile"][3], at_most=0.01)
 
 
+def as_raw(*runs: Scan) -> Scan:
+    """Return them preprocessed, as a still scan that may be preprocessed again."""
+    done = preprocess(*runs)
+    return replace(done, motion=None, weights=None, outliers=None, steps=())
+
+
 def known_field(arguments: argparse.Namespace) -> None:
     """A field of up to 4 voxels, and one reversed b0 after a turn of 2 degrees."""
 
@@ -178,8 +184,7 @@ def known_field(arguments: argparse.Namespace) -> None:
             ("uih_16", (0, 1)),
             ("brain_sagittal", (0, 1, 2)),
         ):
-            still = preprocess(load(arguments.folder / name))
-            still = replace(still, motion=None, weights=None, outliers=None, steps=())
+            still = as_raw(load(arguments.folder / name))
             brain, shift = brain_of(still), known_shift(still)
             truth, b0 = fa(still, brain), keep_volumes(still, still.gtab.b0s_mask)
             noise = np.random.default_rng(0).normal(
@@ -224,10 +229,7 @@ def known_field(arguments: argparse.Namespace) -> None:
 def two_noisy_runs(arguments: argparse.Namespace) -> None:
     """That field on brain_sagittal and, reversed, on its repeat with its own noise."""
     runs = [load(arguments.folder / f"brain_sagittal{end}") for end in ("", "_repeat")]
-    both = replace(
-        preprocess(*runs), motion=None, weights=None, outliers=None, steps=()
-    )
-    count = len(runs[0].gtab.bvals)
+    both, count = as_raw(*runs), len(runs[0].gtab.bvals)
     shift, first = known_shift(both), np.arange(2 * count) < count
     up, down = (
         distorted(keep_volumes(both, part), shift, 1, sign)

@@ -197,7 +197,7 @@ def _read(file: h5py.File) -> SavedFit:
     if brain.shape != (n_voxels,) or brain.dtype != bool or not brain.any():
         raise ValueError("the brain does not match the mask")
     is_current = summary.get("damps_aliasing", False)
-    head = Head(coded, summary.get("preprocessed", False), brain, None, is_current)
+    head = Head(coded, summary.get("preprocessed", False), brain, is_current=is_current)
     bias = BiasField(**get_record(file["bias"])) if "bias" in file else None
     return SavedFit(head, options, was_given, affine, summary["odf"], response, bias)
 

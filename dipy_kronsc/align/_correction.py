@@ -1,7 +1,6 @@
 """`correct_motion`: `preprocess` for arrays."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -116,8 +115,8 @@ def correct_motion(
     given: Any = data, gtab, mask, affine, None, weights, slice_axis
     with thread_limit(num_threads):
         raw = checked(Scan(*given, phase_axis=phase_axis))
-        fibres = partial(FibreCheck, raw.data, gtab, raw.mask, voxel_size_of(affine))
-        if is_right_handed(affine) and fibres().follows_fsl():
+        sides, matters = voxel_size_of(affine), is_right_handed(affine)
+        if matters and FibreCheck(raw.data, gtab, raw.mask, sides).follows_fsl():
             warn(
                 "The fibres show that these directions follow FSL's rule, in which x "
                 "is flipped, so they are rotated the wrong way. Negate their x, or use "

@@ -41,7 +41,9 @@ def merge(
         return replace(first, motion=motion)
     if field is not None and is_new_grid:
         to_first = np.linalg.solve(first.affine, affine)
-        field = ndimage.affine_transform(field, to_first, 0, shape, mode="nearest")
+        field = ndimage.affine_transform(
+            field, to_first, output_shape=shape, mode="nearest"
+        )
     bvecs = np.concatenate([run.directions(affine) for run in runs])
     gtab = changed_table(joined_table([run.scan.gtab for run in runs]), bvecs=bvecs)
     warps = [run.warps(shape, affine, field) for run in runs]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,8 +34,10 @@ def place_runs(
     Those that `differ` from the first in their distortion have settled encodings.
     """
     first, head, field = runs[0].scan, runs[0].alignment.volumes.head, None
-    steps, b0 = first.steps, partial(runs[0].alignment.mean_of, 0)
-    if field_map and (placed := place_field_map(field_map, first, b0(), head)):
+    steps, placed = first.steps, None
+    if field_map is not None:
+        placed = place_field_map(field_map, first, runs[0].alignment.mean_of(0), head)
+    if placed is not None:
         field, first = placed[0], with_encoding(first, placed[1])
         first = replace(first, steps=(*steps, "field map"))
         runs = [replace(runs[0], scan=first), *runs[1:]]

@@ -94,7 +94,8 @@ def _is_darkened(rephased: NDArray) -> NDArray[np.bool_]:
         return np.zeros(rephased.shape[2], bool)
     variance = (np.median(abs(steps)) / (2 * _MEDIAN_DEVIATE)) ** 2
     counts = known.sum(axis=(0, 1))
-    lost, whole = np.square([rephased.imag, sizes], dtype=float).sum(axis=(1, 2))
+    lost = np.square(rephased.imag, dtype=float).sum(axis=(0, 1))
+    whole = np.square(sizes, dtype=float).sum(axis=(0, 1))
     allowed = _NOISE_ALLOWED * variance * counts + 2 * _MOST_DARKENING * whole
     return (lost > allowed) & (counts >= _FEWEST_SAMPLES)
 

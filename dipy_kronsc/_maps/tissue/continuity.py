@@ -86,6 +86,6 @@ def continuity_graph(mask: NDArray[np.bool_], steps: NDArray, gains: NDArray) ->
     return Graph(
         np.stack(neighbours, axis=1),
         np.stack(kinds, axis=1),
-        padded(np.array(weights), 1, np.float32),
+        padded(np.array(weights), 1, np.float32),  # only to start on a cache line
         gains.astype(np.float32),
     )

@@ -223,7 +223,7 @@ def lasso_rows(
             support[slot] = warm_indices[warm_start[row] + slot]
             signs[slot] = 1.0 if warm_values[warm_start[row] + slot] > 0 else -1.0
         slack = 1e-8 * lam + 1e-13 * abs(correlation[largest_entry(correlation)])
-        # Each helper is called in one place, since every further one is compiled anew.
+        # `_settle` is called in one place, since each call is compiled anew.
         has_drifted, n_settled, steps_left = True, 0, 100 * capacity
         while True:
             if has_drifted:

@@ -36,9 +36,10 @@ def energy(rows: NDArray) -> float:
 
 def accumulate(out: NDArray, code: Code, atoms: NDArray, gain: float = 1.0) -> NDArray:
     """Add ``gain * code @ atoms`` to the C-ordered `out`, and return it."""
+    scaled = gain * atoms
 
     def add_block(block: slice) -> None:
-        out[block] += code[block] @ (gain * atoms)
+        out[block] += code[block] @ scaled
 
     map_blocks(add_block, len(out), 4 * BLOCK)
     return out

@@ -17,7 +17,7 @@ from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc.align._distortion.stencil import NormalEquations, slope
 from dipy_kronsc.align._limits import is_too_small
 from dipy_kronsc.align._registration.head import Head
-from dipy_kronsc.align._registration.spline import Spline, linear
+from dipy_kronsc.align._registration.spline import Spline
 from dipy_kronsc.align._registration.transforms import (
     N_PARAMETERS,
     apply,
@@ -185,8 +185,10 @@ class _Samples:
             if gain < _SETTLED:
                 break
         if self._is_free:
-            places = (np.indices(field.shape).T - self._low) / self._strides
-            field = linear(u / self._voxels_per_hz, places.T)
+            hertz, offset = u / self._voxels_per_hz, -self._low / self._strides
+            field = ndimage.affine_transform(
+                hertz, 1 / self._strides, offset, field.shape, order=1, mode="nearest"
+            )
         return field, parameters, pairs
 
     def _limit(self, pair: _Pair) -> float:
@@ -227,7 +229,9 @@ class _Samples:
                     raise ValueError("the runs have no part of the head in common")
                 moved = [images[run][index] for run in runs]
                 corrected = [jacobians[run] * images[run][index] for run in runs]
-                levels = [float(np.average(c, None, shared)) or 1.0 for c in corrected]
+                levels = [
+                    float(np.average(c, weights=shared)) or 1.0 for c in corrected
+                ]
                 one, other = (c / k for c, k in zip(corrected, levels, strict=True))
                 mean, difference = (one + other) / 2, other - one
                 pairs.append(_Pair(runs, moved, levels, mean, difference, overlap))

@@ -110,7 +110,7 @@ def settle(first: Scan, other: Scan, name: str) -> tuple[Encoding, Encoding] | N
         least_shift = _LEAST_ANNOUNCED_SHIFT if is_stated else _LEAST_SHIFT
         for pair in pairs:
             shifts = pair[0].in_world(first), pair[1].in_world(other)
-            views = [View(*still[run][:2], shifts[run]) for run in (0, 1)]
+            views = [View({0: b0s[n]}, scans[n].affine, shifts[n]) for n in (0, 1)]
             result = agree(views, head, levels=COARSE)
             after = details.correlation(views, result)
             shift = result.field[head.mask].std() * abs(pair[0].seconds)

@@ -61,7 +61,11 @@ def rigid_move(
 
 
 def _register(
-    means: Means, head: Head, model: MotionModel, expected: NDArray, levels: Sequence
+    means: Means,
+    head: Head,
+    model: MotionModel,
+    expected: NDArray,
+    levels: Sequence[Level],
 ) -> tuple[NDArray, float]:
     searches, best = [_Search(means, head, model, level) for level in levels], expected
     for search in searches:

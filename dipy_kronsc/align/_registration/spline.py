@@ -45,8 +45,9 @@ class Spline:
             _read(self._coefficients, places, self._ends, tables, scratch, out)
         except KernelError:
             places = places.clip(-0.5, self._ends[:, None]) + BEFORE
-            at = partial(ndimage.map_coordinates, self._coefficients.T, order=5)
-            at = partial(at, prefilter=False)
+            at = partial(
+                ndimage.map_coordinates, self._coefficients.T, order=5, prefilter=False
+            )
             out[0] = at(places)
             for row, step in enumerate(_NUDGE * np.eye(3)[: len(out) - 1, :, None], 1):
                 out[row] = (at(places + step) - at(places - step)) / (2 * _NUDGE)

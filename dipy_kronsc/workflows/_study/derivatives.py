@@ -4,7 +4,6 @@ import hashlib
 import logging
 import re
 from pathlib import Path
-from typing import Any
 
 from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc._utils.warn import logger
@@ -136,8 +135,15 @@ def _job(
         command += "--participant_label", entities["sub"]
         command += ("--session_label", entities["ses"]) if "ses" in entities else ()
     origin = Origin(root, link, scan.is_raw, command, tuple(remarks))
-    means: Any = {"field_sources": sources.files, "anatomy": anatomy}
-    return Job(options, inputs, outputs, scan.problem, origin, **means)
+    return Job(
+        options,
+        inputs,
+        outputs,
+        scan.problem,
+        origin,
+        field_sources=sources.files,
+        anatomy=anatomy,
+    )
 
 
 def _labels(entity: str, given: list[str] | str | None) -> list[str]:

@@ -32,7 +32,10 @@ def sidecar_of(flag: str, subject: Subject, job: Job) -> dict[str, Any]:
         for path in dict.fromkeys(files.values())
         if path.is_relative_to(origin.root) and path != files.get("brain")
     ]
-    fields: Any = {"Description": OUTPUTS[flag].description, "Sources": sources}
+    fields: dict[str, Any] = {
+        "Description": OUTPUTS[flag].description,
+        "Sources": sources,
+    }
     if flag == "out_motion":
         return fields | {n: {"Units": "rad" if "rot" in n else "mm"} for n in COLUMNS}
     if flag == "out_field":
