@@ -39,7 +39,8 @@ def check_memory(
         sizes = {"identity": n_voxels, "haar": n_voxels, "curvelet": _STRONG_ROWS * box}
         n_spatial = sizes.get(settings.spatial, box)
     # The samples in float32, one transform of them, and their other copies.
-    copies = 1 + settings.remove_rician_floor + 3 * (is_partial or n_spatial > n_voxels)
+    copies = 1 + bool(settings.remove_rician_floor)
+    copies += 3 * (is_partial or n_spatial > n_voxels)
     copies += settings.two_passes  # the uncoded signal
     scratch = _SCRATCH_COPIES * settings.n_passes * min(n_voxels, _SCRATCH_VOXELS)
     n_bytes = 4.0 * len(gtab.bvals) * (copies * n_voxels + n_spatial + scratch)

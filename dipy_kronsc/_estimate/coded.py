@@ -23,6 +23,7 @@ from dipy_kronsc.angular._sphere import shell_table
 from dipy_kronsc.spatial import SpatialDictionary
 
 Interpolation: TypeAlias = Literal["gaussian_process", "atoms"]
+FloorState: TypeAlias = Literal["removed", "absent", "kept", "unknown"]
 
 _ALMOST_ZERO = 1e-6
 
@@ -57,6 +58,10 @@ class CodedVolume:
         The signal of the measured volumes that the codes do not hold, if there is any.
     least_signal : float or None
         The least that is predicted, over the noise, if a Rician floor was removed.
+    rician_floor : str
+        What became of that floor; see `JointSpatialAngularFit.rician_floor`.
+    outliers_repaired : bool
+        Whether any `outliers` were left out.
     order : VoxelOrder
         That of `mask` and of all rows. Directions and slices are in the stored axes.
     rounded : RoundedCode or None
@@ -81,6 +86,8 @@ class CodedVolume:
     coarse_residual: CoarseResidual | None = None
     uncoded: UncodedSignal | None = None
     least_signal: float | None = None
+    rician_floor: FloorState = "kept"
+    outliers_repaired: bool = False
     order: VoxelOrder = AS_STORED
     rounded: RoundedCode | None = None
     num_threads: int | None = None

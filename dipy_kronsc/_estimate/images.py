@@ -44,7 +44,7 @@ def prepare_images(
     slices are counted as they are stored, but the result's voxels are in `order`.
     """
     gtab = angular.gtab
-    check_memory(settings, mask, gtab, weights is not None or settings.repair_outliers)
+    check_memory(settings, mask, gtab, weights is not None)
     if is_complex := np.iscomplexobj(volume):
         slice_axis = axis_by_phase(volume, mask, slice_axis)
         volume = remove_phase(volume, mask, weights, slice_axis)
@@ -53,7 +53,7 @@ def prepare_images(
     spatial = build_spatial(settings.spatial, mask, usable, settings.shifts)
     sigma = given_sigma(settings.sigma, samples.mask)
     samples, outliers, slice_axis = leave_out_damage_in_place(
-        samples, gtab, settings.repair_outliers, slice_axis, is_searched
+        samples, gtab, settings.repairs_outliers, slice_axis, is_searched
     )
     S0 = mean_b0(samples, gtab)
     around = None

@@ -157,6 +157,8 @@ def code_scan(scan: PreparedScan) -> CodedVolume:
         coarse_residual=coarse_residual,
         uncoded=uncoded,
         least_signal=least_signal,
+        rician_floor="removed" if settings.remove_rician_floor else "kept",
+        outliers_repaired=settings.repairs_outliers and bool(scan.outliers.any()),
         converged=not unconverged,
         relative_residual=task.signal.relative_residual(fitted),
         history=solution.history,

@@ -18,9 +18,10 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from tqdm import tqdm
 
-from dipy_kronsc._estimate.coded import CodedVolume
+from dipy_kronsc._estimate.coded import CodedVolume, FloorState
 from dipy_kronsc._estimate.coding.settings import plain_options
 from dipy_kronsc._estimate.compression import compress
+from dipy_kronsc._estimate.samples.gather import paste_masked
 from dipy_kronsc._maps.multi_tissue import Head, TissueTable
 from dipy_kronsc._maps.odf import OdfTable
 from dipy_kronsc._maps.peaks import check_peak_options, find_peaks
@@ -28,6 +29,7 @@ from dipy_kronsc._maps.tensor import tensor_parameters
 from dipy_kronsc._maps.tissue.bias import BiasField
 from dipy_kronsc._maps.tissue.density import Densities
 from dipy_kronsc._reconst.copying import copy_model
+from dipy_kronsc._reconst.denoising import finish_denoising_in_place
 from dipy_kronsc._reconst.fit_file import SavedFit, file_content, write_fit
 from dipy_kronsc._reconst.tracking import (
     check_tracking,
@@ -42,6 +44,7 @@ from dipy_kronsc.angular._shells import check_table
 from dipy_kronsc.angular._sphere import sh_basis, sh_degrees
 from dipy_kronsc.io._frames import sliced_affine, voxel_size_of, voxel_to_world
 from dipy_kronsc.io._responses import read_mrtrix_responses
+from dipy_kronsc.io._scan import Scan
 from dipy_kronsc.spatial import SpatialDictionary
 from dipy_kronsc.spatial._base import Restricted
 
@@ -220,6 +223,20 @@ class JointSpatialAngularFit(OdfFit):
         return np.zeros((n_slices, len(self._model.gtab.bvals)), bool)
 
     @property
+    def outliers_repaired(self) -> bool:
+        """Whether the fit or `preprocess` left out any `outliers`."""
+        return self._coded.outliers_repaired
+
+    @property
+    def rician_floor(self) -> FloorState:
+        """What became of the floor that noise gives to magnitudes.
+
+        It is "removed"; "absent" if the samples have none; "kept" if the options say
+        so; or "unknown" if the scan was denoised before, and does not show its level.
+        """
+        return self._coded.rician_floor
+
+    @property
     def converged(self) -> bool:
         """Whether every solve, and the search for `atoms_per_voxel`, met its rule."""
         return self._coded.converged
@@ -312,19 +329,18 @@ class JointSpatialAngularFit(OdfFit):
             DIPY's `MultiShellResponse`, or a list of the paths of MRtrix's response
             files: white matter, fluid, and perhaps grey matter, in any order.
         keep_bias : bool, optional
-            Whether "multi_tissue" follows the image's brightness. If not, the coil's
-            bias field is taken out, and the scan is brought to the scale of the
-            responses. By default that is done for a scan from `preprocess`.
+            Whether "multi_tissue" follows the image's brightness. By default it does
+            not: the coil's bias field is taken out, and the scan is brought to the
+            scale of the responses.
 
         Returns
         -------
         JointSpatialAngularFit
             It shares the sparse code; nothing is fitted again.
         """
-        removes = self._head.is_preprocessed if keep_bias is None else not keep_bias
         if keep_bias is False and kind != TissueTable.kind:
             raise ValueError("Only the 'multi_tissue' ODF has a bias to remove.")
-        return with_known_odf(self, kind, response, removes)
+        return with_known_odf(self, kind, response, not keep_bias)
 
     def odf(self, sphere: Sphere) -> NDArray:
         """Sample the ODF.
@@ -429,6 +445,29 @@ class JointSpatialAngularFit(OdfFit):
         if S0 is not None:
             prediction *= np.where(self.mask, S0, 0)[..., None]
         return prediction
+
+    def denoise(self, scan: Scan | ArrayLike) -> NDArray[np.float32]:
+        """Return the denoised scan, as `dipy_denoise_kronsc` writes it.
+
+        It differs from `predict` in two ways. Each b0 is denoised on its own, where
+        `predict` gives their measured mean. And magnitudes never fall below zero.
+
+        Parameters
+        ----------
+        scan : Scan, or array_like of shape ``shape + (N,)``
+            What was fitted. The fit does not keep its b0s.
+
+        Returns
+        -------
+        ndarray of float32, shape ``shape + (N,)``
+        """
+        require_whole(self, "A part of a fit cannot denoise a scan")
+        denoised = np.zeros((*self.shape, len(self._model.gtab.bvals)), np.float32, "F")
+        with thread_limit(self._coded.num_threads):
+            samples = self[self.mask].predict()
+            finish_denoising_in_place(samples, self._coded, scan)
+            paste_masked(samples, self.mask, out=denoised)
+        return denoised
 
     def track(
         self,

@@ -69,8 +69,8 @@ class JointSpatialAngularModel(OdfModel):
         "haar", "identity" (voxel-wise), "curvelet", the name of an orthogonal
         PyWavelets family, or your own Psi for the mask or the whole grid.
     angular : str or AngularDictionary, optional
-        "ridgelets", "fibers", "sh" or your own. "auto" is "fibers" for several
-        shells or for two passes with shifts, and otherwise "ridgelets".
+        "ridgelets", "fibers", "sh" or your own. "auto" is "ridgelets" for one
+        shell, and "fibers" for several.
     lam : float, optional
         The l1 weight of the first pass, in image units. By default three times the
         noise level.
@@ -92,10 +92,12 @@ class JointSpatialAngularModel(OdfModel):
         the scan allows. By default it runs for a wavelet or curvelets and a lasso
         solver, when `refit` is on and neither `lam` nor `atoms_per_voxel` is given.
     remove_rician_floor : bool, optional
-        Fit the true signal instead of the mean of its noisy magnitude.
+        Fit the true signal instead of the mean of its noisy magnitude. By default two
+        passes do so if the samples show a floor; see ``fit.rician_floor``.
     repair_outliers : bool, optional
-        Fit without the slices that have lost signal, and so fill them in. They are
-        looked for in any case; see ``fit.outliers``.
+        Fit without the slices that have lost signal, and so fill them in. By default
+        two passes do so, if the solver takes weights. They are looked for in any case;
+        see ``fit.outliers``.
     alpha : float, optional
         The weight of the total variation, for ``solver="tv"``.
     sh_order_max : int, optional
@@ -135,8 +137,8 @@ class JointSpatialAngularModel(OdfModel):
         refit: bool = True,
         shifts: int = 1,
         second_pass: bool | None = None,
-        remove_rician_floor: bool = False,
-        repair_outliers: bool = False,
+        remove_rician_floor: bool | None = None,
+        repair_outliers: bool | None = None,
         alpha: float | None = None,
         sh_order_max: int = 8,
         tol: float | None = None,
@@ -320,8 +322,10 @@ class JointSpatialAngularModel(OdfModel):
         with thread_limit(model.num_threads):
             coded = code_scan(prepare(atoms, settings))
         coded = replace(coded, angular=model.angular, order=order)
-        if lost_slices is not None and coded.outliers is not None:
-            coded = replace(coded, outliers=coded.outliers | lost_slices)
+        if lost_slices is not None and lost_slices.any():
+            assert coded.outliers is not None
+            outliers = coded.outliers | lost_slices
+            coded = replace(coded, outliers=outliers, outliers_repaired=True)
         return model, coded
 
 

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._utils.checks import finite
 
+FLOOR_STEP = "Rician floor"  # in `Scan.steps`, once that has been removed
+
 _WHOLE = 0.99  # of the mean weight of the best b0; one lost slice costs more
 _HEAD_RADIUS = 50.0  # mm; the usual one in the framewise displacement
 
@@ -87,6 +89,9 @@ class Scan:
         The slices that lost signal, as they were acquired, if it looked for them.
     field : ndarray of float32, shape (X, Y, Z), or None
         The field in Hz whose distortion it corrected.
+    noise_gain : float
+        The noise after its resampling, over the raw noise. The Rician floor stays that
+        of the raw noise.
     """
 
     data: NDArray
@@ -107,6 +112,7 @@ class Scan:
     motion: Motion | None = None
     outliers: NDArray[np.bool_] | None = None
     field: NDArray[np.float32] | None = None
+    noise_gain: float = 1.0
 
     def __repr__(self) -> str:
         done = f"done: {', '.join(self.steps)}" if self.steps else "as it was read"

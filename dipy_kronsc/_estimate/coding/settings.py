@@ -28,6 +28,7 @@ from dipy_kronsc.spatial._choice import check_spatial, is_movable
 
 _ANGULAR = {"ridgelets": Ridgelets, "fibers": FiberAtoms, "sh": SphericalHarmonics}
 _MOST_SHIFTS = 64
+_SWITCHES = "remove_rician_floor", "repair_outliers"  # None leaves them to the fit
 # From living tissue and an infant's to fixed, cold tissue.
 _DIFFUSIVITY_SCALES = (1, 2, 1 / 2, 1 / 4, 1 / 8, 1 / 16)
 
@@ -48,8 +49,8 @@ class Settings:
     refit: bool
     shifts: int
     second_pass: bool | None
-    remove_rician_floor: bool
-    repair_outliers: bool
+    remove_rician_floor: bool | None
+    repair_outliers: bool | None
     alpha: float | None
     sh_order_max: int
     tol: float | None
@@ -59,9 +60,11 @@ class Settings:
 
     def __post_init__(self) -> None:
         shifts = check_count("shifts", self.shifts, high=_MOST_SHIFTS)
-        flags = [f.name for f in fields(self) if f.type is bool]
+        switches = {name: getattr(self, name) for name in _SWITCHES}
         vars(self).update(
-            {name: bool(getattr(self, name)) for name in flags},
+            {name: bool(on) for name, on in switches.items() if on is not None},
+            refit=bool(self.refit),
+            verbose=bool(self.verbose),
             shifts=shifts,
             spatial=check_spatial(self.spatial, shifts),
             sigma=_check_sigma(self.sigma),
@@ -109,6 +112,13 @@ class Settings:
         is_free = self.lam is None and self.atoms_per_voxel is None
         wanted = is_free and (is_curvelet or is_movable(self.spatial))
         return wanted and self._allows_second_pass
+
+    @property
+    def repairs_outliers(self) -> bool:
+        """Whether slices that lost signal are left out, by choice or by default."""
+        if self.repair_outliers is not None:
+            return self.repair_outliers
+        return self.two_passes and self.algorithm.takes_sampling
 
     @property
     def n_passes(self) -> int:
@@ -163,9 +173,7 @@ def build_angular(settings: Settings, gtab: GradientTable) -> AngularDictionary:
     if isinstance(angular, AngularDictionary):
         return on_table(angular, gtab)
     if angular == "auto":
-        one_shell = len(find_shells(bvals)) == 1
-        is_averaged = settings.two_passes and settings.shifts > 1
-        angular = "ridgelets" if one_shell and not is_averaged else "fibers"
+        angular = "ridgelets" if len(find_shells(bvals)) == 1 else "fibers"
     if angular == "fibers" and settings.two_passes:
         return FiberAtoms(gtab, scales=_DIFFUSIVITY_SCALES)
     return _ANGULAR[angular](gtab)

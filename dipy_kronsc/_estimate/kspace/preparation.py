@@ -44,8 +44,8 @@ def prepare_kspace(
 
     signal = first_estimate(scan, scan.seen, gtab)
     samples = Samples(signal.images[mask[scan.seen]], np.empty((mask.sum(), 0)), mask)
-    outliers, _ = report_outliers(samples, gtab, settings.repair_outliers, USUAL_AXIS)
-    repairs = settings.repair_outliers and outliers.any()
+    outliers, _ = report_outliers(samples, gtab, settings.repairs_outliers, USUAL_AXIS)
+    repairs = settings.repairs_outliers and outliers.any()
     if repairs:
         scan = replace(scan, sampled=scan.sampled & ~outliers)
     support = signal_support(signal.images.mean(axis=1), mask, scan.seen)
