@@ -52,8 +52,6 @@ class _Parser(IntrospectiveArgumentParser):
         elif names[0] in ("--participant_label", "--session_label"):
             # BIDS apps spell these both ways.
             names, settings["nargs"] = (*names, names[0].replace("_", "-")), "+"
-        elif names[0] == "--fsl_bvecs":  # DIPY's False would be taken as a choice
-            settings["default"] = None
         return super().add_argument(*names, **settings)
 
     def parse_args(

@@ -1,6 +1,6 @@
 """Every flag of the commands but those that name outputs: its default and its help."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from dipy_kronsc._utils.atomic import PathLike
@@ -9,14 +9,6 @@ COMMANDS = {
     "fit": "dipy_fit_kronsc",
     "denoise": "dipy_denoise_kronsc",
     "bids": "dipy_kronsc_bids",
-}
-# For the other value of a flag that each scan decides by default.
-OPPOSITES = {
-    "fsl_bvecs": "no_fsl_bvecs",
-    "remove_rician_floor": "keep_rician_floor",
-    "correct_motion": "keep_motion",
-    "remove_bias": "keep_bias",
-    "small_files": "exact_files",
 }
 _ALL, _FILES, _ODFS = "fit denoise bids", "fit denoise", "fit bids"
 
@@ -31,6 +23,16 @@ def _flag(default: Any, text: str, commands: str = _ALL) -> Any:
     """Declare one that names files, or says where the work runs. No report lists it."""
     metadata = _setting(default, text, commands).metadata
     return field(default=default, compare=False, metadata=metadata)
+
+
+def _switch(on: str, opposite: str, off: str, commands: str = _ALL) -> Any:
+    """Declare a setting with three states: True, False, and None for automatic.
+
+    Its own flag, whose help is `on`, makes it True. The flag `opposite`, whose help is
+    `off`, makes it False.
+    """
+    metadata = _setting(None, on, commands).metadata
+    return field(default=None, metadata=metadata | {"opposite": opposite, "off": off})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,13 +56,13 @@ class Flags:
     )
     b0_threshold: float = _setting(50.0, "Volumes with this b-value or less are b0s.")
     bvecs_tol: float = _setting(0.01, "How far the length of a b-vector may be from 1.")
-    fsl_bvecs: bool | None = _setting(
-        None,
+    fsl_bvecs: bool | None = _switch(
         "The b-vectors follow FSL's rule. By default the fibres, the sidecar and BIDS "
         "decide.",
+        "no_fsl_bvecs",
+        "The b-vectors are in voxel axes.",
         _FILES,
     )
-    no_fsl_bvecs: bool = _flag(False, "The b-vectors are in voxel axes.", _FILES)
     shells: list[float] | None = _setting(
         None, "Use only the shells at these b-values."
     )
@@ -71,10 +73,12 @@ class Flags:
         "--field_map_files.",
         _FILES,
     )
-    correct_motion: bool | None = _setting(
-        False, "First correct head motion, eddy currents and lost slices."
+    correct_motion: bool | None = _switch(
+        "First correct head motion, eddy currents and lost slices. By default that is "
+        "done with --preprocess, and for the raw scans of a BIDS study.",
+        "keep_motion",
+        "Do not correct the motion, even where the distortion is corrected.",
     )
-    keep_motion: bool = _flag(False, "Do not correct the motion of raw scans.", "bids")
     reversed_files: PathLike | None = _flag(
         None,
         "A run or a b0 with another phase encoding, to correct the distortion by. It "
@@ -133,23 +137,25 @@ class Flags:
     )
     alpha: float | None = _setting(None, "The weight of the total variation, for tv.")
     no_refit: bool = _setting(False, "Keep the shrinkage of the plain lasso.")
-    shifts: int | None = _setting(
-        None,
-        "Average this many translated fits; 8 gives the best quality for its time. "
-        "Denoising and BIDS take 8 for any wavelet, unless --atoms_per_voxel is given.",
-        fit=1,
+    shifts: int = _setting(
+        1, "Average this many translated fits. That gains little, and takes longer."
     )
     second_pass: str = _setting(
         "auto",
         "on, off, or auto: on for a wavelet or curvelets, with a refit and an "
         "automatic lam. off is the plain lasso and its refit.",
     )
-    remove_rician_floor: bool | None = _setting(
-        False, "Fit the true signal, not the mean noisy magnitude."
+    remove_rician_floor: bool | None = _switch(
+        "Fit the true signal, not the mean noisy magnitude. By default two passes do "
+        "so if the samples show a floor.",
+        "keep_rician_floor",
+        "Fit the mean noisy magnitude, with its Rician floor.",
     )
-    keep_rician_floor: bool = _flag(False, "Fit the mean noisy magnitude.", "bids")
-    repair_outliers: bool = _setting(
-        False, "Leave the slices that lost signal out of the fit, which fills them in."
+    repair_outliers: bool | None = _switch(
+        "Leave the slices that lost signal out of the fit, which fills them in. By "
+        "default two passes do so, if the solver takes weights.",
+        "keep_outliers",
+        "Fit the slices that lost signal as they are.",
     )
     tol: float | None = _setting(None, "The solver's relative tolerance.")
     max_iter: int | None = _setting(None, "The solver's most iterations.")
@@ -175,14 +181,14 @@ class Flags:
         "perhaps grey matter. By default they are estimated.",
         _ODFS,
     )
-    remove_bias: bool | None = _setting(
-        None,
+    remove_bias: bool | None = _switch(
         "Take the coil's bias field out of the fibre density and the tissues, and "
-        "bring them to the responses' scale. That is the default with --preprocess "
-        "and in the BIDS app.",
+        "bring them to the responses' scale. By default that is done whenever a "
+        "density is made.",
+        "keep_bias",
+        "Let the fibre density and the tissues follow the image's brightness.",
         _ODFS,
     )
-    keep_bias: bool = _flag(False, "Let them follow the image's brightness.", _ODFS)
     sh_order_max: int = _setting(8, "The even order at which ODFs are expanded.", _ODFS)
     sphere_name: str | None = _setting(None, "The DIPY sphere to seek peaks on.", _ODFS)
     relative_peak_threshold: float = _setting(
@@ -194,12 +200,12 @@ class Flags:
     track: int | None = _setting(
         None, "Also save so many streamlines, tracked on the fibre density.", _ODFS
     )
-    small_files: bool | None = _setting(
-        None,
+    small_files: bool | None = _switch(
         "Round the images to about four digits, and leave the maps empty outside the "
         "brain. That is the BIDS app's default.",
+        "exact_files",
+        "Write the images with all their digits, and the maps in the whole mask.",
     )
-    exact_files: bool = _flag(False, "Do not round them, or cut them.", "bids")
     target_bvals: PathLike | None = _setting(
         None, "Predict on these b-values, or on this whole table.", "denoise"
     )
@@ -227,3 +233,11 @@ class Flags:
         "limit for the first worker.",
     )
     out_dir: PathLike = _flag("", "The output folder; by default this one.", _FILES)
+
+
+# For each setting with three states, the flag that makes it False.
+OPPOSITES = {
+    flag.name: flag.metadata["opposite"]
+    for flag in fields(Flags)
+    if "opposite" in flag.metadata
+}

@@ -7,7 +7,6 @@ from dipy.workflows.workflow import Workflow
 
 from dipy_kronsc._utils.atomic import PathLike
 from dipy_kronsc._utils.checks import check_choice
-from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.workflows._cohort.plan import Patterns, plan_jobs
 from dipy_kronsc.workflows._cohort.run import run_cohort
 from dipy_kronsc.workflows._options import Options
@@ -88,18 +87,11 @@ class DenoiseKronscFlow(_KronscFlow):
     ) -> None:
         """Denoise a diffusion scan with one spatial-angular sparse code.
 
-        The result keeps the input's header and volume order. Outside a given
+        The result keeps the input's grid and volume order. Outside a given
         mask it is zero; outside a computed one it keeps the input's values.
         """
-        options = options_of("denoise", flags)
-        if options.atoms_per_voxel is not None:
-            logger.info(
-                "--atoms_per_voxel counts the atoms of all shifts: --shifts %d leaves "
-                "%.3g to each.",
-                *(options.n_shifts, options.atoms_per_voxel / options.n_shifts),
-            )
         given = Patterns(input_files, bvalues_files, bvectors_files, mask_files)
-        self._run(options, given)
+        self._run(options_of("denoise", flags), given)
 
 
 class BidsKronscFlow(_KronscFlow):

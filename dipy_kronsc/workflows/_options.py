@@ -1,7 +1,6 @@
 """The flags of one run of a command: checked, and with all that follows from them."""
 
 import inspect
-import json
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -20,8 +19,10 @@ from dipy_kronsc._reconst.tracking import check_tracking
 from dipy_kronsc._utils.atomic import PathLike
 from dipy_kronsc._utils.checks import check_choice, check_count, check_positive
 from dipy_kronsc.io._responses import ResponseFiles, read_mrtrix_responses
+from dipy_kronsc.io._tables.text import as_json
 from dipy_kronsc.workflows._flags import Flags
 
+TARGET_FLAGS = "target_bvals", "target_bvecs"
 _SECOND_PASS = {"auto": None, "on": True, "off": False}
 
 
@@ -36,8 +37,6 @@ class Options(Flags):
         The names that the user gave to outputs; any name asks for its output.
     needs_density : bool
         Whether any output comes of the fibre density.
-    fsl_bvecs, remove_rician_floor, correct_motion, remove_bias : bool or None
-        None leaves it to each scan's evidence, its phase, and whether it is raw.
     """
 
     command: str
@@ -60,6 +59,10 @@ class Options(Flags):
                 self.phase_axis is not None and not self.corrects_motion(is_raw=True),
                 "phase_axis means nothing unless motion is corrected. Leave it out, or "
                 "use preprocess.",
+            ),
+            (
+                "out_motion" in self.output_names and self.correct_motion is False,
+                "With keep_motion there is no motion to write. Leave out out_motion.",
             ),
             (
                 self.target_bvecs is not None and self.target_bvals is None,
@@ -111,7 +114,7 @@ class Options(Flags):
         check_odf(self.odf, self.fiber_response)
         parameters = inspect.signature(JointSpatialAngularModel).parameters
         defaults = {name: parameters[name].default for name in OPTION_NAMES}
-        Settings(**defaults | self.for_model(has_floor=False))
+        Settings(**defaults | self.for_model())
         _ = self.target, self.tissue_response  # here, as workers may start elsewhere
 
     @property
@@ -122,9 +125,7 @@ class Options(Flags):
     @property
     def removes_bias(self) -> bool:
         """Whether the bias field is taken out of any fibre density."""
-        is_usual = self.preprocess or self.command == "bids"
-        asked = is_usual if self.remove_bias is None else self.remove_bias
-        return asked and self.needs_density
+        return self.needs_density and self.remove_bias is not False
 
     @property
     def shrinks_files(self) -> bool:
@@ -155,42 +156,32 @@ class Options(Flags):
         """The files of the table to predict on, as absolute paths."""
         return [Path(p).absolute() for p in (self.target_bvals, self.target_bvecs) if p]
 
-    @property
-    def n_shifts(self) -> int:
-        """The given number of shifts, or else the best for the other options."""
-        if self.shifts is not None:
-            return self.shifts
-        # A budget of atoms, spread over 8 codes, would leave little to each.
-        is_single = self.spatial in ("identity", "curvelet")
-        return 1 if is_single or self.atoms_per_voxel is not None else 8
-
     def corrects_motion(self, is_raw: bool) -> bool:
         """Return whether the motion of such a scan is to be corrected."""
-        asked = self.preprocess or self.correct_motion
-        return is_raw if asked is None else asked
+        if self.correct_motion is not None:
+            return self.correct_motion
+        return self.preprocess or is_raw
 
-    def for_model(self, has_floor: bool) -> dict[str, Any]:
-        """Return the model's keyword arguments, for a scan of magnitudes or not."""
+    def for_model(self) -> dict[str, Any]:
+        """Return the model's keyword arguments."""
         second_pass = check_choice("second_pass", self.second_pass, _SECOND_PASS)
-        removes = self.remove_rician_floor
         return {name: v for name, v in vars(self).items() if name in OPTION_NAMES} | {
-            "shifts": self.n_shifts,
             "refit": not self.no_refit,
             "second_pass": _SECOND_PASS[second_pass],
-            "remove_rician_floor": has_floor if removes is None else removes,
         }
 
     def settings(self) -> dict[str, Any]:
-        """Return the flags that affect the results, as they read back from JSON."""
-        values = vars(self) | {"shifts": self.n_shifts}
-        values["response_files"] = self.response_paths or None
+        """Return the flags that affect the results, as they read back from JSON.
+
+        Files go by their names alone, as their folders may move, and may be private.
+        """
+        values = vars(self).copy()
+        values["response_files"] = [path.name for path in self.response_paths] or None
+        for name, path in zip(TARGET_FLAGS, self.target, strict=False):
+            values[name] = path.name
         chosen = {
             flag.name: values[flag.name]
             for flag in fields(Flags)
             if flag.compare and self.command in flag.metadata["defaults"]
         }
-        return json.loads(json.dumps(chosen, default=_plain))
-
-
-def _plain(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
+        return as_json(chosen)

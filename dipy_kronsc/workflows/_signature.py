@@ -24,9 +24,6 @@ _TYPE_WORDS = {
 }
 
 
-_OPEN_IN_ALL = "remove_bias", "small_files"  # unset, the other flags decide them
-
-
 class _Usual(str):
     """An output's default name, which unlike any other does not ask for that output."""
 
@@ -61,19 +58,13 @@ def options_of(command: str, given: Mapping[str, Any]) -> Options:
     flags |= given
     names = {flag: flags.pop(flag) for flag in OUTPUTS if flag in flags}
     names = {flag: name for flag, name in names.items() if not isinstance(name, _Usual)}
-    for do, do_not in OPPOSITES.items():
-        if flags.get(do) and flags.get(do_not):
-            raise ValueError(f"Give {do} or {do_not}, not both.")
-        if flags.get(do_not):
-            flags[do] = False
-        elif command == "bids" or do in _OPEN_IN_ALL:
-            flags[do] = flags.get(do) or None
+    for name, opposite in OPPOSITES.items():
+        if name in flags:
+            flags[name] = _state(name, flags[name], flags.pop(opposite))
     if flags.get("reversed_files") or flags.get("field_map_files"):
         flags["preprocess"] = True
-    if "out_motion" in names:
+    if "out_motion" in names and flags["correct_motion"] is None:
         flags["correct_motion"] = True
-    if "out_bias" in names and flags["remove_bias"] is None:
-        flags["remove_bias"] = True
     needs_density = command == "bids" or flags.get("odf") == "multi_tissue"
     needs_density |= flags.get("track") is not None
     needs_density |= any(OUTPUTS[flag].needs == "density" for flag in names)
@@ -82,17 +73,27 @@ def options_of(command: str, given: Mapping[str, Any]) -> Options:
     )
 
 
+def _state(name: str, on: bool | None, off: bool | None) -> bool | None:
+    """Return the setting `name`, from its own flag, `on`, and its opposite, `off`."""
+    if on and off:
+        raise ValueError(f"Give {name} or {OPPOSITES[name]}, not both.")
+    if off:
+        return False
+    if not on and off is not None:  # DIPY's parser gives False for every absent flag
+        return None
+    return on
+
+
 def _flags_of(command: str) -> dict[str, tuple[Any, Any, str]]:
     """Return the default, the type and the help of each."""
-    flags = {
-        flag.name: (
-            flag.metadata["defaults"][command],
-            flag.type,
-            flag.metadata["help"],
-        )
-        for flag in fields(Flags)
-        if command in flag.metadata["defaults"]
-    }
+    flags = {}
+    for setting in fields(Flags):
+        about = setting.metadata
+        if command in about["defaults"]:
+            default = about["defaults"][command]
+            flags[setting.name] = default, setting.type, about["help"]
+            if "opposite" in about:
+                flags[about["opposite"]] = default, setting.type, about["off"]
     for flag, output in OUTPUTS.items():
         if command != "bids" and (name := getattr(output, command)):
             flags[flag] = _Usual(name), str, f"{output.description}."

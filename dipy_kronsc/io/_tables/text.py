@@ -112,9 +112,15 @@ def read_table(path: PathLike, *, fractions: bool = False) -> Table:
     return Table(path, np.array(values), list(rows), titles, heading, labels)
 
 
+def as_json(record: dict[str, Any]) -> dict[str, Any]:
+    """Return `record` as it reads back from JSON, with null for NaN and infinity."""
+    text = json.dumps(record, default=lambda value: value.tolist())
+    return json.loads(text, parse_constant=lambda _: None)
+
+
 def write_json(path: Path, record: dict[str, Any]) -> None:
-    """Write `record` for people to read, in ASCII."""
-    path.write_text(json.dumps(record, indent=2) + "\n")
+    """Write `record` for people to read, as valid JSON in ASCII."""
+    path.write_text(json.dumps(as_json(record), indent=2) + "\n")
 
 
 def _is_title(line: str) -> bool:

@@ -28,9 +28,10 @@ def run_cohort(
     by name, also if some failed; skipped jobs have none.
     """
     on_cluster = options.workers is not None or options.scheduler is not None
-    due = _unfinished(jobs) if options.skip_finished else jobs
+    due = jobs
     advice = "or --skip_finished to pass over finished subjects"
     if options.skip_finished:
+        due = [job for job in jobs if not job.is_finished()]
         advice = "as it is not from a finished run with these files and settings"
     due = [replace(job, overwrites=overwrite) for job in due]
     for job in () if overwrite else due:
@@ -76,28 +77,6 @@ def run_cohort(
 def _log_next_step(job: Job) -> None:
     for line in tracking_lines(job):
         logger.info("%s", line)
-
-
-def _unfinished(jobs: list[Job]) -> list[Job]:
-    pairs = [(job, job.finished_report()) for job in jobs]
-    done = [(job, report) for job, report in pairs if report is not None]
-    lacking = {
-        "subjects are from an earlier release, with another default fit": sum(
-            "repeat" not in report for _, report in done
-        ),
-        "raw scans are from an earlier release, which did not correct motion": sum(
-            "out_motion" in job.outputs and "motion" not in report
-            for job, report in done
-        ),
-        "raw scans are from an earlier release, which did not correct distortion": sum(
-            bool(job.field_sources) and "steps" not in report for job, report in done
-        ),
-    }
-    for what, count in lacking.items():
-        if count:
-            advice = "To redo them, use --force without --skip_finished."
-            logger.warning("%d skipped %s. %s", count, what, advice)
-    return [job for job, report in pairs if report is None]
 
 
 def _attempt(job: Job) -> JobResult:

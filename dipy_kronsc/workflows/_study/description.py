@@ -14,7 +14,7 @@ from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc.io._bids import read_json
 from dipy_kronsc.io._bids.sidecar import is_ours
 from dipy_kronsc.io._tables.text import read_text, write_json
-from dipy_kronsc.workflows._subject.identity import is_same_file
+from dipy_kronsc.workflows._subject.identity import fingerprint, is_same_content
 
 FIRST_SOURCE = "source"
 _ALWAYS_WRITTEN = "param-fa_dwimap.json"
@@ -96,7 +96,6 @@ def _made_from(root: Path, out: Path) -> Iterator[str]:
         with suppress(OSError, ValueError, KeyError, TypeError, IndexError):
             _, name, place = read_json(sidecar)["Sources"][0].split(":", 2)
             report = sidecar.name.replace(_ALWAYS_WRITTEN, "report.json")
-            if os.path.lexists(root / place) and is_same_file(
-                read_json(sidecar.with_name(report)), "dwi", root / place, root
-            ):
+            then = read_json(sidecar.with_name(report))["fingerprints"]["dwi"]
+            if is_same_content(then, fingerprint(root / place)):
                 yield name

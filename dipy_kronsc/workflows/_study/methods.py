@@ -37,9 +37,11 @@ def _distortion(source: str | None) -> Callable[[Report], bool]:
 _SENTENCES: dict[str, Callable[[Report], Any]] = {
     "The phase was removed, and the real part was kept": _step("phase"),
     "Volumes were aligned for head motion, and their b-vectors were rotated (Leemans "
-    "and Jones, 2009)": lambda report: report.get("motion", {}).get("corrected"),
+    "and Jones, 2009)": _step("motion"),
     "Eddy currents were corrected to the first order": _step("eddy currents"),
-    "Any slices that had lost signal were left out of the fit": _step("lost slices"),
+    "Slices that had lost signal were left out of the fit": (
+        lambda report: report.get("outliers_repaired")
+    ),
     "Susceptibility distortion was corrected by runs with different phase encodings "
     "(after Andersson et al., 2003)": _distortion("runs"),
     "Susceptibility distortion was corrected by a measured field map (Jezzard and "
@@ -49,8 +51,8 @@ _SENTENCES: dict[str, Callable[[Report], Any]] = {
     "The signal was denoised by joint spatial-angular sparse coding (Schwab et al., "
     "2018), and tensors were fitted to it by weighted least squares (Basser et al., "
     "1994)": bool,
-    "The Rician noise floor was removed": lambda report: report.get("model", {}).get(
-        "remove_rician_floor"
+    "The Rician noise floor was removed": (
+        lambda report: report.get("rician_floor") == "removed"
     ),
     "Tissue responses were estimated from each scan (after Dhollander et al., 2016)": (
         lambda r: r.get("fiber_density") and not r["settings"].get("response_files")

@@ -51,6 +51,12 @@ _FIGURES = {
 # Voxels between two volumes. A head that moves further also moves within volumes.
 _MUCH_MOTION = 1.5
 _MOST_OUTLIERS_LISTED = 40
+_FLOORS = {
+    "removed": "The Rician floor was removed.",
+    "absent": "The samples have no Rician floor.",
+    "kept": "The Rician floor was kept.",
+    "unknown": "The Rician floor was kept, as the scan does not show its level.",
+}
 
 
 @dataclass(frozen=True)
@@ -86,7 +92,7 @@ class _Entry:
             len(self.outliers),
             len(self.report.get("warnings", [])),
             round(self.motion.get("spread_voxels", 0), 1),
-            self.report.get("relative_residual", 0),
+            self.report.get("relative_residual") or 0,
         )
 
     @property
@@ -101,6 +107,19 @@ class _Entry:
         }
         texts = ("" if v is None else format(v, form) for form, v in values.items())
         return [str(len(self.outliers)), *texts]
+
+    @property
+    def corrections(self) -> list[str]:
+        """A sentence on each of the outliers, the floor and the bias that it has."""
+        report = self.report
+        facts = []
+        if report.get("outliers_repaired"):
+            facts.append("The outliers were left out of the fit.")
+        if "rician_floor" in report:
+            facts.append(_FLOORS[report["rician_floor"]])
+        if report.get("bias_removed"):
+            facts.append("The bias field was divided out of the density.")
+        return facts
 
     @property
     def motion_facts(self) -> list[str]:
@@ -238,6 +257,7 @@ def _section(number: int, entry: _Entry) -> str:
         f"{entry.report['n_voxels']} voxels, in a "
         f"{'computed' if entry.report['mask_computed'] else 'given'} mask.",
         f"Outliers, counting from 0: {', '.join(places) or 'none'}.",
+        *entry.corrections,
         *entry.report.get("notes", []),
         *entry.motion_facts,
         *entry.distortion_facts,

@@ -27,7 +27,7 @@ def image(subject: Subject) -> NDArray:
     if is_saved_fit(subject.inputs["dwi"]) or subject.options.target:
         signal = fit[fit.mask].predict(output_table(subject.options, scan))
         return subject.on_grid(signal.clip(subject.lowest))
-    volume = subject.on_grid(subject.denoised)
+    volume = subject.denoised
     # A computed mask may have missed some tissue.
     if scan.is_mask_computed and not subject.options.shrinks_files:
         np.copyto(volume, scan.data, where=~fit.mask[..., None])
@@ -36,7 +36,8 @@ def image(subject: Subject) -> NDArray:
 
 def residual(subject: Subject) -> NDArray:
     """Return the scan less the fit, (X, Y, Z, N)."""
-    return subject.on_grid(subject.scan.data[subject.fit.mask] - subject.denoised)
+    mask = subject.fit.mask
+    return subject.on_grid(subject.scan.data[mask] - subject.denoised[mask])
 
 
 def write_bvals(subject: Subject, path: Path) -> None:

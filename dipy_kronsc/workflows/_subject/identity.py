@@ -1,9 +1,7 @@
 """Whether a file is the one that a report was made from, wherever it now lies."""
 
-import filecmp
 import hashlib
 import json
-import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,17 +12,19 @@ from dipy_kronsc.io._bids.files import sidecars_of
 from dipy_kronsc.io._bids.sidecar import merged_fields
 from dipy_kronsc.io._images import is_image_name
 
+Fingerprint = dict[str, int | str | None]
+
 # The fields of a sidecar that can change a result.
 _OF_ACQUISITION = re.compile(".*(Encoding|Readout|EchoSpacing|EchoTime|Units).*")
 
 
-def fingerprint(path: Path) -> dict[str, Any]:
+def fingerprint(path: Path) -> Fingerprint:
     """Return what can be known of its content, even if that has not been fetched."""
     try:
         require_fetched([path])
         with path.open("rb") as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()
-        found = {"bytes": path.stat().st_size, "sha256": digest}
+        found: Fingerprint = {"bytes": path.stat().st_size, "sha256": digest}
     except NotFetchedError:
         found = claimed_content(path)
     except OSError:  # reading it will say why
@@ -34,21 +34,18 @@ def fingerprint(path: Path) -> dict[str, Any]:
     except (OSError, ValueError):
         return found
     kept = {name: v for name, v in fields.items() if _OF_ACQUISITION.fullmatch(name)}
-    return found | {"sidecar": json.dumps(kept, sort_keys=True)}
+    content = json.dumps(kept, sort_keys=True).encode()
+    return found | {"sidecar": hashlib.sha256(content).hexdigest()}
 
 
-def is_same_file(report: Mapping[str, Any], role: str, path: Path, root: Path) -> bool:
-    """Return whether `path` is the input of `report` in that `role`.
+def is_same_content(then: Fingerprint, now: Fingerprint) -> bool:
+    """Return whether two fingerprints agree in all that both of them know."""
+    return all(then[name] == now[name] for name in then.keys() & now.keys())
 
-    A report of release 0.3 or earlier has only its path. That counts if it is the same
-    below `root`, unless the file that it names is still there and differs.
-    """
-    if "steps" in report:
-        then, now = report["fingerprints"][role], fingerprint(path)
-        return all(then[name] == now[name] for name in then.keys() & now.keys())
-    earlier = Path(report["inputs"][role])
-    ending = Path(os.path.relpath(path, root)).parts
-    if earlier == path or earlier.parts[-len(ending) :] != ending:
-        return earlier == path
-    both = earlier.is_file() and path.is_file()
-    return not both or filecmp.cmp(earlier, path, shallow=False)
+
+def has_all_inputs(report: Mapping[str, Any], now: Mapping[str, Fingerprint]) -> bool:
+    """Return whether each input of `report` is among the files `now`, in its role."""
+    return all(
+        role in now and is_same_content(then, now[role])
+        for role, then in report["fingerprints"].items()
+    )

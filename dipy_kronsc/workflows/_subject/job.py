@@ -1,15 +1,18 @@
 """One subject's work, what became of it, and whether it was done before."""
 
-import json
-import os
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from dipy_kronsc._utils.annex import destination, is_annexed, require_fetched
+from dipy_kronsc.io._bids import read_json
 from dipy_kronsc.workflows._options import Options
-from dipy_kronsc.workflows._subject.identity import is_same_file
+from dipy_kronsc.workflows._subject.identity import (
+    Fingerprint,
+    fingerprint,
+    has_all_inputs,
+)
 from dipy_kronsc.workflows._subject.outputs import OUTPUTS
 from dipy_kronsc.workflows._subject.saved import is_saved_fit
 from dipy_kronsc.workflows._subject.subject import Paths
@@ -22,15 +25,6 @@ INPUT_FLAGS = {
     "imaginary": "imaginary_files",
 }
 FIELD_FLAGS = {"reversed": "reversed_files", "field_map": "field_map_files"}
-_FILE_SETTINGS = "response_files", "target_bvals", "target_bvecs"
-# A report without "steps" was written before these outputs were.
-_LATER_OUTPUTS = "out_bias", "out_brain_mask"
-_LATER_IN_BIDS = (
-    *("out_md", "out_rd", "out_ad", "out_rgb"),
-    *("out_reference", "out_denoised", "out_bval", "out_bvec"),
-)
-
-
 _EXPECTED = ValueError, OSError, MemoryError, RuntimeError, ImportError
 
 
@@ -140,68 +134,36 @@ class Job:
             if OUTPUTS[flag.removesuffix("_json")].needs in met
         }
 
-    def finished_report(self) -> dict[str, Any] | None:
-        """Return the report of a finished run of this very job, if there is one.
+    def is_finished(self) -> bool:
+        """Return whether an earlier run did this very job, and all its files are there.
 
-        It is written last, so with it all outputs are from one run. A report without
-        some entry was written without that feature; docs/upgrading.md lists them.
+        The report is written last, so with it all outputs are from one run.
         """
         require_fetched([self.outputs["out_report"]])
         try:
-            report = json.loads(self.outputs["out_report"].read_text())
-            then = report["settings"]
-            if "steps" not in report:
-                then["keep_distortion"] = self.options.keep_distortion
-                if self.options.fsl_bvecs is None:
-                    then["fsl_bvecs"] = then.get("fsl_bvecs") or None
-            same = all(
-                _plain(name, then[name]) == _plain(name, now)
-                if name in then
-                else not now
-                for name, now in self.settings.items()
-            ) and self._has_inputs_of(report)
-        except (OSError, ValueError, KeyError, TypeError):
-            return None
-        needed = self.outputs_of(present_in(report))
-        if "steps" not in report:
-            is_bids = self.options.command == "bids"
-            later = _LATER_OUTPUTS + _LATER_IN_BIDS * is_bids
-            needed = {f: p for f, p in needed.items() if not f.startswith(later)}
-        if "motion" not in report:
-            needed.pop("out_motion", None)
-            needed.pop("out_motion_json", None)
-        if "repeat" not in report:
-            if "out_fa" not in self.options.output_names:
-                needed.pop("out_fa", None)
-            same &= "bvecs" in self.inputs or "out_bvec" not in needed
-        # A result that was saved and then dropped from this machine still counts.
-        exist = (p.is_file() or is_annexed(destination(p)) for p in needed.values())
-        return report if same and all(exist) else None
-
-    def _has_inputs_of(self, report: dict[str, Any]) -> bool:
-        now, is_recent = self.sources, "steps" in report
-        if not is_recent:
-            now = self.inputs
-        if now.keys() != report["fingerprints" if is_recent else "inputs"].keys():
+            report = read_json(self.outputs["out_report"])
+            if report["settings"] != self.settings:
+                return False
+            if report["fingerprints"].keys() != self.sources.keys():
+                return False
+            if not has_all_inputs(report, self.fingerprints()):
+                return False
+        except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return False
-        folder = self.outputs["out_report"].parent
-        root = self.origin.root or Path(os.path.commonpath([folder, *now.values()]))
-        return all(is_same_file(report, role, path, root) for role, path in now.items())
+        needed = self.outputs_of(present_in(report)).values()
+        # A result that was saved and then dropped from this machine still counts.
+        return all(path.is_file() or is_annexed(destination(path)) for path in needed)
 
-
-def _plain(name: str, setting: Any) -> Any:
-    """Return it without the folders of any files, which may have moved."""
-    if name not in _FILE_SETTINGS or setting is None:
-        return setting
-    paths = setting if isinstance(setting, list) else [setting]
-    return [Path(path).name for path in paths]
+    def fingerprints(self) -> dict[str, Fingerprint]:
+        """Return what identifies the content of each of the `sources`."""
+        return {role: fingerprint(path) for role, path in self.sources.items()}
 
 
 def present_in(report: dict[str, Any]) -> set[str]:
     """Return what the scan of `report` had, of all that an output may need."""
     found = {
         "density": report.get("fiber_density"),
-        "field": "distortion" in report.get("steps", ()),
+        "field": report.get("distortion", {}).get("corrected"),
         "anatomy": report.get("anatomy", {}).get("registered"),
     }
     return {name for name, is_there in found.items() if is_there}

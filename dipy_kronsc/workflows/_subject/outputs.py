@@ -91,7 +91,7 @@ OUTPUTS = {
     ),
     "out_fa": Output(
         "Fractional anisotropy of a tensor fitted to the fitted signal",
-        "always", _map(Subject.fa),
+        "always", _of_tensor("fa"),
         fit="kronsc_fa.nii.gz", bids="param-fa_dwimap.nii.gz",
     ),
     "out_md": Output(

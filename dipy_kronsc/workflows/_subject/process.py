@@ -27,7 +27,6 @@ from dipy_kronsc.io._scan import Scan, first_b0, is_complex
 from dipy_kronsc.io._tables.text import write_json
 from dipy_kronsc.workflows._options import Options
 from dipy_kronsc.workflows._subject.denoised import output_table
-from dipy_kronsc.workflows._subject.identity import fingerprint
 from dipy_kronsc.workflows._subject.job import Job, present_in
 from dipy_kronsc.workflows._subject.motion import summarise
 from dipy_kronsc.workflows._subject.outputs import OUTPUTS
@@ -40,7 +39,7 @@ from dipy_kronsc.workflows._subject.reading import (
 from dipy_kronsc.workflows._subject.report import describe, typical_sigma
 from dipy_kronsc.workflows._subject.results import names_in_report, replacing
 from dipy_kronsc.workflows._subject.saved import reopen
-from dipy_kronsc.workflows._subject.sidecars import FLOOR_STEP, sidecar_of
+from dipy_kronsc.workflows._subject.sidecars import sidecar_of
 from dipy_kronsc.workflows._subject.subject import Paths, Subject
 
 COMPARISONS = {".pam5": same_peaks}
@@ -52,7 +51,7 @@ def process(job: Job) -> list[str]:
         raise ValueError(job.problem)
     paths: Paths = {}
     written: list[Path] = []
-    fingerprints = {role: fingerprint(path) for role, path in job.sources.items()}
+    fingerprints = job.fingerprints()
     with (
         _logged_warnings() as said,
         thread_limit(job.options.num_threads),
@@ -90,7 +89,16 @@ def _from_runs(job: Job, open_drafts: Callable[[], None]) -> Subject:
     if brain is not None:
         scan = replace(scan, mask=brain, is_mask_computed=False)
     for limit in scan.motion.limits if scan.motion else ():
-        logger.info("%s", limit) if options.correct_motion is None else warn(limit)
+        if options.preprocess or options.correct_motion:
+            warn(limit)
+        else:  # nobody asked for the correction
+            logger.info("%s", limit)
+    is_left_out = scan.outliers is not None and scan.outliers.any()
+    if is_left_out and options.repair_outliers is False:
+        warn(
+            "The correction of motion has left out the slices that lost signal, so "
+            "--keep_outliers cannot keep them. Give the raw scan, with --keep_motion."
+        )
     motion, model.gtab = summarise(scan), scan.gtab
     fit = model.fit(scan)
     logger.info(
@@ -113,12 +121,12 @@ def _from_saved_fit(job: Job, open_drafts: Callable[[], None]) -> Subject:
 def _checked_model(job: Job, runs: list[Scan]) -> JointSpatialAngularModel:
     """Return the model, or raise now if these runs cannot give what is asked."""
     options, gtab = job.options, joined_table([run.gtab for run in runs])
-    has_floor = not is_complex(runs[0]) and FLOOR_STEP not in runs[0].steps
-    settings = options.for_model(has_floor)
+    settings = options.for_model()
     if "sigma" in job.inputs:
         settings["sigma"] = read_map(job.inputs["sigma"], ImageFile(job.inputs["dwi"]))
     model = JointSpatialAngularModel(gtab, verbose=sys.stderr.isatty(), **settings)
-    if runs[0].weights is not None:
+    # The weights of `preprocess` can be done without, as it fills the samples in.
+    if runs[0].weights is not None and runs[0].outliers is None:
         model.settings.require_sampling("weights")
     if is_complex(runs[0]):
         model.settings.require_no_floor("Complex data")

@@ -9,7 +9,9 @@ from dipy_kronsc import __version__
 from dipy_kronsc._estimate.coding.settings import plain_options
 from dipy_kronsc._estimate.noise.level import b0_snr
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
+from dipy_kronsc.io import Scan
 from dipy_kronsc.workflows._flags import COMMANDS, OPPOSITES
+from dipy_kronsc.workflows._options import TARGET_FLAGS
 from dipy_kronsc.workflows._subject.job import FIELD_FLAGS, INPUT_FLAGS, Job
 from dipy_kronsc.workflows._subject.motion import summarise_distortion
 from dipy_kronsc.workflows._subject.subject import Subject
@@ -34,8 +36,9 @@ def describe(job: Job, subject: Subject) -> dict[str, Any]:
         "n_voxels": int(fit.mask.sum()),
         "brain_voxels": int(fit.brain_mask.sum()),
         "brain_ml": fit.brain_mask.sum() * abs(np.linalg.det(scan.affine)) / 1000,
-        "bias_removed": subject.density is not None
-        and bool((subject.density[fit.mask].bias_field != 1).any()),
+        "rician_floor": fit.rician_floor,
+        "outliers_repaired": fit.outliers_repaired,
+        "bias_removed": subject.is_bias_removed,
         "sigma": typical_sigma(fit),
         "snr": b0_snr(scan.data, fit.brain_mask, scan.gtab, typical_sigma(fit)),
         "motion": subject.motion,
@@ -61,33 +64,46 @@ def describe(job: Job, subject: Subject) -> dict[str, Any]:
 
 def _repeating_command(job: Job, subject: Subject) -> str:
     """Spell out the flags as given: an estimated sigma or lam is another fit."""
-    options, scan = job.options, subject.scan
-    words, flags = list(job.origin.command), options.settings()
-    flags["keep_bias"] = options.remove_bias is False
-    if words:  # the BIDS app, which says "off" with flags of its own
-        flags |= {off: flags.get(on) is False for on, off in OPPOSITES.items()}
-    elif job.is_saved_fit:
-        words += COMMANDS[options.command], job.name
-    else:
-        words.append(COMMANDS[options.command.replace("bids", "fit")])
-        flags |= {"fsl_bvecs": scan.fsl_bvecs, "no_fsl_bvecs": scan.fsl_bvecs is False}
-        flags["correct_motion"] = scan.motion is not None and not options.preprocess
-        flags["phase_axis"] = scan.motion and scan.phase_axis
-        flags["remove_rician_floor"] = subject.fit.model.remove_rician_floor
-        if options.command == "bids":
-            flags["remove_bias"] = options.tracks_density and options.removes_bias
-        flags |= {"small_files": options.shrinks_files, "keep_distortion": False}
-        inputs, named = subject.inputs | job.field_sources, INPUT_FLAGS | FIELD_FLAGS
-        words += [str(inputs[role]) for role in _POSITIONAL if role in inputs]
-        flags |= {flag: inputs.get(role) for role, flag in named.items()}
-        flags |= zip(("target_bvals", "target_bvecs"), options.target, strict=False)
+    options = job.options
+    flags = options.settings()
+    flags["response_files"] = options.response_paths or None
+    flags |= zip(TARGET_FLAGS, options.target, strict=False)
+    words: list[object] = list(job.origin.command)
+    if job.is_saved_fit:
+        words = [COMMANDS[options.command], job.inputs["dwi"]]
+    elif not words:  # the plain commands can do it
+        inputs = subject.inputs | job.field_sources
+        words = [COMMANDS[options.command.replace("bids", "fit")]]
+        words += [inputs[role] for role in _POSITIONAL if role in inputs]
+        for role, flag in (INPUT_FLAGS | FIELD_FLAGS).items():
+            flags[flag] = inputs.get(role)
+        flags |= _as_resolved(job, subject.scan)
     for name, value in flags.items():
         if value is True:
             words.append(f"--{name}")
+        elif value is False and name in OPPOSITES:
+            words.append(f"--{OPPOSITES[name]}")
+        elif isinstance(value, list):
+            words += [f"--{name}", *value]
         elif value is not None and value is not False:
-            values = value if isinstance(value, list) else [value]
-            words += [f"--{name}", *map(str, values)]
-    return shlex.join(words)
+            words += [f"--{name}", value]
+    return shlex.join(map(str, words))
+
+
+def _as_resolved(job: Job, scan: Scan) -> dict[str, bool | int | None]:
+    """Return the flags that a study or the scan decided, for the plain commands."""
+    options = job.options
+    flags = {
+        "fsl_bvecs": scan.fsl_bvecs,
+        "phase_axis": None if scan.motion is None else scan.phase_axis,
+        "small_files": options.shrinks_files or None,
+        "keep_distortion": None,
+    }
+    if options.command == "bids":
+        flags["preprocess"] = options.corrects_motion(job.origin.is_raw)
+        if not options.tracks_density:  # then that command makes no density
+            flags |= dict.fromkeys(["remove_bias", "response_files"])
+    return flags
 
 
 def typical_sigma(fit: JointSpatialAngularFit) -> float:

@@ -12,11 +12,10 @@ from pathlib import Path
 
 from dipy_kronsc._utils.annex import destination
 from dipy_kronsc._utils.atomic import locked, staged
-from dipy_kronsc._utils.warn import logger, warn
+from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.io._bids import read_json
 from dipy_kronsc.io._tables.text import write_json
 from dipy_kronsc.workflows._subject.job import Job
-from dipy_kronsc.workflows._subject.outputs import OUTPUTS
 
 _UNFINISHED = (
     "A run was stopped while it moved these files into place, so they may be from two "
@@ -53,8 +52,6 @@ def replacing(job: Job, written: Collection[Path]) -> Iterator[Callable[[bool], 
         stale = sorted(path for path in earlier if destination(path) not in kept)
         if not (is_changed or stale):
             return
-        if os.path.lexists(report) and not earlier:
-            _warn_of_unlisted(job)
         names = names_in_report(job, sorted({*earlier, *written}))
         with staged({"marker": marker}) as drafts:
             write_json(drafts["marker"], {"unfinished": _UNFINISHED, "outputs": names})
@@ -65,7 +62,7 @@ def replacing(job: Job, written: Collection[Path]) -> Iterator[Callable[[bool], 
             path.unlink()
 
     with locked(report.parent):
-        if not job.overwrites and job.finished_report() is None:
+        if not job.overwrites and not job.is_finished():
             refuse_existing(job, "as another command wrote it while this one ran")
         yield begin
         if not os.path.lexists(final):  # it would not change, and was not moved in
@@ -89,17 +86,3 @@ def _listed(record: Path) -> set[Path]:
     folder = record.parent.resolve()
     inside = (path for path in paths if path.parent.resolve().is_relative_to(folder))
     return {path for path in inside if not path.is_dir()}
-
-
-def _warn_of_unlisted(job: Job) -> None:
-    """Name what is left of a run whose report, from release 0.3, has no list."""
-    report, command = job.outputs["out_report"], job.options.command
-    start = report.name.removesuffix(getattr(OUTPUTS["out_report"], command))
-    usual = filter(None, (getattr(output, command) for output in OUTPUTS.values()))
-    others = {report.with_name(start + name) for name in usual}
-    others -= {*job.outputs.values(), *job.sources.values()}
-    if left := sorted(path.name for path in others if os.path.lexists(path)):
-        warn(
-            f"{report.parent} also holds {', '.join(left)}, from an earlier run. They "
-            "may not describe the new results, so remove them."
-        )

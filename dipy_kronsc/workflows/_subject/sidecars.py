@@ -6,12 +6,12 @@ from typing import Any
 from dipy_kronsc import __version__
 from dipy_kronsc._estimate.coding.settings import plain_options
 from dipy_kronsc.io._mrtrix import describe_mrtrix_sh
+from dipy_kronsc.io._scan import FLOOR_STEP
 from dipy_kronsc.workflows._subject.job import Job
 from dipy_kronsc.workflows._subject.motion import COLUMNS
 from dipy_kronsc.workflows._subject.outputs import OUTPUTS
 from dipy_kronsc.workflows._subject.subject import Subject
 
-FLOOR_STEP = "Rician floor"
 # Those that still hold. The encoding is left out, so that no tool corrects again.
 _OF_SCANNER = re.compile(
     "Manufacturer.*|MagneticFieldStrength|EchoTime|RepetitionTime|FlipAngle|.*Delta"
@@ -75,7 +75,7 @@ def sidecar_of(flag: str, subject: Subject, job: Job) -> dict[str, Any]:
 
 def _of_scan(subject: Subject) -> dict[str, Any]:
     """Return the fields by which `read_scan` knows what was done to the scan."""
-    scan, removed = subject.scan, subject.fit.model.remove_rician_floor
+    scan, removed = subject.scan, subject.fit.rician_floor == "removed"
     return {n: v for n, v in scan.sidecar.items() if _OF_SCANNER.fullmatch(n)} | {
         "SkullStripped": False,
         "GeneratedBy": [{"Name": "dipy_kronsc", "Version": __version__}],

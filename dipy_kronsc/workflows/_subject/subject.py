@@ -13,9 +13,7 @@ from dipy.direction.peaks import PeaksAndMetrics
 from dipy.reconst.dti import TensorFit
 from numpy.typing import NDArray
 
-from dipy_kronsc._estimate.denoised_b0s import denoised_b0s
 from dipy_kronsc._estimate.samples.gather import paste_masked
-from dipy_kronsc._maps.tensor import tensor_fa
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
 from dipy_kronsc._utils.checks import finite
 from dipy_kronsc._utils.warn import logger
@@ -73,10 +71,12 @@ class Subject:
         paste_masked(values, self.fit.mask, out=volume)
         return volume
 
-    def fa(self) -> NDArray:
-        """Return the FA of the fitted signal."""
-        signal = self.fit[self.fit.mask].predict()
-        return self.on_grid(tensor_fa(signal, self.scan.gtab))
+    @property
+    def is_bias_removed(self) -> bool:
+        """Whether there is a fibre density, from which a bias field was divided out."""
+        if self.density is None:
+            return False
+        return bool((self.density[self.fit.mask].bias_field != 1).any())
 
     def to_save(self, image: NDArray, of_brain: bool) -> NDArray:
         """Return `image` as a file is to hold it."""
@@ -155,19 +155,9 @@ class Subject:
         return self.density.volume_fractions.astype(np.float32)
 
     @cached_property
-    def denoised(self) -> NDArray:
-        """The fitted samples, (V, N), with each b0 denoised."""
-        scan, fit = self.scan, self.fit
-        signal = fit[fit.mask].predict()
-        weights, is_b0 = scan.weights, scan.gtab.b0s_mask
-        if self.options.repair_outliers and fit.outliers[:, is_b0].any():
-            others = [axis for axis in range(3) if axis != fit.slice_axis]
-            sound = np.expand_dims(~fit.outliers, others).astype(np.float32)
-            weights = sound if weights is None else weights * sound
-        signal[:, is_b0] = denoised_b0s(
-            fit.mask, scan.data, scan.gtab, fit.noise_map, weights
-        )
-        return signal.clip(self.lowest, out=signal)
+    def denoised(self) -> NDArray[np.float32]:
+        """The denoised scan, (X, Y, Z, N)."""
+        return self.fit.denoise(self.scan)
 
     @cached_property
     def lowest(self) -> float:
