@@ -46,9 +46,8 @@ def staged(
     `confirm` is called just before the first move, and may raise to prevent it. The
     moves happen within `around`, whose value is first called with whether there are
     any. Ctrl-C and SIGTERM wait for their end.
-    An `optional` draft may be left unwritten; an earlier file in its place, which would
-    not belong with the others, is then removed. A file whose content would not change
-    is left alone; `comparisons` tell that for kinds whose bytes may differ.
+    An `optional` draft may be left unwritten. A file whose content would not change is
+    left alone; `comparisons` tell that for kinds whose bytes may differ.
     """
     # A link is written through. But an annexed object is a saved version, so there the
     # link is replaced.
@@ -77,16 +76,13 @@ def staged(
         if confirm is not None:
             confirm()
         with signals_deferred(), around() as begin:
-            gone = [Path(targets[k]) for k in absent if os.path.lexists(targets[k])]
             moved = [
                 key
                 for key, draft in drafts.items()
                 if key not in absent
                 and not is_unchanged(finals[key], draft, comparisons or {})
             ]
-            begin(bool(gone or moved))
-            for path in gone:
-                path.unlink(missing_ok=True)
+            begin(bool(moved))
             for key in moved:
                 drafts[key].replace(finals[key])
     except OSError as error:

@@ -175,10 +175,17 @@ def rounded(values: NDArray) -> NDArray:
 
 
 def write_like(path: Path, data: NDArray, header: Any) -> None:
-    """Write `data` in its own dtype, with all else from a scan's `header`."""
+    """Write `data` in its own dtype, with the numbers of a scan's `header`.
+
+    Its text and its extensions are left out, as they may name the patient.
+    """
     kind = nib.Nifti2Image if isinstance(header, nib.Nifti2Header) else nib.Nifti1Image
     image = kind(data, None, header)
     image.set_data_dtype(data.dtype)
+    image.header.extensions.clear()
+    for name, value in image.header.items():
+        if value.dtype.kind == "S" and name != "magic":
+            image.header[name] = b""
     image.header["cal_min"] = image.header["cal_max"] = 0
     image.header.set_intent("none")  # such as "vector", which needs a fifth axis
     _save(image, path)

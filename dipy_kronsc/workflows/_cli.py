@@ -7,7 +7,7 @@ arguments, ignores --log_level and ends every failure in a traceback.
 import logging
 import signal
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -22,9 +22,11 @@ from dipy_kronsc._utils.memory import tune_own_process
 from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.workflows import BidsKronscFlow, DenoiseKronscFlow, ReconstKronscFlow
 from dipy_kronsc.workflows._first_run import compiling_ahead
+from dipy_kronsc.workflows._private_paths import PrivatePaths
 from dipy_kronsc.workflows._subject.job import describe_error
 
 _INTERRUPTED = 130
+_LOG_FORMAT = "%(levelname)s: %(message)s"
 
 
 def fit(argv: Sequence[str] | None = None) -> int:
@@ -84,7 +86,9 @@ def _make_parser(flow: Workflow) -> _Parser:
         help="How much to log (default INFO). DEBUG adds tracebacks.",
     )
     parser.add_argument(
-        "--log_file", default="", help="Also append the log to this file."
+        "--log_file",
+        default="",
+        help="Also append the log to this file, without absolute paths.",
     )
     return parser
 
@@ -120,7 +124,9 @@ def _main(flow_class: type[Workflow], argv: Sequence[str] | None) -> int:
         try:
             if log_file:
                 _unlock(Path(log_file))
-                _log_to(logging.FileHandler(log_file, encoding="utf-8"))
+                handler = logging.FileHandler(log_file, encoding="utf-8")
+                handler.setFormatter(_PublicFormatter(arguments))
+                logger.addHandler(handler)
             with compiling_ahead(arguments.get("num_threads") if is_own_process else 1):
                 flow.run(**arguments)
         except KeyboardInterrupt:
@@ -141,9 +147,25 @@ def _unlock(path: Path) -> None:
         link.write_bytes(content)
 
 
-def _log_to(handler: logging.Handler) -> None:
-    handler.setFormatter(logging.Formatter("%(levelname)s: %(message)s"))
-    logger.addHandler(handler)
+class _PublicFormatter(logging.Formatter):
+    """Leaves the folders of a command's `arguments` out, as a log file gets shared."""
+
+    def __init__(self, arguments: Mapping[str, object]) -> None:
+        super().__init__(_LOG_FORMAT)
+        if "bids_dir" in arguments:
+            base = Path(str(arguments["bids_dir"])).resolve()
+        else:  # below it, the folders tell the subjects apart
+            folders = Path(str(arguments["input_files"])).absolute().parents
+            base = next(folder for folder in folders if folder.is_dir())
+        known = []
+        for value in arguments.values():
+            for text in value if isinstance(value, list) else [value]:
+                path = Path(str(text))
+                known += [path, path / "file"]  # it may be a folder itself
+        self._paths = PrivatePaths(base, known)
+
+    def format(self, record: logging.LogRecord) -> str:
+        return self._paths.hide(super().format(record))
 
 
 @contextmanager
@@ -152,7 +174,9 @@ def _command_context(level: str) -> Iterator[None]:
     before = logger.level, logger.propagate, list(logger.handlers)
     logger.setLevel(logging.getLevelNamesMapping()[level] or logging.DEBUG)
     logger.propagate = False
-    _log_to(logging.StreamHandler(sys.stderr))
+    terminal = logging.StreamHandler(sys.stderr)
+    terminal.setFormatter(logging.Formatter(_LOG_FORMAT))
+    logger.addHandler(terminal)
     on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         yield

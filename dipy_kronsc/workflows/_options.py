@@ -46,6 +46,7 @@ class Options(Flags):
     def __post_init__(self) -> None:
         has_phase = (self.phase_files or self.imaginary_files) is not None
         is_named = any(flag.endswith("_response") for flag in self.output_names)
+        may_move = self.corrects_motion(is_raw=self.command == "bids")
         for is_wrong, message in (
             (
                 self.sigma is not None and self.sigma_files is not None,
@@ -56,7 +57,7 @@ class Options(Flags):
                 "Complex data has no floor. Leave out remove_rician_floor.",
             ),
             (
-                self.phase_axis is not None and not self.corrects_motion(is_raw=True),
+                self.phase_axis is not None and not may_move,
                 "phase_axis means nothing unless motion is corrected. Leave it out, or "
                 "use preprocess.",
             ),

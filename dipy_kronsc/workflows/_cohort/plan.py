@@ -12,6 +12,7 @@ from dipy.workflows.multi_io import concatenate_inputs
 from dipy_kronsc._utils.annex import destination
 from dipy_kronsc._utils.atomic import PathLike
 from dipy_kronsc._utils.checks import check_choice
+from dipy_kronsc.io._bids.files import beside
 from dipy_kronsc.io._bids.tables import find_tables
 from dipy_kronsc.io._images import is_image_name
 from dipy_kronsc.io._mrtrix import sidecar_path
@@ -82,7 +83,9 @@ def plan_jobs(
 def refuse_collisions(jobs: list[Job], advice: str) -> None:
     """Raise if an output would replace an input or, with `advice`, another output."""
     uses = Counter(destination(path) for job in jobs for path in job.outputs.values())
-    for path in (path for job in jobs for path in job.sources.values()):
+    inputs = [path for job in jobs for path in job.sources.values()]
+    inputs += [beside(path, ".json") for path in inputs if is_image_name(path)]
+    for path in inputs:
         if destination(path) in uses:
             raise ValueError(
                 f"The input {path} is also an output. Choose another output name."

@@ -14,6 +14,7 @@ from dipy_kronsc.io._bids.misnamed import REASON
 from dipy_kronsc.workflows._cohort.plan import refuse_collisions
 from dipy_kronsc.workflows._cohort.run import run_cohort
 from dipy_kronsc.workflows._options import Options
+from dipy_kronsc.workflows._private_paths import is_near
 from dipy_kronsc.workflows._study.description import FIRST_SOURCE, Description
 from dipy_kronsc.workflows._study.joining import joined, with_hints
 from dipy_kronsc.workflows._study.page import write_page
@@ -112,7 +113,7 @@ def _job(
         if mask := find_mask(of_masks, entities):
             inputs["brain"] = mask
         else:
-            remarks.append(f"{options.mask_dir} has no mask for this scan.")
+            remarks.append("The folder of --mask_dir has no mask for this scan.")
     anatomy = find_anatomy(folders, scan.inputs["dwi"])
     has_mask = "mask" in inputs or "brain" in inputs
     wanted = wanted_outputs(options, has_mask, scan.is_raw, bool(anatomy))
@@ -127,11 +128,13 @@ def _job(
             if ending.startswith("param-") or ending.endswith((".nii.gz", ".trx")):
                 bare = name.removesuffix("".join(Path(ending).suffixes))
                 outputs[f"{flag}_json"] = folder / f"{bare}.json"
-    command: tuple[str, ...] = ()
+    command: tuple[str | Path, ...] = ()
     if "dwi 2" in inputs or "brain" in inputs or sources.files:
-        command = "dipy_kronsc_bids", str(root), str(out), "participant"
+        results = out if is_near(out, root) else "derivatives/kronsc"
+        command = "dipy_kronsc_bids", root, results, "participant"
         command += ("--join_runs",) * options.join_runs
-        command += ("--mask_dir", str(options.mask_dir)) * ("brain" in inputs)
+        if options.mask_dir is not None and "brain" in inputs:
+            command += "--mask_dir", Path(options.mask_dir).resolve()
         command += "--participant_label", entities["sub"]
         command += ("--session_label", entities["ses"]) if "ses" in entities else ()
     origin = Origin(root, link, scan.is_raw, command, tuple(remarks))

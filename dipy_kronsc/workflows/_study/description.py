@@ -1,5 +1,6 @@
 """The two files at the top of the derivative dataset, which the user may add to."""
 
+import hashlib
 import itertools
 import os
 from collections.abc import Iterator
@@ -7,13 +8,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlparse
-from urllib.request import url2pathname
 
 from dipy_kronsc import __version__
 from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc.io._bids import read_json
 from dipy_kronsc.io._bids.sidecar import is_ours
 from dipy_kronsc.io._tables.text import read_text, write_json
+from dipy_kronsc.workflows._private_paths import is_near, public_name
 from dipy_kronsc.workflows._subject.identity import fingerprint, is_same_content
 
 FIRST_SOURCE = "source"
@@ -49,22 +50,22 @@ class Description:
         self._ignored = read_text(self._ignore).splitlines() if has_list else []
         links = self._fields.get("DatasetLinks")
         self._links: dict[str, Any] = dict(links) if isinstance(links, dict) else {}
+        own_link = _link_to(root, out)
         known = (
             name
             for name, link in self._links.items()
-            if str(link).rstrip("/") == root.as_uri()
+            if str(link).rstrip("/") in (own_link, root.as_uri())
             or (out / str(link)).resolve() == root
         )
         numbered = (f"{FIRST_SOURCE}{n if n > 1 else ''}" for n in itertools.count(1))
         free = (name for name in numbered if name not in self._links)
         self.source = next(itertools.chain(known, _made_from(root, out), free))
         link = str(self._links.get(self.source, "file:"))
-        is_gone = (
-            link.startswith("file:")
-            and not Path(url2pathname(urlparse(link).path)).exists()
-        )
-        if is_gone or self.source not in self._links:
-            self._links[self.source] = root.as_uri()
+        scheme = urlparse(link).scheme
+        is_local = scheme == "file" or os.path.isabs(link)
+        is_gone = not scheme and not (out / link).exists()
+        if is_local or is_gone:  # any other, such as a DOI, is the user's choice
+            self._links[self.source] = own_link
 
     def write(self) -> None:
         """Write both files, with all that they held before."""
@@ -88,6 +89,15 @@ class Description:
             text = "\n".join(self._ignored + lacking) + "\n"
             with staged({"ignore": self._ignore}) as drafts:
                 drafts["ignore"].write_text(text, "utf-8")
+
+
+def _link_to(root: Path, out: Path) -> str:
+    """Return a link from `out` to the dataset `root` that names no folder above it."""
+    if is_near(root, out):
+        return public_name(root, out)
+    # This is where BIDS would keep it. The digest tells datasets of one name apart.
+    digest = hashlib.sha256(os.fsencode(root)).hexdigest()[:6]
+    return f"sourcedata/{root.name}-{digest}"
 
 
 def _made_from(root: Path, out: Path) -> Iterator[str]:

@@ -12,6 +12,7 @@ from typing import Any
 from dipy_kronsc import __version__
 from dipy_kronsc._utils.annex import NotFetchedError, require_fetched
 from dipy_kronsc.io._bids import read_json
+from dipy_kronsc.workflows._private_paths import PrivatePaths
 from dipy_kronsc.workflows._study.methods import methods
 from dipy_kronsc.workflows._subject.job import Job, JobResult
 
@@ -66,7 +67,7 @@ class _Entry:
     name: str
     error: str | None
     report: dict[str, Any]
-    picture: Path
+    picture: Path | None
     remarks: list[str]
 
     @property
@@ -174,9 +175,10 @@ def write_page(
     The `table` gets a row of figures for each scan.
     """
     entries = [
-        _entry(job, results.get(job.name), root, (remarks or {}).get(job.name, []))
+        _entry(job, results.get(job.name), (remarks or {}).get(job.name, []))
         for job in jobs
     ]
+    notes = list(map(PrivatePaths(root, []).hide, notes))
     if table is not None:
         _write_table(table, entries)
     text, references = methods([e.report for e in entries if e.error is None])
@@ -220,13 +222,19 @@ def _write_table(path: Path, entries: list[_Entry]) -> None:
             rows.writerow([entry.name, entry.state, *figures])
 
 
-def _entry(
-    job: Job, result: JobResult | None, root: Path, remarks: list[str]
-) -> _Entry:
-    error = result.error if result else None
-    report = read_json(job.outputs["out_report"]) if error is None else {}
-    name = job.inputs["dwi"].relative_to(root).name
-    return _Entry(name, error, report, job.outputs["out_quality"], remarks)
+def _entry(job: Job, result: JobResult | None, remarks: list[str]) -> _Entry:
+    name = job.inputs["dwi"].name
+    picture = job.outputs["out_quality"]
+    hide = job.private_paths.hide
+    remarks = list(map(hide, remarks))
+    if result is not None and result.error is not None:
+        return _Entry(name, hide(result.error), {}, None, remarks)
+    report = read_json(job.outputs["out_report"])
+    try:
+        require_fetched([picture])
+    except NotFetchedError as error:
+        return _Entry(name, None, report, None, [*remarks, hide(str(error))])
+    return _Entry(name, None, report, picture, remarks)
 
 
 def _elements(tag: str, texts: Any) -> str:
@@ -263,10 +271,8 @@ def _section(number: int, entry: _Entry) -> str:
         *entry.distortion_facts,
     ]
     start += _items(entry.report["warnings"], "check") + _items(entry.remarks + facts)
-    try:
-        require_fetched([entry.picture])
-    except NotFetchedError as error:
-        return f"{start}{_items([str(error)])}</section>\n"
+    if entry.picture is None:
+        return f"{start}</section>\n"
     return (
         f'{start}<img alt="Three planes, the fit, the tissues and what was corrected" '
         f'src="data:image/jpeg;base64,{_as_jpeg(entry.picture)}">\n</section>\n'

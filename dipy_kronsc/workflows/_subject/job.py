@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 from dipy_kronsc._utils.annex import destination, is_annexed, require_fetched
 from dipy_kronsc.io._bids import read_json
+from dipy_kronsc.io._bids.files import study_of
 from dipy_kronsc.workflows._options import Options
+from dipy_kronsc.workflows._private_paths import PrivatePaths, public_name
 from dipy_kronsc.workflows._subject.identity import (
     Fingerprint,
     fingerprint,
@@ -42,7 +44,7 @@ class Origin(NamedTuple):
     ----------
     root, source : Path or None, and str
         The dataset, and its name in BIDS URIs.
-    command : tuple of str
+    command : tuple of str or Path
         The start of the line that fits it again, if only the BIDS app can.
     warnings : tuple of str
         Of what planning had to leave out.
@@ -51,7 +53,7 @@ class Origin(NamedTuple):
     root: Path | None = None
     source: str = ""
     is_raw: bool = False
-    command: tuple[str, ...] = ()
+    command: tuple[str | Path, ...] = ()
     warnings: tuple[str, ...] = ()
 
 
@@ -111,13 +113,19 @@ class Job:
         return sources | ({"anatomy": self.anatomy} if self.anatomy else {})
 
     @property
-    def file_names(self) -> dict[str, dict[str, str]]:
-        """What is read, as the report lists it."""
-        files = {"inputs": self.inputs, "field_sources": self.field_sources}
-        return {
-            key: {role: str(p) for role, p in paths.items()}
-            for key, paths in files.items()
-        }
+    def base(self) -> Path:
+        """The folder that results name the inputs from: the study, or the scan's."""
+        image = self.inputs["dwi"]
+        return self.origin.root or study_of(image) or image.parent
+
+    @property
+    def private_paths(self) -> PrivatePaths:
+        """What hides its folders in a message."""
+        return PrivatePaths(self.base, [*self.sources.values(), *self.outputs.values()])
+
+    def public_names(self, paths: Paths) -> dict[str, str]:
+        """Return `paths` as the report lists them."""
+        return {role: public_name(path, self.base) for role, path in paths.items()}
 
     @property
     def settings(self) -> dict[str, Any]:

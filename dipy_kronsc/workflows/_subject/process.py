@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from dipy_kronsc._maps.tissue.density import require_density_memory
@@ -37,7 +36,12 @@ from dipy_kronsc.workflows._subject.reading import (
     read_runs,
 )
 from dipy_kronsc.workflows._subject.report import describe, typical_sigma
-from dipy_kronsc.workflows._subject.results import names_in_report, replacing
+from dipy_kronsc.workflows._subject.results import (
+    Replacement,
+    names_in_report,
+    replacing,
+    sort_earlier_files,
+)
 from dipy_kronsc.workflows._subject.saved import reopen
 from dipy_kronsc.workflows._subject.sidecars import sidecar_of
 from dipy_kronsc.workflows._subject.subject import Paths, Subject
@@ -50,8 +54,7 @@ def process(job: Job) -> list[str]:
     if job.problem is not None:
         raise ValueError(job.problem)
     paths: Paths = {}
-    written: list[Path] = []
-    fingerprints = job.fingerprints()
+    plan = Replacement(job.fingerprints())
     with (
         _logged_warnings() as said,
         thread_limit(job.options.num_threads),
@@ -64,7 +67,7 @@ def process(job: Job) -> list[str]:
             drafts = staged(
                 job.outputs,
                 confirm=job.confirm,
-                around=lambda: replacing(job, written),
+                around=lambda: replacing(job, plan),
                 optional=job.outputs.keys() - job.outputs_of(()).keys(),
                 comparisons=COMPARISONS,
             )
@@ -72,10 +75,16 @@ def process(job: Job) -> list[str]:
 
         make = _from_saved_fit if job.is_saved_fit else _from_runs
         subject = make(job, open_drafts)
-        report = _report(job, subject, fingerprints)
-        written += job.outputs_of(present_in(report)).values()
-        _write(subject, job, paths, present_in(report))
-        write_json(paths["out_report"], report | said)
+        report = describe(job, subject)
+        present = present_in(report)
+        _write(subject, job, paths, present)
+        plan.written += job.outputs_of(present).values()
+        sort_earlier_files(job, plan)
+        report["fingerprints"] = plan.fingerprints
+        report["outputs"] = names_in_report(job, plan.written + plan.valid)
+        for kind, texts in said.items():
+            report[kind] = [job.private_paths.hide(text) for text in texts]
+        write_json(paths["out_report"], report)
     return said["warnings"]
 
 
@@ -112,6 +121,11 @@ def _from_runs(job: Job, open_drafts: Callable[[], None]) -> Subject:
 
 def _from_saved_fit(job: Job, open_drafts: Callable[[], None]) -> Subject:
     options, (scan, fit) = job.options, reopen(job.inputs["dwi"])
+    if "out_fit" in job.outputs and fit.compression is not None:
+        raise ValueError(
+            f"{job.name} is compressed, so it cannot give the whole fit again. Leave "
+            "out --save_fit, or use --save_compressed."
+        )
     open_drafts()
     keep_bias = None if options.remove_bias is None else not options.remove_bias
     fits = _with_odfs(options, fit, keep_bias)
@@ -165,12 +179,6 @@ def _with_odfs(
     if options.tracks_density and density is not None:
         return density, density
     return fit.with_odf(options.odf, response=options.fiber_response), density
-
-
-def _report(job: Job, subject: Subject, fingerprints: dict[str, Any]) -> dict[str, Any]:
-    report = describe(job, subject)
-    names = names_in_report(job, job.outputs_of(present_in(report)).values())
-    return report | {"fingerprints": fingerprints, "outputs": names}
 
 
 def _write(subject: Subject, job: Job, paths: Paths, present: set[str]) -> None:

@@ -1,6 +1,7 @@
 """The report of one subject: what went in, and how it went."""
 
 import shlex
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from dipy_kronsc._reconst.fit import JointSpatialAngularFit
 from dipy_kronsc.io import Scan
 from dipy_kronsc.workflows._flags import COMMANDS, OPPOSITES
 from dipy_kronsc.workflows._options import TARGET_FLAGS
+from dipy_kronsc.workflows._private_paths import public_name
 from dipy_kronsc.workflows._subject.job import FIELD_FLAGS, INPUT_FLAGS, Job
 from dipy_kronsc.workflows._subject.motion import summarise_distortion
 from dipy_kronsc.workflows._subject.subject import Subject
@@ -22,9 +24,15 @@ _POSITIONAL = "dwi", "bvals", "bvecs", "mask"
 def describe(job: Job, subject: Subject) -> dict[str, Any]:
     """Return the report, but for its warnings; docs/file-formats.md has the keys."""
     scan, fit, is_undistorted = subject.scan, subject.fit, job.is_undistorted
+    anatomy: dict[str, str | bool] = {}
+    if job.anatomy is not None:
+        anatomy["file"] = public_name(job.anatomy, job.base)
+        anatomy["registered"] = subject.anatomy is not None
+    is_undistorted |= "distortion" in scan.steps and scan.field is None
     return {
         "version": __version__,
-        **job.file_names,
+        "inputs": job.public_names(job.inputs),
+        "field_sources": job.public_names(job.field_sources),
         "settings": job.settings,
         "model": plain_options(fit.model.settings),
         "repeat": _repeating_command(job, subject),
@@ -43,9 +51,7 @@ def describe(job: Job, subject: Subject) -> dict[str, Any]:
         "snr": b0_snr(scan.data, fit.brain_mask, scan.gtab, typical_sigma(fit)),
         "motion": subject.motion,
         "distortion": {} if is_undistorted else summarise_distortion(scan),
-        "anatomy": {"file": str(job.anatomy), "registered": bool(subject.anatomy)}
-        if job.anatomy
-        else {},
+        "anatomy": anatomy,
         "streamlines": subject.tractogram and len(subject.tractogram),
         "lam": fit.lam,
         "final_lam": fit.final_lam,
@@ -87,7 +93,15 @@ def _repeating_command(job: Job, subject: Subject) -> str:
             words += [f"--{name}", *value]
         elif value is not None and value is not False:
             words += [f"--{name}", value]
-    return shlex.join(map(str, words))
+    return shlex.join(_as_text(word, job.base) for word in words)
+
+
+def _as_text(word: object, base: Path) -> str:
+    """Return a word of a command that is to be run in the folder `base`."""
+    if not isinstance(word, Path):
+        return str(word)
+    name = public_name(word, base)
+    return f"./{name}" if name.startswith("-") else name
 
 
 def _as_resolved(job: Job, scan: Scan) -> dict[str, bool | int | None]:
