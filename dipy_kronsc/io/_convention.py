@@ -18,6 +18,7 @@ from dipy_kronsc.io._frames import is_right_handed
 from dipy_kronsc.io._images import ImageFile
 from dipy_kronsc.io._orientation import FibreCheck
 
+FOLLOWS_FSL = "BvecsFollowFSL"  # a field of our sidecars; without it, they do
 _FSL_CONVERTERS = re.compile("dcm2nii|dicm2nii|mrconvert|mrtrix", re.IGNORECASE)
 # QSIPrep writes images in LPS, with b-vectors in their voxel axes, and makes its .b
 # table by negating x and y of those (its issue 530, and `_convert_fsl_to_mrtrix`).
@@ -39,7 +40,7 @@ UNKNOWN = Convention(None, "neither their origin nor the fibres tell")
 def by_origin(image: ImageFile, sidecar: Mapping[str, Any]) -> Convention:
     """Return the convention of the .bvec file that came with `image`."""
     if is_ours(sidecar):
-        return Convention(True, "we wrote them so")
+        return Convention(sidecar.get(FOLLOWS_FSL, True), "we wrote them so")
     file, root = BidsFile.of(image.path), study_of(image.path)
     if file is None or root is None:
         converter = _FSL_CONVERTERS.search(str(sidecar.get("ConversionSoftware")))

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from nibabel import Nifti1Header
 from nibabel.affines import from_matvec, voxel_sizes
 from nibabel.orientations import inv_ornt_aff
 from numpy.typing import NDArray
@@ -50,7 +51,10 @@ def affine_of(header: Any) -> NDArray:
 
 
 def header_for(header: Any, shape: tuple[int, ...], affine: NDArray) -> Any:
-    """Return a copy of `header` for an image of that shape and `affine` in mm."""
+    """Return a copy of `header`, or a new one, for that shape and `affine` in mm."""
+    if header is None:
+        header = Nifti1Header()
+        header.set_xyzt_units("mm")
     header, affine = header.copy(), scaled(affine, 1 / mm_per_unit(header))
     header.set_data_shape(shape)
     header.set_qform(affine, int(header["qform_code"]))

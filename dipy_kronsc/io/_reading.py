@@ -3,6 +3,7 @@
 import filecmp
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._utils.annex import require_fetched
 from dipy_kronsc._utils.atomic import PathLike
-from dipy_kronsc._utils.checks import boolean_mask, check_positive
+from dipy_kronsc._utils.checks import boolean_mask, check_positive, existing_file
 from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.angular._shells import (
     changed_table,
@@ -30,6 +31,7 @@ from dipy_kronsc.io._images import ImageFile, read_beside, read_map
 from dipy_kronsc.io._mask import compute_mask
 from dipy_kronsc.io._orientation import FibreCheck
 from dipy_kronsc.io._phase import join_phase
+from dipy_kronsc.io._saved_scan import SavedScan
 from dipy_kronsc.io._scan import Scan
 from dipy_kronsc.io._tables.gradients import GradientFiles, read_gradient_files
 from dipy_kronsc.io._tables.lengths import tissue_levels
@@ -38,6 +40,7 @@ from dipy_kronsc.io._weights import read_weights
 
 # The dimmest volume of an image of b0s, over the brightest. Weighted ones are below.
 _DIMMEST_B0 = 0.7
+_USUAL_B0_THRESHOLD = 50.0
 
 
 def read_scan(
@@ -48,13 +51,16 @@ def read_scan(
     *,
     shells: Sequence[float] | None = None,
     fsl_bvecs: bool | None = None,
-    b0_threshold: float = 50.0,
+    b0_threshold: float = _USUAL_B0_THRESHOLD,
     bvecs_tol: float = 0.01,
     weights: PathLike | None = None,
     phase: PathLike | None = None,
     imaginary: PathLike | None = None,
 ) -> Scan:
     """Read a scan with its gradients and its JSON sidecar, as the commands do.
+
+    A scan that `Scan.save` wrote comes back with its mask, its weights, its lost slices
+    and its b0 threshold. A given `mask` replaces its own, and `weights` multiply them.
 
     Parameters
     ----------
@@ -100,16 +106,35 @@ def read_scan(
         raise ValueError(f"{dwi} has its phase already. Leave out {imaginary}.")
     if phase is not None and image.dtype.kind == "c":
         raise ValueError(f"{dwi} is complex already. Leave out the phase, {phase}.")
+    fields = fields_of(image.path)
+    saved = SavedScan.of(image.path, fields)
+    if saved is not None:
+        if b0_threshold == _USUAL_B0_THRESHOLD:
+            b0_threshold = saved.b0_threshold
+        if fsl_bvecs is None and _came_with(image, tables.get("bvecs")):
+            fsl_bvecs = True
     files = _read_tables(image, fsl_bvecs, b0_threshold, bvecs_tol, **tables)
     try:
         check_reference(files.gtab)
         kept = select_shells(files.gtab, shells)
     except ValueError as error:
         raise ValueError(f"{tables.get('bvals', dwi)}: {error}") from None
+    known = acquisition(fields, image.header)
+    known |= {"fsl_bvecs": fsl_bvecs, "is_mask_computed": mask is None}
+    slice_axis = known["slice_axis"]
+    weight_files = [] if weights is None else [weights]
+    if saved is not None:
+        if mask is None:
+            mask = saved.file("mask")
+            known["is_mask_computed"] = saved.is_mask_computed
+        if "weights" in saved.files:
+            weight_files.append(saved.file("weights"))
+        if (outliers := saved.outliers(image, slice_axis)) is not None:
+            known["outliers"] = outliers[:, kept]
     inside = None if mask is None else read_mask(mask, image)
-    known = acquisition(fields_of(image.path), image.header)
-    if weights is not None:
-        known["weights"] = read_weights(weights, image, kept, known["slice_axis"])
+    if weight_files:
+        parts = (read_weights(path, image, kept, slice_axis) for path in weight_files)
+        known["weights"] = reduce(np.multiply, parts)
     gtab = changed_table(files.gtab, volumes=kept)
     magnitude = data = image.read(kept)
     if phase is not None:
@@ -120,7 +145,6 @@ def read_scan(
     if inside is None:
         inside = compute_mask(magnitude, gtab, known.get("weights"))
         logger.info("Computed a mask of %d voxels for %s.", inside.sum(), dwi)
-    known |= {"fsl_bvecs": fsl_bvecs, "is_mask_computed": mask is None}
     scan = Scan(data, gtab, inside, image.affine, image.header, **known)
     if gtab.b0s_mask.all():
         return scan
@@ -188,6 +212,14 @@ def _read_tables(
     return files
 
 
+def _came_with(image: ImageFile, bvecs: PathLike | None) -> bool:
+    """Return whether those are the image's own b-vectors, which its sidecar knows."""
+    own = find_tables(image.path).get("bvecs")
+    if bvecs is None or own is None or not own.exists():
+        return False
+    return filecmp.cmp(own, existing_file(bvecs), shallow=False)
+
+
 def _oriented(scan: Scan, image: ImageFile, source: Path, in_world_axes: bool) -> Scan:
     """Settle which axes the directions in `source` are in; warn if they seem wrong."""
     affine = fsl_affine(image.header)
@@ -198,11 +230,9 @@ def _oriented(scan: Scan, image: ImageFile, source: Path, in_world_axes: bool) -
     fibres = FibreCheck(scan.data, written, scan.mask, voxel_size_of(scan.affine))
     advice = "They seem to follow FSL's rule: use --fsl_bvecs (fsl_bvecs=True)."
     if scan.fsl_bvecs:
-        advice = "They seem to be in voxel axes already: leave out --fsl_bvecs."
+        advice = "They seem to be in voxel axes: use --no_fsl_bvecs (fsl_bvecs=False)."
     if scan.fsl_bvecs is None and not in_world_axes:
-        # A sidecar says nothing of a file that the user made later.
-        own = find_tables(image.path).get("bvecs")
-        is_own = own is not None and own.exists() and filecmp.cmp(own, source, False)
+        is_own = _came_with(image, source)
         origin = by_origin(image, scan.sidecar) if is_own else UNKNOWN
         is_fsl = decide(source, origin, fibres if matters else None)
         gtab = other if is_fsl and matters else written

@@ -217,6 +217,9 @@ class Flags:
     save_tensor: bool = _flag(False, "Also save MD, RD, AD and the colour FA.", "fit")
     save_residual: bool = _flag(False, "Also save the input less the fit.", "denoise")
     save_sigma: bool = _flag(False, "Also save the map of the noise level.", _FILES)
+    save_corrected: bool = _flag(
+        False, "Also save the corrected scan without denoising, for any other tool."
+    )
     save_fit: bool = _flag(False, "Also save the sparse code, for load_fit.")
     save_compressed: bool = _flag(
         False, "Also save the compressed fit, which is far smaller than the scan."

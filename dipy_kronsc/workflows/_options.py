@@ -47,6 +47,8 @@ class Options(Flags):
         has_phase = (self.phase_files or self.imaginary_files) is not None
         is_named = any(flag.endswith("_response") for flag in self.output_names)
         may_move = self.corrects_motion(is_raw=self.command == "bids")
+        corrects = may_move or self.preprocess or self.command == "bids"
+        saves_scan = self.save_corrected or "out_corrected" in self.output_names
         for is_wrong, message in (
             (
                 self.sigma is not None and self.sigma_files is not None,
@@ -64,6 +66,11 @@ class Options(Flags):
             (
                 "out_motion" in self.output_names and self.correct_motion is False,
                 "With keep_motion there is no motion to write. Leave out out_motion.",
+            ),
+            (
+                saves_scan and not corrects,
+                "Nothing is corrected, so there is no corrected scan to save. Add "
+                "--preprocess.",
             ),
             (
                 self.target_bvecs is not None and self.target_bvals is None,

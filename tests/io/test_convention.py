@@ -161,7 +161,7 @@ def test_a_table_in_world_axes_is_under_no_rule(affine):
 
 
 @pytest.mark.parametrize(
-    ("is_fsl", "advice"), [(True, "leave out --fsl_bvecs"), (False, "use --fsl_bvecs")]
+    ("is_fsl", "advice"), [(True, "use --no_fsl_bvecs"), (False, "use --fsl_bvecs")]
 )
 def test_an_explicit_choice_is_obeyed_against_all_evidence(is_fsl, advice):
     written = GTAB.bvecs * (1 if is_fsl else FSL)

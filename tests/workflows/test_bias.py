@@ -13,7 +13,7 @@ from tissue_head import AFFINE, BRAIN, EYES, GTAB, SCALP, coil, head
 from dipy_kronsc.workflows import _cli
 
 DATA = head(bias=coil()).scan.data
-QUICK = ["participant", "--keep_motion", "--shifts", "1"]
+QUICK = ["participant", "--keep_motion"]
 OUT = "out/sub-1/dwi/sub-1_"
 pytestmark = pytest.mark.usefixtures("blank_pictures")
 
@@ -71,20 +71,19 @@ def test_a_folder_without_the_mask_is_named(study, capsys):
     assert _cli.bids([*study, "--mask_dir", "nowhere"]) == 1
     assert not Path("out").exists()
     assert _cli.bids([*study, "--mask_dir", "raw"]) == 0
-    assert "raw has no mask for this scan" in Path("out/report.html").read_text()
+    assert "--mask_dir has no mask for this scan" in Path("out/report.html").read_text()
 
 
 @pytest.mark.parametrize(
     ("flags", "is_removed"),
     [
-        ("", False),
+        ("", True),
         ("--remove_bias", True),
-        ("--out_bias kronsc_bias.nii.gz", True),
-        ("--preprocess", True),
+        ("--keep_bias", False),
         ("--preprocess --keep_bias", False),
     ],
 )
-def test_the_fit_command_removes_it_from_what_it_preprocessed(flags, is_removed, here):
+def test_the_fit_command_removes_it_unless_told_to_keep_it(flags, is_removed, here):
     files = write_scan(here / "in", DATA, GTAB, affine=AFFINE)
     assert _cli.fit([*files, "--odf", "multi_tissue", *flags.split()]) == 0
     assert Path("kronsc_bias.nii.gz").exists() == is_removed

@@ -7,7 +7,6 @@ import subprocess
 import sys
 from html.parser import HTMLParser
 from pathlib import Path
-from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
@@ -20,7 +19,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc.io._bids import find_scans
 from dipy_kronsc.workflows import BidsKronscFlow, ReconstKronscFlow, _cli
+from dipy_kronsc.workflows._signature import options_of
 from dipy_kronsc.workflows._study.page import write_page
+from dipy_kronsc.workflows._subject.job import Job
 
 GTAB, FIBRE = table((1000, 20)), [1, 1, 0.3]
 DATA = abs(
@@ -91,7 +92,7 @@ def study(tmp_path_factory):
 def test_a_raw_scan_gets_the_best_peaks_in_the_right_direction(study):
     _, out, log = study
     stem = f"{out}/sub-01/dwi/sub-01_model-kronsc"
-    best = Model(GTAB, shifts=8, remove_rician_floor=True).fit(DATA, affine=AFFINE)
+    best = Model(GTAB).fit(DATA, affine=AFFINE)
     pam = load_pam(f"{stem}_param-peaks_dwimap.pam5")
     assert_allclose(pam.shm_coeff, best.with_odf("solid_angle").shm_coeff, atol=1e-4)
     assert angle(pam.peak_dirs[..., 0, :], FIBRE).max() < 10
@@ -109,7 +110,8 @@ def test_a_raw_scan_gets_the_best_peaks_in_the_right_direction(study):
     assert "2 finished, 0 skipped and 2 failed" in log
 
 
-def test_the_report_repeats_a_scan_with_the_plain_command(study, tmp_path):
+def test_the_report_repeats_a_scan_with_the_plain_command(study, tmp_path, monkeypatch):
+    monkeypatch.chdir(study[0])
     stem = f"{study[1]}/sub-02/ses-a/dwi/sub-02_ses-a_run-2_model-kronsc"
     line = json.loads(Path(f"{stem}_report.json").read_text())["repeat"]
     assert (
@@ -177,7 +179,7 @@ def test_qsipreps_output_is_fitted_in_its_mask_by_its_table(tmp_path, capsys):
     for other in ("space-T1w_desc-brain", "space-ACPC_desc-a", "run-2_space-ACPC"):
         put(root, f"sub-1/dwi/sub-1_{other}_mask.nii.gz", DATA[..., 0])
     put(root, "sub-2/dwi/sub-2_space-ACPC_desc-preproc_dwi.nii.gz", "not asked for")
-    flags = "participant --participant-label 1 --shifts 1 --keep_rician_floor"
+    flags = "participant --participant-label 1 --keep_rician_floor"
     arguments = [str(root), str(out), *flags.split()]
     assert _cli.bids(arguments) == 0
     pam = load_pam(out / f"{stem}_model-kronsc_param-peaks_dwimap.pam5")
@@ -200,7 +202,7 @@ def test_versions_of_a_scan_keep_apart_and_take_no_mask_of_another_space(tmp_pat
     names = [f"sub-1/dwi/sub-1_space-ACPC_desc-{d}_dwi.nii" for d in ("preproc", "raw")]
     root, out = raw_dataset(tmp_path / "in", *names), tmp_path / "out"
     put(root, "sub-1/dwi/sub-1_desc-brain_mask.nii", DATA[..., 0])
-    BidsKronscFlow().run(root, out, "participant", shifts=1)
+    BidsKronscFlow().run(root, out, "participant")
     stems = {path.name.removeprefix("sub-1_space-ACPC_") for path in out.rglob("*.gz")}
     assert stems > {
         "model-kronsc_param-fa_dwimap.nii.gz",
@@ -220,7 +222,7 @@ def test_the_page_ranks_by_outliers_then_warnings_then_residual(tmp_path):
         report |= {"relative_residual": residual, "n_voxels": 9, "mask_computed": True}
         path = put(tmp_path, str(number), report)
         outputs = {"out_report": path, "out_quality": picture}
-        jobs.append(SimpleNamespace(name=number, inputs={"dwi": path}, outputs=outputs))
+        jobs.append(Job(options_of("bids", {}), {"dwi": path}, outputs))
     write_page(tmp_path / "page.html", tmp_path, jobs, {}, [])
     page = Page(tmp_path / "page.html")
     assert page.all("h2") == list("43210")
@@ -311,7 +313,7 @@ def test_a_repaired_scan_has_no_warning_but_is_still_to_be_checked(tmp_path):
     data[:, :, 2, 9] *= 0.3
     put(root, "sub-2/dwi/sub-2_dwi.nii", data)
     out = tmp_path / "out"
-    BidsKronscFlow().run(root, out, "participant", shifts=1, repair_outliers=True)
+    BidsKronscFlow().run(root, out, "participant")
     assert not json.loads(next(out.rglob("sub-2*report.json")).read_text())["warnings"]
     states = [text for text in Page(out / "report.html").all("td") if text.isalpha()]
     assert states == ["check", "fine"]
@@ -327,7 +329,7 @@ def test_the_page_ranks_by_motion_and_gives_the_snr(tmp_path):
         report["motion"]["corrected"] = False
         path = put(tmp_path, str(number), report)
         outputs = {"out_report": path, "out_quality": picture}
-        jobs.append(SimpleNamespace(name=number, inputs={"dwi": path}, outputs=outputs))
+        jobs.append(Job(options_of("bids", {}), {"dwi": path}, outputs))
     write_page(tmp_path / "page.html", tmp_path, jobs, {}, [])
     page = Page(tmp_path / "page.html")
     assert page.all("h2") == list("210") and page.all("td")[5:7] == ["31", "4.0"]

@@ -40,14 +40,14 @@ KILL_ON_S2 = """
 import os
 from dipy_kronsc.workflows._subject import process as _subject
 
-def report(job, *rest, write=_subject._report):
+def report(job, *rest, write=_subject.describe):
     name = job.inputs["dwi"].parent.name
     with open("starts", "a") as starts:
         print(name, file=starts)
     return os._exit(137) if name == "s2" else write(job, *rest)
 
-if _subject._report.__name__ == "_report":  # Dask may load this twice
-    _subject._report = report
+if _subject.describe.__name__ == "describe":  # Dask may load this twice
+    _subject.describe = report
 """
 
 
@@ -165,7 +165,7 @@ def test_a_worker_killed_midway_changes_nothing(study, tmp_path):
         """In each worker: the first subject to get as far as its drafts hangs."""
         from dipy_kronsc.workflows._subject import process as _subject
 
-        write_report = _subject._report
+        write_report = _subject.describe
 
         def stall(*arguments):
             try:
@@ -174,7 +174,7 @@ def test_a_worker_killed_midway_changes_nothing(study, tmp_path):
                 return write_report(*arguments)
             time.sleep(120)
 
-        _subject._report = stall
+        _subject.describe = stall
 
     def kill_the_stalled_worker():
         for _ in range(6000):
@@ -217,33 +217,6 @@ def test_mixed_names_are_as_full_as_has_room(length, parts, study):
     assert _cli.fit(["n*.nii.gz", "n*.bval", "n*.bvec", "--mix_names"]) == 0
     names = sorted(path.name for path in Path().glob("*__peaks.pam5"))
     assert [n.count(stem) for n, stem in zip(names, stems, strict=True)] == [parts] * 2
-
-
-def as_released(path):
-    report = json.loads(path.read_text())
-    del report["repeat"]
-    del report["settings"]["repair_outliers"]
-    path.write_text(json.dumps(report))
-
-
-def test_mirrored_b_vectors_of_the_first_release_do_not_count(study):
-    np.savetxt("grad.b", np.c_[GTAB.bvecs, GTAB.bvals])
-    arguments = ["s1/dwi.nii.gz", "grad.b", "--shells", "2000", "--shifts", "1"]
-    assert _cli.denoise(arguments) == _cli.denoise([*arguments, "--skip_finished"]) == 0
-    as_released(Path("dwi_kronsc_report.json"))
-    assert _cli.denoise([*arguments, "--skip_finished"]) == 1
-
-
-def test_a_report_of_the_first_release_still_counts(study, capsys):
-    assert _cli.fit(BESIDE) == 0
-    for name in SUBJECTS:
-        as_released(Path(name, "odf/report.json"))
-        Path(name, "odf/kronsc_fa.nii.gz").unlink()
-    assert _cli.fit([*BESIDE, "--skip_finished"]) == 0
-    log = capsys.readouterr().err
-    assert "0 finished, 3 skipped" in log and "3 skipped subjects are from an" in log
-    assert _cli.fit([*BESIDE, "--skip_finished", "--out_fa", "kronsc_fa.nii.gz"]) == 1
-    assert _cli.fit([*BESIDE, "--skip_finished", "--repair_outliers"]) == 1
 
 
 def test_a_lost_output_does_not_count_as_finished(study, capsys):
@@ -302,7 +275,7 @@ def test_on_a_worker_with_threads_warnings_stay_with_their_subject(
         time.sleep(0.3)  # for another thread to get in between
         warnings.warn(job.name, stacklevel=1)
 
-    before_each(monkeypatch, _subject, "_report", warn_slowly)
+    before_each(monkeypatch, _subject, "describe", warn_slowly)
     assert _cli.fit([*BESIDE, "--scheduler", threaded.scheduler_address]) == 0
     for name in SUBJECTS:
         report = json.loads(Path(name, "odf/report.json").read_text())
@@ -319,7 +292,7 @@ def test_local_workers_share_the_cores_and_the_memory(study, threaded, monkeypat
     def note(*_):
         shares.add((memory_limit(), thread_count()))
 
-    before_each(monkeypatch, _subject, "_report", note)
+    before_each(monkeypatch, _subject, "describe", note)
     assert _cli.fit([*BESIDE, "--workers", "5"]) == 0  # three subjects need only three
     assert shares == {(2e9, 4)}
 
@@ -354,7 +327,7 @@ def test_after_an_interrupt_no_worker_replaces_a_file(study, threaded, monkeypat
         finally:
             worker_ended.set()
 
-    before_each(monkeypatch, _subject, "_report", interrupt)
+    before_each(monkeypatch, _subject, "describe", interrupt)
     monkeypatch.setattr(_cohort, "process", process)
     flags = ["--lam", "999", "--force", "--scheduler", threaded.scheduler_address]
     assert _cli.fit([*files, "--out_dir", "odf", *flags]) == 130

@@ -150,19 +150,19 @@ def test_dipy_track_follows_the_bundles(method, files, affine, phantom, out):
     assert np.percentile(spans, 75) > 9  # the bundle runs about 13 voxels along x
 
 
-def test_denoising_keeps_the_header_and_the_order(phantom, tmp_path, out):
+def test_denoising_keeps_the_geometry_and_the_order(phantom, tmp_path, out):
     order = np.roll(np.arange(31), 12)
     files = write_scan(tmp_path, phantom.data, phantom.gtab, phantom.mask)
     np.savetxt(files[1], phantom.gtab.bvals[order])
     np.savetxt(files[2], phantom.gtab.bvecs[order])
     source = nib.Nifti1Image(phantom.data[..., order], AFFINE, dtype="i2")
-    source.header["descrip"], source.header["pixdim"][4] = b"TE=89", 7.5
+    source.header["pixdim"][4] = 7.5
     nib.save(source, files[0])
 
     assert _cli.denoise([*files, "--save_residual", "--save_sigma"]) == 0
     result, inside = nib.load("dwi_kronsc.nii.gz"), phantom.mask
     assert result.get_data_dtype() == np.float32
-    for field in ("descrip", "pixdim", "dim", "srow_x", "sform_code", "qform_code"):
+    for field in ("pixdim", "dim", "srow_x", "sform_code", "qform_code"):
         assert_array_equal(result.header[field], nib.load(files[0]).header[field])
     denoised = result.get_fdata()
     error = signal_error(denoised[..., np.argsort(order)], phantom)
@@ -279,8 +279,8 @@ def run_after(preparation, arguments, processes):
     ("disaster", "code"),
     [
         ("resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))", 1),
-        ("_subject._report = lambda *_: os.kill(os.getpid(), 15)", 130),
-        ("_subject._report = lambda *_: os.kill(os.getpid(), 9)", -9),
+        ("_subject.describe = lambda *_: os.kill(os.getpid(), 15)", 130),
+        ("_subject.describe = lambda *_: os.kill(os.getpid(), 9)", -9),
     ],
     ids=["full disk", "terminated", "killed"],
 )

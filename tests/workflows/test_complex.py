@@ -38,7 +38,7 @@ FILES = ["dwi.nii.gz", "dwi.bval", "dwi.bvec", "mask.nii.gz"]
 
 def bias(flags, image="dwi.nii.gz"):
     """Denoise, and return the mean error of the weighted volumes and of the b0."""
-    assert _cli.denoise([image, *FILES[1:], "--shifts=1", "--force", *flags]) == 0
+    assert _cli.denoise([image, *FILES[1:], "--force", *flags]) == 0
     denoised, truth = (
         nib.load("dwi_kronsc.nii.gz").get_fdata()[SCAN.mask],
         SCAN.truth[SCAN.mask],
@@ -49,7 +49,7 @@ def bias(flags, image="dwi.nii.gz"):
 
 
 def test_the_phase_takes_away_the_floor(data):
-    assert bias([])[0] > 0.2
+    assert bias(["--keep_rician_floor"])[0] > 0.2
     assert_allclose(bias(["--phase_files", "phase.nii"]), 0, atol=0.05)
     assert_allclose(
         bias(["--save_residual", "--save_quality"], "complex.nii"), 0, atol=0.05
@@ -76,13 +76,13 @@ def test_bids_joins_a_usable_phase_and_only_then_keeps_the_floor(data):
         save_image(f"{stem}_part-phase_dwi.nii", np.angle(data, deg=label == "b"))
     for name in FILES[1:3]:
         shutil.copy(name, "raw")
-    assert _cli.bids(["raw", "out", "participant", "--shifts", "1"]) == 0
+    assert _cli.bids(["raw", "out", "participant"]) == 0
     joined, alone = (
         json.loads(
             Path(f"out/sub-{n}/dwi/sub-{n}_model-kronsc_report.json").read_text()
         )
         for n in "ab"
     )
-    assert "--phase_files" in joined["repeat"] and "floor" not in joined["repeat"]
-    assert "--phase_files" not in alone["repeat"] and "floor" in alone["repeat"]
+    assert "--phase_files" in joined["repeat"] and joined["rician_floor"] == "absent"
+    assert "--phase_files" not in alone["repeat"] and alone["rician_floor"] == "removed"
     assert "magnitudes were fitted alone" in alone["warnings"][0]

@@ -2,6 +2,7 @@
 
 import json
 import shlex
+from contextlib import chdir
 from pathlib import Path
 
 import nibabel as nib
@@ -35,9 +36,7 @@ def add(name, way="j", **fields):
 
 
 def bids(*flags):
-    return _cli.bids(
-        ["raw", "out", "participant", "--shifts", "1", "--keep_motion", *flags]
-    )
+    return _cli.bids(["raw", "out", "participant", "--keep_motion", *flags])
 
 
 def output(pattern):
@@ -79,7 +78,8 @@ def test_each_run_is_corrected_by_the_other_and_the_page_says_so():
     assert "*_fieldmap.*" in Path("out/.bidsignore").read_text()
     report, before = output("*AP*report.json"), contents(Path("out/sub-1"))
     assert report["distortion"]["shift_mm"] == pytest.approx(3, abs=0.6)
-    assert _cli.bids([*shlex.split(report["repeat"])[1:], "--skip_finished"]) == 0
+    with chdir("raw"):
+        assert _cli.bids([*shlex.split(report["repeat"])[1:], "--skip_finished"]) == 0
     assert contents(Path("out/sub-1")) == before
 
 
@@ -187,10 +187,7 @@ def test_each_other_encoding_is_taken_once_from_the_nearest_run():
 def test_the_commands_take_either_means_and_give_the_numbers_of_python(flag):
     dwi, is_map = write("ap", run("j")), flag == "--field_map_files"
     means = write_field_map("map") if is_map else write("pa", run("j-"))
-    assert (
-        _cli.denoise([str(dwi), flag, str(means), "--shifts", "1", "--out_dir", "out"])
-        == 0
-    )
+    assert _cli.denoise([str(dwi), flag, str(means), "--out_dir", "out"]) == 0
     scan = preprocess(read_scan(dwi), field_map=means if is_map else read_scan(means))
     assert_allclose(output("*fieldmap.nii.gz"), scan.field, atol=1e-4)
     assert relative_error(output("dwi_kronsc.nii.gz")[BRAIN], TRUTH[BRAIN]) < 0.05

@@ -4,6 +4,7 @@ import json
 import shlex
 import shutil
 import subprocess
+from contextlib import chdir
 from pathlib import Path
 
 import nibabel as nib
@@ -80,7 +81,8 @@ def one_fibre(gtab):
         ("--atoms_per_voxel 1 --solver omp", {"atoms_per_voxel": 1, "solver": "omp"}),
         ("--sigma 90 --second_pass on", {"sigma": 90, "second_pass": True}),
         ("--shifts 2 --second_pass off", {"shifts": 2, "second_pass": False}),
-        ("--remove_rician_floor", {"remove_rician_floor": True}),
+        ("--lam 99 --remove_rician_floor", {"lam": 99, "remove_rician_floor": True}),
+        ("--keep_rician_floor", {"remove_rician_floor": False}),
         (
             "--solver fista_plain --lam 99 --tol 0.3",
             {"solver": "fista_plain", "lam": 99, "tol": 0.3},
@@ -92,7 +94,7 @@ def one_fibre(gtab):
     ],
 )
 def test_model_flags_give_the_models_fit(command, flags, options, small):
-    saved, report = run(command, small, f"--shifts 1 {flags}")
+    saved, report = run(command, small, f"{flags}")
     for keywords in (options, report["model"]):
         expected = Model(GTAB, **keywords).fit(SCAN.data, SCAN.mask, affine=AFFINE)
         assert_allclose(saved.predict(), expected.predict(), atol=1e-2)
@@ -100,29 +102,21 @@ def test_model_flags_give_the_models_fit(command, flags, options, small):
 
 @both_commands
 def test_max_iter_stops_the_solver(command, small):
-    _, report = run(command, small, "--solver dadmm --lam 99 --max_iter 2 --shifts 1")
+    _, report = run(command, small, "--solver dadmm --lam 99 --max_iter 2")
     assert report["iterations"] == 2 and not report["converged"] and report["warnings"]
 
 
 @both_commands
 def test_num_threads_holds_for_all_the_work(command, small, monkeypatch):
-    monkeypatch.setattr(_subject, "_report", lambda *_: {"threads": thread_count()})
-    assert run(command, small, "--num_threads 3 --shifts 1")[1]["threads"] == 3
-
-
-@pytest.mark.parametrize(
-    ("flags", "shifts"),
-    [("", 8), ("--spatial identity", 1), ("--atoms_per_voxel 2", 1)],
-)
-def test_denoising_takes_the_shifts_that_help(flags, shifts, small):
-    assert len(run(_cli.denoise, small, flags)[0].spatial) == shifts
+    monkeypatch.setattr(_subject, "describe", lambda *_: {"threads": thread_count()})
+    assert run(command, small, "--num_threads 3")[1]["threads"] == 3
 
 
 @both_commands
 def test_a_noise_map_is_used(command, small):
     sigma = np.linspace(20, 150, SCAN.mask.size, dtype="f4").reshape(SCAN.mask.shape)
     save_image("s.nii", sigma)
-    saved, _ = run(command, small, "--sigma_files s.nii --out_sigma n.nii --shifts 1")
+    saved, _ = run(command, small, "--sigma_files s.nii --out_sigma n.nii")
     expected = Model(GTAB, sigma=sigma).fit(SCAN.data, SCAN.mask, affine=AFFINE)
     assert_allclose(saved.predict(), expected.predict(), atol=1e-2)
     assert_allclose(image("n.nii"), sigma * SCAN.mask, rtol=1e-6)
@@ -141,7 +135,7 @@ def test_fsl_bvecs_undoes_fsls_sign(command, flags, x_sign, tmp_path):
 def test_b0_threshold_makes_a_reference_of_a_low_b(command, small):
     np.savetxt(small[1], np.r_[80, GTAB.bvals[1:]])
     assert command(small) == 1
-    saved, _ = run(command, small, "--b0_threshold 90 --shifts 1")
+    saved, _ = run(command, small, "--b0_threshold 90")
     assert_array_equal(saved.model.gtab.b0s_mask, GTAB.b0s_mask)
 
 
@@ -149,7 +143,7 @@ def test_b0_threshold_makes_a_reference_of_a_low_b(command, small):
 def test_bvecs_tol_admits_short_vectors(command, small):
     np.savetxt(small[2], 0.95 * GTAB.bvecs)
     assert command(small) == 1
-    saved, _ = run(command, small, "--bvecs_tol 0.1 --shifts 1")
+    saved, _ = run(command, small, "--bvecs_tol 0.1")
     assert_allclose(saved.model.gtab.bvecs, GTAB.bvecs, atol=1e-6)
 
 
@@ -157,7 +151,7 @@ def test_bvecs_tol_admits_short_vectors(command, small):
 def test_shells_leave_the_others_out(command, tmp_path):
     gtab = table((1000, 14), (2000, 15))
     files = write_scan(tmp_path, one_fibre(gtab), gtab)
-    saved, _ = run(command, files, "--shells 2000 --shifts 1")
+    saved, _ = run(command, files, "--shells 2000")
     assert_array_equal(saved.model.gtab.bvals, [0] + [2000] * 15)
 
 
@@ -210,8 +204,10 @@ def test_naming_an_output_writes_it_under_that_name(flow, small, out):
     names = {flag: f"my_{name}" for flag, name in defaults.items() if "out_" in flag}
     del names["out_dir"], names["out_field"]  # which takes a reversed scan
     names.pop("out_tractogram", None)  # which takes a number
-    flow().run(*small, shifts=1, **names)
-    assert set(contents(out)) - {"my_shm_mrtrix.json"} == set(names.values())
+    flow().run(*small, **names)
+    beside = set(contents(out)) - set(names.values())
+    assert set(names.values()) <= set(contents(out))
+    assert {name.partition(".")[0] + ".nii.gz" for name in beside} < {*names.values()}
 
 
 def test_naming_one_output_writes_no_other(small, out):
@@ -223,7 +219,7 @@ def test_naming_one_output_writes_no_other(small, out):
 
 @both_commands
 def test_each_switch_adds_its_file(command, small, out):
-    switches = ["--save_sigma", "--save_fit", "--save_quality", "--shifts", "1"]
+    switches = ["--save_sigma", "--save_fit", "--save_quality"]
     assert command([*small, *switches]) == 0
     for ending in ("sigma.nii.gz", "fit.h5", "quality.png"):
         assert len(list(out.glob(f"*{ending}"))) == 1
@@ -231,14 +227,14 @@ def test_each_switch_adds_its_file(command, small, out):
 
 @both_commands
 def test_the_saved_sigma_is_the_noise_map(command, files):
-    saved, _ = run(command, files, "--out_sigma n.nii --shifts 1")
+    saved, _ = run(command, files, "--out_sigma n.nii")
     assert np.ptp(saved.noise_map[saved.mask]) > 0
     assert_allclose(image("n.nii"), saved.noise_map, rtol=1e-6)
 
 
 @both_commands
 def test_the_log_level_and_the_version(command, small, capsys):
-    assert command([*small, "--log_level", "error", "--shifts", "1"]) == 0
+    assert command([*small, "--log_level", "error"]) == 0
     assert not capsys.readouterr().err
     assert command([*small, "--log_level", "debug"]) == 1
     assert "Traceback" in capsys.readouterr().err
@@ -252,19 +248,23 @@ def test_the_log_level_and_the_version(command, small, capsys):
     [
         (_cli.fit, ""),
         (_cli.fit, "--odf fiber --frf 17 3 3 --no_refit --shells 1000 --fsl_bvecs"),
-        (_cli.denoise, "--shifts 2 --sigma_files 'a b.nii' --target_bvals t.b"),
+        (
+            _cli.denoise,
+            "--shifts 2 --sigma_files '../in/a b.nii' --target_bvals ../t.b",
+        ),
     ],
 )
-def test_the_report_repeats_the_fit_from_anywhere(command, flags, small, monkeypatch):
-    save_image("a b.nii", np.full(SCAN.mask.shape, 70.0))
-    np.savetxt("t.b", np.c_[GTAB.bvals, GTAB.bvecs][:9])
+def test_the_report_repeats_the_fit_from_the_scans_folder(command, flags, small):
+    save_image("../in/a b.nii", np.full(SCAN.mask.shape, 70.0))
+    np.savetxt("../t.b", np.c_[GTAB.bvals, GTAB.bvecs][:9])
     _, report = run(command, small[:3], flags)
     first = contents(Path())
-    Path("again").mkdir()
-    monkeypatch.chdir("again")
     name, *arguments = shlex.split(report["repeat"])
-    assert name == f"dipy_{command.__name__}_kronsc" and command(arguments) == 0
-    again = {k: v for k, v in contents(Path()).items() if not k.endswith(".json")}
+    assert name == f"dipy_{command.__name__}_kronsc"
+    with chdir("../in"):
+        assert command([*arguments, "--out_dir", "again"]) == 0
+    again = contents(Path("../in/again"))
+    again = {k: v for k, v in again.items() if not k.endswith(".json")}
     assert len(again) >= 3 and again == {name: first[name] for name in again}
 
 
@@ -315,7 +315,7 @@ def test_the_logged_line_tracks_the_bundles(odf, files, capsys, monkeypatch):
     "source", ["--shells 1000", "--target_bvals {} --target_bvecs {}"]
 )
 def test_b_vectors_are_written_as_they_were_read(flags, source, small):
-    run(_cli.denoise, small, f"{flags} {source.format(*small[1:3])} --shifts 1")
+    run(_cli.denoise, small, f"{flags} {source.format(*small[1:3])}")
     assert_allclose(np.loadtxt("dwi_kronsc.bvec"), np.loadtxt(small[2]), atol=1e-6)
 
 
@@ -324,7 +324,7 @@ def test_b_vectors_are_written_as_they_were_read(flags, source, small):
 def test_mrtrix_reads_back_its_own_table(affine, tmp_path):
     dwi, *_ = write_scan(tmp_path, SCAN.data, GTAB, affine=affine)
     np.savetxt("grad.b", np.c_[GTAB.bvecs, GTAB.bvals])
-    run(_cli.denoise, [dwi, "grad.b"], "--shells 1000 --shifts 1")
+    run(_cli.denoise, [dwi, "grad.b"], "--shells 1000")
     names = [f"dwi_kronsc.{suffix}" for suffix in ("bvec", "bval", "nii.gz")]
     printed = subprocess.check_output(["mrinfo", "-dwgrad", "-fslgrad", *names])
     assert_allclose(np.loadtxt(printed.splitlines()), np.loadtxt("grad.b"), atol=1e-3)
@@ -334,7 +334,7 @@ def test_outputs_lose_a_vector_intent(small):
     source = nib.Nifti1Image(SCAN.data[:, :, :, None], np.eye(4))
     source.header.set_intent("vector")
     nib.save(source, small[0])
-    run(_cli.denoise, small[:3], "--save_sigma --shifts 1")
+    run(_cli.denoise, small[:3], "--save_sigma")
     assert [nib.load(p).header["intent_code"] for p in Path().glob("*.gz")] == [0] * 3
 
 
@@ -352,11 +352,13 @@ def level_of_the_dropout(signal, phantom):
 
 
 @both_commands
-def test_outliers_are_reported_and_repaired_on_request(command, dropout, phantom):
-    saved, report = run(command, dropout, "--shifts 1")
+def test_outliers_are_reported_and_repaired_unless_kept(command, dropout, phantom):
+    saved, report = run(command, dropout, "--keep_outliers")
     assert report["outliers"] == [{"slice": 3, "volume": 17}] and report["warnings"]
+    assert not report["outliers_repaired"] and "--keep_outliers" in report["repeat"]
     assert level_of_the_dropout(saved.predict(), phantom) < 0.9
-    saved, _ = run(command, dropout, "--shifts 1 --repair_outliers")
+    saved, report = run(command, dropout)
+    assert report["outliers_repaired"] and not report["warnings"]
     assert level_of_the_dropout(saved.predict(), phantom) == pytest.approx(1, abs=0.06)
 
 
@@ -367,7 +369,7 @@ def test_eddys_outliers_are_left_out_whatever_they_hold(command, dropout, phanto
     data[:, :, 2, 1] = np.nan
     save_image(dropout[0], data)
     np.savetxt("map", outliers, "%d", header="One row per scan", comments="")
-    flags = "--shifts 1 --weight_files map --save_quality"
+    flags = "--weight_files map --save_quality"
     saved, report = run(command, dropout, flags)
     assert not report["warnings"] and "--weight_files" in report["repeat"]
     assert_array_equal(saved.mask, phantom.mask)
@@ -376,6 +378,6 @@ def test_eddys_outliers_are_left_out_whatever_they_hold(command, dropout, phanto
 
 @both_commands
 def test_the_report_tells_of_both_passes(command, small):
-    saved, report = run(command, small, "--shifts 1 --sigma 60")
+    saved, report = run(command, small, "--sigma 60")
     assert (report["lam"], report["final_lam"]) == (180, 30)
     assert report["interpolation"] == saved.interpolation is not None

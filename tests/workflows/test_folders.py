@@ -40,17 +40,90 @@ def test_force_removes_what_the_earlier_report_lists_and_nothing_else(fit, here)
     assert Path("beside.nii").exists()
 
 
+def names(folder):
+    return set(contents(Path(folder)))
+
+
+@pytest.mark.parametrize("name", ["fit.h5", "my code"])
+def test_force_never_removes_a_saved_fit(name, fit):
+    assert fit("out", "--out_fit", name, "--save_compressed", "--save_sigma") == 0
+    assert fit("out", *NEW, "--force") == fit("fresh", *NEW) == 0
+    assert names("out") - names("fresh") == {name, "compressed.h5"}
+    (note,) = json.loads(Path("out/report.json").read_text())["notes"]
+    assert name in note and "cannot make them again" in note
+
+
+@pytest.mark.parametrize("command", [_cli.fit, _cli.denoise])
+@pytest.mark.parametrize("source", ["*compressed.h5", "*corrected.nii.gz"])
+def test_nor_what_only_the_raw_scan_gives(command, source):
+    files = write_scan(Path("in"), SCAN.data, SCAN.gtab)
+    flags = "--preprocess --save_fit --save_compressed --save_corrected --save_sigma"
+    assert command([*files, *flags.split(), "--save_quality"]) == 0
+    before = contents(Path())
+    assert command([source, "--force"]) == 0
+    after = contents(Path())
+    for ending in ("fit.h5", "motion.tsv", "quality.png", "sigma.nii.gz"):
+        (name,) = (name for name in before if name.endswith(ending))
+        assert after[name] == before[name]
+
+
+def test_a_compressed_fit_does_not_take_the_place_of_the_whole(fit, capsys):
+    assert fit(".", "--save_fit", "--save_compressed") == 0
+    before = contents(Path())
+    assert _cli.fit(["compressed.h5", "--save_fit", "--force"]) == 1
+    assert "is compressed" in capsys.readouterr().err and contents(Path()) == before
+
+
+def test_what_is_still_true_stays_until_it_is_outdated(fit):
+    assert fit("out", "--save_sigma") == fit("out", "--save_tensor", "--force") == 0
+    report = json.loads(Path("out/report.json").read_text())
+    assert {"kronsc_sigma.nii.gz", "kronsc_md.nii.gz"} < set(report["outputs"])
+    assert set(report["outputs"]) == names("out") and not report["notes"]
+    assert fit("out", *NEW, "--force") == fit("fresh", *NEW) == 0
+    assert names("out") == names("fresh")
+
+
+def test_an_output_that_the_user_has_edited_stays(fit):
+    assert fit("out", "--save_tensor") == 0
+    later = Path("out/report.json").stat().st_mtime + 1
+    os.utime("out/kronsc_md.nii.gz", (later, later))
+    assert fit("out", *NEW, "--force") == fit("fresh", *NEW) == 0
+    assert names("out") - names("fresh") == {"kronsc_md.nii.gz"}
+
+
+def test_no_table_of_another_scan_stays_beside_a_denoised_image():
+    first = write_scan(Path("a"), SCAN.data, SCAN.gtab, SCAN.mask)
+    second = write_scan(Path("b"), 2 * SCAN.data, SCAN.gtab, SCAN.mask)
+    assert _cli.denoise([*first, "--shells", "1000", "--save_residual"]) == 0
+    assert _cli.denoise([*second, "--force"]) == 0
+    assert Path("dwi_kronsc_residual.nii.gz").exists()
+    assert not list(Path().glob("dwi_kronsc.bv*"))
+
+
+@pytest.mark.parametrize("flag", ["--out_denoised=dwi.nii", "--out_report=dwi.json"])
+def test_force_does_not_replace_the_sidecar_of_the_input(flag, capsys):
+    files = write_scan(Path(), SCAN.data, SCAN.gtab)
+    put("dwi.json", {"EchoTime": 0.08})
+    before = contents(Path())
+    assert _cli.denoise([*files, flag, "--force"]) == 1
+    assert "also an output" in capsys.readouterr().err and contents(Path()) == before
+
+
+def test_the_app_keeps_its_saved_fit_and_what_a_lost_input_gave():
+    add("a/sub-1/dwi/sub-1_dwi")
+    mask = put("a/sub-1/dwi/sub-1_mask.nii", SCAN.mask.astype("u1"), LEFT_HANDED)
+    assert bids("a", "--save_fit", "--save_corrected") == 0
+    before = names("a/derivatives")
+    mask.unlink()
+    assert bids("a", "--force") == 0
+    assert before <= names("a/derivatives")
+    assert "cannot make them again" in Path("a/derivatives/k/report.html").read_text()
+
+
 def test_an_earlier_output_that_is_now_an_input_stays(fit):
     assert fit("out", "--save_sigma") == 0
     assert fit("out", "--sigma_files", "out/kronsc_sigma.nii.gz", "--force") == 0
     assert Path("out/kronsc_sigma.nii.gz").exists()
-
-
-def test_what_an_earlier_release_left_is_named(fit, capsys):
-    assert fit("out", "--save_sigma") == 0
-    put("out/report.json", {"version": "0.3.0"})
-    assert fit("out", "--force") == 0
-    assert "also holds kronsc_sigma.nii.gz" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("moves", [0, 2, 4])
@@ -96,29 +169,20 @@ def add(stem):
 
 def bids(root, *flags):
     words = root, f"{root}/derivatives/k", "participant", "--keep_motion", *flags
-    return _cli.bids([*words, "--shifts", "1", "--skip_finished"])
+    return _cli.bids([*words, "--skip_finished"])
 
 
-@pytest.mark.parametrize("is_released", [False, True])
 @pytest.mark.parametrize("transfer", [shutil.move, shutil.copytree])
-def test_a_study_goes_on_where_it_stopped_in_any_place(transfer, is_released, capsys):
+def test_a_study_goes_on_where_it_stopped_in_any_place(transfer, capsys):
     add("a/sub-1/dwi/sub-1_dwi"), add("a/sub-2/dwi/sub-2_dwi")
     assert bids("a", "--participant_label", "1") == 0
-    if is_released:
-        (path,) = Path().rglob("*report.json")
-        report = json.loads(path.read_text())
-        put(
-            path,
-            {k: v for k, v in report.items() if k not in ("steps", "fingerprints")},
-        )
     transfer("a", "elsewhere/b")
     before = contents(Path("elsewhere/b/derivatives/k/sub-1"))
     assert bids("elsewhere/b") == 0
     assert "1 finished, 1 skipped" in capsys.readouterr().err
     assert contents(Path("elsewhere/b/derivatives/k/sub-1")) == before
     text = Path("elsewhere/b/derivatives/k/dataset_description.json").read_text()
-    home = Path("a" if Path("a").exists() else "elsewhere/b").resolve()
-    assert json.loads(text)["DatasetLinks"] == {"source": home.as_uri()}
+    assert json.loads(text)["DatasetLinks"] == {"source": "../.."}
 
 
 @pytest.mark.parametrize("change", ["nothing", "remark", "image", "table", "encoding"])

@@ -2,6 +2,7 @@
 
 import json
 import shlex
+from contextlib import chdir
 from pathlib import Path
 
 import moving_head
@@ -24,7 +25,7 @@ def moving(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     files = write_scan(tmp_path / "in", HEAD.data, GTAB, HEAD.mask, AFFINE)
     np.savetxt(files[2], (GTAB.bvecs * FSL).T)
-    return [*files, "--fsl_bvecs", "--shifts", "1"]
+    return [*files, "--fsl_bvecs"]
 
 
 def read(path):
@@ -92,7 +93,7 @@ def test_bids_corrects_raw_scans_alone_unless_told_otherwise(moving, capsys):
     Path("raw/dwi.json").write_text('{"PhaseEncodingDirection": "i-"}')
 
     def run(out, *flags):
-        assert _cli.bids(["raw", out, "participant", "--shifts", "1", *flags]) == 0
+        assert _cli.bids(["raw", out, "participant", *flags]) == 0
         return [read(path) for path in sorted(Path(out).rglob("*_report.json"))]
 
     done, raw = run("a")
@@ -100,15 +101,9 @@ def test_bids_corrects_raw_scans_alone_unless_told_otherwise(moving, capsys):
     assert raw["motion"]["phase_axis"] == 0
     assert [path.name[:13] for path in Path("a").rglob("sub*.tsv")] == ["sub-1_acq-raw"]
     assert "That was corrected" in Path("a/report.html").read_text()
-    assert _cli.fit(shlex.split(raw["repeat"])[1:]) == 0
+    with chdir("raw"):
+        assert _cli.fit([*shlex.split(raw["repeat"])[1:], "--out_dir", ".."]) == 0
     fa = nib.load(next(Path("a").rglob("*raw*param-fa*.gz"))).get_fdata()
     assert_allclose(nib.load("kronsc_fa.nii.gz").get_fdata(), fa)
 
     assert not any(r["motion"]["corrected"] for r in run("b", "--keep_motion"))
-    # As the release before wrote it: that scan counts as finished, with a warning.
-    for path in Path("b").rglob("*_report.json"):
-        report = read(path)
-        del report["motion"], report["snr"], report["settings"]["correct_motion"]
-        path.write_text(json.dumps(report))
-    run("b", "--skip_finished")
-    assert "1 skipped raw scans" in capsys.readouterr().err

@@ -96,20 +96,50 @@ def test_the_fit_command_gives_their_numbers(dwi, expected):
 
 
 def test_the_denoising_command_gives_their_numbers(dwi, expected):
-    assert _cli.denoise([str(dwi), "--preprocess", "--shifts", "1", "--save_fit"]) == 0
+    assert _cli.denoise([str(dwi), "--preprocess", "--save_fit"]) == 0
     assert_is_the_fit_of_python("*fit.h5", expected)
     scan, fit = expected
-    weighted = image("dwi_kronsc.nii.gz")[fit.mask][:, 1:]
-    assert_allclose(weighted, fit[fit.mask].predict()[:, 1:].clip(0), atol=1e-2)
+    assert_array_equal(
+        image("dwi_kronsc.nii.gz")[fit.mask], fit.denoise(scan)[fit.mask]
+    )
     assert_allclose(np.loadtxt("dwi_kronsc.bvec").T * FSL, scan.gtab.bvecs, atol=1e-6)
 
 
 def test_the_bids_app_gives_their_numbers(dwi, expected):
-    flags = "out participant --shifts 1 --keep_rician_floor --save_fit --exact_files"
+    flags = "out participant --save_fit --exact_files"
     assert _cli.bids([str(dwi.parents[2]), *flags.split()]) == 0
     assert_is_the_fit_of_python("out/**/*fit.h5", expected)
     fractions = expected[1].volume_fractions
     assert_allclose(image("out/**/*param-wm_*.gz"), fractions[..., 2], atol=1e-5)
+
+
+@pytest.mark.parametrize("door", ["fit", "denoise", "bids"])
+def test_each_door_saves_the_corrected_scan_of_python(door, dwi, expected):
+    arguments = [str(dwi), "--preprocess", "--out_dir", "out", "--small_files"]
+    if door == "bids":
+        arguments = [str(dwi.parents[2]), "out", "participant"]
+    arguments.append("--save_corrected")
+    assert getattr(_cli, door)(arguments) == 0
+    (path,) = {*Path("out").rglob("*corrected*.gz")} - {*Path().rglob("*.*.nii.gz")}
+    scan, saved = expected[0], kronsc.read_scan(path)
+    for name in ("data", "mask", "weights", "outliers", "steps", "noise_gain"):
+        assert_array_equal(getattr(saved, name), getattr(scan, name))
+    assert_allclose(saved.gtab.bvecs, scan.gtab.bvecs, atol=1e-12)
+    assert getattr(_cli, door)([*arguments, "--skip_finished"]) == 0
+
+
+@both_commands
+def test_a_scan_that_is_not_corrected_is_not_saved_as_such(command, dwi, capsys):
+    assert command([str(dwi), "--save_corrected"]) == 1
+    assert "Add --preprocess" in capsys.readouterr().err and not contents(Path())
+
+
+def test_keep_outliers_says_when_it_comes_too_late(dwi):
+    assert _cli.fit([str(dwi), "--preprocess", "--keep_outliers"]) == 0
+    report = read("report.json")
+    assert report["outliers_repaired"] and "cannot keep" in report["warnings"][0]
+    assert _cli.fit([str(dwi), "--preprocess", "--keep_motion", "--force"]) == 0
+    assert not read("report.json")["motion"]["corrected"]
 
 
 @pytest.mark.parametrize(("flags", "axis"), [("", 0), ("--phase_axis 2", 2)])
@@ -128,7 +158,7 @@ def test_a_derivative_dataset_is_not_corrected_again(kind, is_raw, phantom):
         put(f"in/sub-1/dwi/sub-1_{path.name}").write_bytes(path.read_bytes())
     (scan,) = find_scans(Path("in").absolute(), [], 50).scans
     assert scan.is_raw == is_raw
-    assert _cli.bids(["in", "out", "participant", "--shifts", "1"]) == 0
+    assert _cli.bids(["in", "out", "participant"]) == 0
     assert read("out/**/*_report.json")["motion"]["corrected"] == is_raw
     assert ("These are raw scans" in Path("out/report.html").read_text()) == is_raw
 
@@ -138,7 +168,7 @@ def test_a_derivative_dataset_is_not_corrected_again(kind, is_raw, phantom):
 def test_the_image_is_enough(command, with_mask, files):
     def outputs(folder, arguments):
         mask = files[3:] * with_mask
-        assert command([*arguments, *mask, "--shifts", "1", "--out_dir", folder]) == 0
+        assert command([*arguments, *mask, "--out_dir", folder]) == 0
         written = contents(Path(folder)).items()
         return {n: json.loads(b) if n.endswith(".json") else b for n, b in written}
 
@@ -176,57 +206,3 @@ def test_a_command_refuses_b0s_alone(command, phantom, capsys):
 def test_a_keyword_that_a_workflow_lacks_is_refused(flow, keyword):
     with pytest.raises(TypeError, match=f"unexpected keyword argument '{keyword}'"):
         flow().run("in", "out", "participant", **{keyword: True})
-
-
-# The settings that release 0.3.0 wrote for --shifts 1, and what each command added.
-RELEASED = json.loads("""{
-    "b0_threshold": 50.0, "bvecs_tol": 0.01, "fsl_bvecs": false, "shells": null,
-    "spatial": "haar", "angular": "auto", "lam": null, "atoms_per_voxel": null,
-    "sigma": null, "solver": "fista", "alpha": null, "no_refit": false, "shifts": 1,
-    "second_pass": "auto", "remove_rician_floor": false, "repair_outliers": false,
-    "correct_motion": false, "phase_axis": null, "tol": null, "max_iter": null,
-    "sigma_map": false
-}""")
-OF_DENOISE = {"target_bvals": None, "target_bvecs": None}
-OF_FIT = json.loads("""{
-    "odf": "funk_radon", "frf": null, "response_files": null, "sh_order_max": 8,
-    "sphere_name": null, "relative_peak_threshold": 0.5, "min_separation_angle": 25.0
-}""")
-OF_BIDS = OF_FIT | {"odf": "solid_angle", "fsl_bvecs": True}
-OF_BIDS |= {"remove_rician_floor": None, "correct_motion": None}
-
-
-def as_released(settings):
-    (path,) = Path().rglob("*report.json")
-    report = json.loads(path.read_text()) | {"settings": RELEASED | settings}
-    del report["steps"]
-    put(path, report)
-
-
-@pytest.mark.parametrize(
-    ("command", "settings"), [(_cli.fit, OF_FIT), (_cli.denoise, OF_DENOISE)]
-)
-@pytest.mark.parametrize("was_fsl", [False, True])
-def test_what_the_last_release_finished_is_skipped(command, settings, was_fsl, files):
-    def is_skipped(*flags):
-        before = contents(Path())
-        code = command([*files, "--shifts", "1", "--skip_finished", *flags])
-        assert contents(Path()) == before
-        return code == 0
-
-    assert command([*files, "--shifts", "1"]) == 0
-    as_released(settings | {"fsl_bvecs": was_fsl})
-    assert is_skipped("--fsl_bvecs") == was_fsl
-    assert is_skipped() == is_skipped("--no_fsl_bvecs") == (not was_fsl)
-    assert not is_skipped("--preprocess", *["--fsl_bvecs"] * was_fsl)
-
-
-def test_so_is_a_scan_of_a_study(phantom, capsys):
-    for path in map(Path, write_scan(Path(), phantom.data, by_fsl(phantom.gtab))):
-        put(f"in/sub-1/dwi/sub-1_{path.name}").write_bytes(path.read_bytes())
-    arguments = ["in", "out", "participant", "--shifts", "1"]
-    assert _cli.bids(arguments) == 0
-    as_released(OF_BIDS)
-    assert _cli.bids([*arguments, "--skip_finished"]) == 0
-    assert "0 finished, 1 skipped" in capsys.readouterr().err
-    assert "<img" in Path("out/report.html").read_text()

@@ -24,7 +24,7 @@ def image(path):
 
 @both_hands
 def test_it_becomes_the_scan_again(files, affine, phantom):
-    assert _cli.denoise([*files, "--shifts", "1", "--save_compressed"]) == 0
+    assert _cli.denoise([*files, "--save_compressed"]) == 0
     small = load_fit("dwi_kronsc_compressed.h5")
     assert small.compression.distance < 0.5
     assert _cli.denoise(["dwi_kronsc_compressed.h5", "--out_dir", "back"]) == 0

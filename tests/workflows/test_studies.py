@@ -6,6 +6,7 @@ import os
 import shlex
 import shutil
 import subprocess
+from contextlib import chdir
 from pathlib import Path
 
 import h5py
@@ -48,7 +49,7 @@ def add(name, data=DATA, gtab=GTAB, affine=LEFT_HANDED, root="raw", **fields):
 
 
 def bids(*flags, root="raw"):
-    return _cli.bids([root, "out", "participant", "--shifts", "1", *flags])
+    return _cli.bids([root, "out", "participant", *flags])
 
 
 def found(**options):
@@ -163,7 +164,7 @@ def test_a_second_source_and_the_users_entries_keep_their_places():
     theirs["DatasetLinks"]["atlas"], theirs["Authors"] = "../atlas", ["A lab"]
     path.write_text(json.dumps(theirs))
     assert bids(root="other") == bids("--skip_finished") == 0
-    theirs["DatasetLinks"]["source2"] = Path("other").resolve().as_uri()
+    theirs["DatasetLinks"]["source2"] = "../other"
     assert read(path.name) == theirs and Path("out/report_source2.html").exists()
     sources = [read(f"sub-{n}*fa_dwimap.json")["Sources"][0] for n in (1, 2)]
     assert [source.split(":")[1] for source in sources] == ["source", "source2"]
@@ -245,8 +246,9 @@ def test_real_and_imaginary_parts_are_joined(capsys):
     fitted = load_fit(next(Path("out").rglob("*.h5"))).predict()
     assert_allclose(fitted, DATA - NOISE, atol=40)
     repeat = shlex.split(read("*report.json")["repeat"])
-    assert _cli.fit([*repeat[1:], "--save_fit"]) == 0
-    assert_allclose(load_fit("fit.h5").predict(), fitted)
+    with chdir("raw"):
+        assert _cli.fit([*repeat[1:], "--save_fit"]) == 0
+    assert_allclose(load_fit("raw/fit.h5").predict(), fitted)
 
 
 @pytest.mark.parametrize(
@@ -300,7 +302,8 @@ def test_runs_are_joined_with_one_gain_and_in_one_frame():
     expected = moving_head.scan(low, dict.fromkeys(range(13), shift)).data
     level = fit.predict()[fit.mask][:, 14:].sum() / expected[fit.mask][:, 1:].sum()
     assert level == pytest.approx(1.4, rel=0.03)
-    assert _cli.bids([*shlex.split(report["repeat"])[1:], "--skip_finished"]) == 0
+    with chdir("raw"):
+        assert _cli.bids([*shlex.split(report["repeat"])[1:], "--skip_finished"]) == 0
 
 
 @pytest.mark.parametrize(

@@ -62,7 +62,8 @@ def test_the_maps_and_the_responses_are_those_of_the_fit(written):
 def test_the_logged_dipy_track_line_works(written):
     program, *arguments = logged(written[2], "To track")
     # It exits with 1 even after a success.
-    subprocess.run([Path(sys.executable).with_name(program), *arguments], check=False)
+    line = [Path(sys.executable).with_name(program), *arguments]
+    subprocess.run(line, cwd=written[1].parent, check=False)
     lines = load_tractogram(str(written[1] / "peaks.trx"), "same").streamlines
     assert len(lines) > 0.5 * np.sum(SCAN.volume_fractions[..., 2] > 0.5)
 
@@ -70,7 +71,7 @@ def test_the_logged_dipy_track_line_works(written):
 @needs_mrtrix
 def test_mrtrix_takes_the_export(written):
     (files, out, log), line = written, logged(written[2], "Or with MRtrix")
-    subprocess.run([*line, "-select", "300", "-quiet"], check=True)
+    subprocess.run([*line, "-select", "300", "-quiet"], cwd=out.parent, check=True)
     assert len(nib.streamlines.load(out / "peaks.tck").streamlines) == 300
     np.savetxt(out / "grad", np.c_[to_world(GTAB.bvecs, AFFINE), GTAB.bvals])
     some = np.zeros_like(SCAN.mask)
@@ -104,16 +105,20 @@ def test_given_responses_are_used_and_not_written(written, tmp_path, monkeypatch
     for name in names:
         np.savetxt(name, 2 * np.loadtxt(out / f"response_{name}"))
     arguments = [*files, "--odf", "multi_tissue", "--response_files", *names]
+    arguments.append("--save_fit")
     assert _cli.fit(arguments) == 0 and not list(tmp_path.glob("response*"))
+    given, own = (load_fit(folder / "fit.h5").response for folder in (tmp_path, out))
+    assert_allclose(given.response, 2 * own.response)
+    # The scan is brought to the scale of the responses.
     assert_allclose(
-        2 * image("kronsc_wm.nii.gz"), image(out / "kronsc_wm.nii.gz"), atol=1e-3
+        2 * image("kronsc_bias.nii.gz"), image(out / "kronsc_bias.nii.gz"), atol=1e-3
     )
     assert (
-        str(tmp_path / "gm.txt")
-        in json.loads(Path("report.json").read_text())["repeat"]
+        json.loads(Path("report.json").read_text())["settings"]["response_files"]
+        == names
     )
     assert _cli.fit([*arguments, "--skip_finished"]) == 0
-    assert _cli.fit([*arguments[:-4], "--skip_finished"]) == 1
+    assert _cli.fit([*arguments[:-5], "--skip_finished"]) == 1
 
 
 @pytest.mark.parametrize(
@@ -191,7 +196,7 @@ def test_the_bids_app_adds_them_where_there_is_white_matter(tmp_path, capsys, re
     put("1", SCAN.data)
     put("2", isotropic.data)
     out = tmp_path / "out"
-    arguments = [str(tmp_path / "in"), str(out), "participant", "--shifts", "1"]
+    arguments = [str(tmp_path / "in"), str(out), "participant"]
     arguments.append("--exact_files")
     assert _cli.bids(arguments) == 0
     log, stem = capsys.readouterr().err, out / "sub-1/dwi/sub-1_model-kronsc"

@@ -38,7 +38,7 @@ def make_study(root, t1):
     put(root / "dwi.bval", GTAB.bvals[None])
     put(root / "dwi.bvec", by_fsl(GTAB, AFFINE).bvecs.T)
     put(root / "sub-1/anat/sub-1_T1w.nii", t1.get_fdata(), t1.affine)
-    return [str(root), str(root / "out"), "participant", "--shifts", "1"]
+    return [str(root), str(root / "out"), "participant"]
 
 
 @pytest.fixture(scope="module")
@@ -84,7 +84,7 @@ def test_we_read_the_corrected_scan_as_it_is_and_do_not_correct_it_again(study, 
     assert np.corrcoef(reference[BRAIN], scan.data[BRAIN, 0])[0, 1] > 0.99
     with pytest.raises(ValueError, match="preprocessed already"):
         preprocess(scan)
-    assert _cli.bids([str(study[1]), "again", "participant", "--shifts", "1"]) == 0
+    assert _cli.bids([str(study[1]), "again", "participant"]) == 0
     report = json.loads(next(Path("again").rglob("*report.json")).read_text())
     assert not report["motion"]["corrected"]
     assert not report["model"]["remove_rician_floor"]

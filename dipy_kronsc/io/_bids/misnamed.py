@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from dipy_kronsc.io._bids.files import BidsFile, beside
+from dipy_kronsc.io._bids.sidecar import SAVED_PARTS
 from dipy_kronsc.io._images import is_image_name
 
 REASON = (
@@ -37,6 +38,8 @@ def lookalikes(top: Path, sessions: Sequence[str]) -> Iterator[Path]:
 def _looks_weighted(image: Path) -> bool:
     file, stem = BidsFile.of(image), image.name.partition(".")[0]
     if file and file.suffix == "epi":  # a field map, which may have b-values
+        return False
+    if image.name.endswith(tuple(SAVED_PARTS.values())):  # a saved scan's mask
         return False
     if any(os.path.lexists(beside(image, end)) for end in (".bval", ".bvec")):
         return True

@@ -12,13 +12,19 @@ from typing import Any
 from dipy_kronsc._utils.annex import require_fetched
 from dipy_kronsc.io._bids.files import BidsFile, Folders, beside, find_mask, without
 from dipy_kronsc.io._bids.misnamed import REASON, lookalikes
-from dipy_kronsc.io._bids.sidecar import merged_fields, read_json
+from dipy_kronsc.io._bids.sidecar import (
+    is_saved_scan,
+    merged_fields,
+    read_json,
+    steps_of,
+)
 from dipy_kronsc.io._bids.tables import holds_only_b0s
 from dipy_kronsc.io._images import ImageFile
 from dipy_kronsc.io._tables.text import read_table
 
 # In ImageType, these mark a map that the scanner computed.
 _DERIVED = {"ADC", "EADC", "EXP", "FA", "COLFA", "TRACE", "TRACEW", "ISO", "TENSOR"}
+_RESAMPLING = {"motion", "distortion", "grid"}  # steps that a raw scan has not had
 _PAIR = {"bvals": ".bval", "bvecs": ".bvec"}
 _PARTNERS = {"mag": ("phase", "phase"), "real": ("imag", "imaginary")}
 
@@ -163,6 +169,10 @@ class _Index(Folders):
                 needed += [file.path for file in self.inherited(partner, ".json")]
             require_fetched(dict.fromkeys(needed))
             scan.fields = merged_fields(sidecars)
+            if _RESAMPLING.intersection(steps_of(scan.fields)):
+                scan.is_raw = False  # whatever its name says
+            if is_saved_scan(scan.fields):  # which has a mask of its own
+                scan.inputs.pop("mask", None)
             self._gradients(image)  # by now, their absence is a problem
         except (ValueError, OSError) as error:
             scan.problem = str(error)

@@ -11,6 +11,16 @@ from dipy_kronsc.io._bids.files import sidecars_of
 from dipy_kronsc.io._tables.text import read_text
 
 _AXES = {"i": 0, "j": 1, "k": 2}
+# The field in which `Scan.save` keeps what BIDS has no name for.
+SAVED_SCAN = "SavedScan"
+# The endings of the files that it writes beside the image.
+SAVED_PARTS = {
+    "bval": ".bval",
+    "bvec": ".bvec",
+    "mask": ".mask.nii.gz",
+    "weights": ".weights.nii.gz",
+    "json": ".json",
+}
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -50,6 +60,7 @@ def acquisition(fields: dict[str, Any], header: Any) -> dict[str, Any]:
     if readout_time is None and (lines := positive_number(fields, "ReconMatrixPE")):
         spacing = positive_number(fields, "EffectiveEchoSpacing")
         readout_time = spacing and spacing * (lines - 1)
+    ours = fields if is_ours(fields) else {}
     return {
         "slice_axis": header.get_dim_info()[2] if slice_axis is None else slice_axis,
         "phase_axis": _axis_of(phase_encoding(fields)),
@@ -57,13 +68,24 @@ def acquisition(fields: dict[str, Any], header: Any) -> dict[str, Any]:
         "readout_time": readout_time
         or positive_number(fields, "EstimatedTotalReadoutTime"),
         "sidecar": fields,
-        "steps": tuple(map(str, fields.get("Steps", ()))) if is_ours(fields) else (),
+        "steps": steps_of(fields),
+        "noise_gain": positive_number(ours, "NoiseGain") or 1.0,
     }
 
 
 def is_ours(fields: Mapping[str, Any]) -> bool:
     """Return whether those fields say that we wrote their file."""
     return "dipy_kronsc" in str(fields.get("GeneratedBy"))
+
+
+def steps_of(fields: Mapping[str, Any]) -> tuple[str, ...]:
+    """Return what those fields say that we have done to their image."""
+    return tuple(map(str, fields.get("Steps") or ())) if is_ours(fields) else ()
+
+
+def is_saved_scan(fields: Mapping[str, Any]) -> bool:
+    """Return whether those fields say that `Scan.save` wrote their image."""
+    return is_ours(fields) and SAVED_SCAN in fields
 
 
 def positive_number(fields: Mapping[str, Any], name: str) -> float | None:

@@ -15,11 +15,10 @@ from dipy_kronsc._utils.checks import check_choice
 from dipy_kronsc.io._bids.files import beside
 from dipy_kronsc.io._bids.tables import find_tables
 from dipy_kronsc.io._images import is_image_name
-from dipy_kronsc.io._mrtrix import sidecar_path
 from dipy_kronsc.workflows._cohort.pairing import expand, is_one_file, pair
 from dipy_kronsc.workflows._options import Options
 from dipy_kronsc.workflows._subject.job import FIELD_FLAGS, INPUT_FLAGS, Job
-from dipy_kronsc.workflows._subject.outputs import OUTPUTS, wanted_outputs
+from dipy_kronsc.workflows._subject.outputs import OUTPUTS, parts_of, wanted_outputs
 from dipy_kronsc.workflows._subject.saved import check_flags, is_saved_fit
 from dipy_kronsc.workflows._subject.subject import Paths
 
@@ -51,6 +50,8 @@ def plan_jobs(
     is_saved = any(is_saved_fit(inputs["dwi"]) for inputs in subjects)
     has_mask = is_saved or "mask" in subjects[0]
     wanted = wanted_outputs(options, has_mask, False, has_table=not is_saved)
+    if not subjects[0].keys() & FIELD_FLAGS.keys():
+        wanted.pop("out_field", None)
     if is_saved:
         check_flags(options, set().union(*subjects), set(wanted))
     for flag, text in wanted.items():
@@ -59,8 +60,7 @@ def plan_jobs(
             raise ValueError(
                 f"{flag} must end in {' or '.join(suffixes)}, unlike {text!r}."
             )
-        if flag == "out_mrtrix":
-            names["out_mrtrix_json"] = sidecar_path(names[flag])
+        names |= parts_of(flag, names[flag])
 
     jobs = []
     for inputs in subjects:

@@ -19,7 +19,7 @@ from dipy_kronsc.workflows._study.description import FIRST_SOURCE, Description
 from dipy_kronsc.workflows._study.joining import joined, with_hints
 from dipy_kronsc.workflows._study.page import write_page
 from dipy_kronsc.workflows._subject.job import Job, JobResult, Origin
-from dipy_kronsc.workflows._subject.outputs import wanted_outputs
+from dipy_kronsc.workflows._subject.outputs import parts_of, wanted_outputs
 
 _MOTION_KEPT = (
     "These are raw scans, and their motion and eddy currents are not corrected. For "
@@ -125,9 +125,9 @@ def _job(
             name = f"{source}_desc-{desc.replace('preproc', '')}{ending[5:]}"
         if folder / name != inputs.get("brain"):  # ours, which the user has edited
             outputs[flag] = folder / name
-            if ending.startswith("param-") or ending.endswith((".nii.gz", ".trx")):
-                bare = name.removesuffix("".join(Path(ending).suffixes))
-                outputs[f"{flag}_json"] = folder / f"{bare}.json"
+            is_image = ending.endswith((".nii.gz", ".trx"))
+            has_sidecar = is_image or ending.startswith("param-")
+            outputs |= parts_of(flag, folder / name, has_sidecar)
     command: tuple[str | Path, ...] = ()
     if "dwi 2" in inputs or "brain" in inputs or sources.files:
         results = out if is_near(out, root) else "derivatives/kronsc"

@@ -25,6 +25,7 @@ _NOT_YET_BIDS = (
     *("*_response.txt", "*_timeseries.*", "*_fieldmap.*"),
     *("*_dwiref.*", "*_tractogram.*", "*_xfm.txt", "/*_quality.tsv"),
     *("*_dwi.bval", "*_dwi.bvec", "*_compressed.h5", "UNFINISHED-*.json"),
+    *("*_dwi.mask.nii.gz", "*_dwi.weights.nii.gz"),
 )
 
 

@@ -45,18 +45,26 @@ def write_bvals(subject: Subject, path: Path) -> None:
     np.savetxt(path, output_table(subject.options, subject.scan).bvals[None], "%.8g")
 
 
-def write_bvecs(subject: Subject, path: Path) -> None:
-    """Write its directions, as the user's own tools will take them."""
+def follows_fsl(subject: Subject) -> bool | None:
+    """Return whether its b-vectors are by FSL's rule; None if the input's did not tell.
+
+    They are written as they were read, so that the user's own tools take them.
+    """
     options, scan, inputs = subject.options, subject.scan, subject.inputs
-    bvecs = output_table(options, scan).bvecs
     files = options.target or [inputs[n] for n in ("bvals", "bvecs") if n in inputs]
     if options.command == "bids" or not files:
-        bvecs = swap_fsl_axes(bvecs, fsl_affine(scan.header))
-    elif _read(files, options, scan).in_world_axes:
-        logger.info("The written b-vectors follow FSL's rule, as -fslgrad expects.")
-        bvecs = swap_fsl_axes(bvecs, scan.affine)
-    elif scan.fsl_bvecs:
-        bvecs = swap_fsl_axes(bvecs, fsl_affine(scan.header))
+        return True
+    if _read(files, options, scan).in_world_axes:  # as MRtrix's -fslgrad expects
+        return True
+    return scan.fsl_bvecs
+
+
+def write_bvecs(subject: Subject, path: Path) -> None:
+    """Write the directions of `image`."""
+    bvecs = output_table(subject.options, subject.scan).bvecs
+    if follows_fsl(subject):
+        logger.info("The written b-vectors follow FSL's rule.")
+        bvecs = swap_fsl_axes(bvecs, fsl_affine(subject.scan.header))
     np.savetxt(path, bvecs.T, "%.8f")
 
 

@@ -15,7 +15,9 @@ from dipy_kronsc.io._images import is_image_name
 Fingerprint = dict[str, int | str | None]
 
 # The fields of a sidecar that can change a result.
-_OF_ACQUISITION = re.compile(".*(Encoding|Readout|EchoSpacing|EchoTime|Units).*")
+_OF_ACQUISITION = re.compile(
+    ".*(Encoding|Readout|EchoSpacing|EchoTime|Units).*|Steps|NoiseGain|SavedScan"
+)
 
 
 def fingerprint(path: Path) -> Fingerprint:

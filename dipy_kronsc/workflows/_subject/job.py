@@ -1,13 +1,16 @@
 """One subject's work, what became of it, and whether it was done before."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from dipy_kronsc._utils.annex import destination, is_annexed, require_fetched
 from dipy_kronsc.io._bids import read_json
-from dipy_kronsc.io._bids.files import study_of
+from dipy_kronsc.io._bids.files import sidecars_of, study_of
+from dipy_kronsc.io._bids.sidecar import merged_fields
+from dipy_kronsc.io._saved_scan import SavedScan
 from dipy_kronsc.workflows._options import Options
 from dipy_kronsc.workflows._private_paths import PrivatePaths, public_name
 from dipy_kronsc.workflows._subject.identity import (
@@ -15,7 +18,7 @@ from dipy_kronsc.workflows._subject.identity import (
     fingerprint,
     has_all_inputs,
 )
-from dipy_kronsc.workflows._subject.outputs import OUTPUTS
+from dipy_kronsc.workflows._subject.outputs import needs_of
 from dipy_kronsc.workflows._subject.saved import is_saved_fit
 from dipy_kronsc.workflows._subject.subject import Paths
 
@@ -103,13 +106,16 @@ class Job:
         is_bids = self.options.command == "bids"
         return self.is_saved_fit or (is_bids and not self.origin.is_raw)
 
-    @property
+    @cached_property
     def sources(self) -> Paths:
         """Every file that is read, by its role."""
         responses, target = self.options.response_paths, self.options.target
         sources = self.inputs | self.field_sources
         sources |= {f"response {n}": path for n, path in enumerate(responses, 1)}
         sources |= {f"target {n}": path for n, path in enumerate(target, 1)}
+        for role, path in self.inputs.items():
+            if role.startswith("dwi"):
+                sources |= {f"{part} of {role}": p for part, p in _saved_with(path)}
         return sources | ({"anatomy": self.anatomy} if self.anatomy else {})
 
     @property
@@ -137,9 +143,7 @@ class Job:
         is_sure = self.options.command != "bids"  # the others fail without a density
         met = {None, *present, *["density"] * is_sure}
         return {
-            flag: path
-            for flag, path in self.outputs.items()
-            if OUTPUTS[flag.removesuffix("_json")].needs in met
+            flag: path for flag, path in self.outputs.items() if needs_of(flag) in met
         }
 
     def is_finished(self) -> bool:
@@ -167,12 +171,22 @@ class Job:
         return {role: fingerprint(path) for role, path in self.sources.items()}
 
 
+def _saved_with(image: Path) -> Iterable[tuple[str, Path]]:
+    """Return the mask and the weights that `read_scan` finds by itself, by name."""
+    try:
+        saved = SavedScan.of(image, merged_fields(sidecars_of(image)))
+    except (OSError, ValueError):  # reading it will say why
+        return ()
+    return () if saved is None else saved.files.items()
+
+
 def present_in(report: dict[str, Any]) -> set[str]:
     """Return what the scan of `report` had, of all that an output may need."""
     found = {
         "density": report.get("fiber_density"),
         "field": report.get("distortion", {}).get("corrected"),
         "anatomy": report.get("anatomy", {}).get("registered"),
+        "weights": report.get("weighted"),
     }
     return {name for name, is_there in found.items() if is_there}
 

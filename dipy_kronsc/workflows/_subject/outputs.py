@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._maps.tissue.responses import Y00
 from dipy_kronsc._reconst.fit import tissue_responses
+from dipy_kronsc.io._bids.sidecar import SAVED_PARTS
 from dipy_kronsc.io._images import write_image, write_like
 from dipy_kronsc.io._pam import OUTSIDE
 from dipy_kronsc.io._responses import write_response
@@ -32,7 +33,7 @@ class Output(NamedTuple):
     switch : str
         What asks for it, if no name does: a flag, or a condition of `wanted_outputs`.
     write : callable or None
-        None is for the report, which comes last.
+        None is for the corrected scan, which is several files, and for the report.
     fit, denoise, bids : str or None
         Its usual name in each command that has it; in BIDS, the end of that.
     """
@@ -227,6 +228,11 @@ OUTPUTS = {
         "The mean b0 of the corrected scan",
         "always", _like_scan(Subject.mean_b0), bids="desc-preproc_dwiref.nii.gz",
     ),
+    "out_corrected": Output(
+        "The corrected diffusion image, without denoising",
+        "save_corrected", None,
+        "corrected.nii.gz", "dwi_kronsc_corrected.nii.gz", "desc-corrected_dwi.nii.gz",
+    ),
     "out_denoised": Output(
         "The fitted diffusion image",
         "always", _like_scan(denoised.image),
@@ -293,6 +299,26 @@ OUTPUTS = {
     ),
 }
 # fmt: on
+
+
+def parts_of(flag: str, path: Path, has_sidecar: bool = False) -> dict[str, Path]:
+    """Return the files that go with the output `flag` at `path`, as "flag.part"."""
+    endings = {}
+    if flag == "out_corrected":
+        endings = SAVED_PARTS
+    elif has_sidecar or flag in ("out_mrtrix", "out_denoised"):
+        endings = {"json": ".json"}
+    stem = Path(path.name.removesuffix(".gz")).stem
+    return {
+        f"{flag}.{part}": path.with_name(stem + ending)
+        for part, ending in endings.items()
+    }
+
+
+def needs_of(name: str) -> str | None:
+    """Return what a scan may turn out to lack for an output, or for a part of one."""
+    flag, _, part = name.partition(".")
+    return "weights" if part == "weights" else OUTPUTS[flag].needs
 
 
 def wanted_outputs(

@@ -20,9 +20,10 @@ from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.align._joining import joined_table
 from dipy_kronsc.align._preprocessing import run_steps
 from dipy_kronsc.angular._base import check_covers
+from dipy_kronsc.io._bids.sidecar import SAVED_PARTS
 from dipy_kronsc.io._images import ImageFile, read_map
 from dipy_kronsc.io._pam import same_peaks
-from dipy_kronsc.io._scan import Scan, first_b0, is_complex
+from dipy_kronsc.io._scan import Scan, first_b0, is_complex, write_scan
 from dipy_kronsc.io._tables.text import write_json
 from dipy_kronsc.workflows._options import Options
 from dipy_kronsc.workflows._subject.denoised import output_table
@@ -184,11 +185,14 @@ def _with_odfs(
 def _write(subject: Subject, job: Job, paths: Paths, present: set[str]) -> None:
     """Write every output but the report."""
     given = job.outputs_of(present)
+    if "out_corrected" in given:
+        files = {part: paths[f"out_corrected.{part}"] for part in SAVED_PARTS}
+        write_scan(subject.scan, files | {"image": paths["out_corrected"]})
     for flag, output in OUTPUTS.items():
         if flag in given and output.write is not None:
             output.write(subject, paths[flag])
-            if f"{flag}_json" in paths:
-                write_json(paths[f"{flag}_json"], sidecar_of(flag, subject, job))
+        if f"{flag}.json" in given:
+            write_json(paths[f"{flag}.json"], sidecar_of(flag, subject, job))
 
 
 @contextmanager

@@ -60,11 +60,19 @@ def read_runs(job: Job, inputs: Paths) -> tuple[list[Scan], Paths]:
     if options.shells != shells:  # a run may lack a shell that another has
         kept = select_shells(joined_table([run.gtab for run in runs]), options.shells)
         parts = np.split(kept, np.cumsum([len(run.gtab.bvals) for run in runs])[:-1])
-        runs = [
-            replace(run, data=run.data[..., k], gtab=changed_table(run.gtab, volumes=k))
-            for run, k in zip(runs, parts, strict=True)
-        ]
+        runs = list(map(_with_volumes, runs, parts))
     return runs, inputs
+
+
+def _with_volumes(run: Scan, kept: NDArray[np.bool_]) -> Scan:
+    """Return `run` with the `kept` volumes alone."""
+    return replace(
+        run,
+        data=run.data[..., kept],
+        gtab=changed_table(run.gtab, volumes=kept),
+        weights=None if run.weights is None else run.weights[..., kept],
+        outliers=None if run.outliers is None else run.outliers[:, kept],
+    )
 
 
 def read_brain(job: Job) -> NDArray[np.bool_] | None:

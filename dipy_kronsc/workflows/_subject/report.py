@@ -41,6 +41,7 @@ def describe(job: Job, subject: Subject) -> dict[str, Any]:
         "second_pass": fit.model.second_pass,
         "fiber_density": subject.density is not None,
         "mask_computed": scan.is_mask_computed,
+        "weighted": scan.weights is not None,
         "n_voxels": int(fit.mask.sum()),
         "brain_voxels": int(fit.brain_mask.sum()),
         "brain_ml": fit.brain_mask.sum() * abs(np.linalg.det(scan.affine)) / 1000,

@@ -62,7 +62,8 @@ def sort_earlier_files(job: Job, plan: Replacement) -> None:
     """Enter in `plan` the fate of each earlier output that it does not write.
 
     An earlier file is valid if its run had the same inputs and settings. Otherwise it
-    is removed if this run could make it again, and else it stays, with a note.
+    is outdated. It is removed if this run has all the inputs of that one, or is itself
+    to write it, but finds that its scan has no such result. Else it stays, with a note.
     """
     in_use = {destination(path) for path in (*plan.written, *job.sources.values())}
     # A table that stayed beside a new image would be read as that image's.
@@ -77,9 +78,10 @@ def sort_earlier_files(job: Job, plan: Replacement) -> None:
         for path in sorted(filter(os.path.lexists, _listed(record))):
             if destination(path) in in_use:
                 continue
+            can_make = has_inputs or path in job.outputs.values()
             if is_same_fit:
                 plan.valid.append(path)
-            elif path in tables or (has_inputs and _is_replaceable(path, record, job)):
+            elif path in tables or (can_make and not _is_precious(path, record)):
                 plan.outdated.append(path)
             else:
                 left.append(path)
@@ -110,14 +112,12 @@ def _compare_runs(
     return True, is_same_fit
 
 
-def _is_replaceable(path: Path, record: Path, job: Job) -> bool:
-    """Return whether the inputs of `job` give that file of `record` again."""
+def _is_precious(path: Path, record: Path) -> bool:
+    """Return whether that file of `record` is a saved fit, or the user's own work."""
     if is_saved_fit(path) or (path.suffix != ".pam5" and h5py.is_hdf5(path)):
-        return False
-    if path in job.outputs.values():  # this run tried, and could not make it
-        return False
+        return True
     # A record is written last, so a later file has been edited.
-    return path.lstat().st_mtime_ns <= record.lstat().st_mtime_ns
+    return path.lstat().st_mtime_ns > record.lstat().st_mtime_ns
 
 
 def refuse_existing(job: Job, advice: str) -> None:

@@ -3,7 +3,6 @@
 from dataclasses import fields
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 
 from dipy_kronsc._reconst.fit import JointSpatialAngularFit
@@ -20,7 +19,7 @@ _OF_OUTPUTS = {
     *("sphere_name", "relative_peak_threshold", "min_separation_angle"),
     *("target_bvals", "target_bvecs", "b0_threshold", "bvecs_tol"),
 }
-_NEED_THE_SCAN = {"out_residual", "out_quality"}
+_NEED_THE_SCAN = {"out_residual", "out_quality", "out_corrected"}
 
 
 def is_saved_fit(path: Path) -> bool:
@@ -55,6 +54,5 @@ def reopen(path: Path) -> tuple[Scan, JointSpatialAngularFit]:
         fit.affine = np.diag([2.0, 2, 2, 1])
     data = np.zeros((*fit.shape, len(fit.model.gtab.bvals)), np.float32, "F")
     data[fit.mask] = fit[fit.mask].predict()
-    header = header_for(nib.Nifti1Header(), data.shape, fit.affine)
-    header.set_xyzt_units("mm")
+    header = header_for(None, data.shape, fit.affine)
     return Scan(data, fit.model.gtab, fit.mask, fit.affine, header, fsl_bvecs=True), fit

@@ -1,28 +1,31 @@
 """The JSON file beside an output; in a BIDS study, as in its draft BEP016."""
 
-import re
 from typing import Any
 
 from dipy_kronsc import __version__
 from dipy_kronsc._estimate.coding.settings import plain_options
+from dipy_kronsc.io._convention import FOLLOWS_FSL
 from dipy_kronsc.io._mrtrix import describe_mrtrix_sh
-from dipy_kronsc.io._scan import FLOOR_STEP
+from dipy_kronsc.io._scan import FLOOR_STEP, derived_fields, saved_fields
+from dipy_kronsc.workflows._subject.denoised import follows_fsl
 from dipy_kronsc.workflows._subject.job import Job
 from dipy_kronsc.workflows._subject.motion import COLUMNS
 from dipy_kronsc.workflows._subject.outputs import OUTPUTS
 from dipy_kronsc.workflows._subject.subject import Subject
 
-# Those that still hold. The encoding is left out, so that no tool corrects again.
-_OF_SCANNER = re.compile(
-    "Manufacturer.*|MagneticFieldStrength|EchoTime|RepetitionTime|FlipAngle|.*Delta"
-)
-
 
 def sidecar_of(flag: str, subject: Subject, job: Job) -> dict[str, Any]:
     """Return that of the output `flag`."""
     options, origin = subject.options, job.origin
-    if origin.root is None:  # where only the ODFs for MRtrix have one
-        return describe_mrtrix_sh(subject.fit.model.sh_order_max)
+    of_scan = {}
+    if flag == "out_corrected":
+        of_scan = saved_fields(subject.scan)
+    elif flag == "out_denoised":
+        of_scan = _of_denoised(subject)
+    if of_scan:
+        of_scan["GeneratedBy"][0]["Version"] = __version__
+    if origin.root is None:  # where only scans and the ODFs for MRtrix have one
+        return of_scan or describe_mrtrix_sh(subject.fit.model.sh_order_max)
     if flag == "out_mrtrix" and options.tracks_density:
         flag = "out_density"
     has_field = subject.scan.field is not None
@@ -42,8 +45,8 @@ def sidecar_of(flag: str, subject: Subject, job: Job) -> dict[str, Any]:
         return fields | {"Units": "Hz"}
     if flag == "out_reference":
         return fields | {"SkullStripped": False}
-    if flag == "out_denoised":
-        return fields | _of_scan(subject)
+    if of_scan:
+        return fields | of_scan
     if flag in ("out_md", "out_rd", "out_ad"):
         fields["Units"] = "mm^2/s"
     if flag == "out_tractogram":
@@ -57,6 +60,9 @@ def sidecar_of(flag: str, subject: Subject, job: Job) -> dict[str, Any]:
         "Description": "Joint spatial-angular sparse coding",
         "Parameters": plain_options(subject.fit.model.settings) | {"odf": odf},
     }
+    fields |= _corrections(subject)
+    if OUTPUTS[flag].needs == "density":
+        fields["BiasRemoved"] = subject.is_bias_removed
     axes, order = {"EncodingAxis": 3, "Reference": "xyz"}, options.sh_order_max
     degrees = dict.fromkeys(("out_mrtrix", "out_density"), order)
     degrees |= dict.fromkeys(("out_gm_mrtrix", "out_csf_mrtrix"), 0)
@@ -73,11 +79,16 @@ def sidecar_of(flag: str, subject: Subject, job: Job) -> dict[str, Any]:
     return fields
 
 
-def _of_scan(subject: Subject) -> dict[str, Any]:
+def _corrections(subject: Subject) -> dict[str, str | bool]:
+    """Return what the fit really did, which its automatic options do not tell."""
+    fit = subject.fit
+    return {"RicianFloor": fit.rician_floor, "OutliersRepaired": fit.outliers_repaired}
+
+
+def _of_denoised(subject: Subject) -> dict[str, Any]:
     """Return the fields by which `read_scan` knows what was done to the scan."""
-    scan, removed = subject.scan, subject.fit.rician_floor == "removed"
-    return {n: v for n, v in scan.sidecar.items() if _OF_SCANNER.fullmatch(n)} | {
-        "SkullStripped": False,
-        "GeneratedBy": [{"Name": "dipy_kronsc", "Version": __version__}],
-        "Steps": [*scan.steps, "denoising", *[FLOOR_STEP] * removed],
-    }
+    steps = [*subject.scan.steps, "denoising"]
+    if subject.fit.rician_floor == "removed":
+        steps.append(FLOOR_STEP)
+    fields = derived_fields(subject.scan, steps) | _corrections(subject)
+    return fields | {FOLLOWS_FSL: follows_fsl(subject)}

@@ -71,7 +71,7 @@ class Subject:
         paste_masked(values, self.fit.mask, out=volume)
         return volume
 
-    @property
+    @cached_property
     def is_bias_removed(self) -> bool:
         """Whether there is a fibre density, from which a bias field was divided out."""
         if self.density is None:
