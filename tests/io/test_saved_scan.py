@@ -9,9 +9,17 @@ import nibabel as nib
 import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
-from helpers import AFFINE, both_hands, by_fsl, contents, put, save_image, table
+from helpers import (
+    AFFINE,
+    both_hands,
+    by_fsl,
+    contents,
+    fibre_signal,
+    put,
+    save_image,
+    table,
+)
 from numpy.testing import assert_allclose, assert_array_equal
-from tissue_head import head
 
 from dipy_kronsc import JointSpatialAngularModel, Scan, read_scan
 from dipy_kronsc.io._bids import find_scans
@@ -83,8 +91,13 @@ def test_so_does_a_scan_from_arrays(change):
 
 
 def test_its_directions_come_back_whatever_the_fibres_say():
-    scan = head().scan
-    mirrored = replace(scan, gtab=by_fsl(scan.gtab, scan.affine))
+    x, y, _ = np.indices((20, 20, 6))
+    is_tube = ((x - y) % 8 < 3)[..., None]
+    data = np.where(
+        is_tube, fibre_signal(GTAB, [1, 1, 0]), 1000 * np.exp(-8e-4 * GTAB.bvals)
+    )
+    data += np.random.default_rng(0).normal(0, 15, data.shape)
+    mirrored = Scan(data, by_fsl(GTAB), None, AFFINE, None)
     with pytest.warns(UserWarning, match="x axis flipped"):
         read = again(mirrored)
     assert_allclose(read.gtab.bvecs, mirrored.gtab.bvecs, atol=1e-12)
