@@ -11,7 +11,7 @@ import pytest
 from dipy.workflows.base import IntrospectiveArgumentParser
 from helpers import by_fsl, put, quadratic_phases
 from numpy.testing import assert_allclose, assert_array_equal
-from tissue_head import AFFINE, GTAB, coil, head
+from tissue_head import AFFINE, DEPTH, GTAB, coil, head
 
 import dipy_kronsc as kronsc
 from dipy_kronsc.io import save_mrtrix_sh
@@ -55,7 +55,9 @@ def write_corrected(kind):
         rng = np.random.default_rng(0)
         noise = rng.normal(0, 20, (*data.shape, 2)) @ [1, 1j]
         phase = np.exp(1j * quadratic_phases(data.shape, rng, 0.3))
-        data = (head(bias=coil(), sigma=0).scan.data * phase + noise).astype("c8")
+        clean = head(bias=coil(), sigma=0).scan.data
+        clean[(DEPTH < 1.4) & ~clean.any(axis=-1)] = 100  # a skull with some signal
+        data = (clean * phase + noise).astype("c8")
     put(f"{STEM}.bvec", by_fsl(GTAB, AFFINE).bvecs.T)
     return kronsc.read_scan(put(f"{STEM}.nii", data, AFFINE))
 
