@@ -26,7 +26,7 @@ from dipy_kronsc.io._grids import affine_of, axis_order, mm_per_unit, scaled, un
 _BEST_GZIP_RATIO = 1032
 _BITS, _SAMPLED_EVERY = 12, 7  # with 12, rounding stays far below any scan's noise
 _IMAGE_NAME = re.compile(r"\.(nii|img|hdr|mif|mih|nrrd|nhdr|mg[hz])(\.\w+)?$", re.I)
-_EXPORT = "-export_grad_fsl out.bvec out.bval"
+_EXPORT = "-export_grad_mrtrix out.b"  # in world axes, which leave nothing to guess
 # How a file starts, or what it has at DICOM's place; its name; its converter.
 _OTHER_FORMATS = (
     (0, b"mrtrix image", "MRtrix", f"mrconvert {{}} out.nii.gz {_EXPORT}"),
@@ -250,7 +250,6 @@ def _conversion_advice(path: Path) -> str | None:
         if start.startswith(signature, offset):
             return (
                 f"{path} is in the {name} format, and only NIfTI is read. Convert it: "
-                f"{command.format(shlex.quote(str(path)))} . The b-vectors from that "
-                "need --fsl_bvecs."
+                f"{command.format(shlex.quote(str(path)))}"
             )
     return None

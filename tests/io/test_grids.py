@@ -7,7 +7,7 @@ import subprocess
 import nibabel as nib
 import numpy as np
 import pytest
-from helpers import save_image, table, write_scan
+from helpers import save_image, table, to_world, write_scan
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 
@@ -120,3 +120,16 @@ def test_another_format_gets_its_converter(name, start, command, tmp_path):
     with pytest.raises(ValueError, match=f"Convert it: {command} .*{name}") as refusal:
         read_scan(tmp_path / name, *scan_at(tmp_path, OBLIQUE)[1:])
     assert "damaged" not in str(refusal.value)
+
+
+@pytest.mark.skipif(not shutil.which("mrconvert"), reason="needs MRtrix3")
+def test_the_advised_conversion_needs_no_flag(here):
+    image, bvals, bvecs = scan_at(here, OBLIQUE)[:3]
+    expected = read_scan(image, bvals, bvecs, fsl_bvecs=True)
+    subprocess.run(["mrconvert", image, "a.mif", "-fslgrad", bvecs, bvals], check=True)
+    with pytest.raises(ValueError, match="Convert it") as refusal:
+        read_scan("a.mif")
+    subprocess.run(str(refusal.value).partition("Convert it: ")[2].split(), check=True)
+    scan = read_scan("out.nii.gz")
+    directions = [to_world(s.gtab.bvecs, s.affine) for s in (scan, expected)]
+    assert_allclose(*directions, atol=1e-4)
