@@ -64,6 +64,9 @@ class Tuning:
     # But no greater share of them than this.
     most_spent: float = 1 / 3
 
+    # A small mask takes the noise around it, if its own is this many times as high.
+    clearly_higher: float = 1.4
+
     # ---- 2. Pilot
 
     # lam over the noise. Three standard deviations let hardly any noise in. It is also
@@ -100,12 +103,6 @@ class Tuning:
 
     # At most so many are filtered, since the time goes with their square.
     most_signal_components: int = 48
-
-    # A local mean of squared noise exceeds this multiple of its variance in few voxels.
-    chance: float = 1.4
-
-    # A cube of 2 x 2 x 2 voxels whose mean has lost this many deviations is a lesion.
-    spot_deviations: float = 3.0
 
     # The rounds of the filter when much is missing. Each costs a whole filter.
     filtered_steps: int = 6
@@ -151,14 +148,29 @@ class Tuning:
     # The coarse voxels that it runs on; for speed.
     trial_voxels: int = 600
 
-    # The most contrast that is restored to a voxel, over what it kept. More restores
-    # FA, and noise with it.
-    most_gain: float = 1.0
+    # ---- 5. Debiasing
 
-    # ---- 5. Recoding
+    # The power of a voxel's anisotropy, over its noise's, at which its own amplitude
+    # counts as much as its neighbours'. With more, white matter's FA falls as the noise
+    # grows; with less, it rises, and each voxel's error with it.
+    clear_anisotropy: float = 3.0
+
+    # The bounds of the stretch. Beyond them the denoised signal has no direction to
+    # speak of, and only noise would grow.
+    least_stretch: float = 0.5
+    most_stretch: float = 3.0
+
+    # The most by which it may change the logarithm, as a root mean square. More is an
+    # artefact in a dark voxel, and the exponential would magnify it.
+    most_change: float = 0.3
+
+    # A misfit that exceeds the noise's by so many deviations comes of an artefact.
+    misfit_deviations: float = 1.5
+
+    # ---- 6. Recoding
 
     # lam over the scan's noise: a little above what the filter has left.
-    threshold: float = 0.5
+    threshold: float = 0.3
 
     # The same with shifts, whose mean evens out what a sparser code leaves in each.
     threshold_with_shifts: float = 0.8
@@ -172,6 +184,10 @@ class Tuning:
     # So many atoms are always allowed, since a few voxels have too little to share.
     always_allowed: int = 2000
 
+    # The weight of the differences between the shells' means. With 1, a noisy scan
+    # loses a fifth of the contrast in kurtosis between white and grey matter.
+    decay_weight: float = 3.0
+
     # The noise that the refit expects in the filtered signal, over the scan's.
     filtered_noise: float = 0.3
 
@@ -182,7 +198,7 @@ class Tuning:
     # The noise that the refit expects in that blend.
     blend_noise: float = 0.7
 
-    # ---- 6. Restoration
+    # ---- 7. Restoration
 
     # The residual's energy that is left alone, over the noise's. At 2 the code's own
     # error equals the noise; less would restore more of a real scan's artefacts.
@@ -191,20 +207,11 @@ class Tuning:
     # Above this SNR of the b0, the code's own error of about 1% begins to matter.
     clean_snr: float = 80.0
 
-    # With several shells it matters sooner, to the kurtosis.
-    clean_snr_of_shells: float = 40.0
-
     # What is then left alone. Such a fit follows much of the noise, which hides error.
     allowed_when_clean: float = 0.6
 
-    # In deviations of the noise: a band that is missed by less needs no restoring.
-    least_bias: float = 0.5
-
-    # In the same: a fainter pattern is too noisy to have its amplitude measured.
-    strong_pattern: float = 5.0
-
-    # In the same: the least prediction once the floor is removed. No scan could tell it
-    # from zero, whose logarithm would throw a tensor far off.
+    # The least prediction once the floor is removed, over its noise. No scan could tell
+    # it from zero, whose logarithm would throw a tensor far off.
     least_signal: float = 0.25
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
+from dipy_kronsc._estimate.noise.floor import FloorState
 from dipy_kronsc._estimate.samples.coarse_grid import CoarseGrid
 from dipy_kronsc._estimate.samples.coarse_residual import CoarseResidual
 from dipy_kronsc._estimate.samples.rounded_code import RoundedCode
@@ -23,7 +24,6 @@ from dipy_kronsc.angular._sphere import shell_table
 from dipy_kronsc.spatial import SpatialDictionary
 
 Interpolation: TypeAlias = Literal["gaussian_process", "atoms"]
-FloorState: TypeAlias = Literal["removed", "absent", "kept", "unknown"]
 
 _ALMOST_ZERO = 1e-6
 

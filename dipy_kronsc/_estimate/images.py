@@ -12,18 +12,16 @@ from dipy_kronsc._estimate.damage.b0s import mean_b0
 from dipy_kronsc._estimate.damage.missing import fill_samples
 from dipy_kronsc._estimate.damage.only_noise import warn_if_only_noise
 from dipy_kronsc._estimate.damage.repair import leave_out_damage_in_place
+from dipy_kronsc._estimate.noise.floor import FloorHints, floor_in_air
 from dipy_kronsc._estimate.noise.noise import given_sigma
-from dipy_kronsc._estimate.noise.rician import has_floor
 from dipy_kronsc._estimate.noise.surroundings import noise_around
 from dipy_kronsc._estimate.pipeline import PreparedScan, Task
 from dipy_kronsc._estimate.samples.phase import remove_phase
-from dipy_kronsc._estimate.samples.rows import some_rows
 from dipy_kronsc._estimate.samples.samples import Samples, gather_samples
 from dipy_kronsc._estimate.samples.signal import Signal
 from dipy_kronsc._estimate.samples.slice_axis import axis_by_phase
 from dipy_kronsc._estimate.samples.voxel_order import AS_STORED, VoxelOrder
 from dipy_kronsc._sparse.sampling import Weighting
-from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.angular import AngularDictionary
 from dipy_kronsc.spatial._choice import build_spatial
 
@@ -37,11 +35,13 @@ def prepare_images(
     slice_axis: int | None = None,
     is_searched: bool = False,
     order: VoxelOrder = AS_STORED,
+    floor: FloorHints | None = None,
 ) -> PreparedScan:
     """Prepare `volume`, (..., N), inside `mask`, with `weights` of the same shape.
 
     `is_searched` says that its lost slices have been found, and have weight 0. The
     slices are counted as they are stored, but the result's voxels are in `order`.
+    `floor` is what its history says of the Rician floor.
     """
     gtab = angular.gtab
     check_memory(settings, mask, gtab, weights is not None)
@@ -56,17 +56,31 @@ def prepare_images(
         samples, gtab, settings.repairs_outliers, slice_axis, is_searched
     )
     S0 = mean_b0(samples, gtab)
+    floor = FloorHints(is_absent=True) if is_complex else floor or FloorHints()
     around = None
-    if settings.two_passes and sigma is None and not is_complex:
+    if settings.two_passes and sigma is None and not floor.is_absent:
         around = noise_around(volume, samples.mask, weights, angular, order)
     if order:
         rows, samples = order.rows(samples.mask), samples.reordered(order)
         S0, sigma = S0[rows], sigma[rows] if isinstance(sigma, np.ndarray) else sigma
     signal = _as_signal(samples, gtab, settings)
     warn_if_only_noise(signal.images, S0)
-    settings = _floor_settings(signal.images, settings)
-    task = Task(signal, samples.mask, angular, spatial, settings, sigma, around=around)
-    return PreparedScan(task, S0, outliers, slice_axis=slice_axis)
+    if sigma is not None:
+        floor = FloorHints(floor.is_absent, is_sigma_given=True)
+    else:
+        floor = replace(floor, air_sigma=floor_in_air(volume, gtab))
+    task = Task(
+        signal,
+        S0,
+        samples.mask,
+        angular,
+        spatial,
+        settings,
+        sigma,
+        around=around,
+        floor=floor,
+    )
+    return PreparedScan(task, outliers, slice_axis=slice_axis)
 
 
 def _as_signal(samples: Samples, gtab: GradientTable, settings: Settings) -> Signal:
@@ -82,15 +96,3 @@ def _as_signal(samples: Samples, gtab: GradientTable, settings: Settings) -> Sig
     sampling = Weighting(weights)
     measured, share = sampling.forward(samples.signal), float(weights.mean())
     return Signal(images, sampling, measured, share, weights=weights)
-
-
-def _floor_settings(images: NDArray, settings: Settings) -> Settings:
-    """Return `settings` without the removal of a floor that `images` cannot have."""
-    if not settings.remove_rician_floor or has_floor(images):
-        return settings
-    warn(
-        f"{np.mean(some_rows(images) < 0):.1%} of the samples are negative, so they "
-        "are not magnitudes and have no Rician floor. None is removed. Leave out "
-        "remove_rician_floor."
-    )
-    return replace(settings, remove_rician_floor=False)

@@ -13,10 +13,10 @@ from dipy_kronsc._estimate.coding.coder import Coder
 from dipy_kronsc._estimate.coding.one_pass import one_pass
 from dipy_kronsc._estimate.coding.progress import show_progress
 from dipy_kronsc._estimate.coding.settings import Settings
+from dipy_kronsc._estimate.noise.floor import FloorHints, FloorJudge, FloorState
 from dipy_kronsc._estimate.noise.noise import measure_noise
 from dipy_kronsc._estimate.residual.misfit import (
     warn_of_flattening,
-    warn_of_floor,
     warn_of_misfit,
 )
 from dipy_kronsc._estimate.residual.restoration import signal_in_residual
@@ -33,6 +33,8 @@ from dipy_kronsc.angular import AngularDictionary
 from dipy_kronsc.spatial import SpatialDictionary
 from dipy_kronsc.spatial._choice import build_spatial
 
+_NO_FLOOR = FloorHints(is_absent=True)
+
 
 @dataclass(frozen=True)
 class Task:
@@ -42,6 +44,7 @@ class Task:
     ----------
     signal : Signal
         Of the V voxels in `mask`.
+    S0 : ndarray, shape (V,)
     spatial : list of SpatialDictionary
         Psi of each shift.
     sigma : float, ndarray of shape (V,), or None
@@ -50,9 +53,11 @@ class Task:
         The noise in the measurements over that in the images of `signal`.
     around : ndarray of shape (V,), or None
         The noise level as the tissue around a small mask shows it.
+    floor : FloorHints
     """
 
     signal: Signal
+    S0: NDArray
     mask: NDArray[np.bool_]
     angular: AngularDictionary
     spatial: list[SpatialDictionary]
@@ -60,6 +65,7 @@ class Task:
     sigma: float | NDArray | None = None
     noise_scale: float = 1.0
     around: NDArray | None = None
+    floor: FloorHints = _NO_FLOOR
 
 
 @dataclass(frozen=True)
@@ -68,7 +74,6 @@ class PreparedScan:
 
     Attributes
     ----------
-    S0 : ndarray, shape (V,)
     outliers : ndarray of bool, shape (slices, volumes)
     unconverged : tuple of str
         A message for each solve of the preparation that did not converge.
@@ -76,7 +81,6 @@ class PreparedScan:
     """
 
     task: Task
-    S0: NDArray
     outliers: NDArray[np.bool_]
     unconverged: tuple[str, ...] = ()
     slice_axis: int = USUAL_AXIS
@@ -93,9 +97,12 @@ def make_coder(task: Task) -> Coder:
         task.angular.matrix,
         as_map=task.settings.two_passes,
         around=task.around,
+        noise_gain=task.floor.noise_gain,
     )
     atoms = choose_atoms(task.angular, signal.images, noise.sigma, grid)
-    return Coder(task.settings, atoms, task.spatial, noise, grid)
+    wanted = task.settings.remove_rician_floor
+    floor = FloorJudge(wanted, task.floor, task.S0, task.mask, task.angular.gtab)
+    return Coder(task.settings, atoms, task.spatial, noise, grid, floor)
 
 
 def _guide(task: Task, coder: Coder) -> Coder:
@@ -114,7 +121,7 @@ def code_scan(scan: PreparedScan) -> CodedVolume:
     with show_progress(n_solves, settings.verbose) as progress:
         coder = replace(coder, progress=progress)
         if settings.two_passes:
-            solution = two_passes(_guide(task, coder), coder, task.signal, scan.S0)
+            solution = two_passes(_guide(task, coder), coder, task.signal, task.S0)
         else:
             solution = one_pass(coder, task.signal)
     unconverged = scan.unconverged + solution.unconverged
@@ -126,8 +133,13 @@ def code_scan(scan: PreparedScan) -> CodedVolume:
     noise, has_lam = coder.noise, not settings.algorithm.greedy
     coarse_residual = uncoded = least_signal = None
     measured, gtab, grid = solution.measured, coder.gtab, coder.grid
-    if settings.two_passes and settings.remove_rician_floor:
-        least_signal = TUNING.least_signal
+    floor = solution.floor
+    floor_state: FloorState = "absent" if task.floor.is_absent else "kept"
+    if floor is not None:
+        floor_state = floor.state
+        if settings.two_passes and floor.is_removed:
+            over_noise = float(np.median(floor.sigma / noise.sigma))
+            least_signal = TUNING.least_signal * over_noise
     if settings.atoms_per_voxel is not None:  # so nothing is kept beside the code
         images = task.signal.images if measured is None else measured
         warn_of_flattening(images, fitted, noise.sigma, gtab, grid, settings)
@@ -135,10 +147,8 @@ def code_scan(scan: PreparedScan) -> CodedVolume:
         data, fit, sigma = map_items(grid.mean, (measured, fitted, noise.sigma))
         warn_of_misfit(data, fit, sigma, gtab, scan.outliers)
         coarse_residual = CoarseResidual.of(data - fit, noise.typical)
-        lost = signal_in_residual(measured, fitted, scan.S0, noise.sigma, gtab, grid)
+        lost = signal_in_residual(measured, fitted, task.S0, noise.sigma, gtab, grid)
         uncoded = None if lost is None else UncodedSignal.of(lost, noise.typical)
-        if not settings.remove_rician_floor:
-            warn_of_floor(measured, fitted, scan.S0, noise.sigma, gtab)
         if uncoded is not None:
             uncoded.add_in_place(fitted, gtab, gtab)
     return CodedVolume(
@@ -146,7 +156,7 @@ def code_scan(scan: PreparedScan) -> CodedVolume:
         spatial=task.spatial,
         angular=task.angular,
         mask=task.mask,
-        S0=scan.S0,
+        S0=task.S0,
         sigma=noise.typical * task.noise_scale if task.sigma is None else task.sigma,
         noise_map=noise.sigma * task.noise_scale if settings.two_passes else None,
         outliers=scan.outliers,
@@ -157,7 +167,7 @@ def code_scan(scan: PreparedScan) -> CodedVolume:
         coarse_residual=coarse_residual,
         uncoded=uncoded,
         least_signal=least_signal,
-        rician_floor="removed" if settings.remove_rician_floor else "kept",
+        rician_floor=floor_state,
         outliers_repaired=settings.repairs_outliers and bool(scan.outliers.any()),
         converged=not unconverged,
         relative_residual=task.signal.relative_residual(fitted),

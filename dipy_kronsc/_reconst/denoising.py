@@ -35,7 +35,8 @@ def finish_denoising_in_place(
         weights = np.broadcast_to(weights, data.shape)
     is_signed = isinstance(scan, Scan) and is_complex(scan)
     if np.iscomplexobj(data):
-        data = remove_phase(data, mask, weights, coded.slice_axis)
+        region = scan.mask if isinstance(scan, Scan) else mask  # as in the fit
+        data = remove_phase(data, region, weights, coded.slice_axis)
         is_signed = True
 
     is_negative = data[mask] < 0

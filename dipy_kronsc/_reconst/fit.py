@@ -18,9 +18,10 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from tqdm import tqdm
 
-from dipy_kronsc._estimate.coded import CodedVolume, FloorState
+from dipy_kronsc._estimate.coded import CodedVolume
 from dipy_kronsc._estimate.coding.settings import plain_options
 from dipy_kronsc._estimate.compression import compress
+from dipy_kronsc._estimate.noise.floor import FloorState
 from dipy_kronsc._estimate.samples.gather import paste_masked
 from dipy_kronsc._maps.multi_tissue import Head, TissueTable
 from dipy_kronsc._maps.odf import OdfTable
@@ -410,8 +411,8 @@ class JointSpatialAngularFit(OdfFit):
         """Predict the signal, also in directions that were not measured.
 
         After two passes, the signal that the code does not hold is restored to a
-        measured volume, so that it is nowhere worse than the scan. With
-        `remove_rician_floor`, no weighted signal is below a quarter of the noise.
+        measured volume, so that it is nowhere worse than the scan. If they removed a
+        Rician floor, no weighted signal is below a quarter of its noise level.
 
         Parameters
         ----------

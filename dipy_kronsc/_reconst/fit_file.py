@@ -38,12 +38,19 @@ from dipy_kronsc._utils.saving import from_arrays, is_savable, to_arrays
 from dipy_kronsc.angular._tabulated import Tabulated
 from dipy_kronsc.spatial import Haar
 
-FORMAT, VERSION = "dipy_kronsc fit", 4
+FORMAT, VERSION = "dipy_kronsc fit", 5
 
 # The fields of a `CodedVolume` that are stored under their own names: in the summary,
 # where a file may lack the second group, and as arrays.
 _SUMMARY = ("lam", "converged", "relative_residual")
-_LATER_SUMMARY = ("final_lam", "interpolation", "slice_axis", "least_signal")
+_LATER_SUMMARY = (
+    "final_lam",
+    "interpolation",
+    "slice_axis",
+    "least_signal",
+    "rician_floor",
+    "outliers_repaired",
+)
 _ARRAYS = ("mask", "S0", "noise_map", "outliers")
 _COMPRESSION = ("step", "loss", "distance", "excess", "has_noise_map")
 # For each voxel of the grid, and of the mask: the indices, the maps and Haar's plan.
@@ -172,6 +179,13 @@ def _read(file: h5py.File) -> SavedFit:
     gtab = _read_gtab(file, summary["b0_threshold"])
     if not (options["second_pass"] or "noise_map" in file):
         summary.setdefault("final_lam", summary["lam"])
+    if "rician_floor" not in summary:  # before version 5, the options say what was done
+        is_removed = options["remove_rician_floor"]
+        summary["rician_floor"] = "removed" if is_removed else "kept"
+        repairs = options.setdefault("repair_outliers", False)
+        is_repaired = repairs or summary.get("preprocessed", False)
+        has_outliers = "outliers" in file and get(file, "outliers").any()
+        summary["outliers_repaired"] = bool(is_repaired and has_outliers)
     require_memory(_BYTES_OF_GRID * file["mask"].size, "The mask", MAY_BE_DAMAGED)
     fields = {name: summary[name] for name in (*_SUMMARY, "sigma")}
     fields |= {name: summary[name] for name in _LATER_SUMMARY if name in summary}

@@ -15,6 +15,7 @@ from dipy_kronsc._estimate.coding.settings import OPTION_NAMES, Settings, build_
 from dipy_kronsc._estimate.images import prepare_images
 from dipy_kronsc._estimate.kspace.preparation import prepare_kspace
 from dipy_kronsc._estimate.kspace.scan import check_kspace
+from dipy_kronsc._estimate.noise.floor import FloorHints
 from dipy_kronsc._estimate.pipeline import PreparedScan, code_scan
 from dipy_kronsc._estimate.samples.samples import check_scan, check_weights
 from dipy_kronsc._estimate.samples.slice_axis import check_slice_axis
@@ -34,7 +35,7 @@ from dipy_kronsc.angular._shells import (
     weighted_directions,
 )
 from dipy_kronsc.io._frames import voxel_size_of, world_order
-from dipy_kronsc.io._scan import Scan, is_complex
+from dipy_kronsc.io._scan import FLOOR_STEP, Scan, is_complex
 
 _FEWEST_AXES = 12
 _SAME_TABLE = 1e-4  # in any component of a direction, as text files round them
@@ -238,6 +239,7 @@ class JointSpatialAngularModel(OdfModel):
             slice_axis=axis,
             is_searched=lost is not None,
             order=order,
+            floor=None if scan is None else _floor_hints(scan),
         )
         model, coded = self._fit(prepare, order, lost)
         is_sought = sides is not None and inside.ndim == 3 and not has_mask
@@ -327,6 +329,11 @@ class JointSpatialAngularModel(OdfModel):
             outliers = coded.outliers | lost_slices
             coded = replace(coded, outliers=outliers, outliers_repaired=True)
         return model, coded
+
+
+def _floor_hints(scan: Scan) -> FloorHints:
+    is_absent = is_complex(scan) or FLOOR_STEP in scan.steps
+    return FloorHints(is_absent, scan.noise_gain)
 
 
 def _check_same_table(gtab: GradientTable, scan: Scan) -> None:

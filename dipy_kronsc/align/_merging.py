@@ -13,6 +13,7 @@ from dipy_kronsc._estimate.samples.slice_axis import USUAL_AXIS
 from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.align._joining import joined_table
 from dipy_kronsc.align._limits import failures
+from dipy_kronsc.align._noise_gain import noise_gain
 from dipy_kronsc.align._registration.spline import linear
 from dipy_kronsc.align._registration.transforms import rigid_parameters
 from dipy_kronsc.align._resampling import resample_series
@@ -74,6 +75,7 @@ def merge(
         "distortion": field is not None,
         "grid": is_new_grid,
     }
+    gains = [noise_gain(run, own, mask) for run, own in zip(runs, warps, strict=True)]
     steps = [step for run in runs for step in run.scan.steps]
     steps += filter(done.get, done)
     if is_new_grid and first.header is not None:
@@ -88,6 +90,7 @@ def merge(
         slice_axis=runs[0].alignment.volumes.slice_axis,
         steps=tuple(dict.fromkeys(steps)),
         motion=motion,
+        noise_gain=float(np.average(gains, weights=[*map(len, warps)])),
         field=None if field is None else field.astype(np.float32),
     )
     return _with_outliers(scan, runs) if is_aligned else scan

@@ -114,10 +114,15 @@ def resample(
 
 def _read(image: NDArray, warp: Warp) -> NDArray[np.float32]:
     """Return the values of its spline, for any warp."""
+    return warp.fill(spline_for(image, warp).at)
+
+
+def spline_for(image: NDArray, warp: Warp) -> Spline:
+    """Return the spline of `image` that the voxels of `warp` are read from."""
     # A larger voxel averages the smaller ones in it; reading one would keep its noise.
     sizes = np.linalg.norm(warp.matrix[:3, :3], axis=1)
     widths = np.sqrt(np.where(sizes > _LARGER, sizes**2 - 1, 0) / 12).round(2)
-    return warp.fill(Spline(image, tuple(widths)).at)
+    return Spline(image, tuple(widths))
 
 
 def _weights(shape: tuple[int, ...], weights: NDArray | None, warp: Warp) -> NDArray:

@@ -28,6 +28,7 @@ def two_passes(guide: Coder, coder: Coder, signal: Signal, S0: NDArray) -> Solut
     del pilot  # each of these is as large as the scan, and so were the first codes
     target = interpolate(coder, filtered, S0)
     measured = filtered.measured
+    floor = filtered.samples.floor
     del filtered
     second = recode(coder, target, guide)
     return replace(
@@ -36,5 +37,6 @@ def two_passes(guide: Coder, coder: Coder, signal: Signal, S0: NDArray) -> Solut
         history=first.history,
         interpolation=target.interpolation,
         measured=measured,
+        floor=floor,
         unconverged=first.unconverged + second.unconverged,
     )

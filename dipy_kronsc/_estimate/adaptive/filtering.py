@@ -6,26 +6,28 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._estimate._tuning import TUNING
-from dipy_kronsc._estimate.adaptive.shell_means import restore_means_in_place
+from dipy_kronsc._estimate.adaptive.debias import Measurements
 from dipy_kronsc._estimate.coding.coder import Coder
 from dipy_kronsc._estimate.noise.rician import rician_bias
 from dipy_kronsc._estimate.samples.signal import Signal
 from dipy_kronsc._estimate.wiener.filter import local_wiener
 from dipy_kronsc._sparse.columns.codes import combine
-from dipy_kronsc.angular._shells import TENSOR_AXES, shell_members, weighted_bvals
+from dipy_kronsc.angular._shells import TENSOR_AXES
 
 
 @dataclass(frozen=True)
 class Filtered:
-    """The scan before and after the filter; both without any floor that is to go.
+    """The scan before and after the filter.
 
     Attributes
     ----------
-    measured : ndarray of float32, shape (V, G)
-        The samples, with `denoised` for what was not measured.
-    denoised : ndarray of float32, shape (V, G)
+    samples : Measurements
+        With the filter's result for what was not measured.
+    measured, denoised : ndarray of float32, shape (V, G)
+        Those samples and that result, without any floor that is removed.
     """
 
+    samples: Measurements
     measured: NDArray
     denoised: NDArray
 
@@ -48,15 +50,13 @@ def filter_signal(coder: Coder, signal: Signal, pilot: NDArray) -> Filtered:
         denoised = local_wiener(
             signal.completed(denoised, step).images, denoised, sigma, coder.grid.mask
         )
-    measured = signal.completed(denoised).images
-    shells = shell_members(weighted_bvals(coder.gtab))
-    # A faint lesion may show only in all shells together.
-    for members in [np.ones_like(shells[:1]), shells][len(shells) == 1 :]:
-        restore_means_in_place(
-            denoised, measured, members, coder.noise.sigma, coder.grid
-        )
-    if coder.settings.remove_rician_floor:
-        bias = rician_bias(denoised, coder.noise.sigma)
-        denoised -= bias
-        measured = np.subtract(measured, bias, out=bias)
-    return Filtered(measured, denoised)
+    magnitudes = signal.completed(denoised).images
+    floor = coder.floor.decide(magnitudes, denoised, coder.noise.sigma)
+    columns = np.arange(magnitudes.shape[1])
+    samples = Measurements(magnitudes, coder.gtab, coder.noise.sigma, floor, columns)
+    if not floor.is_removed:
+        return Filtered(samples, magnitudes, denoised)
+    bias = rician_bias(denoised, floor.sigma)
+    denoised -= bias
+    measured = np.subtract(magnitudes, bias, out=bias)
+    return Filtered(samples, measured, denoised)

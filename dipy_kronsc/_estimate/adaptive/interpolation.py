@@ -6,25 +6,36 @@ The signal is therefore interpolated to even directions by a Gaussian process, u
 the atoms themselves predict hidden directions of this scan better.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from dipy.core.gradients import gradient_table
 from numpy.typing import NDArray
+from scipy.linalg import null_space
 
 from dipy_kronsc._estimate._tuning import TUNING
-from dipy_kronsc._estimate.adaptive.contrast import restore_contrast_in_place
 from dipy_kronsc._estimate.adaptive.cross_validation import atoms_predict_better
+from dipy_kronsc._estimate.adaptive.debias import (
+    debias_in_place,
+    debiased,
+    log_tensor_design,
+    shell_groups,
+)
 from dipy_kronsc._estimate.adaptive.filtering import Filtered
-from dipy_kronsc._estimate.adaptive.process import N_DEGREE_TWO, GaussianProcess
+from dipy_kronsc._estimate.adaptive.process import GaussianProcess
 from dipy_kronsc._estimate.adaptive.shell import Shell, describe_shell
 from dipy_kronsc._estimate.coded import Interpolation
 from dipy_kronsc._estimate.coding.atoms import Atoms
 from dipy_kronsc._estimate.coding.coder import Coder, Refit
-from dipy_kronsc._estimate.samples.rows import row_means, take_columns
+from dipy_kronsc._estimate.samples.rows import BLOCK, some_rows, take_columns
 from dipy_kronsc._estimate.samples.signal import Signal
 from dipy_kronsc._sparse.columns.codes import combine
-from dipy_kronsc.angular._shells import shell_members, weighted_bvals
+from dipy_kronsc._sparse.columns.solver import ColumnSolver
+from dipy_kronsc._utils.parallel import blocks, map_blocks, map_items
+from dipy_kronsc.angular._shells import (
+    shell_members,
+    weighted_bvals,
+)
 from dipy_kronsc.angular._sphere import spread_directions
 
 
@@ -59,26 +70,44 @@ def interpolate(coder: Coder, filtered: Filtered, S0: NDArray) -> Target:
         shells = [describe_shell(coder, filtered, S0, columns) for columns in groups]
         if not atoms_predict_better(coder, filtered, shells):
             return _on_even_directions(coder, filtered, shells)
-    return _on_measured_directions(coder, filtered, groups)
+    return _on_measured_directions(coder, filtered)
 
 
-def _on_measured_directions(
-    coder: Coder, filtered: Filtered, groups: list[NDArray]
-) -> Target:
-    images = filtered.denoised.copy()
-    for columns in groups:
-
-        def contrasts(block: slice, columns: NDArray = columns) -> tuple[NDArray, ...]:
-            denoised = take_columns(filtered.denoised[block], columns)
-            residual = take_columns(filtered.measured[block], columns) - denoised
-            return denoised - row_means(denoised), residual
-
-        restore_contrast_in_place(images, columns, contrasts, coder.grid)
+def _on_measured_directions(coder: Coder, filtered: Filtered) -> Target:
+    images = debiased(filtered.denoised, filtered.samples, coder.grid)
     # On its own directions the data can have a say in the refit.
     share = TUNING.data_share
     blend = combine(1 - share, images, share, filtered.measured)
+    bvals = weighted_bvals(coder.gtab)
+    atoms = _stress_decay_in_place(coder.atoms, bvals, images, blend)
     refit = Refit(Signal(blend), noise_share=TUNING.blend_noise)
-    return Target("atoms", coder.atoms, Signal(images), refit)
+    return Target("atoms", atoms, Signal(images), refit)
+
+
+def _stress_decay_in_place(atoms: Atoms, bvals: NDArray, *signals: NDArray) -> Atoms:
+    """Weight up the differences between the shells' means, in atoms and `signals`.
+
+    All atoms decay much alike, so those differences take large coefficients, and a
+    lasso would drop them first. Yet they are all that sets the kurtosis.
+    """
+    groups = shell_groups(bvals)
+    if len(groups) == 1:
+        return atoms
+    means = np.zeros((len(bvals), len(groups)))
+    for mean, columns in zip(means.T, groups, strict=True):
+        mean[columns] = len(columns) ** -0.5
+    typical = some_rows(signals[0]).mean(axis=0, dtype=float) @ means
+    differences = (means @ null_space(typical[None])).astype(np.float32)
+    extra = (TUNING.decay_weight - 1) * differences.T
+
+    def stress(rows: NDArray) -> None:
+        rows += rows @ differences @ extra
+
+    for signal in signals:
+        map_items(stress, [signal[block] for block in blocks(len(signal), BLOCK)])
+    gamma = atoms.columns.gamma.copy()
+    stress(gamma.T)
+    return replace(atoms, columns=ColumnSolver(gamma))
 
 
 def _on_even_directions(
@@ -96,7 +125,9 @@ def _on_even_directions(
         bvecs=np.tile(even, (len(shells), 1)),
         b0_threshold=0,
     )
-    signal, atoms = Signal(images), coder.atoms.on(table, weights)
+    atoms = coder.atoms.on(table, weights)
+    atoms = _stress_decay_in_place(atoms, weighted_bvals(table), images)
+    signal = Signal(images)
     refit = Refit(signal, noise_share=TUNING.filtered_noise)
     return Target("gaussian_process", atoms, signal, refit)
 
@@ -105,16 +136,18 @@ def _interpolate_shell(
     coder: Coder, filtered: Filtered, shell: Shell, wanted: NDArray, out: NDArray
 ) -> None:
     """Write the signal of `shell` on the directions `wanted` to `out`, (V, K)."""
-    process = GaussianProcess(shell.spectrum, shell.directions, wanted)
-    basis, variances = process.basis[:, :N_DEGREE_TWO], process.variances[:N_DEGREE_TWO]
+    directions = np.vstack([wanted, shell.directions])
+    process = GaussianProcess(shell.spectrum, shell.directions, directions)
+    where_measured = np.empty((len(out), len(shell.columns)), np.float32)
 
-    def interpolate_block(block: slice) -> tuple[NDArray, NDArray]:
+    def interpolate_block(block: slice) -> None:
         denoised = take_columns(filtered.denoised[block], shell.columns)
         precisions = process.precisions(shell.noise_variance[block])
-        out[block] = process.interpolate(denoised, precisions, coder.noise.sigma[block])
-        # The process shrinks too. Degree 2 holds most of the contrast, and all of FA.
-        kept = variances * precisions[:, :N_DEGREE_TWO] * (denoised @ basis)
-        measured = take_columns(filtered.measured[block], shell.columns)
-        return kept, measured @ basis - kept
+        values = process.interpolate(denoised, precisions, coder.noise.sigma[block])
+        out[block] = values[:, : len(wanted)]
+        where_measured[block] = values[:, len(wanted) :]
 
-    restore_contrast_in_place(out, slice(None), interpolate_block, coder.grid)
+    map_blocks(interpolate_block, len(out), BLOCK)
+    measured = filtered.samples.of_columns(shell.columns)
+    design = log_tensor_design(wanted)
+    debias_in_place(out, design, where_measured, measured, coder.grid)

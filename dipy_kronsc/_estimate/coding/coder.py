@@ -13,6 +13,7 @@ from dipy_kronsc._estimate.coded import Interpolation
 from dipy_kronsc._estimate.coding.atoms import Atoms
 from dipy_kronsc._estimate.coding.progress import Progress
 from dipy_kronsc._estimate.coding.settings import Settings
+from dipy_kronsc._estimate.noise.floor import Floor, FloorJudge
 from dipy_kronsc._estimate.noise.noise import Noise
 from dipy_kronsc._estimate.samples.coarse_grid import CoarseGrid
 from dipy_kronsc._estimate.samples.signal import Signal
@@ -71,6 +72,8 @@ class Solution:
         After two passes, what decided the signal between the measured directions.
     measured : ndarray, shape (V, G), or None
         After two passes, the data less any floor, with its gaps filled.
+    floor : Floor or None
+        The Rician floor, if it was looked for.
     """
 
     codes: list[Code]
@@ -81,6 +84,7 @@ class Solution:
     first_lam: float | None = None
     interpolation: Interpolation | None = None
     measured: NDArray | None = None
+    floor: Floor | None = None
 
     @property
     def n_atoms(self) -> int:
@@ -105,6 +109,7 @@ class Coder:
     noise : Noise
     grid : CoarseGrid
         Where the voxels lie.
+    floor : FloorJudge
     progress : Progress
     """
 
@@ -113,6 +118,7 @@ class Coder:
     spatial: Sequence[SpatialDictionary]
     noise: Noise
     grid: CoarseGrid
+    floor: FloorJudge
     progress: Progress = field(default_factory=Progress)
 
     @property

@@ -1,5 +1,7 @@
 """The paper's fit: one lasso of the signal, at a lam that follows the noise."""
 
+from dataclasses import replace
+
 from dipy_kronsc._estimate._tuning import TUNING
 from dipy_kronsc._estimate.coding.coder import Coder, Refit, Solution
 from dipy_kronsc._estimate.noise.rician import rician_bias
@@ -11,10 +13,12 @@ _GREEDY_THRESHOLD = 3.5
 
 def one_pass(coder: Coder, signal: Signal) -> Solution:
     """Code the signal, less its Rician floor if the settings ask."""
-    if coder.settings.remove_rician_floor:
-        pilot = coder.code(signal, _automatic_lam(coder), Refit(signal))
-        signal = signal.minus(rician_bias(coder.fitted(pilot), coder.noise.sigma))
-    return solve_once(coder, signal)
+    if not coder.settings.remove_rician_floor:
+        return solve_once(coder, signal)
+    pilot = coder.fitted(coder.code(signal, _automatic_lam(coder), Refit(signal)))
+    floor = coder.floor.decide(signal.images, pilot, coder.noise.sigma)
+    signal = signal.minus(rician_bias(pilot, floor.sigma))
+    return replace(solve_once(coder, signal), floor=floor)
 
 
 def solve_once(coder: Coder, signal: Signal) -> Solution:

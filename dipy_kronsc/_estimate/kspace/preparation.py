@@ -14,6 +14,7 @@ from dipy_kronsc._estimate.kspace.b0 import reconstruct_b0
 from dipy_kronsc._estimate.kspace.phase import estimate_phase
 from dipy_kronsc._estimate.kspace.scan import KSpaceScan
 from dipy_kronsc._estimate.kspace.unfolding import first_estimate, signal_support
+from dipy_kronsc._estimate.noise.floor import FloorHints
 from dipy_kronsc._estimate.noise.noise import given_sigma
 from dipy_kronsc._estimate.pipeline import PreparedScan, Task, make_coder
 from dipy_kronsc._estimate.samples.samples import Samples
@@ -35,7 +36,10 @@ def prepare_kspace(
         images = scan.images()
         if scan.phase is not None:
             images = (images * scan.phase.conj()).real
-        return prepare_images(images, mask, None, angular, settings, USUAL_AXIS)
+        floor = FloorHints(is_absent=True)
+        return prepare_images(
+            images, mask, None, angular, settings, USUAL_AXIS, floor=floor
+        )
     check_memory(settings, mask, gtab, True, _KSPACE_COPIES * scan.kspace.nbytes)
     sigma = given_sigma(settings.sigma, mask)
     spatial = build_spatial(settings.spatial, mask, mask, settings.shifts)
@@ -64,8 +68,10 @@ def prepare_kspace(
     S0, unconverged = reconstruct_b0(scan, support, gtab, images.mean(axis=1))
     # Only the sampled share of the noise reaches the images.
     noise_scale = scan.gain / signal.share**0.5
-    task = Task(signal, mask, angular, spatial, settings, sigma, noise_scale)
-    return PreparedScan(task, S0[inside], outliers, unconverged)
+    task = Task(
+        signal, S0[inside], mask, angular, spatial, settings, sigma, noise_scale
+    )
+    return PreparedScan(task, outliers, unconverged)
 
 
 def _fit_roughly(
@@ -84,5 +90,6 @@ def _fit_roughly(
         second_pass=True,
         refit=True,
     )
-    coder = make_coder(Task(signal, voxels, angular, [Haar(voxels)], default))
+    S0 = np.zeros(len(signal.images))  # one pass without a floor needs none
+    coder = make_coder(Task(signal, S0, voxels, angular, [Haar(voxels)], default))
     return signal.completed(coder.fitted(one_pass(coder, signal))).images

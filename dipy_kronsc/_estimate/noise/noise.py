@@ -70,11 +70,13 @@ def measure_noise(
     *,
     as_map: bool,
     around: NDArray | None = None,
+    noise_gain: float = 1.0,
 ) -> Noise:
     """Return the noise of `signal`, at the `given` level or else as measured.
 
     `as_map` lets the level vary in space, and counts the correlation of neighbours too.
     The level `around` the mask, (V,), replaces a measured one that is clearly higher.
+    `noise_gain` is the noise over that of the floor.
     """
     images, sigma, coverage = signal.images, given, np.ones(len(signal.images))
     if signal.weights is not None:
@@ -87,8 +89,8 @@ def measure_noise(
         return noise_on_atoms(np.broadcast_to(sigma, len(images)), spatial)
     subspace = noise_subspace(images, grid, gamma)
     if sigma is None:
-        sigma = estimate_noise_map(images, grid, subspace, coverage)
-        if around is not None and np.median(sigma / around) > TUNING.chance:
+        sigma = estimate_noise_map(images, grid, subspace, coverage, noise_gain)
+        if around is not None and np.median(sigma / around) > TUNING.clearly_higher:
             return noise_on_atoms(around, spatial, is_smooth=True)
     levels = np.broadcast_to(sigma, len(images))
     noise = noise_on_atoms(levels, spatial, is_smooth=given is None)

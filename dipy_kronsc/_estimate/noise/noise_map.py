@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._estimate._tuning import TUNING
 from dipy_kronsc._estimate.noise.level import least_sigma
-from dipy_kronsc._estimate.noise.rician import has_floor, magnitude_variance
+from dipy_kronsc._estimate.noise.rician import can_be_magnitudes, magnitude_variance
 from dipy_kronsc._estimate.samples.coarse_grid import CoarseGrid
 from dipy_kronsc._estimate.samples.rows import some_rows
 from dipy_kronsc._sparse.columns.codes import row_energies
@@ -83,25 +83,30 @@ def noise_subspace(signal: NDArray, grid: CoarseGrid, gamma: NDArray) -> NoiseSu
 
 
 def estimate_noise_map(
-    signal: NDArray, grid: CoarseGrid, subspace: NoiseSubspace, coverage: NDArray
+    signal: NDArray,
+    grid: CoarseGrid,
+    subspace: NoiseSubspace,
+    coverage: NDArray,
+    noise_gain: float = 1.0,
 ) -> NDArray:
     """Return the smooth standard deviation of the noise, (V,), of `signal`, (V, G).
 
     Some signal leaks into the noise components, in step with a voxel's contrast, and
     magnitudes vary less near their floor. Both are taken into account. `coverage`,
-    (V,), is the share of each voxel's samples that was measured.
+    (V,), is the share of each voxel's samples that was measured. `noise_gain` is the
+    noise over that of the floor, which a resampling does not lower.
     """
     n_noise = subspace.components.shape[1]
     coverage = grid.mean(coverage) * (1 - subspace.is_detail / grid.counts)
     coverage = np.maximum(coverage, 1e-3)
     energy = grid.mean(row_energies(subspace.components)) / (n_noise * coverage)
     contrast = grid.mean(subspace.contrast)
-    means = grid.mean(signal)
+    means = noise_gain * grid.mean(signal)
     # A few volumes, from dark to bright, stand for all.
     n_means = TUNING.brightness_samples
     ranks = (np.arange(n_means) + 0.5) / n_means * signal.shape[1]
     means = means[:, np.argsort(means.sum(axis=0, dtype=float))[ranks.astype(int)]]
-    floored, least = has_floor(signal), least_sigma(some_rows(signal)) ** 2
+    floored, least = can_be_magnitudes(signal), least_sigma(some_rows(signal)) ** 2
     # Noise alone hardly ever exceeds this multiple of its mean energy; a spike does.
     ceiling = 1 + TUNING.spike_ceiling / np.sqrt(n_noise * grid.counts)
 

@@ -2,64 +2,22 @@
 
 import numpy as np
 from dipy.core.gradients import GradientTable
-from dipy.reconst.dti import TensorModel
 from numpy.typing import NDArray
 
-from dipy_kronsc._estimate._tuning import TUNING
 from dipy_kronsc._estimate.coding.settings import Settings
-from dipy_kronsc._estimate.noise.rician import has_floor, rician_bias
 from dipy_kronsc._estimate.samples.coarse_grid import CoarseGrid
 from dipy_kronsc._estimate.samples.rows import some_rows
 from dipy_kronsc._sparse.columns.codes import row_energies
-from dipy_kronsc._utils.warn import listed, logger, warn
+from dipy_kronsc._utils.warn import listed, warn
 from dipy_kronsc.angular._bands import anisotropy_bases
-from dipy_kronsc.angular._shells import changed_table, tensor_volumes
 
 # A residual must be this many times the noise, and this share of the volume's signal.
 # Of the raw real scans only the one whose head moved by 3 voxels reaches both.
 _OVER_NOISE, _OF_SIGNAL = 1.5, 0.08
 _FEWEST_VOXELS = 20
 _FEWEST_VOLUMES = 5  # fewer do little to an ODF
-# Below this many times the noise, the floor lifts a mean magnitude by a tenth or more.
-_NEAR_FLOOR, _NOTABLE_SHARE = 2.5, 0.2
-_TRIAL_VOXELS, _MOST_HARM = 300, 1.1  # the error of MD, over the raw scan's
 # White matter is this share of the voxels, with the most contrast. It may lose so much.
 _WHITE_SHARE, _MOST_FLATTENING = 0.4, 0.04
-
-
-def warn_of_floor(
-    measured: NDArray, fitted: NDArray, S0: NDArray, sigma: NDArray, gtab: GradientTable
-) -> None:
-    """Say so if `fitted`, (V, G), lies near the noise; warn if that harms its MD.
-
-    A tensor of noisy samples cancels a part of the floor, by taking their logarithms.
-    `S0` and `sigma` are (V,).
-    """
-    step = 1 + len(fitted) // _TRIAL_VOXELS
-    raw, fit, S0, sigma = (part[::step] for part in (measured, fitted, S0, sigma))
-    share = np.mean(fit < _NEAR_FLOOR * sigma[:, None])
-    if share <= _NOTABLE_SHARE or not has_floor(measured):
-        return
-    advice = "remove_rician_floor=True (--remove_rician_floor) takes it out."
-    logger.info(
-        "%.0f%% of the signal lies near the noise floor; %s", 100 * share, advice
-    )
-    true, used = fit - rician_bias(fit, sigma), tensor_volumes(gtab)
-    # Where nothing stands above the floor, no diffusivity can be had in any way.
-    shows = np.median(true, axis=1) > sigma
-    if used is not None and shows.sum() >= _FEWEST_VOXELS:
-        signals = np.empty((3, shows.sum(), len(used)))
-        signals[..., gtab.b0s_mask] = S0[shows, None]
-        signals[..., ~gtab.b0s_mask] = raw[shows], fit[shows], true[shows]
-        signals = np.maximum(signals / sigma[shows, None], TUNING.least_signal)
-        md = TensorModel(changed_table(gtab, volumes=used)).fit(signals[..., used]).md
-        of_raw, of_fit = np.linalg.norm(md[:2] - md[2], axis=1)
-        if of_fit > _MOST_HARM * of_raw:
-            warn(
-                f"{share:.0%} of the fitted signal lies near the noise, whose floor "
-                f"lowers its mean diffusivity by about {1 - np.mean(md[1] / md[2]):.0%}"
-                f", which is more than in the raw scan. {advice}"
-            )
 
 
 def warn_of_flattening(

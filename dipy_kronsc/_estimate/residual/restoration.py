@@ -9,7 +9,8 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
 from dipy_kronsc._estimate._tuning import TUNING
-from dipy_kronsc._estimate.residual.amplitudes import biased_bands
+from dipy_kronsc._estimate.adaptive.debias import Measurements, debiased
+from dipy_kronsc._estimate.noise.floor import Floor
 from dipy_kronsc._estimate.samples.coarse_grid import CoarseGrid
 from dipy_kronsc._estimate.samples.rows import BLOCK, some_rows
 from dipy_kronsc._utils.parallel import map_blocks, map_items
@@ -28,23 +29,28 @@ def signal_in_residual(
 ) -> NDArray | None:
     """Return the signal in ``measured - fitted``, (V, G), or None if it is all noise.
 
-    `S0` and `sigma` are (V,).
+    Neither has a floor that is to go. `S0` and `sigma` are (V,).
     """
     shells = shell_members(weighted_bvals(gtab))
-    some = some_rows(measured), some_rows(fitted), some_rows(S0), some_rows(sigma)
-    bands = biased_bands(*some, gtab, shells)
-    is_clean = bands is not None
+    # Artefacts count as noise here: beside them, the code's own error is nothing.
+    misfit = np.sqrt(np.mean(np.square(some_rows(measured) - some_rows(fitted))))
+    is_clean = np.median(S0 / np.maximum(sigma, misfit)) >= TUNING.clean_snr
+    if is_clean:  # so the code's own error would bias the means again
+        no_floor = Floor("absent", np.zeros_like(sigma, np.float32))
+        columns = np.arange(measured.shape[1])
+        samples = Measurements(measured, gtab, sigma, no_floor, columns)
+        lost = debiased(fitted, samples, grid)
+        lost -= fitted
+    else:
+        lost = np.zeros(fitted.shape, np.float32)
     means = (shells / shells.sum(axis=1, keepdims=True)).T.astype(np.float32)
     by_shell = np.empty((len(fitted), len(shells)), np.float32)
-    lost = np.zeros(fitted.shape, np.float32)
 
     def measure(block: slice) -> NDArray:
-        residual, scale = measured[block] - fitted[block], sigma[block, None]
-        residual /= scale
-        if bands is not None:
-            along = bands.along_patterns(residual, fitted[block] / scale)
-            residual -= along
-            lost[block] = along * scale
+        residual = measured[block] - fitted[block]
+        if is_clean:
+            residual -= lost[block]
+        residual /= sigma[block, None]
         residual *= residual
         by_shell[block] = residual @ means
         return residual.sum(axis=0)
