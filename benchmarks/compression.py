@@ -11,9 +11,12 @@ from pathlib import Path
 
 import h5py
 import hdf5plugin
+import mrtrix
 import numpy as np
 from bundles import peak_scores
 from common import (
+    add_noise,
+    crop,
     fit_scan,
     keep_volumes,
     load,
@@ -24,16 +27,17 @@ from common import (
     spread_volumes,
     timed,
 )
-from densities import ours, simulations
+from densities import correlation, ours, simulations, split, white_matter
+from dipy.reconst.dki import DiffusionKurtosisModel
 from dipy.reconst.dti import TensorModel
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from dipy_kronsc import JointSpatialAngularFit, Scan, load_fit
 
-SMALLER_BY = {"brain_b1000": 18, "canon_12": 5, "uih_16": 5, "philips_zero_filled": 5}
+SMALLER_BY = {"brain_b1000": 12, "canon_12": 5, "uih_16": 5, "philips_zero_filled": 5}
 SMALLER_BY |= dict.fromkeys(("brain_sagittal", "elition_16", "canon_12_later"), 0)
-WHITE_FA = 0.3
+WHITE_FA, LOW_SNR = 0.3, 15
 
 
 def file_size(fit: JointSpatialAngularFit) -> int:
@@ -59,6 +63,46 @@ def sizes(arguments: argparse.Namespace) -> None:
     print_table(header, rows)
     for row in filter(lambda row: SMALLER_BY[row[0]], rows):
         report(f"{row[0]} is smaller by", row[4], at_least=SMALLER_BY[row[0]])
+
+
+def measures(fit: JointSpatialAngularFit) -> list[NDArray]:
+    """Return DIPY's FA and MD in the mask, and on several shells the mean kurtosis."""
+    gtab, signal = fit.model.gtab, fit[fit.mask].predict()
+    tensors = TensorModel(gtab).fit(signal)
+    if gtab.bvals.max() < 1.5 * gtab.bvals[~gtab.b0s_mask].min():
+        return [tensors.fa, tensors.md]
+    kurtosis = (
+        DiffusionKurtosisModel(gtab).fit(signal).mk(min_kurtosis=0, max_kurtosis=3)
+    )
+    return [tensors.fa, tensors.md, kurtosis]
+
+
+def means(arguments: argparse.Namespace) -> None:
+    """The change of the means in %; white matter is where the raw scan's FA is high."""
+    scans = {name: slab(load(arguments.folder / name), 12) for name in SMALLER_BY}
+    scans["spinal_cord"] = load(arguments.folder / "spinal_cord")
+    slices = load(arguments.folder / "slices_two_shell")
+    scans["slices_two_shell"] = crop(slices, np.s_[:, :, :1])  # they are not adjacent
+    rows = []
+    for name, scan in scans.items():
+        white = TensorModel(scan.gtab).fit(scan.data[scan.mask]).fa > WHITE_FA
+        b0 = np.median(scan.data[scan.mask][:, scan.gtab.b0s_mask].mean(axis=1))
+        fits = [fit_scan(scan)]
+        if (missing := (b0 / LOW_SNR) ** 2 - fits[0].sigma ** 2) > 0:
+            noisy = add_noise(scan.data, np.sqrt(missing))
+            fits.append(fit_scan(replace(scan, data=noisy)))
+        for fit in fits:
+            pairs = zip(measures(fit), measures(fit.compress()), strict=True)
+            changes = [
+                100 * (after[region].mean() / before[region].mean() - 1)
+                for before, after in pairs
+                for region in (white, ~white)
+            ]
+            rows.append((name, b0 / fit.sigma, *changes))
+    columns = "FA", "elsewhere", "MD", "elsewhere", "kurtosis", "elsewhere"
+    print_table(["scan", "SNR", *columns], rows)
+    report("White matter's FA", max(abs(row[2]) for row in rows), at_most=1.5)
+    report("Its MD", max(abs(row[4]) for row in rows), at_most=1.5)
 
 
 def halves(folder: Path) -> Iterator[tuple[str, Scan, Callable]]:
@@ -99,12 +143,33 @@ def quality(arguments: argparse.Namespace) -> None:
         rows.append((name, *ratios))
     print_table(["scan", "FA", "direction", "mean FA of white matter"], rows)
     report("The worst", max(max(row[1:3]) for row in rows), at_most=1.08)
-    truth = next(simulations(arguments.folder))[1]
-    fits = {"the fit": (fit := ours(truth.scan)), "compressed": fit.compress()}
-    fits["loss=0.5"] = fit.compress(0.5)
-    scores = {name: peak_scores(f.shm_coeff, truth) for name, f in fits.items()}
-    header = ["the density on ISBI", *scores["the fit"], "bytes"]
-    print_table(header, ((n, *scores[n].values(), file_size(fits[n])) for n in fits))
+
+
+def density(arguments: argparse.Namespace) -> None:
+    """The fibre density before and after, by the measures of densities.py."""
+    rows = []
+    for name, truth in simulations(arguments.folder):
+        fit = ours(truth.scan)
+        before = peak_scores(fit.shm_coeff, truth)
+        after = peak_scores(fit.compress().shm_coeff, truth)
+        figures = (side[key] for key in before for side in (before, after))
+        rows.append((name, *figures))
+    header = "phantom", "single", "after", "crossings", "after", "false", "after"
+    print_table(header, rows)
+    report("The error in crossings on ISBI", rows[0][4], at_most=10)
+
+    def correlations(short: Scan, other: Scan, where: NDArray) -> list[float]:
+        reference = mrtrix.usual_route(other, where).shm_coeff[where]
+        fit = ours(short)
+        sides = fit, fit.compress(), mrtrix.usual_route(short, where)
+        return [correlation(side.shm_coeff[where], reference) for side in sides]
+
+    rows = []
+    for name, n_slices in (("brain_b1000", 6), ("philips_zero_filled", 3)):
+        scan = load(arguments.folder / name)
+        where = white_matter(scan, n_slices)
+        rows.append((name, *correlations(*split(scan, 16), where)))
+    print_table(["16 directions with the others", "fit", "compressed", "usual"], rows)
 
 
 def budget(arguments: argparse.Namespace) -> None:
@@ -196,4 +261,4 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("--picture", default="compression.png")
     warnings.simplefilter("ignore", UserWarning)  # of the scans' own flaws
-    run_parts(parser, [sizes, quality, budget, curves, speed])
+    run_parts(parser, [sizes, means, quality, density, budget, curves, speed])

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._estimate.coded import CodedVolume
+from dipy_kronsc._estimate.compression import density_input
 from dipy_kronsc._estimate.samples.coarse_grid import CoarseGrid
 from dipy_kronsc._maps.tissue.bias import MOST_VOXELS, BiasField, fit_bias
 from dipy_kronsc._maps.tissue.brain import find_brain
@@ -120,18 +121,16 @@ class TissueTable:
         coded, brain = self._head.coded, self._head.brain
         gtab, mask = coded.angular.gtab, coded.mask.copy()
         require_density_memory(len(coded.S0), len(gtab.bvals), self.sh_order_max)
-        weighted, excess = coded.weighted_signal(gtab), coded.excess
-        if coded.coarse_residual is not None:
-            # The more of it is artefact, the less of it is worth having.
-            grid = CoarseGrid(coded.mask)
-            coded.coarse_residual.add_in_place(weighted, grid, 1 / excess**2)
+        grid = CoarseGrid(coded.mask)
+        weighted, residual = density_input(coded, grid)
+        weighted += grid.upsample(residual)
         rows, mask[coded.mask] = slice(None) if brain.all() else brain, brain
         values = np.empty((brain.sum(), len(gtab.bvals)), np.float32)
         values[:, gtab.b0s_mask] = coded.S0[rows, None]
         values[:, ~gtab.b0s_mask] = weighted[rows]
         sigma = coded.noise[rows].copy()
         signal = TissueSignal(
-            values, gtab, mask, sigma, excess, coded.order, self._head.is_current
+            values, gtab, mask, sigma, coded.excess, coded.order, self._head.is_current
         )
         if self.bias is not None:
             signal.divide_in_place(self.bias.inside(mask))

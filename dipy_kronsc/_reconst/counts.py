@@ -7,8 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dipy_kronsc._reconst.hdf5 import MAY_BE_DAMAGED, get
+from dipy_kronsc._estimate.samples.coarse_grid import CoarseGrid
+from dipy_kronsc._estimate.samples.rounded_code import DensityCode
+from dipy_kronsc._reconst.hdf5 import MAY_BE_DAMAGED, get, put_record
 from dipy_kronsc._utils.memory import require_memory
+from dipy_kronsc.angular import AngularDictionary
 
 # One byte holds a gap and a value up to these, and Huffman's code then sees how the two
 # go together. The rest of larger ones is stored apart.
@@ -46,6 +49,32 @@ def get_counts(group: h5py.Group, shape: tuple[int, int]) -> sparse.csr_array:
     counts = (values // 2 + 1) * (1 - 2 * (values % 2))
     columns, rows = (part.astype(np.int32) for part in np.divmod(places, shape[0]))
     return sparse.csr_array((counts, (rows, columns)), shape)
+
+
+def put_density(file: h5py.File, density: DensityCode | None) -> None:
+    """Store that of a compressed fit, if it has one."""
+    if density is not None:
+        put_record(file, {"density": vars(density) | {"counts": None}})
+        put_counts(file["density"], density.counts)
+
+
+def get_density(
+    file: h5py.File, mask: NDArray[np.bool_], angular: AngularDictionary
+) -> DensityCode | None:
+    """Undo `put_density`, for a fit with that `mask` and those learned atoms."""
+    if "density" not in file:
+        return None
+    group = file["density"]
+    atoms = get(group, "atoms")
+    residual_atoms = get(group, "residual_atoms")
+    step = get(group, "step").item()
+    n_samples, n_atoms = residual_atoms.shape
+    if atoms.shape != angular.matrix.shape or n_samples != len(atoms):
+        raise ValueError("the density's atoms and the learned ones differ in size")
+    if not np.isfinite(step * np.c_[atoms, residual_atoms].astype(float)).all():
+        raise ValueError("the density's code is not finite")
+    counts = get_counts(group, (len(CoarseGrid(mask).counts), n_atoms))
+    return DensityCode(atoms, counts, residual_atoms, step)
 
 
 def _put(group: h5py.Group, name: str, array: NDArray) -> None:

@@ -1,16 +1,29 @@
 import json
+from dataclasses import replace
 
 import h5py
 import numpy as np
 import pytest
 import tissue_head
-from helpers import AFFINE, DATA, dense, directions, relative_error, table
+from dipy.data import default_sphere
+from dipy.reconst.dki import DiffusionKurtosisModel
+from dipy.reconst.dti import TensorModel
+from helpers import (
+    AFFINE,
+    DATA,
+    angular_error,
+    dense,
+    directions,
+    relative_error,
+    table,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
+from dipy_kronsc import JointSpatialAngularFit, load_fit
 from dipy_kronsc import JointSpatialAngularModel as Model
-from dipy_kronsc import load_fit
-from dipy_kronsc._reconst.counts import get_counts, put_counts
+from dipy_kronsc._estimate.samples.uncoded_signal import UncodedSignal
+from dipy_kronsc._reconst.counts import get_counts, get_density, put_counts, put_density
 from dipy_kronsc.angular import AngularDictionary
 from dipy_kronsc.phantom import make_phantom
 
@@ -106,6 +119,104 @@ def test_a_density_keeps_its_brain_its_responses_and_its_bias():
     assert_array_equal(small.response.response, fit.response.response)
     assert_allclose(small.bias_field, fit.bias_field, rtol=0.02)
     assert abs(small.volume_fractions - fit.volume_fractions)[fit.mask].mean() < 0.04
+
+
+@pytest.fixture(scope="module")
+def short_scan():
+    return make_phantom((24, 24, 6), table((1000, 24)), snr=15, tissues=True)
+
+
+@pytest.fixture(scope="module")
+def tissues(short_scan):
+    fit = Model(short_scan.gtab).fit(short_scan.data, short_scan.mask)
+    return fit.with_odf("multi_tissue")
+
+
+@pytest.fixture(scope="module")
+def restored(tissues):
+    """That fit with a rough signal beside its code, as where a head has moved."""
+    coded, rng = tissues._coded, np.random.default_rng(0)
+    values = rng.normal(0, 2 * coded.sigma, (len(coded.S0), 3)) @ np.eye(3, 24)
+    coded = replace(coded, uncoded=UncodedSignal.of(values, coded.sigma))
+    return JointSpatialAngularFit(tissues.model, coded).with_odf("multi_tissue")
+
+
+def test_the_restored_signal_is_kept(restored):
+    errors = (restored.compress().predict() - restored.predict())[restored.mask]
+    assert errors[:, 1:4].std() < 1.1 * restored.sigma
+
+
+def test_the_density_does_not_read_the_restored_signal(restored):
+    assert relative_error(restored.compress().shm_coeff, restored.shm_coeff) < 0.2
+
+
+def test_crossings_are_resolved_as_well_as_before(short_scan, tissues):
+    crosses = short_scan.directions.any(axis=-1).sum(axis=-1) > 1
+    sphere = default_sphere.subdivide(n=1)
+
+    def error(fit):
+        peaks = fit[crosses].peaks(sphere, relative_peak_threshold=0.3)
+        return angular_error(short_scan.directions[crosses], peaks.peak_dirs)
+
+    small = tissues.compress()
+    assert error(small) < error(tissues) + 1
+    assert relative_error(small.shm_coeff, tissues.shm_coeff) < 0.2
+    assert relative_error(small.compress().shm_coeff, tissues.shm_coeff) < 0.2
+
+
+def test_without_a_loss_the_density_is_the_fits(tissues):
+    assert relative_error(tissues.compress(1e-3).shm_coeff, tissues.shm_coeff) < 0.01
+
+
+@pytest.mark.parametrize(("shell", "snr"), [((1000, 12), 15), ((2000, 20), 10)])
+def test_the_mean_fa_and_md_stay_in_a_noisy_scan(shell, snr):
+    scan = make_phantom((24, 24, 6), table(shell), snr=snr, fa=(0.4, 0.5, 0.6))
+    fit = Model(scan.gtab).fit(scan.data, scan.mask)
+    model, white = TensorModel(scan.gtab), scan.directions.any(axis=(-2, -1))[scan.mask]
+    before = model.fit(fit[scan.mask].predict())
+    after = model.fit(fit.compress()[scan.mask].predict())
+    assert after.fa[white].mean() == pytest.approx(before.fa[white].mean(), rel=0.015)
+    assert after.md[white].mean() == pytest.approx(before.md[white].mean(), rel=0.01)
+    assert after.fa[~white].mean() == pytest.approx(before.fa[~white].mean(), abs=0.008)
+
+
+def test_the_kurtosis_stays_in_a_noisy_scan():
+    scan = make_phantom((20, 20, 4), TWO, snr=15, fa=(0.4, 0.5, 0.6), tissues=True)
+    fit = Model(TWO).fit(scan.data, scan.mask)
+    model, white = DiffusionKurtosisModel(TWO), scan.directions.any(axis=(-2, -1))
+    before = model.fit(fit[white].predict()).mkt()
+    after = model.fit(fit.compress()[white].predict()).mkt()
+    assert abs(np.mean(after - before)) < 0.01
+    assert np.std(after - before) < 0.09
+
+
+@pytest.mark.parametrize("loss", [1.75, 1e9])
+def test_the_densitys_code_comes_back(tissues, loss, tmp_path):
+    coded = tissues.compress(loss)._coded
+    density = coded.rounded.density
+    with h5py.File(tmp_path / "code.h5", "w") as file:
+        put_density(file, density)
+        back = get_density(file, coded.mask, coded.angular)
+    assert back.step == density.step
+    assert_array_equal(back.atoms, density.atoms)
+    assert_array_equal(back.residual_atoms, density.residual_atoms)
+    assert_array_equal(back.counts.toarray(), density.counts.toarray())
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        {"step": np.nan},
+        {"atoms": np.ones((24, 1))},
+        {"residual_atoms": np.ones((24, 1))},
+    ],
+)
+def test_a_damaged_code_of_the_density_is_refused(tissues, damage, tmp_path):
+    coded = tissues.compress()._coded
+    with h5py.File(tmp_path / "code.h5", "w") as file:
+        put_density(file, replace(coded.rounded.density, **damage))
+        with pytest.raises(ValueError, match=r"not finite|differ in size|more entries"):
+            get_density(file, coded.mask, coded.angular)
 
 
 @pytest.mark.parametrize("seed", range(6))
