@@ -82,8 +82,9 @@ def test_it_is_a_fit_like_any_other_and_comes_back_identical(case, tmp_path):
         assert_array_equal(getattr(loaded, name), getattr(small, name), err_msg=name)
 
 
-def test_it_is_still_gamma_c_psi(fit):
-    small = fit.compress()
+def test_it_is_still_gamma_c_psi(phantom):
+    model = Model(phantom.gtab, remove_rician_floor=False)  # so nothing is clipped
+    small = model.fit(phantom.data, phantom.mask).compress()
     gamma, psi = small.model.angular.matrix, dense(small.spatial[0])
     assert_allclose(np.linalg.norm(gamma, axis=0), 1)
     expected = np.kron(psi[:40], gamma) @ small.coef.toarray().ravel("F")
@@ -232,7 +233,7 @@ def test_any_counts_come_back(seed, tmp_path):
 def read_as_the_manual_says(path):
     """Return the b0 and the weighted signal, with none of the package's code."""
     with h5py.File(path) as file:
-        step = json.loads(file.attrs["summary"])["compression"]["step"]
+        summary = json.loads(file.attrs["summary"])
         mask, code = file["mask"][()], {n: v[()] for n, v in file["code"].items()}
         atoms = np.r_[code["b0_atom"][None], file["angular/samples"][()]]
     counts, place = np.zeros(mask.sum() * (1 + atoms.shape[1])), -1
@@ -268,7 +269,8 @@ def read_as_the_manual_says(path):
         return x
 
     noise = np.exp(images(0.25 * counts[:, :1]))
-    return images(step * noise * counts[:, 1:]) @ atoms.T
+    signal = images(summary["compression"]["step"] * noise * counts[:, 1:]) @ atoms.T
+    return np.maximum(signal, summary["least_signal"] * noise)
 
 
 def test_the_manual_is_enough_to_write_a_reader(fit, tmp_path):
