@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from dipy_kronsc._utils.kernels.compiler import kernel
 from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc._utils.warn import warn
-from dipy_kronsc.angular._shells import tensor_volumes
+from dipy_kronsc.angular._shells import diffusivity_volumes, tensor_volumes
 
 _FAINTEST = 1e-3  # of a voxel's brightest sample; in fluid the fit may dip below zero
 
@@ -43,23 +43,39 @@ def _logarithms(samples: NDArray) -> NDArray:
 
 
 def tensor_parameters(signal: NDArray, gtab: GradientTable) -> NDArray:
-    """Return DIPY's falling eigenvalues and their vectors, (V, 12), of `signal`."""
-    return _of_tensors(eig_from_lo_tri, signal, gtab)
+    """Return DIPY's falling eigenvalues and their vectors, (V, 12), of `signal`.
+
+    A higher shell may sharpen the shape, and yet bias the size. Then the tensors are
+    scaled to the MD of the lower shells, which leaves their FA as it is.
+    """
+    for_shape = tensor_volumes(gtab)
+    for_size = diffusivity_volumes(gtab)
+    parameters = _of_tensors(eig_from_lo_tri, signal, gtab, for_shape)
+    if not np.array_equal(for_shape, for_size):
+        wanted = _of_tensors(_trace, signal, gtab, for_size)
+        traces = parameters[:, :3].sum(axis=1)
+        rows = (wanted > 0) & (traces > 0)
+        parameters[rows, :3] *= (wanted[rows] / traces[rows])[:, None]
+    return parameters
 
 
 def tensor_fa(signal: NDArray, gtab: GradientTable) -> NDArray[np.float32]:
-    """Return the FA alone, (V,), which is several times as quick."""
-    return _of_tensors(_anisotropy, signal, gtab).astype(np.float32)
+    """Return the FA of `tensor_parameters`, (V,), which is several times as quick."""
+    fa = _of_tensors(_anisotropy, signal, gtab, tensor_volumes(gtab))
+    return fa.astype(np.float32)
 
 
 def _of_tensors(
-    measure: Callable[[NDArray], NDArray], signal: NDArray, gtab: GradientTable
+    measure: Callable[[NDArray], NDArray],
+    signal: NDArray,
+    gtab: GradientTable,
+    used: NDArray[np.bool_] | None,
 ) -> NDArray:
-    """Return a `measure` of DIPY's weighted least-squares tensors; `signal` is (V, N).
+    """Return a `measure` of DIPY's weighted least-squares tensors.
 
-    Of several shells, those up to b=1500 are used, or as few more as a tensor needs.
+    They are those of the `used` volumes, (N,), of `signal`, (V, N).
     """
-    if (used := tensor_volumes(gtab)) is None:
+    if used is None:
         warn("The directions are too few for a tensor, so the FA is zero.")
         return measure(np.zeros((len(signal), 6)))
     highest = gtab.bvals[used].max()
@@ -75,6 +91,10 @@ def _of_tensors(
         return measure(np.nan_to_num(tensors[:, :6]) / highest)
 
     return np.concatenate(map_blocks(fit_block, len(signal), 2048))
+
+
+def _trace(lower: NDArray) -> NDArray:
+    return np.einsum("vii->v", from_lower_triangular(lower))
 
 
 def _anisotropy(lower: NDArray) -> NDArray:

@@ -1,16 +1,24 @@
 """What a gradient table holds: directions, shells and reference volumes."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
-from dipy.reconst.dti import design_matrix
+from dipy.reconst.dti import design_matrix, from_lower_triangular
 from numpy.typing import NDArray
 
 _SAME_AXIS_COSINE = np.cos(np.radians(2))
 # Of the b-value. Imaging gradients add a few percent to a measured b-matrix.
 _B_TENSOR_TOLERANCE = 0.1
-_HIGHEST_TENSOR_BVAL = 1500  # beyond it, the decay is no longer one exponential
+_ALWAYS_USED = 1500  # up to this b-value, the decay is nearly one exponential
+_USUAL_BVAL = 1000  # at which FA and MD are commonly stated
+# Between those of grey and white matter; the first is in mm^2/s.
+_DIFFUSIVITY = 0.9e-3
+_KURTOSIS = 0.9
+# Of a denoised b0. It chooses best on heads whose raw SNR is 17 and 40.
+_TYPICAL_SNR = 75
+_FA_PER_BIAS = 0.25  # FA moves by 0.035 at b=2000, where MD falls by 14%
 TENSOR_AXES = 6
 _SAME = 1e-6  # between two writings of one b-value, or of one direction's cosine
 
@@ -76,16 +84,60 @@ def describe_shells(bvals: NDArray) -> str:
 
 
 def tensor_volumes(gtab: GradientTable) -> NDArray[np.bool_] | None:
-    """Return the volumes up to b=1500, or as few more as a tensor needs, (N,).
+    """Return the volumes that give a tensor's shape, and so its FA, best, (N,).
 
     It is None if all of them are too few.
     """
-    design = design_matrix(gtab)
-    for shell in find_shells(weighted_bvals(gtab)):
-        used = gtab.bvals <= max(shell[-1], _HIGHEST_TENSOR_BVAL)
+    return _best_volumes(gtab, _error_of_shape)
+
+
+def diffusivity_volumes(gtab: GradientTable) -> NDArray[np.bool_] | None:
+    """Return those that give its size, the MD, best, (N,); or None likewise."""
+    return _best_volumes(gtab, _error_of_size)
+
+
+def _best_volumes(
+    gtab: GradientTable, error: Callable[[float, NDArray], float]
+) -> NDArray[np.bool_] | None:
+    """Return the volumes up to b=1500, and up to the shell with the least `error`.
+
+    A higher shell lessens the noise, and adds the bias of a decay that slows down. Both
+    are worked out for weighted least squares in typical tissue, over its usual MD.
+    """
+    design = design_matrix(gtab) * np.r_[np.full(6, 1 / _USUAL_BVAL), 1]
+    logs = -_typical_decay(gtab.bvals)
+    roots = np.exp(logs)  # of the weights
+    usual = _typical_decay(_USUAL_BVAL)
+    errors = {}
+    shells = find_shells(weighted_bvals(gtab))
+    for highest in {max(shell[-1], _ALWAYS_USED) for shell in shells}:
+        used = gtab.bvals <= highest
         if np.linalg.matrix_rank(design[used]) == design.shape[1]:
-            return used
-    return None
+            estimator = np.linalg.pinv(design[used] * roots[used, None])[:6] / usual
+            tensors = from_lower_triangular(estimator.T)
+            bias = np.einsum("n,nii->", (roots * logs)[used], tensors) / 3 - 1
+            errors[highest] = error(bias, tensors / _TYPICAL_SNR)
+    return gtab.bvals <= min(errors, key=errors.__getitem__) if errors else None
+
+
+def _typical_decay(bvals: NDArray | float) -> NDArray:
+    """Return minus the logarithm of the signal, for gamma-distributed diffusivities."""
+    return 3 / _KURTOSIS * np.log1p(bvals * _DIFFUSIVITY * _KURTOSIS / 3)
+
+
+def _error_of_size(bias: float, noise: NDArray) -> float:
+    """Return MD's squared error; `noise`, (n, 3, 3), is what each volume's adds."""
+    return bias**2 + np.sum((np.einsum("nii->n", noise) / 3) ** 2)
+
+
+def _error_of_shape(bias: float, noise: NDArray) -> float:
+    """Return FA's likewise.
+
+    A low FA squared is half the anisotropy's energy, and of the five components of that
+    anisotropy's noise, one lies along it.
+    """
+    anisotropy = np.sum(noise**2) - np.sum(np.einsum("nii->n", noise) ** 2) / 3
+    return (_FA_PER_BIAS * bias) ** 2 + anisotropy / (2 * 5)
 
 
 def count_axes(directions: NDArray) -> int:
