@@ -50,16 +50,16 @@ def test_anisotropy_is_not_taken_for_a_loss(shape, snr, shell):
     assert not search(scan, scan.data).any()
 
 
-def test_one_warning_names_the_slices_and_the_repair_mends_them(rng):
+def test_the_default_mends_the_slices_that_a_warning_names_otherwise(rng):
     lost = np.zeros((10, 21), bool)
     lost[[4, 6, 1], [3, 3, 9]] = True
     data, model = dimmed(SCAN, lost, rng), Model(SCAN.gtab)
     clean = model.fit(SCAN.data, SCAN.mask)
     named = "3 slices .*volume 3: slices 4, 6; volume 9: slice 1;.*repair_outliers"
     with pytest.warns(UserWarning, match=named) as caught:
-        ignoring = model.fit(data, SCAN.mask)
+        ignoring = Model(SCAN.gtab, repair_outliers=False).fit(data, SCAN.mask)
     assert len(caught) == 1 and not clean.outliers.any()
-    repaired = Model(SCAN.gtab, repair_outliers=True).fit(data, SCAN.mask)
+    repaired = model.fit(data, SCAN.mask)
     weighted = model.fit(data, SCAN.mask, weights=~lost)
     assert_array_equal([ignoring.outliers, repaired.outliers], [lost, lost])
     assert not weighted.outliers.any()

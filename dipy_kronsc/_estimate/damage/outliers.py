@@ -1,8 +1,9 @@
-"""Slices that have lost signal.
+"""Slices that have lost signal, or are too bright.
 
-Each slice's mean in each volume is compared with what the other directions say that
-it should be. The few suspects are then tried voxel by voxel: a true loss dims nearly
-all of them, where anatomy dims some.
+First come those that break with their neighbouring slices. Then each slice's mean in
+each volume is compared with what the other directions say that it should be, which
+shows the losses that its neighbours share. The few suspects are tried voxel by voxel:
+a true loss dims nearly all of them, where anatomy dims some.
 """
 
 import math
@@ -17,6 +18,14 @@ from scipy import sparse
 from dipy_kronsc._estimate.damage.b0s import b0_weights
 from dipy_kronsc._estimate.damage.covariance import typical_covariance
 from dipy_kronsc._estimate.damage.missing import typical_levels
+from dipy_kronsc._estimate.damage.neighbours import (
+    DIMMED_SHARE,
+    DIMMEST,
+    LEAST_LOSS,
+    SLIGHT_LOSS,
+    TRIAL_VOXELS,
+    unlike_neighbours,
+)
 from dipy_kronsc._estimate.samples.samples import Samples
 from dipy_kronsc._estimate.samples.slice_axis import USUAL_AXIS
 from dipy_kronsc._utils.parallel import map_items
@@ -30,20 +39,17 @@ from dipy_kronsc.angular._sphere import sh_basis
 
 # With fewer, a slice's mean is too noisy, or the others cannot predict a volume.
 _FEWEST_VOXELS, _FEWEST_VOLUMES = 12, 8
-# In logarithms: a loss that makes a mean suspect or a voxel dim, and one that counts.
-_SLIGHT_LOSS, _LEAST_LOSS = 0.13, 0.2
 # The least size of a loss, in standard deviations of the sound volumes' misfit.
 _DEVIATIONS_OF_MEANS, _DEVIATIONS = 7.0, 4.0
 # In logarithms: the misfit of even a flawless scan, and what no smooth curve follows.
 _LEAST_SCATTER, _ROUGHNESS = 0.01, 0.15
-_DIMMED_SHARE = 0.65  # of the voxels; anatomy dims about half
 _LEAST_SOUND = 0.67  # of the volumes, or the lost ones would pass for the norm
 _LEAST_KNOWN = 0.7  # of a slice: a mean over less cannot be compared with the others
-_DIMMEST = 0.02  # of the slice's best mean; below it, a mean may be noise about zero
-_LEAST_NEIGHBOUR = 0.7  # of a slice's voxels; planes shrink faster at a mask's edge
+_LEAST_NEIGHBOUR = 0.7  # of a slice's signal; planes shrink faster at a mask's edge
+_LEAST_PLANE = 0.5  # of the largest plane's signal; the eyes and the scalp hold less
 _AS_SHARP = 0.7  # of a b-value; from there up, fibres darken about the same directions
 _FREE = 1e3  # a prior variance that constrains nothing
-_TRIAL_VOXELS, _MOST_LISTED = 600, 12
+_MOST_LISTED = 12
 
 
 def slice_of_voxels(mask: NDArray[np.bool_], axis: int) -> tuple[NDArray, int]:
@@ -64,7 +70,7 @@ def search_slices(
     outliers = find_outliers(samples, gtab, usual)
     if axis is None and not outliers.any() and min((*samples.mask.shape, 1)[:3]) > 1:
         others = map_items(partial(find_outliers, samples, gtab), (0, 1))
-        lone = [_count_lone(o, samples.mask, axis) for axis, o in enumerate(others)]
+        lone = [_count_lone(o, samples, axis) for axis, o in enumerate(others)]
         if max(lone):
             return others[np.argmax(lone)], int(np.argmax(lone))
     return outliers, usual
@@ -73,24 +79,43 @@ def search_slices(
 def find_outliers(
     samples: Samples, gtab: GradientTable, axis: int = USUAL_AXIS
 ) -> NDArray[np.bool_]:
-    """Return which slices have lost signal, (slices, volumes)."""
+    """Return which slices have lost signal or are too bright, (slices, volumes)."""
     slices, n_slices = slice_of_voxels(samples.mask, axis)
-    logs = _slice_logarithms(samples, slices, n_slices)
-    outliers = np.zeros((len(logs), len(gtab.bvals)), bool)
+    outliers = np.zeros((n_slices, len(gtab.bvals)), bool)
     if np.count_nonzero(samples.references.any(axis=0)) > 1:
-        outliers[:, gtab.b0s_mask] = _lost_in_b0s(samples, slices, n_slices)
+        trust = b0_weights(samples.references, samples.mask, samples.reference_weights)
+        b0s = replace(samples, signal=samples.references, weights=trust)
+        logs = _slice_logarithms(b0s, slices, n_slices)
+        columns = np.arange(logs.shape[1])
+        outliers[:, gtab.b0s_mask] = unlike_neighbours(b0s, logs, columns, axis)
+    logs = _slice_logarithms(samples, slices, n_slices)
+    wrong = np.zeros(logs.shape, bool)
+    for members in shell_members(weighted_bvals(gtab)):
+        columns = np.flatnonzero(members)
+        wrong[:, members] = unlike_neighbours(samples, logs[:, members], columns, axis)
+    logs[wrong] = np.nan  # beside one that is too bright, the sound would seem lost
+    wrong |= _unlike_directions(samples, logs, slices, gtab)
+    outliers[:, ~gtab.b0s_mask] = wrong
+    return outliers
+
+
+def _unlike_directions(
+    samples: Samples, logs: NDArray, slices: NDArray, gtab: GradientTable
+) -> NDArray[np.bool_]:
+    """Return the slices that are darker than other directions allow, (slices, G)."""
+    outliers = np.zeros(logs.shape, bool)
     tested = np.flatnonzero(np.isfinite(logs).sum(axis=1) >= _FEWEST_VOLUMES)
     if len(tested):
         logs = logs[tested]
         losses, scatter = _against_directions(logs, gtab)
-        lost = losses > np.maximum(_DEVIATIONS_OF_MEANS * scatter, _LEAST_LOSS)
+        lost = losses > np.maximum(_DEVIATIONS_OF_MEANS * scatter, LEAST_LOSS)
         for index in np.flatnonzero(lost.any(axis=1)):
             rows = np.flatnonzero(slices == tested[index])
-            signal = samples.signal[rows[:: 1 + len(rows) // _TRIAL_VOXELS]]
+            signal = samples.signal[rows[:: 1 + len(rows) // TRIAL_VOXELS]]
             known = np.isfinite(logs[index])
             lost[index] &= _dims_most_voxels(signal, known & ~lost[index], gtab)
             lost[index] &= _darker_than_tensors(signal, known, lost[index], gtab)
-        outliers[np.ix_(tested, ~gtab.b0s_mask)] = lost
+        outliers[tested] = lost
     return outliers
 
 
@@ -107,39 +132,18 @@ def describe_outliers(outliers: NDArray[np.bool_]) -> str:
     return "; ".join(parts)
 
 
-def _count_lone(outliers: NDArray[np.bool_], mask: NDArray[np.bool_], axis: int) -> int:
-    """Return how many `outliers` lie between sound slices of about their own size.
+def _count_lone(outliers: NDArray[np.bool_], samples: Samples, axis: int) -> int:
+    """Return how many `outliers` lie amid the head, between sound slices of their size.
 
-    The last plane of a mask has no such neighbours, and dims when the head moves.
+    The planes at the edge of a head or of a mask change when the head or the eyes move.
     """
-    slices, n_slices = slice_of_voxels(mask, axis)
-    sizes = np.bincount(slices, minlength=n_slices)[:, None]
+    if not outliers.any():
+        return 0
+    slices, n_slices = slice_of_voxels(samples.mask, axis)
+    sizes = np.bincount(slices, samples.signal.sum(axis=1), n_slices)[:, None]
     is_inside = np.minimum(sizes[:-2], sizes[2:]) >= _LEAST_NEIGHBOUR * sizes[1:-1]
+    is_inside &= sizes[1:-1] >= _LEAST_PLANE * sizes.max()
     return int(np.sum(is_inside & outliers[1:-1] & ~outliers[:-2] & ~outliers[2:]))
-
-
-def _lost_in_b0s(samples: Samples, slices: NDArray, n_slices: int) -> NDArray[np.bool_]:
-    """Return the slices that are dimmer than in the other b0s, (slices, n_b0)."""
-    weights = b0_weights(samples.references, samples.mask, samples.reference_weights)
-    b0s = replace(samples, signal=samples.references, weights=weights)
-    logs = np.ma.masked_invalid(_slice_logarithms(b0s, slices, n_slices))
-    gains = np.ma.median(logs - logs.mean(axis=1)[:, None], axis=0).filled(0)
-    logs -= gains
-    # The upper median, so that of two the brighter is taken for sound.
-    usual = logs.argsort(axis=1, endwith=True)[range(n_slices), logs.count(axis=1) // 2]
-    losses = (logs[range(n_slices), usual][:, None] - logs).filled(0)
-    # A head that moves dims all the slices that it leaves, and more so towards its end.
-    beside = np.pad(losses, [(1, 1), (0, 0)], "reflect")
-    own = losses - np.minimum(beside[:-2], beside[2:]).clip(0)
-    scatter = np.median(abs(losses[losses != 0])) if losses.any() else 0
-    lost = own > max(_DEVIATIONS_OF_MEANS * max(scatter, _LEAST_SCATTER), _LEAST_LOSS)
-    for index, volume in np.argwhere(lost):
-        tried, sound = b0s.signal[slices == index][:, [volume, usual[index]]].T
-        gain = np.exp(gains[volume] - gains[usual[index]])
-        bright = sound >= np.median(sound)
-        dimmed = tried < np.exp(-_SLIGHT_LOSS) * gain * sound
-        lost[index, volume] = min(dimmed[bright].mean(), dimmed.mean()) > _DIMMED_SHARE
-    return lost
 
 
 def _slice_logarithms(samples: Samples, slices: NDArray, n_slices: int) -> NDArray:
@@ -155,7 +159,7 @@ def _slice_logarithms(samples: Samples, slices: NDArray, n_slices: int) -> NDArr
     means = totals.astype(float) / np.maximum(known, 1e-9)
     usable = known > _LEAST_KNOWN * known.max(axis=1, keepdims=True)
     usable &= counts >= _FEWEST_VOXELS
-    floors = _DIMMEST * means.max(axis=1, keepdims=True)
+    floors = DIMMEST * means.max(axis=1, keepdims=True)
     return np.log(np.where(usable & (floors > 0), np.maximum(means, floors), np.nan))
 
 
@@ -177,7 +181,7 @@ def _against_directions(logs: NDArray, gtab: GradientTable) -> tuple[NDArray, ND
             gradient = precision @ values
             left_out = -gradient[sound] / precision.diagonal()[sound]
             worst = np.argmax(left_out * np.sqrt(precision.diagonal()[sound]))
-            if left_out[worst] < _SLIGHT_LOSS or sound.mean() < _LEAST_SOUND:
+            if left_out[worst] < SLIGHT_LOSS or sound.mean() < _LEAST_SOUND:
                 break
             worst = np.flatnonzero(sound)[worst]
             sound[worst] = False
@@ -206,12 +210,12 @@ def _dims_most_voxels(
     gradient = signal[:, sound] @ precision
     expected = gradient @ covariance[sound]
     bright = expected >= np.median(expected, axis=0)
-    dimmed = signal < np.exp(-_SLIGHT_LOSS) * expected
+    dimmed = signal < np.exp(-SLIGHT_LOSS) * expected
     # A sharp fibre is predicted badly in every volume, which is no loss.
     misfits = gradient.mean(axis=0) / precision.diagonal() / levels[sound]
-    least = max(_DEVIATIONS * misfits.std(), _SLIGHT_LOSS)
+    least = max(_DEVIATIONS * misfits.std(), SLIGHT_LOSS)
     is_beyond = np.median(expected - signal, axis=0) / levels > least
-    return is_beyond & (np.mean(dimmed, axis=0, where=bright) > _DIMMED_SHARE)
+    return is_beyond & (np.mean(dimmed, axis=0, where=bright) > DIMMED_SHARE)
 
 
 def _darker_than_tensors(
@@ -226,7 +230,7 @@ def _darker_than_tensors(
     directions near its axis. That is sharp in the signal, but smooth in its logarithm.
     """
     bvals, harmonics = weighted_bvals(gtab), sh_basis(weighted_directions(gtab), 2)
-    floor = _DIMMEST * signal.max(axis=1, keepdims=True).clip(1e-30)
+    floor = DIMMEST * signal.max(axis=1, keepdims=True).clip(1e-30)
     logs, result = np.log(np.maximum(signal, floor)), suspects.copy()
     for members in shell_members(bvals) & known:
         sound, tried = members & ~suspects, members & suspects
@@ -246,5 +250,5 @@ def _darker_than_tensors(
         spare = sound.sum() - harmonics.shape[1]
         variance = np.sum(losses[sound] ** 2) / spare
         errors = np.sqrt(variance * (1 + np.sum(prediction**2, axis=1)))
-        result[tried] = (losses > np.maximum(_DEVIATIONS * errors, _SLIGHT_LOSS))[tried]
+        result[tried] = (losses > np.maximum(_DEVIATIONS * errors, SLIGHT_LOSS))[tried]
     return result

@@ -59,15 +59,17 @@ def report_outliers(
     outliers, axis = search_slices(samples, gtab, axis)
     if outliers.any():
         count = f"{outliers.sum()} slice{'s have' if outliers.sum() > 1 else ' has'}"
-        found = f"{count} lost signal ({describe_outliers(outliers)}; counting from 0)."
+        places = f"{describe_outliers(outliers)}; counting from 0"
+        found = f"{count} lost signal or gained some ({places})."
         if axis != USUAL_AXIS:
             found += f" The slices are those along voxel axis {axis}."
         if repair:
             logger.info("%s The fit fills in for that.", found)
         else:
             warn(
-                f"{found} The loss is fitted as signal. Use repair_outliers=True "
-                "(--repair_outliers), or give those slices weight 0."
+                f"{found} The damage is fitted as signal. To leave it out, use "
+                "repair_outliers=True (--repair_outliers) and a solver that takes "
+                "weights, such as the default one."
             )
     return outliers, axis
 
