@@ -51,7 +51,7 @@ def tensor_parameters(signal: NDArray, gtab: GradientTable) -> NDArray:
     for_shape = tensor_volumes(gtab)
     for_size = diffusivity_volumes(gtab)
     parameters = _of_tensors(eig_from_lo_tri, signal, gtab, for_shape)
-    if not np.array_equal(for_shape, for_size):
+    if np.any(for_shape != for_size):
         wanted = _of_tensors(_trace, signal, gtab, for_size)
         traces = parameters[:, :3].sum(axis=1)
         rows = (wanted > 0) & (traces > 0)
