@@ -16,8 +16,10 @@ _USUAL_BVAL = 1000  # at which FA and MD are commonly stated
 # Between those of grey and white matter; the first is in mm^2/s.
 _DIFFUSIVITY = 0.9e-3
 _KURTOSIS = 0.9
-# Of a denoised b0. It chooses best on heads whose raw SNR is 17 and 40.
-_TYPICAL_SNR = 75
+# The SNR of a b0 that is worth as much as the fitted signal. The fit takes far more
+# noise from the anisotropy than from a shell's mean. Both suit raw SNRs of 17 to 40.
+_SNR_OF_SHAPE = 75
+_SNR_OF_SIZE = 30
 _FA_PER_BIAS = 0.25  # FA moves by 0.035 at b=2000, where MD falls by 14%
 TENSOR_AXES = 6
 _SAME = 1e-6  # between two writings of one b-value, or of one direction's cosine
@@ -116,7 +118,7 @@ def _best_volumes(
             estimator = np.linalg.pinv(design[used] * roots[used, None])[:6] / usual
             tensors = from_lower_triangular(estimator.T)
             bias = np.einsum("n,nii->", (roots * logs)[used], tensors) / 3 - 1
-            errors[highest] = error(bias, tensors / _TYPICAL_SNR)
+            errors[highest] = error(bias, tensors)
     return gtab.bvals <= min(errors, key=errors.__getitem__) if errors else None
 
 
@@ -126,8 +128,9 @@ def _typical_decay(bvals: NDArray | float) -> NDArray:
 
 
 def _error_of_size(bias: float, noise: NDArray) -> float:
-    """Return MD's squared error; `noise`, (n, 3, 3), is what each volume's adds."""
-    return bias**2 + np.sum((np.einsum("nii->n", noise) / 3) ** 2)
+    """Return MD's squared error; `noise`, (n, 3, 3), is each volume's at SNR 1."""
+    variance = np.sum((np.einsum("nii->n", noise) / 3) ** 2)
+    return bias**2 + variance / _SNR_OF_SIZE**2
 
 
 def _error_of_shape(bias: float, noise: NDArray) -> float:
@@ -137,7 +140,7 @@ def _error_of_shape(bias: float, noise: NDArray) -> float:
     anisotropy's noise, one lies along it.
     """
     anisotropy = np.sum(noise**2) - np.sum(np.einsum("nii->n", noise) ** 2) / 3
-    return (_FA_PER_BIAS * bias) ** 2 + anisotropy / (2 * 5)
+    return (_FA_PER_BIAS * bias) ** 2 + anisotropy / (2 * 5 * _SNR_OF_SHAPE**2)
 
 
 def count_axes(directions: NDArray) -> int:
