@@ -170,7 +170,7 @@ class Tuning:
     # ---- 6. Recoding
 
     # lam over the scan's noise: a little above what the filter has left.
-    threshold: float = 0.3
+    threshold: float = 0.5
 
     # The same with shifts, whose mean evens out what a sparser code leaves in each.
     threshold_with_shifts: float = 0.8
@@ -206,6 +206,9 @@ class Tuning:
 
     # Above this SNR of the b0, the code's own error of about 1% begins to matter.
     clean_snr: float = 80.0
+
+    # It does if it misses a shell's amplitudes by so many deviations of the noise.
+    least_miss: float = 0.5
 
     # What is then left alone. Such a fit follows much of the noise, which hides error.
     allowed_when_clean: float = 0.6

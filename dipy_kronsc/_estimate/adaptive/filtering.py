@@ -50,8 +50,9 @@ def filter_signal(coder: Coder, signal: Signal, pilot: NDArray) -> Filtered:
         denoised = local_wiener(
             signal.completed(denoised, step).images, denoised, sigma, coder.grid.mask
         )
-    magnitudes = signal.completed(denoised).images
-    floor = coder.floor.decide(magnitudes, denoised, coder.noise.sigma)
+    signal = signal.completed(denoised)
+    magnitudes = signal.images
+    floor = coder.floor.decide(signal, denoised, coder.noise.sigma)
     columns = np.arange(magnitudes.shape[1])
     samples = Measurements(magnitudes, coder.gtab, coder.noise.sigma, floor, columns)
     if not floor.is_removed:

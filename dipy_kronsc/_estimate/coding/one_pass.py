@@ -16,7 +16,7 @@ def one_pass(coder: Coder, signal: Signal) -> Solution:
     if not coder.settings.remove_rician_floor:
         return solve_once(coder, signal)
     pilot = coder.fitted(coder.code(signal, _automatic_lam(coder), Refit(signal)))
-    floor = coder.floor.decide(signal.images, pilot, coder.noise.sigma)
+    floor = coder.floor.decide(signal, pilot, coder.noise.sigma)
     signal = signal.minus(rician_bias(pilot, floor.sigma))
     return replace(solve_once(coder, signal), floor=floor)
 

@@ -19,6 +19,7 @@ from dipy_kronsc._estimate.noise.rician import (
     rician_bias,
 )
 from dipy_kronsc._estimate.samples.rows import some_rows
+from dipy_kronsc._estimate.samples.signal import Signal
 from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.angular._shells import on_shell, weighted_bvals
 
@@ -77,8 +78,8 @@ class Floor:
 
     @property
     def is_removed(self) -> bool:
-        """Whether it is; if not, `sigma` is zero."""
-        return self.state == "removed"
+        """Whether any of it is; if not, `sigma` is zero."""
+        return self.state in ("removed", "unknown")
 
 
 def floor_in_air(volume: NDArray, gtab: GradientTable) -> float:
@@ -116,13 +117,15 @@ class FloorJudge:
     mask: NDArray[np.bool_]
     gtab: GradientTable
 
-    def decide(self, measured: NDArray, denoised: NDArray, sigma: NDArray) -> Floor:
+    def decide(self, signal: Signal, denoised: NDArray, sigma: NDArray) -> Floor:
         """Return the floor, and warn where the samples contradict the option.
 
         Parameters
         ----------
-        measured, denoised : ndarray, shape (V, G)
-            The samples, and an estimate of their mean.
+        signal : Signal
+            The samples.
+        denoised : ndarray, shape (V, G)
+            An estimate of their mean.
         sigma : ndarray, shape (V,)
             Their noise level.
         """
@@ -132,12 +135,12 @@ class FloorJudge:
         is_tissue = self.S0[rows] > brightness
         if is_tissue.any():
             rows = rows[is_tissue]
-        level = self._level(measured, denoised, sigma, rows)
+        level = self._level(signal, denoised, sigma, rows)
         is_known = level is not None
-        if level is None:
+        if level is None:  # the noise that is left is a lower bound
             level = sigma
         is_present = not self.hints.is_absent and _shows_floor(
-            measured[rows], denoised[rows], level[rows]
+            signal.images[rows], denoised[rows], level[rows]
         )
 
         if self.wanted and not is_present:
@@ -151,9 +154,9 @@ class FloorJudge:
         if self.wanted is not False and is_present and not is_known:
             warn(
                 "This scan seems to have been denoised already, and nothing in it "
-                "shows the level of its Rician floor. That floor stays, and lowers FA "
-                "and the diffusivities where the signal is faint. Fit the scan as it "
-                "was before the denoising, or with the air around the head."
+                "shows the level of its Rician floor. Most of that floor stays, and "
+                "lowers FA and the diffusivities where the signal is faint. Fit the "
+                "scan as it was before the denoising, or with the air around it."
             )
 
         state: FloorState = "removed"
@@ -161,10 +164,11 @@ class FloorJudge:
             state = "absent"
         elif self.wanted is False:
             state = "kept"
-        elif not self.wanted and not is_known:
+        elif not is_known:
             state = "unknown"
         logger.info("The Rician floor is %s.", state)
-        return Floor(state, (level * (state == "removed")).astype(np.float32))
+        is_removed = state in ("removed", "unknown")
+        return Floor(state, (level * is_removed).astype(np.float32))
 
     def _highest_shell(self, signal: NDArray) -> NDArray:
         """Return the mean of that shell, (n,), in `signal`, (n, G)."""
@@ -172,7 +176,7 @@ class FloorJudge:
         return signal[:, on_shell(bvals, bvals.max())].mean(axis=1)
 
     def _level(
-        self, measured: NDArray, denoised: NDArray, sigma: NDArray, rows: NDArray
+        self, signal: Signal, denoised: NDArray, sigma: NDArray, rows: NDArray
     ) -> NDArray | None:
         """Return the noise level of any floor, (V,), or None if nothing shows it."""
         if self.hints.is_sigma_given or self.hints.is_absent:
@@ -184,7 +188,7 @@ class FloorJudge:
         is_dark = self.hints.air_sigma < _BRIGHTEST_AIR * np.median(self.S0[rows])
         if is_dark and in_air > _ABOVE_NOISE * np.median(level[rows]):
             return np.maximum(level, in_air)
-        if not was_denoised(measured, self.S0, sigma, self.mask):
+        if not was_denoised(signal, self.S0, sigma, self.mask):
             return level
         in_fluid = floor_in_fluid(faintest, self.S0[rows], self.gtab.bvals.max())
         return None if in_fluid is None else np.maximum(level, in_fluid)

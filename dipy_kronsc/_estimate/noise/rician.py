@@ -2,8 +2,8 @@
 
 A signal x under complex noise of the level s has a magnitude of mean m and variance
 ``v s^2``, with ``m^2 = x^2 + (2 - v) s^2``. v runs from 0.43 at the floor to 1 far
-above it. It is a smooth function of ``s^2 / m^2`` and of ``s^2 / (x^2 + 2 s^2)``, so a
-short polynomial stands in for the Bessel functions, which are many times slower.
+above it. It is a smooth function of ``s^2 / m^2`` and of ``s^2 / (x^2 + 2 s^2)``, so on
+whole scans a short polynomial stands in for the Bessel functions, which are far slower.
 """
 
 from functools import cache
@@ -53,8 +53,8 @@ def magnitudes_of(signal: NDArray, floor_sigma: NDArray | float) -> Magnitudes:
 
 def magnitude_variance(mean: NDArray) -> NDArray:
     """Return the variance of Rician magnitudes of this `mean`, both at sigma 1."""
-    inverse_power = 1 / np.square(np.maximum(mean, FLOOR_MEAN))
-    return _evaluate(_variance_polynomials()[1], inverse_power)
+    _, means, variances = _rician_table()
+    return np.interp(mean, means, variances)
 
 
 def can_be_magnitudes(signal: NDArray) -> bool:
@@ -71,9 +71,8 @@ def rician_bias(mean: NDArray, floor_sigma: NDArray) -> NDArray:
 
     def fill(block: slice) -> None:
         level = floor_sigma[block, None].astype(mean.dtype)
-        ratio = np.maximum(mean[block] / level, FLOOR_MEAN)
-        power = magnitude_variance(ratio) - 2
-        power += np.square(ratio)
+        power = np.square(np.maximum(mean[block] / level, FLOOR_MEAN))
+        power += _evaluate(_variance_polynomials()[1], 1 / power) - 2
         signal = np.sqrt(power.clip(0, out=power), out=power)
         signal *= level
         np.subtract(mean[block], signal, out=bias[block])
@@ -95,12 +94,18 @@ def _evaluate(coefficients: list[float], points: NDArray) -> NDArray:
 @cache
 def _variance_polynomials() -> tuple[list[float], list[float]]:
     """Return those of v in ``1 / (x^2 + 2)`` and in ``1 / m^2``, at s = 1."""
-    power = 1 / np.linspace(1e-4, 0.5, 200) - 2
-    q = power / 4
-    mean = FLOOR_MEAN * ((1 + 2 * q) * i0e(q) + 2 * q * i1e(q))
-    variance = power + 2 - mean**2
-    # Both ends are met: no floor has the variance 1, and the floor has no signal.
-    weights = np.r_[1e3, np.ones(len(power) - 2), 1e3]
-    of_signal = polyfit(1 / (power + 2), variance, _DEGREE, w=weights)
+    signal, mean, variance = _rician_table()
+    # Both ends are met: the floor has no signal, and no floor has the variance 1.
+    weights = np.r_[1e3, np.ones(len(signal) - 2), 1e3]
+    of_signal = polyfit(1 / (signal**2 + 2), variance, _DEGREE, w=weights)
     of_mean = polyfit(1 / mean**2, variance, _DEGREE, w=weights)
     return of_signal.tolist(), of_mean.tolist()
+
+
+@cache
+def _rician_table() -> tuple[NDArray, NDArray, NDArray]:
+    """Return signals, and the mean and the variance of their magnitude at s = 1."""
+    signal = np.r_[np.linspace(0, 6, 200), np.geomspace(6.1, 1e3, 56)]
+    q = signal**2 / 4
+    mean = FLOOR_MEAN * ((1 + 2 * q) * i0e(q) + 2 * q * i1e(q))
+    return signal, mean, signal**2 + 2 - mean**2

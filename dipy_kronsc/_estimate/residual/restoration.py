@@ -32,17 +32,9 @@ def signal_in_residual(
     Neither has a floor that is to go. `S0` and `sigma` are (V,).
     """
     shells = shell_members(weighted_bvals(gtab))
-    # Artefacts count as noise here: beside them, the code's own error is nothing.
-    misfit = np.sqrt(np.mean(np.square(some_rows(measured) - some_rows(fitted))))
-    is_clean = np.median(S0 / np.maximum(sigma, misfit)) >= TUNING.clean_snr
-    if is_clean:  # so the code's own error would bias the means again
-        no_floor = Floor("absent", np.zeros_like(sigma, np.float32))
-        columns = np.arange(measured.shape[1])
-        samples = Measurements(measured, gtab, sigma, no_floor, columns)
-        lost = debiased(fitted, samples, grid)
-        lost -= fitted
-    else:
-        lost = np.zeros(fitted.shape, np.float32)
+    missed = _missed_amplitudes(measured, fitted, S0, sigma, gtab, grid)
+    is_clean = missed is not None
+    lost = np.zeros(fitted.shape, np.float32) if missed is None else missed
     means = (shells / shells.sum(axis=1, keepdims=True)).T.astype(np.float32)
     by_shell = np.empty((len(fitted), len(shells)), np.float32)
 
@@ -80,3 +72,30 @@ def signal_in_residual(
 
     map_blocks(restore, len(rows), BLOCK)
     return lost if is_clean or len(rows) else None
+
+
+def _missed_amplitudes(
+    measured: NDArray,
+    fitted: NDArray,
+    S0: NDArray,
+    sigma: NDArray,
+    gtab: GradientTable,
+    grid: CoarseGrid,
+) -> NDArray | None:
+    """Return what debiasing would add to the code's signal, (V, G), if that matters.
+
+    A code holds a tissue's signal to about 1%. That error is alike in all voxels, so in
+    a scan with little noise it biases the means again.
+    """
+    # Artefacts count as noise here: beside them, the code's own error is nothing.
+    misfit = np.sqrt(np.mean(np.square(some_rows(measured) - some_rows(fitted))))
+    if np.median(S0 / np.maximum(sigma, misfit)) < TUNING.clean_snr:
+        return None
+    no_floor = Floor("absent", np.zeros_like(sigma, np.float32))
+    columns = np.arange(measured.shape[1])
+    missed = debiased(
+        fitted, Measurements(measured, gtab, sigma, no_floor, columns), grid
+    )
+    missed -= fitted
+    miss = np.mean(np.linalg.norm(some_rows(missed), axis=1) / some_rows(sigma))
+    return missed if miss > TUNING.least_miss else None
