@@ -21,7 +21,7 @@ from dipy_kronsc._estimate.samples.voxel_order import VoxelOrder
 from dipy_kronsc._maps.multi_tissue import Head
 from dipy_kronsc._maps.tissue.bias import BiasField
 from dipy_kronsc._maps.tissue.responses import Responses
-from dipy_kronsc._reconst.counts import get_counts, put_counts
+from dipy_kronsc._reconst.counts import get_counts, get_density, put_counts, put_density
 from dipy_kronsc._reconst.hdf5 import (
     MAY_BE_DAMAGED,
     get,
@@ -165,6 +165,7 @@ def _write(file: h5py.File, saved: SavedFit) -> None:
         counts = sparse.hstack([noise, rounded.counts.tocsc()], format="csc")
         put_counts(file.create_group("code"), counts)
         put_record(file["code"], {"b0_atom": rounded.b0_atom})
+        put_density(file, rounded.density)
         return
     put_record(file, record)
     for shift, code in enumerate(coded.codes):
@@ -235,7 +236,10 @@ def _read_compressed(
     require_memory(_BYTES_OF_MASK * haar.shape[0], "The mask", MAY_BE_DAMAGED)
     counts = get_counts(file["code"], (haar.shape[0], 1 + len(norms)))
     noise_counts, b0_atom = counts[:, :1].toarray()[:, 0], get(file, "code/b0_atom")
-    rounded = RoundedCode(noise_counts, counts[:, 1:], b0_atom, **figures)
+    density = get_density(file, fields["mask"], fields["angular"])
+    rounded = RoundedCode(
+        noise_counts, counts[:, 1:], b0_atom, density=density, **figures
+    )
     with np.errstate(all="ignore"):
         expanded = rounded.expanded(haar, norms, fields["sigma"])
     if not np.isfinite(expanded["S0"]).all():

@@ -165,6 +165,12 @@ def test_crossings_are_resolved_as_well_as_before(short_scan, tissues):
     assert relative_error(small.compress().shm_coeff, tissues.shm_coeff) < 0.2
 
 
+def test_the_file_gives_the_same_density(tissues, tmp_path):
+    small = tissues.compress()
+    small.save(tmp_path / "fit.h5")
+    assert_array_equal(load_fit(tmp_path / "fit.h5").shm_coeff, small.shm_coeff)
+
+
 def test_without_a_loss_the_density_is_the_fits(tissues):
     assert relative_error(tissues.compress(1e-3).shm_coeff, tissues.shm_coeff) < 0.01
 

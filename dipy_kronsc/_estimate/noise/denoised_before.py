@@ -15,6 +15,9 @@ _MEASURED = 0.98  # of a volume's weight; what was filled in has no noise either
 # The weakest local components over those of noise. Raw scans have 1.05 or more, also if
 # they are zero-filled or resampled; noisy ones have 0.55 to 0.95 once denoised.
 _EMPTIED = 0.96
+# Artefacts that pass for noise lower all weak components alike. A denoiser leaves the
+# weakest quarter below this share of the next.
+_FALLING = 0.93
 _TINY = 1e-12  # keeps a quotient finite in a cube that is constant
 _NOISELESS_SNR = 300.0  # of the b0: a simulation, or a floor too low to matter
 _FLUID_GONE = 1900.0  # from this b-value on, fluid has under 0.4% of its signal left
@@ -52,7 +55,8 @@ def was_denoised(
     noise /= noise.std(axis=1, keepdims=True) + _TINY
     others = (np.arange(len(cubes))[:, None] + np.arange(len(volumes))) % len(cubes)
     reference = noise[others].swapaxes(1, 2)
-    return _weakest_energy(cubes) < _EMPTIED**2 * _weakest_energy(reference)
+    weakest, weak = np.sqrt(_weak_energies(cubes) / _weak_energies(reference))
+    return bool(weakest < _EMPTIED and weakest < _FALLING * weak)
 
 
 def _whole_cubes(mask: NDArray[np.bool_]) -> NDArray:
@@ -70,11 +74,13 @@ def _whole_cubes(mask: NDArray[np.bool_]) -> NDArray:
     return cubes[(cubes >= 0).all(axis=1)]
 
 
-def _weakest_energy(cubes: NDArray) -> float:
-    """Return the typical energy of `cubes`, (n, voxels, G), in its weakest quarter."""
+def _weak_energies(cubes: NDArray) -> NDArray:
+    """Return the typical energy in the two weakest quarters of (n, voxels, G)."""
     centred = cubes - cubes.mean(axis=1, keepdims=True)
     energies = np.linalg.eigvalsh(centred.swapaxes(1, 2) @ centred)
-    return float(np.median(energies[:, : cubes.shape[2] // 4].sum(axis=1)))
+    quarter = cubes.shape[2] // 4
+    sums = energies[:, : 2 * quarter].reshape(-1, 2, quarter).sum(axis=2)
+    return np.median(sums, axis=0)
 
 
 def floor_in_fluid(means: NDArray, S0: NDArray, bval: float) -> float | None:

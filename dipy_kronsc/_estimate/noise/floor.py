@@ -33,6 +33,7 @@ _NEAR_ZERO, _DARK = 0.3, 3.0
 # Such samples are 0.7 to 2 times as many as the Rician law says in magnitudes, raw or
 # interpolated, and 2.8 to 10 times as many without a floor.
 _TOO_MANY, _CHANCE_DEVIATIONS = 2.4, 3.0
+_STRAY_SHARE = 2e-4  # of all samples; dropouts and ringing put so many there
 # Air shows the floor if so many of the sampled voxels are air, and its interquartile
 # range is within this share of its median. Bone and fat do not decay either, but vary.
 _SAMPLED_VOXELS, _FEWEST_AIR, _EVEN_AIR = 20_000, 100, 0.5
@@ -164,7 +165,7 @@ class FloorJudge:
             state = "absent"
         elif self.wanted is False:
             state = "kept"
-        elif not is_known:
+        elif not self.wanted and not is_known:
             state = "unknown"
         logger.info("The Rician floor is %s.", state)
         is_removed = state in ("removed", "unknown")
@@ -206,7 +207,7 @@ def _shows_floor(measured: NDArray, denoised: NDArray, sigma: NDArray) -> bool:
     is_dark = signal < _DARK
     expected = _NEAR_ZERO**2 / 2 * np.sum(np.exp(-np.square(signal[is_dark]) / 2))
     observed = np.sum(is_dark & (measured < _NEAR_ZERO * sigma[:, None]))
-    allowed = _TOO_MANY * expected
+    allowed = _TOO_MANY * expected + _STRAY_SHARE * measured.size
     return bool(observed <= allowed + _CHANCE_DEVIATIONS * np.sqrt(allowed + 1))
 
 

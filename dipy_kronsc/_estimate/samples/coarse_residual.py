@@ -39,7 +39,3 @@ class CoarseResidual:
         powers = np.mean(np.square(self.counts, dtype=np.float32), axis=1)
         typical = float(np.sqrt(np.median(grid.counts * powers)))
         return max(typical / _STEPS_PER_SIGMA / _CHANCE, 1.0)
-
-    def add_in_place(self, images: NDArray, grid: CoarseGrid, share: float) -> None:
-        """Add a `share` of it, interpolated to the voxels, to `images`, (V, G)."""
-        images += grid.upsample(np.float32(share * self.step) * self.counts)
