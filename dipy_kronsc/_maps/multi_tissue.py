@@ -30,18 +30,13 @@ class Head:
 
     Attributes
     ----------
-    is_preprocessed : bool
     known_brain : ndarray of bool, shape (V,), or None
         None is for one that is still to be found, in voxels of that `voxel_size`.
-    is_current : bool
-        As in `TissueSignal`.
     """
 
     coded: CodedVolume
-    is_preprocessed: bool
     known_brain: NDArray[np.bool_] | None
     voxel_size: NDArray | None = None
-    is_current: bool = True
 
     @cached_property
     def brain(self) -> NDArray[np.bool_]:
@@ -129,9 +124,7 @@ class TissueTable:
         values[:, gtab.b0s_mask] = coded.S0[rows, None]
         values[:, ~gtab.b0s_mask] = weighted[rows]
         sigma = coded.noise[rows].copy()
-        signal = TissueSignal(
-            values, gtab, mask, sigma, coded.excess, coded.order, self._head.is_current
-        )
+        signal = TissueSignal(values, gtab, mask, sigma, coded.excess, coded.order)
         if self.bias is not None:
             signal.divide_in_place(self.bias.inside(mask))
         return signal

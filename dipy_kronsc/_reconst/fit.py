@@ -87,7 +87,7 @@ class JointSpatialAngularFit(OdfFit):
         self._model = model  # never handed out
         self._affine: NDArray | None = None
         self._coded = coded
-        self._head = head or Head(coded, False, np.ones(len(coded.S0), bool))
+        self._head = head or Head(coded, np.ones(len(coded.S0), bool))
         self._odfs: OdfTable | TissueTable
         self._odfs = OdfTable(coded, model.sh_order_max, "funk_radon")
         self._affine_of_whole: NDArray | None = None

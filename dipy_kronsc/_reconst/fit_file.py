@@ -129,8 +129,6 @@ def _write(file: h5py.File, saved: SavedFit) -> None:
         "sigma": None if has_map else coded.sigma,
         "b0_threshold": gtab.b0_threshold,
         "odf": saved.odf,
-        "preprocessed": saved.head.is_preprocessed,
-        "damps_aliasing": saved.head.is_current,
         "voxel_order": [coded.order.axes, coded.order.signs],
     }
     if (rounded := coded.rounded) is not None:
@@ -211,14 +209,13 @@ def _read(file: h5py.File) -> SavedFit:
     brain = get(file, "brain") if "brain" in file else np.ones(n_voxels, bool)
     if brain.shape != (n_voxels,) or brain.dtype != bool or not brain.any():
         raise ValueError("the brain does not match the mask")
-    is_current = summary.get("damps_aliasing", False)
-    head = Head(coded, summary.get("preprocessed", False), brain, is_current=is_current)
+    head = Head(coded, brain)
     bias = BiasField(**get_record(file["bias"])) if "bias" in file else None
     return SavedFit(head, options, was_given, affine, summary["odf"], response, bias)
 
 
 def _read_codes(file: h5py.File, gtab: GradientTable) -> dict[str, Any]:
-    # Not options["shifts"]: a file's may be wrong; see docs/upgrading.md.
+    # Not options["shifts"]: a file's may be wrong; see docs/file-formats.md.
     shifts = [file[f"shifts/{shift}"] for shift in range(len(file["shifts"]))]
     codes = [get_sparse(shift["code"]) for shift in shifts]
     return {

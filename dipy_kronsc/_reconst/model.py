@@ -244,7 +244,7 @@ class JointSpatialAngularModel(OdfModel):
         model, coded = self._fit(prepare, order, lost)
         is_sought = sides is not None and inside.ndim == 3 and not has_mask
         brain = None if is_sought else np.ones(len(coded.S0), bool)
-        head = Head(coded, bool(scan and scan.steps), brain, sides)
+        head = Head(coded, brain, sides)
         fit = JointSpatialAngularFit(model, coded, head)
         fit.affine = affine
         return fit

@@ -29,9 +29,10 @@ def noise_gain(run: Run, warps: list[Warp], mask: NDArray[np.bool_]) -> float:
         places = warps[volume].places(voxels)
         places = places[:, in_view(places, noise.shape)]
         nearest = np.rint(places).astype(int).clip(0, np.c_[[*noise.shape]] - 1)
-        before = abs(noise[tuple(nearest)]).sum()
+        # Roots count the edges less, which the head's motion has left in the image.
+        before = np.sqrt(abs(noise[tuple(nearest)])).sum()
         if before > 0:
-            variances.append((abs(spline.at(places)).sum() / before) ** 2)
+            variances.append((np.sqrt(abs(spline.at(places))).sum() / before) ** 4)
     return min(float(np.sqrt(np.mean(variances))), 1.0) if variances else 1.0
 
 

@@ -2,6 +2,7 @@
 
 import filecmp
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 from pathlib import Path
@@ -10,9 +11,15 @@ import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 from numpy.typing import NDArray
 
+from dipy_kronsc._estimate.damage.b0s import threshold_below_decay
 from dipy_kronsc._utils.annex import require_fetched
 from dipy_kronsc._utils.atomic import PathLike
-from dipy_kronsc._utils.checks import boolean_mask, check_positive, existing_file
+from dipy_kronsc._utils.checks import (
+    boolean_mask,
+    check_positive,
+    existing_file,
+    finite,
+)
 from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.angular._shells import (
     changed_table,
@@ -78,7 +85,8 @@ def read_scan(
         Whether the directions follow FSL's rule, or are in voxel axes. By default the
         scan's fibres decide, or else its sidecar and BIDS; the log says which.
     b0_threshold, bvecs_tol : float, optional
-        As in `read_gradients`.
+        As in `read_gradients`. The usual threshold is lowered if the volumes below it
+        decay with their own b-values, as in an IVIM series.
     weights : str or path-like, optional
         eddy's outlier map, SHARD's slice weights, or a 4D NIfTI image.
     phase : str or path-like, optional
@@ -145,6 +153,14 @@ def read_scan(
     if inside is None:
         inside = compute_mask(magnitude, gtab, known.get("weights"))
         logger.info("Computed a mask of %d voxels for %s.", inside.sum(), dwi)
+    if b0_threshold == _USUAL_B0_THRESHOLD and not gtab.b0s_mask.all():
+        levels = finite(abs(magnitude[..., gtab.b0s_mask][inside])).mean(axis=0)
+        lower = threshold_below_decay(levels, gtab.bvals[gtab.b0s_mask])
+        if lower is not None:
+            with suppress(ValueError):  # they have no directions, as the fit will say
+                files = _read_tables(image, fsl_bvecs, lower, bvecs_tol, **tables)
+                gtab = changed_table(files.gtab, volumes=kept)
+                logger.info("The signal decays from b=%g on, so no b0 is above.", lower)
     scan = Scan(data, gtab, inside, image.affine, image.header, **known)
     if gtab.b0s_mask.all():
         return scan

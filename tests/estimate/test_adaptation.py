@@ -152,6 +152,7 @@ def test_fixed_tissue_fits_as_well_as_living_tissue(factor):
         model = Model(gradient_table(scale * gtab.bvals, bvecs=gtab.bvecs))
         fit = model.fit(scan.data, mask=scan.mask)
         rebuilt = fit.spatial[0].synthesis((model.angular.matrix @ fit.coef).T)
+        rebuilt = np.maximum(rebuilt, fit.noise_map[scan.mask, None] / 4)
         assert_allclose(rebuilt, fit.predict()[scan.mask][:, 1:], atol=0.01)
         errors.append(signal_error(fit.predict(), scan))
     assert errors[1] < 1.08 * errors[0]

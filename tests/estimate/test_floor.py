@@ -108,9 +108,10 @@ def test_a_scan_whose_floor_is_gone_by_its_history_is_left_alone(head):
     assert Model(GTAB).fit(scan).rician_floor == "absent"
 
 
-def test_preprocess_carries_the_raw_noise_across_its_resampling(head):
+def test_preprocess_carries_the_raw_noise_across_its_resampling():
+    head = tissue_head.head(table((2000, 24), n_b0=2), sigma=0)
     truth = ndimage.gaussian_filter(head.scan.data, (0.7, 0.7, 0.7, 0))
-    shifts = np.random.default_rng(2).uniform(-0.5, 0.5, (len(GTAB.bvals), 3))
+    shifts = np.random.default_rng(2).uniform(-0.5, 0.5, (26, 3))
     volumes = map(ndimage.shift, np.moveaxis(truth, -1, 0), shifts)
     moved = np.hypot(np.stack(list(volumes), -1) + noise(head), noise(head, 1))
     scan = preprocess(replace(head.scan, data=moved.astype("f4")), voxel_size=6)

@@ -81,7 +81,8 @@ def test_with_everything_sampled_it_is_the_fit_of_the_images(maps, rng):
         SCAN.truth + rng.normal(0, SIGMA, SHAPE),
         quadratic_phases(SHAPE, rng),
     )
-    phased, model = images * np.exp(1j * phase), Model(SCAN.gtab)
+    phased = images * np.exp(1j * phase)
+    model = Model(SCAN.gtab, remove_rician_floor=False)
     kspace = to_kspace(
         phased if maps is None else phased[..., None] * maps[:, :, :, None]
     )
@@ -160,8 +161,8 @@ def test_a_lost_slice_is_found_and_repaired(rng):
     images[:, :, 1, 7] *= 0.3
     kspace = measure(images, rng)
     with pytest.warns(UserWarning, match="volume 7: slice 1"):
-        ignoring = fit_phantom(kspace, lines)
-    repaired = fit_phantom(kspace, lines, Model(SCAN.gtab, repair_outliers=True))
+        ignoring = fit_phantom(kspace, lines, Model(SCAN.gtab, repair_outliers=False))
+    repaired = fit_phantom(kspace, lines)
     assert repaired.outliers.sum() == repaired.outliers[1, 7] == 1
     assert signal_error(repaired.predict(), SCAN) < 0.8 * signal_error(
         ignoring.predict(), SCAN

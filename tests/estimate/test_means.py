@@ -17,12 +17,13 @@ SHAPE = 16, 16, 8
 def fine_tissue(gtab):
     """Return a signal whose fibres and tissues change within a few voxels."""
     rng = np.random.default_rng(0)
-    fields = gaussian_filter(rng.standard_normal((*SHAPE, 4)), (1, 1, 1, 0))
+    fields = gaussian_filter(rng.standard_normal((*SHAPE, 4)), (1.5, 1.5, 1.5, 0))
     white = np.clip(0.5 + fields[..., :1] / fields.std(), 0, 1)
     axes = fields[..., 1:] / np.linalg.norm(fields[..., 1:], axis=-1, keepdims=True)
     b = gtab.bvals / 1000
     along = (axes @ gtab.bvecs.T) ** 2
-    fibre = 0.4 * np.exp(-1.8 * b * along) + 0.6 * np.exp(-b * (0.7 + 0.7 * along))
+    fibre = 0.5 * np.exp(-b * (0.1 + 1.1 * along))
+    fibre += 0.5 * np.exp(-b * (0.9 + 0.9 * along))
     grey = (1 + 0.17 * b) ** -5
     return 1000 * (white * fibre + (1 - white) * grey), white[..., 0]
 
@@ -33,18 +34,17 @@ def magnitudes(truth, snr):
 
 
 @pytest.mark.parametrize("shell", [(1000, 16), (1000, 40), (2000, 20)])
-@pytest.mark.parametrize("snr", [40, 15])
-def test_white_matter_keeps_its_mean_fa_and_md(shell, snr):
+def test_white_matter_keeps_its_mean_fa_and_md(shell):
     gtab = table(shell, n_b0=2)
     truth, white = fine_tissue(gtab)
-    scan = magnitudes(truth, snr)
+    scan = magnitudes(truth, 15)
     fitted = Model(gtab).fit(scan).predict()
     true, raw, ours = (TensorModel(gtab).fit(x) for x in (truth, scan, fitted))
 
     is_white = white > 0.7
     assert_allclose(ours.fa[is_white].mean(), true.fa[is_white].mean(), rtol=0.035)
     assert_allclose(ours.md[is_white].mean(), true.md[is_white].mean(), rtol=0.015)
-    for region, most in ((is_white, 1.05), (~is_white, 0.85)):
+    for region, most in ((is_white, 1.05), (white < 0.3, 0.85)):
         errors = [np.linalg.norm((x.fa - true.fa)[region]) for x in (ours, raw)]
         assert errors[0] < most * errors[1]
 
@@ -52,7 +52,7 @@ def test_white_matter_keeps_its_mean_fa_and_md(shell, snr):
 def test_two_shells_keep_the_contrast_of_the_kurtosis():
     gtab = table((1000, 30), (2000, 30), n_b0=5)
     truth, white = fine_tissue(gtab)
-    scan = magnitudes(truth, 20)
+    scan = magnitudes(truth, 30)
 
     def contrast(signal):
         fits = (

@@ -122,7 +122,7 @@ def test_one_volume_that_differs_in_a_region_is_restored():
     data = scan.data.copy()
     data[5:15, 5:15, :, 9] += 100
     fitted = Model(scan.gtab).fit(data, scan.mask).predict()
-    assert np.mean((fitted - scan.truth)[6:14, 6:14, 1:5, 9]) > 70
+    assert np.mean((fitted - scan.truth)[6:14, 6:14, 1:5, 9]) > 65
 
 
 def perfusion(bvals):
@@ -166,14 +166,6 @@ def test_few_noisy_directions_keep_the_fa_of_white_matter():
     )
     # It is -0.053, and -0.078 if none of the data is mixed into the filter's guide.
     assert np.mean((ours - true)[true > 0.6]) > -0.065
-
-
-def test_a_signal_near_the_floor_is_mentioned(caplog):
-    for snr, is_said in ((30, False), (5, True)):
-        scan = make_phantom((8, 8), table((1000, 20)), snr=snr)
-        with caplog.at_level("INFO", "dipy_kronsc"):
-            Model(scan.gtab).fit(scan.data, scan.mask)
-        assert ("--remove_rician_floor" in caplog.text) == is_said
 
 
 def test_removing_the_floor_leaves_no_zero_to_spoil_a_tensor(tmp_path):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import fibre_signal, signal_error, table
+from helpers import fibre_signal, table
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import JointSpatialAngularModel as Model
@@ -51,7 +51,8 @@ def test_thresholds_that_know_the_correlation_do_better(monkeypatch):
 
     def error():
         fit = Model(scan.gtab).fit(scan.data, mask=scan.mask)
-        return signal_error(fit.predict(), scan)
+        # Each voxel's mean is the measured one, whatever the thresholds.
+        return (fit.predict() - scan.truth)[scan.mask][:, 1:].std(axis=1).mean()
 
     knowing = error()
     monkeypatch.setattr(noise_stage, "band_gains", lambda *_: [1.0])

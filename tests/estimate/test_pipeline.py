@@ -15,7 +15,7 @@ def test_warnings_point_at_the_callers_line(way):
     data, lines = SCAN.data.copy(), np.ones((1, 16, 1, 25), bool)
     data[:, :, 1, 7] *= 0.3
     lines[:, 0] = way == "all lines"
-    model = Model(SCAN.gtab, spatial="db2", max_iter=2)
+    model = Model(SCAN.gtab, spatial="db2", max_iter=2, repair_outliers=False)
     with pytest.warns(UserWarning) as caught:
         if way == "images":
             model.fit(data, SCAN.mask)

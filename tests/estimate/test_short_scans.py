@@ -1,8 +1,7 @@
 """Few directions, small regions, lost b0 slices, and the same head in other forms."""
 
-import warnings
-
 import moving_head
+import nibabel as nib
 import numpy as np
 import pytest
 import tissue_head
@@ -65,21 +64,9 @@ def test_the_denoiser_and_preprocess_repair_it_too(here):
     scan = preprocess(Scan(data, gtab, head.mask, moving_head.AFFINE, None))
     assert np.argwhere(scan.outliers).tolist() == [[9, 1]]
     files = write_scan(here / "in", data, gtab, head.mask)
-    assert _cli.denoise([*files, "--repair_outliers", "--shifts", "1"]) == 0
-    denoised = read_scan("dwi_kronsc.nii.gz", *files[1:]).data
+    assert _cli.denoise(files) == 0
+    denoised = nib.load("dwi_kronsc.nii.gz").get_fdata()
     assert denoised[:, :, 9, 1][head.mask[:, :, 9]].mean() == pytest.approx(true, 0.05)
-
-
-@pytest.mark.parametrize(
-    ("snr", "removes", "is_said"),
-    [(8, False, True), (8, True, False), (40, False, False)],
-)
-def test_a_floor_that_harms_the_diffusivity_is_a_warning(snr, removes, is_said):
-    scan = make_phantom((12, 12, 2), table((2000, 64)), snr=snr)
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        Model(scan.gtab, remove_rician_floor=removes).fit(scan.data, scan.mask)
-    assert any("remove_rician_floor" in str(w.message) for w in said) == is_said
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import eval_legendre
 
 from dipy_kronsc import JointSpatialAngularModel as Model
+from dipy_kronsc._estimate.adaptive.debias import Measurements
 from dipy_kronsc._estimate.adaptive.filtering import Filtered, filter_signal
 from dipy_kronsc._estimate.adaptive.interpolation import interpolate
 from dipy_kronsc._estimate.adaptive.process import GaussianProcess
@@ -17,6 +18,7 @@ from dipy_kronsc._estimate.coding.atoms import Atoms
 from dipy_kronsc._estimate.coding.coder import Coder, Refit
 from dipy_kronsc._estimate.coding.one_pass import solve_once
 from dipy_kronsc._estimate.images import prepare_images
+from dipy_kronsc._estimate.noise.floor import Floor, FloorHints, FloorJudge
 from dipy_kronsc._estimate.noise.noise import noise_on_atoms
 from dipy_kronsc._estimate.pipeline import make_coder
 from dipy_kronsc._estimate.samples.coarse_grid import CoarseGrid
@@ -31,7 +33,14 @@ ONES = np.ones(GRID.mask.size, np.float32)
 def unit_noise_coder(gtab):
     model, spatial = Model(gtab, angular="fibers", second_pass=False), [Haar(GRID.mask)]
     noise = noise_on_atoms(ONES, spatial)
-    return Coder(model.settings, Atoms.of(model.angular), spatial, noise, GRID)
+    judge = FloorJudge(None, FloorHints(), 1000 * ONES, GRID.mask, gtab)
+    return Coder(model.settings, Atoms.of(model.angular), spatial, noise, GRID, judge)
+
+
+def without_floor(gtab, measured, denoised):
+    floor = Floor("absent", 0 * ONES)
+    samples = Measurements(measured, gtab, ONES, floor, np.arange(measured.shape[1]))
+    return Filtered(samples, measured, denoised)
 
 
 def freeze(*arrays):
@@ -53,7 +62,7 @@ def test_no_stage_writes_to_what_it_is_given(gtab, branch, known, rng):
         scan.data, scan.mask, weights, model.angular, model.settings
     )
     signal = prepared.task.signal
-    freeze(signal.images, signal.measured, signal.weights, prepared.S0)
+    freeze(signal.images, signal.measured, signal.weights, prepared.task.S0)
     coder = make_coder(prepared.task)
     freeze(coder.noise.sigma, *coder.noise.ratios)
     first = solve_once(coder, signal)
@@ -61,7 +70,7 @@ def test_no_stage_writes_to_what_it_is_given(gtab, branch, known, rng):
     freeze(pilot)
     filtered = filter_signal(coder, signal, pilot)
     freeze(filtered.measured, filtered.denoised)
-    target = interpolate(coder, filtered, prepared.S0)
+    target = interpolate(coder, filtered, prepared.task.S0)
     freeze(target.signal.images, target.refit.signal.images)
     solution, fit = (
         recode(coder, target),
@@ -85,17 +94,20 @@ def test_shells_too_small_to_be_interpolated_get_their_lost_contrast_back():
     gtab = table((1000, 5), (2000, 20))
     signal = np.outer(ONES, fibre_signal(gtab, [1, 2, 3])[1:]).astype(np.float32)
     shrunk = signal.copy()
-    for shell, kept in zip(np.hsplit(shrunk, [5]), (0.6, 0.8), strict=True):
-        shell += (1 - kept) * (shell.mean() - shell)
-    target = interpolate(unit_noise_coder(gtab), Filtered(signal, shrunk), 1000 * ONES)
+    for shell in np.hsplit(shrunk, [5]):
+        shell *= (shell.mean() / shell) ** 0.2
+    filtered = without_floor(gtab, signal, shrunk)
+    target = interpolate(unit_noise_coder(gtab), filtered, 1000 * ONES)
     assert target.interpolation == "atoms"
-    assert_allclose(target.signal.images, signal, rtol=1e-4)
+    error = relative_error(target.signal.images, signal)
+    assert error < 0.3 * relative_error(shrunk, signal)
 
 
 def test_samples_count_as_noisier_where_the_artefacts_are(rng):
     signal, disturbed = np.full((len(ONES), 30), 400, np.float32), GRID.voxels[0] < 4
     signal[disturbed] += rng.normal(0, 30, (disturbed.sum(), 30))
-    coder, filtered = unit_noise_coder(table((1000, 30))), Filtered(signal, signal)
+    coder = unit_noise_coder(table((1000, 30)))
+    filtered = without_floor(coder.gtab, signal, signal)
     variance = describe_shell(
         coder, filtered, 1000 * ONES, np.arange(30)
     ).noise_variance
@@ -115,7 +127,9 @@ def test_a_refit_may_go_to_another_signal_than_its_solve(rng):
 def test_each_shell_of_the_target_counts_as_the_samples_measured_on_it(rng):
     gtab, levels = table((1000, 8), (2000, 40)), np.repeat([400, 200], [8, 40])
     signal = (levels + rng.normal(0, 3, (len(ONES), 48))).astype(np.float32)
-    target = interpolate(unit_noise_coder(gtab), Filtered(signal, signal), 1000 * ONES)
+    target = interpolate(
+        unit_noise_coder(gtab), without_floor(gtab, signal, signal), 1000 * ONES
+    )
     assert target.interpolation == "gaussian_process"
     energies = [np.sum(part**2) for part in np.hsplit(target.signal.images, 2)]
     assert_allclose(energies, [np.sum(s**2) for s in np.hsplit(signal, [8])], rtol=0.01)

@@ -158,3 +158,14 @@ def test_one_fsl_file_gives_one_world_direction(x_step, diagonal_bundles, tmp_pa
     fit = JointSpatialAngularModel(scan.gtab).fit(scan.data, mask=scan.mask)
     world = fit[tubes[::x_step]].peaks().peak_dirs[:, 0] @ affine[:3, :3].T
     assert np.median(angle(world, to_world(np.ones(3), AFFINE))) < 6
+
+
+@pytest.mark.parametrize(("perfusion", "n_b0s"), [(0.15, 1), (0, 13)])
+def test_low_b_values_are_no_b0s_where_the_signal_decays(perfusion, n_b0s, tmp_path):
+    gtab = table((20, 6), (45, 6), (800, 12))
+    gtab = gradient_table(gtab.bvals, bvecs=gtab.bvecs, b0_threshold=0)
+    decay = (1 - perfusion) * np.exp(-7e-4 * gtab.bvals)
+    decay += perfusion * np.exp(-0.03 * gtab.bvals)
+    data = np.tile(np.float32(1000 * decay), (6, 6, 4, 1))
+    files = write_scan(tmp_path, data, gtab, np.ones((6, 6, 4)))
+    assert read_scan(*files).gtab.b0s_mask.sum() == n_b0s

@@ -44,7 +44,7 @@ def even():
 
 @pytest.fixture(scope="module")
 def uneven():
-    return density(replace(UNEVEN.scan, steps=("motion",)))
+    return density(UNEVEN.scan)
 
 
 def test_the_brain_is_one_piece_with_its_stem_and_without_scalp_or_eyes(uneven):
@@ -99,12 +99,12 @@ def test_seeds_and_densities_follow_the_tissue(even, uneven):
     assert relative_error(*amounts) < 0.09
 
 
-def test_only_a_preprocessed_scan_loses_its_bias_unasked(uneven):
-    for fit in (density(UNEVEN.scan), uneven.with_odf("multi_tissue", keep_bias=True)):
-        assert_array_equal(fit.bias_field, fit.mask)
-        total = fit.volume_fractions.sum(axis=-1)[CORE]
-        assert np.corrcoef(total, coil()[CORE])[0, 1] > 0.9
-        assert fit.seed_mask[UNEVEN.white & CORE].mean() > 0.95
+def test_the_bias_stays_only_on_request(uneven):
+    fit = uneven.with_odf("multi_tissue", keep_bias=True)
+    assert_array_equal(fit.bias_field, fit.mask)
+    total = fit.volume_fractions.sum(axis=-1)[CORE]
+    assert np.corrcoef(total, coil()[CORE])[0, 1] > 0.9
+    assert fit.seed_mask[UNEVEN.white & CORE].mean() > 0.95
     with pytest.raises(ValueError, match="Only the 'multi_tissue' ODF"):
         uneven.with_odf("fiber", keep_bias=False)
     with pytest.raises(AttributeError, match="has no bias_field"):
@@ -124,7 +124,7 @@ def test_a_groups_responses_bring_each_subject_to_their_scale(even):
     fit = density(dim, response=even.response, keep_bias=False)
     assert relative_error(fit.shm_coeff, even.shm_coeff) < 0.02
     assert_allclose(fit.bias_field, 0.3 * even.bias_field, rtol=0.01)
-    kept = fit.with_odf("multi_tissue", response=even.response)
+    kept = fit.with_odf("multi_tissue", response=even.response, keep_bias=True)
     assert kept.volume_fractions.sum(axis=-1)[CORE].mean() == pytest.approx(
         0.3, abs=0.02
     )
@@ -218,12 +218,12 @@ def test_thousands_are_read_as_such_or_refused(form, marks, even, tmp_path):
     ("shell", "is_damped"),
     [((2500, 16), True), ((2500, 48), False), ((1000, 16), False)],
 )
-def test_lobes_are_wider_only_where_a_high_shell_has_few_directions(shell, is_damped):
+def test_lobes_are_wider_only_where_a_high_shell_has_few_directions(
+    shell, is_damped, monkeypatch
+):
     phantom = make_phantom((10, 10, 3), table(shell), snr=40, tissues=True)
     fit = Model(phantom.gtab).fit(phantom.data, phantom.mask)
-    old = type(fit)(fit.model, fit._coded, replace(fit._head, is_current=False))
-    now, before = (
-        np.linalg.norm(one.with_odf("multi_tissue").shm_coeff[..., 28:])
-        for one in (fit, old)
-    )
+    now = np.linalg.norm(fit.with_odf("multi_tissue").shm_coeff[..., 28:])
+    monkeypatch.setattr("dipy_kronsc._maps.tissue.density._aliasing", lambda *_: 0.0)
+    before = np.linalg.norm(fit.with_odf("multi_tissue").shm_coeff[..., 28:])
     assert now < 0.5 * before if is_damped else now == before

@@ -152,25 +152,27 @@ def test_the_continuity_follows_the_noise_and_the_voxels(tissues):
     assert_allclose(strengths(50, [0.1] * 3), strengths(50, [1.25] * 3), rtol=1e-5)
 
 
-def test_the_affine_counts_whenever_it_is_set_and_in_every_part(
-    plain, tissues, tmp_path
-):
+def test_the_affine_counts_whenever_it_is_set_and_in_every_part(plain, tmp_path):
+    tissues = plain.with_odf("multi_tissue", keep_bias=True)
     affine = np.diag([1.0, 1, 5, 1])
-    first, later = copy.copy(plain), plain.with_odf("multi_tissue")
+    first, later = copy.copy(plain), plain.with_odf("multi_tissue", keep_bias=True)
     first.affine = affine
     assert_array_equal(later.shm_coeff, tissues.shm_coeff)
     later.affine = affine
-    whole = first.with_odf("multi_tissue").shm_coeff
+    whole = first.with_odf("multi_tissue", keep_bias=True).shm_coeff
     assert relative_error(whole, tissues.shm_coeff) > 0.01
     assert_array_equal(later.shm_coeff, whole)
     assert_array_equal(later[3:][:, 5].shm_coeff, whole[3:, 5])
     assert_array_equal(
-        first[9, 8, 2].with_odf("multi_tissue").shm_coeff, whole[9, 8, 2]
+        first[9, 8, 2].with_odf("multi_tissue", keep_bias=True).shm_coeff,
+        whole[9, 8, 2],
     )
     for fit in (first, later):
         fit.save(tmp_path / "fit.h5")
         loaded = load_fit(tmp_path / "fit.h5")
-        loaded = loaded.with_odf("multi_tissue") if fit is first else loaded
+        loaded = (
+            loaded.with_odf("multi_tissue", keep_bias=True) if fit is first else loaded
+        )
         assert_array_equal(loaded.shm_coeff, whole)
         assert_array_equal(loaded.volume_fractions, later.volume_fractions)
     later.affine = np.zeros((4, 4))
@@ -180,11 +182,12 @@ def test_the_affine_counts_whenever_it_is_set_and_in_every_part(
 
 def test_given_responses_are_saved(plain, tissues, tmp_path):
     response = tissues.response
+    usual = plain.with_odf("multi_tissue", response=response, keep_bias=True).shm_coeff
     response.response *= 2
-    plain.with_odf("multi_tissue", response=response).save(tmp_path / "fit.h5")
-    assert_allclose(
-        load_fit(tmp_path / "fit.h5").shm_coeff, tissues.shm_coeff / 2, atol=1e-4
+    plain.with_odf("multi_tissue", response=response, keep_bias=True).save(
+        tmp_path / "fit.h5"
     )
+    assert_allclose(load_fit(tmp_path / "fit.h5").shm_coeff, usual / 2, atol=1e-4)
 
 
 @pytest.mark.parametrize(

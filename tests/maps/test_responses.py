@@ -105,9 +105,9 @@ def test_with_the_same_response_the_fractions_are_dipys(two_shells):
 
 def test_the_density_is_in_units_of_the_response(two_shells):
     fit, response = two_shells[1], true_response([1000, 2500])
-    usual = fit.with_odf("multi_tissue", response=response)
+    usual = fit.with_odf("multi_tissue", response=response, keep_bias=True)
     response.response /= 1000
-    scaled = fit.with_odf("multi_tissue", response=response)
+    scaled = fit.with_odf("multi_tissue", response=response, keep_bias=True)
     assert relative_error(scaled.shm_coeff, 1000 * usual.shm_coeff) < 1e-3
 
 

@@ -11,6 +11,7 @@ from dipy.tracking.streamline import length
 from helpers import angle, both_hands, oblique, table, to_world
 from nibabel.affines import apply_affine
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import ndimage
 
 from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc.io._streamlines import write_tractogram
@@ -83,7 +84,7 @@ def test_seeds_are_a_mask_or_points_in_the_world(density):
 
 def test_too_few_streamlines_are_a_warning_and_can_be_saved(density, tmp_path):
     with pytest.warns(UserWarning, match="Only 0 of 3 streamlines"):
-        tractogram = density.track(3, seeds=FLUID)
+        tractogram = density.track(3, seeds=ndimage.binary_erosion(FLUID))
     write_tractogram(tmp_path / "none.trx", tractogram)
     assert len(load_tractogram(str(tmp_path / "none.trx"), "same")) == 0
 

@@ -83,6 +83,6 @@ def test_bids_joins_a_usable_phase_and_only_then_keeps_the_floor(data):
         )
         for n in "ab"
     )
-    assert "--phase_files" in joined["repeat"] and joined["rician_floor"] != "removed"
+    assert "--phase_files" in joined["repeat"] and joined["rician_floor"] == "absent"
     assert "--phase_files" not in alone["repeat"]
     assert "magnitudes were fitted alone" in alone["warnings"][0]

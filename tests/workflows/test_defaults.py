@@ -145,4 +145,4 @@ def test_a_denoised_file_does_not_lose_its_floor_twice(files):
     assert scan.steps == ("denoising", "Rician floor")
     assert_allclose(scan.gtab.bvecs, kronsc.read_scan(*files).gtab.bvecs, atol=1e-6)
     assert _cli.fit(["dwi_kronsc.nii.gz", files[3]]) == 0
-    assert one("report.json")["rician_floor"] != "removed"
+    assert one("report.json")["rician_floor"] == "absent"

@@ -37,8 +37,16 @@ def mean_b0(samples: Samples, gtab: GradientTable) -> NDArray[np.float32]:
             "Remove them from the scan, or correct the table."
         )
     levels, volumes = levels[measured & ~empty], volumes[measured & ~empty]
-    if not _warn_of_decay(levels, gtab.bvals[volumes]):
+    threshold = threshold_below_decay(levels, gtab.bvals[volumes])
+    if threshold is None:
         _warn_of_gain(levels, volumes)
+    else:
+        warn(
+            f"The volumes up to b={gtab.bvals[volumes].max():g} count as b0s, but "
+            "their signal falls with b, as perfusion makes it in an IVIM series. S0 "
+            "is their mean, and so is their prediction. To fit that decay, give them "
+            f"directions and set b0_threshold={threshold:g}."
+        )
     S0 = np.einsum("ij,ij->i", references, weights, dtype=float)
     known = (S0 > 0) & weights.any(axis=1)
     S0[known] /= weights.sum(axis=1, dtype=float)[known]
@@ -67,24 +75,22 @@ def b0_levels(references: NDArray, weights: NDArray) -> NDArray:
     return gains * common[weights.any(axis=1)].sum() / max(weights.any(axis=1).sum(), 1)
 
 
-def _warn_of_decay(levels: NDArray, bvals: NDArray) -> bool:
-    """Warn, and return True, if the b0s' `levels` fall with their own b-values."""
+def threshold_below_decay(levels: NDArray, bvals: NDArray) -> float | None:
+    """Return the highest b-value of the true b0s, if the other b0s decay with theirs.
+
+    Perfusion makes them do so in an IVIM series. `levels` are the b0s' means.
+    """
     values, groups = np.unique(np.round(bvals / _SAME_BVAL), return_inverse=True)
     means = np.bincount(groups, levels) / np.bincount(groups)
     if len(values) < 2 or means.min() <= 0:
-        return False
-    loss, scatter = 1 - means[-1] / means[0], abs(levels / means[groups] - 1).max()
+        return None
+    loss = 1 - means[-1] / means[0]
+    scatter = abs(levels / means[groups] - 1).max()
     most = 1 - np.exp(-_FASTEST_DECAY * np.ptp(bvals))
     falls = np.all(np.diff(means) <= scatter * means[:-1])
-    if not (falls and max(_LEAST_DECAY, 2 * scatter) < loss <= most):
-        return False
-    warn(
-        f"The volumes up to b={bvals.max():g} count as b0s, but their signal falls by "
-        f"{loss:.0%} with b, as perfusion makes it in an IVIM series. S0 is their "
-        "mean, and so is their prediction. To fit that decay, set "
-        f"b0_threshold={bvals.min():g}."
-    )
-    return True
+    if falls and max(_LEAST_DECAY, 2 * scatter) < loss <= most:
+        return float(bvals[groups == 0].max())
+    return None
 
 
 def _warn_of_gain(levels: NDArray, volumes: NDArray) -> None:

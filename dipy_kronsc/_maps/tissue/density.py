@@ -136,7 +136,7 @@ def deconvolve(
     """Return the three fractions and then the ODF of each voxel, (V, 3 + n_coeff)."""
     problem, gain = formulate(signal, responses, voxel_size)
     pace, state, gains = _FROM_ZERO, zero_state(problem), problem.graph.gains[:, None]
-    if len(signal.values) >= _LARGE and signal.is_current:
+    if len(signal.values) >= _LARGE:
         pace = _FROM_COARSE
         _solve_coarsely(signal, responses, voxel_size, gains / gain, out=state)
     steps = pace.steps(problem, state)
@@ -206,7 +206,7 @@ def _solve_coarsely(
 def _aliasing(signal: TissueSignal, responses: Responses) -> float:
     """Return how far one shell has too few directions for its b-value, from 0 to 1."""
     white = responses.white[1:]
-    if len(white) > 1 or not signal.is_current:
+    if len(white) > 1:
         return 0.0
     sharpness = np.interp(abs(white[0, 1] / white[0, 0]), _SHARPNESS_RANGE, (0, 1))
     count = count_axes(weighted_directions(signal.gtab))

@@ -32,8 +32,6 @@ class TissueSignal:
         How many times more the noise counts, for the artefacts that come with it.
     order : VoxelOrder
         That of `mask`; `gtab` is in the stored axes.
-    is_current : bool
-        False keeps the numbers of a fit that was saved before format version 4.
     """
 
     values: NDArray
@@ -42,7 +40,6 @@ class TissueSignal:
     sigma: NDArray
     excess: float = 1.0
     order: VoxelOrder = AS_STORED
-    is_current: bool = True
 
     @cached_property
     def is_tissue(self) -> NDArray[np.bool_]:
