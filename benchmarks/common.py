@@ -15,6 +15,7 @@ from dipy.core.gradients import GradientTable, gradient_table
 from dipy.core.sphere import HemiSphere, disperse_charges
 from dipy.denoise.localpca import mppca
 from numpy.typing import NDArray
+from scipy.special import i0e, i1e
 from threadpoolctl import threadpool_limits
 
 from dipy_kronsc import JointSpatialAngularFit, JointSpatialAngularModel
@@ -120,6 +121,16 @@ def samples(scan: Scan) -> NDArray:
 def fit_scan(scan: Scan, **options: Any) -> JointSpatialAngularFit:
     """Fit our model."""
     return JointSpatialAngularModel(scan.gtab, **options).fit(scan.data, mask=scan.mask)
+
+
+def mean_magnitudes(fit: JointSpatialAngularFit, gtab: GradientTable) -> NDArray:
+    """Predict `gtab` as a scanner would measure it: with any floor that was removed."""
+    signal = fit.predict(gtab)
+    if fit.rician_floor != "removed":
+        return signal
+    sigma = np.maximum(fit.noise_map, 1e-30)[..., None]
+    q = (signal / sigma) ** 2 / 4
+    return sigma * np.sqrt(np.pi / 2) * ((1 + 2 * q) * i0e(q) + 2 * q * i1e(q))
 
 
 def denoise_mppca(scan: Scan) -> NDArray:

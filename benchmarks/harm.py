@@ -14,6 +14,7 @@ from common import (
     fit_scan,
     keep_volumes,
     load,
+    mean_magnitudes,
     print_table,
     report,
     run_parts,
@@ -95,20 +96,19 @@ def cell(table: str, snr: float, **options: Any) -> list[Any]:
     gtab = TABLES[table]
     phantom = textured(gtab)
     noisy = add_noise(phantom.truth, S0 / snr)
-    ours = JointSpatialAngularModel(gtab, **options).fit(noisy).predict()
+    fit = JointSpatialAngularModel(gtab, **options).fit(noisy)
+    ours = fit.predict()
     ratios = [*error_ratios(phantom, gtab, noisy, ours), np.nan][: len(MEASURES)]
     peer = dwidenoise(noisy, np.ones(noisy.shape[:3]))
-    # Over the raw scan's, which takes out the floor and this draw of the noise.
+    # Over the raw scan's, which takes out this draw of the noise.
     raw = kept_contrast(phantom, gtab, noisy)
-    raw = np.nan if options.get("remove_rician_floor") else raw
-    return [*ratios, *(kept_contrast(phantom, gtab, x) / raw for x in (ours, peer))]
+    with_floor = mean_magnitudes(fit, gtab), peer
+    return [*ratios, *(kept_contrast(phantom, gtab, x) / raw for x in with_floor)]
 
 
 def sweep(arguments: argparse.Namespace) -> None:
     """Each error over the raw scan's, on a phantom with texture and lesions."""
     cells = [(table, snr, "default") for table in TABLES for snr in SNRS]
-    # Where samples lie near the floor, its bias is the larger part of the error of MD.
-    cells += [(table, snr, "no floor") for table in TABLES for snr in SNRS[:3]]
     cells += [
         (table, snr, name)
         for name in ([] if arguments.default_only else DICTIONARIES)
@@ -120,7 +120,7 @@ def sweep(arguments: argparse.Namespace) -> None:
 
     def measured() -> Iterator[list[Any]]:
         for table, snr, name in cells:
-            options = DICTIONARIES.get(name, {"remove_rician_floor": name != "default"})
+            options = DICTIONARIES.get(name, {})
             rows.append(cell(table, snr, **options))
             yield [table, snr, name, *rows[-1]]
 
@@ -199,7 +199,9 @@ def frames(arguments: argparse.Namespace) -> None:
             fit, seconds = timed(
                 fit_scan, seen, spatial=spatial, second_pass=second_pass
             )
-            errors.append(rms(fit[seen.mask].predict(hidden.gtab) - samples(hidden).T))
+            errors.append(
+                rms(mean_magnitudes(fit[seen.mask], hidden.gtab) - samples(hidden).T)
+            )
             cells.append(f"{errors[-1] / errors[0]:.3f} in {seconds:.1f} s")
         return cells
 
@@ -215,7 +217,7 @@ def uneven_noise(arguments: argparse.Namespace) -> None:
     sigma = (S0 / 20 * profile / np.median(profile[scan.mask]))[..., None]
     real, imaginary = sigma * _unit_noise(truth.shape, 1.5, 0)
     scan = replace(scan, data=np.hypot(truth + real, imaginary).astype(np.float32))
-    # Both keep the floor, so both are set against the mean magnitude.
+    # `dwidenoise` keeps the floor, so both are also set against the mean magnitude.
     mean = sigma * np.sqrt(np.pi / 2) * hyp1f1(-0.5, 1, -((truth / sigma) ** 2) / 2)
     peer = dwidenoise(scan.data, scan.mask)
 
@@ -223,8 +225,11 @@ def uneven_noise(arguments: argparse.Namespace) -> None:
         return rms((data - wanted)[scan.mask][:, ~scan.gtab.b0s_mask])
 
     for shifts in (1, 8):
-        ours = fit_scan(scan, shifts=shifts).predict()
-        for name, wanted in (("truth", truth), ("mean magnitude", mean)):
+        fit = fit_scan(scan, shifts=shifts)
+        for name, wanted, ours in (
+            ("truth", truth, fit.predict()),
+            ("mean magnitude", mean, mean_magnitudes(fit, scan.gtab)),
+        ):
             ratio = error(ours, wanted) / error(peer, wanted)
             report(
                 f"shifts={shifts} over dwidenoise, to the {name}", ratio, at_most=0.45

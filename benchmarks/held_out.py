@@ -17,6 +17,7 @@ from common import (
     fit_scan,
     keep_volumes,
     load,
+    mean_magnitudes,
     parse_box,
     print_table,
     report,
@@ -37,7 +38,9 @@ from dipy_kronsc.io import Scan
 def ours(scan: Scan, unseen: GradientTable) -> dict[str, NDArray]:
     """Return predictions, (V, K), by their settings; so do the peers."""
     return {
-        f"shifts={shifts}": fit_scan(scan, shifts=shifts).predict(unseen)[scan.mask]
+        f"shifts={shifts}": mean_magnitudes(
+            fit_scan(scan, shifts=shifts)[scan.mask], unseen
+        )
         for shifts in (1, 8)
     }
 

@@ -70,16 +70,14 @@ def fourier(arguments: argparse.Namespace) -> None:
 def tensor(arguments: argparse.Namespace) -> None:
     """dipy_fit_kronsc, with DIPY's tensor fit for its FA map."""
 
-    def dipy_fa(signal: NDArray, gtab: GradientTable) -> NDArray:
-        return TensorModel(gtab).fit(signal).fa
+    def dipy_tensors(signal: NDArray, gtab: GradientTable) -> NDArray:
+        return TensorModel(gtab).fit(signal).model_params
 
     def command() -> None:
         with tempfile.TemporaryDirectory() as out:
             ReconstKronscFlow().run(*scan_files(arguments.folder), out_dir=out)
 
-    compare(
-        command, "workflows._subject.subject.tensor_fa", dipy_fa, start_up_seconds()
-    )
+    compare(command, "_reconst.fit.tensor_parameters", dipy_tensors, start_up_seconds())
 
 
 def start_up_seconds() -> float:

@@ -88,16 +88,13 @@ def denoising(arguments: argparse.Namespace) -> None:
             "optimal shrinkage": timed(optimal_shrinkage, scan.data, scan.mask),
             "default": timed(ours),
             "shifts=8": timed(ours, shifts=8),
-            "shifts=8, remove_rician_floor": timed(
-                ours, shifts=8, remove_rician_floor=True
-            ),
         }
         rows = {
             name: (*errors(data, sigma), seconds)
             for name, (data, seconds) in runs.items()
         }
-        name = "shifts=8, remove_rician_floor"
-        rows[name] = ("", rows[name][0], rows[name][2])  # its floor is gone already
+        for name in ("default", "shifts=8"):  # whose floor is gone already
+            rows[name] = (rows[name][0], rows[name][0], rows[name][2])
         header = [f"SNR {snr}", "error", "floor removed", "s"]
         print_table(header, [(name, *row) for name, row in rows.items()])
         ratios = np.divide(rows["shifts=8"], rows["MP-PCA"])
@@ -180,13 +177,13 @@ def angles(arguments: argparse.Namespace) -> None:
             ),
         }
         default = fit_scan(scan)
-        corrected = fit_scan(scan, shifts=8, remove_rician_floor=True)
+        shifted = fit_scan(scan, shifts=8)
         for name, fit in {
             "default": default,
             "default, solid_angle": default.with_odf("solid_angle"),
-            "shifts=8": fit_scan(scan, shifts=8),
-            "no floor, solid_angle": corrected.with_odf("solid_angle"),
-            "no floor, fiber": corrected.with_odf("fiber"),
+            "shifts=8": shifted,
+            "shifts=8, solid_angle": shifted.with_odf("solid_angle"),
+            "shifts=8, fiber": shifted.with_odf("fiber"),
         }.items():
             rows[name] = score(fit[voxels].peaks(SPHERE, **PEAKS).peak_dirs, fibres)
         header = [
@@ -205,7 +202,7 @@ def angles(arguments: argparse.Namespace) -> None:
             report(
                 "Funk-Radon over CSA or CSD", rows["shifts=8"][0] / better, at_most=0.9
             )
-        ratios = rows["no floor, solid_angle"] / rows["MP-PCA, CSD"]
+        ratios = rows["shifts=8, solid_angle"] / rows["MP-PCA, CSD"]
         report("Solid angle over MP-PCA, CSD", ratios[0], at_most=1)
         report("The same in crossings", ratios[1], at_most=1)
 

@@ -126,9 +126,7 @@ def complex_images(_: argparse.Namespace) -> None:
     truth, rows = phantom.truth[scan.mask][:, 1:], []
     for name, images in {
         "complex": fit_scan(scan).predict(),
-        "magnitudes, floor removed": fit_scan(
-            magnitudes, remove_rician_floor=True
-        ).predict(),
+        "magnitudes, floor removed": fit_scan(magnitudes).predict(),
         "dwidenoise, complex; its magnitude": abs(denoised),
         "the same, with the true phase removed": (denoised * phase.conj()).real,
     }.items():

@@ -22,12 +22,14 @@ from common import (
     slab,
     spread_volumes,
 )
+from dipy.core.gradients import GradientTable
 from dipy.reconst.dki import DiffusionKurtosisModel
 from dipy.reconst.dti import TensorModel
 from moving import rms
 from numpy.typing import NDArray
 from peers import dwidenoise
-from textured import S0, shells, textured
+from scipy.ndimage import gaussian_filter
+from textured import S0, shells
 
 from dipy_kronsc import Scan, read_scan
 
@@ -95,11 +97,24 @@ def tensors(arguments: argparse.Namespace) -> None:
         report(f"{what}, at worst", value, at_most=most)
 
 
+def fine_tissue(gtab: GradientTable) -> NDArray:
+    """Simulate grey matter among undispersed fibres, which turn within a few voxels."""
+    noise = np.random.default_rng(0).standard_normal((24, 24, 10, 4))
+    fields = gaussian_filter(noise, (1.5, 1.5, 1.5, 0))
+    white = np.clip(0.5 + fields[..., :1] / fields.std(), 0, 1)
+    axes = fields[..., 1:] / np.linalg.norm(fields[..., 1:], axis=-1, keepdims=True)
+    b = gtab.bvals / 1000
+    along = (axes @ gtab.bvecs.T) ** 2
+    inner = np.exp(-b * (0.1 + 1.1 * along))
+    outer = np.exp(-b * (0.9 + 0.9 * along))
+    return S0 * (white * (inner + outer) / 2 + (1 - white) * (1 + 0.17 * b) ** -5)
+
+
 def two_shells(root: Path) -> Iterator[tuple[str, Scan, float]]:
     """Yield scans of two shells, each with its own noise level."""
     gtab = shells((1000, 30), (2000, 60))
-    phantom = textured(gtab)
-    yield "phantom", Scan(phantom.truth, gtab, phantom.tissue, np.eye(4), None), 0.0
+    truth = fine_tissue(gtab)
+    yield "phantom", Scan(truth, gtab, truth[..., 0] > 0, np.eye(4), None), 0.0
     both = load(root / "slices_two_shell")
     for z in (0, 1):
         scan = crop(both, np.s_[:, :, z : z + 1])

@@ -14,6 +14,7 @@ from common import (
     fit_scan,
     keep_volumes,
     load,
+    mean_magnitudes,
     print_table,
     report,
     run_parts,
@@ -56,7 +57,9 @@ def held_out_ratios(scan: Scan) -> dict[str, float]:
     for seen, hidden in folds(scan):
         weighted, wanted = ~seen.gtab.b0s_mask, samples(hidden).T
         for name, options in OURS.items():
-            predicted = fit_scan(seen, **options)[scan.mask].predict(hidden.gtab)
+            predicted = mean_magnitudes(
+                fit_scan(seen, **options)[scan.mask], hidden.gtab
+            )
             squares[name] += np.mean((predicted - wanted) ** 2)
         matrices = [
             smoothed_sh(seen.gtab.bvecs[weighted], hidden.gtab.bvecs, w)

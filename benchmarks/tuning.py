@@ -41,6 +41,7 @@ from common import (
     fit_scan,
     keep_volumes,
     load,
+    mean_magnitudes,
     samples,
     slab,
     spread_volumes,
@@ -56,7 +57,6 @@ from textured import shells, textured
 
 from dipy_kronsc import JointSpatialAngularModel
 from dipy_kronsc._estimate._tuning import TUNING
-from dipy_kronsc._maps.tensor import tensor_fa
 from dipy_kronsc.io import Scan
 from dipy_kronsc.phantom import Phantom, make_phantom
 
@@ -76,11 +76,16 @@ def rms(errors: NDArray) -> float:
     return float(np.sqrt(np.mean(np.square(errors, dtype=float))))
 
 
-def hidden_error(pairs: list[tuple[Scan, Scan]], **options: Any) -> Callable[[], float]:
-    """Fit the first scan of each pair, and predict the second."""
+def hidden_error(
+    pairs: list[tuple[Scan, Scan]], is_truth: bool = False, **options: Any
+) -> Callable[[], float]:
+    """Fit the first scan of each pair, and predict the second, which may be noise-free."""
 
     def error(seen: Scan, hidden: Scan) -> float:
-        predicted = fit_scan(seen, **options)[hidden.mask].predict(hidden.gtab)
+        fit = fit_scan(seen, **options)[hidden.mask]
+        predicted = (
+            fit.predict(hidden.gtab) if is_truth else mean_magnitudes(fit, hidden.gtab)
+        )
         return rms(predicted[:, ~hidden.gtab.b0s_mask] - samples(hidden).T)
 
     return lambda: rms(np.array([error(*pair) for pair in pairs]))
@@ -92,9 +97,7 @@ def fa_error(scan: Scan, count: int) -> Callable[[], float]:
     short, rest = (keep_volumes(scan, k) for k in (kept, ~kept | scan.gtab.b0s_mask))
     reference = TensorModel(rest.gtab).fit(rest.data, mask=rest.mask).fa
     white = reference > WHITE_MATTER_FA
-    return lambda: rms(
-        tensor_fa(fit_scan(short)[white].predict(), short.gtab) - reference[white]
-    )
+    return lambda: rms(fit_scan(short)[white].tensor.fa - reference[white])
 
 
 def filling_error(scan: Scan, known: NDArray) -> Callable[[], float]:
@@ -137,11 +140,11 @@ def simulated_measures(root: Path) -> Measures:
     for count, snr in ((64, 30), (64, 10), (16, 20)):
         scan = keep_volumes(truth, spread_volumes(truth.gtab, count))
         scan = replace(scan, data=add_noise(scan.data, S0 / snr))
-        error = hidden_error([(scan, truth)], remove_rician_floor=True)
+        error = hidden_error([(scan, truth)], is_truth=True)
         yield f"ISBI {count}/{snr}", error
     yield (
         "ISBI shifts",
-        hidden_error([(scan, truth)], remove_rician_floor=True, shifts=4),
+        hidden_error([(scan, truth)], is_truth=True, shifts=4),
     )
 
     def crossing_angle() -> float:
@@ -154,11 +157,14 @@ def simulated_measures(root: Path) -> Measures:
     phantom = make_phantom((40, 40, 12), even_table(32, 1000), snr=20, **options)
     noisy = Scan(phantom.data, phantom.gtab, phantom.mask, np.eye(4), None)
     clean = replace(noisy, data=phantom.truth)
-    yield "phantom", hidden_error([(noisy, clean)])
+    yield "phantom", hidden_error([(noisy, clean)], is_truth=True)
     box = np.s_[10:16, 10:16, 4:7]
-    yield "tiny mask", hidden_error([(crop(noisy, box), crop(clean, box))])
+    yield (
+        "tiny mask",
+        hidden_error([(crop(noisy, box), crop(clean, box))], is_truth=True),
+    )
     tiny = crop(truth, np.s_[10:20, 10:20, 6:7])
-    yield "tiny and clean", hidden_error([(tiny, tiny)], sigma=2)
+    yield "tiny and clean", hidden_error([(tiny, tiny)], is_truth=True, sigma=2)
 
     rng, spiked = np.random.default_rng(0), phantom.data.copy()
     spiked[rng.random(spiked.shape) < 1e-4] += 2000
@@ -199,9 +205,7 @@ def simulated_measures(root: Path) -> Measures:
     tube_scan = replace(tube_scan, data=add_noise(tube_scan.data, 100))
     yield (
         "thin bundle",
-        lambda: rms(
-            tensor_fa(fit_scan(tube_scan)[regions[0]].predict(), tube_scan.gtab) - 0.8
-        ),
+        lambda: rms(fit_scan(tube_scan)[regions[0]].tensor.fa - 0.8),
     )
 
     part = crop(truth, np.s_[1:33, 1:33, 5:7])

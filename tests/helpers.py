@@ -1,4 +1,4 @@
-"""Small inputs, and measures that do not use the package's own code."""
+"""Small inputs, and measures that several tests share."""
 
 import json
 from pathlib import Path
@@ -8,8 +8,11 @@ import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
 from dipy.core.sphere import fibonacci_sphere
+from dipy.reconst.dti import fractional_anisotropy
 from dipy.sims.voxel import single_tensor
 from scipy.spatial.transform import Rotation
+
+from dipy_kronsc._maps.tensor import tensor_parameters
 
 DATA = Path(__file__).parent / "data"
 FSL = np.array([-1, 1, 1])  # its rule, for a right-handed image
@@ -158,3 +161,8 @@ def quadratic_phases(shape, rng, size=1.0):
     x, y = np.meshgrid(*(np.linspace(-1, 1, n) for n in shape[:2]), indexing="ij")
     terms = np.stack([np.full_like(x, 9), x, y, x * x, x * y, y * y], axis=-1)
     return np.tensordot(terms, rng.normal(0, size, (6, *shape[2:])), 1)
+
+
+def tensor_fa(signal, gtab):
+    """Return the FA of the package's tensors, (V,), by DIPY's formula."""
+    return fractional_anisotropy(tensor_parameters(signal, gtab)[:, :3])

@@ -11,7 +11,6 @@ from dipy.core.gradients import GradientTable
 from dipy.reconst.dti import (
     design_matrix,
     eig_from_lo_tri,
-    fractional_anisotropy,
     from_lower_triangular,
 )
 from numpy.typing import NDArray
@@ -59,12 +58,6 @@ def tensor_parameters(signal: NDArray, gtab: GradientTable) -> NDArray:
     return parameters
 
 
-def tensor_fa(signal: NDArray, gtab: GradientTable) -> NDArray[np.float32]:
-    """Return the FA of `tensor_parameters`, (V,), which is several times as quick."""
-    fa = _of_tensors(_anisotropy, signal, gtab, tensor_volumes(gtab))
-    return fa.astype(np.float32)
-
-
 def _of_tensors(
     measure: Callable[[NDArray], NDArray],
     signal: NDArray,
@@ -95,19 +88,6 @@ def _of_tensors(
 
 def _trace(lower: NDArray) -> NDArray:
     return np.einsum("vii->v", from_lower_triangular(lower))
-
-
-def _anisotropy(lower: NDArray) -> NDArray:
-    """Return the FA of (V, 6), with negative eigenvalues counted as zero."""
-    tensors = from_lower_triangular(lower)
-    trace = np.einsum("vii->v", tensors)
-    squares = np.einsum("vij,vij->v", tensors, tensors)
-    determinant = np.vecdot(tensors[:, 0], np.cross(tensors[:, 1], tensors[:, 2]))
-    # Eigenvalues are slow, and are needed only where one of them is negative.
-    odd = (trace <= 0) | (trace**2 <= squares) | (determinant <= 0)
-    fa = np.sqrt(np.maximum(1.5 - 0.5 * trace**2 / np.where(odd, 1, squares), 0))
-    fa[odd] = fractional_anisotropy(np.linalg.eigvalsh(tensors[odd]).clip(0))
-    return fa.clip(max=1)
 
 
 @kernel

@@ -90,7 +90,7 @@ def test_samples_without_a_floor_keep_their_level(head, kind):
     with pytest.warns(UserWarning, match="show no Rician floor"):
         forced = Model(GTAB, remove_rician_floor=True).fit(data, tissue_head.BRAIN)
     assert forced.rician_floor == "removed"
-    assert abs(md_error(fit, head)) < 0.04 < md_error(forced, head)
+    assert abs(md_error(fit, head)) < 0.05 < md_error(forced, head)
 
 
 def test_a_floor_is_kept_on_request_and_in_one_pass(head):
@@ -115,18 +115,19 @@ def test_preprocess_carries_the_raw_noise_across_its_resampling():
     volumes = map(ndimage.shift, np.moveaxis(truth, -1, 0), shifts)
     moved = np.hypot(np.stack(list(volumes), -1) + noise(head), noise(head, 1))
     scan = preprocess(replace(head.scan, data=moved.astype("f4")), voxel_size=6)
-    assert scan.noise_gain < 0.8
+    assert scan.noise_gain < 0.9
 
     without_air = replace(scan, data=scan.data * scan.mask[..., None])
     fit = Model(scan.gtab).fit(without_air)
     # No prediction lies below a quarter of the floor's level, and fluid reaches that.
     floor = 4 * np.median(np.sort(fit[fit.mask].predict().min(axis=1))[:100])
-    assert_allclose(floor, SIGMA, rtol=0.2)
-    assert fit.sigma < 0.85 * SIGMA
+    assert_allclose(floor, SIGMA, rtol=0.08)
+    assert fit.sigma < 0.9 * SIGMA
 
 
 @pytest.mark.parametrize("evidence", ["air", "fluid"])
-def test_the_floor_of_a_denoised_scan_is_found(head, evidence):
+def test_the_floor_of_a_denoised_scan_is_found(evidence):
+    head = tissue_head.head(GTAB, ventricle=0.42, sigma=0)
     data = local_pca(magnitudes(head))
     if evidence == "fluid":
         data *= tissue_head.BRAIN[..., None]

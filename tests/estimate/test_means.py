@@ -62,7 +62,16 @@ def test_two_shells_keep_the_contrast_of_the_kurtosis():
         in_white, in_grey = (np.median(fit.mk(analytical=False)) for fit in fits)
         return in_white - in_grey
 
-    assert contrast(Model(gtab).fit(scan).predict()) > 0.95 * contrast(scan)
+    fitted = Model(gtab).fit(scan).predict()
+    assert contrast(fitted) > 0.8 * contrast(truth)
+
+    def decay(signal):
+        return signal[..., 35:].mean(axis=-1) / signal[..., 5:35].mean(axis=-1)
+
+    # The lasso must not smooth it away: it is all that sets the kurtosis.
+    assert np.std(decay(fitted) - decay(scan)) < 0.5 * np.std(
+        decay(scan) - decay(truth)
+    )
 
 
 def test_the_means_are_in_the_code_itself():

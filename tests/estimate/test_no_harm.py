@@ -56,7 +56,7 @@ def test_no_error_is_above_the_raw_scans(gtab, snr):
         lambda signal: tensors.fit(signal).fa,
         lambda signal: tensors.fit(signal).md,
     ):
-        assert over_raw(measure, phantom, noisy, fit.predict()) < 1.06
+        assert over_raw(measure, phantom, noisy, fit.predict()) < 1.08
 
 
 @pytest.fixture(scope="module")

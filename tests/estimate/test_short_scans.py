@@ -6,12 +6,11 @@ import numpy as np
 import pytest
 import tissue_head
 from dipy.core.gradients import gradient_table
-from helpers import relative_error, table, write_scan
+from helpers import relative_error, table, tensor_fa, write_scan
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc import Scan, preprocess, read_scan
-from dipy_kronsc._maps.tensor import tensor_fa
 from dipy_kronsc.phantom import make_phantom
 from dipy_kronsc.workflows import _cli
 

@@ -25,13 +25,13 @@ from helpers import (
     save_image,
     spans_along_x,
     table,
+    tensor_fa,
     write_scan,
 )
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc import __version__, load_fit
-from dipy_kronsc._maps.tensor import tensor_fa
 from dipy_kronsc._utils.parallel import thread_count
 from dipy_kronsc.io import save_mrtrix_sh
 from dipy_kronsc.phantom import make_phantom
