@@ -79,7 +79,7 @@ def rms(errors: NDArray) -> float:
 def hidden_error(
     pairs: list[tuple[Scan, Scan]], is_truth: bool = False, **options: Any
 ) -> Callable[[], float]:
-    """Fit the first scan of each pair, and predict the second, which may be noise-free."""
+    """Fit the first of each pair, and predict the second, which may be the truth."""
 
     def error(seen: Scan, hidden: Scan) -> float:
         fit = fit_scan(seen, **options)[hidden.mask]

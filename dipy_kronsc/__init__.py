@@ -8,7 +8,7 @@ from dipy_kronsc._sparse.record import ConvergenceWarning, SparseCodeResult
 from dipy_kronsc.align._preprocessing import preprocess
 from dipy_kronsc.io import Scan, read_scan
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "ConvergenceWarning",

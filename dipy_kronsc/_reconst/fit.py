@@ -295,7 +295,8 @@ class JointSpatialAngularFit(OdfFit):
     def tensor(self) -> TensorFit:
         """DIPY's tensors of the fitted signal: `fa`, `md`, `rd`, `ad`, `color_fa`, ...
 
-        Of several shells they use those up to b=1500, or as few more as they need.
+        They use the shells up to b=1500, and higher ones that remove more noise than
+        they add bias.
         Their directions are in voxel axes.
         """
         gtab, inside = self._model.gtab, self.mask

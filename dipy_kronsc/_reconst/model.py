@@ -190,9 +190,10 @@ class JointSpatialAngularModel(OdfModel):
             A `Scan` brings all the other arguments. Any that are given replace its
             own, except that `weights` multiply them.
         mask : array_like, shape ``data.shape[:-1]``, optional
-            The voxels to fit. Values elsewhere never matter, but that the tissue around
-            a small region may lower its estimated noise. Voxels with NaN, infinity or
-            no signal are left out, with one warning.
+            The voxels to fit. Values elsewhere matter in two cases: the tissue around a
+            small region may lower its estimated noise, and the air may show the floor
+            of a denoised or resampled scan. Voxels with NaN, infinity or no
+            signal are left out, with one warning.
         weights : array_like, optional
             Numbers from 0 to 1, or booleans, that broadcast to ``data.shape``. They
             weight the squared errors. A sample of weight 0 has no influence, even if

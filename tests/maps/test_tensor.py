@@ -68,4 +68,3 @@ def test_both_paths_give_one_fa_even_where_eigenvalues_are_negative(low, sigma):
     gtab = table(low, (2000, 40))
     signal = tissue(gtab, sigma).astype(np.float32)
     signal[:3] = [[0], [1], [-1]]
-    values = tensor_parameters(signal, gtab)[:, :3]
