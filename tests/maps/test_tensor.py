@@ -64,7 +64,10 @@ def test_a_rich_usual_shell_stands_alone(count, n_b0):
 
 @pytest.mark.parametrize("low", [(100, 6), (500, 6), (1000, 30)])
 @pytest.mark.parametrize("sigma", [0.01, 0.5])
-def test_both_paths_give_one_fa_even_where_eigenvalues_are_negative(low, sigma):
+def test_eigenvalues_are_finite_and_never_negative_even_without_signal(low, sigma):
     gtab = table(low, (2000, 40))
     signal = tissue(gtab, sigma).astype(np.float32)
     signal[:3] = [[0], [1], [-1]]
+    values = tensor_parameters(signal, gtab)[:, :3]
+    assert np.isfinite(values).all() and values.min() >= 0
+    assert values[:3].max() < 1e-7 < np.median(values[3:, 0])
