@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from scipy.interpolate import CubicHermiteSpline
 from scipy.spatial import KDTree
 
-from dipy_kronsc._maps.peaks import find_peaks
-from dipy_kronsc.angular._sphere import sh_basis
+from dipy_kronsc.core.sphere import sh_basis
 from dipy_kronsc.io import Scan
+from dipy_kronsc.odf.peaks import find_peaks
 
 S0, GREY_S0, FLUID_S0 = 1000.0, 1300.0, 2000.0
 SPHERE = default_sphere.subdivide(n=1)

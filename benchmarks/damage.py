@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from dipy_kronsc import JointSpatialAngularModel
-from dipy_kronsc.angular._shells import changed_table
+from dipy_kronsc.core.gradients import changed_table
 from dipy_kronsc.io import Scan
 
 RESTORE_VOXELS = 5000

@@ -43,7 +43,7 @@ from dipy.tracking.utils import seeds_from_mask
 from numpy.typing import NDArray
 
 from dipy_kronsc import JointSpatialAngularFit, JointSpatialAngularModel
-from dipy_kronsc.angular._sphere import sh_basis
+from dipy_kronsc.core.sphere import sh_basis
 from dipy_kronsc.io import Scan, read_scan
 
 STREAMLINES, WHITE_MATTER_FA = 10_000, 0.3

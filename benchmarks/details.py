@@ -5,7 +5,7 @@ from bundles import SPHERE, Geometry, Truth, Tube, in_balls, peak_directions
 from nibabel.affines import apply_affine
 from numpy.typing import NDArray
 
-from dipy_kronsc.angular._sphere import sh_basis
+from dipy_kronsc.core.sphere import sh_basis
 
 AXIS = np.array([1, 0.25, 0.1]) / np.linalg.norm([1, 0.25, 0.1])
 ACROSS = np.array([0.3, 0.1, 1]) / np.linalg.norm([0.3, 0.1, 1])

@@ -26,7 +26,7 @@ from scipy import ndimage
 from skimage.restoration import unwrap_phase
 
 from dipy_kronsc import JointSpatialAngularModel, Scan, preprocess, read_scan
-from dipy_kronsc.align import _preprocessing
+from dipy_kronsc.preprocessing import steps as _preprocessing
 
 STUDY = "study_ap_pa/sub-01"
 WHITE_FA = 0.3  # in the mean of the two maps, which favours neither

@@ -34,7 +34,7 @@ from scipy.special import hyp1f1
 from textured import S0, Textured, cartesian, ivim, shells, textured
 
 from dipy_kronsc import JointSpatialAngularModel, Scan
-from dipy_kronsc.angular._shells import tensor_volumes
+from dipy_kronsc.core.gradients import tensor_volumes
 from dipy_kronsc.phantom import _unit_noise
 
 TABLES = {

@@ -27,7 +27,7 @@ from dipy.reconst.dti import TensorModel
 from numpy.typing import NDArray
 from scipy import fft
 
-from dipy_kronsc.spatial._fourier import CHANNELS
+from dipy_kronsc.spatial.curvelet_fft import CHANNELS
 from dipy_kronsc.workflows import ReconstKronscFlow
 
 
@@ -64,7 +64,11 @@ def fourier(arguments: argparse.Namespace) -> None:
     """A fit with curvelets of a crop of the paper's size, with SciPy's FFT."""
     scan = crop(load(arguments.folder))
     options = {"spatial": "curvelet", "lam": arguments.lam, "refit": False}
-    compare(lambda: fit_scan(scan, **options), "spatial._wedges.fourier", scipy_fourier)
+    compare(
+        lambda: fit_scan(scan, **options),
+        "spatial.curvelet_fast.fourier",
+        scipy_fourier,
+    )
 
 
 def tensor(arguments: argparse.Namespace) -> None:
@@ -77,7 +81,7 @@ def tensor(arguments: argparse.Namespace) -> None:
         with tempfile.TemporaryDirectory() as out:
             ReconstKronscFlow().run(*scan_files(arguments.folder), out_dir=out)
 
-    compare(command, "_reconst.fit.tensor_parameters", dipy_tensors, start_up_seconds())
+    compare(command, "fit.tensor_parameters", dipy_tensors, start_up_seconds())
 
 
 def start_up_seconds() -> float:

@@ -15,7 +15,7 @@ from common import timed
 from dipy.reconst.shm import convert_sh_descoteaux_tournier
 from numpy.typing import NDArray
 
-from dipy_kronsc.angular._shells import find_shells, weighted_bvals
+from dipy_kronsc.core.gradients import find_shells, weighted_bvals
 from dipy_kronsc.io import Scan, save_mrtrix_sh
 
 

@@ -26,8 +26,8 @@ from common import (
 )
 
 from dipy_kronsc import JointSpatialAngularModel, Scan, preprocess
-from dipy_kronsc._maps.tissue import density
 from dipy_kronsc._utils.parallel import map_items
+from dipy_kronsc.odf.msmt import density
 
 SAMPLED_EVERY, ROUNDS = 8, 3
 COMMAND = Path(sys.executable).with_name("dipy_fit_kronsc")

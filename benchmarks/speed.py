@@ -47,7 +47,7 @@ from threadpoolctl import threadpool_limits
 import dipy_kronsc
 from dipy_kronsc import sparse_code
 from dipy_kronsc.angular import Ridgelets
-from dipy_kronsc.angular._sphere import shell_table, spiral
+from dipy_kronsc.core.sphere import shell_table, spiral
 from dipy_kronsc.io import Scan
 from dipy_kronsc.spatial import Haar
 

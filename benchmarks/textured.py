@@ -7,7 +7,7 @@ from dipy.core.gradients import GradientTable, gradient_table
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
-from dipy_kronsc.angular._sphere import spread_directions
+from dipy_kronsc.core.sphere import spread_directions
 
 S0 = 1000.0
 TEXTURE = 0.06  # from voxel to voxel, in the density and in the diffusivities

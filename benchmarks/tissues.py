@@ -28,7 +28,7 @@ from dipy_kronsc import (
     preprocess,
     read_scan,
 )
-from dipy_kronsc.io._frames import in_world_order
+from dipy_kronsc.core.axes import in_world_order
 from dipy_kronsc.phantom import make_phantom
 
 CORE_DEPTH = 6.0

@@ -56,7 +56,7 @@ from smoothing import tubes
 from textured import shells, textured
 
 from dipy_kronsc import JointSpatialAngularModel
-from dipy_kronsc._estimate._tuning import TUNING
+from dipy_kronsc.core.tuning import TUNING
 from dipy_kronsc.io import Scan
 from dipy_kronsc.phantom import Phantom, make_phantom
 

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from scipy.signal import resample
 
 from dipy_kronsc._utils.checks import check_count, check_positive
-from dipy_kronsc.angular._shells import check_table, weighted_bvals, weighted_directions
-from dipy_kronsc.angular._sphere import shell_table, spread_directions
+from dipy_kronsc.core.gradients import check_table, weighted_bvals, weighted_directions
+from dipy_kronsc.core.sphere import shell_table, spread_directions
 
 __all__ = ["Phantom", "make_phantom"]
 

@@ -10,14 +10,14 @@ import numpy as np
 from dipy.data import default_sphere
 
 from dipy_kronsc import JointSpatialAngularModel, Scan, preprocess
-from dipy_kronsc._estimate.wiener.filter import local_wiener
-from dipy_kronsc._maps.peaks import find_peaks
-from dipy_kronsc._maps.tissue.continuity import continuity_graph
-from dipy_kronsc._maps.tissue.solver import Deconvolution, admm_steps
-from dipy_kronsc._sparse.columns.active_set import lasso_rows
 from dipy_kronsc._utils.memory import tune_own_process
-from dipy_kronsc.angular._sphere import sh_basis, shell_table, spread_directions
+from dipy_kronsc.core.sphere import sh_basis, shell_table, spread_directions
+from dipy_kronsc.denoise.wiener import local_wiener
+from dipy_kronsc.odf.msmt.admm import Deconvolution, admm_steps
+from dipy_kronsc.odf.msmt.continuity import continuity_graph
+from dipy_kronsc.odf.peaks import find_peaks
 from dipy_kronsc.phantom import make_phantom
+from dipy_kronsc.solvers.lasso.active_set import lasso_rows
 
 __all__: list[str] = []
 

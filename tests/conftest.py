@@ -12,7 +12,7 @@ from dipy_kronsc import JointSpatialAngularModel
 from dipy_kronsc._utils.blas import single_threaded_blas
 from dipy_kronsc._utils.memory import tune_own_process
 from dipy_kronsc.phantom import make_phantom
-from dipy_kronsc.plot import _quality
+from dipy_kronsc.plot import quality as _quality
 
 matplotlib.use("Agg")
 tune_own_process()
@@ -44,7 +44,7 @@ def processes():
 
     with dask.config.set({METHOD: "forkserver"}):
         context = get_mp_context()  # the first call would replace the list below
-    context.set_forkserver_preload(["distributed", "dipy_kronsc.workflows._cli"])
+    context.set_forkserver_preload(["distributed", "dipy_kronsc.workflows.cli"])
     multiprocessing.forkserver.ensure_running()
     return context
 

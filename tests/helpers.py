@@ -12,7 +12,7 @@ from dipy.reconst.dti import fractional_anisotropy
 from dipy.sims.voxel import single_tensor
 from scipy.spatial.transform import Rotation
 
-from dipy_kronsc._maps.tensor import tensor_parameters
+from dipy_kronsc.tensor import tensor_parameters
 
 DATA = Path(__file__).parent / "data"
 FSL = np.array([-1, 1, 1])  # its rule, for a right-handed image

@@ -12,17 +12,22 @@ SOURCE = Path(dipy_kronsc.__file__).parent
 # Lowest first. Folders of one row do not import each other.
 LAYERS = [
     ["_utils"],
+    ["core"],
     ["spatial", "angular"],
-    ["_sparse", "phantom"],
-    ["_estimate"],
-    ["_maps"],
+    ["solvers"],
+    ["denoise"],
+    ["reconst"],
+    ["odf", "tensor", "tracking"],
     ["io"],
+    ["preprocessing"],
     ["align"],
-    ["_reconst"],
+    ["fit"],
+    ["model"],
     ["__init__"],
-    ["plot"],
+    ["plot", "phantom"],
     ["workflows", "demo", "warm_up"],
 ]
+SAVING_A_SCAN = "core.scan", "io.saved_scan"  # imported when `Scan.save` is called
 HEIGHT = {folder: height for height, folders in enumerate(LAYERS) for folder in folders}
 MODULES = {
     ".".join(path.relative_to(SOURCE).with_suffix("").parts): ast.parse(
@@ -66,7 +71,7 @@ def test_imports_point_downwards():
         if folder(other) != folder(module)
         and HEIGHT[folder(other)] >= HEIGHT[folder(module)]
     ]
-    assert not upwards
+    assert upwards == [SAVING_A_SCAN]
 
 
 def test_the_folders_inside_a_folder_form_no_circle():
@@ -75,21 +80,23 @@ def test_the_folders_inside_a_folder_form_no_circle():
         parts = {".".join(other.split(".")[:2]) for other in our_modules(tree)}
         own = ".".join(module.split(".")[:2])
         graph.setdefault(own, set()).update(parts - {own})
+    graph[SAVING_A_SCAN[0]].remove(SAVING_A_SCAN[1])
     order = list(graphlib.TopologicalSorter(graph).static_order())
-    assert order.index("_estimate.samples") < order.index("_estimate.adaptive")
+    assert order.index("reconst.coder") < order.index("reconst.two_pass")
 
 
 def test_no_import_forms_a_circle():
     graph = {module: set(our_modules(tree)) for module, tree in MODULES.items()}
+    graph[SAVING_A_SCAN[0]].remove(SAVING_A_SCAN[1])
     order = list(graphlib.TopologicalSorter(graph).static_order())
-    assert order.index("_reconst.fit") < order.index("_reconst.model")
+    assert order.index("fit") < order.index("model")
 
 
 @pytest.mark.parametrize(
     ("folders", "libraries"),
     [
-        (["_utils", "spatial", "_sparse"], ["dipy"]),
-        (set(HEIGHT) - {"io", "_reconst", "workflows"}, ["nibabel", "h5py"]),
+        (["_utils", "spatial", "solvers"], ["dipy"]),
+        (set(HEIGHT) - {"core", "io", "tracking", "workflows"}, ["nibabel", "h5py"]),
         (set(HEIGHT) - {"_utils"}, ["numba", "llvmlite"]),
         (set(HEIGHT) - {"plot", "demo", "workflows"}, ["matplotlib", "distributed"]),
     ],
@@ -126,3 +133,13 @@ def test_a_module_uses_only_its_own_underscore_members(module):
         for alias in node.names
     }
     assert not set(filter(is_private, foreign - own))
+
+
+def test_no_two_classes_share_a_name():
+    names = [
+        node.name
+        for tree in MODULES.values()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ClassDef)
+    ]
+    assert len(names) == len(set(names)) > 50

@@ -25,8 +25,8 @@ from dipy_kronsc.workflows import (
     BidsKronscFlow,
     DenoiseKronscFlow,
     ReconstKronscFlow,
-    _cli,
 )
+from dipy_kronsc.workflows import cli as _cli
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -10,7 +10,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from dipy_kronsc import Scan
-from dipy_kronsc.io._mask import compute_mask
+from dipy_kronsc.core.mask import compute_mask
 
 GTAB = table((1000, 14))
 SHAPE, SIDES = (26, 32, 22), np.array([4.0, 4.0, 4.5])

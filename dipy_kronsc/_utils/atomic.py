@@ -21,9 +21,9 @@ from contextlib import (
 from pathlib import Path
 
 from dipy_kronsc._utils.annex import destination
+from dipy_kronsc._utils.checks import PathLike
 from dipy_kronsc._utils.unchanged import Comparisons, is_unchanged
 
-PathLike = str | os.PathLike[str]
 Around = Callable[[], AbstractContextManager[Callable[[bool], None]]]
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

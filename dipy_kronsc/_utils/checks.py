@@ -107,3 +107,6 @@ def existing_file(path: str | os.PathLike[str]) -> Path:
         problem = "is not a file" if path.exists() else "does not exist"
         raise FileNotFoundError(f"{path} {problem}. Check the path.")
     return path
+
+
+PathLike = str | os.PathLike[str]

@@ -1,10 +1,10 @@
 """Spatial dictionaries: the Psi in ``S = Gamma C Psi^T``."""
 
-from dipy_kronsc.spatial._base import Identity, SpatialDictionary
-from dipy_kronsc.spatial._curvelet import Curvelet
-from dipy_kronsc.spatial._explicit import Matrix, Separable
-from dipy_kronsc.spatial._haar import Haar
-from dipy_kronsc.spatial._wavelet import Wavelet
+from dipy_kronsc.spatial.base import Identity, SpatialDictionary
+from dipy_kronsc.spatial.curvelet import Curvelet
+from dipy_kronsc.spatial.explicit import Matrix, Separable
+from dipy_kronsc.spatial.haar import Haar
+from dipy_kronsc.spatial.wavelet import Wavelet
 
 __all__ = [
     "Curvelet",

@@ -1,6 +1,6 @@
 """The three commands, as DIPY workflows."""
 
-from dipy_kronsc.workflows._flows import (
+from dipy_kronsc.workflows.flows import (
     BidsKronscFlow,
     DenoiseKronscFlow,
     ReconstKronscFlow,

@@ -26,7 +26,7 @@ from numpy.testing import assert_allclose
 
 from dipy_kronsc import load_fit, read_scan
 from dipy_kronsc.align import correct_motion
-from dipy_kronsc.workflows import _cli
+from dipy_kronsc.workflows import cli as _cli
 
 pytestmark = pytest.mark.usefixtures("here")
 

@@ -22,8 +22,8 @@ from helpers import (
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import JointSpatialAngularModel, Scan, read_scan
-from dipy_kronsc.io._bids import find_scans
 from dipy_kronsc.phantom import make_phantom
+from dipy_kronsc.workflows.bids.scans import find_scans
 
 pytestmark = pytest.mark.usefixtures("here")
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import load_fit, read_scan
 from dipy_kronsc.phantom import make_phantom
-from dipy_kronsc.workflows import _cli
+from dipy_kronsc.workflows import cli as _cli
 
 pytestmark = pytest.mark.usefixtures("here")
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 from dipy_kronsc import read_scan
 from dipy_kronsc.phantom import make_phantom
-from dipy_kronsc.workflows import _cli
+from dipy_kronsc.workflows import cli as _cli
 
 SHELLS = [[1000, 2500], [700, 2000, 3000], [500, 1000], [1000]]
 

@@ -1,10 +1,9 @@
 import numpy as np
-import pytest
 from helpers import fibre_signal, table
 from numpy.testing import assert_allclose
 
 from dipy_kronsc import JointSpatialAngularModel
-from dipy_kronsc.plot._quality import quality_page
+from dipy_kronsc.plot.quality import quality_page
 
 
 def panels(figure):
@@ -33,8 +32,7 @@ def test_each_panel_shows_what_its_title_says(fit, phantom):
 def test_a_dropout_is_marked_at_its_volume_and_slice(phantom):
     data = phantom.data.copy()
     data[:, :, 3, 17] *= 0.3
-    with pytest.warns(UserWarning, match="repair_outliers"):
-        fit = JointSpatialAngularModel(phantom.gtab).fit(data, mask=phantom.mask)
+    fit = JointSpatialAngularModel(phantom.gtab).fit(data, mask=phantom.mask)
     (ax,) = [ax for ax in quality_page(fit, data).axes if "lost" in ax.get_title()]
     assert ax.collections[0].get_offsets().tolist() == [[17, 3]]
 

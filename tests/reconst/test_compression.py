@@ -22,10 +22,10 @@ from scipy import sparse
 
 from dipy_kronsc import JointSpatialAngularFit, load_fit
 from dipy_kronsc import JointSpatialAngularModel as Model
-from dipy_kronsc._estimate.samples.uncoded_signal import UncodedSignal
-from dipy_kronsc._reconst.counts import get_counts, get_density, put_counts, put_density
 from dipy_kronsc.angular import AngularDictionary
+from dipy_kronsc.io.counts import get_counts, get_density, put_counts, put_density
 from dipy_kronsc.phantom import make_phantom
+from dipy_kronsc.reconst.coded import UncodedSignal
 
 ONE, TWO = table((2000, 24), n_b0=2), table((1000, 16), (2500, 20))
 SHAPE, UNSEEN = (11, 10, 4), table((2000, 9))

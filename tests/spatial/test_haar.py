@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from dipy_kronsc.spatial import Haar
-from dipy_kronsc.spatial._haar import haar_plan
-from dipy_kronsc.spatial._haar_kernel import add_synthesis
+from dipy_kronsc.spatial.haar import haar_plan
+from dipy_kronsc.spatial.haar_kernel import add_synthesis
 
 
 def plain_haar(mask, offset, signal):

@@ -135,7 +135,7 @@ def test_a_curvelet_frame_that_is_not_tight_is_refused(monkeypatch):
         transform.windows[1][0][0].values[:] = 0
         return transform
 
-    monkeypatch.setattr("dipy_kronsc.spatial._curvelet.UDCT", damaged)
+    monkeypatch.setattr("dipy_kronsc.spatial.curvelet.UDCT", damaged)
     with pytest.raises(ValueError, match="not tight"):
         Curvelet(np.ones((16, 16)))
 

@@ -9,15 +9,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import fft
 
 from dipy_kronsc import sparse_code
-from dipy_kronsc._sparse.columns.solver import ColumnSolver
-from dipy_kronsc._sparse.fista import fista, refit
-from dipy_kronsc._sparse.problem import Problem
-from dipy_kronsc._sparse.record import Monitor
-from dipy_kronsc._sparse.sampling import Weighting
 from dipy_kronsc.angular import Ridgelets
+from dipy_kronsc.solvers.kron_fista import fista, refit
+from dipy_kronsc.solvers.lasso.columns import ColumnSolver
+from dipy_kronsc.solvers.problem import Problem
+from dipy_kronsc.solvers.record import Monitor
+from dipy_kronsc.solvers.sampling import Weighting
 from dipy_kronsc.spatial import Curvelet
-from dipy_kronsc.spatial._curvelet import tuned_transform
-from dipy_kronsc.spatial._fourier import fourier
+from dipy_kronsc.spatial.curvelet import tuned_transform
+from dipy_kronsc.spatial.curvelet_fft import fourier
 
 
 class Plain(Curvelet):

@@ -10,7 +10,7 @@ import pytest
 from helpers import by_fsl, put, write_scan
 from tissue_head import AFFINE, BRAIN, EYES, GTAB, SCALP, coil, head
 
-from dipy_kronsc.workflows import _cli
+from dipy_kronsc.workflows import cli as _cli
 
 DATA = head(bias=coil()).scan.data
 QUICK = ["participant", "--keep_motion"]

@@ -17,11 +17,12 @@ from matplotlib.image import imread, imsave
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import JointSpatialAngularModel as Model
-from dipy_kronsc.io._bids import find_scans
-from dipy_kronsc.workflows import BidsKronscFlow, ReconstKronscFlow, _cli
-from dipy_kronsc.workflows._signature import options_of
-from dipy_kronsc.workflows._study.page import write_page
-from dipy_kronsc.workflows._subject.job import Job
+from dipy_kronsc.workflows import BidsKronscFlow, ReconstKronscFlow
+from dipy_kronsc.workflows import cli as _cli
+from dipy_kronsc.workflows.bids.page import write_page
+from dipy_kronsc.workflows.bids.scans import find_scans
+from dipy_kronsc.workflows.signature import options_of
+from dipy_kronsc.workflows.subject.job import Job
 
 GTAB, FIBRE = table((1000, 20)), [1, 1, 0.3]
 DATA = abs(

@@ -26,11 +26,11 @@ from dipy_kronsc._utils import parallel
 from dipy_kronsc._utils.memory import memory_limit
 from dipy_kronsc._utils.parallel import thread_count
 from dipy_kronsc.phantom import make_phantom
-from dipy_kronsc.workflows import _cli
-from dipy_kronsc.workflows._cohort import cluster as _cluster
-from dipy_kronsc.workflows._cohort import machines
-from dipy_kronsc.workflows._cohort import run as _cohort
-from dipy_kronsc.workflows._subject import process as _subject
+from dipy_kronsc.workflows import cli as _cli
+from dipy_kronsc.workflows.cohort import cluster as _cluster
+from dipy_kronsc.workflows.cohort import machines
+from dipy_kronsc.workflows.cohort import run as _cohort
+from dipy_kronsc.workflows.subject import process as _subject
 
 GTAB = table((2000, 20))
 SUBJECTS = ["s1", "s2", "s10"]
@@ -38,7 +38,7 @@ GLOBS = [f"s*/{name}" for name in ("dwi.nii.gz", "dwi.bval", "dwi.bvec", "mask.n
 BESIDE = [*GLOBS, "--out_strat", "append", "--out_dir", "odf"]
 KILL_ON_S2 = """
 import os
-from dipy_kronsc.workflows._subject import process as _subject
+from dipy_kronsc.workflows.subject import process as _subject
 
 def report(job, *rest, write=_subject.describe):
     name = job.inputs["dwi"].parent.name
@@ -163,7 +163,7 @@ def test_a_worker_killed_midway_changes_nothing(study, tmp_path):
 
     def stall_the_first_report():
         """In each worker: the first subject to get as far as its drafts hangs."""
-        from dipy_kronsc.workflows._subject import process as _subject
+        from dipy_kronsc.workflows.subject import process as _subject
 
         write_report = _subject.describe
 

@@ -26,7 +26,8 @@ from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc import load_fit
 from dipy_kronsc.io import read_gradients
 from dipy_kronsc.phantom import make_phantom
-from dipy_kronsc.workflows import ReconstKronscFlow, _cli
+from dipy_kronsc.workflows import ReconstKronscFlow
+from dipy_kronsc.workflows import cli as _cli
 
 
 @pytest.fixture
@@ -265,7 +266,7 @@ def run_after(preparation, arguments, processes):
         "os.dup2(os.open('../stderr', os.O_WRONLY | os.O_CREAT), 2)\n"
         f"sys.argv[1:] = {arguments!r}\n"
         "from dipy_kronsc.workflows import _cli\n"
-        "from dipy_kronsc.workflows._subject import process as _subject\n"
+        "from dipy_kronsc.workflows.subject import process as _subject\n"
         f"{preparation}\nsys.exit(_cli.fit())"
     )
     process = processes.Process(target=exec, args=(script, {}))

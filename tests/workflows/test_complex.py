@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc.phantom import make_phantom
-from dipy_kronsc.workflows import _cli
+from dipy_kronsc.workflows import cli as _cli
 
 GTAB = table((3000, 20))
 SCAN = make_phantom((16, 16, 2), GTAB, snr=None)

@@ -19,10 +19,10 @@ from dipy_kronsc.workflows import (
     BidsKronscFlow,
     DenoiseKronscFlow,
     ReconstKronscFlow,
-    _cli,
 )
-from dipy_kronsc.workflows._flags import OPPOSITES
-from dipy_kronsc.workflows._signature import options_of
+from dipy_kronsc.workflows import cli as _cli
+from dipy_kronsc.workflows.flags import OPPOSITES
+from dipy_kronsc.workflows.signature import options_of
 
 pytestmark = pytest.mark.usefixtures("here", "blank_pictures")
 

@@ -7,7 +7,7 @@ from helpers import table, write_scan
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc.phantom import make_phantom
-from dipy_kronsc.workflows import _cli
+from dipy_kronsc.workflows import cli as _cli
 
 GTAB = table((2000, 20))
 

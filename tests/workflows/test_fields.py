@@ -13,11 +13,11 @@ from helpers import contents, put, relative_error
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import preprocess, read_scan
-from dipy_kronsc.io._bids import find_scans
-from dipy_kronsc.io._bids.fields import find_field_sources
-from dipy_kronsc.io._bids.files import Folders
-from dipy_kronsc.plot._quality import quality_page
-from dipy_kronsc.workflows import _cli
+from dipy_kronsc.io.bids.files import Folders
+from dipy_kronsc.plot.quality import quality_page
+from dipy_kronsc.workflows import cli as _cli
+from dipy_kronsc.workflows.bids.fields import find_field_sources
+from dipy_kronsc.workflows.bids.scans import find_scans
 
 pytestmark = pytest.mark.usefixtures("here", "blank_pictures")
 AP, PA = "sub-1_dir-AP_dwi", "sub-1_dir-PA_dwi"

@@ -35,8 +35,9 @@ from dipy_kronsc import __version__, load_fit
 from dipy_kronsc._utils.parallel import thread_count
 from dipy_kronsc.io import save_mrtrix_sh
 from dipy_kronsc.phantom import make_phantom
-from dipy_kronsc.workflows import DenoiseKronscFlow, ReconstKronscFlow, _cli
-from dipy_kronsc.workflows._subject import process as _subject
+from dipy_kronsc.workflows import DenoiseKronscFlow, ReconstKronscFlow
+from dipy_kronsc.workflows import cli as _cli
+from dipy_kronsc.workflows.subject import process as _subject
 
 GTAB = table((1000, 20))
 SCAN = make_phantom((8, 7, 3), GTAB)

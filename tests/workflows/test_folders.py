@@ -11,8 +11,8 @@ import pytest
 from helpers import LEFT_HANDED, contents, put, table, write_scan
 
 from dipy_kronsc.phantom import make_phantom
-from dipy_kronsc.workflows import _cli
-from dipy_kronsc.workflows._subject import process
+from dipy_kronsc.workflows import cli as _cli
+from dipy_kronsc.workflows.subject import process
 
 SCAN = make_phantom((8, 7, 3), table((1000, 14)), tissues=True)
 NEW = ["--odf", "solid_angle", "--lam", "99"]

@@ -21,7 +21,7 @@ def test_a_worker_keeps_to_its_memory_and_its_share_of_the_cores(files, tmp_path
     def watch():
         from dipy_kronsc._utils.memory import memory_limit
         from dipy_kronsc._utils.parallel import thread_count
-        from dipy_kronsc.workflows._cohort import run
+        from dipy_kronsc.workflows.cohort import run
 
         def note(job):
             given = json.dumps([thread_count(), memory_limit()])

@@ -13,7 +13,7 @@ from helpers import FSL, angle, save_image, table, to_world, write_scan
 from moving_head import pose
 from numpy.testing import assert_allclose
 
-from dipy_kronsc.workflows import _cli
+from dipy_kronsc.workflows import cli as _cli
 
 GTAB = table((1000, 14))
 HEAD = moving_head.scan(GTAB, {4: pose((4, 0, 0), (0, 0, 6))}, eddy=0.02)

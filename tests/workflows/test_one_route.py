@@ -14,13 +14,13 @@ from moving_head import RIGHT_HANDED, pose
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dipy_kronsc as kronsc
-from dipy_kronsc.io._bids import find_scans
 from dipy_kronsc.workflows import (
     BidsKronscFlow,
     DenoiseKronscFlow,
     ReconstKronscFlow,
-    _cli,
 )
+from dipy_kronsc.workflows import cli as _cli
+from dipy_kronsc.workflows.bids.scans import find_scans
 
 pytestmark = pytest.mark.usefixtures("here", "blank_pictures")
 

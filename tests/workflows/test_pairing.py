@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from dipy_kronsc.workflows._cohort.pairing import expand, pair
+from dipy_kronsc.workflows.cohort.pairing import expand, pair
 
 
 @pytest.fixture

@@ -12,9 +12,9 @@ from helpers import by_fsl, contents, put
 from tissue_head import AFFINE, BRAIN, GTAB, anatomy, head
 
 from dipy_kronsc import read_scan
-from dipy_kronsc.io._tables.text import write_json
-from dipy_kronsc.workflows import _cli
-from dipy_kronsc.workflows._private_paths import PrivatePaths
+from dipy_kronsc.io.tables.text import write_json
+from dipy_kronsc.workflows import cli as _cli
+from dipy_kronsc.workflows.private_paths import PrivatePaths
 
 PATIENT = "MUSTERMANN"
 SECRETS = PATIENT, "Jane", "Doe", "john.roe", "NaN", "Infinity"

@@ -23,11 +23,11 @@ from dipy_kronsc import load_fit
 from dipy_kronsc._utils import progress
 from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc.io import read_gradients, read_scan
-from dipy_kronsc.io._bids import find_scans
-from dipy_kronsc.workflows import _cli
-from dipy_kronsc.workflows._signature import options_of
-from dipy_kronsc.workflows._study.joining import joined
-from dipy_kronsc.workflows._subject.process import COMPARISONS
+from dipy_kronsc.workflows import cli as _cli
+from dipy_kronsc.workflows.bids.joining import joined
+from dipy_kronsc.workflows.bids.scans import find_scans
+from dipy_kronsc.workflows.signature import options_of
+from dipy_kronsc.workflows.subject.process import COMPARISONS
 
 GTAB, FIBRE = table((1000, 14)), [1, 1, 0.2]
 NOISE = np.random.default_rng(0).normal(0, 10, (6, 6, 4, 15))

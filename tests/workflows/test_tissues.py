@@ -18,7 +18,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import load_fit
 from dipy_kronsc.phantom import make_phantom
-from dipy_kronsc.workflows import ReconstKronscFlow, _cli
+from dipy_kronsc.workflows import ReconstKronscFlow
+from dipy_kronsc.workflows import cli as _cli
 
 GTAB = table((1000, 16), (2500, 20))
 SCAN = make_phantom((18, 18, 6), GTAB, snr=30, tissues=True)

@@ -18,10 +18,10 @@ from tissue_head import AFFINE, AXES, BRAIN, GTAB, SCALP, anatomy, coil, head
 
 from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc import load_fit, preprocess, read_scan
-from dipy_kronsc.io._bids.files import Folders, find_anatomy
-from dipy_kronsc.plot._planes import Views
-from dipy_kronsc.plot._quality import quality_page
-from dipy_kronsc.workflows import _cli
+from dipy_kronsc.io.bids.files import Folders, find_anatomy
+from dipy_kronsc.plot.planes import Views
+from dipy_kronsc.plot.quality import quality_page
+from dipy_kronsc.workflows import cli as _cli
 
 HEAD, MOVE = head(bias=coil()), pose((8, -12, 6), (5, -4, 7))
 needs_mrtrix = pytest.mark.skipif(not shutil.which("tckgen"), reason="needs MRtrix3")

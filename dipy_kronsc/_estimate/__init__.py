@@ -1,1 +1,0 @@
-"""From a scan to its code. Start reading at `pipeline`."""

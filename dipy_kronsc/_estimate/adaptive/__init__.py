@@ -1,1 +1,0 @@
-"""The stages of the default fit; `estimator` runs them in order."""

@@ -1,1 +1,0 @@
-"""One sparse code for one signal, as the model's settings ask for it."""

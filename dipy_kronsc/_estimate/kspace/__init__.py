@@ -1,1 +1,0 @@
-"""Undersampled k-space: its checks, its phase, and first images from it."""

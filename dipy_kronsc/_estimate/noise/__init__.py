@@ -1,1 +1,0 @@
-"""The level of the noise, its correlation between voxels, and the Rician floor."""

@@ -1,1 +1,0 @@
-"""What a code has left in the data: the signal to restore, and what to warn of."""

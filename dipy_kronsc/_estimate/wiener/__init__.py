@@ -1,1 +1,0 @@
-"""A local Wiener filter over small patches of voxels."""

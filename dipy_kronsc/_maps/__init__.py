@@ -1,1 +1,0 @@
-"""From a code to what users look at: ODFs, peaks, tensors and tissues."""

@@ -1,1 +1,0 @@
-"""Fibre densities: the tissues' responses, and their deconvolution in the volume."""

@@ -1,1 +1,0 @@
-"""The DIPY model and fit, thin over the layers below, and the saved fit."""

@@ -1,0 +1,97 @@
+"""Small helpers for arrays with a row per voxel."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dipy_kronsc._utils.parallel import map_blocks
+
+# Between a scan and the rows of its masked voxels.
+#
+# A NIfTI's array is visited in its own order, which is several times as fast.
+
+_BLOCK = 2000  # voxels; with a power of two, all volumes would share cache lines
+
+
+def file_order(mask: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
+    """Return the voxels' places in ``mask.T``, and their rows in ``data[mask]``."""
+    numbers = np.zeros(mask.shape, np.int32)
+    numbers[mask] = np.arange(np.count_nonzero(mask))
+    return np.flatnonzero(mask.T), numbers.T[mask.T]
+
+
+def copy_masked(
+    volume: NDArray, mask: NDArray[np.bool_], groups: list[NDArray]
+) -> list[NDArray]:
+    """Return ``volume[mask][:, group]`` for each of the `groups`, in float32."""
+    places, rows = file_order(mask)
+    parts = [np.empty((len(rows), len(group)), np.float32) for group in groups]
+
+    def copy_block(block: slice) -> None:
+        if volume.flags.f_contiguous:
+            values = volume.T.reshape(-1, mask.size).take(places[block], axis=1).T
+        else:
+            values = volume[np.unravel_index(places[block], mask.shape, "F")]
+        with np.errstate(over="ignore", invalid="ignore"):
+            for part, group in zip(parts, groups, strict=True):
+                part[rows[block]] = values[:, group]
+
+    map_blocks(copy_block, len(rows), _BLOCK)
+    return parts
+
+
+def paste_masked(values: NDArray, mask: NDArray[np.bool_], out: NDArray) -> None:
+    """Do ``out[mask] = values``, for `out` in NIfTI's order."""
+    (places, rows), images = file_order(mask), out.T.reshape(-1, mask.size)
+
+    def paste_block(block: slice) -> None:
+        images[:, places[block]] = values[rows[block]].T
+
+    map_blocks(paste_block, len(rows), _BLOCK)
+
+
+BLOCK = 4096  # rows for a thread at a time, which stay in its cache
+_ENOUGH_ROWS = 16_000  # a variance over so many is good to about 1%
+
+
+def some_rows(values: NDArray) -> NDArray:
+    """Return evenly spaced rows: enough for a statistic over the voxels."""
+    return values[:: 1 + len(values) // _ENOUGH_ROWS]
+
+
+def row_means(values: NDArray) -> NDArray:
+    """Return the mean of each row, (V, 1); on short rows a product beats `mean`."""
+    return values @ np.full((values.shape[1], 1), 1 / values.shape[1], np.float32)
+
+
+def take_columns(rows: NDArray, columns: NDArray) -> NDArray:
+    """Return some `columns`, in increasing order; no copy if they are all."""
+    return rows if len(columns) == rows.shape[1] else rows.take(columns, axis=1)
+
+
+def bounding_box(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Return the smallest part of `mask` that holds all its voxels."""
+    for axis in range(mask.ndim):
+        others = (*range(axis), *range(axis + 1, mask.ndim))
+        used = np.flatnonzero(mask.any(axis=others))
+        mask = mask[(slice(None),) * axis + (slice(used[0], used[-1] + 1),)]
+    return mask
+
+
+def box_coordinates(mask: NDArray[np.bool_]) -> NDArray[np.int32]:
+    """Return each masked voxel's position in the bounding box, (ndim, V)."""
+    box = bounding_box(mask)
+    places = np.indices(box.shape, np.int32).reshape(box.ndim, -1)
+    return places.compress(box.ravel(), axis=1)
+
+
+def row_energies(rows: NDArray) -> NDArray[np.float64]:
+    """Return the squared norm of each row."""
+    energies = np.einsum("ij,ij->i", rows, rows).astype(np.float64, copy=False)
+    if rows.dtype == np.float32 and not 1e-25 < energies.max(initial=0) < 1e35:
+        return np.einsum("ij,ij->i", rows, rows, dtype=np.float64)
+    return energies
+
+
+def energy(rows: NDArray) -> float:
+    """Return the squared Frobenius norm, summed in double precision."""
+    return float(row_energies(rows).sum())

@@ -1,0 +1,158 @@
+"""One scan, with all that is known of it and all that was done to it."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from numpy.typing import NDArray
+
+from dipy_kronsc._utils.checks import PathLike, finite
+
+FLOOR_STEP = "Rician floor"  # in `Scan.steps`, once that has been removed
+
+_WHOLE = 0.99  # of the mean weight of the best b0; one lost slice costs more
+_HEAD_RADIUS = 50.0  # mm; the usual one in the framewise displacement
+
+
+@dataclass(frozen=True)
+class Motion:
+    """The motion that was taken out of a scan of N volumes.
+
+    Attributes
+    ----------
+    transforms : ndarray, shape (N, 4, 4)
+        In world coordinates, from a point of the first b0 to where each volume saw it.
+        They include the eddy currents, but not the field.
+    parameters : ndarray, shape (N, 6)
+        The head's own motion, in world axes: the shift of the mask's centre in mm, and
+        the rotation about it as a rotation vector in radians.
+    eddy_currents : ndarray, shape (N, 4)
+        How far they moved that centre along the phase encoding's voxel axis, in mm, and
+        the slopes of that shift along the world's axes.
+    spread : float or None
+        The most by which the head moved between two volumes, in mm; None if nothing
+        could be seen.
+    phase_axis : int or None
+        The voxel axis of the eddy currents: the known one, or else the one that showed.
+    limits : tuple of str
+        A sentence for each part of the correction that the scan did not allow.
+    """
+
+    transforms: NDArray
+    parameters: NDArray
+    eddy_currents: NDArray
+    spread: float | None = None
+    phase_axis: int | None = None
+    limits: tuple[str, ...] = ()
+
+    @property
+    def framewise_displacement(self) -> NDArray:
+        """How far the head moved since the volume before, in mm, (N,); 0 at first."""
+        return framewise_displacement(self.parameters)
+
+
+@dataclass(frozen=True, repr=False)
+class Scan:
+    """A diffusion scan, as `read_scan` and `preprocess` return it.
+
+    Attributes
+    ----------
+    data : ndarray of float32 or complex64, shape (X, Y, Z, N)
+    gtab : GradientTable
+        With unit directions in voxel axes.
+    mask : ndarray of bool, shape (X, Y, Z)
+    affine : ndarray, shape (4, 4)
+        From voxels to world coordinates in mm.
+    header : nibabel.Nifti1Header or None
+    weights : ndarray, shape (X, Y, Z, N) or such as (1, 1, Z, N), or None
+        How far each sample is to be trusted, from 0 to 1.
+    slice_axis, phase_axis : int or None
+        The voxel axes of the slices and of the phase encoding, if they are known.
+    phase_sign : int or None
+        1 for an encoding such as "j", and -1 for "j-".
+    readout_time : float or None
+        BIDS's ``TotalReadoutTime``, in seconds.
+    sidecar : mapping
+        All fields of the image's JSON files.
+    fsl_bvecs : bool or None
+        Whether its file was read by FSL's rule; None if nothing told, and it was not.
+    is_mask_computed : bool
+    steps : tuple of str
+        What `preprocess` did, in order.
+    motion : Motion or None
+        What it took out: `parameters`, `eddy_currents`, `transforms` and
+        `framewise_displacement`.
+    outliers : ndarray of bool, shape (slices, N), or None
+        The slices that lost signal, as they were acquired, if it looked for them.
+    field : ndarray of float32, shape (X, Y, Z), or None
+        The field in Hz whose distortion it corrected.
+    noise_gain : float
+        The noise after its resampling, over the raw noise. The Rician floor stays that
+        of the raw noise.
+    """
+
+    data: NDArray
+    gtab: GradientTable
+    mask: NDArray[np.bool_]
+    affine: NDArray
+    header: Any
+    weights: NDArray[np.float32] | None = None
+    slice_axis: int | None = None
+    _: KW_ONLY
+    phase_axis: int | None = None
+    phase_sign: int | None = None
+    readout_time: float | None = None
+    sidecar: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    fsl_bvecs: bool | None = None
+    is_mask_computed: bool = False
+    steps: tuple[str, ...] = ()
+    motion: Motion | None = None
+    outliers: NDArray[np.bool_] | None = None
+    field: NDArray[np.float32] | None = None
+    noise_gain: float = 1.0
+
+    def __repr__(self) -> str:
+        done = f"done: {', '.join(self.steps)}" if self.steps else "as it was read"
+        return f"<Scan: shape {np.shape(self.data)}, {done}>"
+
+    def save(self, path: PathLike) -> None:
+        """Write the scan, so that `read_scan` of `path` gives the same fit.
+
+        Beside the image go files of the same stem: ``.bval``, ``.bvec`` by FSL's rule,
+        ``.json``, ``.mask.nii.gz`` and, if there are weights, ``.weights.nii.gz``. The
+        records `motion` and `field` are not saved.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A .nii or .nii.gz file. Files that are already there are replaced only once
+            all the new ones are complete.
+        """
+        # Only now: the files' package builds on this class.
+        from dipy_kronsc.io.saved_scan import save_scan
+
+        save_scan(self, path)
+
+
+def is_complex(scan: Scan) -> bool:
+    """Return whether `scan` came with its phase, and so has no Rician floor."""
+    return np.iscomplexobj(scan.data) or "phase" in scan.steps
+
+
+def first_b0(scan: Scan) -> NDArray[np.float32]:
+    """Return the magnitude of one whole b0, which the head's motion has not blurred."""
+    volumes = np.flatnonzero(scan.gtab.b0s_mask)
+    if scan.weights is not None:
+        weights = np.broadcast_to(scan.weights, scan.data.shape)
+        shares = np.array([weights[..., volume].mean() for volume in volumes])
+        volumes = volumes[shares >= _WHOLE * shares.max()]
+    return finite(abs(scan.data[..., volumes[0]])).astype(np.float32)
+
+
+def framewise_displacement(parameters: NDArray) -> NDArray:
+    """Return that of Power et al. (2012), (N,), for rigid `parameters`, (N, 6)."""
+    changes = abs(np.diff(parameters, axis=0, prepend=parameters[:1]))
+    return changes @ np.repeat([1, _HEAD_RADIUS], 3)

@@ -1,0 +1,64 @@
+"""The b0 volumes, denoised; the sparse code holds only their mean."""
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from numpy.typing import NDArray
+
+from dipy_kronsc.core.damage.b0s import b0_levels, b0_weights
+from dipy_kronsc.core.damage.missing import fill_voxels
+from dipy_kronsc.core.rows import some_rows
+from dipy_kronsc.core.tuning import TUNING
+from dipy_kronsc.denoise.wiener import local_wiener
+from dipy_kronsc.spatial import Haar
+from dipy_kronsc.spatial.choice import shift_offsets
+
+_SHIFTS = 4  # of the pilot: enough to hide the blocks of Haar atoms
+
+
+def denoised_b0s(
+    mask: NDArray[np.bool_],
+    data: NDArray,
+    gtab: GradientTable,
+    noise_map: NDArray,
+    weights: NDArray | None = None,
+) -> NDArray[np.float32]:
+    """Denoise each b0 volume, keeping its own level and what only it shows.
+
+    Parameters
+    ----------
+    mask, noise_map : ndarray, shape (...)
+        Those of the fit.
+    data : ndarray, shape (..., N)
+        The scan.
+    gtab : GradientTable
+    weights : ndarray, optional
+        As the fit took them.
+
+    Returns
+    -------
+    ndarray, shape (V, n_b0)
+        In the order of ``data[mask]``.
+    """
+    references = data[..., gtab.b0s_mask][mask].astype(np.float32)
+    sigma = noise_map[mask]
+    if weights is not None:
+        weights = np.broadcast_to(weights, data.shape)[..., gtab.b0s_mask][mask]
+        references[weights == 0] = 0
+    weights = b0_weights(references, mask, weights)
+    if weights.min() < 1:
+        levels = b0_levels(references, weights)
+        levels[~weights.any(axis=0)] = levels[weights.any(axis=0)].mean()
+        evidence = weights @ levels**2
+        common = (weights * references) @ levels / np.where(evidence > 0, evidence, 1)
+        common = fill_voxels(common[:, None], evidence > 0, mask)
+        references += (1 - weights / weights.max()) * (common * levels - references)
+    # The first component is the common image; the others are mostly noise.
+    some = some_rows(references).astype(float)
+    rotation = np.linalg.eigh(some.T @ some)[1].astype(np.float32)
+    components, pilot = references @ rotation, np.zeros_like(references)
+    for offset in shift_offsets(mask, _SHIFTS):
+        haar = Haar(mask, offset=offset)
+        coef = haar.analysis(components)
+        coef[abs(coef) < TUNING.pilot_threshold * sigma[:, None]] = 0
+        pilot += haar.synthesis(coef) / _SHIFTS
+    return local_wiener(components, pilot, sigma, mask) @ rotation.T

@@ -1,0 +1,194 @@
+"""The noise stage: the level under each spatial atom, which sets every threshold."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from dipy_kronsc._utils.checks import finite
+from dipy_kronsc.angular import AngularDictionary
+from dipy_kronsc.core.axes import VoxelOrder
+from dipy_kronsc.core.coarse_grid import CoarseGrid
+from dipy_kronsc.core.rows import row_energies
+from dipy_kronsc.core.tuning import TUNING
+from dipy_kronsc.denoise.noise_level import estimate_sigma
+from dipy_kronsc.denoise.noise_map import band_gains, estimate_noise_map, noise_subspace
+from dipy_kronsc.denoise.signal import Signal
+from dipy_kronsc.spatial import Haar, SpatialDictionary
+
+# The noise of a small region, from the tissue around it.
+#
+# A nerve or a patch of white matter has no isotropic voxels, so its anisotropy cannot
+# be told from noise. A region that is no larger than the map's smoothing cannot show
+# that.
+
+_SMALL, _REACH = 4000, 8  # voxels
+_LEAST_DECAY = 1.2  # the b0 over the mean weighted signal; air and padding have 1
+
+
+def noise_around(
+    volume: NDArray,
+    mask: NDArray[np.bool_],
+    weights: NDArray | None,
+    angular: AngularDictionary,
+    order: VoxelOrder,
+) -> NDArray | None:
+    """Return the noise in `mask`, (V,) in `order`, as the tissue around it shows it.
+
+    It is None unless the mask is small, and there is more such tissue than it holds.
+    """
+    if mask.sum() > _SMALL:
+        return None
+    is_b0, near = angular.gtab.b0s_mask, ndimage.maximum_filter(mask, 2 * _REACH + 1)
+    with np.errstate(all="ignore"):
+        values = volume[near].astype(np.float32)
+        signal = values[:, ~is_b0]
+        is_tissue = values[:, is_b0].mean(axis=1) > _LEAST_DECAY * signal.mean(axis=1)
+        is_tissue &= np.isfinite(values.sum(axis=1)) & signal.all(axis=1)
+    if weights is not None:
+        is_tissue &= (weights[near] > 0).all(axis=1)
+    if np.sum(is_tissue & ~mask[near]) < 2 * mask.sum():
+        return None
+    is_tissue |= mask[near]
+    near[near] = is_tissue
+    rows, grid = order.rows(near), CoarseGrid(np.ascontiguousarray(order.coded(near)))
+    signal = finite(signal[is_tissue][rows])
+    subspace = noise_subspace(signal, grid, angular.matrix)
+    sigma = estimate_noise_map(signal, grid, subspace, np.ones(len(signal)))
+    return sigma[mask[near][rows]]
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The noise of one scan.
+
+    Attributes
+    ----------
+    sigma : ndarray, shape (V,)
+        Its level in each voxel.
+    typical : float
+        The median of that.
+    on_atoms : float
+        The same, under a typical spatial atom.
+    ratios : list of ndarray, shape (N_spatial,)
+        For each shift, the level under each atom over the typical one.
+    """
+
+    sigma: NDArray
+    typical: float
+    on_atoms: float
+    ratios: list[NDArray]
+
+
+def given_sigma(
+    given: float | NDArray | None, mask: NDArray[np.bool_]
+) -> float | NDArray | None:
+    """Return the user's noise level, with a map cut to the usable voxels."""
+    if not isinstance(given, np.ndarray):
+        return given
+    if given.squeeze().shape != mask.squeeze().shape:
+        raise ValueError(
+            f"The sigma map has shape {given.shape}, but the data's grid is "
+            f"{mask.shape}. Give one value per voxel, or a single number."
+        )
+    sigma = given.reshape(mask.shape)[mask]
+    if n_invalid := np.sum(~(np.isfinite(sigma) & (sigma > 0))):
+        raise ValueError(
+            f"The sigma map is zero, negative or not finite in {n_invalid} masked "
+            "voxels. Fill those in, or take them out of the mask."
+        )
+    return sigma
+
+
+def measure_noise(
+    signal: Signal,
+    given: float | NDArray | None,
+    grid: CoarseGrid,
+    spatial: Sequence[SpatialDictionary],
+    gamma: NDArray,
+    *,
+    as_map: bool,
+    around: NDArray | None = None,
+    noise_gain: float = 1.0,
+) -> Noise:
+    """Return the noise of `signal`, at the `given` level or else as measured.
+
+    `as_map` lets the level vary in space, and counts the correlation of neighbours too.
+    The level `around` the mask, (V,), replaces a measured one that is clearly higher.
+    `noise_gain` is the noise over that of the floor.
+    """
+    images, sigma, coverage = signal.images, given, np.ones(len(signal.images))
+    if signal.weights is not None:
+        kept, coverage = _measured_part(signal.weights)
+        images, gamma = images.compress(kept, axis=1), gamma[kept]
+    if not as_map:
+        if sigma is None:
+            typical_coverage = np.median(coverage[coverage > 0])
+            sigma = estimate_sigma(images, grid.mask, gamma) / np.sqrt(typical_coverage)
+        return noise_on_atoms(np.broadcast_to(sigma, len(images)), spatial)
+    subspace = noise_subspace(images, grid, gamma)
+    if sigma is None:
+        sigma = estimate_noise_map(images, grid, subspace, coverage, noise_gain)
+        if around is not None and np.median(sigma / around) > TUNING.clearly_higher:
+            return noise_on_atoms(around, spatial, is_smooth=True)
+    levels = np.broadcast_to(sigma, len(images))
+    noise = noise_on_atoms(levels, spatial, is_smooth=given is None)
+    gains = band_gains(subspace, noise.sigma, spatial)
+    ratios = [ratio * gain for ratio, gain in zip(noise.ratios, gains, strict=True)]
+    return replace(noise, ratios=ratios)
+
+
+def _measured_part(weights: NDArray) -> tuple[NDArray[np.bool_], NDArray]:
+    """Return the volumes to use, (G,), and how much noise each voxel shows, (V,).
+
+    What was filled in has no noise, and filling it in uses up some other samples.
+    """
+    means = weights.mean(axis=0)
+    enough = (1 - TUNING.most_missing_in_volume) * means.max()
+    kept = means >= min(enough, np.median(means))
+    share = row_energies(weights.compress(kept, axis=1) / weights.max()) / kept.sum()
+    spent = min(TUNING.most_spent, TUNING.samples_spent / kept.sum())
+    return kept, np.maximum((share - spent) / (1 - spent), share**2 / 2)
+
+
+def noise_on_atoms(
+    sigma: NDArray, spatial: Sequence[SpatialDictionary], *, is_smooth: bool = False
+) -> Noise:
+    """Return the record for uncorrelated noise of the level `sigma`, (V,)."""
+    typical = float(np.median(sigma))
+
+    def ratios(dictionary: SpatialDictionary) -> NDArray:
+        if not np.ptp(sigma):
+            return np.broadcast_to(1.0, dictionary.shape[1])
+        if is_smooth and isinstance(dictionary, Haar):  # atom j covers voxel j
+            return sigma.astype(float) / typical
+        return _atom_noise(sigma, dictionary) / typical
+
+    on_atoms = typical * _typical_atom_norm(spatial[0])
+    return Noise(sigma, typical, on_atoms, [ratios(d) for d in spatial])
+
+
+def _typical_atom_norm(spatial: SpatialDictionary) -> float:
+    """Return the factor by which the atoms that matter scale white noise."""
+    if spatial.orthonormal:
+        return 1.0
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, spatial.shape[0], 8))
+    # Two independent estimates of each atom's energy make their product unbiased.
+    first, second = (row_energies(spatial.analysis(probes)) / 8 for probes in signs)
+    return float(np.sqrt(first @ second / first.sum())) if first.any() else 1.0
+
+
+def _atom_noise(sigma: NDArray, spatial: SpatialDictionary) -> NDArray:
+    """Return the noise level under each spatial atom, (N,), from a map, (V,).
+
+    It is the root mean square of the map, weighted by the atom's energy. Random
+    signs estimate that for any dictionary, and exactly where the map is flat.
+    """
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(sigma), 16))
+    reference = row_energies(spatial.analysis(signs))
+    weighted = row_energies(spatial.analysis(signs * sigma[:, None]))
+    reached = reference > 1e-12 * reference.max()
+    ratio = np.divide(weighted, reference, out=np.zeros_like(weighted), where=reached)
+    return np.where(reached, np.sqrt(ratio), np.median(sigma))

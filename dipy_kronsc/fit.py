@@ -1,0 +1,680 @@
+"""The fit: a sparse code that answers like a DIPY fit."""
+
+import copy
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
+from dipy.core.gradients import GradientTable
+from dipy.core.sphere import Sphere
+from dipy.data import default_sphere
+from dipy.direction.peaks import PeaksAndMetrics
+from dipy.reconst.dti import TensorFit, TensorModel
+from dipy.reconst.odf import OdfFit, OdfModel
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+from tqdm import tqdm
+
+from dipy_kronsc._utils.checks import check_count, check_positive, real_array
+from dipy_kronsc._utils.memory import require_memory
+from dipy_kronsc._utils.parallel import blocks, thread_limit
+from dipy_kronsc.core.axes import sliced_affine, voxel_size_of, voxel_to_world
+from dipy_kronsc.core.gradients import check_table
+from dipy_kronsc.core.rows import paste_masked
+from dipy_kronsc.core.scan import Scan
+from dipy_kronsc.core.sphere import sh_basis, sh_degrees
+from dipy_kronsc.denoise.floor import FloorState
+from dipy_kronsc.io.fit_file import SavedFit, file_content, write_fit
+from dipy_kronsc.io.responses import read_mrtrix_responses
+from dipy_kronsc.odf.msmt.bias import BiasField
+from dipy_kronsc.odf.msmt.density import Densities
+from dipy_kronsc.odf.msmt.tissues import FittedHead, TissueTable
+from dipy_kronsc.odf.peaks import check_peak_options, find_peaks
+from dipy_kronsc.odf.table import OdfTable
+from dipy_kronsc.reconst.coded import CodedVolume
+from dipy_kronsc.reconst.compression import compress
+from dipy_kronsc.reconst.denoised_scan import finish_denoising_in_place
+from dipy_kronsc.reconst.settings import plain_options
+from dipy_kronsc.spatial import SpatialDictionary
+from dipy_kronsc.spatial.base import Restricted
+from dipy_kronsc.tensor import tensor_parameters
+from dipy_kronsc.tracking.seeds import check_tracking, length_limits, seed_points, track
+
+Model = TypeVar("Model", bound=OdfModel)
+
+
+def copy_model(model: Model) -> Model:
+    """Return `model` with its own table, dictionaries and noise map."""
+    twin, settings = copy.copy(model), copy.copy(model.settings)
+    angular = _copy(model.angular)
+    angular.gtab = copy.deepcopy(model.angular.gtab)
+    own = {"spatial": _copy(settings.spatial), "sigma": _copy(settings.sigma)}
+    vars(twin).update(own, settings=settings, angular=angular, gtab=angular.gtab)
+    vars(settings).update(own)
+    if not isinstance(settings.angular, str):
+        vars(settings).update(angular=angular)
+    return twin
+
+
+def _copy(item: Any) -> Any:
+    try:
+        return copy.deepcopy(item)
+    except Exception:  # a user's dictionary may hold a lock or an open file
+        return copy.copy(item)
+
+
+Fit = TypeVar("Fit", bound="JointSpatialAngularFit")
+
+_VOXELS_AT_ONCE = 8192
+_PATIENCE = 1.0  # seconds before a progress bar shows
+
+
+class Compression(NamedTuple):
+    """The figures of a compressed fit; `distance` is a root mean square.
+
+    That and `loss` are in units of the noise, and `n_bytes` is the size of its file.
+    """
+
+    n_bytes: int
+    atoms_per_voxel: float
+    distance: float
+    loss: float
+
+
+class JointSpatialAngularFit(OdfFit):
+    """The result of `JointSpatialAngularModel.fit` or of `load_fit`.
+
+    It holds the sparse code, and expands it on demand. Indexing it like an array
+    of `shape` gives the fit of those voxels; `coef` and the figures about the
+    solve still describe the whole volume. All maps are zero outside the mask.
+
+    Its ODFs are Funk-Radon (q-ball) ODFs unless chosen with `with_odf`. Only the
+    "multi_tissue" ODF is a fibre density; the others integrate to 1 over the sphere.
+
+    Nothing that is done to the model, its table or the fitted arrays afterwards
+    changes a fit.
+    """
+
+    def __init__(
+        self, model: OdfModel, coded: CodedVolume, head: FittedHead | None = None
+    ) -> None:
+        self._model = model  # never handed out
+        self._affine: NDArray | None = None
+        self._coded = coded
+        self._head = head or FittedHead(coded, np.ones(len(coded.S0), bool))
+        self._odfs: OdfTable | TissueTable
+        self._odfs = OdfTable(coded, model.sh_order_max, "funk_radon")
+        self._affine_of_whole: NDArray | None = None
+        self._last_prediction: dict[bytes, NDArray] = {}
+        self._is_whole = True
+        self._rows = coded.on_grid(np.arange(len(coded.S0), dtype=np.int32), -1)
+
+    def __getitem__(self, index: Any) -> Self:
+        part = copy.copy(self)
+        part._rows = np.asarray(self._rows[index])
+        part._is_whole = False
+        if self.affine is not None:
+            part.affine = sliced_affine(self.affine, self.shape, index)
+        if self._is_whole:
+            part._affine_of_whole = copy.copy(self.affine)
+        return part
+
+    def __repr__(self) -> str:
+        return (
+            f"<JointSpatialAngularFit: shape {self.shape}, "
+            f"{self.atoms_per_voxel:.3g} atoms per voxel, {self._odfs.kind} ODF>"
+        )
+
+    @cached_property
+    def model(self) -> Any:
+        """A copy of the `JointSpatialAngularModel`, as it was when it was fitted."""
+        return copy_model(self._model)
+
+    @property
+    def affine(self) -> NDArray | None:
+        """The (4, 4) affine in mm, from the scan or as it was given; else None.
+
+        It is saved, goes to `peaks`, and gives the "multi_tissue" ODF its voxel size.
+        Only one that `fit` was given frees the result from how the axes are stored.
+        A part that was cut by slices and integers has its own. Directions stay in the
+        voxel axes of the whole, even if the part reverses or reorders those.
+        """
+        return self._affine
+
+    @affine.setter
+    def affine(self, affine: ArrayLike | None) -> None:
+        self._affine = None if affine is None else np.array(affine)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the voxel grid."""
+        return self._rows.shape
+
+    @property
+    def mask(self) -> NDArray[np.bool_]:
+        """The voxels that were fitted, of `shape`."""
+        return self._rows >= 0
+
+    @property
+    def brain_mask(self) -> NDArray[np.bool_]:
+        """The brain, of `shape`, without scalp or eyes; all of `mask` if you gave that.
+
+        It is found if the fit had an affine and no mask of yours. The "multi_tissue"
+        ODF is zero outside it.
+        """
+        return self._map(self._head.brain.__getitem__) > 0
+
+    @property
+    def coef(self) -> sparse.csc_array:
+        """C, (N_angular, shifts * N_spatial), with the shifts side by side."""
+        return sparse.vstack(self._coded.codes, format="csr").T.copy()
+
+    @property
+    def spatial(self) -> tuple[SpatialDictionary, ...]:
+        """Psi of each shift. Gamma is ``fit.model.angular.matrix``."""
+        coded = self._coded
+        if not coded.order:
+            return tuple(coded.spatial)
+        rows = np.argsort(coded.order.rows(coded.order.stored(coded.mask)))
+        return tuple(Restricted(psi, rows) for psi in coded.spatial)
+
+    @property
+    def atoms_per_voxel(self) -> float:
+        """The stored coefficients, over all shifts, per fitted voxel."""
+        return sum(code.nnz for code in self._coded.codes) / len(self._coded.S0)
+
+    @property
+    def compression(self) -> Compression | None:
+        """The file's size and the distance from the fit, after `compress`; or None."""
+        if (rounded := self._coded.rounded) is None:
+            return None
+        size = len(file_content(self._saved()))
+        return Compression(size, self.atoms_per_voxel, rounded.distance, rounded.loss)
+
+    @property
+    def lam(self) -> float | None:
+        """The first pass's l1 weight at the median noise level; None if greedy."""
+        return self._coded.lam
+
+    @property
+    def final_lam(self) -> float | None:
+        """The l1 weight of the pass whose code is kept; `lam` if there was only one.
+
+        It is None if that is, or if a saved fit does not say.
+        """
+        return self._coded.final_lam
+
+    @property
+    def interpolation(self) -> str | None:
+        """What a second pass let decide the signal between the measured directions.
+
+        It is "gaussian_process" or "atoms". It is None after one pass, or if a saved
+        fit does not say.
+        """
+        return self._coded.interpolation
+
+    @property
+    def sigma(self) -> float | NDArray:
+        """The noise level: the median of `noise_map`, or the map if one was given."""
+        sigma = self._coded.sigma
+        return self._map(sigma.__getitem__) if isinstance(sigma, np.ndarray) else sigma
+
+    @property
+    def noise_map(self) -> NDArray:
+        """The noise level that the fit used in each voxel, of `shape`."""
+        return self._map(self._coded.noise.__getitem__)
+
+    @property
+    def slice_axis(self) -> int:
+        """The voxel axis of the slices: as given, as the data shows it, or else 2."""
+        return self._coded.slice_axis
+
+    @property
+    def outliers(self) -> NDArray[np.bool_]:
+        """Which slices along `slice_axis` have lost signal, (slices, volumes)."""
+        if self._coded.outliers is not None:
+            return self._coded.outliers.copy()
+        n_slices = (*self._coded.mask.shape, 1)[2]  # only an old file has none
+        return np.zeros((n_slices, len(self._model.gtab.bvals)), bool)
+
+    @property
+    def outliers_repaired(self) -> bool:
+        """Whether the fit or `preprocess` left out any `outliers`."""
+        return self._coded.outliers_repaired
+
+    @property
+    def rician_floor(self) -> FloorState:
+        """What became of the floor that noise gives to magnitudes.
+
+        It is "removed"; "absent" if the samples have none; "kept" if the options say
+        so; or "unknown" if the scan was denoised before, and does not show its level.
+        """
+        return self._coded.rician_floor
+
+    @property
+    def converged(self) -> bool:
+        """Whether every solve, and the search for `atoms_per_voxel`, met its rule."""
+        return self._coded.converged
+
+    @property
+    def relative_residual(self) -> float:
+        """``||fit - data|| / ||data||`` over the fitted diffusion-weighted samples."""
+        return self._coded.relative_residual
+
+    @property
+    def history(self) -> np.recarray:
+        """The first pass's iterations on the first shift, as in `SparseCodeResult`."""
+        return self._coded.history.copy()
+
+    @property
+    def shm_coeff(self) -> NDArray:
+        """The ODF in DIPY's legacy descoteaux07 basis, ``shape + (n_coeff,)``."""
+        n_coeff = len(sh_degrees(self._odfs.sh_order_max))
+        return self._map(self._coefficients, n_coeff)
+
+    @property
+    def gfa(self) -> NDArray:
+        """The generalised fractional anisotropy of the ODF, of `shape`."""
+
+        def from_coefficients(rows: NDArray) -> NDArray:
+            squares = self._coefficients(rows) ** 2
+            whole = squares.sum(axis=1)
+            return np.sqrt(squares[:, 1:].sum(axis=1) / np.where(whole > 0, whole, 1))
+
+        return self._map(from_coefficients)
+
+    @property
+    def volume_fractions(self) -> NDArray:
+        """Fluid, grey matter and white matter, ``shape + (3,)``, for "multi_tissue".
+
+        As in DIPY's multi-tissue fit, each is in units of its response, and their sum
+        is near 1 but not held to it.
+        """
+        return self._map(self._densities("volume_fractions").fractions.__getitem__, 3)
+
+    @property
+    def bias_field(self) -> NDArray:
+        """What "multi_tissue" divided the signal by, of `shape`; 1 if it kept the bias.
+
+        It includes the factor that brings the scan to the scale of the responses.
+        """
+        return self._map(self._densities("bias_field").bias.__getitem__)
+
+    @property
+    def seed_mask(self) -> NDArray[np.bool_]:
+        """The voxels that are mostly white matter, of `shape`, for "multi_tissue"."""
+        return self._map(self._densities("seed_mask").seeds.__getitem__) > 0
+
+    @property
+    def tensor(self) -> TensorFit:
+        """DIPY's tensors of the fitted signal: `fa`, `md`, `rd`, `ad`, `color_fa`, ...
+
+        They use the shells up to b=1500, and higher ones that remove more noise than
+        they add bias.
+        Their directions are in voxel axes.
+        """
+        gtab, inside = self._model.gtab, self.mask
+        parameters = np.zeros((*self.shape, 12))
+        if inside.any():
+            with thread_limit(self._coded.num_threads):
+                parameters[inside] = tensor_parameters(self[inside].predict(), gtab)
+        return TensorFit(TensorModel(self.model.gtab), parameters)
+
+    @property
+    def response(self) -> Any:
+        """The response of the ODF, given or estimated, as `with_odf` takes it back."""
+        if isinstance(self._odfs, TissueTable):
+            return self._odfs.response.as_dipy()
+        return copy.deepcopy(self._odfs.used_response())
+
+    def with_odf(
+        self, kind: str, *, response: Any = None, keep_bias: bool | None = None
+    ) -> Self:
+        """Return this fit with another ODF for `odf`, `shm_coeff`, `gfa`, `peaks`.
+
+        Parameters
+        ----------
+        kind : {"funk_radon", "solid_angle", "fiber", "multi_tissue"}
+            The q-ball ODF; DIPY's constant-solid-angle ODF of the fitted signal;
+            DIPY's constrained spherical deconvolution of it; or the density of white
+            matter's fibres beside grey matter and fluid, which is the best to track on.
+            That one is on MRtrix's scale, and each fibre is continuous along itself.
+        response : optional
+            By default it is estimated from the whole fit. For "fiber" it is (evals, S0)
+            or an `AxSymShResponse`, as DIPY's CSD takes it. For "multi_tissue" it is
+            DIPY's `MultiShellResponse`, or a list of the paths of MRtrix's response
+            files: white matter, fluid, and perhaps grey matter, in any order.
+        keep_bias : bool, optional
+            Whether "multi_tissue" follows the image's brightness. By default it does
+            not: the coil's bias field is taken out, and the scan is brought to the
+            scale of the responses.
+
+        Returns
+        -------
+        JointSpatialAngularFit
+            It shares the sparse code; nothing is fitted again.
+        """
+        if keep_bias is False and kind != TissueTable.kind:
+            raise ValueError("Only the 'multi_tissue' ODF has a bias to remove.")
+        return with_known_odf(self, kind, response, not keep_bias)
+
+    def odf(self, sphere: Sphere) -> NDArray:
+        """Sample the ODF.
+
+        Parameters
+        ----------
+        sphere : Sphere
+            The directions, in voxel axes.
+
+        Returns
+        -------
+        ndarray, shape ``shape + (n_vertices,)``
+            The two deconvolved ODFs have their small negative ripple cut off.
+        """
+        basis = sh_basis(sphere.vertices, self._odfs.sh_order_max).T
+        return self._map(
+            lambda rows: self._rectify(self._coefficients(rows) @ basis), basis.shape[1]
+        )
+
+    def peaks(
+        self,
+        sphere: Sphere = default_sphere,
+        *,
+        relative_peak_threshold: float = 0.5,
+        min_separation_angle: float = 25.0,
+        npeaks: int = 5,
+    ) -> PeaksAndMetrics:
+        """Find the ODF's peaks by the rules of DIPY's `peaks_from_model`.
+
+        Parameters
+        ----------
+        sphere : Sphere, optional
+            The candidate directions.
+        relative_peak_threshold : float, optional
+            Keep peaks that reach this share of the highest, above the minimum.
+        min_separation_angle : float, optional
+            Of two peaks closer than this many degrees, keep the higher.
+        npeaks : int, optional
+            The most peaks per voxel.
+
+        Returns
+        -------
+        PeaksAndMetrics
+            For DIPY's trackers and `save_pam`.
+        """
+        check_peak_options(relative_peak_threshold, min_separation_angle)
+        check_count("npeaks", npeaks, high=100)
+        basis = sh_basis(sphere.vertices, self._odfs.sh_order_max).T
+        with thread_limit(self._coded.num_threads):
+            pam = find_peaks(
+                self.shm_coeff,
+                self.mask,
+                sphere,
+                np.ascontiguousarray(basis),
+                self._rectify,
+                relative_peak_threshold=relative_peak_threshold,
+                min_separation_angle=min_separation_angle,
+                npeaks=npeaks,
+            )
+        if self.affine is not None and self._keeps_axes():
+            pam.affine = self.affine.copy()
+        return pam
+
+    def predict(
+        self, gtab: GradientTable | None = None, S0: ArrayLike | None = None
+    ) -> NDArray:
+        """Predict the signal, also in directions that were not measured.
+
+        After two passes, the signal that the code does not hold is restored to a
+        measured volume, so that it is nowhere worse than the scan. If they removed a
+        Rician floor, no weighted signal is below a quarter of its noise level.
+
+        Parameters
+        ----------
+        gtab : GradientTable, optional
+            By default the model's. A one-shell fit predicts that shell only.
+        S0 : float or array_like of `shape`, optional
+            Rescale each voxel to this b0. By default the result is in image
+            units, with the mean measured b0 on the b0 rows.
+
+        Returns
+        -------
+        ndarray, shape ``shape + (len(gtab.bvals),)``
+        """
+        gtab = self._model.gtab if gtab is None else gtab
+        check_table(gtab)
+        if S0 is not None:
+            S0 = real_array("S0", S0)
+            if S0.shape not in ((), self.shape):
+                raise ValueError(
+                    f"S0 must be a number or of shape {self.shape}, not {S0.shape}."
+                )
+        self._require_map_memory(len(gtab.bvals))
+        weighted, measured_S0 = self._weighted_signal(gtab), self._coded.S0
+
+        def assemble(rows: NDArray) -> NDArray:
+            signal = np.outer(measured_S0[rows], np.ones(len(gtab.bvals)))
+            signal[:, ~gtab.b0s_mask] = weighted[rows]
+            return signal if S0 is None else signal / measured_S0[rows, None]
+
+        prediction = self._map(assemble, len(gtab.bvals))
+        if S0 is not None:
+            prediction *= np.where(self.mask, S0, 0)[..., None]
+        return prediction
+
+    def denoise(self, scan: Scan | ArrayLike) -> NDArray[np.float32]:
+        """Return the denoised scan, as `dipy_denoise_kronsc` writes it.
+
+        It differs from `predict` in two ways. Each b0 is denoised on its own, where
+        `predict` gives their measured mean. And magnitudes never fall below zero.
+
+        Parameters
+        ----------
+        scan : Scan, or array_like of shape ``shape + (N,)``
+            What was fitted. The fit does not keep its b0s.
+
+        Returns
+        -------
+        ndarray of float32, shape ``shape + (N,)``
+        """
+        require_whole(self, "A part of a fit cannot denoise a scan")
+        denoised = np.zeros((*self.shape, len(self._model.gtab.bvals)), np.float32, "F")
+        with thread_limit(self._coded.num_threads):
+            samples = self[self.mask].predict()
+            finish_denoising_in_place(samples, self._coded, scan)
+            paste_masked(samples, self.mask, out=denoised)
+        return denoised
+
+    def track(
+        self,
+        n: int,
+        *,
+        seeds: ArrayLike | None = None,
+        min_length: float | None = None,
+        max_length: float | None = None,
+        random_seed: int = 0,
+    ) -> Any:
+        """Track through the fibre density, with DIPY's probabilistic tracker.
+
+        Streamlines run in white matter, and end in grey matter or where they leave the
+        field of view. Any that ends within white matter or meets fluid is replaced.
+
+        Parameters
+        ----------
+        n : int
+            How many to return. If the seeds give fewer, a warning says so.
+        seeds : array_like, optional
+            A mask of `shape`, or points in world coordinates, (k, 3), to draw the
+            starts from. By default it is `seed_mask`.
+        min_length, max_length : float, optional
+            In mm. By default 5 voxels, and 200 voxels up to 250 mm.
+        random_seed : int, optional
+            The same one gives the same streamlines.
+
+        Returns
+        -------
+        StatefulTractogram
+            In world coordinates, for DIPY's `save_tractogram`.
+        """
+        require_whole(self, "A part of a fit cannot be tracked")
+        if self.affine is None or len(self.shape) != 3:
+            raise ValueError(
+                "Tracking needs a volume and its affine. Fit a Scan, or give affine=."
+            )
+        check_tracking(n)
+        check_count("random_seed", random_seed, low=0, high=2**63)
+        sides = voxel_size_of(self.affine, "fit.affine")
+        lengths = length_limits(sides, min_length, max_length)
+        starts = None if seeds is None else seed_points(seeds, self.shape, self.affine)
+        density = self if has_density(self) else self.with_odf(TissueTable.kind)
+        starts = starts or seed_points(density.seed_mask, self.shape, self.affine)
+        return track(density, n, starts, lengths, random_seed)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one HDF5 file, which `load_fit` opens.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A file already there is replaced only once the new one is complete.
+        """
+        require_whole(self, "A part of a fit cannot be saved")
+        write_fit(path, self._saved())
+
+    def compress(self, loss: float = 1.75) -> Self:
+        """Return this fit as a code that is many times smaller to save.
+
+        It is still ``Gamma C Psi^T``: Psi is the Haar basis, Gamma is learned from the
+        fitted signal, and C is rounded. It keeps the denoised signal, so it does not
+        replace the raw scan.
+
+        Parameters
+        ----------
+        loss : float, optional
+            The most by which a coefficient may change, in units of the noise. The
+            signal changes by less, typically a quarter of that.
+
+        Returns
+        -------
+        JointSpatialAngularFit
+            With the same ODF, responses and brain. `compression` says how it went.
+        """
+        require_whole(self, "A part of a fit cannot be compressed")
+        loss, odfs = check_positive("loss", loss), self._odfs
+        with thread_limit(self._coded.num_threads):
+            coded = compress(self._coded, loss, odfs.sh_order_max)
+        model = copy.copy(self._model)
+        model.angular, model.shifts = coded.angular, 1
+        if isinstance(coded.sigma, np.ndarray):
+            model.sigma = coded.on_grid(coded.sigma)
+        head = replace(self._head, coded=coded, known_brain=self._head.brain)
+        small = type(self)(model, coded, head)
+        small.affine = self.affine
+        bias = getattr(odfs, "bias", None) or False
+        return with_known_odf(small, odfs.kind, odfs.response, bias)
+
+    def _saved(self) -> SavedFit:
+        settings = self._model.settings
+        return SavedFit(
+            self._head,
+            plain_options(settings),
+            settings.sigma is not None,
+            self.affine if self._is_whole else self._affine_of_whole,
+            self._odfs.kind,
+            self._odfs.response,
+            getattr(self._odfs, "bias", None),
+        )
+
+    def _keeps_axes(self) -> bool:
+        """Return whether the directions are in the voxel axes of `affine`."""
+        own, whole = self.affine, self._affine_of_whole
+        if own is None or whole is None:
+            return True
+        return np.allclose(voxel_to_world(own), voxel_to_world(whole))
+
+    def _weighted_signal(self, gtab: GradientTable) -> NDArray:
+        if self._is_whole:
+            return self._coded.prediction(gtab)
+        # A loop over voxels would otherwise expand the whole volume for each one.
+        key = np.c_[gtab.bvals, gtab.bvecs, gtab.b0s_mask].tobytes()
+        if key not in self._last_prediction:
+            self._last_prediction.clear()
+            self._last_prediction[key] = self._coded.prediction(gtab)
+        return self._last_prediction[key]
+
+    def _rectify(self, odfs: NDArray) -> NDArray:
+        is_deconvolved = self._odfs.kind in ("fiber", TissueTable.kind)
+        return np.maximum(odfs, 0) if is_deconvolved else odfs
+
+    def _coefficients(self, rows: NDArray) -> NDArray[np.float64]:
+        if isinstance(self._odfs, TissueTable):
+            return self._densities().shm_coeff[rows].astype(np.float64)
+        return self._odfs[rows]
+
+    def _densities(self, wanted: str = "") -> Densities:
+        if not isinstance(self._odfs, TissueTable):
+            raise AttributeError(
+                f"The {self._odfs.kind!r} ODF has no {wanted}. Use "
+                f"fit.with_odf('multi_tissue').{wanted}."
+            )
+        return self._odfs.densities(self._voxel_size())
+
+    def _voxel_size(self) -> NDArray | None:
+        affine = self.affine if self._is_whole else self._affine_of_whole
+        return None if affine is None else voxel_size_of(affine, "fit.affine")
+
+    def _require_map_memory(self, *trailing: int) -> None:
+        require_memory(
+            8.0 * self._rows.size * np.prod(trailing),
+            f"An array of shape {(*self.shape, *trailing)}",
+            "Index the fit first, as in fit[:, :, 10] or fit[fit.mask].",
+        )
+
+    def _map(self, function: Callable[[NDArray], NDArray], *trailing: int) -> NDArray:
+        """Fill ``shape + trailing`` with `function` of the fitted voxels' rows."""
+        self._require_map_memory(*trailing)
+        rows = self._rows.ravel()
+        inside = np.flatnonzero(rows >= 0)
+        result = np.zeros((rows.size, *trailing))
+        parts, is_quiet = blocks(len(inside), _VOXELS_AT_ONCE), not self._model.verbose
+        for block in tqdm(parts, "Mapping", delay=_PATIENCE, disable=is_quiet):
+            result[inside[block]] = function(rows[inside[block]])
+        return result.reshape((*self.shape, *trailing))
+
+
+def with_known_odf(fit: Fit, kind: str, response: Any, bias: BiasField | bool) -> Fit:
+    """Do what `with_odf` does; `bias` may be a field that was estimated before."""
+    other = copy.copy(fit)
+    order = fit._odfs.sh_order_max
+    if isinstance(kind, str) and kind == TissueTable.kind:
+        if isinstance(response, list | tuple) and all(
+            isinstance(item, str | os.PathLike) for item in response
+        ):
+            response = read_mrtrix_responses(response)
+        sides, verbose = fit._voxel_size() if bias else None, fit._model.verbose
+        other._odfs = TissueTable(fit._head, order, response, bias, sides, verbose)
+    else:
+        other._odfs = OdfTable(fit._coded, order, kind, response)
+    return other
+
+
+def has_density(fit: JointSpatialAngularFit) -> bool:
+    """Return whether its ODF is the fibre density."""
+    return isinstance(fit._odfs, TissueTable)
+
+
+def tissue_responses(density: JointSpatialAngularFit) -> Any:
+    """Return its `response`, but not in DIPY's class, which can be slow to import."""
+    return density._odfs.response
+
+
+def require_whole(fit: JointSpatialAngularFit, problem: str) -> None:
+    """Raise, starting with `problem`, if `fit` is an indexed part."""
+    if not fit._is_whole:
+        raise ValueError(
+            f"{problem}, as its code describes the whole volume. Use the fit that you "
+            "indexed."
+        )

@@ -1,1 +1,0 @@
-"""Text files of numbers, and the gradient tables among them."""

@@ -1,0 +1,1 @@
+"""The files that belong to an image in BIDS."""

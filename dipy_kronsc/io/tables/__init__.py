@@ -1,0 +1,1 @@
+"""Gradient tables and other text files of numbers."""

@@ -1,0 +1,1 @@
+"""From a sparse code to ODFs and their peaks."""

@@ -1,0 +1,1 @@
+"""Head motion and eddy currents within one run."""

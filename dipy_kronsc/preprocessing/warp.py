@@ -1,0 +1,154 @@
+"""Where each voxel of a result lies in one acquired volume, and the one resampling."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dipy_kronsc._utils.parallel import blocks
+from dipy_kronsc.preprocessing.motion.head import Head
+from dipy_kronsc.preprocessing.motion.shears import sheared, suits_shears
+from dipy_kronsc.preprocessing.motion.spline import Spline, linear
+from dipy_kronsc.preprocessing.motion.transforms import apply
+
+_MOST_MADE_UP = 0.15  # the share of a resampled value that may come from a gap
+_ALL, _VOXELS_AT_ONCE = slice(None), 32_768  # whose places stay in the cache
+_LARGER = 1.2  # times an acquired voxel; eddy currents and rotations stay below it
+# Where the Jacobian is J, one voxel holds 1 / J places. Below `_PILED` that loses
+# detail which another run has; above it, weights would only slow the fit.
+_PILED, _LEAST_JACOBIAN = 0.85, 0.05
+
+
+class Shift(NamedTuple):
+    """A shift along an `axis` of a volume, in its `voxels`, (P,), and its slopes."""
+
+    axis: int
+    voxels: NDArray[np.float32]
+    slopes: NDArray[np.float32]
+
+    @classmethod
+    def of(cls, field: NDArray, axis: int, seconds: float) -> "Shift":
+        """Return that of a `field` in Hz, (X, Y, Z), for that many voxels per Hz."""
+        voxels = (field * seconds).astype(np.float32)
+        slopes = [
+            np.gradient(voxels, axis=a) if length > 1 else 0 * voxels
+            for a, length in enumerate(voxels.shape)
+        ]
+        return cls(axis, voxels.ravel("F"), np.array([s.ravel("F") for s in slopes]))
+
+
+class Warp(NamedTuple):
+    """From the voxels of a grid to those of one acquired volume.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        That of the grid.
+    matrix : ndarray, shape (4, 4)
+        The motion, the eddy currents and any change of grid.
+    stretch : float
+        By how much the eddy currents have spread the signal.
+    shift : Shift or None
+        What the field adds.
+    """
+
+    shape: tuple[int, ...]
+    matrix: NDArray
+    stretch: float = 1.0
+    shift: Shift | None = None
+
+    @classmethod
+    def within(cls, head: Head, transform: NDArray) -> "Warp":
+        """Return that of a volume that saw the `head` by `transform`, on one grid."""
+        return cls(head.mask.shape, head.in_voxels(transform), np.linalg.det(transform))
+
+    def places(self, voxels: NDArray | slice = _ALL) -> NDArray[np.float32]:
+        """Return where the `voxels`, counted in NIfTI's order, lie; (3, P)."""
+        places = apply(self.matrix, _grid_points(self.shape)[:, voxels])
+        if self.shift is not None:
+            places[self.shift.axis] += self.shift.voxels[voxels]
+        return places
+
+    def fill(self, read: Callable[[NDArray], NDArray]) -> NDArray[np.float32]:
+        """Return the image of what `read` gives for each voxel's place."""
+        values = np.empty(math.prod(self.shape), np.float32)
+        for block in blocks(len(values), _VOXELS_AT_ONCE):
+            values[block] = read(self.places(block))
+        return values.reshape(self.shape, order="F")
+
+
+def in_view(places: NDArray, shape: tuple[int, ...]) -> NDArray:
+    """Return which `places`, (3, P), lie in a volume of `shape`."""
+    ends = np.array(shape, np.float32)[:, None] - 0.5
+    return np.asarray(((places >= -0.5) & (places <= ends)).all(axis=0))
+
+
+def resample(
+    image: NDArray, weights: NDArray | None, warp: Warp
+) -> tuple[NDArray, NDArray]:
+    """Return a volume and its `weights` on the grid of `warp`.
+
+    What lay outside the field of view takes the value at its edge, and weight 0.
+    Signal that the field had piled up is spread out again, at a lower weight.
+    """
+    is_same = warp.shape == image.shape and np.allclose(warp.matrix, np.eye(4), 0, 1e-9)
+    if is_same and warp.shift is None:
+        return image, np.ones_like(image, np.float32) if weights is None else weights
+    if warp.shift is None and warp.shape == image.shape and suits_shears(warp.matrix):
+        values = sheared(image, warp.matrix)
+    else:
+        values = _read(image, warp)
+    moved = _weights(image.shape, weights, warp)
+    if warp.shift is not None:
+        along = np.linalg.inv(warp.matrix)[:3, warp.shift.axis].astype(np.float32)
+        jacobian = (1 + along @ warp.shift.slopes).reshape(warp.shape, order="F")
+        jacobian = jacobian.clip(_LEAST_JACOBIAN)
+        values *= jacobian
+        moved *= np.minimum(jacobian / np.float32(_PILED), 1) ** 2
+    values *= np.float32(warp.stretch)
+    return values, moved
+
+
+def _read(image: NDArray, warp: Warp) -> NDArray[np.float32]:
+    """Return the values of its spline, for any warp."""
+    return warp.fill(spline_for(image, warp).at)
+
+
+def spline_for(image: NDArray, warp: Warp) -> Spline:
+    """Return the spline of `image` that the voxels of `warp` are read from."""
+    # A larger voxel averages the smaller ones in it; reading one would keep its noise.
+    sizes = np.linalg.norm(warp.matrix[:3, :3], axis=1)
+    widths = np.sqrt(np.where(sizes > _LARGER, sizes**2 - 1, 0) / 12).round(2)
+    return Spline(image, tuple(widths))
+
+
+def _weights(shape: tuple[int, ...], weights: NDArray | None, warp: Warp) -> NDArray:
+    """Return the moved `weights` of a volume of `shape`; 0 outside it."""
+    if weights is None and warp.shift is None:  # each line along x is seen in one piece
+        line = np.arange(warp.shape[0], dtype=np.float32)
+        starts = warp.places(np.s_[:: len(line)])[..., None]
+        seen = np.ones((starts.shape[1], len(line)), bool)
+        for start, slope, length in zip(starts, warp.matrix[:, 0], shape, strict=False):
+            along = np.float32(slope) * line
+            seen &= along >= -0.5 - start
+            seen &= along <= length - 0.5 - start
+        return seen.reshape(warp.shape[::-1]).T
+    if weights is None:
+        return warp.fill(lambda places: in_view(places, shape))
+    parts = weights.astype(np.float32), weights == 0
+
+    def read(places: NDArray) -> NDArray:
+        shares, gaps = (linear(part, places) for part in parts)
+        counts = in_view(places, shape) & (gaps <= _MOST_MADE_UP)
+        return counts * np.minimum(shares / np.maximum(1 - gaps, 0.5), 1)
+
+    return warp.fill(read)
+
+
+@lru_cache(maxsize=1)
+def _grid_points(shape: tuple[int, ...]) -> NDArray[np.float32]:
+    points = np.indices(shape[::-1], np.float32).reshape(3, -1)[::-1]
+    return np.ascontiguousarray(points)

@@ -1,0 +1,54 @@
+"""From a fit's prediction to the denoised scan."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dipy_kronsc.core.complex_phase import remove_phase
+from dipy_kronsc.core.samples import check_scan
+from dipy_kronsc.core.scan import Scan, is_complex
+from dipy_kronsc.denoise.b0_images import denoised_b0s
+from dipy_kronsc.reconst.coded import CodedVolume
+
+# Interpolation leaves a few negative magnitudes; a real-valued scan has more.
+_MOST_NEGATIVE_MAGNITUDES = 0.01
+
+
+def finish_denoising_in_place(
+    samples: NDArray, coded: CodedVolume, scan: Scan | ArrayLike
+) -> None:
+    """Denoise the b0s of a prediction, and keep magnitudes from falling below zero.
+
+    Parameters
+    ----------
+    samples : ndarray, shape (V, N)
+        The prediction, in the order of ``data[mask]``.
+    coded : CodedVolume
+    scan : Scan or array_like
+        What was fitted.
+    """
+    gtab = coded.angular.gtab
+    mask = coded.order.stored(coded.mask)
+    values = scan.data if isinstance(scan, Scan) else scan
+    data, _ = check_scan(values, mask, gtab)
+    weights = scan.weights if isinstance(scan, Scan) else None
+    if weights is not None:
+        weights = np.broadcast_to(weights, data.shape)
+    is_signed = isinstance(scan, Scan) and is_complex(scan)
+    if np.iscomplexobj(data):
+        region = scan.mask if isinstance(scan, Scan) else mask  # as in the fit
+        data = remove_phase(data, region, weights, coded.slice_axis)
+        is_signed = True
+
+    is_negative = data[mask] < 0
+    if weights is not None:  # a sample of weight 0 may hold anything
+        is_negative &= weights[mask] > 0
+    is_signed |= bool(is_negative.mean() > _MOST_NEGATIVE_MAGNITUDES)
+
+    if coded.outliers_repaired and coded.outliers is not None:
+        in_plane = [axis for axis in range(mask.ndim) if axis != coded.slice_axis]
+        sound = np.expand_dims(~coded.outliers, in_plane).astype(np.float32)
+        weights = sound if weights is None else weights * sound
+    noise_map = coded.on_grid(coded.noise)
+    samples[:, gtab.b0s_mask] = denoised_b0s(mask, data, gtab, noise_map, weights)
+    if not is_signed:
+        samples.clip(0, out=samples)

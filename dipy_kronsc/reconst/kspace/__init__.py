@@ -1,0 +1,1 @@
+"""From undersampled k-space to the signal that gets coded."""

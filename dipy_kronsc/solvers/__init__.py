@@ -1,0 +1,1 @@
+"""The paper's algorithms, which know neither DIPY nor files."""

@@ -1,0 +1,1 @@
+"""The problem without its spatial side: one small lasso for each column of C."""

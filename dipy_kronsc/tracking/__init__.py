@@ -1,0 +1,1 @@
+"""From a fibre density to streamlines."""

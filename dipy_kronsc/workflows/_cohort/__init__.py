@@ -1,1 +1,0 @@
-"""Many subjects: which files belong together, and where the work runs."""

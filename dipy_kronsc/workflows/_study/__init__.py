@@ -1,1 +1,0 @@
-"""A BIDS study: its derivative dataset, and the page that shows it."""

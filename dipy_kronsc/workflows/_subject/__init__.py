@@ -1,1 +1,0 @@
-"""One subject, from its files to the outputs of a command."""

@@ -1,0 +1,1 @@
+"""The BIDS app: it finds scans, names their results, and hands over plain jobs."""

@@ -1,0 +1,1 @@
+"""Many subjects: pairing their files, and running their jobs."""

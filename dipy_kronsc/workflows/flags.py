@@ -1,0 +1,246 @@
+"""Every flag of the commands but those that name outputs: its default and its help."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from dipy_kronsc._utils.checks import PathLike
+
+COMMANDS = {
+    "fit": "dipy_fit_kronsc",
+    "denoise": "dipy_denoise_kronsc",
+    "bids": "dipy_kronsc_bids",
+}
+_ALL, _FILES, _ODFS = "fit denoise bids", "fit denoise", "fit bids"
+
+
+def _setting(default: Any, text: str, commands: str = _ALL, **others: Any) -> Any:
+    """Declare a flag that affects the results; `others` are defaults by command."""
+    defaults = dict.fromkeys(commands.split(), default) | others
+    return field(default=default, metadata={"help": text, "defaults": defaults})
+
+
+def _flag(default: Any, text: str, commands: str = _ALL) -> Any:
+    """Declare one that names files, or says where the work runs. No report lists it."""
+    metadata = _setting(default, text, commands).metadata
+    return field(default=default, compare=False, metadata=metadata)
+
+
+def _switch(on: str, opposite: str, off: str, commands: str = _ALL) -> Any:
+    """Declare a setting with three states: True, False, and None for automatic.
+
+    Its own flag, whose help is `on`, makes it True. The flag `opposite`, whose help is
+    `off`, makes it False.
+    """
+    metadata = _setting(None, on, commands).metadata
+    return field(default=None, metadata=metadata | {"opposite": opposite, "off": off})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Flags:
+    """The flags, in the order of the help."""
+
+    participant_label: list[str] | None = _flag(
+        None, "Only these, with or without 'sub-'.", "bids"
+    )
+    session_label: list[str] | None = _flag(
+        None, "Only these, with or without 'ses-'.", "bids"
+    )
+    join_runs: bool = _flag(
+        False, "Fit the runs of a session together, where they belong together.", "bids"
+    )
+    mask_dir: PathLike | None = _flag(
+        None,
+        "A folder of your own brain masks, laid out and named as the results' are, and "
+        "in the space of the corrected scans.",
+        "bids",
+    )
+    b0_threshold: float = _setting(50.0, "Volumes with this b-value or less are b0s.")
+    bvecs_tol: float = _setting(0.01, "How far the length of a b-vector may be from 1.")
+    fsl_bvecs: bool | None = _switch(
+        "The b-vectors follow FSL's rule. By default the fibres, the sidecar and BIDS "
+        "decide.",
+        "no_fsl_bvecs",
+        "The b-vectors are in voxel axes.",
+        _FILES,
+    )
+    shells: list[float] | None = _setting(
+        None, "Use only the shells at these b-values."
+    )
+    preprocess: bool = _setting(
+        False,
+        "First correct all that can be corrected in a raw scan: head motion, eddy "
+        "currents, and slices that lost signal. Distortion takes --reversed_files or "
+        "--field_map_files.",
+        _FILES,
+    )
+    correct_motion: bool | None = _switch(
+        "First correct head motion, eddy currents and lost slices. By default that is "
+        "done with --preprocess, and for the raw scans of a BIDS study.",
+        "keep_motion",
+        "Do not correct the motion, even where the distortion is corrected.",
+    )
+    reversed_files: PathLike | None = _flag(
+        None,
+        "A run or a b0 with another phase encoding, to correct the distortion by. It "
+        "adds no volume, and implies --preprocess.",
+        _FILES,
+    )
+    field_map_files: PathLike | None = _flag(
+        None,
+        "A measured field map to correct the distortion by, with its sidecar and its "
+        "magnitude beside it. It implies --preprocess.",
+        _FILES,
+    )
+    keep_distortion: bool = _setting(
+        False,
+        "Do not correct susceptibility distortion, even if the study allows.",
+        "bids",
+    )
+    phase_axis: int | None = _setting(
+        None,
+        "The voxel axis of the phase encoding, 0, 1 or 2, for correcting eddy "
+        "currents. By default it is found from the sidecar, or from the data.",
+    )
+    spatial: str = _setting(
+        "haar", "haar, identity, curvelet, or an orthogonal wavelet such as db2."
+    )
+    angular: str = _setting("auto", "auto, ridgelets, fibers or sh.")
+    lam: float | None = _setting(
+        None,
+        "The l1 weight, in image units. By default 3 times the noise level, and a "
+        "second pass follows.",
+    )
+    atoms_per_voxel: float | None = _setting(
+        None, "The sparsity to reach, in place of --lam."
+    )
+    sigma: float | None = _setting(None, "The noise level. By default it is estimated.")
+    sigma_files: PathLike | None = _flag(
+        None, "A map of the noise level, in place of --sigma.", _FILES
+    )
+    weight_files: PathLike | None = _flag(
+        None,
+        "How far to trust each sample: eddy's outlier map, SHARD's slice weights, or a "
+        "4D image from 0 to 1.",
+        _FILES,
+    )
+    phase_files: PathLike | None = _flag(
+        None,
+        "The phase of the image, in radians or as dcm2niix writes it. Complex data has "
+        "no Rician floor.",
+        _FILES,
+    )
+    imaginary_files: PathLike | None = _flag(
+        None, "The imaginary part, if the image is the real one.", _FILES
+    )
+    solver: str = _setting(
+        "fista", "fista, fista_plain, admm, dadmm, omp, omp_pgd or tv."
+    )
+    alpha: float | None = _setting(None, "The weight of the total variation, for tv.")
+    no_refit: bool = _setting(False, "Keep the shrinkage of the plain lasso.")
+    shifts: int = _setting(
+        1, "Average this many translated fits. That gains little, and takes longer."
+    )
+    second_pass: str = _setting(
+        "auto",
+        "on, off, or auto: on for a wavelet or curvelets, with a refit and an "
+        "automatic lam. off is the plain lasso and its refit.",
+    )
+    remove_rician_floor: bool | None = _switch(
+        "Fit the true signal, not the mean noisy magnitude. By default two passes do "
+        "so if the samples show a floor.",
+        "keep_rician_floor",
+        "Fit the mean noisy magnitude, with its Rician floor.",
+    )
+    repair_outliers: bool | None = _switch(
+        "Leave the slices that lost signal out of the fit, which fills them in. By "
+        "default two passes do so, if the solver takes weights.",
+        "keep_outliers",
+        "Fit the slices that lost signal as they are.",
+    )
+    tol: float | None = _setting(None, "The solver's relative tolerance.")
+    max_iter: int | None = _setting(None, "The solver's most iterations.")
+    num_threads: int | None = _flag(
+        None, "Threads per subject. By default all that this job may use."
+    )
+    odf: str = _setting(
+        "funk_radon",
+        "funk_radon, solid_angle, fiber, or multi_tissue: a fibre density, which is "
+        "the best to track on.",
+        _ODFS,
+        bids="solid_angle",
+    )
+    frf: list[float] | None = _setting(
+        None,
+        "The fibre response for --odf fiber, in 1e-4 mm^2/s, such as 15 4 4. By "
+        "default it is estimated.",
+        _ODFS,
+    )
+    response_files: list[PathLike] | None = _setting(
+        None,
+        "MRtrix's response files for the fibre density: white matter, fluid and "
+        "perhaps grey matter. By default they are estimated.",
+        _ODFS,
+    )
+    remove_bias: bool | None = _switch(
+        "Take the coil's bias field out of the fibre density and the tissues, and "
+        "bring them to the responses' scale. By default that is done whenever a "
+        "density is made.",
+        "keep_bias",
+        "Let the fibre density and the tissues follow the image's brightness.",
+        _ODFS,
+    )
+    sh_order_max: int = _setting(8, "The even order at which ODFs are expanded.", _ODFS)
+    sphere_name: str | None = _setting(None, "The DIPY sphere to seek peaks on.", _ODFS)
+    relative_peak_threshold: float = _setting(
+        0.5, "Keep peaks that reach this share of the highest.", _ODFS
+    )
+    min_separation_angle: float = _setting(
+        25.0, "The least angle between peaks, in degrees.", _ODFS
+    )
+    track: int | None = _setting(
+        None, "Also save so many streamlines, tracked on the fibre density.", _ODFS
+    )
+    small_files: bool | None = _switch(
+        "Round the images to about four digits, and leave the maps empty outside the "
+        "brain. That is the BIDS app's default.",
+        "exact_files",
+        "Write the images with all their digits, and the maps in the whole mask.",
+    )
+    target_bvals: PathLike | None = _setting(
+        None, "Predict on these b-values, or on this whole table.", "denoise"
+    )
+    target_bvecs: PathLike | None = _setting(
+        None, "The b-vectors that go with --target_bvals.", "denoise"
+    )
+    extract_pam_values: bool = _flag(False, "Also save the peaks as images.", "fit")
+    save_mrtrix: bool = _flag(False, "Also save the ODFs for MRtrix.", "fit")
+    save_tensor: bool = _flag(False, "Also save MD, RD, AD and the colour FA.", "fit")
+    save_residual: bool = _flag(False, "Also save the input less the fit.", "denoise")
+    save_sigma: bool = _flag(False, "Also save the map of the noise level.", _FILES)
+    save_corrected: bool = _flag(
+        False, "Also save the corrected scan without denoising, for any other tool."
+    )
+    save_fit: bool = _flag(False, "Also save the sparse code, for load_fit.")
+    save_compressed: bool = _flag(
+        False, "Also save the compressed fit, which is far smaller than the scan."
+    )
+    save_quality: bool = _flag(False, "Also save a picture of the fit.", _FILES)
+    skip_finished: bool = _flag(False, "Pass over what these settings have finished.")
+    workers: int | None = _flag(None, "Spread the subjects over so many Dask workers.")
+    scheduler: str | None = _flag(
+        None, "Spread the subjects over the Dask cluster at this address."
+    )
+    worker_wait: float | None = _flag(
+        None,
+        "Give up after this many seconds without a worker. By default 30, and no "
+        "limit for the first worker.",
+    )
+    out_dir: PathLike = _flag("", "The output folder; by default this one.", _FILES)
+
+
+# For each setting with three states, the flag that makes it False.
+OPPOSITES = {
+    flag.name: flag.metadata["opposite"]
+    for flag in fields(Flags)
+    if "opposite" in flag.metadata
+}

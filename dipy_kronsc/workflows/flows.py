@@ -1,0 +1,117 @@
+"""The three workflows. The tables of flags and outputs hold their keywords."""
+
+from pathlib import Path
+from typing import Any, ClassVar
+
+from dipy.workflows.workflow import Workflow
+
+from dipy_kronsc._utils.checks import PathLike, check_choice
+from dipy_kronsc.workflows.bids.derivatives import run_study
+from dipy_kronsc.workflows.cohort.plan import Patterns, plan_jobs
+from dipy_kronsc.workflows.cohort.run import run_cohort
+from dipy_kronsc.workflows.options import Options
+from dipy_kronsc.workflows.signature import options_of, with_flags
+
+_FILES = """
+input_files : string
+    The diffusion image, or a saved fit (.h5). Quote a wildcard to process many.
+bvalues_files : string
+    The b-values; or one MRtrix, Camino or 'b x y z' table in place of this and
+    the b-vectors. If left out, both are found beside the image.
+bvectors_files : string, optional
+    The b-vectors.
+mask_files : string, optional
+    The mask. If left out, one is computed and saved."""
+_FOLDERS = """
+bids_dir : string
+    The root of a raw BIDS dataset, or of QSIPrep's output.
+output_dir : string
+    The folder of the derivative dataset.
+analysis_level : string
+    participant, the only level."""
+
+
+class _KronscFlow(Workflow):
+    _short_name: ClassVar[str]
+
+    @classmethod
+    def get_short_name(cls) -> str:
+        """Return the name under which other workflows list this one's flags."""
+        return cls._short_name
+
+    def _run(self, options: Options, given: Patterns) -> None:
+        # DIPY's own iterator pairs subjects unchecked, lets outputs collide, and
+        # treats existing outputs as success, so the planning is done here.
+        jobs = plan_jobs(options, given, self._output_strategy, self._mix_names)
+        self.last_generated_outputs = dict(jobs[-1].outputs)
+        run_cohort(jobs, options, overwrite=self._force_overwrite)
+
+
+class ReconstKronscFlow(_KronscFlow):
+    """The workflow behind `dipy_fit_kronsc`."""
+
+    _short_name = "kronsc"
+
+    @with_flags("fit", _FILES)
+    def run(
+        self,
+        input_files: PathLike,
+        bvalues_files: PathLike | None,
+        bvectors_files: PathLike | None = None,
+        mask_files: PathLike | None = None,
+        **flags: Any,
+    ) -> None:
+        """Fit ODFs and peaks with one spatial-angular sparse code per scan.
+
+        To track, add --odf multi_tissue, which gives a fibre density and
+        tissue maps. For a raw scan, add --preprocess.
+        """
+        given = Patterns(input_files, bvalues_files, bvectors_files, mask_files)
+        self._run(options_of("fit", flags), given)
+
+
+class DenoiseKronscFlow(_KronscFlow):
+    """The workflow behind `dipy_denoise_kronsc`."""
+
+    _short_name = "denoise_kronsc"
+
+    @with_flags("denoise", _FILES)
+    def run(
+        self,
+        input_files: PathLike,
+        bvalues_files: PathLike | None,
+        bvectors_files: PathLike | None = None,
+        mask_files: PathLike | None = None,
+        **flags: Any,
+    ) -> None:
+        """Denoise a diffusion scan with one spatial-angular sparse code.
+
+        The result keeps the input's grid and volume order. Outside a given
+        mask it is zero; outside a computed one it keeps the input's values.
+        """
+        given = Patterns(input_files, bvalues_files, bvectors_files, mask_files)
+        self._run(options_of("denoise", flags), given)
+
+
+class BidsKronscFlow(_KronscFlow):
+    """The workflow behind `dipy_kronsc_bids`."""
+
+    _short_name = "kronsc_bids"
+
+    @with_flags("bids", _FOLDERS)
+    def run(
+        self,
+        bids_dir: PathLike,
+        output_dir: PathLike,
+        analysis_level: str,
+        **flags: Any,
+    ) -> None:
+        """Fit every diffusion scan of a BIDS dataset, raw or from QSIPrep.
+
+        Each scan gets a fibre density to track on, tissue maps, FA and the
+        solid-angle ODF. One HTML page shows every scan, the worst first.
+        """
+        check_choice("analysis_level", analysis_level, ["participant"])
+        root, out = Path(bids_dir).resolve(), Path(output_dir).resolve()
+        jobs = run_study(root, out, options_of("bids", flags), self._force_overwrite)
+        self.last_generated_outputs = dict(jobs[-1].outputs)

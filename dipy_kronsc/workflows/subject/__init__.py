@@ -1,0 +1,1 @@
+"""One subject, from files to files."""

@@ -1,0 +1,360 @@
+"""Every file that a command can write. A new output is one more row of `OUTPUTS`."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dipy_kronsc.fit import tissue_responses
+from dipy_kronsc.io.bids.sidecar import SAVED_PARTS
+from dipy_kronsc.io.images import write_image, write_like
+from dipy_kronsc.io.pam import OUTSIDE
+from dipy_kronsc.io.responses import write_response
+from dipy_kronsc.io.streamlines import write_itk_transform, write_tractogram
+from dipy_kronsc.odf.msmt.responses import Y00
+from dipy_kronsc.workflows.options import Options
+from dipy_kronsc.workflows.subject import denoised, motion
+from dipy_kronsc.workflows.subject.subject import Subject
+
+Writer = Callable[[Subject, Path], object]
+
+_FLUID, _GREY, _WHITE = range(3)  # as in `volume_fractions`
+
+
+class Output(NamedTuple):
+    """One kind of file.
+
+    Attributes
+    ----------
+    description : str
+        Its line of help, and its description in a BIDS sidecar.
+    switch : str
+        What asks for it, if no name does: a flag, or a condition of `wanted_outputs`.
+    write : callable or None
+        None is for the corrected scan, which is several files, and for the report.
+    fit, denoise, bids : str or None
+        Its usual name in each command that has it; in BIDS, the end of that.
+    """
+
+    description: str
+    switch: str
+    write: Writer | None
+    fit: str | None = None
+    denoise: str | None = None
+    bids: str | None = None
+
+    @property
+    def needs(self) -> str | None:
+        """What a scan may turn out to lack for it: "density", "field" or "anatomy"."""
+        if self.switch in ("density", "responses", "grey", "bias", "track"):
+            return "density"
+        return self.switch if self.switch in ("field", "anatomy") else None
+
+
+def _map(compute: Callable[[Subject], NDArray], of_brain: bool = True) -> Writer:
+    return lambda s, path: write_image(
+        path, s.to_save(compute(s), of_brain), s.scan.affine, s.scan.header
+    )
+
+
+def _like_scan(compute: Callable[[Subject], NDArray]) -> Writer:
+    return lambda s, path: write_like(path, s.to_save(compute(s), False), s.scan.header)
+
+
+def _of_tensor(name: str) -> Writer:
+    return _map(lambda s: getattr(s.tensor, name).astype(np.float32))
+
+
+def _of_peaks(name: str, dtype: Any) -> Writer:
+    """Write an array of the PAM5 file as dipy_fit_csa does."""
+
+    def compute(subject: Subject) -> NDArray:
+        values = getattr(subject.peaks(subject.fit), name)
+        values = values.reshape(len(values), -1) if values.ndim > 2 else values
+        return subject.on_grid(values, dtype, OUTSIDE[name])
+
+    return _map(compute)
+
+
+def _response(tissue: str) -> Writer:
+    return lambda s, path: write_response(path, tissue_responses(s.density), tissue)
+
+
+_PARTS = "extract_pam_values"
+# fmt: off
+OUTPUTS = {
+    "out_pam": Output(
+        "Peaks and ODFs for DIPY: voxel axes, legacy descoteaux07 basis",
+        "always", lambda s, path: s.write_peaks(s.fit, path),
+        fit="peaks.pam5", bids="param-peaks_dwimap.pam5",
+    ),
+    "out_fa": Output(
+        "Fractional anisotropy of a tensor fitted to the fitted signal",
+        "always", _of_tensor("fa"),
+        fit="kronsc_fa.nii.gz", bids="param-fa_dwimap.nii.gz",
+    ),
+    "out_md": Output(
+        "Mean diffusivity of that tensor, in mm^2/s",
+        "save_tensor", _of_tensor("md"),
+        fit="kronsc_md.nii.gz", bids="param-md_dwimap.nii.gz",
+    ),
+    "out_rd": Output(
+        "Radial diffusivity of that tensor, in mm^2/s",
+        "save_tensor", _of_tensor("rd"),
+        fit="kronsc_rd.nii.gz", bids="param-rd_dwimap.nii.gz",
+    ),
+    "out_ad": Output(
+        "Axial diffusivity of that tensor, in mm^2/s",
+        "save_tensor", _of_tensor("ad"),
+        fit="kronsc_ad.nii.gz", bids="param-ad_dwimap.nii.gz",
+    ),
+    "out_rgb": Output(
+        "Colour FA: red, green and blue are the world's x, y and z",
+        "save_tensor", _map(Subject.colour_fa),
+        fit="kronsc_rgb.nii.gz", bids="param-rgb_dwimap.nii.gz",
+    ),
+    "out_shm": Output(
+        "The ODFs in DIPY's legacy descoteaux07 basis",
+        _PARTS, _of_peaks("shm_coeff", np.float32), fit="shm.nii.gz",
+    ),
+    "out_peaks_dir": Output(
+        "The peak directions",
+        _PARTS, _of_peaks("peak_dirs", np.float32), fit="peaks_dirs.nii.gz",
+    ),
+    "out_peaks_values": Output(
+        "The peak heights",
+        _PARTS, _of_peaks("peak_values", np.float32), fit="peaks_values.nii.gz",
+    ),
+    "out_peaks_indices": Output(
+        "The peaks' vertices on the sphere",
+        _PARTS, _of_peaks("peak_indices", np.int32), fit="peaks_indices.nii.gz",
+    ),
+    "out_sphere": Output(
+        "The sphere's vertices",
+        _PARTS, lambda s, path: np.savetxt(path, s.peaks(s.fit).sphere.vertices),
+        fit="sphere.txt",
+    ),
+    "out_gfa": Output(
+        "The generalised fractional anisotropy",
+        _PARTS, _of_peaks("gfa", np.float64), fit="gfa.nii.gz",
+    ),
+    "out_b": Output(
+        "The basis matrix on the sphere",
+        _PARTS, _map(lambda s: s.peaks(s.fit).B, False), fit="B.nii.gz",
+    ),
+    "out_qa": Output(
+        "The quantitative anisotropy",
+        _PARTS, _of_peaks("qa", np.float64), fit="qa.nii.gz",
+    ),
+    "out_mrtrix": Output(
+        "Orientation distribution function, in the basis and frame of MRtrix",
+        "save_mrtrix", _map(lambda s: s.for_mrtrix(s.fit)),
+        fit="shm_mrtrix.nii.gz", bids="param-odf_dwimap.nii.gz",
+    ),
+    "out_density": Output(
+        "Fibre density of white matter, on the scale of MRtrix",
+        "density", _map(lambda s: s.for_mrtrix(s.density)),
+        bids="param-fod_dwimap.nii.gz",
+    ),
+    "out_density_pam": Output(
+        "Peaks of the fibre density, and that density, for DIPY",
+        "density", lambda s, path: s.write_peaks(s.density, path),
+        bids="param-fodpeaks_dwimap.pam5",
+    ),
+    "out_wm": Output(
+        "Fraction of white matter, in units of its response",
+        "density", _map(lambda s: s.fractions[..., _WHITE]),
+        fit="kronsc_wm.nii.gz", bids="param-wm_dwimap.nii.gz",
+    ),
+    "out_gm": Output(
+        "Fraction of grey matter, in units of its response",
+        "density", _map(lambda s: s.fractions[..., _GREY]),
+        fit="kronsc_gm.nii.gz", bids="param-gm_dwimap.nii.gz",
+    ),
+    "out_csf": Output(
+        "Fraction of fluid, in units of its response",
+        "density", _map(lambda s: s.fractions[..., _FLUID]),
+        fit="kronsc_csf.nii.gz", bids="param-csf_dwimap.nii.gz",
+    ),
+    "out_seeds": Output(
+        "Mask of the white matter, to seed tracking in",
+        "density", _map(lambda s: s.density.seed_mask.astype(np.uint8)),
+        fit="kronsc_seeds.nii.gz", bids="param-seeds_dwimap.nii.gz",
+    ),
+    # For MRtrix, an isotropic tissue is an ODF of degree 0.
+    "out_gm_mrtrix": Output(
+        "Density of grey matter, on the scale of MRtrix",
+        "grey", _map(lambda s: np.float32(Y00) * s.fractions[..., [_GREY]]),
+        fit="gm_mrtrix.nii.gz", bids="param-gmfod_dwimap.nii.gz",
+    ),
+    "out_csf_mrtrix": Output(
+        "Density of fluid, on the scale of MRtrix",
+        "density", _map(lambda s: np.float32(Y00) * s.fractions[..., [_FLUID]]),
+        fit="csf_mrtrix.nii.gz", bids="param-csffod_dwimap.nii.gz",
+    ),
+    "out_bias": Output(
+        "The bias field that was divided out of the density and the tissues",
+        "bias", _map(lambda s: s.density.bias_field.astype(np.float32)),
+        fit="kronsc_bias.nii.gz", bids="param-bias_dwimap.nii.gz",
+    ),
+    "out_wm_response": Output(
+        "The estimated response of white matter",
+        "responses", _response("wm"),
+        fit="response_wm.txt", bids="label-WM_response.txt",
+    ),
+    "out_gm_response": Output(
+        "The estimated response of grey matter",
+        "responses", _response("gm"),
+        fit="response_gm.txt", bids="label-GM_response.txt",
+    ),
+    "out_csf_response": Output(
+        "The estimated response of fluid",
+        "responses", _response("csf"),
+        fit="response_csf.txt", bids="label-CSF_response.txt",
+    ),
+    "out_tractogram": Output(
+        "The streamlines, in world coordinates: a .trx, .tck or .trk file",
+        "track", lambda s, path: write_tractogram(path, s.tractogram),
+        fit="kronsc.trx", bids="tractogram.trx",
+    ),
+    "out_transform": Output(
+        "The rigid transform to the T1, as ANTs applies it",
+        "anatomy", lambda s, path: write_itk_transform(path, s.anatomy.move),
+        bids="from-dwi_to-T1w_mode-image_xfm.txt",
+    ),
+    "out_reference": Output(
+        "The mean b0 of the corrected scan",
+        "always", _like_scan(Subject.mean_b0), bids="desc-preproc_dwiref.nii.gz",
+    ),
+    "out_corrected": Output(
+        "The corrected diffusion image, without denoising",
+        "save_corrected", None,
+        "corrected.nii.gz", "dwi_kronsc_corrected.nii.gz", "desc-corrected_dwi.nii.gz",
+    ),
+    "out_denoised": Output(
+        "The fitted diffusion image",
+        "always", _like_scan(denoised.image),
+        denoise="dwi_kronsc.nii.gz", bids="desc-preproc_dwi.nii.gz",
+    ),
+    "out_bval": Output(
+        "Its b-values, if its table differs from the input's",
+        "new table", denoised.write_bvals,
+        denoise="dwi_kronsc.bval", bids="desc-preproc_dwi.bval",
+    ),
+    "out_bvec": Output(
+        "Its b-vectors, which a correction of motion rotates",
+        "new table", denoised.write_bvecs,
+        denoise="dwi_kronsc.bvec", bids="desc-preproc_dwi.bvec",
+    ),
+    "out_residual": Output(
+        "The input less the fit",
+        "save_residual", _like_scan(denoised.residual),
+        denoise="dwi_kronsc_residual.nii.gz",
+    ),
+    "out_sigma": Output(
+        "Standard deviation of the noise, in the units of the scan",
+        "save_sigma", _like_scan(lambda s: s.fit.noise_map.astype(np.float32)),
+        "kronsc_sigma.nii.gz", "dwi_kronsc_sigma.nii.gz", "param-noise_dwimap.nii.gz",
+    ),
+    "out_fit": Output(
+        "The sparse code",
+        "save_fit", lambda s, path: s.fit.save(path),
+        "fit.h5", "dwi_kronsc_fit.h5", "fit.h5",
+    ),
+    "out_compressed": Output(
+        "The compressed fit",
+        "save_compressed", Subject.write_compressed,
+        "compressed.h5", "dwi_kronsc_compressed.h5", "compressed.h5",
+    ),
+    "out_quality": Output(
+        "The picture of the fit",
+        "save_quality", Subject.draw,
+        "quality.png", "dwi_kronsc_quality.png", "quality.png",
+    ),
+    "out_motion": Output(
+        "Rigid motion of each volume from the first b0, in world axes",
+        "motion", lambda s, path: motion.write_table(s.scan, path),
+        "motion.tsv", "dwi_kronsc_motion.tsv", "param-motion_timeseries.tsv",
+    ),
+    "out_field": Output(
+        "The field in Hz whose distortion was corrected",
+        "field", _map(lambda s: np.asarray(s.scan.field), False),
+        "fieldmap.nii.gz", "dwi_kronsc_fieldmap.nii.gz", "fieldmap.nii.gz",
+    ),
+    "out_mask": Output(
+        "Generous mask of the tissue, computed from the scan",
+        "no mask", _like_scan(lambda s: s.scan.mask.astype(np.uint8)),
+        "computed_mask.nii.gz", "dwi_kronsc_mask.nii.gz", "desc-kronsc_mask.nii.gz",
+    ),
+    "out_brain_mask": Output(
+        "Mask of the brain",
+        "brain", _like_scan(lambda s: s.fit.brain_mask.astype(np.uint8)),
+        fit="brain_mask.nii.gz", bids="desc-brain_mask.nii.gz",
+    ),
+    "out_report": Output(
+        "The settings and figures of the fit, as JSON",
+        "always", None, "report.json", "dwi_kronsc_report.json", "report.json",
+    ),
+}
+# fmt: on
+
+
+def parts_of(flag: str, path: Path, has_sidecar: bool = False) -> dict[str, Path]:
+    """Return the files that go with the output `flag` at `path`, as "flag.part"."""
+    endings = {}
+    if flag == "out_corrected":
+        endings = SAVED_PARTS
+    elif has_sidecar or flag in ("out_mrtrix", "out_denoised"):
+        endings = {"json": ".json"}
+    stem = Path(path.name.removesuffix(".gz")).stem
+    return {
+        f"{flag}.{part}": path.with_name(stem + ending)
+        for part, ending in endings.items()
+    }
+
+
+def needs_of(name: str) -> str | None:
+    """Return what a scan may turn out to lack for an output, or for a part of one."""
+    flag, _, part = name.partition(".")
+    return "weights" if part == "weights" else OUTPUTS[flag].needs
+
+
+def wanted_outputs(
+    options: Options,
+    has_mask: bool,
+    is_raw: bool,
+    has_anatomy: bool = False,
+    has_table: bool = True,
+) -> dict[str, str]:
+    """Return the flags of the files to write, the report last, and their names."""
+    named, is_bids = options.output_names, options.command == "bids"
+    has_density = is_bids or options.tracks_density
+    moves = options.corrects_motion(is_raw)
+    needs_table = moves or is_bids or not has_table
+    is_other = options.target or options.shells or {"out_bval", "out_bvec"} & {*named}
+    switches = vars(options) | {
+        "always": True,
+        "density": has_density,
+        "responses": has_density and not options.response_files,
+        # mtnormalise fails on a map of zeros.
+        "grey": has_density and getattr(options.tissue_response, "iso", 2) == 2,
+        "bias": has_density and options.removes_bias,
+        "brain": is_bids or (has_density and not has_mask),
+        "save_mrtrix": has_density or options.save_mrtrix,
+        "save_sigma": is_bids or options.save_sigma,
+        "save_quality": is_bids or options.save_quality,
+        "save_tensor": is_bids or options.save_tensor,
+        "anatomy": has_anatomy,
+        "motion": moves,
+        "field": is_raw or options.reversed_files or options.field_map_files,
+        "no mask": not has_mask,
+        "new table": needs_table or is_other,
+    }
+    return {
+        flag: str(named.get(flag, usual))
+        for flag, output in OUTPUTS.items()
+        if (usual := getattr(output, options.command))
+        and (switches[output.switch] or flag in named)
+    }

@@ -1,0 +1,240 @@
+"""A known field, found from runs that are encoded differently."""
+
+import logging
+from dataclasses import replace
+
+import moving_head
+import numpy as np
+import pytest
+from distorted_head import (
+    B0,
+    BRAIN,
+    FIELD,
+    GRID,
+    GTAB,
+    SECONDS,
+    TRUTH,
+    run,
+    voxels_left,
+)
+from helpers import angle, relative_error
+from moving_head import AFFINE, RIGHT_HANDED, pose, signal
+from numpy.testing import assert_allclose, assert_array_equal
+
+from dipy_kronsc import preprocess
+from dipy_kronsc.preprocessing.susceptibility.stencil import NormalEquations, slope
+
+TURN = (0.6, 0, -0.8), (1.2, -1, 1.2)  # with no shift along j, which no image shows
+UNKNOWN = {"phase_axis": None, "phase_sign": None, "readout_time": None, "sidecar": {}}
+NO_POLARITY = {"phase_sign": None, "sidecar": {}}
+
+
+def still(*runs, **options):
+    return preprocess(*runs, keep_motion=True, **options)
+
+
+def error(data):
+    return relative_error(data[BRAIN], TRUTH[BRAIN])
+
+
+@pytest.fixture(scope="module")
+def pair():
+    return run("j"), run("j-", move=TURN, gain=1.6)
+
+
+@pytest.fixture(scope="module")
+def done(pair):
+    return preprocess(*pair)
+
+
+@pytest.mark.parametrize("affine", [AFFINE, RIGHT_HANDED], ids=["left", "right"])
+@pytest.mark.parametrize("way", ["i", "i-", "j", "j-", "k", "k-"])
+def test_one_reversed_b0_corrects_every_encoding(way, affine):
+    other = way[0] + "-" * (len(way) == 1)
+    first = run(way, affine=affine)
+    done = still(first, run(other, B0, affine, move=((0, 0, 0), TURN[1])))
+    assert voxels_left(0) > 0.45 and voxels_left(done.field) < 0.06
+    assert error(done.data) < 0.3 * error(first.data)
+    assert done.data.shape == first.data.shape and done.steps == ("distortion",)
+
+
+def test_opposite_runs_become_one_scan_in_the_frame_and_gain_of_the_first(pair, done):
+    assert done.field.dtype == np.float32 and voxels_left(done.field) < 0.04
+    assert done.steps == (
+        "joining",
+        "lost slices",
+        "motion",
+        "eddy currents",
+        "distortion",
+    )
+    assert_array_equal(done.affine, pair[0].affine)
+    assert_array_equal(done.gtab.bvals, np.tile(GTAB.bvals, 2))
+    met = GTAB.bvecs @ pose(*TURN)[:3, :3]
+    assert angle(GTAB.bvecs[1:], met[1:]).max() > 1.5
+    assert angle(done.gtab.bvecs[10:], met[1:]).max() < 0.4
+    second = np.stack(
+        [signal(GRID, b, g) for b, g in zip(GTAB.bvals, met, strict=True)], -1
+    )
+    assert error(done.data[..., :9]) < 0.035
+    assert relative_error(done.data[BRAIN][:, 9:], second[BRAIN]) < 0.045
+    moved = moving_head.in_voxel_axes(done.motion.parameters[9])
+    assert_allclose(moved, np.ravel(TURN), atol=0.25)
+
+
+def test_a_run_counts_less_where_it_piled_signal_up(done):
+    stretch = SECONDS * np.gradient(FIELD, axis=1)
+    piled, spread = BRAIN & (stretch < -0.2), BRAIN & (stretch > 0.2)
+    assert np.median(done.weights[piled, 0]) < 0.9 < done.weights[piled, 9].min()
+    assert np.median(done.weights[spread, 9]) < 0.9 < done.weights[spread, 0].min()
+
+
+def test_the_given_mask_follows_the_head():
+    first = run("j", seconds=0.09)
+    done = still(first, run("j-", B0, seconds=0.09))
+    inner = BRAIN & (FIELD > 25)
+    moved = still(replace(first, mask=first.mask & ~inner), run("j-", B0, seconds=0.09))
+    hole = np.argwhere(done.mask & ~moved.mask).mean(axis=0) - np.argwhere(inner).mean(
+        axis=0
+    )
+    assert_allclose(hole, [0, -2.6, 0], atol=0.7)
+
+
+@pytest.mark.parametrize(
+    "others",
+    [
+        [{"way": "i-"}],
+        [{"way": "j", "seconds": 0.015}],
+        [{"way": "j-", "seconds": 0.03}],
+        [{"way": "j-"}, {"way": "i"}, {"way": "j", "seed": 1}],
+    ],
+    ids=["right angles", "a shorter readout", "opposite and shorter", "four runs"],
+)
+def test_any_other_encoding_will_do(others):
+    done = still(run("j"), *(run(**other) for other in others))
+    assert done.data.shape[-1] == 9 * (1 + len(others))
+    assert voxels_left(done.field) < 0.07
+    assert all(error(part) < 0.05 for part in np.split(done.data, 1 + len(others), -1))
+
+
+def test_a_run_on_another_grid_is_brought_to_the_first():
+    # Its first axis is the other's second, and its slab is tilted.
+    slab, grid = (
+        ((1, 2, 0), (8, -5, 90)),
+        {"shape": (30, 26, 24), "sides": (2.4, 2.4, 2.4)},
+    )
+    done = still(run("j"), run("i-", slab=slab, **grid))
+    met = GTAB.bvecs @ pose(*slab)[:3, :3].T
+    assert done.data.shape == (*BRAIN.shape, 18) and voxels_left(done.field) < 0.06
+    assert angle(done.gtab.bvecs[10:], met[1:]).max() < 0.5
+    truth = signal(GRID, 1000, met[3])
+    assert relative_error(done.data[..., 12][BRAIN], truth[BRAIN]) < 0.06
+
+
+@pytest.mark.parametrize(
+    "known", [NO_POLARITY, UNKNOWN], ids=["no polarity", "nothing"]
+)
+@pytest.mark.parametrize("ways", [("j", "j-"), ("i-", "i")])
+def test_the_images_show_what_the_sidecars_lack(ways, known, caplog):
+    with caplog.at_level(logging.INFO):
+        done = still(*(replace(run(way), **known) for way in ways))
+    assert "sign or scale is a guess" in caplog.text
+    assert error(done.data[..., :9]) < 0.04 and error(done.data[..., 9:]) < 0.04
+
+
+def test_a_wrong_polarity_is_overruled():
+    with pytest.warns(UserWarning, match="another phase encoding than the sidecars"):
+        done = still(run("j"), replace(run("j-"), phase_sign=1))
+    assert error(done.data[..., 9:]) < 0.04
+
+
+@pytest.mark.parametrize(
+    "known", [{}, NO_POLARITY, UNKNOWN], ids=["all", "axis", "none"]
+)
+def test_runs_that_are_distorted_alike_get_no_field_and_stay_sharp(known):
+    runs = [replace(run("j", seed=seed), **known) for seed in (0, 1)]
+    done = still(*runs)
+    assert done.field is None and done.steps == ("joining",)
+    assert_allclose(done.data[..., 9:], runs[1].data, rtol=2e-3)
+
+
+def test_a_correction_that_does_not_help_is_dropped():
+    with pytest.warns(UserWarning, match="taken to be distorted alike"):
+        assert still(run("j"), replace(run("j", seed=1), phase_sign=-1)).field is None
+
+
+def test_unknown_encodings_at_right_angles_are_not_blended():
+    with pytest.raises(ValueError, match=r"Scan 2 .*right angles.*apart"):
+        still(replace(run("j"), **UNKNOWN), replace(run("i"), **UNKNOWN))
+
+
+def test_another_head_is_refused_as_a_run_and_dropped_as_a_reversed_b0():
+    first, other = run("j"), run("j-")
+    other = replace(other, data=other.data[::-1, ::-1], mask=other.mask[::-1, ::-1])
+    with pytest.raises(ValueError, match="two heads"):
+        still(first, other)
+    with pytest.warns(UserWarning, match="not used.*two heads"):
+        done = still(first, field_map=other)
+    assert done.field is None and done.data is first.data
+
+
+def test_a_run_that_is_given_as_the_field_map_adds_no_volume(pair, done):
+    for given in pair[1], [run("j", seed=1), pair[1]]:
+        alone = preprocess(pair[0], field_map=given)
+        assert_array_equal(alone.data, done.data[..., :9])
+
+
+def test_the_reversed_b0_may_come_first_and_have_another_contrast():
+    b0 = run("j-", B0)
+    b0 = replace(b0, data=b0.data * (1 - b0.data / 6000), sidecar={"EchoTime": 0.05})
+    done = still(b0, replace(run("j"), sidecar={"EchoTime": 0.09}))
+    assert done.data.shape[-1] == 9 and voxels_left(done.field) < 0.1
+
+
+def test_keep_distortion_blends_nothing_that_differs(pair):
+    for runs in pair, [replace(one, **UNKNOWN) for one in pair]:
+        with pytest.raises(ValueError, match="phase encoding differs"):
+            still(*runs, keep_distortion=True)
+    with pytest.raises(ValueError, match="not both"):
+        still(pair[0], field_map=pair[1], keep_distortion=True)
+
+
+def test_the_log_says_when_there_is_no_means(caplog):
+    with caplog.at_level(logging.INFO):
+        assert still(run("j")).field is None
+    assert "distortion is not corrected" in caplog.text
+
+
+def test_threads_change_nothing_and_a_corrected_scan_is_not_corrected_again(pair):
+    one, two = (still(*pair, num_threads=count) for count in (1, 2))
+    assert_array_equal(one.data, two.data)
+    with pytest.raises(ValueError, match="preprocessed already"):
+        preprocess(one)
+
+
+def test_a_step_solves_the_explicit_least_squares_problem(rng, monkeypatch):
+    monkeypatch.setattr(
+        "dipy_kronsc.preprocessing.susceptibility.stencil._TOLERANCE", 1e-6
+    )
+    monkeypatch.setattr("dipy_kronsc.preprocessing.susceptibility.stencil._DAMPING", 0)
+    shape, system = (3, 5, 4), NormalEquations(np.ones(3), [1])
+    local, dense = (rng.normal(size=(n, *shape)).astype("f4") for n in (2, 3))
+    local[0] += 4
+    system.add(local, dense, np.ones(shape, "f4"))
+    units = np.eye(60, dtype="f4").reshape(60, *shape)
+    rows = np.array([local[0] * u + local[1] * slope(u, 1) for u in units]).reshape(
+        60, 60
+    )
+    design = np.r_[rows, dense[:2].reshape(2, 60)]
+    # The penalty is a quadratic form, so its matrix follows from its values.
+    values = np.array(
+        [
+            [system.roughness(u + v) - system.roughness(u - v) for u in units]
+            for v in units
+        ]
+    )
+    normal = design @ design.T + np.pad(values / 4, (0, 2))
+    expected = np.linalg.solve(normal, -design @ dense[2].ravel())
+    field, parameters = system.solve(np.zeros(shape, "f4"), True)
+    assert_allclose(
+        np.r_[field.ravel(), parameters], expected, atol=0.02 * abs(expected).max()
+    )
