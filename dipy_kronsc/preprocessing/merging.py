@@ -16,7 +16,7 @@ from dipy_kronsc.core.samples import usable_mask
 from dipy_kronsc.core.scan import Motion, Scan
 from dipy_kronsc.io.grids import header_for
 from dipy_kronsc.preprocessing.joining import joined_table
-from dipy_kronsc.preprocessing.limits import failures
+from dipy_kronsc.preprocessing.motion.limits import failures
 from dipy_kronsc.preprocessing.motion.spline import linear
 from dipy_kronsc.preprocessing.motion.transforms import rigid_parameters
 from dipy_kronsc.preprocessing.noise_gain import noise_gain

@@ -10,7 +10,7 @@ from scipy import ndimage
 from dipy_kronsc.core.axes import axis_by_phase, voxel_to_world
 from dipy_kronsc.core.complex_phase import remove_phase
 from dipy_kronsc.core.scan import Scan
-from dipy_kronsc.preprocessing.limits import limits, reason_to_do_nothing
+from dipy_kronsc.preprocessing.motion.limits import limits, reason_to_do_nothing
 from dipy_kronsc.preprocessing.motion.series import (
     Alignment,
     align_series,

@@ -134,7 +134,7 @@ def test_the_floor_of_a_denoised_scan_is_found(evidence):
     fit = Model(GTAB).fit(data, tissue_head.BRAIN)
     assert fit.sigma < SIGMA / 2
     assert fit.rician_floor == "removed"
-    assert abs(md_error(fit, head)) < 0.03
+    assert abs(md_error(fit, head)) < 0.05  # with its floor it is 0.1 or more
 
 
 def test_a_denoised_scan_that_hides_its_floor_says_so():

@@ -46,6 +46,7 @@ def test_a_map_beats_one_number_on_uneven_noise(options, rng):
 
 
 @pytest.mark.parametrize("shifts", [1, 4])
+@pytest.mark.filterwarnings("ignore:.* It is kept, as you asked")
 def test_removing_the_rician_floor_removes_most_of_the_bias(shifts):
     scan = make_phantom((24, 24, 6), table((3000, 40)), snr=12)
     truth = scan.truth[scan.mask][:, 1:]

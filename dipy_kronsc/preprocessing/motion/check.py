@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._utils.checks import finite
 from dipy_kronsc._utils.parallel import map_items
-from dipy_kronsc.preprocessing.limits import FEWEST_VOXELS
 from dipy_kronsc.preprocessing.motion.blurred import Blurred
 from dipy_kronsc.preprocessing.motion.group import MotionLevel, Stack
 from dipy_kronsc.preprocessing.motion.head import Head
+from dipy_kronsc.preprocessing.motion.limits import FEWEST_VOXELS
 from dipy_kronsc.preprocessing.motion.linking import rigid_move
 from dipy_kronsc.preprocessing.motion.series import split_by_contrast
 

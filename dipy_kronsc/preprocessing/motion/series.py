@@ -8,10 +8,10 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
 from dipy_kronsc.core.gradients import unit_directions
-from dipy_kronsc.preprocessing.lost_slices import find_lost_slices
 from dipy_kronsc.preprocessing.motion.eddy_shift import eddy_shifts
 from dipy_kronsc.preprocessing.motion.group import COARSE, FINE, Group, Stack
 from dipy_kronsc.preprocessing.motion.linking import link
+from dipy_kronsc.preprocessing.motion.lost_slices import find_lost_slices
 from dipy_kronsc.preprocessing.motion.means import MeanImage, mean_image
 from dipy_kronsc.preprocessing.motion.transforms import to_matrices
 from dipy_kronsc.preprocessing.motion.volumes import Volumes

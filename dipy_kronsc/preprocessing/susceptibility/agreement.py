@@ -15,8 +15,8 @@ from scipy import ndimage
 
 from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc.core.axes import voxel_size_of
-from dipy_kronsc.preprocessing.limits import is_too_small
 from dipy_kronsc.preprocessing.motion.head import Head
+from dipy_kronsc.preprocessing.motion.limits import is_too_small
 from dipy_kronsc.preprocessing.motion.spline import Spline
 from dipy_kronsc.preprocessing.motion.transforms import (
     N_PARAMETERS,

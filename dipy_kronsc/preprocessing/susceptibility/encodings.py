@@ -15,7 +15,7 @@ from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.core.axes import voxel_size_of
 from dipy_kronsc.core.scan import Scan, first_b0
 from dipy_kronsc.io.bids.sidecar import positive_number
-from dipy_kronsc.preprocessing.limits import is_too_small
+from dipy_kronsc.preprocessing.motion.limits import is_too_small
 from dipy_kronsc.preprocessing.motion.volumes import head_of
 from dipy_kronsc.preprocessing.susceptibility.agreement import COARSE, View, agree
 from dipy_kronsc.preprocessing.susceptibility.details import Details

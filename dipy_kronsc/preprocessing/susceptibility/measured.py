@@ -9,9 +9,9 @@ from scipy import ndimage
 from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.core.scan import Scan
 from dipy_kronsc.io.field_maps import FieldMap
-from dipy_kronsc.preprocessing.limits import is_too_small
 from dipy_kronsc.preprocessing.motion.blurred import Blurred
 from dipy_kronsc.preprocessing.motion.head import Head
+from dipy_kronsc.preprocessing.motion.limits import is_too_small
 from dipy_kronsc.preprocessing.motion.linking import LEVELS, rigid_move
 from dipy_kronsc.preprocessing.susceptibility.encodings import (
     Encoding,
