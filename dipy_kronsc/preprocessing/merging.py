@@ -19,10 +19,10 @@ from dipy_kronsc.preprocessing.joining import joined_table
 from dipy_kronsc.preprocessing.motion.limits import failures
 from dipy_kronsc.preprocessing.motion.spline import linear
 from dipy_kronsc.preprocessing.motion.transforms import rigid_parameters
+from dipy_kronsc.preprocessing.motion.warp import Warp, in_view
 from dipy_kronsc.preprocessing.noise_gain import noise_gain
 from dipy_kronsc.preprocessing.resampling import resample_series
 from dipy_kronsc.preprocessing.runs import AlignedRun
-from dipy_kronsc.preprocessing.warp import Warp, in_view
 
 _FEWEST_VIEWS = 6  # weighted volumes; a voxel that fewer saw has not even a tensor
 

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.checks import finite
+from dipy_kronsc.preprocessing.motion.warp import Warp, in_view, spline_for
 from dipy_kronsc.preprocessing.runs import AlignedRun
-from dipy_kronsc.preprocessing.warp import Warp, in_view, spline_for
 
 _MOST_VOLUMES, _N_VOXELS = 16, 3000  # the gain is then good to about 1%
 

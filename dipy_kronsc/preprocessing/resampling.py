@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc.preprocessing.motion.series import Alignment
-from dipy_kronsc.preprocessing.warp import Warp, resample
+from dipy_kronsc.preprocessing.motion.warp import Warp, resample
 
 
 def resample_series(

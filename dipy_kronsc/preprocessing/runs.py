@@ -19,7 +19,7 @@ from dipy_kronsc.preprocessing.motion.series import (
 )
 from dipy_kronsc.preprocessing.motion.transforms import rotate_back
 from dipy_kronsc.preprocessing.motion.volumes import Volumes
-from dipy_kronsc.preprocessing.warp import Shift, Warp
+from dipy_kronsc.preprocessing.motion.warp import Shift, Warp
 
 _PHASE_RIM = 4  # voxels around the mask into which the head may have moved
 

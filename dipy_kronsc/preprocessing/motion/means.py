@@ -12,7 +12,7 @@ from dipy_kronsc.preprocessing.motion.group import Group
 from dipy_kronsc.preprocessing.motion.head import Head
 from dipy_kronsc.preprocessing.motion.spline import Spline
 from dipy_kronsc.preprocessing.motion.volumes import Volumes
-from dipy_kronsc.preprocessing.warp import Warp, resample
+from dipy_kronsc.preprocessing.motion.warp import Warp, resample
 
 _SUMMED_AT_ONCE = 8  # volumes for one thread
 _ENOUGH = 48  # volumes; half of 64 move a brain by under 0.01 mm, in half the time

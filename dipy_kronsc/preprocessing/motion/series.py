@@ -15,7 +15,7 @@ from dipy_kronsc.preprocessing.motion.lost_slices import find_lost_slices
 from dipy_kronsc.preprocessing.motion.means import MeanImage, mean_image
 from dipy_kronsc.preprocessing.motion.transforms import to_matrices
 from dipy_kronsc.preprocessing.motion.volumes import Volumes
-from dipy_kronsc.preprocessing.warp import Warp, resample
+from dipy_kronsc.preprocessing.motion.warp import Warp, resample
 
 # With fewer, a tensor explains all the differences between a shell's volumes.
 FEWEST_FOR_EDDY = 8

@@ -14,8 +14,8 @@ from dipy_kronsc.core.axes import voxel_size_of
 from dipy_kronsc.preprocessing.motion.head import Head
 from dipy_kronsc.preprocessing.motion.spline import Spline, linear, smoothed
 from dipy_kronsc.preprocessing.motion.transforms import apply
+from dipy_kronsc.preprocessing.motion.warp import in_view
 from dipy_kronsc.preprocessing.susceptibility.agreement import Agreement, View
-from dipy_kronsc.preprocessing.warp import in_view
 
 _FINEST, _COARSEST = 0.6, 1.5  # voxels; the band between these blurs is compared
 _N_POINTS = 32768

@@ -13,11 +13,11 @@ from dipy_kronsc.preprocessing.motion.blurred import Blurred
 from dipy_kronsc.preprocessing.motion.head import Head
 from dipy_kronsc.preprocessing.motion.limits import is_too_small
 from dipy_kronsc.preprocessing.motion.linking import LEVELS, rigid_move
+from dipy_kronsc.preprocessing.motion.warp import Shift, Warp, resample
 from dipy_kronsc.preprocessing.susceptibility.encodings import (
     Encoding,
     stated_encodings,
 )
-from dipy_kronsc.preprocessing.warp import Shift, Warp, resample
 
 # The field places the b0, which places the field; a third round adds 0.02 voxels.
 _ROUNDS = LEVELS[:-1], LEVELS[-2:]
