@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.kernels.arrays import aligned
-from dipy_kronsc._utils.kernels.compiler import KernelError, subroutine, tuned_kernel
+from dipy_kronsc._utils.kernels.compiler import subroutine, tuned_kernel
 from dipy_kronsc._utils.kernels.simd import (
     SQUARE,
     folded,
@@ -36,7 +36,9 @@ def plain_subtract_noise(
     """Take from `total` `weight` times the noise that each patch finds in `signal`.
 
     `total`, `signal` and `pilot` are (V, K), and `variance` is (V,). A row of
-    `members` lists the voxels of one patch, with -1 for a gap.
+    `members` lists the voxels of one patch, with -1 for a gap. With the pilot's mean m
+    and covariance R over a patch, and its mean variance s^2, the noise in a voxel y is
+    ``(I + R / s^2)^-1 (y - m)``. This is the readable statement of `subtract_noise`.
     """
     for patch in members:
         rows = patch[patch >= 0]
@@ -93,10 +95,7 @@ def subtract_noise(
         scales=np.empty(VECTOR, np.float32),
         squares=aligned((2, VECTOR, VECTOR), np.float32),
     )
-    try:
-        _filter(total, weight, signal, pilot, variance, members, work)
-    except KernelError:
-        plain_subtract_noise(total, weight, signal, pilot, variance, members)
+    _filter(total, weight, signal, pilot, variance, members, work)
 
 
 @tuned_kernel
