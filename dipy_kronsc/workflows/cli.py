@@ -18,10 +18,8 @@ from dipy.workflows.workflow import Workflow
 from dipy_kronsc import __version__
 from dipy_kronsc._utils.annex import destination, is_annexed
 from dipy_kronsc._utils.checks import existing_file
-from dipy_kronsc._utils.memory import tune_own_process
 from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.workflows import BidsKronscFlow, DenoiseKronscFlow, ReconstKronscFlow
-from dipy_kronsc.workflows.first_run import compiling_ahead
 from dipy_kronsc.workflows.private_paths import PrivatePaths
 from dipy_kronsc.workflows.subject.job import describe_error
 
@@ -109,8 +107,6 @@ def _add_naming_flags(parser: _Parser) -> None:
 
 
 def _main(flow_class: type[Workflow], argv: Sequence[str] | None) -> int:
-    if is_own_process := argv is None:
-        tune_own_process()
     arguments = _make_parser(flow_class()).get_flow_args(argv)
     flow = flow_class(
         force=arguments.pop("force"),
@@ -127,8 +123,7 @@ def _main(flow_class: type[Workflow], argv: Sequence[str] | None) -> int:
                 handler = logging.FileHandler(log_file, encoding="utf-8")
                 handler.setFormatter(_PublicFormatter(arguments))
                 logger.addHandler(handler)
-            with compiling_ahead(arguments.get("num_threads") if is_own_process else 1):
-                flow.run(**arguments)
+            flow.run(**arguments)
         except KeyboardInterrupt:
             logger.error("Interrupted. Unfinished subjects left no output.")
             return _INTERRUPTED

@@ -17,7 +17,6 @@ from dipy_kronsc.core.scan import Scan, first_b0, is_complex
 from dipy_kronsc.fit import JointSpatialAngularFit, has_density
 from dipy_kronsc.io.bids.sidecar import SAVED_PARTS
 from dipy_kronsc.io.images import ImageFile, read_map
-from dipy_kronsc.io.pam import same_peaks
 from dipy_kronsc.io.saved_scan import write_scan
 from dipy_kronsc.io.tables.text import write_json
 from dipy_kronsc.model import JointSpatialAngularModel
@@ -48,8 +47,6 @@ from dipy_kronsc.workflows.subject.saved import reopen
 from dipy_kronsc.workflows.subject.sidecars import sidecar_of
 from dipy_kronsc.workflows.subject.subject import Paths, Subject
 
-COMPARISONS = {".pam5": same_peaks}
-
 
 def process(job: Job) -> list[str]:
     """Fit one subject and write all its outputs, or none; return the warnings."""
@@ -71,7 +68,6 @@ def process(job: Job) -> list[str]:
                 confirm=job.confirm,
                 around=lambda: replacing(job, plan),
                 optional=job.outputs.keys() - job.outputs_of(()).keys(),
-                comparisons=COMPARISONS,
             )
             paths.update(stack.enter_context(drafts))
 
