@@ -10,17 +10,13 @@ The normal matrix is not formed anew: the few rows that enter or leave H update 
 Only its upper triangle is kept, with the right-hand side as one more column.
 """
 
-import warnings
-
 import numpy as np
-from dipy.reconst.csdeconv import csdeconv
 from numpy.typing import NDArray
 from scipy import linalg
 
 from dipy_kronsc._utils.kernels.arrays import aligned, padded
-from dipy_kronsc._utils.kernels.compiler import KernelError, subroutine, tuned_kernel
+from dipy_kronsc._utils.kernels.compiler import subroutine, tuned_kernel
 from dipy_kronsc._utils.kernels.simd import load, store, zeros
-from dipy_kronsc._utils.warn import own_warning_filters
 
 _WIDTH, _DOUBLE_WIDTH = 16, 32
 # As in DIPY: the first guess ends at order 4, and a singular matrix gets this ridge.
@@ -63,23 +59,6 @@ class Deconvolver:
 
     def __call__(self, signals: NDArray) -> tuple[NDArray, int]:
         """Return the ODFs of `signals`, (V, G), and how many did not converge."""
-        try:
-            return self._tuned(signals)
-        except KernelError:
-            return self._plain(signals)
-
-    def _plain(self, signals: NDArray) -> tuple[NDArray, int]:
-        options = {"tau": self.tau, "convergence": self.max_iter}
-        # DIPY tells of a voxel that never settles only by a warning.
-        with own_warning_filters(record=True) as unconverged:
-            warnings.simplefilter("always")
-            odfs = [
-                csdeconv(signal, self.design, self.constraint, **options)[0]
-                for signal in signals
-            ]
-        return np.array(odfs), len(unconverged)
-
-    def _tuned(self, signals: NDArray) -> tuple[NDArray, int]:
         odfs = signals @ self._unconstrained
         thresholds = self.tau * self.constraint[0, 0] * odfs[:, :1]
         smooth = slice(_SMOOTH_COEFFICIENTS)

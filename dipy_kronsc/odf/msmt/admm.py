@@ -13,13 +13,12 @@ multiplied by its g, so that its neighbours need no factor.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.kernels.arrays import aligned
-from dipy_kronsc._utils.kernels.compiler import KernelError, tuned_kernel
+from dipy_kronsc._utils.kernels.compiler import tuned_kernel
 from dipy_kronsc._utils.kernels.simd import load, prefetch, store, zeros
 from dipy_kronsc._utils.parallel import blocks, map_items
 from dipy_kronsc.odf.msmt.continuity import N_NEIGHBOURS, Graph
@@ -90,11 +89,7 @@ def admm_steps(
         for first in range(slab.start, slab.stop, _AT_ONCE):
             rows = slice(first, min(first + _AT_ONCE, slab.stop))
             changes = (targets[rows] - lagging[rows] @ analysis) @ synthesis
-            arguments: Any = weights, lagging, first, changes, *constants
-            try:
-                sweep(*arguments)
-            except KernelError:
-                _plain_sweep(*arguments)
+            sweep(weights, lagging, first, changes, *constants)
 
     # Slabs that run at the same time are no neighbours, so threads change no result.
     reach = (graph.neighbours.max(axis=1) - np.arange(len(weights))).max()
