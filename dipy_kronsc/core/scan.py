@@ -80,6 +80,9 @@ class Scan:
     fsl_bvecs : bool or None
         Whether its file was read by FSL's rule; None if nothing told, and it was not.
     is_mask_computed : bool
+    is_undistorted : bool
+        Whether another program has corrected its susceptibility distortion, whatever
+        its sidecar says of the phase encoding.
     steps : tuple of str
         What `preprocess` did, in order.
     motion : Motion or None
@@ -108,6 +111,7 @@ class Scan:
     sidecar: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     fsl_bvecs: bool | None = None
     is_mask_computed: bool = False
+    is_undistorted: bool = False
     steps: tuple[str, ...] = ()
     motion: Motion | None = None
     outliers: NDArray[np.bool_] | None = None

@@ -1,4 +1,8 @@
-"""Which runs can be joined."""
+"""The one rule for which runs can be joined, for `preprocess` and for its planners.
+
+`obstacle` needs only the runs' headers and sidecars. `obstacle_in_images` looks at
+their b0s, which takes about a second.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -6,16 +10,35 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dipy_kronsc._utils.warn import logger, warn
+from dipy_kronsc.core.scan import Scan, is_complex
 from dipy_kronsc.io.bids.sidecar import positive_number
+from dipy_kronsc.preprocessing.joining import join
+from dipy_kronsc.preprocessing.susceptibility.encodings import (
+    DIFFERS,
+    Encoding,
+    MismatchError,
+    encoded_like,
+    is_stated_alike,
+    settle,
+    with_encoding,
+)
 
 _SAME_PLACE = 1e-3  # of a voxel's side, in any entry of two affines
-
-
 _SAME_ECHO_TIME = 5e-4  # s; scanners round it
 
 
 class RunFacts(NamedTuple):
-    """What decides whether a run can be joined with another."""
+    """What the header and the sidecar of a run tell, without its voxels.
+
+    Attributes
+    ----------
+    grid : tuple of three ints
+    affine : ndarray, shape (4, 4)
+    fields : mapping
+        Those of its JSON sidecars.
+    is_complex : bool
+    """
 
     grid: tuple[int, ...]
     affine: NDArray
@@ -23,17 +46,128 @@ class RunFacts(NamedTuple):
     is_complex: bool
 
 
+class SortedRuns(NamedTuple):
+    """The runs that `preprocess` goes on with.
+
+    Attributes
+    ----------
+    scans : list of Scan
+        The runs that give volumes to the result.
+    references : list of Scan
+        The runs that only show the field.
+    differ : list of bool
+        For each of ``scans + references``, whether it is distorted unlike the first.
+        If any is, it and the first state their whole phase encoding.
+    """
+
+    scans: list[Scan]
+    references: list[Scan]
+    differ: list[bool]
+
+
 def is_same_grid(first: RunFacts, second: RunFacts) -> bool:
-    """Return whether their voxels lie in the same places."""
+    """Return whether the voxels of two runs lie in the same places."""
     slack = _SAME_PLACE * np.linalg.norm(first.affine[:3, 0])
     is_near = abs(first.affine - second.affine).max() <= slack
     return first.grid == second.grid and is_near
 
 
 def obstacle(first: RunFacts, second: RunFacts) -> str | None:
-    """Return why no correction makes one scan of the two, if none does."""
+    """Return why the headers of two runs forbid joining them, or None if they do not.
+
+    The reason is a clause that can follow "since".
+    """
     one, other = (positive_number(run.fields, "EchoTime") for run in (first, second))
     if one and other and abs(one - other) > _SAME_ECHO_TIME:
         return "their echo times differ"
-    is_mixed = first.is_complex != second.is_complex
-    return "only one of them is complex" if is_mixed else None
+    if first.is_complex != second.is_complex:
+        return "only one of them is complex"
+    return None
+
+
+def obstacle_in_images(first: Scan, second: Scan, keep_distortion: bool) -> str | None:
+    """Return why `preprocess` would refuse two runs for their b0s, or None.
+
+    The scans need hold only their b0s. The reason is a clause that can follow "since".
+    """
+    try:
+        _differing_encodings(first, second, "the second run", keep_distortion)
+    except MismatchError as error:
+        return str(error)
+    return None
+
+
+def sort_runs(
+    scans: list[Scan], reversed_scans: list[Scan], keep_distortion: bool
+) -> SortedRuns:
+    """Decide which runs give volumes, which only the field, and which are left out.
+
+    If all that give volumes are distorted alike and lie on one grid, they are joined
+    into one series. Raises ValueError if a run with weighted volumes does not fit in.
+    """
+    # The others are compared with a run that is sure to stay.
+    anchor_index = [scan.gtab.b0s_mask.all() for scan in scans].index(False)
+    anchor = scans[anchor_index]
+    kept, references, differ = [], [], []
+    for index, scan in enumerate(scans + reversed_scans):
+        is_reversed = index >= len(scans)
+        name = "the reversed scan" if is_reversed else f"scan {index + 1}"
+        may_stay_out = is_reversed or scan.gtab.b0s_mask.all()
+        encodings = None
+        try:
+            if index != anchor_index:
+                encodings = _differing_encodings(anchor, scan, name, keep_distortion)
+        except MismatchError as error:
+            if not may_stay_out or str(error) == DIFFERS:
+                raise _refusal(name, str(error)) from None
+            warn(f"{name.capitalize()} is not used with the first, since {error}.")
+            continue
+        if encodings is not None:
+            anchor = with_encoding(anchor, encodings[0])
+            scan = with_encoding(scan, encodings[1])
+        if encodings is not None and may_stay_out:
+            references.append(scan)
+        elif is_reversed:
+            logger.info(
+                "A scan that is distorted alike shows no field, and is not used."
+            )
+        elif reason := obstacle(_facts(anchor), _facts(scan)):
+            raise _refusal(name, reason)
+        else:
+            kept.append(scan)
+            differ.append(encodings is not None)
+    if references or any(differ):
+        kept[0] = encoded_like(anchor, kept[0])
+    is_one_grid = all(is_same_grid(_facts(anchor), _facts(scan)) for scan in kept)
+    if is_one_grid and not any(differ):
+        kept = [join(kept)]
+        differ = [False]
+    return SortedRuns(kept, references, differ + [True] * len(references))
+
+
+def _differing_encodings(
+    first: Scan, other: Scan, name: str, keep_distortion: bool
+) -> tuple[Encoding, Encoding] | None:
+    """Return the encodings of two runs, or None if they are distorted alike.
+
+    Raises MismatchError if no correction that is allowed makes them match.
+    """
+    if first.is_undistorted and other.is_undistorted:
+        return None
+    if keep_distortion and is_stated_alike(first, other):
+        return None
+    encodings = settle(first, other, name)
+    if keep_distortion and encodings is not None:
+        raise MismatchError(DIFFERS)
+    return encodings
+
+
+def _facts(scan: Scan) -> RunFacts:
+    return RunFacts(scan.mask.shape, scan.affine, scan.sidecar, is_complex(scan))
+
+
+def _refusal(name: str, reason: str) -> ValueError:
+    return ValueError(
+        f"{name.capitalize()} cannot be joined with the first, since {reason}. "
+        "Preprocess and fit them apart."
+    )

@@ -1,8 +1,8 @@
 """`preprocess`: everything between reading a scan and fitting it, in order."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import count
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -23,12 +23,12 @@ from dipy_kronsc.core.mask import compute_mask
 from dipy_kronsc.core.samples import check_scan, check_weights
 from dipy_kronsc.core.scan import Scan
 from dipy_kronsc.io.field_maps import FieldMap, read_field_map
+from dipy_kronsc.preprocessing.joinable import SortedRuns, sort_runs
 from dipy_kronsc.preprocessing.joining import joined_table
 from dipy_kronsc.preprocessing.merging import merge
 from dipy_kronsc.preprocessing.noise_volumes import without_noise_volumes
 from dipy_kronsc.preprocessing.placing import place_runs
 from dipy_kronsc.preprocessing.runs import align_run, without_phase
-from dipy_kronsc.preprocessing.sorting import sort_runs
 
 _ALIGNING, _PLACING, _RESAMPLING = 0.7, 0.1, 0.199  # their shares of the time
 _BYTES_PER_SAMPLE = 10  # of the result: a value, its weight, and scratch
@@ -59,7 +59,8 @@ class Request:
 
 def preprocess(
     *scans: Scan,
-    field_map: PathLike | Scan | Sequence[Scan] | None = None,
+    reversed: Scan | Sequence[Scan] = (),
+    field_map: PathLike | FieldMap | Scan | Sequence[Scan] | None = None,
     voxel_size: ArrayLike | None = None,
     keep_motion: bool = False,
     keep_distortion: bool = False,
@@ -78,10 +79,13 @@ def preprocess(
         As `read_scan` returns them; they are not changed. If their phase encodings
         differ, the field is estimated from them. Such a run of b0s alone adds no
         volume.
-    field_map : str, path-like, Scan or sequence of Scan, optional
+    reversed : Scan or sequence of Scan, optional
+        Runs with another phase encoding, which are to give the field but no volume.
+    field_map : str, path-like or FieldMap, optional
         The file of a measured one, named as in BIDS and with its sidecar and magnitude
-        beside it: a ``phasediff``, a ``phase1``, or a ``fieldmap``. Or runs with
-        another phase encoding, which are to give the field but no volume.
+        beside it: a ``phasediff``, a ``phase1``, or a ``fieldmap``. It is preferred to
+        the runs' own estimate, unless it does not match them. Scans that are given
+        here count as `reversed`.
     voxel_size : float or array-like, shape (3,), optional
         That of the result, in mm. By default it is on the first run's grid.
     keep_motion : bool, optional
@@ -108,52 +112,65 @@ def preprocess(
         not be aligned; and if a field map does not match the scan, and is not used.
     """
     check_threads(num_threads)
-    request = Request(keep_motion, keep_distortion, voxel_size=_sides(voxel_size))
-    if field_map is not None and keep_distortion:
-        raise ValueError("Give field_map or keep_distortion, not both.")
-    if isinstance(field_map, Scan):
-        request = replace(request, references=[field_map])
-    elif isinstance(field_map, Sequence) and not isinstance(field_map, str):
-        request = replace(request, references=field_map)
-    elif field_map is not None:
-        request = replace(request, field_map=read_field_map(field_map))
+    sides = _sides(voxel_size)
+    references = _as_list(reversed)
+    if keep_distortion and (references or field_map is not None):
+        raise ValueError("Give reversed or field_map, or keep_distortion, not both.")
+    if isinstance(field_map, str | os.PathLike):
+        field_map = read_field_map(field_map)
+    elif field_map is not None and not isinstance(field_map, FieldMap):
+        references += _as_list(field_map)
+        field_map = None
+    _check_types(scans, references)
     with thread_limit(num_threads):
-        scan = run_steps(scans, request, verbose)
-    for limit in scan.motion.limits if scan.motion else ():
-        warn(limit)
-    return scan
-
-
-def run_steps(scans: Sequence[Scan], request: Request, verbose: bool) -> Scan:
-    """Do the work of `preprocess`, and leave it to the caller to tell of its limits."""
-    _check_types(scans, request.references)
-    scans, references = (list(map(checked, s)) for s in (scans, request.references))
-    check_weighted(joined_table([scan.gtab for scan in scans]))
-    has_means = references or request.field_map or request.voxel_size is not None
-    if has_means or len(scans) > 1 or not request.keep_motion:
-        _check_raw(scans + references)
-        names = (f"scan {n + 1}" if scans[1:] else "the scan" for n in count())
-        scans = list(map(without_noise_volumes, scans, names))
-        references = [without_noise_volumes(s, "a reversed scan") for s in references]
-    stated = next(scan for scan in scans if not scan.gtab.b0s_mask.all())
-    scans, references, differ = sort_runs(
-        scans, references, request.keep_distortion, request.is_undistorted
-    )
-    # A measured field needs the true polarity and time, of which the runs need neither.
-    is_complete = stated.phase_sign and stated.readout_time
-    if any(differ) and (request.prefers_runs or not is_complete):
-        request = replace(request, field_map=None)
-    needs_resampling = differ[1:] or request.field_map or request.voxel_size is not None
-    if needs_resampling or not request.keep_motion:
-        scan = _corrected(scans, references, differ, request, verbose)
-    else:
-        scan = without_phase(scans[0])
-    if scan.field is None and not (request.keep_distortion or request.is_undistorted):
+        raw = list(map(checked, scans))
+        references = list(map(checked, references))
+        check_weighted(joined_table([scan.gtab for scan in raw]))
+        changes_grid = field_map is not None or sides is not None
+        if changes_grid or len(raw + references) > 1 or not keep_motion:
+            _check_raw(raw + references)
+            raw = [
+                without_noise_volumes(scan, f"scan {n}" if len(raw) > 1 else "the scan")
+                for n, scan in enumerate(raw, start=1)
+            ]
+            references = [
+                without_noise_volumes(scan, "a reversed scan") for scan in references
+            ]
+        runs = sort_runs(raw, references, keep_distortion)
+        # A measured field needs the true polarity and time; the runs need neither.
+        stated = next(scan for scan in raw if not scan.gtab.b0s_mask.all())
+        if any(runs.differ) and not (stated.phase_sign and stated.readout_time):
+            field_map = None
+        if changes_grid or len(runs.differ) > 1 or not keep_motion:
+            scan = _corrected(runs, field_map, sides, keep_motion, verbose)
+        else:
+            scan = without_phase(runs.scans[0])
+    if scan.field is None and not (keep_distortion or scan.is_undistorted):
         logger.info(
             "Susceptibility distortion is not corrected: that takes a run with another "
             "phase encoding, or a field map."
         )
+    if scan.motion is not None:
+        for limit in scan.motion.limits:
+            warn(limit)
     return scan
+
+
+def run_steps(scans: Sequence[Scan], request: Request, verbose: bool) -> Scan:
+    """Call `preprocess` as the `request` says."""
+    is_map_spare = request.prefers_runs and request.references
+    return preprocess(
+        *(replace(scan, is_undistorted=request.is_undistorted) for scan in scans),
+        reversed=request.references,
+        field_map=None if is_map_spare else request.field_map,
+        keep_motion=request.keep_motion,
+        keep_distortion=request.keep_distortion,
+        verbose=verbose,
+    )
+
+
+def _as_list(scans: Scan | Sequence[Scan]) -> list[Scan]:
+    return [scans] if isinstance(scans, Scan) else list(scans)
 
 
 def checked(scan: Scan) -> Scan:
@@ -207,30 +224,31 @@ def _sides(voxel_size: ArrayLike | None) -> NDArray | None:
 
 
 def _corrected(
-    scans: list[Scan],
-    references: list[Scan],
-    differ: list[bool],
-    request: Request,
+    sorted_runs: SortedRuns,
+    field_map: FieldMap | None,
+    voxel_size: NDArray | None,
+    keep_motion: bool,
     verbose: bool,
 ) -> Scan:
     """Align each run in itself, then the runs with each other, and resample once."""
+    scans, references, differ = sorted_runs
     grid = scans[0].mask.shape, scans[0].affine
-    if request.voxel_size is not None:
-        grid = resized_grid(grid[1], grid[0], request.voxel_size)
+    if voxel_size is not None:
+        grid = resized_grid(grid[1], grid[0], voxel_size)
     n_samples = np.prod(grid[0], dtype=float) * sum(len(s.gtab.bvals) for s in scans)
     require_memory(
         n_samples * _BYTES_PER_SAMPLE * (1 + np.iscomplexobj(scans[0].data)),
         "Correcting the motion of this scan",
-        "Crop it to the head." if request.voxel_size is None else "Use larger voxels.",
+        "Crop it to the head." if voxel_size is None else "Use larger voxels.",
     )
-    if not request.keep_motion:
+    if not keep_motion:
         logger.info("Correcting motion and eddy currents.")
     per_sample = _ALIGNING / sum(scan.data.size for scan in scans + references)
     with ProgressBar("Aligning", 1, verbose) as bar:
         runs = [
-            align_run(scan, request.keep_motion, bar.part(scan.data.size * per_sample))
+            align_run(scan, keep_motion, bar.part(scan.data.size * per_sample))
             for scan in scans + references
         ]
-        runs, field = place_runs(runs, differ, request.field_map, bar.part(_PLACING))
+        runs, field = place_runs(runs, differ, field_map, bar.part(_PLACING))
         scan = merge(runs[: len(scans)], field, *grid, bar.part(_RESAMPLING))
-    return replace(scan, motion=None) if request.keep_motion else scan
+    return replace(scan, motion=None) if keep_motion else scan

@@ -3,20 +3,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
-from dipy_kronsc._utils.kernels.compiler import KernelError
-from dipy_kronsc.preprocessing.motion import blurred, shears, spline
+from dipy_kronsc.preprocessing.motion import blurred, spline
 from dipy_kronsc.preprocessing.motion.evidence import shrink
 from dipy_kronsc.preprocessing.motion.head import Head
 from dipy_kronsc.preprocessing.motion.transforms import generators, to_matrices
 
 
-@pytest.mark.parametrize("has_kernel", [True, False])
-def test_the_spline_is_scipys(rng, has_kernel, monkeypatch):
-    def broken(*_):
-        raise KernelError
-
-    if not has_kernel:
-        monkeypatch.setattr(spline, "_read", broken)
+def test_the_spline_is_scipys(rng):
     image = rng.random((19, 17, 18))
     points = rng.uniform(-0.5, 16.5, (3, 500))
     expected = ndimage.map_coordinates(image, points, order=5, mode="reflect")
@@ -29,18 +22,6 @@ def test_the_spline_is_scipys(rng, has_kernel, monkeypatch):
             for nudge in (step, -step)
         )
         assert_allclose(slope, (ahead - behind) / 2e-4, atol=2e-3)
-
-
-@pytest.mark.parametrize("steepness", [0.01, 0.05, 0.09])
-def test_three_shears_are_scipys_affine_move(steepness, rng):
-    image = ndimage.gaussian_filter(rng.normal(size=(37, 30, 26)), 1)
-    matrix = np.eye(4)
-    matrix[:3] += np.c_[rng.uniform(-1, 1, (3, 3)) * steepness, rng.uniform(-1, 1, 3)]
-    expected = ndimage.affine_transform(image, matrix, order=5, mode="reflect")
-    errors = (shears.sheared(image, matrix) - expected)[8:-8, 8:-8, 8:-8]
-    assert abs(errors).max() < 0.01 * image.std()
-    assert shears.suits_shears(matrix)
-    assert not shears.suits_shears(to_matrices(np.array([[0, 0, 0, 0.2, 0, 0]]))[0])
 
 
 @pytest.mark.parametrize("axis", [None, 0, 1, 2])

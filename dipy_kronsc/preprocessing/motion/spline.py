@@ -1,7 +1,7 @@
 """Images as quintic splines, which can be read between their voxels without blur."""
 
 from collections.abc import Iterable
-from functools import lru_cache, partial
+from functools import lru_cache
 from math import comb
 from typing import Any
 
@@ -11,14 +11,13 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from dipy_kronsc._utils.kernels.arrays import read_only
-from dipy_kronsc._utils.kernels.compiler import KernelError, subroutine, tuned_kernel
+from dipy_kronsc._utils.kernels.compiler import subroutine, tuned_kernel
 from dipy_kronsc._utils.kernels.simd import load, store, total, zeros
 from dipy_kronsc._utils.parallel import blocks
 
 TAPS, _VECTOR = 6, 8
 # Coefficients before and after each axis, so that no point needs a test of its own.
 BEFORE, _AFTER = 3, 5
-_NUDGE = 0.01  # voxels, for the slopes where there is no kernel
 _NEGLIGIBLE = 2e-5  # a matrix is then a band of some 13 voxels to each side
 _ROWS_AT_ONCE = 24  # of such a band; fewer would starve BLAS
 
@@ -41,16 +40,7 @@ class Spline:
         out = np.empty((4 if with_slopes else 1, points.shape[1]), np.float32)
         tables = TAP_WEIGHTS, _TAP_SLOPES
         scratch = np.empty(4 * _VECTOR, np.float32)
-        try:
-            _read(self._coefficients, places, self._ends, tables, scratch, out)
-        except KernelError:
-            places = places.clip(-0.5, self._ends[:, None]) + BEFORE
-            at = partial(
-                ndimage.map_coordinates, self._coefficients.T, order=5, prefilter=False
-            )
-            out[0] = at(places)
-            for row, step in enumerate(_NUDGE * np.eye(3)[: len(out) - 1, :, None], 1):
-                out[row] = (at(places + step) - at(places - step)) / (2 * _NUDGE)
+        _read(self._coefficients, places, self._ends, tables, scratch, out)
         return out
 
 

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._utils.parallel import blocks
 from dipy_kronsc.preprocessing.motion.head import Head
-from dipy_kronsc.preprocessing.motion.shears import sheared, suits_shears
 from dipy_kronsc.preprocessing.motion.spline import Spline, linear
 from dipy_kronsc.preprocessing.motion.transforms import apply
 
@@ -97,10 +96,7 @@ def resample(
     is_same = warp.shape == image.shape and np.allclose(warp.matrix, np.eye(4), 0, 1e-9)
     if is_same and warp.shift is None:
         return image, np.ones_like(image, np.float32) if weights is None else weights
-    if warp.shift is None and warp.shape == image.shape and suits_shears(warp.matrix):
-        values = sheared(image, warp.matrix)
-    else:
-        values = _read(image, warp)
+    values = warp.fill(spline_for(image, warp).at)
     moved = _weights(image.shape, weights, warp)
     if warp.shift is not None:
         along = np.linalg.inv(warp.matrix)[:3, warp.shift.axis].astype(np.float32)
@@ -110,11 +106,6 @@ def resample(
         moved *= np.minimum(jacobian / np.float32(_PILED), 1) ** 2
     values *= np.float32(warp.stretch)
     return values, moved
-
-
-def _read(image: NDArray, warp: Warp) -> NDArray[np.float32]:
-    """Return the values of its spline, for any warp."""
-    return warp.fill(spline_for(image, warp).at)
 
 
 def spline_for(image: NDArray, warp: Warp) -> Spline:
