@@ -6,7 +6,8 @@ from dipy.core.gradients import gradient_table
 from dipy.core.sphere import Sphere
 from helpers import dense, directions, oblique, relative_error, table
 from nibabel.orientations import apply_orientation, inv_ornt_aff
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
+from tissue_head import head
 
 from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc import load_fit
@@ -54,6 +55,20 @@ def test_signal_and_density_do_not_depend_on_it(order, options, tmp_path):
         assert (
             relative_error(density.odf(Sphere(xyz=directions(40) @ turn)), odfs) < 5e-3
         )
+
+
+def test_the_brain_that_is_found_in_thick_slices_does_not_depend_on_it():
+    scan = head().scan
+    data = scan.data[:, :, ::2]
+    affine = scan.affine @ np.diag([1, 1, 2, 1])
+    first = Model(scan.gtab).fit(data, affine=affine)
+
+    order = ORDERS["rolled"]
+    back = inv_ornt_aff(order, data.shape[:3])
+    gtab = gradient_table(scan.gtab.bvals, bvecs=scan.gtab.bvecs @ back[:3, :3])
+    rolled = Model(gtab).fit(apply_orientation(data, order), affine=affine @ back)
+    assert first.brain_mask.mean() < 0.5 * first.mask.mean()
+    assert_array_equal(rolled.brain_mask, apply_orientation(first.brain_mask, order))
 
 
 def test_the_code_and_its_dictionaries_are_in_the_stored_order():

@@ -8,7 +8,7 @@ from dipy.io.stateful_tractogram import Space
 from dipy.io.streamline import load_tractogram
 from dipy.reconst.dti import TensorModel
 from dipy.tracking.streamline import length
-from helpers import angle, both_hands, oblique, table, to_world
+from helpers import angle, both_hands, fibre_signal, oblique, table, to_world
 from nibabel.affines import apply_affine
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
@@ -58,6 +58,23 @@ def test_streamlines_follow_the_bundle_in_the_world_and_avoid_the_ventricle(affi
     assert WHITE[visited].mean() > 0.85 and not FLUID[visited].any()
     tips = voxels([line[end] for line in lines for end in (0, -1)], affine)
     assert np.mean(abs(ALONG[tips]) > 12) > 0.7
+
+
+def test_no_streamline_ends_at_a_bend_that_is_too_sharp_to_follow(rng):
+    """An L: its arm along x runs into the side of its arm along y."""
+    data = 1300 * np.exp(-0.8e-3 * GTAB.bvals) * np.ones((26, 20, 8, 1))
+    data[3:14, 4:11, 1:7] = fibre_signal(GTAB, [1, 0, 0])
+    data[14:23, 3:17, 1:7] = fibre_signal(GTAB, [0, 1, 0])
+    data += rng.normal(0, 20, data.shape)
+    affine = np.diag([2.0, 2, 2, 1])
+    fit = Model(GTAB).fit(data, np.ones(data.shape[:3]), affine=affine)
+    density = fit.with_odf("multi_tissue")
+    assert density.seed_mask[3:14, 4:11, 1:7].mean() > 0.9
+
+    lines = density.track(200).streamlines
+    ends = voxels([line[end] for line in lines for end in (0, -1)], affine)
+    deep_white = ndimage.binary_erosion(density.seed_mask)
+    assert not deep_white[ends].any()
 
 
 def test_a_seed_repeats_them_on_any_number_of_threads(density):
