@@ -1,7 +1,6 @@
 """Voxel, world and FSL axes: the one place that reads an affine's meaning."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from nibabel.affines import from_matvec
@@ -12,16 +11,19 @@ from scipy.linalg import polar
 
 from dipy_kronsc._utils.checks import check_count
 
-# One order of the voxels for a head, however its file stores them.
-#
-# The wavelets, the patches and the coarse voxels all start in a corner of the grid, and
-# the angular atoms have no mirror symmetry. That changes a fitted signal by under 1%,
-# but a deconvolution makes 17% of it.
+USUAL_AXIS = 2  # along which slices follow each other
+_TRIAL_VOLUMES = 6  # whose phase shows that axis; for speed
+_CLEARLY = 1.25  # times the coherence within the slices of the expected axis
 
 
 @dataclass(frozen=True)
 class VoxelOrder:
     """The flips and swaps from the stored voxel axes to the coded ones.
+
+    The wavelets, the patches and the coarse voxels all start in a corner of the grid,
+    and the angular atoms have no mirror symmetry. That changes a fitted signal by under
+    1%, but a deconvolution makes 17% of it. So a head is coded in one order, however
+    its file stores it. An order is false if it changes nothing.
 
     Attributes
     ----------
@@ -33,7 +35,9 @@ class VoxelOrder:
     signs: tuple[int, ...] = (1, 1, 1)
 
     def __post_init__(self) -> None:
-        if sorted(self.axes) != [0, 1, 2] or [*map(abs, self.signs)] != [1, 1, 1]:
+        is_permutation = sorted(self.axes) == [0, 1, 2]
+        are_signs = [abs(sign) for sign in self.signs] == [1, 1, 1]
+        if not (is_permutation and are_signs):
             raise ValueError(f"{self} is no order of three axes")
 
     def __bool__(self) -> bool:
@@ -46,11 +50,15 @@ class VoxelOrder:
 
     def coded(self, image: NDArray) -> NDArray:
         """Return a view of a stored `image`, (X, Y, Z), in the coded axes."""
-        return self._flipped(image).transpose(np.argsort(self.axes)) if self else image
+        if not self:
+            return image
+        return self._flipped(image).transpose(np.argsort(self.axes))
 
     def stored(self, image: NDArray) -> NDArray:
-        """Undo `coded`."""
-        return self._flipped(image.transpose(self.axes)) if self else image
+        """Return a view of a coded `image`, (X, Y, Z), in the stored axes."""
+        if not self:
+            return image
+        return self._flipped(image.transpose(self.axes))
 
     def rows(self, mask: NDArray[np.bool_]) -> NDArray:
         """Return the row in ``data[mask]`` of each coded voxel, for a stored `mask`."""
@@ -64,13 +72,8 @@ class VoxelOrder:
 AS_STORED = VoxelOrder()
 
 
-USUAL_AXIS = 2
-_TRIAL_VOLUMES = 6
-_CLEARLY = 1.25  # times the coherence within the slices of the expected axis
-
-
 def check_slice_axis(axis: int | None) -> int | None:
-    """Return the user's axis, or raise."""
+    """Return the user's slice axis as an int, or raise unless it is 0, 1 or 2."""
     return None if axis is None else check_count("slice_axis", axis, low=0, high=2)
 
 
@@ -84,7 +87,8 @@ def axis_by_phase(
     """
     if mask.ndim < 3:
         return expected
-    count, sizes = data.shape[-1], np.zeros(3)
+    count = data.shape[-1]
+    sizes = np.zeros(3)
     agreement = np.zeros((3, 3))  # by the axis of the slices, and that of the step
     for volume in np.unique(np.linspace(0, count - 1, _TRIAL_VOLUMES).astype(int)):
         image = data[..., volume]
@@ -100,7 +104,9 @@ def axis_by_phase(
     np.fill_diagonal(coherence, 1)
     scores = coherence.min(axis=1)
     usual = USUAL_AXIS if expected is None else expected
-    return int(scores.argmax()) if scores.max() > _CLEARLY * scores[usual] else expected
+    if scores.max() > _CLEARLY * scores[usual]:
+        return int(scores.argmax())
+    return expected
 
 
 def voxel_to_world(affine: ArrayLike, name: str = "The affine") -> NDArray:
@@ -112,11 +118,12 @@ def voxel_to_world(affine: ArrayLike, name: str = "The affine") -> NDArray:
         or not np.linalg.det(matrix[:3, :3])
     ):
         raise ValueError(f"{name} must be an invertible 4 x 4 matrix, not\n{matrix}")
-    return polar(matrix[:3, :3] / np.linalg.norm(matrix[:3, :3], axis=0))[0]
+    rotation, _ = polar(matrix[:3, :3] / np.linalg.norm(matrix[:3, :3], axis=0))
+    return rotation
 
 
 def is_right_handed(affine: ArrayLike) -> bool:
-    """Return whether the voxel axes are, so that FSL's rule negates x."""
+    """Return whether the voxel axes are right-handed, where FSL's rule negates x."""
     return bool(np.linalg.det(voxel_to_world(affine)) > 0)
 
 
@@ -158,7 +165,7 @@ def resized_grid(
 
 
 def sliced_affine(
-    affine: NDArray, shape: tuple[int, ...], index: Any
+    affine: NDArray, shape: tuple[int, ...], index: object
 ) -> NDArray | None:
     """Return the affine of ``volume[index]``; None unless that is a regular grid.
 
@@ -168,18 +175,25 @@ def sliced_affine(
         slicers = canonical_slicers(index, shape)
     except (ValueError, TypeError):  # a mask, or a list of voxels
         return None
-    axes, steps = iter(range(3)), np.eye(4)
-    order: list[int | None] = []
-    for slicer in slicers:
-        axis = None if slicer is None else next(axes)
-        if axis is not None and not isinstance(slicer, slice):
-            steps[axis, 3] = slicer
-            continue
-        if axis is not None:
-            steps[axis, 3], _, steps[axis, axis] = slicer.indices(shape[axis])
-        order.append(axis)
-    if len(order) > 3 or affine.shape != (4, 4):
+    if affine.shape != (4, 4):
         return None
-    spare = iter([axis for axis in range(3) if axis not in order])
-    columns = [next(spare) if axis is None else axis for axis in order]
-    return affine @ steps[:, [*columns, *spare, 3]]
+    to_whole = np.eye(4)  # from the part's voxels to the volume's
+    remaining_axes = iter(range(3))
+    kept_axes: list[int | None] = []
+    for slicer in slicers:
+        if slicer is None:
+            kept_axes.append(None)
+            continue
+        axis = next(remaining_axes)
+        if isinstance(slicer, slice):
+            start, _, step = slicer.indices(shape[axis])
+            to_whole[axis, 3] = start
+            to_whole[axis, axis] = step
+            kept_axes.append(axis)
+        else:
+            to_whole[axis, 3] = slicer
+    if len(kept_axes) > 3:
+        return None
+    spare = iter([axis for axis in range(3) if axis not in kept_axes])
+    columns = [next(spare) if kept is None else kept for kept in kept_axes]
+    return affine @ to_whole[:, [*columns, *spare, 3]]

@@ -1,5 +1,6 @@
 """Local means over a mask, taken cheaply on a grid that is twice as coarse."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -23,15 +24,16 @@ class CoarseGrid:
     """
 
     def __init__(self, mask: NDArray[np.bool_]) -> None:
-        self.mask, self.voxels = mask, box_coordinates(mask)
+        self.mask = mask
+        self.voxels = box_coordinates(mask)
         self._shape = tuple(self.voxels.max(axis=1) // 2 + 1)
         places = np.ravel_multi_index(tuple(self.voxels // 2), self._shape)
         counts = np.bincount(places)
         self._filled = np.flatnonzero(counts)
         self.counts = counts[self._filled]
-        self._rows = rows = (np.cumsum(counts > 0) - 1)[places]
-        shares = (1 / self.counts[rows]).astype(np.float32)
-        entries = shares, rows, np.arange(len(rows) + 1)
+        self._rows = (np.cumsum(counts > 0) - 1)[places]  # each voxel's coarse voxel
+        shares = (1 / self.counts[self._rows]).astype(np.float32)
+        entries = shares, self._rows, np.arange(len(places) + 1)
         self._averages = sparse.csc_array(entries).tocsr()
         self._local_counts = self._blur(self.counts, TUNING.local_width)
 
@@ -45,7 +47,8 @@ class CoarseGrid:
         if most is None:
             return self._averages @ values
         full = np.flatnonzero(self.counts >= np.median(self.counts))
-        return self._averages[full[:: -(-len(full) // most)]] @ values
+        stride = math.ceil(len(full) / most)
+        return self._averages[full[::stride]] @ values
 
     def repeat(self, values: NDArray) -> NDArray:
         """Give each voxel the row of its coarse voxel in `values`, (V, ...)."""
@@ -73,20 +76,27 @@ class CoarseGrid:
 
     @cached_property
     def _interpolation(self) -> sparse.csr_array:
-        """Along each axis, 3 parts the nearest coarse voxel and 1 part the next."""
+        """The matrix of linear interpolation, (V, n_coarse), within the mask.
+
+        Along each axis a voxel takes 3 parts of its own coarse voxel, and 1 part of the
+        neighbour that it lies nearer to.
+        """
+        # Coarse voxels count from 1 here, so that 0 can mean none.
         numbers = np.pad(self._grid(np.arange(len(self.counts)) + 1), 1).astype("i4")
         strides = np.array(numbers.strides) // numbers.itemsize
-        sides = np.indices((2,) * numbers.ndim).reshape(numbers.ndim, -1)
+        corners = np.indices((2,) * numbers.ndim).reshape(numbers.ndim, -1)
         places = strides @ (self.voxels // 2 + 1)
-        steps = (2 * (self.voxels.T % 2) - 1) * strides.astype(float) @ sides
+        towards_next = 2 * (self.voxels.T % 2) - 1
+        steps = towards_next * strides.astype(float) @ corners
         columns = numbers.take(places[:, None] + steps.astype(np.intp))
-        shares = (columns > 0) * 3.0 ** -sides.sum(axis=0)
-        shares /= (shares @ np.ones(sides.shape[1]))[:, None]
+        shares = (columns > 0) * 3.0 ** -corners.sum(axis=0)
+        shares /= (shares @ np.ones(corners.shape[1]))[:, None]
         starts = np.arange(0, shares.size + 1, shares.shape[1], dtype=np.int32)
         entries = shares.ravel(), (columns - 1).clip(0).ravel(), starts
         return sparse.csr_array(entries, (len(places), len(self.counts)))
 
     def _grid(self, values: NDArray | float) -> NDArray:
+        """Return coarse `values` as an image, which is zero outside the mask."""
         grid = np.zeros(self._shape)
         grid.ravel()[self._filled] = values
         return grid

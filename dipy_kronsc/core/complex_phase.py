@@ -4,19 +4,25 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.core.axes import USUAL_AXIS
 
-# Of the Gaussians that are tried, in voxels.
-_WIDTHS = (1.0, 1.7, 3.0, 5.0)
-_MARGIN = 8
+_WIDTHS = (1.0, 1.7, 3.0, 5.0)  # voxels; of the Gaussians that each image chooses from
+_MARGIN = 8  # voxels of padding, so that the smoothing does not wrap around
 # Neighbours share noise if differences two voxels apart have this much more power.
 _SHARED = 1.3
 # The imaginary part may hold this many times the noise, whose estimate from magnitudes
-# is low near their floor. Beyond that, it may darken the real part by this share.
-_NOISE_ALLOWED, _MOST_DARKENING = 3.0, 0.015
-_APART, _FEWEST_SAMPLES, _MEDIAN_DEVIATE = 3, 40, 0.6745
+# is low near their floor.
+_NOISE_ALLOWED = 3.0
+_MOST_DARKENING = 0.015  # of the real part, by the signal that is left beyond that
+_APART = 3  # voxels so far apart share no noise
+_FEWEST_SAMPLES = 40  # fewer cannot show the noise of an image
+_MEDIAN_DEVIATE = 0.6745  # the median size of a standard normal deviate
+# The phase's own noise shortens the real part. So much say for the voxel itself
+# lengthens it by as much, whatever the noise level.
+_OWN_SAY = 0.75
+_OWN_SAY_IF_SHARED = 1.65  # the phase is then noisier, since fewer voxels count
 
 
 def remove_phase(
@@ -44,35 +50,36 @@ def remove_phase(
     ndarray of float32, shape ``data.shape``
         Where the phase is too rough to follow, it is the magnitude, with a warning.
     """
-    if not data.imag.any() and np.nansum(data.real[mask]) > 0:  # as `correct_motion`'s
+    if not data.imag.any() and np.nansum(data.real[mask]) > 0:  # it has no phase
         return data.real.astype(np.float32)
-    real = np.empty(data.shape, np.float32)
-    trust = np.broadcast_to(1.0 if weights is None else weights, data.shape)
-    slices, inside, trust, result = (
-        np.moveaxis(
-            part.reshape(*mask.shape[:2], -1, part.shape[-1]),
-            USUAL_AXIS if axis is None else axis,
-            2,
-        )
-        for part in (data, mask[..., None], trust, real)
-    )
-    inside, is_rough = inside[..., 0], np.zeros(slices.shape[2:], bool)
 
-    def convert(block: slice) -> None:
-        z = block.start
+    def by_slices(array: NDArray) -> NDArray:
+        volumes = array.reshape(*mask.shape[:2], -1, array.shape[-1])
+        return np.moveaxis(volumes, USUAL_AXIS if axis is None else axis, 2)
+
+    real = np.empty(data.shape, np.float32)
+    result = by_slices(real)
+    slices = by_slices(data)
+    inside = by_slices(mask[..., None])[..., 0]
+    trust = by_slices(np.broadcast_to(1.0 if weights is None else weights, data.shape))
+    is_rough = np.zeros(slices.shape[2:], bool)
+
+    def convert(z: int) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
             result[:, :, z] = abs(slices[:, :, z])
             if not inside[:, :, z].any():
                 return
-            box = *ndimage.find_objects(inside[:, :, z].astype(np.uint8))[0], z
-            values, here = slices[box].astype(np.complex64), inside[box][..., None]
-            counts = here & np.isfinite(values) & (trust[box] > 0)
-            known = np.where(counts, values * trust[box], 0)
+            [in_plane] = ndimage.find_objects(inside[:, :, z].astype(np.uint8))
+            box = (*in_plane, z)
+            values = slices[box].astype(np.complex64)
+            here = inside[box][..., None]
+            has_say = here & np.isfinite(values) & (trust[box] > 0)
+            known = np.where(has_say, values * trust[box], 0)
             rephased = values * smooth_phase(known.astype(np.complex64)).conj()
             is_rough[z] = _is_darkened(np.where(known != 0, rephased, 0))
         np.copyto(result[box], rephased.real, where=here & ~is_rough[z])
 
-    map_blocks(convert, slices.shape[2], 1)
+    map_items(convert, range(slices.shape[2]))
     if is_rough.any():
         share = is_rough[inside.any(axis=(0, 1))].mean()
         warn(
@@ -85,7 +92,8 @@ def remove_phase(
 
 def _is_darkened(rephased: NDArray) -> NDArray[np.bool_]:
     """Return which images, (X, Y, N), have imaginary signal; a 0 is unknown."""
-    sizes, known = abs(rephased), rephased != 0
+    sizes = abs(rephased)
+    known = rephased != 0
     # Anatomy cancels between volumes, and voxels this far apart share no noise.
     steps = np.diff(sizes[_APART:] - sizes[:-_APART], axis=2)
     pairs = known[_APART:] & known[:-_APART]
@@ -111,26 +119,33 @@ def smooth_phase(images: NDArray) -> NDArray[np.complex64]:
     crop = slice(images.shape[0]), slice(images.shape[1])
     ramps = _ramps(images, shape)
     level = images * ramps.conj()
-    spectra, is_shared = fft.fft2(level, shape, axes=(0, 1)), _shares_noise(level)
+    spectra = fft.fft2(level, shape, axes=(0, 1))
+    is_shared = _shares_noise(level)
     x, y = (fft.fftfreq(length, 1 / length) for length in shape)
     squares = x[:, None] ** 2 + y**2
-    best, best_scores = np.ones_like(level), np.full(level.shape[2], -np.inf)
+    best = np.ones_like(level)
+    best_scores = np.full(level.shape[2], -np.inf)
+
+    def consider(smooth: NDArray, own_share: np.float32) -> None:
+        scores = (level * unit(smooth).conj()).real.sum(axis=(0, 1), dtype=float)
+        better = scores > best_scores
+        best[..., better] = smooth[..., better] + own_share * level[..., better]
+        best_scores[better] = scores[better]
+
+    # The voxel itself is left out, and its eight neighbours if they share its noise.
+    counts = squares > (2 if is_shared else 0)
+    own_say = _OWN_SAY_IF_SHARED if is_shared else _OWN_SAY
     for width in _WIDTHS:
-        kernel = np.exp(-squares / (2 * width**2)) * (squares > 2 * is_shared)
+        kernel = np.exp(-squares / (2 * width**2)) * counts
         response = fft.fft2(kernel).real.astype(np.float32)[..., None]
-        # The phase's own noise shortens the real part. This much say for the voxel
-        # itself lengthens it by as much, whatever the noise level.
-        own = np.float32((0.75 + 0.9 * is_shared) * np.sum(kernel**2) / kernel.sum())
+        own_share = np.float32(own_say * np.sum(kernel**2) / kernel.sum())
         smooth = fft.ifft2(spectra * response, axes=(0, 1))[crop]
-        for is_second in range(1 + is_shared):
-            if is_second:  # without the nearest voxels, smoothing lags where it bends
-                first, own = unit(smooth), 2 * own
-                rest = fft.fft2(level * first.conj(), shape, axes=(0, 1))
-                smooth = first * fft.ifft2(rest * response, axes=(0, 1))[crop]
-            scores = (level * unit(smooth).conj()).real.sum(axis=(0, 1), dtype=float)
-            better = scores > best_scores
-            best[..., better] = smooth[..., better] + own * level[..., better]
-            best_scores[better] = scores[better]
+        consider(smooth, own_share)
+        if is_shared:  # without the nearest voxels, smoothing lags where it bends
+            first = unit(smooth)
+            rest = fft.fft2(level * first.conj(), shape, axes=(0, 1))
+            second = fft.ifft2(rest * response, axes=(0, 1))[crop]
+            consider(first * second, 2 * own_share)
     return ramps * unit(best)
 
 
@@ -152,6 +167,7 @@ def _ramps(images: NDArray, shape: list[int]) -> NDArray[np.complex64]:
 
 
 def _shares_noise(images: NDArray) -> bool:
+    """Return whether neighbours share noise in `images`, (X, Y, N)."""
     some = images[..., :: 1 + images.shape[2] // 16]
     for lines in (some, some.swapaxes(0, 1)):
         known = (lines[:-2] != 0) & (lines[1:-1] != 0) & (lines[2:] != 0)

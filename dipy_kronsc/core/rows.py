@@ -1,19 +1,21 @@
-"""Small helpers for arrays with a row per voxel."""
+"""Arrays with a row for each masked voxel, and the way between them and a scan."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.parallel import map_blocks
 
-# Between a scan and the rows of its masked voxels.
-#
-# A NIfTI's array is visited in its own order, which is several times as fast.
-
-_BLOCK = 2000  # voxels; with a power of two, all volumes would share cache lines
+BLOCK = 4096  # rows for a thread at a time, which stay in its cache
+_ENOUGH_ROWS = 16_000  # a variance over so many is good to about 1%
+_COPIED_AT_ONCE = 2000  # with a power of two, all volumes would share cache lines
+_SAFE_IN_FLOAT32 = 1e-25, 1e35  # sums of squares beyond these lose their digits
 
 
 def file_order(mask: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
-    """Return the voxels' places in ``mask.T``, and their rows in ``data[mask]``."""
+    """Return the voxels' places in ``mask.T``, and their rows in ``data[mask]``.
+
+    A NIfTI's array is several times as fast to visit in this order, which is its own.
+    """
     numbers = np.zeros(mask.shape, np.int32)
     numbers[mask] = np.arange(np.count_nonzero(mask))
     return np.flatnonzero(mask.T), numbers.T[mask.T]
@@ -35,22 +37,19 @@ def copy_masked(
             for part, group in zip(parts, groups, strict=True):
                 part[rows[block]] = values[:, group]
 
-    map_blocks(copy_block, len(rows), _BLOCK)
+    map_blocks(copy_block, len(rows), _COPIED_AT_ONCE)
     return parts
 
 
 def paste_masked(values: NDArray, mask: NDArray[np.bool_], out: NDArray) -> None:
     """Do ``out[mask] = values``, for `out` in NIfTI's order."""
-    (places, rows), images = file_order(mask), out.T.reshape(-1, mask.size)
+    places, rows = file_order(mask)
+    images = out.T.reshape(-1, mask.size)
 
     def paste_block(block: slice) -> None:
         images[:, places[block]] = values[rows[block]].T
 
-    map_blocks(paste_block, len(rows), _BLOCK)
-
-
-BLOCK = 4096  # rows for a thread at a time, which stay in its cache
-_ENOUGH_ROWS = 16_000  # a variance over so many is good to about 1%
+    map_blocks(paste_block, len(rows), _COPIED_AT_ONCE)
 
 
 def some_rows(values: NDArray) -> NDArray:
@@ -87,7 +86,8 @@ def box_coordinates(mask: NDArray[np.bool_]) -> NDArray[np.int32]:
 def row_energies(rows: NDArray) -> NDArray[np.float64]:
     """Return the squared norm of each row."""
     energies = np.einsum("ij,ij->i", rows, rows).astype(np.float64, copy=False)
-    if rows.dtype == np.float32 and not 1e-25 < energies.max(initial=0) < 1e35:
+    least, most = _SAFE_IN_FLOAT32
+    if rows.dtype == np.float32 and not least < energies.max(initial=0) < most:
         return np.einsum("ij,ij->i", rows, rows, dtype=np.float64)
     return energies
 

@@ -1,7 +1,6 @@
 """From a scan, a mask and weights to the samples that get fitted."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -35,10 +34,14 @@ class Samples:
     reference_weights: NDArray | None = None
 
     def reordered(self, order: VoxelOrder) -> "Samples":
-        """Return them with the voxels in that order."""
-        rows, arrays = order.rows(self.mask), vars(self).items()
-        moved = {n: a[rows] for n, a in arrays if n != "mask" and a is not None}
-        return Samples(mask=np.ascontiguousarray(order.coded(self.mask)), **moved)
+        """Return these samples with their voxels and mask in the coded `order`."""
+        rows = order.rows(self.mask)
+        mask = np.ascontiguousarray(order.coded(self.mask))
+        weights = [
+            None if part is None else part[rows]
+            for part in (self.weights, self.reference_weights)
+        ]
+        return Samples(self.signal[rows], self.references[rows], mask, *weights)
 
 
 def check_scan(
@@ -72,7 +75,9 @@ def check_scan(
 
 
 def _without_trailing_ones(shape: tuple[int, ...]) -> tuple[int, ...]:
-    return _without_trailing_ones(shape[:-1]) if shape[-1:] == (1,) else shape
+    while shape[-1:] == (1,):
+        shape = shape[:-1]
+    return shape
 
 
 def check_weights(
@@ -90,7 +95,9 @@ def check_weights(
         ) from None
     if not 0 <= array.min() <= array.max() <= 1:
         inside = full[mask]
-        if len(wrong := inside[~((inside >= 0) & (inside <= 1))]):
+        is_valid = (inside >= 0) & (inside <= 1)
+        wrong = inside[~is_valid]
+        if len(wrong):
             raise ValueError(
                 f"weights must be from 0 to 1, but {len(wrong)} in the mask are not, "
                 f"such as {wrong[0]:g}. Rescale them; 0 leaves a sample out."
@@ -101,8 +108,8 @@ def check_weights(
 def is_usable(
     signal: NDArray,
     references: NDArray,
-    lacks_signal: Any = False,
-    lacks_b0: Any = False,
+    lacks_signal: NDArray[np.bool_] | bool = False,
+    lacks_b0: NDArray[np.bool_] | bool = False,
 ) -> NDArray[np.bool_]:
     """Return which voxels can be fitted: all is finite, and both parts have signal.
 
@@ -162,7 +169,8 @@ def gather_samples(
     rows: slice | NDArray = slice(None)
     if not usable.all():
         _report_unusable(_is_finite(signal, references), usable)
-        mask, rows = mask.copy(), usable
+        mask = mask.copy()
+        rows = usable
         mask[mask] = usable
     kept = [None if part[rows].min() == 1 else part[rows] for part in trust]
     for part, name in zip(kept, ("diffusion-weighted", "b0"), strict=False):

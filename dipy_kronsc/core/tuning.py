@@ -1,4 +1,4 @@
-"""Every tuned constant of the default fit. docs/method.md puts them in its formulas.
+"""The tuned constants of the default fit's stages, each with its reason.
 
 benchmarks/tuning.py measures what halving and doubling each of them does.
 """

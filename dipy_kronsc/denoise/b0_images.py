@@ -46,19 +46,33 @@ def denoised_b0s(
         references[weights == 0] = 0
     weights = b0_weights(references, mask, weights)
     if weights.min() < 1:
-        levels = b0_levels(references, weights)
-        levels[~weights.any(axis=0)] = levels[weights.any(axis=0)].mean()
-        evidence = weights @ levels**2
-        common = (weights * references) @ levels / np.where(evidence > 0, evidence, 1)
-        common = fill_voxels(common[:, None], evidence > 0, mask)
-        references += (1 - weights / weights.max()) * (common * levels - references)
-    # The first component is the common image; the others are mostly noise.
+        references += _fill_from_others(references, weights, mask)
+
+    # The strongest component is the common image; the others are mostly noise.
     some = some_rows(references).astype(float)
-    rotation = np.linalg.eigh(some.T @ some)[1].astype(np.float32)
-    components, pilot = references @ rotation, np.zeros_like(references)
+    _, rotation = np.linalg.eigh(some.T @ some)
+    rotation = rotation.astype(np.float32)
+    components = references @ rotation
+    pilot = np.zeros_like(references)
     for offset in shift_offsets(mask, _SHIFTS):
         haar = Haar(mask, offset=offset)
         coef = haar.analysis(components)
         coef[abs(coef) < TUNING.pilot_threshold * sigma[:, None]] = 0
         pilot += haar.synthesis(coef) / _SHIFTS
     return local_wiener(components, pilot, sigma, mask) @ rotation.T
+
+
+def _fill_from_others(
+    references: NDArray, weights: NDArray, mask: NDArray[np.bool_]
+) -> NDArray:
+    """Return what moves each b0 sample, (V, n_b0), to its estimate as its weight falls.
+
+    That estimate is the image that all b0s share, at the level of its own volume.
+    """
+    levels = b0_levels(references, weights)
+    is_measured = weights.any(axis=0)
+    levels[~is_measured] = levels[is_measured].mean()
+    evidence = weights @ levels**2
+    common = (weights * references) @ levels / np.where(evidence > 0, evidence, 1)
+    common = fill_voxels(common[:, None], evidence > 0, mask)
+    return (1 - weights / weights.max()) * (common * levels - references)

@@ -33,9 +33,9 @@ from dipy_kronsc.denoise.rician import magnitudes_of
 
 _BLOCK = 2048  # rows, of which several arrays stay in the cache
 _MOST_GROUPS = 6  # each mean brings back the noise of one sample
-# Guards, not choices: a ridge for directions that do not span a tensor, the most by
-# which one step changes a mean's square, and a power below which there is no direction.
-_RIDGE, _LONGEST_STEP, _NO_POWER = 1e-4, 4.0, 1e-12
+_RIDGE = 1e-4  # of the Hessian; it guards against directions that span no tensor
+_LONGEST_STEP = 4.0  # the most by which one Newton step changes a mean's square
+_NO_POWER = 1e-12  # keeps a quotient finite in a voxel without any anisotropy
 
 
 def shell_groups(bvals: NDArray) -> list[NDArray]:
@@ -91,7 +91,7 @@ class Measurements:
     columns: NDArray
 
     def of_columns(self, columns: NDArray) -> "Measurements":
-        """Return those of one group."""
+        """Return the measurements of the volumes in `columns` alone."""
         return replace(self, columns=columns)
 
     @cached_property
@@ -108,9 +108,10 @@ class Measurements:
     def in_noise_units(
         self, denoised: NDArray, block: slice
     ) -> tuple[NDArray, NDArray, NDArray]:
-        """Return a `block` of `denoised`, (V, n), of the samples, and of the floor.
+        """Return the signal, the samples and the floor of a `block`, over the noise.
 
-        The first is raised to `least_signal`, so that it has a logarithm.
+        The signal is that of `denoised`, (V, n). It is raised to `least_signal`, so
+        that it has a logarithm.
         """
         sigma = self.sigma[block, None].astype(np.float32)
         unclipped = denoised[block] / sigma

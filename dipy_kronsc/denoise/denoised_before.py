@@ -8,9 +8,11 @@ from dipy_kronsc.core.rows import some_rows
 from dipy_kronsc.denoise.rician import FLOOR_MEAN, magnitude_variance
 from dipy_kronsc.denoise.signal import Signal
 
-# So many cubes of this side are drawn, and tried on at most so many volumes.
-_N_CUBES, _SIDE, _MOST_VOLUMES = 300, 5, 24
-_FEWEST_CUBES, _FEWEST_VOLUMES = 60, 12  # fewer leave no component to noise alone
+_N_CUBES = 300  # that are drawn; their median is then steady
+_SIDE = 5  # voxels: the patch of the usual denoisers
+_FEWEST_CUBES = 60  # the reference takes each volume's noise from another one
+_FEWEST_VOLUMES = 12  # fewer leave no component to noise alone
+_MOST_VOLUMES = 24  # more would need larger cubes
 _MEASURED = 0.98  # of a volume's weight; what was filled in has no noise either
 # The weakest local components over those of noise. Raw scans have 1.05 or more, also if
 # they are zero-filled or resampled; noisy ones have 0.55 to 0.95 once denoised.
@@ -21,9 +23,10 @@ _FALLING = 0.93
 _TINY = 1e-12  # keeps a quotient finite in a cube that is constant
 _NOISELESS_SNR = 300.0  # of the b0: a simulation, or a floor too low to matter
 _FLUID_GONE = 1900.0  # from this b-value on, fluid has under 0.4% of its signal left
-_FLUID_BRIGHTNESS, _FEWEST_FLUID = 1.5, 100  # times the median b0; voxels
-# Pure fluid lies on the floor, so these two quantiles of it are then this close.
-_FLUID_QUANTILES, _PLATEAU = (0.02, 0.1), 1.3
+_FLUID_BRIGHTNESS = 1.5  # times the median b0; tissue is darker
+_FEWEST_FLUID = 100  # voxels, for the quantiles below
+_FLUID_QUANTILES = 0.02, 0.1  # the purest fluid, and nearly pure fluid
+_PLATEAU = 1.3  # both lie on the floor if they are within this factor
 
 
 def was_denoised(
@@ -51,7 +54,8 @@ def was_denoised(
     # Noise that neighbours share also leaves weak components. To allow for that, the
     # reference has the scan's own noise, from another cube in each volume.
     samples = cubes.reshape(-1, len(volumes)).astype(float)
-    noise = cubes @ np.linalg.eigh(samples.T @ samples)[1][:, 0]
+    _, components = np.linalg.eigh(samples.T @ samples)
+    noise = cubes @ components[:, 0]
     noise /= noise.std(axis=1, keepdims=True) + _TINY
     others = (np.arange(len(cubes))[:, None] + np.arange(len(volumes))) % len(cubes)
     reference = noise[others].swapaxes(1, 2)
@@ -75,7 +79,10 @@ def _whole_cubes(mask: NDArray[np.bool_]) -> NDArray:
 
 
 def _weak_energies(cubes: NDArray) -> NDArray:
-    """Return the typical energy in the two weakest quarters of (n, voxels, G)."""
+    """Return the typical energy in the weakest quarter of components, and the next.
+
+    `cubes` is (n, voxels, G).
+    """
     centred = cubes - cubes.mean(axis=1, keepdims=True)
     energies = np.linalg.eigvalsh(centred.swapaxes(1, 2) @ centred)
     quarter = cubes.shape[2] // 4

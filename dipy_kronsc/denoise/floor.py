@@ -25,27 +25,45 @@ from dipy_kronsc.denoise.signal import Signal
 
 FloorState: TypeAlias = Literal["removed", "absent", "kept", "unknown"]
 
-# Tissue has a b0 of so many times the noise, and so many times its weighted signal.
-_TISSUE_SNR, _TISSUE_DECAY = 4.0, 1.3
-# In units of the noise: a magnitude is rarely this small, and where the signal is above
-# `_DARK` only an artefact is.
-_NEAR_ZERO, _DARK = 0.3, 3.0
-# Such samples are 0.7 to 2 times as many as the Rician law says in magnitudes, raw or
-# interpolated, and 2.8 to 10 times as many without a floor.
-_TOO_MANY, _CHANCE_DEVIATIONS = 2.4, 3.0
-_STRAY_SHARE = 2e-4  # of all samples; dropouts and ringing put so many there
-# Air shows the floor if so many of the sampled voxels are air, and its interquartile
-# range is within this share of its median. Bone and fat do not decay either, but vary.
-_SAMPLED_VOXELS, _FEWEST_AIR, _EVEN_AIR = 20_000, 100, 0.5
-# Slow or noisy tissue may pass for air in one voxel. But typical air does not decay by
-# this factor, and its floor is below this share of the tissue's b0.
-_AIR_DECAY, _BRIGHTEST_AIR = 1.05, 0.25
+_TISSUE_SNR = 4.0  # of the b0; air has 1.25
+_TISSUE_DECAY = 1.3  # the b0 over the highest shell; air has 1
+
+# ---- Whether there is a floor
+_NEAR_ZERO = 0.3  # times the noise; a magnitude is rarely this small
+_DARK = 3.0  # times the noise; from a brighter signal only an artefact gets near zero
+# Samples near zero are 0.7 to 2 times as many as the Rician law says in magnitudes, raw
+# or interpolated, and 2.8 to 10 times as many without a floor.
+_TOO_MANY = 2.4
+_CHANCE_DEVIATIONS = 3.0  # by which their count may be higher still
+_STRAY_SHARE = 2e-4  # of all samples; dropouts and ringing put so many near zero
+
+# ---- The floor in the air
+_SAMPLED_VOXELS = 20_000  # of the whole image; for speed
+_FEWEST_AIR = 100  # of those, for a steady median
+# The interquartile range of air, over its median. Bone and fat do not decay either, but
+# vary more.
+_EVEN_AIR = 0.5
+_AIR_DECAY = 1.05  # in the median; slow or noisy tissue decays by more
+_BRIGHTEST_AIR = 0.25  # of the tissue's b0; what is brighter is slow tissue
 _ABOVE_NOISE = 1.15  # the air of a raw scan and its noise map agree within this factor
-# No floor lies above the darkest tissue. That is this share of it, which noise has
-# darkened by up to this factor.
-_DARKEST_SHARE, _DARKEST_MARGIN = 0.005, 1.2
-# Below this many times the noise, the floor lifts a mean magnitude by a tenth or more.
-_NEAR_FLOOR, _NOTABLE_SHARE = 2.5, 0.2
+_DARKEST_SHARE = 0.005  # of the tissue; no floor lies above the rest of it
+_DARKEST_MARGIN = 1.2  # by which noise has darkened that share
+
+# ---- A floor that is kept
+_NEAR_FLOOR = 2.5  # times the noise; there it lifts a mean magnitude by a tenth
+_NOTABLE_SHARE = 0.2  # of the samples; with fewer there, the means hardly change
+
+_NOT_PRESENT = (
+    "The samples show no Rician floor: they are real-valued, clipped at zero or "
+    "corrected already. Removing one raises the diffusivities. Leave out "
+    "remove_rician_floor."
+)
+_NOT_KNOWN = (
+    "This scan seems to have been denoised already, and nothing in it shows the level "
+    "of its Rician floor. Most of that floor stays, and lowers FA and the "
+    "diffusivities where the signal is faint. Fit the scan as it was before the "
+    "denoising, or with the air around it."
+)
 
 
 @dataclass(frozen=True)
@@ -79,7 +97,7 @@ class Floor:
 
     @property
     def is_removed(self) -> bool:
-        """Whether any of it is; if not, `sigma` is zero."""
+        """Whether any floor is removed; if not, `sigma` is zero."""
         return self.state in ("removed", "unknown")
 
 
@@ -144,35 +162,27 @@ class FloorJudge:
             signal.images[rows], denoised[rows], level[rows]
         )
 
-        if self.wanted and not is_present:
-            warn(
-                "The samples show no Rician floor: they are real-valued, clipped at "
-                "zero or corrected already. Removing one raises the diffusivities. "
-                "Leave out remove_rician_floor."
-            )
-        if self.wanted is False and is_present:
-            _warn_if_near_floor(denoised[rows], level[rows])
-        if self.wanted is not False and is_present and not is_known:
-            warn(
-                "This scan seems to have been denoised already, and nothing in it "
-                "shows the level of its Rician floor. Most of that floor stays, and "
-                "lowers FA and the diffusivities where the signal is faint. Fit the "
-                "scan as it was before the denoising, or with the air around it."
-            )
-
         state: FloorState = "removed"
-        if not self.wanted and not is_present:
+        if self.wanted:
+            if not is_present:
+                warn(_NOT_PRESENT)
+            elif not is_known:
+                warn(_NOT_KNOWN)
+        elif not is_present:
             state = "absent"
         elif self.wanted is False:
             state = "kept"
-        elif not self.wanted and not is_known:
+            _warn_if_near_floor(denoised[rows], level[rows])
+        elif not is_known:
             state = "unknown"
+            warn(_NOT_KNOWN)
         logger.info("The Rician floor is %s.", state)
-        is_removed = state in ("removed", "unknown")
-        return Floor(state, (level * is_removed).astype(np.float32))
+        if state in ("absent", "kept"):
+            level = np.zeros_like(level)
+        return Floor(state, level.astype(np.float32))
 
     def _highest_shell(self, signal: NDArray) -> NDArray:
-        """Return the mean of that shell, (n,), in `signal`, (n, G)."""
+        """Return the mean of the highest shell, (n,), in `signal`, (n, G)."""
         bvals = weighted_bvals(self.gtab)
         return signal[:, on_shell(bvals, bvals.max())].mean(axis=1)
 

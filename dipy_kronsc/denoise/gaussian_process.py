@@ -1,4 +1,13 @@
-"""A Gaussian process over the directions of one shell."""
+"""A Gaussian process over the directions of one shell.
+
+Each voxel has a free mean. About it, two directions u and v covary as::
+
+    k(u, v) = sum over n = 2, 4, 6, 8 of p q^(n/2 - 1) P_n(u . v),  plus w if u = v
+
+with the Legendre polynomials P_n. The power p, the ratio q and the white variance w are
+fitted to all voxels together, and say how sharp the scan's signal is. The model follows
+Andersson and Sotiropoulos, NeuroImage 122, 2015.
+"""
 
 from typing import NamedTuple
 
@@ -11,17 +20,18 @@ from dipy_kronsc.core.rows import row_means
 from dipy_kronsc.core.sphere import zonal_covariance
 from dipy_kronsc.core.tuning import TUNING
 
-# How sharp the signal of one shell is.
-#
-# The covariance between two volumes, pooled over voxels, is modelled as
-# ``sum_n p_n P_n(u . v) + white I``, with n = 2, 4, 6, 8 and p_n geometric.
-
 DEGREES = np.array([2, 4, 6, 8])
 # The grids that are searched: p_(n+2) over p_n, and `white` over p_2.
 _RATIOS = np.exp(np.arange(-6, 0, 0.2))
 _WHITE_SHARES = np.geomspace(1e-6, 1e3, 400)
 # Six even directions cannot tell white from smooth, and rounding would then decide.
 _TIE_BREAK = 1e-6 * np.log(_WHITE_SHARES / 0.1) ** 2
+
+N_DEGREE_TWO = 5  # the strongest eigenvectors, since the power falls with the degree
+_RANK = int(np.sum(2 * DEGREES + 1))
+_RIDGE = 1e-5  # of the largest variance, which is what float32 resolves
+_LEAST_ARGUMENT = 0.25  # keeps the logarithm real for a negative sample
+_LARGEST_LOGARITHM = 4  # keeps the exponential finite for a wild one
 
 
 class Spectrum(NamedTuple):
@@ -49,7 +59,8 @@ def estimate_spectrum(
     # An isotropic scan without noise would leave nothing to take the logarithm of.
     scatter += 1e-12 * np.mean(np.square(signal, dtype=float)) * np.eye(len(scatter))
     sharpest = _fibre_ratio(TUNING.sharpest_fibre * attenuation)
-    ratios = _RATIOS[: np.searchsorted(_RATIOS, sharpest) + 1]
+    n_ratios = np.searchsorted(_RATIOS, sharpest) + 1
+    ratios = _RATIOS[:n_ratios]
     candidates = []
     for ratio in ratios:
         shape = Spectrum(ratio ** np.arange(len(DEGREES)), 0.0)
@@ -58,13 +69,15 @@ def estimate_spectrum(
         observed = np.einsum("ij,ij->j", vectors, scatter @ vectors)
         expected = variances.clip(0) + _WHITE_SHARES[:, None]
         scales = (observed / expected).mean(axis=1)
+        # Twice the negative log-likelihood of one voxel, at the best scale.
         costs = np.log(scales[:, None] * expected).sum(axis=1)
         from_centre = np.log(ratio / (TUNING.ratio_prior_centre * ratios[-1]))
         costs += TUNING.ratio_prior_weight * from_centre**2 + _TIE_BREAK
         best = costs.argmin()
         white = float(scales[best] * _WHITE_SHARES[best])
         candidates.append((costs[best], Spectrum(scales[best] * shape.powers, white)))
-    return min(candidates, key=lambda candidate: candidate[0])[1]
+    _, spectrum = min(candidates, key=lambda candidate: candidate[0])
+    return spectrum
 
 
 def zero_mean_basis(count: int) -> NDArray:
@@ -79,13 +92,6 @@ def _fibre_ratio(sharpness: float) -> float:
     signal = np.exp(-max(sharpness, 1.0) * cosines**2)
     profile = weights * signal @ legvander(cosines, 4)
     return float(9 * profile[4] ** 2 / (5 * profile[2] ** 2))
-
-
-N_DEGREE_TWO = 5  # the strongest eigenvectors, since the power falls with the degree
-_RANK = int(np.sum(2 * DEGREES + 1))
-# Guards, not choices: a ridge at what float32 resolves, and bounds that keep the
-# logarithm real for a negative sample and the exponential finite for a wild one.
-_RIDGE, _LEAST_ARGUMENT, _LARGEST_LOGARITHM = 1e-5, 0.25, 4
 
 
 class GaussianProcess:

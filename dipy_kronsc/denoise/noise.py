@@ -18,46 +18,9 @@ from dipy_kronsc.denoise.noise_map import band_gains, estimate_noise_map, noise_
 from dipy_kronsc.denoise.signal import Signal
 from dipy_kronsc.spatial import Haar, SpatialDictionary
 
-# The noise of a small region, from the tissue around it.
-#
-# A nerve or a patch of white matter has no isotropic voxels, so its anisotropy cannot
-# be told from noise. A region that is no larger than the map's smoothing cannot show
-# that.
-
-_SMALL, _REACH = 4000, 8  # voxels
+_SMALL_MASK = 4000  # voxels; about as large as the map's smoothing
+_REACH = 8  # voxels around a small mask, within which the noise is about the same
 _LEAST_DECAY = 1.2  # the b0 over the mean weighted signal; air and padding have 1
-
-
-def noise_around(
-    volume: NDArray,
-    mask: NDArray[np.bool_],
-    weights: NDArray | None,
-    angular: AngularDictionary,
-    order: VoxelOrder,
-) -> NDArray | None:
-    """Return the noise in `mask`, (V,) in `order`, as the tissue around it shows it.
-
-    It is None unless the mask is small, and there is more such tissue than it holds.
-    """
-    if mask.sum() > _SMALL:
-        return None
-    is_b0, near = angular.gtab.b0s_mask, ndimage.maximum_filter(mask, 2 * _REACH + 1)
-    with np.errstate(all="ignore"):
-        values = volume[near].astype(np.float32)
-        signal = values[:, ~is_b0]
-        is_tissue = values[:, is_b0].mean(axis=1) > _LEAST_DECAY * signal.mean(axis=1)
-        is_tissue &= np.isfinite(values.sum(axis=1)) & signal.all(axis=1)
-    if weights is not None:
-        is_tissue &= (weights[near] > 0).all(axis=1)
-    if np.sum(is_tissue & ~mask[near]) < 2 * mask.sum():
-        return None
-    is_tissue |= mask[near]
-    near[near] = is_tissue
-    rows, grid = order.rows(near), CoarseGrid(np.ascontiguousarray(order.coded(near)))
-    signal = finite(signal[is_tissue][rows])
-    subspace = noise_subspace(signal, grid, angular.matrix)
-    sigma = estimate_noise_map(signal, grid, subspace, np.ones(len(signal)))
-    return sigma[mask[near][rows]]
 
 
 @dataclass(frozen=True)
@@ -69,9 +32,9 @@ class Noise:
     sigma : ndarray, shape (V,)
         Its level in each voxel.
     typical : float
-        The median of that.
+        The median of `sigma`.
     on_atoms : float
-        The same, under a typical spatial atom.
+        The typical level under a typical spatial atom.
     ratios : list of ndarray, shape (N_spatial,)
         For each shift, the level under each atom over the typical one.
     """
@@ -94,7 +57,9 @@ def given_sigma(
             f"{mask.shape}. Give one value per voxel, or a single number."
         )
     sigma = given.reshape(mask.shape)[mask]
-    if n_invalid := np.sum(~(np.isfinite(sigma) & (sigma > 0))):
+    is_valid = np.isfinite(sigma) & (sigma > 0)
+    n_invalid = np.sum(~is_valid)
+    if n_invalid:
         raise ValueError(
             f"The sigma map is zero, negative or not finite in {n_invalid} masked "
             "voxels. Fill those in, or take them out of the mask."
@@ -113,16 +78,32 @@ def measure_noise(
     around: NDArray | None = None,
     noise_gain: float = 1.0,
 ) -> Noise:
-    """Return the noise of `signal`, at the `given` level or else as measured.
+    """Return the noise of a signal, at the level that is given or else as measured.
 
-    `as_map` lets the level vary in space, and counts the correlation of neighbours too.
-    The level `around` the mask, (V,), replaces a measured one that is clearly higher.
-    `noise_gain` is the noise over that of the floor.
+    Parameters
+    ----------
+    signal : Signal
+    given : float, ndarray of shape (V,), or None
+        The user's noise level.
+    grid : CoarseGrid
+    spatial : sequence of SpatialDictionary
+        Psi of each shift.
+    gamma : ndarray, shape (G, N_angular)
+    as_map : bool
+        Let the level vary in space, and count the correlation of neighbours too.
+    around : ndarray of shape (V,), optional
+        The result of `noise_around`. It replaces a measured level that is clearly
+        higher.
+    noise_gain : float, optional
+        The noise over that of the floor.
     """
-    images, sigma, coverage = signal.images, given, np.ones(len(signal.images))
+    images = signal.images
+    sigma = given
+    coverage = np.ones(len(signal.images))
     if signal.weights is not None:
         kept, coverage = _measured_part(signal.weights)
-        images, gamma = images.compress(kept, axis=1), gamma[kept]
+        images = images.compress(kept, axis=1)
+        gamma = gamma[kept]
     if not as_map:
         if sigma is None:
             typical_coverage = np.median(coverage[coverage > 0])
@@ -156,7 +137,10 @@ def _measured_part(weights: NDArray) -> tuple[NDArray[np.bool_], NDArray]:
 def noise_on_atoms(
     sigma: NDArray, spatial: Sequence[SpatialDictionary], *, is_smooth: bool = False
 ) -> Noise:
-    """Return the record for uncorrelated noise of the level `sigma`, (V,)."""
+    """Return the `Noise` of voxels that share none, at the level `sigma`, (V,).
+
+    `is_smooth` says that the level hardly changes under one atom.
+    """
     typical = float(np.median(sigma))
 
     def ratios(dictionary: SpatialDictionary) -> NDArray:
@@ -177,7 +161,9 @@ def _typical_atom_norm(spatial: SpatialDictionary) -> float:
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, spatial.shape[0], 8))
     # Two independent estimates of each atom's energy make their product unbiased.
     first, second = (row_energies(spatial.analysis(probes)) / 8 for probes in signs)
-    return float(np.sqrt(first @ second / first.sum())) if first.any() else 1.0
+    if not first.any():
+        return 1.0
+    return float(np.sqrt(first @ second / first.sum()))
 
 
 def _atom_noise(sigma: NDArray, spatial: SpatialDictionary) -> NDArray:
@@ -192,3 +178,54 @@ def _atom_noise(sigma: NDArray, spatial: SpatialDictionary) -> NDArray:
     reached = reference > 1e-12 * reference.max()
     ratio = np.divide(weighted, reference, out=np.zeros_like(weighted), where=reached)
     return np.where(reached, np.sqrt(ratio), np.median(sigma))
+
+
+def noise_around(
+    volume: NDArray,
+    mask: NDArray[np.bool_],
+    weights: NDArray | None,
+    angular: AngularDictionary,
+    order: VoxelOrder,
+) -> NDArray | None:
+    """Estimate the noise in a small mask from the tissue around it.
+
+    A nerve or a patch of white matter has no isotropic voxels, so its anisotropy cannot
+    be told from noise.
+
+    Parameters
+    ----------
+    volume : ndarray, shape (..., N)
+    mask : ndarray of bool, shape (...)
+    weights : ndarray of the shape of `volume`, or None
+    angular : AngularDictionary
+    order : VoxelOrder
+
+    Returns
+    -------
+    ndarray of shape (V,), or None
+        The level in the voxels of `mask`, in `order`. It is None unless the mask is
+        small, and has twice its size in tissue around it.
+    """
+    if mask.sum() > _SMALL_MASK:
+        return None
+    is_b0 = angular.gtab.b0s_mask
+    near = ndimage.maximum_filter(mask, 2 * _REACH + 1)
+    with np.errstate(all="ignore"):
+        values = volume[near].astype(np.float32)
+        signal = values[:, ~is_b0]
+        is_tissue = values[:, is_b0].mean(axis=1) > _LEAST_DECAY * signal.mean(axis=1)
+        is_tissue &= np.isfinite(values.sum(axis=1)) & signal.all(axis=1)
+    if weights is not None:
+        is_tissue &= (weights[near] > 0).all(axis=1)
+    if np.sum(is_tissue & ~mask[near]) < 2 * mask.sum():
+        return None
+
+    is_used = is_tissue | mask[near]
+    region = near.copy()
+    region[near] = is_used
+    rows = order.rows(region)
+    grid = CoarseGrid(np.ascontiguousarray(order.coded(region)))
+    signal = finite(signal[is_used][rows])
+    subspace = noise_subspace(signal, grid, angular.matrix)
+    sigma = estimate_noise_map(signal, grid, subspace, np.ones(len(signal)))
+    return sigma[mask[region][rows]]

@@ -29,24 +29,30 @@ def estimate_sigma(signal: NDArray, mask: NDArray[np.bool_], gamma: NDArray) -> 
     coef = haar.analysis(signal)
     is_detail = haar.scales == 0
     rows = np.flatnonzero(is_detail)
-    n_noise = max(1, signal.shape[1] // 4)
     if len(rows) >= _MIN_ROWS:
-        rows = rows[np.random.default_rng(0).permutation(len(rows))]
         # Components are found on one half and measured on the other, or they would
         # be the ones in which the noise happens to be low.
-        pattern, rows = coef[rows[0::2]], rows[1::2]
-        measured = coef[rows]
+        rows = rows[np.random.default_rng(0).permutation(len(rows))]
+        pattern = coef[rows[0::2]]
+        measured = coef[rows[1::2]]
         coef[is_detail] = 0
-        local_mean = haar.synthesis(coef)[rows]
+        local_mean = haar.synthesis(coef)[rows[1::2]]
     else:  # no neighbours: use what the angular dictionary explains least
-        pattern, measured, local_mean = gamma.T, signal, signal
+        pattern = gamma.T
+        measured = signal
+        local_mean = signal
+
     pattern = pattern.astype(np.float64)
-    weakest = np.linalg.eigh(pattern.T @ pattern)[1][:, :n_noise]
-    energies = row_energies(measured @ weakest) / (2 * gammaincinv(n_noise / 2, 0.5))
+    _, components = np.linalg.eigh(pattern.T @ pattern)
+    n_noise = max(1, signal.shape[1] // 4)
+    weakest = components[:, :n_noise]
+    chi2_median = 2 * gammaincinv(n_noise / 2, 0.5)
+    energies = row_energies(measured @ weakest) / chi2_median
     least = least_sigma(signal)
     sigma = max(float(np.sqrt(np.median(energies))), least)
     if np.mean(local_mean < 0) > _MOST_NEGATIVE_MEANS:
         return sigma  # not magnitudes, so there is no floor
+
     share_of_volume = (weakest**2).mean(axis=1)
     for _ in range(_FLOOR_ROUNDS):
         expected = magnitude_variance(local_mean / sigma) @ share_of_volume
@@ -56,7 +62,8 @@ def estimate_sigma(signal: NDArray, mask: NDArray[np.bool_], gamma: NDArray) -> 
 
 def least_sigma(signal: NDArray) -> float:
     """Return the noise level that stands in for none, for `signal`, (V, G)."""
-    return _LEAST_NOISE * float(np.sqrt(row_energies(signal).mean() / signal.shape[1]))
+    mean_square = row_energies(signal).mean() / signal.shape[1]
+    return _LEAST_NOISE * float(np.sqrt(mean_square))
 
 
 def _sample_cells(signal: NDArray, mask: NDArray[np.bool_]) -> tuple[NDArray, Haar]:
@@ -66,7 +73,9 @@ def _sample_cells(signal: NDArray, mask: NDArray[np.bool_]) -> tuple[NDArray, Ha
     kept = draws[tuple(voxels // 2)] * len(signal) < _MAX_VOXELS
     sample = np.zeros_like(mask)
     sample[mask] = kept
-    return signal[kept], Haar(sample, offset=tuple(voxels[:, kept].min(axis=1) % 2))
+    # The sample's own corner may be an odd one, and its cells must stay the mask's.
+    offset = tuple(voxels[:, kept].min(axis=1) % 2)
+    return signal[kept], Haar(sample, offset=offset)
 
 
 def b0_snr(

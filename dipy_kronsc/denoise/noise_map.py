@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._utils.parallel import map_blocks, map_items
 from dipy_kronsc.core.coarse_grid import CoarseGrid
-from dipy_kronsc.core.rows import box_coordinates, row_energies, some_rows
+from dipy_kronsc.core.gradients import TENSOR_AXES
+from dipy_kronsc.core.rows import BLOCK, box_coordinates, row_energies, some_rows
 from dipy_kronsc.core.tuning import TUNING
 from dipy_kronsc.denoise.noise_level import least_sigma
 from dipy_kronsc.denoise.rician import can_be_magnitudes, magnitude_variance
@@ -20,7 +21,8 @@ from dipy_kronsc.spatial import Haar, SpatialDictionary
 
 # A guard: after nearest-neighbour upsampling a band has no noise, but needs a lam.
 _LEAST_GAIN = 0.25
-_TENSOR_COMPONENTS = 6
+_PRIOR_SHARE = 1e-9  # of the energy; the atoms decide only what the voxels cannot
+_LEAST_COVERAGE = 1e-3  # keeps a quotient finite where nothing was measured
 
 
 class NoiseSubspace(NamedTuple):
@@ -42,42 +44,64 @@ class NoiseSubspace(NamedTuple):
 
 
 def noise_subspace(signal: NDArray, grid: CoarseGrid, gamma: NDArray) -> NoiseSubspace:
-    """Split `signal`, (V, G), by its principal components across volumes."""
+    """Split a signal by its principal components across volumes.
+
+    Parameters
+    ----------
+    signal : ndarray, shape (V, G)
+    grid : CoarseGrid
+    gamma : ndarray, shape (G, N_angular)
+        Where the voxels are too few to show the components, these atoms decide.
+    """
     n_samples = signal.shape[1]
     n_noise = int(n_samples * TUNING.noise_component_share)
     n_noise = min(max(n_noise, 1), TUNING.most_noise_components)
     # A tensor fills six components, so none is pure noise. But anisotropy changes
     # little from one voxel to the next, where noise is new in each.
-    is_detail = n_samples <= _TENSOR_COMPONENTS and grid.counts.mean() >= 2
+    is_detail = n_samples <= TENSOR_AXES and grid.counts.mean() >= 2
     if is_detail:
         n_noise = max(n_samples // 2, 1)
+
     # Components are found on one colour of a checkerboard and measured on the other,
     # or they would be the ones in which the noise happens to be low.
-    black = (grid.voxels // TUNING.checkerboard_side).sum(axis=0) % 2 == 0
-    modelled, bases = gamma @ gamma.T, []
-    for others in (~black, black):
-        pattern = signal[some_rows(np.flatnonzero(others))].astype(float)
-        scatter = pattern.T @ pattern
-        # Where voxels are too few to tell, the angular dictionary decides.
-        scatter += (1e-9 * scatter.trace() or 1) * modelled / modelled.trace()
-        vectors = np.linalg.eigh(scatter)[1][:, np.r_[:n_noise, -1]]
-        # With one sign for both colours, where they agree, and any order of volumes.
-        largest = vectors[abs(vectors).argmax(axis=0), np.arange(n_noise + 1)]
-        bases.append((vectors * np.sign(largest)).astype(np.float32))
+    is_black = (grid.voxels // TUNING.checkerboard_side).sum(axis=0) % 2 == 0
+    bases = np.hstack(
+        [
+            _outer_components(signal[some_rows(np.flatnonzero(colour))], gamma, n_noise)
+            for colour in (~is_black, is_black)
+        ]
+    )
     components = np.empty((len(signal), n_noise), np.float32)
-    contrast, side_by_side = np.empty(len(signal)), np.hstack(bases)
+    contrast = np.empty(len(signal))
 
     def split(block: slice) -> None:
-        if_black, if_white = np.hsplit(signal[block] @ side_by_side, 2)
-        parts = np.where(black[block, None], if_black, if_white)
+        if_black, if_white = np.hsplit(signal[block] @ bases, 2)
+        parts = np.where(is_black[block, None], if_black, if_white)
         components[block] = parts[:, :-1]
         contrast[block] = row_energies(signal[block]) - row_energies(parts)
 
-    map_blocks(split, len(signal), 8192)
+    map_blocks(split, len(signal), 2 * BLOCK)
     contrast = contrast.clip(0) / max(n_samples - n_noise - 1, 1)
     if is_detail:
         components -= grid.repeat(grid.mean(components))
     return NoiseSubspace(components, contrast, is_detail)
+
+
+def _outer_components(signal: NDArray, gamma: NDArray, n_weakest: int) -> NDArray:
+    """Return the weakest principal components of `signal`, (n, G), and the strongest.
+
+    The result is (G, n_weakest + 1).
+    """
+    signal = signal.astype(float)
+    scatter = signal.T @ signal
+    modelled = gamma @ gamma.T
+    prior_energy = _PRIOR_SHARE * scatter.trace() if signal.any() else 1
+    scatter += prior_energy * modelled / modelled.trace()
+    _, vectors = np.linalg.eigh(scatter)
+    vectors = vectors[:, np.r_[:n_weakest, -1]]
+    # Both colours then get one sign where they agree, for any order of the volumes.
+    largest = vectors[abs(vectors).argmax(axis=0), np.arange(n_weakest + 1)]
+    return (vectors * np.sign(largest)).astype(np.float32)
 
 
 def estimate_noise_map(
@@ -87,57 +111,91 @@ def estimate_noise_map(
     coverage: NDArray,
     noise_gain: float = 1.0,
 ) -> NDArray:
-    """Return the smooth standard deviation of the noise, (V,), of `signal`, (V, G).
+    """Estimate the standard deviation of the noise as a smooth map.
 
-    Some signal leaks into the noise components, in step with a voxel's contrast, and
-    magnitudes vary less near their floor. Both are taken into account. `coverage`,
-    (V,), is the share of each voxel's samples that was measured. `noise_gain` is the
-    noise over that of the floor, which a resampling does not lower.
+    In each coarse voxel, let e be the mean energy of a noise component, and c that of
+    the other components. The variance v is refined in a few rounds::
+
+        r = the variance of a Rician magnitude at this brightness, over v
+        f = 1 + a max(c / (r v) - 1, 0)
+        v = smooth(min(e / f, ceiling r v) / r)
+
+    The factor f allows for the signal that leaks into the noise components, in step
+    with a voxel's contrast. The ceiling keeps a spike out.
+
+    Parameters
+    ----------
+    signal : ndarray, shape (V, G)
+    grid : CoarseGrid
+    subspace : NoiseSubspace
+        That of `signal`.
+    coverage : ndarray, shape (V,)
+        The share of each voxel's samples that was measured.
+    noise_gain : float, optional
+        The noise over that of the floor, which a resampling does not lower.
+
+    Returns
+    -------
+    ndarray of float32, shape (V,)
     """
+    n_samples = signal.shape[1]
     n_noise = subspace.components.shape[1]
-    coverage = grid.mean(coverage) * (1 - subspace.is_detail / grid.counts)
-    coverage = np.maximum(coverage, 1e-3)
+    coverage = grid.mean(coverage)
+    if subspace.is_detail:  # each coarse voxel's mean has taken some of its noise
+        coverage = coverage * (1 - 1 / grid.counts)
+    coverage = np.maximum(coverage, _LEAST_COVERAGE)
     energy = grid.mean(row_energies(subspace.components)) / (n_noise * coverage)
     contrast = grid.mean(subspace.contrast)
-    means = noise_gain * grid.mean(signal)
-    # A few volumes, from dark to bright, stand for all.
-    n_means = TUNING.brightness_samples
-    ranks = (np.arange(n_means) + 0.5) / n_means * signal.shape[1]
-    means = means[:, np.argsort(means.sum(axis=0, dtype=float))[ranks.astype(int)]]
-    floored, least = can_be_magnitudes(signal), least_sigma(some_rows(signal)) ** 2
-    # Noise alone hardly ever exceeds this multiple of its mean energy; a spike does.
+    means = _typical_volumes(noise_gain * grid.mean(signal))
+    has_floor = can_be_magnitudes(signal)
+    least = least_sigma(some_rows(signal)) ** 2
     ceiling = 1 + TUNING.spike_ceiling / np.sqrt(n_noise * grid.counts)
 
     # With few noise components, the typical voxel may already leak.
-    is_short = signal.shape[1] < 2 * _TENSOR_COMPONENTS
+    is_short = n_samples < 2 * TENSOR_AXES
     plain_share = TUNING.isotropic_share if is_short else 0.5
-    is_scarce = signal.shape[1] <= _TENSOR_COMPONENTS + 1
+    is_scarce = n_samples <= TENSOR_AXES + 1
     start = np.quantile(energy, plain_share if is_scarce else 0.5)
     variance = np.full(len(energy), max(start, least))
-    share = np.ones(len(energy))
+    rician_share = np.ones(len(energy))
     for _ in range(TUNING.noise_map_rounds):
-        if floored:
-            share = magnitude_variance(means / np.sqrt(variance)[:, None]).mean(axis=1)
-        expected = share * variance
+        if has_floor:
+            brightness = means / np.sqrt(variance)[:, None]
+            rician_share = magnitude_variance(brightness).mean(axis=1)
+        expected = rician_share * variance
         excess = np.maximum(contrast / expected - 1, 0)
         inflation = 1 + _leak(energy / expected, excess, plain_share) * excess
-        measured = np.minimum(energy / inflation, ceiling * expected) / share
+        measured = np.minimum(energy / inflation, ceiling * expected) / rician_share
         # With so few components much leaks, and only isotropic tissue can be trusted.
-        trust = coverage / (1 + excess if is_scarce else inflation)
-        variance = grid.smooth(measured, TUNING.noise_smoothing, trust**2).clip(least)
+        doubt = 1 + excess if is_scarce else inflation
+        weights = (coverage / doubt) ** 2
+        variance = grid.smooth(measured, TUNING.noise_smoothing, weights).clip(least)
     return grid.upsample(np.sqrt(variance)).astype(np.float32)
 
 
-def _leak(energy: NDArray, excess: NDArray, plain_share: float) -> float:
-    """Return how much of the `excess` contrast shows in the noise's `energy`.
+def _typical_volumes(means: NDArray) -> NDArray:
+    """Return a few columns of `means`, (n, G), from dark to bright."""
+    count = TUNING.brightness_samples
+    ranks = (np.arange(count) + 0.5) / count * means.shape[1]
+    by_brightness = np.argsort(means.sum(axis=0, dtype=float))
+    return means[:, by_brightness[ranks.astype(int)]]
 
-    At least `plain_share` of the coarse voxels, and at most half, count as free of it.
+
+def _leak(energy: NDArray, excess: NDArray, plain_share: float) -> float:
+    """Return the slope a in ``energy = base * (1 + a * excess)``; both are (n,).
+
+    The line goes through the medians of the coarse voxels with the least and with the
+    most excess contrast. The first are at least `plain_share` of all, and at most half.
     """
-    low = excess <= np.clip(1, *np.quantile(excess, [plain_share, 0.5]))
-    high = excess >= np.quantile(excess, 1 - TUNING.leaking_share)
-    base, rise = np.median(energy[low]), np.median(energy[high])
-    span = base * np.median(excess[high]) - rise * np.median(excess[low])
-    return float(max(rise - base, 0) / span) if span > base else 0.0
+    fewest, most = np.quantile(excess, [plain_share, 0.5])
+    is_plain = excess <= np.clip(1, fewest, most)
+    is_leaking = excess >= np.quantile(excess, 1 - TUNING.leaking_share)
+    low = np.median(energy[is_plain])
+    high = np.median(energy[is_leaking])
+    span = low * np.median(excess[is_leaking]) - high * np.median(excess[is_plain])
+    if span <= low:  # the contrast varies too little to show a slope
+        return 0.0
+    return float(max(high - low, 0) / span)
 
 
 def band_gains(
@@ -159,7 +217,8 @@ def band_gains(
     gains = np.ones(max(band.max() for band in bands) + 1)
     for band in np.flatnonzero(np.bincount(bands[0]) >= TUNING.fewest_in_band):
         members = some_rows(np.flatnonzero(bands[0] == band))
-        if (reference := np.median(apart[members])) > 0:
+        reference = np.median(apart[members])
+        if reference > 0:
             gains[band] = np.sqrt(np.median(shared[members]) / reference)
     return [np.maximum(gains, _LEAST_GAIN)[band] for band in bands]
 

@@ -58,7 +58,8 @@ class Signal:
             return self
         images = self.sampling.adjoint(self._error(estimate))
         images *= step
-        return replace(self, images=np.subtract(estimate, images, out=images))
+        np.subtract(estimate, images, out=images)
+        return replace(self, images=images)
 
     def relative_residual(self, fitted: NDArray) -> float:
         """Return the error of `fitted`, (V, G), over the data."""
@@ -73,6 +74,7 @@ class Signal:
         return (energy(self._error(fitted)) / energy(self.measured)) ** 0.5
 
     def _error(self, estimate: NDArray) -> NDArray:
+        """Return ``A estimate - measured``."""
         assert self.sampling is not None
         error = self.sampling.forward(estimate)
         error -= self.measured

@@ -1,4 +1,12 @@
-"""A local Wiener filter, guided by a first fit."""
+"""A local Wiener filter, guided by a first fit.
+
+With that fit's mean m and covariance R over a small patch, and the patch's mean noise
+variance s^2, the samples y of each voxel become::
+
+    x = m + R (R + s^2 I)^-1 (y - m)
+
+This follows Lebrun, Buades and Morel, SIAM Journal on Imaging Sciences 6, 2013.
+"""
 
 import itertools
 import math
@@ -32,18 +40,13 @@ class Patches:
         self._rows[box.ravel()] = np.arange(np.count_nonzero(box), dtype=np.int32)
         places = np.indices((side,) * box.ndim).reshape(box.ndim, -1)
         self._places = np.array(box.strides) @ places
-        # These offsets are balanced along every axis, and so are the first `side`.
-        offsets = [
-            np.array([step, 2 * step + cycle, step + cycle])[: box.ndim] % side
-            for cycle, step in itertools.product(
-                range(min(side, TUNING.tilings // side) or 1), range(side)
-            )
-        ]
+        offsets = _balanced_offsets(side, box.ndim)
         self.n_tilings = len(offsets)
         # The tiling of the patch that starts at each place; `n_tilings` for none.
         tilings = np.full(box.shape, self.n_tilings, np.uint8)
         for index, offset in enumerate(offsets):
             tilings[tuple(slice(start, None, side) for start in offset)] = index
+        # A patch is needed only where it starts within reach of the mask.
         for axis in range(box.ndim):
             lines = np.moveaxis(box, axis, 0)
             for _ in range(side - 1):
@@ -69,6 +72,18 @@ class Patches:
             map_items(visit_slab, apart)
 
 
+def _balanced_offsets(side: int, ndim: int) -> list[NDArray]:
+    """Return where each tiling starts, with every offset equally often on each axis.
+
+    The first `side` tilings are balanced among themselves too.
+    """
+    n_cycles = max(min(side, TUNING.tilings // side), 1)
+    return [
+        np.array([step, 2 * step + cycle, step + cycle])[:ndim] % side
+        for cycle, step in itertools.product(range(n_cycles), range(side))
+    ]
+
+
 def local_wiener(
     signal: NDArray, pilot: NDArray, sigma: NDArray, mask: NDArray[np.bool_]
 ) -> NDArray:
@@ -80,16 +95,17 @@ def local_wiener(
     guides a second round.
     """
     basis = _signal_components(pilot, sigma)
-    n_components, basis = basis.shape[1], padded(basis, VECTOR, np.float32)
+    n_components = basis.shape[1]
+    basis = padded(basis, VECTOR, np.float32)
     change = _change_of_components(
         signal, pilot, sigma, Patches(mask), basis, n_components
     )
     filtered = np.empty_like(pilot)
-    map_blocks(
-        lambda rows: np.add(pilot[rows], change[rows] @ basis.T, out=filtered[rows]),
-        len(signal),
-        BLOCK,
-    )
+
+    def add_change(block: slice) -> None:
+        np.add(pilot[block], change[block] @ basis.T, out=filtered[block])
+
+    map_blocks(add_change, len(signal), BLOCK)
     return filtered
 
 
@@ -102,7 +118,8 @@ def _change_of_components(
     n_components: int,
 ) -> NDArray:
     """Return the filtered signal less `pilot`, in the padded `basis`: (V, K)."""
-    shape, variance = (len(signal), basis.shape[1]), np.square(sigma, dtype=float)
+    shape = (len(signal), basis.shape[1])
+    variance = np.square(sigma, dtype=float)
     measured, first, second = (aligned(shape, np.float32) for _ in range(3))
 
     def take_noise(total: NDArray, guide: NDArray, n_tilings: int) -> None:
@@ -115,14 +132,15 @@ def _change_of_components(
 
     def project(block: slice) -> None:
         np.matmul(pilot[block], basis, out=first[block])
-        second[block] = np.matmul(signal[block], basis, out=measured[block])
+        np.matmul(signal[block], basis, out=measured[block])
+        second[block] = measured[block]
 
     def subtract(block: slice) -> None:
         np.subtract(measured[block], first[block], out=change[block])
 
     map_blocks(project, len(signal), BLOCK)
     take_noise(second, first, math.ceil(TUNING.guide_share * patches.n_tilings))
-    change = first  # which has served
+    change = first  # the first guide has served, so its memory is used again
     map_blocks(subtract, len(signal), BLOCK)
     take_noise(change, second, patches.n_tilings)
     return change

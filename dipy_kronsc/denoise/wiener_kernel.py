@@ -1,5 +1,6 @@
 """The Wiener filter of many patches: a plain reference, and the tuned kernel."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -84,7 +85,8 @@ def subtract_noise(
     The systems are too small for BLAS, so `VECTOR` patches go side by side on the last
     axis, and every step is one vector operation.
     """
-    width, n_places = signal.shape[1], -(-members.shape[1] // _GROUP) * _GROUP
+    width = signal.shape[1]
+    n_places = math.ceil(members.shape[1] / _GROUP) * _GROUP
     both = aligned((2, width, n_places, VECTOR), np.float32)
     both[:, :, members.shape[1] :] = 0
     work = _Work(
@@ -123,12 +125,15 @@ def _measure(pilot: NDArray, variance: NDArray, patches: NDArray, work: _Work) -
     width = pilot.shape[1]
     for slot in range(len(patches)):
         for first in range(0, width, VECTOR):
-            sums, count, power = zeros(pilot, VECTOR), 0, 0.0
+            sums = zeros(pilot, VECTOR)
+            count = 0
+            power = 0.0
             for place in range(patches.shape[1]):
                 row = patches[slot, place]
                 if row >= 0:
                     sums += load(pilot, row * width + first, VECTOR)
-                    count, power = count + 1, power + variance[np.uint32(row)]
+                    count += 1
+                    power += variance[np.uint32(row)]
             store(work.means, slot * width + first, sums / count)
             work.scales[slot] = 1 / np.sqrt(power)
 
@@ -136,7 +141,9 @@ def _measure(pilot: NDArray, variance: NDArray, patches: NDArray, work: _Work) -
 @subroutine
 def _gather(signal: NDArray, pilot: NDArray, patches: NDArray, work: _Work) -> None:
     """Fill in the guide and the noise; spare slots repeat the last patch."""
-    width, stride, squares = pilot.shape[1], work.guide.shape[1] * VECTOR, work.squares
+    width = pilot.shape[1]
+    stride = work.guide.shape[1] * VECTOR
+    squares = work.squares
     for place in range(patches.shape[1]):
         for first in range(0, width, VECTOR):
             for slot in range(VECTOR):
@@ -156,7 +163,8 @@ def _gather(signal: NDArray, pilot: NDArray, patches: NDArray, work: _Work) -> N
 
 @subroutine
 def _scatter(total: NDArray, weight: float, patches: NDArray, work: _Work) -> None:
-    width, stride = total.shape[1], work.noise.shape[1] * VECTOR
+    width = total.shape[1]
+    stride = work.noise.shape[1] * VECTOR
     for place in range(patches.shape[1]):
         for first in range(0, width, VECTOR):
             position = first * stride + place * VECTOR
@@ -173,7 +181,8 @@ def _scatter(total: NDArray, weight: float, patches: NDArray, work: _Work) -> No
 @subroutine
 def _factorise(guide: NDArray, factor: NDArray) -> None:
     """Write the Cholesky factor of ``I + guide^T guide``, its diagonal inverted."""
-    size, length = len(factor), guide.shape[1] * VECTOR
+    size = len(factor)
+    length = guide.shape[1] * VECTOR
     stride = size * VECTOR
     for group in range(0, length, _GROUP_WIDTH):
         for i in range(size):
@@ -205,7 +214,8 @@ def _factorise(guide: NDArray, factor: NDArray) -> None:
 @subroutine
 def _substitute(factor: NDArray, values: NDArray) -> None:
     """Overwrite `values` with ``(L L^T)^-1 values``: forwards, then backwards."""
-    size, length = len(factor), values.shape[1] * VECTOR
+    size = len(factor)
+    length = values.shape[1] * VECTOR
     for group in range(0, length, _GROUP_WIDTH):
         for step in range(2 * size):
             forwards = step < size

@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dipy_kronsc._utils.kernels.arrays import padded
 from dipy_kronsc._utils.parallel import thread_limit
 from dipy_kronsc.denoise import wiener
-from dipy_kronsc.denoise import wiener as patches
 from dipy_kronsc.denoise.wiener_kernel import (
     VECTOR,
     plain_subtract_noise,
@@ -19,7 +18,7 @@ SHAPES = [(14, 15, 13), (21, 1, 17), (40,), (1, 1)]
 def slabs(mask, n_tilings):
     found = []
     with thread_limit(1):
-        patches.Patches(mask).visit(found.append, n_tilings)
+        wiener.Patches(mask).visit(found.append, n_tilings)
     return found
 
 
@@ -33,7 +32,7 @@ def random_mask(rng, shape):
 def test_each_tiling_covers_every_voxel_once_with_compact_patches(shape, rng):
     mask = np.asfortranarray(np.pad(random_mask(rng, shape), 2))
     voxels, side = np.argwhere(mask), {3: 3, 2: 5}.get(sum(n > 1 for n in shape), 27)
-    for n_tilings in (1, 2, patches.Patches(mask).n_tilings):
+    for n_tilings in (1, 2, wiener.Patches(mask).n_tilings):
         members = np.concatenate(slabs(mask, n_tilings))
         assert_array_equal(
             np.bincount(members[members >= 0]), [n_tilings] * len(voxels)
@@ -50,9 +49,9 @@ def test_slabs_that_may_run_together_share_no_voxel(rng, monkeypatch):
         for start in starts:
             function(start)
 
-    monkeypatch.setattr(patches, "_THINNEST_SLAB", 1)
-    monkeypatch.setattr(patches, "map_items", one_round)
-    patches.Patches(random_mask(rng, (20, 6, 7))).visit(
+    monkeypatch.setattr(wiener, "_THINNEST_SLAB", 1)
+    monkeypatch.setattr(wiener, "map_items", one_round)
+    wiener.Patches(random_mask(rng, (20, 6, 7))).visit(
         lambda members: rounds[-1].append(np.unique(members[members >= 0])), 9
     )
     for together in rounds:

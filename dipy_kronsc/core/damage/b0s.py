@@ -11,20 +11,22 @@ from dipy_kronsc.core.samples import Samples
 
 # Drift over a long scan stays well below this ratio between two b0s.
 _LARGEST_RATIO = 1.15
-# A b0 this far below the brightest, and hardly above the weighted volumes, is empty.
-_EMPTY, _EMPTY_OVER_WEIGHTED = 0.5, 1.2
-# b-values this close are one; the least decay that is not drift; and the fastest that
-# tissue shows, in mm^2/s, which is a third of blood's.
-_SAME_BVAL, _LEAST_DECAY, _FASTEST_DECAY = 5.0, 0.05, 0.025
+_EMPTY = 0.5  # of the brightest b0; one of noise alone lies below that
+_EMPTY_OVER_WEIGHTED = 1.2  # and it is hardly brighter than the weighted volumes
+_SAME_BVAL = 5.0  # s/mm^2; scanners write the same b0 with b-values this far apart
+_LEAST_DECAY = 0.05  # less may be drift
+_FASTEST_DECAY = 0.025  # mm^2/s that tissue shows, which is a third of blood's
 
 
 def mean_b0(samples: Samples, gtab: GradientTable) -> NDArray[np.float32]:
     """Return S0, (V,), without b0s that hold only noise; warn if the b0s disagree."""
-    references, weights = samples.references, samples.reference_weights
+    references = samples.references
+    weights = samples.reference_weights
     if weights is None and references.shape[1] == 1:
         return references[:, 0]
     weights = b0_weights(references, samples.mask, weights)
-    levels, volumes = b0_levels(references, weights), np.flatnonzero(gtab.b0s_mask)
+    levels = b0_levels(references, weights)
+    volumes = np.flatnonzero(gtab.b0s_mask)
     measured = weights.any(axis=0)
     weighted_level = some_rows(samples.signal).mean(axis=0, dtype=float).max()
     empty = measured & is_empty(levels, weighted_level)
@@ -36,7 +38,8 @@ def mean_b0(samples: Samples, gtab: GradientTable) -> NDArray[np.float32]:
             "to be noise scans, or to have the wrong b-value, and are left out of S0. "
             "Remove them from the scan, or correct the table."
         )
-    levels, volumes = levels[measured & ~empty], volumes[measured & ~empty]
+    levels = levels[measured & ~empty]
+    volumes = volumes[measured & ~empty]
     threshold = threshold_below_decay(levels, gtab.bvals[volumes])
     if threshold is None:
         _warn_of_gain(levels, volumes)
@@ -54,7 +57,10 @@ def mean_b0(samples: Samples, gtab: GradientTable) -> NDArray[np.float32]:
 
 
 def is_empty(levels: NDArray, weighted_level: float) -> NDArray[np.bool_]:
-    """Return which b0s hold only noise, by their means and the brightest other one."""
+    """Return which b0s hold only noise, by their mean `levels`, (n_b0,).
+
+    `weighted_level` is the mean of the brightest diffusion-weighted volume.
+    """
     return levels < min(_EMPTY * levels.max(), _EMPTY_OVER_WEIGHTED * weighted_level)
 
 
@@ -69,10 +75,13 @@ def b0_weights(
 
 def b0_levels(references: NDArray, weights: NDArray) -> NDArray:
     """Return each b0's mean, (n_b0,), allowing for the voxels that it lacks."""
-    references, weights = some_rows(references).astype(float), some_rows(weights)
-    common = (references * weights).sum(axis=1) / np.maximum(weights.sum(axis=1), 1e-30)
-    gains = (references * weights).sum(axis=0) / np.maximum(common @ weights, 1e-30)
-    return gains * common[weights.any(axis=1)].sum() / max(weights.any(axis=1).sum(), 1)
+    references = some_rows(references).astype(float)
+    weights = some_rows(weights)
+    weighted = references * weights
+    common = weighted.sum(axis=1) / np.maximum(weights.sum(axis=1), 1e-30)
+    gains = weighted.sum(axis=0) / np.maximum(common @ weights, 1e-30)
+    is_known = weights.any(axis=1)
+    return gains * common[is_known].sum() / max(is_known.sum(), 1)
 
 
 def threshold_below_decay(levels: NDArray, bvals: NDArray) -> float | None:
@@ -107,4 +116,5 @@ def _warn_of_gain(levels: NDArray, volumes: NDArray) -> None:
 
 
 def _volumes(volumes: NDArray) -> str:
-    return f"volume{'s' * (len(volumes) > 1)} {listed(volumes)}"
+    noun = "volumes" if len(volumes) > 1 else "volume"
+    return f"{noun} {listed(volumes)}"

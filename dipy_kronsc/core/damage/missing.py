@@ -18,32 +18,43 @@ from dipy_kronsc.core.sphere import zonal_covariance
 _POWERS = 0.05 * 0.07 ** np.arange(4)
 _MEAN_VARIANCE = 10  # so far above the rest that a voxel's mean is free
 _FADING = 0.25  # with the squared log ratio of two b-values: b=1000 and 2000 share 0.89
+# Even a fibre's samples differ this little from a smooth curve, over their mean.
+_RELATIVE_NOISE = 0.07
+_SAME_BVAL = 0.1  # b-values within about this ratio have one typical level
+_VOXELS_AT_ONCE = 1024  # whose small systems stay in the cache
+
+_SMALLEST_REGION = 9  # a solid region has at least 3 x 3 zeros
+_SOLID_SHARE = 0.5  # of its zeros have only zeros around them
+_NEAREST = 3  # directions, of which the darkest says what to expect
+_OVER_FAINTEST = 2.5  # times the faintest kept samples; below that, zero is no surprise
+_OF_TYPICAL = 0.1  # of a shell's typical signal; nor is it below that
+_FAINTEST_SHARE = 0.002  # of the positive samples, which stand for the faintest
+_TRIAL_VOXELS = 300  # of a region; for speed
 
 
 def typical_covariance(gtab: GradientTable) -> NDArray:
     """Return the covariance of the samples, each over its shell's mean, (G, G)."""
-    directions, logs = weighted_directions(gtab), np.log(weighted_bvals(gtab))
+    directions = weighted_directions(gtab)
+    logs = np.log(weighted_bvals(gtab))
     similarity = np.exp(-_FADING * (logs[:, None] - logs) ** 2)
     angular = zonal_covariance(_POWERS, directions, directions)
     return (_MEAN_VARIANCE + angular) * similarity
 
 
-# Telling zeros that were measured from those that are missing.
-#
-# Some scans are set to zero below a threshold. Fluid at high b then is a solid patch of
-# zeros, as is what lay outside the field of view. But the voxel's other samples show
-# that nothing brighter was to be expected there.
-
-_NEAREST = 3  # directions, of which the darkest says what to expect
-# Zero is to be expected below this many times the faintest samples that were kept, and
-# below this share of a shell's typical signal.
-_OVER_FAINTEST, _OF_TYPICAL = 2.5, 0.1
-_FAINTEST_SHARE, _TRIAL_VOXELS = 0.002, 300
-
-
 @dataclass(frozen=True)
 class TrueZeros:
-    """The weighted `signal`, (V, G), and the b0, (V,), of a scan."""
+    """Tells the zeros that were measured from those that are missing.
+
+    Some scans are set to zero below a threshold. Fluid at high b then is a solid patch
+    of zeros, as is what lay outside the field of view. But the voxel's other samples
+    show that nothing brighter was to be expected there.
+
+    Attributes
+    ----------
+    signal : ndarray, shape (V, G)
+    S0 : ndarray, shape (V,)
+    gtab : GradientTable
+    """
 
     signal: NDArray
     S0: NDArray
@@ -51,10 +62,12 @@ class TrueZeros:
 
     def __call__(self, rows: NDArray, column: int) -> bool:
         """Return whether the zeros in those `rows` of a `column` are measurements."""
-        rows, bvals = rows[:: 1 + len(rows) // _TRIAL_VOXELS], weighted_bvals(self.gtab)
+        rows = rows[:: 1 + len(rows) // _TRIAL_VOXELS]
+        bvals = weighted_bvals(self.gtab)
         shell = on_shell(bvals, bvals[column])
         expected = self._from_nearest(rows, column, shell)
-        if (lower := ~shell & (bvals < bvals[column])).any():
+        lower = ~shell & (bvals < bvals[column])
+        if lower.any():
             # One exponential decays faster than any tissue, so this is a lower bound.
             # It needs no margin, which the factor below takes out again.
             below = bvals[lower].max()
@@ -89,14 +102,6 @@ class TrueZeros:
         return np.where(chosen, values, np.inf).min(axis=1).clip(max=values.max(axis=1))
 
 
-# Even a fibre's samples differ this little from a smooth curve, over their mean.
-_RELATIVE_NOISE = 0.07
-# A solid region has at least 3 x 3 zeros, and this share of them has only zeros around.
-_SMALLEST_REGION, _SOLID_SHARE = 9, 0.5
-_SAME_BVAL = 0.1  # b-values within about this ratio have one typical level
-_VOXELS_AT_ONCE = 1024
-
-
 def outside_the_view(
     values: NDArray,
     mask: NDArray[np.bool_],
@@ -112,28 +117,37 @@ def outside_the_view(
     rows, volumes = np.divmod(np.flatnonzero(values == 0), values.shape[1])
     if weights is not None:
         counted = weights[rows, volumes] > 0
-        rows, volumes = rows[counted], volumes[counted]
+        rows = rows[counted]
+        volumes = volumes[counted]
     suspects = np.flatnonzero(np.bincount(volumes) >= _SMALLEST_REGION)
     if not len(suspects):
         return None
     neighbours = neighbour_rows(mask)
-    missing, found = np.zeros(values.shape, bool), False
+    missing = np.zeros(values.shape, bool)
     for volume in suspects:
-        zeros = rows[volumes == volume]
-        inner = _inner(zeros, neighbours)
-        if len(inner) and len(core := _inner(inner, neighbours)):
-            grid = np.zeros(mask.shape, bool)
-            grid.flat[np.flatnonzero(mask)[zeros]] = True
-            labels = ndimage.label(grid, np.ones((3,) * mask.ndim))[0][mask]
-            patches = np.unique(labels[core])
-            sizes = np.bincount(labels)[patches]
-            solid = np.bincount(labels[inner])[patches]
-            is_solid = (sizes >= _SMALLEST_REGION) & (solid >= _SOLID_SHARE * sizes)
-            for patch in patches[is_solid]:
-                members = np.flatnonzero(labels == patch)
-                if are_true is None or not are_true(members, int(volume)):
-                    missing[members, volume] = found = True
-    return missing if found else None
+        for members in _solid_regions(rows[volumes == volume], mask, neighbours):
+            if are_true is None or not are_true(members, int(volume)):
+                missing[members, volume] = True
+    return missing if missing.any() else None
+
+
+def _solid_regions(
+    zeros: NDArray, mask: NDArray[np.bool_], neighbours: NDArray
+) -> list[NDArray]:
+    """Return the rows of each connected region of `zeros` that is mostly interior."""
+    inner = _inner(zeros, neighbours)
+    core = _inner(inner, neighbours)
+    if not len(core):
+        return []
+    image = np.zeros(mask.shape, bool)
+    image.flat[np.flatnonzero(mask)[zeros]] = True
+    labels, _ = ndimage.label(image, np.ones((3,) * mask.ndim))
+    labels = labels[mask]
+    regions = np.unique(labels[core])
+    sizes = np.bincount(labels)[regions]
+    inner_sizes = np.bincount(labels[inner])[regions]
+    is_solid = (sizes >= _SMALLEST_REGION) & (inner_sizes >= _SOLID_SHARE * sizes)
+    return [np.flatnonzero(labels == region) for region in regions[is_solid]]
 
 
 def _inner(rows: NDArray, neighbours: NDArray) -> NDArray:
@@ -151,14 +165,17 @@ def fill_samples(
 ) -> NDArray:
     """Move each sample of `signal`, (V, G), to its estimate as its weight falls.
 
-    The estimate is that of a Gaussian process over the voxel's other samples. A voxel
-    that has next to none takes after its neighbours.
+    The estimate is that of a Gaussian process over the voxel's other samples. With its
+    precision matrix Q, the samples M whose weights w are below 1 change by
+    ``-(Q_MM + diag(Q_MM) w / (1 - w))^-1 (Q y)_M``. A voxel that has next to no samples
+    takes after its neighbours.
     """
     weights = weights / weights.max()
     levels = typical_levels(signal, weights, weighted_bvals(gtab))
     covariance = typical_covariance(gtab) + _RELATIVE_NOISE**2 * np.eye(len(levels))
     precision = np.linalg.inv(covariance) / np.outer(levels, levels)
-    filled, counts = signal.copy(), np.count_nonzero(weights < 1, axis=1)
+    filled = signal.copy()
+    counts = np.count_nonzero(weights < 1, axis=1)
 
     def fill(rows: NDArray) -> None:
         count = counts[rows[0]]
@@ -185,22 +202,27 @@ def fill_voxels(
     """Overwrite the rows of `values`, (V, K), that are not `known` by nearby ones."""
     if known.all():
         return values
-    neighbours, known = neighbour_rows(mask).reshape(-1, len(known)), known.copy()
+    neighbours = neighbour_rows(mask).reshape(-1, len(known))
+    known = known.copy()
     values[~known] = values[known].mean(axis=0)  # for islands that nothing reaches
     while True:
         rows = np.flatnonzero(~known)
         sources = known[neighbours[:, rows]] & (neighbours[:, rows] >= 0)
-        rows, sources = rows[sources.any(axis=0)], sources[:, sources.any(axis=0)]
+        is_reached = sources.any(axis=0)
+        rows = rows[is_reached]
+        sources = sources[:, is_reached]
         if not len(rows):
             return values
         total = np.einsum("nv,nvk->vk", sources, values[neighbours[:, rows]])
-        values[rows], known[rows] = total / sources.sum(axis=0)[:, None], True
+        values[rows] = total / sources.sum(axis=0)[:, None]
+        known[rows] = True
 
 
 def neighbour_rows(mask: NDArray[np.bool_]) -> NDArray:
     """Return the rows on both sides of each voxel, or -1: (n_long_axes, 2, V)."""
     box = np.pad(np.ascontiguousarray(bounding_box(mask)), 1)
-    places, rows = np.flatnonzero(box), np.full(box.size, -1, np.int32)
+    places = np.flatnonzero(box)
+    rows = np.full(box.size, -1, np.int32)
     rows[places] = np.arange(len(places))
     steps = np.array(box.strides)[np.array(box.shape) > 3]
     return rows.take(places + np.outer(steps, [-1, 1])[..., None])
@@ -212,4 +234,6 @@ def typical_levels(signal: NDArray, weights: NDArray, bvals: NDArray) -> NDArray
     closeness = np.exp(-np.minimum(distances**2, 50))
     totals = np.einsum("ij,ij->j", signal, weights, dtype=float)
     levels = abs(closeness @ totals) / (closeness @ weights.sum(axis=0, dtype=float))
-    return np.maximum(levels / (levels.max() or 1), 1e-3)
+    if levels.any():
+        levels /= levels.max()
+    return np.maximum(levels, 1e-3)

@@ -8,21 +8,23 @@ from dipy_kronsc.core.rows import some_rows
 
 _FEWEST_TO_JUDGE = 100  # voxels; in fewer, chance looks like anatomy
 _DEVIATIONS = 6  # chance never takes a correlation this far, in any pair of volumes
-# The most that a blank scan shows: between volumes on average and at all, and as the
-# share of the variance that lies between the volumes' means.
-_MEAN_CORRELATION, _MOST_CORRELATION, _SHARE_OF_MEANS = 0.005, 0.1, 0.02
+_MEAN_CORRELATION = 0.005  # between the volumes of a blank scan, at most
+_MOST_CORRELATION = 0.1  # between any two of them
+_SHARE_OF_MEANS = 0.02  # of its variance, that lies between the volumes' means
 _MOST_SNR = 2.5  # the magnitude of pure noise has 1.9, so a uniform phantom passes
-# Tissue decays by more than this from its b0, or else its volumes are plainly alike.
-_LEAST_DECAY, _ANATOMY_CORRELATION = 1.15, 0.5
+_LEAST_DECAY = 1.15  # tissue decays by more from its b0
+_ANATOMY_CORRELATION = 0.5  # or else its volumes are plainly alike
 
 
 def warn_if_only_noise(images: NDArray, S0: NDArray) -> None:
     """Warn if `images`, (V, G), do not look like diffusion-weighted tissue."""
     some = some_rows(images).astype(float)
-    if len(some) < _FEWEST_TO_JUDGE or some.shape[1] < 2 or not (total := some.var()):
+    total = some.var()
+    if len(some) < _FEWEST_TO_JUDGE or some.shape[1] < 2 or total == 0:
         return
     # Anatomy is what all volumes share, what two of them share, or what voxels share.
-    covariance, chance = np.cov(some.T) / total, _DEVIATIONS / np.sqrt(len(some))
+    covariance = np.cov(some.T) / total
+    chance = _DEVIATIONS / np.sqrt(len(some))
     between = covariance[np.triu_indices_from(covariance, 1)]
     is_blank = (
         between.mean() < max(2 * chance / len(covariance), _MEAN_CORRELATION)

@@ -36,12 +36,13 @@ from dipy_kronsc.core.gradients import (
 from dipy_kronsc.core.samples import Samples
 from dipy_kronsc.core.sphere import sh_basis
 
-# With fewer, a slice's mean is too noisy, or the others cannot predict a volume.
-_FEWEST_VOXELS, _FEWEST_VOLUMES = 12, 8
+_FEWEST_VOXELS = 12  # with fewer, a slice's mean is too noisy
+_FEWEST_VOLUMES = 8  # with fewer, the others cannot predict a volume
 # The least size of a loss, in standard deviations of the sound volumes' misfit.
-_DEVIATIONS_OF_MEANS, _DEVIATIONS = 7.0, 4.0
-# In logarithms: the misfit of even a flawless scan, and what no smooth curve follows.
-_LEAST_SCATTER, _ROUGHNESS = 0.01, 0.15
+_DEVIATIONS_OF_MEANS = 7.0  # among the slices' means, of which very many are tried
+_DEVIATIONS = 4.0  # in the voxels of one suspect
+_LEAST_SCATTER = 0.01  # in logarithms: the misfit of even a flawless scan
+_ROUGHNESS = 0.15  # in logarithms: what no smooth curve follows
 _LEAST_SOUND = 0.67  # of the volumes, or the lost ones would pass for the norm
 _LEAST_KNOWN = 0.7  # of a slice: a mean over less cannot be compared with the others
 _LEAST_NEIGHBOUR = 0.7  # of a slice's signal; planes shrink faster at a mask's edge
@@ -54,7 +55,8 @@ _MOST_LISTED = 12
 def slice_of_voxels(mask: NDArray[np.bool_], axis: int) -> tuple[NDArray, int]:
     """Return each voxel's slice along `axis`, (V,), and how many slices there are."""
     grid = mask.reshape(*mask.shape[:2], -1)
-    n_slices, stride = grid.shape[axis], math.prod(grid.shape[axis + 1 :])
+    n_slices = grid.shape[axis]
+    stride = math.prod(grid.shape[axis + 1 :])
     return np.flatnonzero(grid) // stride % n_slices, n_slices
 
 
@@ -67,11 +69,13 @@ def search_slices(
     """
     usual = USUAL_AXIS if axis is None else axis
     outliers = find_outliers(samples, gtab, usual)
-    if axis is None and not outliers.any() and min((*samples.mask.shape, 1)[:3]) > 1:
+    is_volume = samples.mask.ndim == 3 and min(samples.mask.shape) > 1
+    if axis is None and is_volume and not outliers.any():
         others = map_items(partial(find_outliers, samples, gtab), (0, 1))
         lone = [_count_lone(o, samples, axis) for axis, o in enumerate(others)]
         if max(lone):
-            return others[np.argmax(lone)], int(np.argmax(lone))
+            best = int(np.argmax(lone))
+            return others[best], best
     return outliers, usual
 
 
@@ -151,7 +155,8 @@ def _slice_logarithms(samples: Samples, slices: NDArray, n_slices: int) -> NDArr
     sums = sparse.csc_array(entries, shape=(n_slices, len(slices)))
     counts = np.bincount(slices, minlength=n_slices)[:, None]
     if samples.weights is None:
-        totals, known = sums @ samples.signal, counts
+        totals = sums @ samples.signal
+        known = counts
     else:
         totals = sums @ (samples.signal * samples.weights)
         known = sums @ samples.weights / samples.weights.max()
@@ -163,16 +168,36 @@ def _slice_logarithms(samples: Samples, slices: NDArray, n_slices: int) -> NDArr
 
 
 def _against_directions(logs: NDArray, gtab: GradientTable) -> tuple[NDArray, NDArray]:
-    """Return each loss against the slice's sound volumes, and the scatter of those."""
+    """Compare each slice's mean with what its other directions predict.
+
+    The logarithms y of one slice are a Gaussian process over the directions. With its
+    precision matrix Q, sample i lies ``(Q y)_i / Q_ii`` above what the others predict.
+    The darkest is left out, again and again, until all that remain agree.
+
+    Parameters
+    ----------
+    logs : ndarray, shape (slices, G)
+        NaN where a mean is not known.
+    gtab : GradientTable
+
+    Returns
+    -------
+    losses : ndarray, shape (slices, G)
+        How far each volume that was left out lies below the prediction; 0 for the rest.
+    scatter : ndarray, shape (slices, G)
+        The standard deviation of that prediction.
+    """
     prior = typical_covariance(gtab) + _FREE + _ROUGHNESS**2 * np.eye(logs.shape[1])
     bvals = weighted_bvals(gtab) / gtab.bvals.max()
     prior += _FREE * np.outer(bvals, bvals)  # any level and any decay
-    losses, inflation = np.zeros_like(logs), np.ones_like(logs)
+    losses = np.zeros_like(logs)
+    inflation = np.ones_like(logs)
     scatter = np.empty(len(logs))
     whole = np.linalg.inv(prior)
     for index, row in enumerate(logs):
         known = np.flatnonzero(np.isfinite(row))
-        values, sound = row[known] - row[known].mean(), np.ones(len(known), bool)
+        values = row[known] - row[known].mean()
+        sound = np.ones(len(known), bool)
         covariance = prior[np.ix_(known, known)]
         is_whole = len(known) == len(row)
         precision = whole.copy() if is_whole else np.linalg.inv(covariance)
@@ -184,6 +209,7 @@ def _against_directions(logs: NDArray, gtab: GradientTable) -> tuple[NDArray, ND
                 break
             worst = np.flatnonzero(sound)[worst]
             sound[worst] = False
+            # This leaves the precision of the other volumes among themselves.
             pivot_row = precision[worst]
             precision -= np.outer(pivot_row, pivot_row / pivot_row[worst])
         losses[index, known[~sound]] = (covariance @ gradient - values)[~sound]
@@ -228,11 +254,14 @@ def _darker_than_tensors(
     A slice that lies within one bundle, as at the edge of a mask, is dark in all the
     directions near its axis. That is sharp in the signal, but smooth in its logarithm.
     """
-    bvals, harmonics = weighted_bvals(gtab), sh_basis(weighted_directions(gtab), 2)
+    bvals = weighted_bvals(gtab)
+    harmonics = sh_basis(weighted_directions(gtab), 2)
     floor = DIMMEST * signal.max(axis=1, keepdims=True).clip(1e-30)
-    logs, result = np.log(np.maximum(signal, floor)), suspects.copy()
+    logs = np.log(np.maximum(signal, floor))
+    result = suspects.copy()
     for members in shell_members(bvals) & known:
-        sound, tried = members & ~suspects, members & suspects
+        sound = members & ~suspects
+        tried = members & suspects
         if not tried.any():
             continue
         if sound.sum() <= harmonics.shape[1]:

@@ -42,11 +42,13 @@ def leave_out_damage_in_place(
         return samples, np.zeros((n_slices, len(gtab.bvals)), bool), axis
     outliers, axis = report_outliers(samples, gtab, repair, axis)
     if repair and outliers.any():
-        slices = slice_of_voxels(samples.mask, axis)[0]
+        slices, _ = slice_of_voxels(samples.mask, axis)
         samples = _zero_in_place(samples, outliers[:, ~gtab.b0s_mask][slices])
-        if (lost := outliers[:, gtab.b0s_mask]).any():
-            given = samples.reference_weights
-            trust = ((1 if given is None else given) * ~lost[slices]).astype(np.float32)
+        in_b0s = outliers[:, gtab.b0s_mask]
+        if in_b0s.any():
+            trust = (~in_b0s[slices]).astype(np.float32)
+            if samples.reference_weights is not None:
+                trust *= samples.reference_weights
             samples = replace(samples, reference_weights=trust)
     return samples, outliers, axis
 
@@ -77,5 +79,6 @@ def _zero_in_place(samples: Samples, unwanted: NDArray[np.bool_]) -> Samples:
     """Give the `unwanted` samples the weight and the value 0."""
     given = samples.weights
     weights = np.ones_like(samples.signal) if given is None else given
-    weights[unwanted] = samples.signal[unwanted] = 0
+    weights[unwanted] = 0
+    samples.signal[unwanted] = 0
     return replace(samples, weights=weights)
