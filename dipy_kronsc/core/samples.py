@@ -108,8 +108,8 @@ def check_weights(
 def is_usable(
     signal: NDArray,
     references: NDArray,
-    lacks_signal: NDArray[np.bool_] | bool = False,
-    lacks_b0: NDArray[np.bool_] | bool = False,
+    lacks_signal: NDArray[np.bool_] | np.bool_ = np.False_,
+    lacks_b0: NDArray[np.bool_] | np.bool_ = np.False_,
 ) -> NDArray[np.bool_]:
     """Return which voxels can be fitted: all is finite, and both parts have signal.
 
