@@ -16,7 +16,7 @@ from dipy_kronsc.io.images import read_volume
 from dipy_kronsc.odf.msmt.brain import find_brain
 from dipy_kronsc.preprocessing.motion.head import N_BLOCKS, Head
 from dipy_kronsc.preprocessing.motion.transforms import apply, to_matrices, upright_grid
-from dipy_kronsc.preprocessing.steps import checked
+from dipy_kronsc.preprocessing.raw import checked
 
 _COARSE = 5.0  # mm; the voxels of the search over all shifts
 _TILT = 0.3  # radians; it is repeated with the head tilted so about each axis

@@ -13,6 +13,9 @@ from dipy_kronsc._utils.checks import PathLike, finite
 
 FLOOR_STEP = "Rician floor"  # in `Scan.steps`, once that has been removed
 
+# For the steps that need an affine, in a scan that has none: cubes of a usual 2 mm.
+ASSUMED_AFFINE = np.diag([2.0, 2, 2, 1])
+
 _WHOLE = 0.99  # of the mean weight of the best b0; one lost slice costs more
 _HEAD_RADIUS = 50.0  # mm; the usual one in the framewise displacement
 
@@ -50,23 +53,32 @@ class Motion:
 
     @property
     def framewise_displacement(self) -> NDArray:
-        """How far the head moved since the volume before, in mm, (N,); 0 at first."""
-        return framewise_displacement(self.parameters)
+        """How far the head moved since the volume before, in mm, (N,); 0 at first.
+
+        As in Power et al. (2012), that is the sum of the six absolute changes in
+        `parameters`, with the rotations as arcs of a 50 mm circle.
+        """
+        changes = abs(np.diff(self.parameters, axis=0, prepend=self.parameters[:1]))
+        return changes @ np.repeat([1, _HEAD_RADIUS], 3)
 
 
 @dataclass(frozen=True, repr=False)
 class Scan:
     """A diffusion scan, as `read_scan` and `preprocess` return it.
 
+    From arrays, ``Scan(data, gtab)`` is enough.
+
     Attributes
     ----------
     data : ndarray of float32 or complex64, shape (X, Y, Z, N)
     gtab : GradientTable
         With unit directions in voxel axes.
-    mask : ndarray of bool, shape (X, Y, Z)
-    affine : ndarray, shape (4, 4)
-        From voxels to world coordinates in mm.
-    header : nibabel.Nifti1Header or None
+    mask : ndarray of bool, shape (X, Y, Z), optional
+        By default the whole grid, in which `preprocess` then finds the head.
+    affine : ndarray, shape (4, 4), optional
+        From voxels to world coordinates in mm. Without it `preprocess` and `save` take
+        the voxels for cubes of 2 mm, and a fit has no `affine`.
+    header : nibabel.Nifti1Header, optional
     weights : ndarray, shape (X, Y, Z, N) or such as (1, 1, Z, N), or None
         How far each sample is to be trusted, from 0 to 1.
     slice_axis, phase_axis : int or None
@@ -79,29 +91,32 @@ class Scan:
         All fields of the image's JSON files.
     fsl_bvecs : bool or None
         Whether its file was read by FSL's rule; None if nothing told, and it was not.
+    are_bvecs_checked : bool
+        Whether the directions have been compared with the fibres. If they have not, and
+        `fsl_bvecs` is None, `preprocess` does that.
     is_mask_computed : bool
+        False if the mask is the user's own.
     is_undistorted : bool
         Whether another program has corrected its susceptibility distortion, whatever
         its sidecar says of the phase encoding.
     steps : tuple of str
         What `preprocess` did, in order.
     motion : Motion or None
-        What it took out: `parameters`, `eddy_currents`, `transforms` and
-        `framewise_displacement`.
+        The motion and the eddy currents that `preprocess` took out.
     outliers : ndarray of bool, shape (slices, N), or None
-        The slices that lost signal, as they were acquired, if it looked for them.
+        The slices that lost signal, as they were acquired, if they were looked for.
     field : ndarray of float32, shape (X, Y, Z), or None
-        The field in Hz whose distortion it corrected.
+        The field in Hz whose distortion was corrected.
     noise_gain : float
-        The noise after its resampling, over the raw noise. The Rician floor stays that
+        The noise after the resampling, over the raw noise. The Rician floor stays that
         of the raw noise.
     """
 
     data: NDArray
     gtab: GradientTable
-    mask: NDArray[np.bool_]
-    affine: NDArray
-    header: Any
+    mask: NDArray[np.bool_] = None  # type: ignore[assignment]
+    affine: NDArray = None  # type: ignore[assignment]
+    header: Any = None
     weights: NDArray[np.float32] | None = None
     slice_axis: int | None = None
     _: KW_ONLY
@@ -110,6 +125,7 @@ class Scan:
     readout_time: float | None = None
     sidecar: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     fsl_bvecs: bool | None = None
+    are_bvecs_checked: bool = False
     is_mask_computed: bool = False
     is_undistorted: bool = False
     steps: tuple[str, ...] = ()
@@ -117,6 +133,12 @@ class Scan:
     outliers: NDArray[np.bool_] | None = None
     field: NDArray[np.float32] | None = None
     noise_gain: float = 1.0
+
+    def __post_init__(self) -> None:
+        if self.mask is None:
+            grid = np.shape(self.data)[:-1][:3]
+            object.__setattr__(self, "mask", np.ones(grid, bool))
+            object.__setattr__(self, "is_mask_computed", True)
 
     def __repr__(self) -> str:
         done = f"done: {', '.join(self.steps)}" if self.steps else "as it was read"
@@ -138,7 +160,14 @@ class Scan:
         # Only now: the files' package builds on this class.
         from dipy_kronsc.io.saved_scan import save_scan
 
-        save_scan(self, path)
+        save_scan(with_affine(self), path)
+
+
+def with_affine(scan: Scan) -> Scan:
+    """Return `scan`, with `ASSUMED_AFFINE` if it has no affine of its own."""
+    if scan.affine is None:
+        return dataclasses.replace(scan, affine=ASSUMED_AFFINE)
+    return scan
 
 
 def is_complex(scan: Scan) -> bool:
@@ -154,9 +183,3 @@ def first_b0(scan: Scan) -> NDArray[np.float32]:
         shares = np.array([weights[..., volume].mean() for volume in volumes])
         volumes = volumes[shares >= _WHOLE * shares.max()]
     return finite(abs(scan.data[..., volumes[0]])).astype(np.float32)
-
-
-def framewise_displacement(parameters: NDArray) -> NDArray:
-    """Return that of Power et al. (2012), (N,), for rigid `parameters`, (N, 6)."""
-    changes = abs(np.diff(parameters, axis=0, prepend=parameters[:1]))
-    return changes @ np.repeat([1, _HEAD_RADIUS], 3)

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from dipy_kronsc._utils.checks import (
     PathLike,
-    check_count,
     check_positive,
     check_threads,
 )
@@ -17,20 +16,26 @@ from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import thread_limit
 from dipy_kronsc._utils.progress import ProgressBar
 from dipy_kronsc._utils.warn import logger, warn
-from dipy_kronsc.core.axes import check_slice_axis, resized_grid, voxel_size_of
-from dipy_kronsc.core.gradients import check_reference, check_weighted
-from dipy_kronsc.core.mask import compute_mask
-from dipy_kronsc.core.samples import check_scan, check_weights
-from dipy_kronsc.core.scan import Scan
+from dipy_kronsc.core.axes import resized_grid
+from dipy_kronsc.core.gradients import check_weighted
+from dipy_kronsc.core.scan import Scan, with_affine
 from dipy_kronsc.io.field_maps import FieldMap, read_field_map
 from dipy_kronsc.preprocessing.joinable import SortedRuns, sort_runs
 from dipy_kronsc.preprocessing.joining import joined_table
 from dipy_kronsc.preprocessing.merging import merge
-from dipy_kronsc.preprocessing.noise_volumes import without_noise_volumes
 from dipy_kronsc.preprocessing.placing import place_runs
+from dipy_kronsc.preprocessing.raw import (
+    checked,
+    refuse_preprocessed,
+    with_bvecs_in_voxel_axes,
+    without_noise_volumes,
+)
 from dipy_kronsc.preprocessing.runs import align_run, without_phase
 
-_ALIGNING, _PLACING, _RESAMPLING = 0.7, 0.1, 0.199  # their shares of the time
+# The stages' shares of the time, for the progress bar.
+_ALIGNING = 0.7
+_PLACING = 0.1
+_RESAMPLING = 0.199  # rounding must not take the sum beyond 1
 _BYTES_PER_SAMPLE = 10  # of the result: a value, its weight, and scratch
 
 
@@ -76,9 +81,9 @@ def preprocess(
     Parameters
     ----------
     *scans : Scan
-        As `read_scan` returns them; they are not changed. If their phase encodings
+        From `read_scan` or from arrays; they are not changed. If their phase encodings
         differ, the field is estimated from them. Such a run of b0s alone adds no
-        volume.
+        volume. Without an affine, the voxels are taken for cubes of 2 mm.
     reversed : Scan or sequence of Scan, optional
         Runs with another phase encoding, which are to give the field but no volume.
     field_map : str, path-like or FieldMap, optional
@@ -109,7 +114,9 @@ def preprocess(
     -----
     UserWarning
         If the scan allows only a part of the correction, or none; if some volumes could
-        not be aligned; and if a field map does not match the scan, and is not used.
+        not be aligned; if a field map does not match the scan, and is not used; and if
+        directions that were given as arrays clearly follow FSL's rule, so that their x
+        is negated.
     """
     check_threads(num_threads)
     sides = _sides(voxel_size)
@@ -122,13 +129,19 @@ def preprocess(
         references += _as_list(field_map)
         field_map = None
     _check_types(scans, references)
+    has_affine = all(scan.affine is not None for scan in [*scans, *references])
+    needs_geometry = field_map is not None or sides is not None
+    if not has_affine:
+        _check_without_affine([*scans, *references], needs_geometry)
+    may_resample = needs_geometry or not keep_motion or len(scans) + len(references) > 1
+
     with thread_limit(num_threads):
-        raw = list(map(checked, scans))
-        references = list(map(checked, references))
+        raw = [checked(with_affine(scan)) for scan in scans]
+        references = [checked(with_affine(scan)) for scan in references]
         check_weighted(joined_table([scan.gtab for scan in raw]))
-        changes_grid = field_map is not None or sides is not None
-        if changes_grid or len(raw + references) > 1 or not keep_motion:
-            _check_raw(raw + references)
+        if may_resample:
+            for scan in raw + references:
+                refuse_preprocessed(scan)
             raw = [
                 without_noise_volumes(scan, f"scan {n}" if len(raw) > 1 else "the scan")
                 for n, scan in enumerate(raw, start=1)
@@ -136,15 +149,16 @@ def preprocess(
             references = [
                 without_noise_volumes(scan, "a reversed scan") for scan in references
             ]
-        runs = sort_runs(raw, references, keep_distortion)
+        runs = sort_runs(with_bvecs_in_voxel_axes(raw), references, keep_distortion)
         # A measured field needs the true polarity and time; the runs need neither.
         stated = next(scan for scan in raw if not scan.gtab.b0s_mask.all())
         if any(runs.differ) and not (stated.phase_sign and stated.readout_time):
             field_map = None
-        if changes_grid or len(runs.differ) > 1 or not keep_motion:
+        if needs_geometry or not keep_motion or len(runs.differ) > 1:
             scan = _corrected(runs, field_map, sides, keep_motion, verbose)
         else:
             scan = without_phase(runs.scans[0])
+
     if scan.field is None and not (keep_distortion or scan.is_undistorted):
         logger.info(
             "Susceptibility distortion is not corrected: that takes a run with another "
@@ -153,6 +167,8 @@ def preprocess(
     if scan.motion is not None:
         for limit in scan.motion.limits:
             warn(limit)
+    if not has_affine:  # the assumed one must not pass for known
+        return replace(scan, affine=scans[0].affine)
     return scan
 
 
@@ -173,28 +189,6 @@ def _as_list(scans: Scan | Sequence[Scan]) -> list[Scan]:
     return [scans] if isinstance(scans, Scan) else list(scans)
 
 
-def checked(scan: Scan) -> Scan:
-    """Return `scan` with arrays of whole shapes and a mask, or raise."""
-    check_reference(scan.gtab)
-    voxel_size_of(scan.affine)
-    check_slice_axis(scan.slice_axis)
-    if scan.phase_axis is not None:
-        check_count("phase_axis", scan.phase_axis, low=0, high=2)
-    if np.ndim(scan.data) != 4:
-        raise ValueError(
-            f"data has shape {np.shape(scan.data)}, but correcting motion needs (X, Y, "
-            "Z, N). For one slice, give data[:, :, None]."
-        )
-    data, mask = check_scan(scan.data, scan.mask, scan.gtab)
-    weights = scan.weights
-    if weights is not None:
-        weights = check_weights(weights, data.shape, mask)
-    if scan.mask is None:
-        mask = compute_mask(data, scan.gtab, weights)
-    affine = np.asarray(scan.affine)
-    return replace(scan, data=data, mask=mask, weights=weights, affine=affine)
-
-
 def _check_types(scans: Sequence[Scan], references: Sequence[Scan]) -> None:
     if not scans or not all(isinstance(scan, Scan) for scan in (*scans, *references)):
         raise TypeError(
@@ -203,17 +197,19 @@ def _check_types(scans: Sequence[Scan], references: Sequence[Scan]) -> None:
         )
 
 
-def _check_raw(scans: Sequence[Scan]) -> None:
-    for scan in scans:
-        if scan.motion is not None or {"motion", "distortion", "grid"} & {*scan.steps}:
-            raise ValueError(
-                "That scan is preprocessed already, and a second resampling would blur "
-                "it. Fit it as it is, or give all runs at once, as read_scan returns "
-                "them."
-            )
+def _check_without_affine(scans: list[Scan], needs_geometry: bool) -> None:
+    """Raise unless all `scans` can be taken to lie on one grid of any voxel size."""
+    has_any = any(scan.affine is not None for scan in scans)
+    grids = {np.shape(scan.data)[:3] for scan in scans}
+    if needs_geometry or has_any or len(grids) > 1:
+        raise ValueError(
+            "Give each Scan its affine. A field map, a voxel size and runs on "
+            "different grids all need it."
+        )
 
 
 def _sides(voxel_size: ArrayLike | None) -> NDArray | None:
+    """Return the three sides, (3,), of the user's `voxel_size`, or raise."""
     if voxel_size is None:
         return None
     if np.shape(voxel_size) not in ((), (3,)):
@@ -232,12 +228,15 @@ def _corrected(
 ) -> Scan:
     """Align each run in itself, then the runs with each other, and resample once."""
     scans, references, differ = sorted_runs
-    grid = scans[0].mask.shape, scans[0].affine
+    shape = scans[0].mask.shape
+    affine = scans[0].affine
     if voxel_size is not None:
-        grid = resized_grid(grid[1], grid[0], voxel_size)
-    n_samples = np.prod(grid[0], dtype=float) * sum(len(s.gtab.bvals) for s in scans)
+        shape, affine = resized_grid(affine, shape, voxel_size)
+    n_samples = np.prod(shape, dtype=float) * sum(len(s.gtab.bvals) for s in scans)
+    if np.iscomplexobj(scans[0].data):
+        n_samples *= 2
     require_memory(
-        n_samples * _BYTES_PER_SAMPLE * (1 + np.iscomplexobj(scans[0].data)),
+        n_samples * _BYTES_PER_SAMPLE,
         "Correcting the motion of this scan",
         "Crop it to the head." if voxel_size is None else "Use larger voxels.",
     )
@@ -250,5 +249,5 @@ def _corrected(
             for scan in scans + references
         ]
         runs, field = place_runs(runs, differ, field_map, bar.part(_PLACING))
-        scan = merge(runs[: len(scans)], field, *grid, bar.part(_RESAMPLING))
+        scan = merge(runs[: len(scans)], field, shape, affine, bar.part(_RESAMPLING))
     return replace(scan, motion=None) if keep_motion else scan

@@ -7,7 +7,7 @@ from helpers import table
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import JointSpatialAngularModel as Model
-from dipy_kronsc.align import correct_motion
+from dipy_kronsc import Scan, preprocess
 from dipy_kronsc.core.damage.outliers import find_outliers, search_slices
 from dipy_kronsc.core.samples import gather_samples
 from dipy_kronsc.phantom import make_phantom
@@ -91,5 +91,5 @@ def test_the_correction_of_motion_leaves_out_the_wrong_b0(gain):
     middle = head.mask.shape[2] // 2
     data = head.data.copy()
     data[:, :, middle, 1] *= gain
-    result = correct_motion(data, head.gtab, moving_head.AFFINE, head.mask)
+    result = preprocess(Scan(data, head.gtab, head.mask, moving_head.AFFINE))
     assert np.argwhere(result.outliers).tolist() == [[middle, 1]]

@@ -12,8 +12,7 @@ from helpers import AFFINE, quadratic_phases, signal_error, table, write_scan
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import JointSpatialAngularModel as Model
-from dipy_kronsc import load_fit
-from dipy_kronsc.align import correct_motion
+from dipy_kronsc import Scan, load_fit, preprocess
 from dipy_kronsc.io import read_scan
 from dipy_kronsc.phantom import make_phantom
 from dipy_kronsc.workflows import cli as _cli
@@ -73,8 +72,8 @@ def test_the_correction_of_motion_takes_the_axis_too():
     head = moving_head.scan(table((1000, 12)))
     data = head.data.copy()
     data[14:16, :, :, 5] *= 0.3
-    result = correct_motion(
-        data, head.gtab, moving_head.AFFINE, head.mask, slice_axis=0
+    result = preprocess(
+        Scan(data, head.gtab, head.mask, moving_head.AFFINE, slice_axis=0)
     )
     assert np.argwhere(result.outliers).tolist() == [[14, 5], [15, 5]]
     assert not result.weights[14:16, 10:20, 5:15, 5].any()

@@ -11,7 +11,6 @@ from moving_head import AFFINE, RIGHT_HANDED, pose, voxels_left
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import JointSpatialAngularModel, Scan, preprocess
-from dipy_kronsc.align import correct_motion
 
 GTAB = table((1000, 14))
 SHIFT, TURN = np.array([3, -2, 1]), np.array([2, -3, 4])
@@ -74,14 +73,6 @@ def test_the_motion_is_in_the_world_axes_of_a_right_handed_image_too():
     assert_allclose(motion.parameters[4, :3], to_world(SHIFT, affine), atol=0.2)
     turn = to_world(TURN, affine)
     assert_allclose(np.degrees(motion.parameters[4, 3:]), turn, atol=0.4)
-
-
-def test_correct_motion_is_the_same_for_arrays(head, done):
-    moved = correct_motion(head.data, GTAB, AFFINE, head.mask, phase_axis=1)
-    for name in ("data", "weights", "outliers"):
-        assert_array_equal(getattr(moved, name), getattr(done, name))
-    assert_array_equal(moved.gtab.bvecs, done.gtab.bvecs)
-    assert_array_equal(moved.motion, done.motion.parameters)
 
 
 def test_keep_motion_leaves_a_scan_of_magnitudes_alone(raw):

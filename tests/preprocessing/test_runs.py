@@ -14,7 +14,6 @@ from nibabel.affines import apply_affine
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import JointSpatialAngularModel, Scan, preprocess
-from dipy_kronsc.align import correct_motion
 from dipy_kronsc.preprocessing.motion.check import estimate_spread
 from dipy_kronsc.preprocessing.motion.eddy_shift import eddy_shifts
 from dipy_kronsc.preprocessing.motion.series import split_by_contrast
@@ -90,14 +89,6 @@ def test_volumes_of_noise_are_left_out(with_noise):
     with pytest.warns(UserWarning, match="of scan 2"):
         joined = preprocess(scan_of(head), scan, keep_motion=True)
     assert_allclose(joined.data[..., 15:], head.data, rtol=1e-6)
-
-
-def test_correct_motion_gives_them_no_weight(with_noise):
-    head, scan = with_noise
-    with pytest.warns(UserWarning, match="hold only noise"):
-        moved = correct_motion(scan.data, scan.gtab, AFFINE, scan.mask)
-    assert moved.data.shape == scan.data.shape and not moved.weights[..., 15:].any()
-    assert voxels_left(moved.transforms[:15], head).max() < 0.12
 
 
 @pytest.mark.parametrize("sign", [1, -1])
