@@ -1,10 +1,9 @@
-"""From a saved file back to a model and its fit."""
+"""The DIPY model: its options, its checks of the data, and the opening of a fit."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial, reduce
-from typing import Any, Self
+from functools import reduce
+from typing import Any
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -15,15 +14,8 @@ from dipy_kronsc._utils.checks import PathLike
 from dipy_kronsc._utils.parallel import thread_limit
 from dipy_kronsc._utils.warn import logger, own_warning_filters, warn
 from dipy_kronsc.angular import AngularDictionary
-from dipy_kronsc.core.axes import (
-    AS_STORED,
-    VoxelOrder,
-    check_slice_axis,
-    voxel_size_of,
-    world_order,
-)
+from dipy_kronsc.core.axes import check_slice_axis, voxel_size_of
 from dipy_kronsc.core.gradients import (
-    changed_table,
     check_reference,
     check_weighted,
     count_axes,
@@ -31,19 +23,20 @@ from dipy_kronsc.core.gradients import (
     weighted_directions,
 )
 from dipy_kronsc.core.samples import check_scan, check_weights
-from dipy_kronsc.core.scan import FLOOR_STEP, Scan, is_complex
-from dipy_kronsc.denoise.floor import FloorHints
+from dipy_kronsc.core.scan import Scan, is_complex
 from dipy_kronsc.fit import JointSpatialAngularFit, copy_model, with_known_odf
 from dipy_kronsc.io.fit_file import SavedFit, read_fit
 from dipy_kronsc.odf.msmt.tissues import FittedHead
 from dipy_kronsc.reconst.coded import CodedVolume
-from dipy_kronsc.reconst.images import prepare_images
+from dipy_kronsc.reconst.coder import FitProgress
 from dipy_kronsc.reconst.kspace.measurements import check_kspace
-from dipy_kronsc.reconst.kspace.preparation import prepare_kspace
-from dipy_kronsc.reconst.pipeline import PreparedScan, code_scan
+from dipy_kronsc.reconst.kspace.unfolding import prepare_kspace
+from dipy_kronsc.reconst.one_pass import fit_one_pass
+from dipy_kronsc.reconst.preparation import PreparedScan, prepare_images
 from dipy_kronsc.reconst.settings import OPTION_NAMES, Settings, build_angular
+from dipy_kronsc.reconst.two_pass import fit_two_passes
 
-_FEWEST_AXES = 12
+_FEWEST_AXES = 12  # of the gradients; fewer cannot resolve a crossing
 _SAME_TABLE = 1e-4  # in any component of a direction, as text files round them
 
 
@@ -121,6 +114,8 @@ class JointSpatialAngularModel(OdfModel):
     settings : frozen dataclass
         The checked options, as they were given. Each is also an attribute, where
         `angular` is the dictionary itself and `second_pass` says whether it runs.
+        Setting such an attribute, or `gtab`, checks the options again. It never
+        changes a fit that was made before.
 
     Examples
     --------
@@ -139,7 +134,7 @@ class JointSpatialAngularModel(OdfModel):
         angular: str | AngularDictionary = "auto",
         lam: float | None = None,
         atoms_per_voxel: float | None = None,
-        sigma: float | ArrayLike | None = None,
+        sigma: float | NDArray | None = None,
         solver: str = "fista",
         refit: bool = True,
         shifts: int = 1,
@@ -153,28 +148,46 @@ class JointSpatialAngularModel(OdfModel):
         num_threads: int | None = None,
         verbose: bool = False,
     ) -> None:
-        given = locals()
-        _check_gradients(gtab)
-        super().__init__(gtab)
-        self._adopt(Settings(**{name: given[name] for name in OPTION_NAMES}))
-
-    def _adopt(self, settings: Settings) -> None:
-        """Take `settings`, and show each option as an attribute."""
-        self.__dict__.update(
-            vars(settings),
-            settings=settings,
-            second_pass=settings.two_passes,
-            angular=build_angular(settings, self.gtab),
+        self.settings = Settings(
+            spatial=spatial,
+            angular=angular,
+            lam=lam,
+            atoms_per_voxel=atoms_per_voxel,
+            sigma=sigma,
+            solver=solver,
+            refit=refit,
+            shifts=shifts,
+            second_pass=second_pass,
+            remove_rician_floor=remove_rician_floor,
+            repair_outliers=repair_outliers,
+            alpha=alpha,
+            sh_order_max=sh_order_max,
+            tol=tol,
+            max_iter=max_iter,
+            num_threads=num_threads,
+            verbose=verbose,
         )
+        super().__init__(gtab)  # sets `gtab`, and with that the options' attributes
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in OPTION_NAMES and "settings" in vars(self):
-            self._adopt(replace(self.settings, **{name: value}))
-        elif name == "gtab" and "settings" in vars(self):
+        if name == "gtab":
             _check_gradients(value)
-            angular = build_angular(self.settings, value)
-            self.__dict__.update(gtab=value, angular=angular)
+            self._configure(value, self.settings)
+        elif name in OPTION_NAMES:
+            self._configure(self.gtab, replace(self.settings, **{name: value}))
         else:
+            super().__setattr__(name, value)
+
+    def _configure(self, gtab: GradientTable, settings: Settings) -> None:
+        """Build Gamma, and show each option as an attribute; or raise, changing none."""
+        attributes = {name: getattr(settings, name) for name in OPTION_NAMES}
+        attributes.update(
+            gtab=gtab,
+            settings=settings,
+            angular=build_angular(settings, gtab),
+            second_pass=settings.two_passes,
+        )
+        for name, value in attributes.items():
             super().__setattr__(name, value)
 
     def fit(
@@ -215,61 +228,80 @@ class JointSpatialAngularModel(OdfModel):
         -------
         JointSpatialAngularFit
         """
-        scan = data if isinstance(data, Scan) else None
-        has_mask = mask is not None
-        if scan is not None:
-            has_mask |= scan.mask is not None and not scan.is_mask_computed
-            _check_same_table(self.gtab, scan)
-            mask = scan.mask if mask is None else mask
-            affine = scan.affine if affine is None else affine
-            slice_axis = scan.slice_axis if slice_axis is None else slice_axis
-        values: Any = data if scan is None else scan.data
-        volume, inside = check_scan(values, mask, self.gtab)
-        axis = check_slice_axis(slice_axis)
-        sides = None if affine is None else voxel_size_of(affine)
-        if np.iscomplexobj(volume) or (scan is not None and is_complex(scan)):
-            self.settings.require_no_floor("Complex data")
-        given = [w for w in (weights, self._weights_of(scan)) if w is not None]
-        trust = [check_weights(part, np.shape(values), inside) for part in given]
-        if trust:
-            self.settings.require_sampling("weights")
-        lost = scan.outliers if scan is not None and axis == scan.slice_axis else None
-        n_slices, n_volumes = volume.shape[axis or 0], volume.shape[-1]
-        if lost is not None and lost.shape != (n_slices, n_volumes):
-            lost = None  # the scan was cut after its preprocessing
-        order = self._voxel_order(affine if inside.ndim == 3 else None)
-        prepare = partial(
-            prepare_images,
-            volume,
-            inside,
-            reduce(np.multiply, trust) if trust else None,
-            slice_axis=axis,
-            is_searched=lost is not None,
-            order=order,
-            floor=None if scan is None else _floor_hints(scan),
-        )
-        model, coded = self._fit(prepare, order, lost)
-        is_sought = sides is not None and inside.ndim == 3 and not has_mask
-        brain = None if is_sought else np.ones(len(coded.S0), bool)
-        head = FittedHead(coded, brain, sides)
-        fit = JointSpatialAngularFit(model, coded, head)
-        fit.affine = affine
+        if isinstance(data, Scan):
+            _check_same_table(self.gtab, data)
+            scan = data
+        else:
+            scan = Scan(np.asarray(data), self.gtab, None, None, None)
+        scan = self._checked_scan(scan, mask, weights, slice_axis, affine)
+        voxel_size = None if scan.affine is None else voxel_size_of(scan.affine)
+
+        model = copy_model(self)  # so that nothing done to this one reaches the fit
+        with thread_limit(self.num_threads):
+            coded = _code(prepare_images(scan, model.angular, model.settings))
+        # The code's atoms may have been turned with the axes. No option has changed.
+        object.__setattr__(model, "angular", coded.angular)
+
+        # The brain is sought, on demand, where the user has not outlined the tissue.
+        is_placed_volume = voxel_size is not None and coded.mask.ndim == 3
+        brain = None
+        if not (is_placed_volume and scan.is_mask_computed):
+            brain = np.ones(len(coded.S0), bool)
+        fit = JointSpatialAngularFit(model, coded, FittedHead(coded, brain, voxel_size))
+        fit.affine = scan.affine
         return fit
 
-    def _voxel_order(self, affine: ArrayLike | None) -> VoxelOrder:
-        """One pass is the paper's, and a user's own Psi is tied to the stored grid."""
-        is_free = self.settings.two_passes and isinstance(self.settings.spatial, str)
-        if affine is None or not is_free:
-            return AS_STORED
-        return world_order(affine)
+    def _checked_scan(
+        self,
+        scan: Scan,
+        mask: ArrayLike | None,
+        weights: ArrayLike | None,
+        slice_axis: int | None,
+        affine: ArrayLike | None,
+    ) -> Scan:
+        """Merge the other arguments of `fit` into `scan`, and check them all.
 
-    def _weights_of(self, scan: Scan | None) -> NDArray | None:
-        if scan is None or scan.weights is None:
+        The result has a boolean mask, and any weights in the shape of its data.
+        """
+        is_mask_computed = mask is None and (scan.mask is None or scan.is_mask_computed)
+        data, mask = check_scan(scan.data, scan.mask if mask is None else mask, self.gtab)
+        axis = check_slice_axis(scan.slice_axis if slice_axis is None else slice_axis)
+        if is_complex(scan):
+            self.settings.require_no_floor("Complex data")
+
+        # What preprocess found is of no use along another axis, or once the scan is cut.
+        outliers = None
+        if axis is not None and axis == scan.slice_axis:
+            if np.shape(scan.outliers) == (data.shape[axis], data.shape[-1]):
+                outliers = scan.outliers
+        return replace(
+            scan,
+            data=data,
+            mask=mask,
+            is_mask_computed=is_mask_computed,
+            weights=self._checked_weights(scan, weights, mask),
+            affine=scan.affine if affine is None else np.asarray(affine),
+            slice_axis=axis,
+            outliers=outliers,
+        )
+
+    def _checked_weights(
+        self, scan: Scan, weights: ArrayLike | None, mask: NDArray[np.bool_]
+    ) -> NDArray | None:
+        """Return the product of `weights` and the scan's own; None if there are none."""
+        factors = [] if weights is None else [weights]
+        if scan.weights is not None:
+            if scan.outliers is None or self.settings.algorithm.takes_sampling:
+                factors.append(scan.weights)
+            else:
+                logger.info(
+                    "This solver takes no weights, and fits what preprocess filled in."
+                )
+        if not factors:
             return None
-        if scan.outliers is None or self.settings.algorithm.takes_sampling:
-            return scan.weights
-        logger.info("This solver takes no weights, and fits what preprocess filled in.")
-        return None
+        checked = [check_weights(f, np.shape(scan.data), mask) for f in factors]
+        self.settings.require_sampling("weights")
+        return reduce(np.multiply, checked)
 
     def fit_kspace(
         self,
@@ -307,44 +339,26 @@ class JointSpatialAngularModel(OdfModel):
         """
         self.settings.require_sampling("fit_kspace")
         self.settings.require_no_floor("k-space")
-        count = len(self.gtab.bvals)
-        scan = check_kspace(kspace, sampled, mask, coil_maps, phase, count)
-        model, coded = self._fit(partial(prepare_kspace, scan), AS_STORED)
+        n_volumes = len(self.gtab.bvals)
+        scan = check_kspace(kspace, sampled, mask, coil_maps, phase, n_volumes)
+        model = copy_model(self)
+        with thread_limit(self.num_threads):
+            coded = _code(prepare_kspace(scan, model.angular, model.settings))
         return JointSpatialAngularFit(model, coded)
 
-    def _fit(
-        self,
-        prepare: Callable[[AngularDictionary, Settings], PreparedScan],
-        order: VoxelOrder,
-        lost_slices: NDArray[np.bool_] | None = None,
-    ) -> tuple[Self, CodedVolume]:
-        model = copy_model(self)  # so that nothing done to this one reaches the fit
-        settings, atoms = model.settings, model.angular
-        if order and settings.angular in ("auto", "ridgelets", "fibers"):
-            # The fit sees the directions in the coded axes, and its result has the
-            # same atoms in the stored ones.
-            bvecs = model.gtab.bvecs @ order.matrix.T
-            atoms = build_angular(settings, changed_table(model.gtab, bvecs=bvecs))
-            stored: Any = build_angular(settings, model.gtab)
-            stored.axes = stored.axes @ order.matrix
-            model.__dict__.update(angular=stored)
-        with thread_limit(model.num_threads):
-            coded = code_scan(prepare(atoms, settings))
-        coded = replace(coded, angular=model.angular, order=order)
-        if lost_slices is not None and lost_slices.any():
-            assert coded.outliers is not None
-            outliers = coded.outliers | lost_slices
-            coded = replace(coded, outliers=outliers, outliers_repaired=True)
-        return model, coded
 
-
-def _floor_hints(scan: Scan) -> FloorHints:
-    is_absent = is_complex(scan) or FLOOR_STEP in scan.steps
-    return FloorHints(is_absent, scan.noise_gain)
+def _code(scan: PreparedScan) -> CodedVolume:
+    """Run the default fit or the paper's, as the settings of `scan` say."""
+    with FitProgress(scan.settings) as progress:
+        if scan.settings.two_passes:
+            return fit_two_passes(scan, progress)
+        return fit_one_pass(scan, progress)
 
 
 def _check_same_table(gtab: GradientTable, scan: Scan) -> None:
-    own, other = (np.c_[t.bvals, unit_directions(t)] for t in (gtab, scan.gtab))
+    """Raise unless `scan` was measured with the model's table `gtab`."""
+    own = np.c_[gtab.bvals, unit_directions(gtab)]
+    other = np.c_[scan.gtab.bvals, unit_directions(scan.gtab)]
     if own.shape != other.shape or not np.allclose(own, other, atol=_SAME_TABLE):
         raise ValueError(
             "The model's gradient table is not that of the scan; preprocess rotates "
@@ -354,6 +368,7 @@ def _check_same_table(gtab: GradientTable, scan: Scan) -> None:
 
 
 def _check_gradients(gtab: GradientTable) -> None:
+    """Raise if no fit can work on `gtab`, and warn if it has few directions."""
     check_weighted(gtab)
     check_reference(gtab)
     n_axes = count_axes(weighted_directions(gtab))
@@ -391,7 +406,9 @@ def load_fit(path: PathLike) -> JointSpatialAngularFit:
 
 
 def _rebuild_model(saved: SavedFit) -> JointSpatialAngularModel:
-    coded, sigma = saved.head.coded, saved.head.coded.sigma
+    """Return the model whose options a saved fit records."""
+    coded = saved.head.coded
+    sigma = coded.sigma
     if isinstance(sigma, np.ndarray):
         sigma = coded.on_grid(sigma)
     options: dict[str, Any] = saved.options | {

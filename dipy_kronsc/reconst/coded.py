@@ -1,4 +1,4 @@
-"""What a fit stores."""
+"""What a fit stores: its code, the small records beside it, and the compressed form."""
 
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
@@ -21,21 +21,34 @@ from dipy_kronsc.solvers.lasso.codes import Code, per_entry, with_values
 from dipy_kronsc.solvers.problem import synthesise
 from dipy_kronsc.spatial import Haar, SpatialDictionary
 
-# What a fit has left in the data, averaged in coarse voxels and stored in bytes.
-#
-# Denoising shrinks the faint, sharp part of the signal that tells a crossing from a
-# fan. In one voxel that part is lost in the noise, but a mean over eight still shows
-# it, and a model that is continuous in space can use it.
+Interpolation: TypeAlias = Literal["gaussian_process", "atoms"]
 
 # The noise of a mean over eight voxels then spans 3 steps, and a byte 16 deviations of
 # the scan's noise: rounding adds 1% to the variance, and only gross artefacts are cut.
 _COARSE_STEPS_PER_SIGMA = 8
 _CHANCE = 1.1  # white noise alone gives an `excess` of 1, within this factor
+# Rounding then adds next to nothing, even to a mean over hundreds of volumes.
+_UNCODED_STEPS_PER_SIGMA = 32
+# Of the Haar coefficients of the noise's logarithm. The map is then right to about 2%.
+NOISE_STEP = 0.25
+_LEAST_S0 = 1e-3  # of the noise, since predictions and ODFs are divided by it
+_ALMOST_ZERO = 1e-6  # of the lowest b-value; a table would take b=0 itself for a b0
 
 
 @dataclass(frozen=True)
 class CoarseResidual:
-    """The data less the fit is about ``step * counts``, of shape (n_coarse, G)."""
+    """What a fit has left in the data, averaged in coarse voxels and stored in bytes.
+
+    Denoising shrinks the faint, sharp part of the signal that tells a crossing from a
+    fan. In one voxel that part is lost in the noise, but a mean over eight still shows
+    it, and the fibre density, which is continuous in space, can use it.
+
+    Attributes
+    ----------
+    counts : ndarray of int8, shape (n_coarse, G)
+    step : float
+        The data less the fit is about ``step * counts``.
+    """
 
     counts: NDArray[np.int8]
     step: float
@@ -47,7 +60,7 @@ class CoarseResidual:
         return cls(np.rint(residual / step).clip(-127, 127).astype(np.int8), step)
 
     def excess(self, grid: CoarseGrid) -> float:
-        """Return its typical size over what white noise would leave, at least 1.
+        """Return the residual's typical size over that of white noise, at least 1.
 
         Motion and noise that neighbours share do not average out, and raise this.
         """
@@ -56,13 +69,18 @@ class CoarseResidual:
         return max(typical / _COARSE_STEPS_PER_SIGMA / _CHANCE, 1.0)
 
 
-# Rounding then adds next to nothing, even to a mean over hundreds of volumes.
-_STEPS_PER_SIGMA = 32
-
-
 @dataclass(frozen=True)
 class UncodedSignal:
-    """It is ``step * counts``, (n, G), in the voxels `rows`, and zero elsewhere."""
+    """The signal of the measured volumes that the code does not hold.
+
+    Attributes
+    ----------
+    rows : ndarray of int, shape (n,)
+        The voxels that have any.
+    counts : ndarray of int16, shape (n, G)
+    step : float
+        The signal of those voxels is ``step * counts``.
+    """
 
     rows: NDArray
     counts: NDArray[np.int16]
@@ -70,24 +88,30 @@ class UncodedSignal:
 
     @classmethod
     def of(cls, values: NDArray, sigma: float) -> "UncodedSignal | None":
-        """Round `values`, (V, G), of a scan with the noise `sigma`; None if 0."""
+        """Round `values`, (V, G), at the noise level `sigma`; None if all become 0."""
         peaks = np.concatenate(
             map_blocks(lambda block: abs(values[block]).max(axis=1), len(values), BLOCK)
         )
-        step = max(sigma / _STEPS_PER_SIGMA, float(peaks.max()) / (2**15 - 2))
+        shortest_step = float(peaks.max()) / (2**15 - 2)  # that int16 allows
+        step = max(sigma / _UNCODED_STEPS_PER_SIGMA, shortest_step)
         rows = np.flatnonzero(peaks > step / 2).astype(np.int32)
+        if len(rows) == 0:
+            return None
         counts = np.empty((len(rows), values.shape[1]), np.int16)
 
         def fill(block: slice) -> None:
             counts[block] = np.rint(values[rows[block]] / np.float32(step))
 
         map_blocks(fill, len(rows), BLOCK)
-        return cls(rows, counts, step) if len(rows) else None
+        return cls(rows, counts, step)
 
     def add_in_place(
         self, signal: NDArray, wanted: GradientTable, measured: GradientTable
     ) -> None:
-        """Add it to those volumes of `signal`, (V, K), that were `measured`."""
+        """Add the uncoded signal to a prediction, in the volumes that were measured.
+
+        `signal`, (V, K), is on the table `wanted`, and the scan's table is `measured`.
+        """
         shares = (self.step * matching_volumes(measured, wanted)).astype(np.float32)
 
         def add(block: slice) -> None:
@@ -95,11 +119,6 @@ class UncodedSignal:
 
         if shares.any():
             map_blocks(add, len(self.rows), BLOCK)
-
-
-# Of the coefficients of the noise's logarithm. The map is then right to about 2%.
-NOISE_STEP = 0.25
-_LEAST_S0 = 1e-3  # of the noise, since predictions and ODFs are divided by it
 
 
 @dataclass(frozen=True)
@@ -115,6 +134,8 @@ class DensityCode:
         The residual on the Haar basis of the coarse voxels, in units of `step` times
         the mean noise in coarse voxel j.
     residual_atoms : ndarray of float16, shape (G, L)
+        The angular atoms of that residual.
+    step : float
     """
 
     atoms: NDArray
@@ -123,7 +144,7 @@ class DensityCode:
     step: float
 
     def residual(self, grid: CoarseGrid, noise: NDArray) -> NDArray:
-        """Return it, (n_coarse, G), for a fit with that `noise`, (V,)."""
+        """Return the coarse residual, (n_coarse, G), at the fit's `noise`, (V,)."""
         steps = self.step * grid.mean(noise)
         haar = Haar(grid.coarse_mask)
         return images_of(self.counts, steps, haar, self.residual_atoms)
@@ -131,22 +152,23 @@ class DensityCode:
 
 @dataclass(frozen=True)
 class RoundedCode:
-    """Coefficients on the Haar basis of the mask, whose atom j covers voxel j.
+    """A compressed fit: whole numbers on the Haar basis, whose atom j covers voxel j.
 
     Attributes
     ----------
     noise_counts : ndarray of int, shape (V,)
-        Those of the logarithm of the noise, in units of `NOISE_STEP`.
+        The coefficients of the noise's logarithm, in units of `NOISE_STEP`.
     counts : sparse array of int, shape (V, K)
-        Those of the learned atoms, in units of `step` times the noise in voxel j.
+        The code on the K learned atoms, in units of `step` times the noise in voxel j.
     b0_atom : ndarray, shape (K,)
         Each atom's value at b=0.
+    step : float
     loss, distance : float
         In units of the noise: what was allowed, and what was lost.
     excess : float
-        As in the fit's `CoarseResidual`.
+        `CoarseResidual.excess` of the fit that was compressed.
     has_noise_map : bool
-        Whether the fit had one; see `CodedVolume`.
+        Whether that fit had a `CodedVolume.noise_map`.
     density : DensityCode or None
         A file before format version 5 has none.
     """
@@ -161,8 +183,14 @@ class RoundedCode:
     has_noise_map: bool
     density: DensityCode | None = None
 
-    def expanded(self, haar: Haar, norms: NDArray, sigma: Any) -> dict[str, Any]:
-        """Return the fields of a `CodedVolume`; `sigma` is kept if it is a number."""
+    def expanded(
+        self, haar: Haar, norms: NDArray, sigma: float | NDArray | None
+    ) -> dict[str, Any]:
+        """Return the fields of a `CodedVolume` that follow from the counts.
+
+        `norms`, (K,), are those of the learned atoms. A `sigma` that is no number
+        gives way to the rounded noise map.
+        """
         noise = noise_of(self.noise_counts, haar)
         code = self.counts.astype(float)
         steps = per_entry(code, self.step * noise)
@@ -181,7 +209,7 @@ class RoundedCode:
 
 
 def noise_of(counts: NDArray, haar: SpatialDictionary) -> NDArray:
-    """Return the noise level in each voxel, (V,)."""
+    """Return the noise map, (V,), whose `RoundedCode.noise_counts` are `counts`."""
     return np.exp(haar.synthesis(NOISE_STEP * counts[:, None])[:, 0])
 
 
@@ -196,19 +224,18 @@ def images_of(
     return synthesise([code], [haar], atoms.T.astype(float))
 
 
-Interpolation: TypeAlias = Literal["gaussian_process", "atoms"]
-
-_ALMOST_ZERO = 1e-6
-
-
 @dataclass(frozen=True)
 class CodedVolume:
-    """A coded volume, shared by a fit and all its indexed parts.
+    """The sparse code of V voxels, shared by a fit and all its indexed parts.
+
+    Their diffusion-weighted signal is the mean over the shifts of ``Gamma C Psi^T``.
 
     Attributes
     ----------
     codes, spatial : list
         C^T and Psi of each shift.
+    angular : AngularDictionary
+        Gamma.
     mask : ndarray of bool
         The fitted voxels.
     S0 : ndarray, shape (V,)
@@ -223,10 +250,12 @@ class CodedVolume:
         The axis of those slices.
     lam, final_lam : float or None
         The l1 weights of the first pass and of the last.
+    converged, relative_residual, history
+        As in `JointSpatialAngularFit`.
     interpolation : str or None
-        The branch that a fit with a second pass took.
+        What a second pass let decide the signal between the measured directions.
     coarse_residual : CoarseResidual or None
-        What such a fit has left in the data, for the fibre density.
+        What a second pass has left in the data, for the fibre density.
     uncoded : UncodedSignal or None
         The signal of the measured volumes that the codes do not hold, if there is any.
     least_signal : float or None
@@ -236,7 +265,7 @@ class CodedVolume:
     outliers_repaired : bool
         Whether any `outliers` were left out.
     order : VoxelOrder
-        That of `mask` and of all rows. Directions and slices are in the stored axes.
+        The axes of `mask` and of all rows. Directions and slices are in the stored ones.
     rounded : RoundedCode or None
         In a compressed fit, what the code, `S0` and the noise are saved as.
     """
@@ -310,7 +339,10 @@ class CodedVolume:
         return signal
 
     def _anchor_at_b0(self, signal: NDArray, gtab: GradientTable) -> None:
-        """Below the lowest shell, which the code never saw, bend `signal` to S0."""
+        """Below the lowest shell, which the code never saw, bend `signal` to S0.
+
+        What the atoms miss of S0 at b=0 is added with the share ``(1 - b / lowest)^2``.
+        """
         lowest = weighted_bvals(self.angular.gtab).min()
         share = np.maximum(1 - weighted_bvals(gtab) / lowest, 0) ** 2
         if share.any():

@@ -1,92 +1,156 @@
-"""Codes of one signal on every shift: the solve, its refit, and a sparsity search."""
+"""The lasso and its refit on every shift, with the noise and the atoms of one scan."""
 
-import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
-from tqdm import tqdm
+from scipy import sparse
 
+from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc._utils.progress import ProgressBar
+from dipy_kronsc._utils.warn import warn
+from dipy_kronsc.angular import AngularDictionary, FiberAtoms
 from dipy_kronsc.core.coarse_grid import CoarseGrid
-from dipy_kronsc.denoise.floor import Floor, FloorJudge
-from dipy_kronsc.denoise.noise import Noise
+from dipy_kronsc.core.tuning import TUNING
+from dipy_kronsc.denoise.noise import Noise, measure_noise
 from dipy_kronsc.denoise.signal import Signal
-from dipy_kronsc.reconst.atoms import Atoms
-from dipy_kronsc.reconst.coded import Interpolation
+from dipy_kronsc.reconst.coded import CodedVolume
+from dipy_kronsc.reconst.preparation import PreparedScan
 from dipy_kronsc.reconst.settings import Settings
 from dipy_kronsc.solvers.api import unconverged_message
 from dipy_kronsc.solvers.kron_fista import refit as refit_support
 from dipy_kronsc.solvers.lasso.codes import Code, per_entry
+from dipy_kronsc.solvers.lasso.columns import ColumnSolver
 from dipy_kronsc.solvers.problem import Problem, synthesise
-from dipy_kronsc.solvers.record import Monitor, Step
+from dipy_kronsc.solvers.record import ConvergenceWarning, Monitor, Step
 from dipy_kronsc.spatial import SpatialDictionary
 
-_LAYOUT = "{l_bar}{bar}| {n:.3g}/{total} solves [{elapsed}<{remaining}{postfix}]"
+_BAR_LAYOUT = "{l_bar}{bar}| {n:.3g}/{total} solves [{elapsed}<{remaining}{postfix}]"
+_SOLVE_SHARE = 0.85  # of the time, where the refit iterates too
+_REFIT_UNCONVERGED = "The refit did not converge. Use refit=False, or a larger lam."
 
 
-class Progress:
-    """Counts solves, and the parts of a solve that iterates; silent without a `bar`."""
+class FitProgress(ProgressBar):
+    """Counts the solves of a fit, and the steps of a solve that iterates."""
 
-    def __init__(self, bar: tqdm | None = None) -> None:
-        self._bar, self._solved = bar, 0
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(
+            "Fitting",
+            settings.shifts * settings.n_passes,
+            settings.verbose,
+            bar_format=_BAR_LAYOUT,
+            smoothing=0,
+            miniters=0,
+        )
+        self._n_solved = 0
 
-    def monitor(self, start: float = 0.0, stop: float = 1.0) -> Monitor:
-        """Return a monitor for the present solve, from one share of it to another."""
+    def solver_monitor(self, start: float, stop: float) -> Monitor:
+        """Return a monitor that moves the bar between two shares of one solve."""
 
         def show(step: Step) -> None:
             if monitor.expected_steps > step.iteration:
                 share = step.iteration / monitor.expected_steps
                 self._show(start + (stop - start) * share, f"step {step.iteration}")
 
-        monitor = Monitor(None if self._bar is None else show)
+        monitor = Monitor(show)
         return monitor
 
     def count_solve(self) -> None:
         """Note that the present solve has ended."""
         self._show(1, "")
-        self._solved += 1
+        self._n_solved += 1
 
     def _show(self, share: float, note: str) -> None:
-        if self._bar is not None:
-            # A search for a sparsity takes more solves than were announced.
-            self._bar.total = max(self._bar.total, self._solved + 1)
-            self._bar.set_postfix_str(note, refresh=False)
-            self._bar.n = max(self._solved + share, self._bar.n)
-            self._bar.update(0)
+        # A search for a sparsity takes more solves than were announced.
+        self.total: float = max(self.total, self._n_solved + 1)
+        self.set_postfix_str(note, refresh=False)
+        self.n: float = max(self._n_solved + share, self.n)
+        self.update(0)
 
 
-@contextmanager
-def show_progress(n_solves: int, verbose: bool) -> Iterator[Progress]:
-    """Log the progress while the body runs, and show a bar if `verbose`."""
-    options = {"bar_format": _LAYOUT, "smoothing": 0, "miniters": 0}
-    with ProgressBar("Fitting", n_solves, verbose, **options) as bar:
-        yield Progress(bar)
+@dataclass(frozen=True)
+class Atoms:
+    """The angular atoms that one fit uses, on the directions of the signal it codes.
+
+    Attributes
+    ----------
+    angular : AngularDictionary
+        The dictionary that they are taken from.
+    used : ndarray of int, shape (K,)
+        Their columns in that dictionary.
+    columns : ColumnSolver
+        Gamma, (n_directions, K).
+    lengths : ndarray, shape (K,)
+        What each was divided by, to have unit norm on these directions.
+    """
+
+    angular: AngularDictionary
+    used: NDArray
+    columns: ColumnSolver
+    lengths: NDArray
+
+    def on_table(self, gtab: GradientTable, row_weights: NDArray) -> Self:
+        """Return these atoms on another table, with rows times the weights' roots."""
+        matrix = (self.angular.signal_atoms(gtab) / self.angular.norms)[:, self.used]
+        matrix *= np.sqrt(row_weights)[:, None]
+        lengths = np.linalg.norm(matrix, axis=0)
+        lengths[lengths == 0] = 1
+        return replace(self, columns=ColumnSolver(matrix / lengths), lengths=lengths)
+
+    def in_dictionary(self, code: Code) -> Code:
+        """Return `code` as coefficients of ``angular.matrix``, rounded to float32."""
+        # Rounded now, so that a saved fit predicts exactly what this one does.
+        values = (code.data / self.lengths.take(code.indices)).astype(np.float32)
+        indices = self.used.astype(code.indices.dtype).take(code.indices)
+        shape = code.shape[0], len(self.angular.norms)
+        return sparse.csr_array((values.astype(float), indices, code.indptr), shape)
 
 
-_SPARSITY_TOLERANCE, _MAX_SEARCH_STEPS = 0.02, 30
-# On real slabs these take a fifth of the steps, and change the error by 0.1%.
-_ROUGH_TOL, _ROUGH_WARM_UP = 0.03, 40
-_SOLVE_SHARE = 0.85  # of the time, where the refit iterates too
-_REFIT_UNCONVERGED = "The refit did not converge. Use refit=False, or a larger lam."
+def choose_atoms(
+    angular: AngularDictionary, images: NDArray, sigma: NDArray, grid: CoarseGrid
+) -> Atoms:
+    """Return all atoms, or the one scale of fibre atoms with the cheapest lasso.
+
+    The trial codes some coarse voxels of `images`, (V, G), at the noise `sigma`, (V,).
+    """
+    matrix = angular.matrix
+    if not isinstance(angular, FiberAtoms) or np.ptp(angular.scales) == 0:
+        used = np.arange(matrix.shape[1])
+        return Atoms(angular, used, ColumnSolver(matrix), np.ones(len(used)))
+    signal = grid.mean(images, TUNING.scale_trial_voxels)
+    lams = grid.mean(sigma.astype(float), TUNING.scale_trial_voxels)
+
+    def of_scale(scale: float) -> Atoms:
+        used = np.flatnonzero(angular.scales == scale)
+        return Atoms(angular, used, ColumnSolver(matrix[:, used]), np.ones(len(used)))
+
+    def objective(atoms: Atoms) -> float:
+        code, misfit, _ = atoms.columns.lasso(signal, lams)
+        return misfit + per_entry(code, lams) @ abs(code.data)
+
+    return min(map(of_scale, dict.fromkeys(angular.scales)), key=objective)
 
 
 @dataclass(frozen=True)
 class Refit:
-    """A ridge fit on a support, with each coefficient's size as its prior deviation.
+    """A ridge fit on the lasso's support, which undoes the lasso's shrinkage.
+
+    With the lasso's value c of each coefficient, and the noise ``sigma_j`` under its
+    spatial atom, it minimises::
+
+        ||Gamma C Psi^T - S||^2 + sum (k sigma_j / (|c| + d))^2 C^2
 
     Attributes
     ----------
     signal : Signal
-        What it fits.
+        S.
     shrinkage : float
-        What is added to each size.
+        d at the median noise level: what the lasso has taken from each coefficient.
     noise_share : float
-        The noise in `signal` over that of the scan.
+        k: the noise in `signal` over that of the scan.
     """
 
     signal: Signal
@@ -96,47 +160,35 @@ class Refit:
 
 @dataclass(frozen=True)
 class Solution:
-    """A code per shift, and how they were reached.
+    """A code for each shift, and how they were reached.
 
     Attributes
     ----------
-    codes : list
+    codes : list of sparse arrays, shape (N_spatial, K)
         C^T of each shift.
     atoms : Atoms
-        The angular atoms that they are made of.
+        The K angular atoms that they are made of.
     lam : float
         The l1 weight at the median noise level.
     history : numpy.recarray
         The solver's iterations on the first shift.
     unconverged : tuple of str
         A message for each solve or search that did not meet its rule.
-    first_lam : float or None
-        After two passes, the `lam` of the first; `history` is the first's too.
-    interpolation : str or None
-        After two passes, what decided the signal between the measured directions.
-    measured : ndarray, shape (V, G), or None
-        After two passes, the data less any floor, with its gaps filled.
-    floor : Floor or None
-        The Rician floor, if it was looked for.
     """
 
     codes: list[Code]
     atoms: Atoms
     lam: float
     history: np.recarray
-    unconverged: tuple[str, ...] = ()
-    first_lam: float | None = None
-    interpolation: Interpolation | None = None
-    measured: NDArray | None = None
-    floor: Floor | None = None
+    unconverged: tuple[str, ...]
 
     @property
     def n_atoms(self) -> int:
-        """The stored coefficients of all shifts."""
+        """The number of stored coefficients, over all shifts."""
         return sum(code.nnz for code in self.codes)
 
-    def with_unconverged(self, message: str) -> "Solution":
-        """Return this solution with one more such message."""
+    def with_unconverged(self, message: str) -> Self:
+        """Return this solution with `message` added to `unconverged`."""
         return replace(self, unconverged=(*self.unconverged, message))
 
 
@@ -148,13 +200,14 @@ class Coder:
     ----------
     settings : Settings
         For the solver and its options.
-    atoms, spatial
-        Gamma, and Psi of each shift.
+    atoms : Atoms
+        Gamma.
+    spatial : sequence of SpatialDictionary
+        Psi of each shift.
     noise : Noise
     grid : CoarseGrid
         Where the voxels lie.
-    floor : FloorJudge
-    progress : Progress
+    progress : FitProgress
     """
 
     settings: Settings
@@ -162,8 +215,7 @@ class Coder:
     spatial: Sequence[SpatialDictionary]
     noise: Noise
     grid: CoarseGrid
-    floor: FloorJudge
-    progress: Progress = field(default_factory=Progress)
+    progress: FitProgress
 
     @property
     def gtab(self) -> GradientTable:
@@ -171,39 +223,44 @@ class Coder:
         return self.atoms.angular.gtab
 
     def fitted(self, solution: Solution) -> NDArray:
-        """Return the signal that the codes of `solution` stand for, (V, G)."""
+        """Return ``Gamma C Psi^T`` of `solution`, averaged over the shifts: (V, G)."""
         return synthesise(solution.codes, self.spatial, self.atoms.columns.atoms)
 
     def code(
-        self,
-        signal: Signal,
-        lam: float,
-        refit: Refit | None = None,
-        *,
-        is_rough: bool = False,
-        **extra: Any,
+        self, signal: Signal, lam: float, refit: Refit | None = None, **overrides: float
     ) -> Solution:
-        """Run the solver on each shift, and then any `refit`.
+        """Run the solver on each shift, and then any refit.
 
-        `is_rough` says that `signal` is denoised already. Any code that holds it then
-        serves, and Kron-FISTA need not find the sparsest one on a frame.
+        Parameters
+        ----------
+        signal : Signal
+        lam : float
+            The l1 weight at the median noise level. That of each spatial atom follows
+            the noise under it.
+        refit : Refit, optional
+        **overrides
+            Options for the solver, in place of those in the settings.
+
+        Returns
+        -------
+        Solution
         """
-        options = self.settings.solver_options() | extra
+        options = self.settings.solver_options() | overrides
         options.pop("lam", None)
         if self.settings.algorithm.voxel_wise:
             options["mask"] = self.grid.mask
-        is_rough &= self.settings.solver == "fista" and self.settings.tol is None
-        if is_rough and not self.spatial[0].orthonormal:
-            options |= {"tol": _ROUGH_TOL, "longest_warm_up": _ROUGH_WARM_UP}
-        codes, histories = [], []
-        unconverged: dict[str, str] = {}
+        solve_share = 1 if refit is None else _SOLVE_SHARE
+        codes = []
+        histories = []
+        unconverged: dict[str, str] = {}  # one message of each kind serves all shifts
         for shift in range(len(self.spatial)):
             problem = self._problem(signal, shift, lam)
             if signal.sampling is not None and problem.spatial.orthonormal:
+                # Start from the lasso of the filled-in images, which takes one step.
                 targets = problem.spatial.analysis(signal.images)
                 start = problem.columns.lasso(targets, problem.lams).code
                 problem = replace(problem, start=start)
-            monitor = self.progress.monitor(0, 1 if refit is None else _SOLVE_SHARE)
+            monitor = self.progress.solver_monitor(0, solve_share)
             result = self.settings.algorithm.run(problem, monitor, **options)
             if not result.converged:
                 message = unconverged_message(self.settings.solver, result)
@@ -212,7 +269,7 @@ class Coder:
             if refit is not None:
                 if refit.signal is not signal:  # or the solve's transform serves again
                     problem = self._problem(refit.signal, shift, lam)
-                monitor = self.progress.monitor(_SOLVE_SHARE)
+                monitor = self.progress.solver_monitor(solve_share, 1)
                 code, converged = self._refit(problem, shift, code, refit, monitor)
                 if not converged:
                     unconverged["refit"] = _REFIT_UNCONVERGED
@@ -236,53 +293,16 @@ class Coder:
     def _refit(
         self, problem: Problem, shift: int, code: Code, refit: Refit, monitor: Monitor
     ) -> tuple[Code, bool]:
-        level = refit.noise_share * refit.signal.noise_gain * self.noise.typical
+        """Return the refitted `code` of one shift, and whether the refit converged."""
         if self.settings.alpha:
             # Refitting to the data would undo the total variation too. By the
             # optimality conditions the code is the lasso of a smoothed signal.
             smoothed = problem.columns.lasso_target(code, problem.lams)
             problem = replace(problem, signal=smoothed)
+        sigma = refit.noise_share * refit.signal.noise_gain * self.noise.typical
         sizes = abs(code.data) / per_entry(code, self.noise.ratios[shift])
-        weights = (level / (sizes + refit.shrinkage)) ** 2
-        return refit_support(problem, code, weights, monitor)
-
-    def reach(self, signal: Signal, lam: float, atoms_per_voxel: float) -> Solution:
-        """Search from `lam` for the code with that many atoms over all shifts."""
-        n_atoms = atoms_per_voxel * len(signal.images)
-        if self.settings.algorithm.greedy:
-            each = max(1, round(n_atoms / len(self.spatial)))
-            solution = replace(self.code(signal, 0.0, n_atoms=each), lam=lam)
-        else:
-            solution = self._search(signal, lam, n_atoms)
-        if abs(solution.n_atoms - n_atoms) <= _SPARSITY_TOLERANCE * n_atoms:
-            return solution
-        return solution.with_unconverged(
-            f"atoms_per_voxel={atoms_per_voxel:.4g} could not be reached within 2%; "
-            f"the fit has {solution.n_atoms / len(signal.images):.4g}. Choose another "
-            "value, or give lam."
-        )
-
-    def _search(self, signal: Signal, lam: float, n_atoms: float) -> Solution:
-        # The count is close to a power of lam, so take secant steps in logarithms.
-        x, low, high = math.log(lam), -math.inf, math.inf
-        slope, previous, best = -1.5, None, None
-        for _ in range(_MAX_SEARCH_STEPS):
-            solution = self.code(signal, math.exp(x))
-            error = math.log(max(solution.n_atoms, 0.5) / n_atoms)
-            if best is None or abs(error) < best[0]:
-                best = abs(error), solution
-            low, high = (x, high) if error > 0 else (low, x)
-            exhausted = high - low < 1e-4 or x < math.log(1e-6 * lam)
-            if abs(error) < 0.9 * _SPARSITY_TOLERANCE or exhausted:
-                break
-            if previous is not None:
-                slope = min((error - previous[1]) / (x - previous[0]), -0.05)
-            previous = x, error
-            x -= float(np.clip(error / slope, -2, 2))
-            if not low < x < high:
-                x = (low + high) / 2
-        assert best is not None
-        return best[1]
+        ridges = (sigma / (sizes + refit.shrinkage)) ** 2
+        return refit_support(problem, code, ridges, monitor)
 
     def _problem(self, signal: Signal, shift: int, lam: float) -> Problem:
         return Problem(
@@ -292,3 +312,69 @@ class Coder:
             lam * self.noise.ratios[shift],
             sampling=signal.sampling,
         )
+
+
+def make_coder(scan: PreparedScan, progress: FitProgress) -> Coder:
+    """Measure the noise of `scan`, and choose the angular atoms that suit it."""
+    grid = CoarseGrid(scan.mask)
+    noise = measure_noise(
+        scan.signal,
+        None if scan.given_sigma is None else scan.given_sigma / scan.noise_scale,
+        grid,
+        scan.spatial,
+        scan.angular.matrix,
+        as_map=scan.settings.two_passes,
+        around=scan.surrounding_sigma,
+        noise_gain=scan.floor_hints.noise_gain,
+    )
+    atoms = choose_atoms(scan.angular, scan.signal.images, noise.sigma, grid)
+    return Coder(scan.settings, atoms, scan.spatial, noise, grid, progress)
+
+
+def pack_solution(
+    scan: PreparedScan, noise: Noise, solution: Solution
+) -> tuple[CodedVolume, NDArray]:
+    """Turn the last solution into what a fit stores; warn of what did not converge.
+
+    Returns
+    -------
+    coded : CodedVolume
+        As after one pass that kept any floor.
+    fitted : ndarray, shape (V, G)
+        The signal of its codes.
+    """
+    unconverged = scan.unconverged + solution.unconverged
+    for message in dict.fromkeys(unconverged):
+        warn(message, ConvergenceWarning)
+    codes = map_items(solution.atoms.in_dictionary, solution.codes)
+    fitted = synthesise(codes, scan.spatial, scan.angular.matrix.T)
+
+    sigma = scan.given_sigma
+    if sigma is None:
+        sigma = noise.typical * scan.noise_scale
+    outliers = scan.outliers
+    is_repaired = scan.settings.repairs_outliers and bool(outliers.any())
+    if scan.earlier_outliers is not None and scan.earlier_outliers.any():
+        outliers = outliers | scan.earlier_outliers
+        is_repaired = True
+    lam = None if scan.settings.algorithm.greedy else float(solution.lam)
+    coded = CodedVolume(
+        codes=codes,
+        spatial=scan.spatial,
+        angular=scan.stored_angular,
+        mask=scan.mask,
+        order=scan.order,
+        S0=scan.S0,
+        sigma=sigma,
+        outliers=outliers,
+        outliers_repaired=is_repaired,
+        slice_axis=scan.slice_axis,
+        lam=lam,
+        final_lam=lam,
+        rician_floor="absent" if scan.floor_hints.is_absent else "kept",
+        converged=not unconverged,
+        relative_residual=scan.signal.relative_residual(fitted),
+        history=solution.history,
+        num_threads=scan.settings.num_threads,
+    )
+    return coded, fitted

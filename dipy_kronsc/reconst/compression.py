@@ -37,13 +37,16 @@ from dipy_kronsc.reconst.coded import (
 )
 from dipy_kronsc.spatial import Haar
 
-# What an error is multiplied by in the b0, and in each shell's degrees 0, 2 and 4. With
-# one shell that halves the harm to the tensor, at one size of file. Kurtosis is a small
-# difference of the b0 and the shells, and would lose 6% at an SNR of 15 with so little.
-_WEIGHTS_OF_ONE_SHELL = 1.4, (1.0, 2.2, 1.0)
-_WEIGHTS_OF_SHELLS = 6.0, (6.0, 4.0, 2.0)
-# The same for the density's residual, in which it is degree 4 that shows a crossing.
-_RESIDUAL_WEIGHTS = 1.0, 1.5, 3.0
+# What an error is multiplied by: in the b0, and in each shell's degrees 0, 2 and 4.
+# With one shell these halve the harm to the tensor, at the same size of file.
+_B0_WEIGHT_ONE_SHELL = 1.4
+_DEGREE_WEIGHTS_ONE_SHELL = (1.0, 2.2, 1.0)
+# Kurtosis is a small difference of the b0 and the shells. With the weights of one shell
+# it would lose 6% at an SNR of 15.
+_B0_WEIGHT_SHELLS = 6.0
+_DEGREE_WEIGHTS_SHELLS = (6.0, 4.0, 2.0)
+# In the density's residual it is degree 4 that shows a crossing.
+_DEGREE_WEIGHTS_RESIDUAL = (1.0, 1.5, 3.0)
 # The residual's step over the signal's; a mean of eight voxels has 0.35 of their noise.
 _RESIDUAL_STEP = 0.45
 # By how much the mean FA may move outside white matter and in it, for each unit of
@@ -51,7 +54,7 @@ _RESIDUAL_STEP = 0.45
 _FA_PER_LOSS = np.array([0.0035, 0.0025])
 # The shares of the longest step that are tried for that; each adds a tenth to the file.
 _STEP_SHARES = 0.8 ** np.arange(7)
-_WHITE_FA = 0.3
+_WHITE_FA = 0.3  # above it a voxel counts as white matter
 _LEAST_SNR = 4  # of the b0; below it lies air, whose FA means nothing
 _MOST_TENSORS = 8000  # their mean change is then known to a quarter of what is allowed
 _FEWEST_TENSORS = 100  # the mean of fewer is mostly chance, and counts for less
@@ -60,26 +63,45 @@ _CHANNELS_AT_ONCE = 16  # a frame is many times the size of the scan
 
 
 def compress(coded: CodedVolume, loss: float, sh_order_max: int) -> CodedVolume:
-    """Return `coded` with no coefficient off by more than `loss` times the noise."""
-    gtab, haar = coded.angular.gtab, Haar(coded.mask)
+    """Round the signal of a fit on the Haar basis and on its principal components.
+
+    Parameters
+    ----------
+    coded : CodedVolume
+    loss : float
+        No coefficient moves by more than this many times the noise. The step of the
+        rounding is twice that, or shorter if the mean FA would move too far.
+    sh_order_max : int
+        The order to which the learned atoms keep their ODFs.
+
+    Returns
+    -------
+    CodedVolume
+        With a `RoundedCode`, from which its code, S0 and noise follow.
+    """
+    gtab = coded.angular.gtab
+    haar = Haar(coded.mask)
     n_bytes = 20.0 * len(coded.S0) * len(gtab.bvals)
     require_memory(n_bytes, "The compression", "Use a tighter mask.")
-    logs = haar.analysis(np.log(coded.noise, dtype=float)[:, None])[:, 0]
-    noise_counts = np.rint(logs / NOISE_STEP).astype(np.int32)
+    log_noise = haar.analysis(np.log(coded.noise, dtype=float)[:, None])[:, 0]
+    noise_counts = np.rint(log_noise / NOISE_STEP).astype(np.int32)
     noise = noise_of(noise_counts, haar)
 
+    # Learn the atoms of the b0 and the samples, and find the longest harmless step.
     signal = np.c_[coded.S0, coded.prediction(gtab)].astype(np.float32)
     targets = _coefficients(signal, haar, noise)
     atoms = _components(targets, _signal_weights(gtab)).astype(np.float16)
     to_atoms = np.linalg.inv(atoms.astype(float)).T  # of the atoms as they are saved
     shortest = float(np.sqrt(row_energies(targets).max())) / _MOST_STEPS
-    means = _MeanAnisotropy(coded, signal)
+    mean_fa = _MeanAnisotropy(coded, signal)
     for step in np.maximum(2 * loss * _STEP_SHARES, shortest).tolist():
         counts = _rounded(targets, to_atoms / step)
-        changes = means.changes(images_of(counts, step * noise, haar, atoms))
+        changes = mean_fa.changes(images_of(counts, step * noise, haar, atoms))
         if np.all(abs(changes) <= _FA_PER_LOSS * loss):
             break
     del targets
+
+    # Keep the atoms that are used, and always the first: a dictionary cannot be empty.
     is_used = abs(counts).sum(axis=0) > 0
     is_used[0] = True
     mixing = _mixing(coded, signal, to_atoms[:, is_used])
@@ -98,6 +120,7 @@ def compress(coded: CodedVolume, loss: float, sh_order_max: int) -> CodedVolume:
     )
     fields = rounded.expanded(haar, angular.norms, coded.sigma)
     small = replace(coded, angular=angular, **fields)
+
     errors = small.prediction(gtab)
     errors -= signal[:, 1:]
     errors /= coded.noise[:, None]
@@ -108,15 +131,22 @@ def compress(coded: CodedVolume, loss: float, sh_order_max: int) -> CodedVolume:
 
 
 def density_input(coded: CodedVolume, grid: CoarseGrid) -> tuple[NDArray, NDArray]:
-    """Return the signal that the density reads, (V, G), and what it adds to that.
+    """Return what the fibre density reads of a fit, whether compressed or not.
 
-    The second is a residual in the coarse voxels of `grid`, (n_coarse, G).
+    Returns
+    -------
+    signal : ndarray, shape (V, G)
+        The code's own, without what was restored beside it.
+    residual : ndarray, shape (n_coarse, G)
+        What is to be added to that, in the coarse voxels of `grid`.
     """
-    if coded.rounded is not None and (density := coded.rounded.density) is not None:
+    if coded.rounded is not None and coded.rounded.density is not None:
+        density = coded.rounded.density
         noise = noise_of(coded.rounded.noise_counts, coded.spatial[0])
         return coded.expand(density.atoms.astype(float)), density.residual(grid, noise)
     signal = coded.weighted_signal(coded.angular.gtab)
-    if (residual := coded.coarse_residual) is None:
+    residual = coded.coarse_residual
+    if residual is None:
         return signal, np.zeros((len(grid.counts), signal.shape[1]), np.float32)
     # The more of it is artefact, the less of it is worth having.
     share = 1 / residual.excess(grid) ** 2
@@ -140,7 +170,7 @@ class _MeanAnisotropy:
         self._original = self._fa(signal)
 
     def changes(self, signal: NDArray) -> NDArray:
-        """Return how far both have moved in another `signal`, (V, 1 + G): (2,)."""
+        """Return how far the two means, (2,), move in another `signal`, (V, 1 + G)."""
         is_white = self._original > _WHITE_FA
         sums = np.bincount(is_white, self._fa(signal) - self._original, minlength=2)
         sizes = np.bincount(is_white, minlength=2)
@@ -155,7 +185,11 @@ class _MeanAnisotropy:
 def _density_code(
     coded: CodedVolume, rounded: RoundedCode, samples: NDArray, haar: Haar
 ) -> DensityCode:
-    """Return what brings `rounded`, on `samples`, (G, K), to the density's input."""
+    """Code what the density reads of `coded`, with the counts of `rounded`.
+
+    The learned atoms `samples`, (G, K), are fitted again to that signal. What they
+    still miss goes into the coarse residual, which is rounded on atoms of its own.
+    """
     grid = CoarseGrid(coded.mask)
     signal, residual = density_input(coded, grid)
     noise = noise_of(rounded.noise_counts, haar)
@@ -166,7 +200,7 @@ def _density_code(
 
     step = _RESIDUAL_STEP * rounded.step * rounded.excess
     targets = _coefficients(residual, Haar(grid.coarse_mask), grid.mean(noise))
-    weights = _weights(coded.angular.gtab, _RESIDUAL_WEIGHTS)
+    weights = _degree_weights(coded.angular.gtab, _DEGREE_WEIGHTS_RESIDUAL)
     components = _components(targets, weights)
     counts = _rounded(targets, np.linalg.inv(step * components).T)
     is_used = abs(counts).sum(axis=0) > 0
@@ -177,7 +211,7 @@ def _density_code(
 
 
 def _coefficients(images: NDArray, haar: Haar, units: NDArray) -> NDArray:
-    """Return those of `images`, (V, n), with row j in `units[j]`."""
+    """Return the Haar coefficients of `images`, (V, n), with row j over `units[j]`."""
     coefficients = haar.analysis(images)
     coefficients /= units[:, None]
     return coefficients
@@ -191,13 +225,13 @@ def _full_shells(gtab: GradientTable) -> list[NDArray[np.bool_]]:
 
 
 def _signal_weights(gtab: GradientTable) -> NDArray:
-    """Return what the errors of a b0 and the G samples are multiplied by."""
-    has_shells = len(_full_shells(gtab)) > 1
-    of_b0, of_degrees = _WEIGHTS_OF_SHELLS if has_shells else _WEIGHTS_OF_ONE_SHELL
-    return block_diag(of_b0, _weights(gtab, of_degrees))
+    """Return the matrix, (1 + G, 1 + G), that weights the errors of b0 and samples."""
+    if len(_full_shells(gtab)) > 1:
+        return block_diag(_B0_WEIGHT_SHELLS, _degree_weights(gtab, _DEGREE_WEIGHTS_SHELLS))
+    return block_diag(_B0_WEIGHT_ONE_SHELL, _degree_weights(gtab, _DEGREE_WEIGHTS_ONE_SHELL))
 
 
-def _weights(gtab: GradientTable, of_degrees: tuple[float, float, float]) -> NDArray:
+def _degree_weights(gtab: GradientTable, of_degrees: tuple[float, ...]) -> NDArray:
     """Return the matrix, (G, G), that scales each full shell's degrees 0, 2 and 4."""
     directions = weighted_directions(gtab)
     weights = np.eye(len(directions))
@@ -211,13 +245,16 @@ def _weights(gtab: GradientTable, of_degrees: tuple[float, float, float]) -> NDA
 
 
 def _components(rows: NDArray, weights: NDArray) -> NDArray:
-    """Return the principal atoms of `rows`, (V, n), orthonormal after `weights`."""
+    """Return the principal components A, (n, n), of `rows`, (V, n), strongest first.
+
+    They are those of the weighted rows, so ``weights @ A`` is orthonormal.
+    """
     vectors = np.linalg.eigh(weights @ _gram(rows) @ weights).eigenvectors
     return np.linalg.solve(weights, vectors[:, ::-1])
 
 
 def _gram(rows: NDArray) -> NDArray:
-    """Return that of `rows`, (V, n), in double precision."""
+    """Return ``rows.T @ rows``, (n, n), summed in double precision."""
 
     def of_block(block: slice) -> NDArray:
         part = rows[block].astype(float)

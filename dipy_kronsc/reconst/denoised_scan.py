@@ -28,26 +28,25 @@ def finish_denoising_in_place(
     """
     gtab = coded.angular.gtab
     mask = coded.order.stored(coded.mask)
-    values = scan.data if isinstance(scan, Scan) else scan
-    data, _ = check_scan(values, mask, gtab)
-    weights = scan.weights if isinstance(scan, Scan) else None
+    if not isinstance(scan, Scan):
+        scan = Scan(np.asarray(scan), gtab, mask, None, None)
+    data, _ = check_scan(scan.data, mask, gtab)
+    weights = scan.weights
     if weights is not None:
         weights = np.broadcast_to(weights, data.shape)
-    is_signed = isinstance(scan, Scan) and is_complex(scan)
     if np.iscomplexobj(data):
-        region = scan.mask if isinstance(scan, Scan) else mask  # as in the fit
-        data = remove_phase(data, region, weights, coded.slice_axis)
-        is_signed = True
+        _, given_mask = check_scan(data, scan.mask, gtab)  # the fit's phase had all of it
+        data = remove_phase(data, given_mask, weights, coded.slice_axis)
 
     is_negative = data[mask] < 0
     if weights is not None:  # a sample of weight 0 may hold anything
         is_negative &= weights[mask] > 0
-    is_signed |= bool(is_negative.mean() > _MOST_NEGATIVE_MAGNITUDES)
+    is_signed = is_complex(scan) or is_negative.mean() > _MOST_NEGATIVE_MAGNITUDES
 
     if coded.outliers_repaired and coded.outliers is not None:
         in_plane = [axis for axis in range(mask.ndim) if axis != coded.slice_axis]
-        sound = np.expand_dims(~coded.outliers, in_plane).astype(np.float32)
-        weights = sound if weights is None else weights * sound
+        is_sound = np.expand_dims(~coded.outliers, in_plane).astype(np.float32)
+        weights = is_sound if weights is None else weights * is_sound
     noise_map = coded.on_grid(coded.noise)
     samples[:, gtab.b0s_mask] = denoised_b0s(mask, data, gtab, noise_map, weights)
     if not is_signed:

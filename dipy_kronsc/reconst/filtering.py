@@ -1,4 +1,4 @@
-"""The filter stage: the data, denoised with the covariance that the pilot shows."""
+"""The filter stage: the data, denoised with the pilot's covariance, less its floor."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from dipy_kronsc.denoise.debias import Measurements
 from dipy_kronsc.denoise.rician import rician_bias
 from dipy_kronsc.denoise.signal import Signal
 from dipy_kronsc.denoise.wiener import local_wiener
-from dipy_kronsc.reconst.coder import Coder
+from dipy_kronsc.reconst.preparation import PreparedScan
 from dipy_kronsc.solvers.lasso.codes import combine
 
 
@@ -22,9 +22,11 @@ class Filtered:
     Attributes
     ----------
     samples : Measurements
-        With the filter's result for what was not measured.
-    measured, denoised : ndarray of float32, shape (V, G)
-        Those samples and that result, without any floor that is removed.
+        The magnitudes and their floor, with the filter's result in any gaps.
+    measured : ndarray of float32, shape (V, G)
+        Those magnitudes, less the bias of a floor that is removed.
+    denoised : ndarray of float32, shape (V, G)
+        The filter's result, less the same bias.
     """
 
     samples: Measurements
@@ -32,32 +34,77 @@ class Filtered:
     denoised: NDArray
 
 
-def filter_signal(coder: Coder, signal: Signal, pilot: NDArray) -> Filtered:
-    """Wiener-filter `signal` with the help of a first fit, `pilot`, (V, G)."""
-    sigma, n_steps, step = coder.noise.sigma, 1, 1.0
+def filter_signal(
+    signal: Signal, pilot: NDArray, sigma: NDArray, mask: NDArray[np.bool_]
+) -> NDArray:
+    """Wiener-filter a signal, with the local covariance of a first fit.
+
+    With the pilot's mean m and covariance R over a patch, the samples y of each of its
+    voxels become ``m + R (R + sigma^2 I)^-1 (y - m)``.
+
+    Parameters
+    ----------
+    signal : Signal
+    pilot : ndarray, shape (V, G)
+        The signal of the first fit.
+    sigma : ndarray, shape (V,)
+        The noise level.
+    mask : ndarray of bool
+        Where the V voxels lie.
+
+    Returns
+    -------
+    ndarray of float32, shape (V, G)
+    """
     if not signal.is_nearly_complete:
-        # Gradient steps on the data term, with the filter in place of the shrinkage.
-        n_steps = TUNING.filtered_steps
-        step = min(1 / signal.share, TUNING.longest_step)
-        sigma = sigma * (step * signal.noise_gain * signal.share**0.5)
-    denoised = pilot
-    if denoised.shape[1] <= TUNING.few_volumes and n_steps == 1:
-        # Below twice a tensor's six, the noise also tends to be overestimated.
-        scarcity = max(2 * TENSOR_AXES / max(denoised.shape[1], TENSOR_AXES), 1)
+        return _filter_and_fill_gaps(signal, pilot, sigma, mask)
+    n_volumes = pilot.shape[1]
+    if n_volumes <= TUNING.few_volumes:
+        # A fibre then hardly passes the pilot's threshold, so data is mixed in. Below
+        # twice a tensor's six volumes more is, as the noise tends to be overestimated.
+        scarcity = max(2 * TENSOR_AXES / max(n_volumes, TENSOR_AXES), 1)
         share = TUNING.data_in_guide * scarcity
-        denoised = combine(1 - share, pilot, share, signal.completed(pilot).images)
-    for _ in range(n_steps):
-        denoised = local_wiener(
-            signal.completed(denoised, step).images, denoised, sigma, coder.grid.mask
+        pilot = combine(1 - share, pilot, share, signal.completed(pilot).images)
+    return local_wiener(signal.completed(pilot).images, pilot, sigma, mask)
+
+
+def _filter_and_fill_gaps(
+    signal: Signal, estimate: NDArray, sigma: NDArray, mask: NDArray[np.bool_]
+) -> NDArray:
+    """Take gradient steps on the data term, with the filter in place of a shrinkage."""
+    step = min(1 / signal.share, TUNING.longest_step)
+    sigma_after_step = sigma * (step * signal.noise_gain * signal.share**0.5)
+    for _ in range(TUNING.filtered_steps):
+        estimate = local_wiener(
+            signal.completed(estimate, step).images, estimate, sigma_after_step, mask
         )
-    signal = signal.completed(denoised)
-    magnitudes = signal.images
-    floor = coder.floor.decide(signal, denoised, coder.noise.sigma)
-    columns = np.arange(magnitudes.shape[1])
-    samples = Measurements(magnitudes, coder.gtab, coder.noise.sigma, floor, columns)
+    return estimate
+
+
+def remove_floor_in_place(
+    denoised: NDArray, scan: PreparedScan, sigma: NDArray
+) -> Filtered:
+    """Decide whether the scan has a Rician floor, and take out its bias.
+
+    Parameters
+    ----------
+    denoised : ndarray, shape (V, G)
+        The filter's result, which estimates the mean magnitude. It is changed.
+    scan : PreparedScan
+    sigma : ndarray, shape (V,)
+        The noise level.
+
+    Returns
+    -------
+    Filtered
+    """
+    signal = scan.signal.completed(denoised)
+    floor = scan.floor_judge.decide(signal, denoised, sigma)
+    columns = np.arange(denoised.shape[1])
+    samples = Measurements(signal.images, scan.angular.gtab, sigma, floor, columns)
     if not floor.is_removed:
-        return Filtered(samples, magnitudes, denoised)
+        return Filtered(samples, signal.images, denoised)
     bias = rician_bias(denoised, floor.sigma)
     denoised -= bias
-    measured = np.subtract(magnitudes, bias, out=bias)
+    measured = np.subtract(signal.images, bias, out=bias)
     return Filtered(samples, measured, denoised)

@@ -1,21 +1,19 @@
-"""The interpolation stage: the signal that gets coded, as sharp as the scan allows.
+"""The interpolation stage: each shell on even directions, as sharp as the scan allows.
 
-At unit norm a sharp atom costs no more than a smooth one, so with few directions a
-lasso explains what is left of the noise by spikes, which ring between the samples.
-The signal is therefore interpolated to even directions by a Gaussian process, unless
-the atoms themselves predict hidden directions of this scan better.
+Each shell is a Gaussian process over the directions, whose spectrum is estimated from
+all voxels together. The atoms may interpolate better, as for sharp fibres at high b.
+So both predict hidden directions of the scan, and the process is used unless it loses.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from dipy.core.gradients import gradient_table
 from numpy.typing import NDArray
-from scipy.linalg import null_space
 
-from dipy_kronsc._utils.parallel import blocks, map_blocks, map_items
+from dipy_kronsc._utils.parallel import map_blocks, map_items
 from dipy_kronsc.core.gradients import (
+    TENSOR_AXES,
     shell_members,
     weighted_bvals,
     weighted_directions,
@@ -28,45 +26,40 @@ from dipy_kronsc.core.rows import (
     some_rows,
     take_columns,
 )
-from dipy_kronsc.core.sphere import spread_directions
 from dipy_kronsc.core.tuning import TUNING
-from dipy_kronsc.denoise.debias import (
-    debias_in_place,
-    debiased,
-    log_tensor_design,
-    shell_groups,
-)
 from dipy_kronsc.denoise.gaussian_process import (
     N_DEGREE_TWO,
     GaussianProcess,
     Spectrum,
     estimate_spectrum,
 )
-from dipy_kronsc.denoise.signal import Signal
-from dipy_kronsc.reconst.atoms import Atoms
-from dipy_kronsc.reconst.coded import Interpolation
-from dipy_kronsc.reconst.coder import Coder, Refit
+from dipy_kronsc.reconst.coder import Coder
 from dipy_kronsc.reconst.filtering import Filtered
-from dipy_kronsc.solvers.lasso.codes import combine, per_entry
+from dipy_kronsc.solvers.lasso.codes import per_entry
 from dipy_kronsc.solvers.lasso.columns import ColumnSolver
 
 _LEAST_DECAY = 1e-3  # keeps the logarithm finite for a shell that is only noise
+# Directions go to the folds in the order of their height along this axis, so that the
+# order of the volumes does not matter. It is oblique, so that heights do not tie.
+_OBLIQUE_AXIS = (0.3, 0.5, 0.81)
+_TIE = 0.99  # errors this close go to the process, which is safe between directions
 
 
 @dataclass(frozen=True)
 class Shell:
-    """One shell of the filtered signal.
+    """One shell of the filtered signal, as a Gaussian process sees it.
 
     Attributes
     ----------
-    columns, directions : ndarray, shapes (n,) and (n, 3)
-        Its places among the weighted volumes, and their directions.
+    columns : ndarray of int, shape (n,)
+        Its places among the diffusion-weighted volumes.
+    directions : ndarray, shape (n, 3)
     bval : float
     spectrum : Spectrum
-        That of a typical voxel.
+        The power in each degree, in a typical voxel.
     noise_variance : ndarray, shape (V,)
-        What is left after the filter. A voxel with k times the typical contrast has
-        k times the spectrum, which comes to the same as dividing this by k.
+        The noise that is left after the filter. A voxel with k times the typical
+        contrast has k times the spectrum, which is the same as 1 / k times the noise.
     """
 
     columns: NDArray
@@ -76,59 +69,93 @@ class Shell:
     noise_variance: NDArray
 
 
+def shells_to_interpolate(coder: Coder, filtered: Filtered, S0: NDArray) -> list[Shell]:
+    """Return all shells, or none if the signal is to stay on the measured directions.
+
+    It stays if the shells are too many or too small, or if the atoms predict better.
+    """
+    members = shell_members(weighted_bvals(coder.gtab))
+    smallest = members.sum(axis=1).min()
+    if len(members) > TUNING.most_shells or smallest < TUNING.fewest_in_shell:
+        return []
+    shells = [describe_shell(coder, filtered, S0, np.flatnonzero(m)) for m in members]
+    return [] if _atoms_predict_better(coder, filtered.measured, shells) else shells
+
+
 def describe_shell(
     coder: Coder, filtered: Filtered, S0: NDArray, columns: NDArray
 ) -> Shell:
-    """Estimate the spectrum and the noise of the shell in `columns`; `S0` is (V,)."""
-    grid, directions = coder.grid, weighted_directions(coder.gtab)[columns]
-    some = some_rows(filtered.measured)[:, columns]
-    decay = max(np.median(some.mean(axis=1) / some_rows(S0)), _LEAST_DECAY)
-    spectrum = estimate_spectrum(some, directions, attenuation=-np.log(decay))
-    process = GaussianProcess(spectrum, directions, directions)
-    smooth, rough = _energies(filtered.denoised, columns, process)
+    """Estimate the spectrum of one shell, and the noise that the filter left in it.
 
+    With the local mean ``<.>``, and the filtered signal's energies g in degree 2 and h
+    in the higher degrees, the noise variance of a voxel is::
+
+        (noise_left sigma^2 + artefact_weight a <h> / mean(h)) / max(<g> / g0, 1)
+
+    Here a is the spectrum's white variance beyond the noise, and g0 is what the process
+    expects of g.
+
+    Parameters
+    ----------
+    coder : Coder
+    filtered : Filtered
+    S0 : ndarray, shape (V,)
+    columns : ndarray of int, shape (n,)
+        The shell's places among the diffusion-weighted volumes.
+
+    Returns
+    -------
+    Shell
+    """
+    directions = weighted_directions(coder.gtab)[columns]
+    samples = some_rows(filtered.measured)[:, columns]
+    decay = max(np.median(samples.mean(axis=1) / some_rows(S0)), _LEAST_DECAY)
+    spectrum = estimate_spectrum(samples, directions, attenuation=-np.log(decay))
+    process = GaussianProcess(spectrum, directions, directions)
+    degree_two, higher = _angular_energies(filtered.denoised, columns, process)
+
+    # What is white beyond the noise comes of motion and eddy currents. Only directions
+    # beyond a tensor's six can tell it from anisotropy.
     variance = np.square(coder.noise.sigma, dtype=float)
-    # What is white beyond the noise comes of motion and eddy currents. It lies where
-    # the filtered signal is still rough.
     artefacts = max(spectrum.white - variance.mean(), 0)
-    # Only the directions beyond a tensor's six can tell it from anisotropy.
-    artefacts *= np.clip(len(columns) / (1 + N_DEGREE_TWO) - 1, 0, 1) ** 2
-    where = grid.local_mean(rough) / rough.mean() if artefacts and rough.any() else 1.0
-    noise = TUNING.noise_left * variance + TUNING.artefact_weight * artefacts * where
+    artefacts *= np.clip(len(columns) / TENSOR_AXES - 1, 0, 1) ** 2
+    artefacts *= TUNING.artefact_weight
+    if artefacts > 0 and higher.any():  # they lie where the signal is still rough
+        artefacts *= coder.grid.local_mean(higher) / higher.mean()
+    noise = TUNING.noise_left * variance + artefacts
 
     # Without this, a thin bundle would be smoothed as much as the tissue around it.
-    typical = process.scale * process.variances[:N_DEGREE_TWO].sum(dtype=float)
-    contrast = np.maximum(grid.local_mean(smooth) / (typical or 1), 1)
+    expected = process.scale * process.variances[:N_DEGREE_TWO].sum(dtype=float)
+    contrast = np.maximum(coder.grid.local_mean(degree_two) / (expected or 1), 1)
     bval = float(np.median(weighted_bvals(coder.gtab)[columns]))
     return Shell(columns, directions, bval, spectrum, noise / contrast)
 
 
-def _energies(
+def _angular_energies(
     images: NDArray, columns: NDArray, process: GaussianProcess
 ) -> tuple[NDArray, NDArray]:
-    """Return each voxel's energy in degree 2, and in the higher ones: (V,) each."""
-    smooth, rough = np.empty((2, len(images)))
+    """Return a shell's energy in degree 2, and in the higher degrees: (V,) each."""
+    degree_two = np.empty(len(images))
+    higher = np.empty(len(images))
 
     def measure(block: slice) -> None:
         values = take_columns(images[block], columns)
         centred = values - row_means(values)
-        smooth[block] = row_energies(centred @ process.basis[:, :N_DEGREE_TWO])
-        rough[block] = np.maximum(row_energies(centred) - smooth[block], 0)
+        degree_two[block] = row_energies(centred @ process.basis[:, :N_DEGREE_TWO])
+        higher[block] = np.maximum(row_energies(centred) - degree_two[block], 0)
 
     map_blocks(measure, len(images), BLOCK)
-    return smooth, rough
+    return degree_two, higher
 
 
-# Directions go to the folds in the order of their height along this axis, so that the
-# order of the volumes does not matter. It is oblique, so that heights do not tie.
-_OBLIQUE_AXIS = (0.3, 0.5, 0.81)
-_TIE = 0.99  # goes to the process, which is safe between the directions
+def _atoms_predict_better(coder: Coder, measured: NDArray, shells: list[Shell]) -> bool:
+    """Cross-validate the atoms against the process, on directions of `measured`.
 
-
-def atoms_predict_better(coder: Coder, filtered: Filtered, shells: list[Shell]) -> bool:
-    """Cross-validate over directions, on coarse voxels: those are nearly clean."""
+    It runs on coarse voxels, which are nearly free of noise.
+    """
     coarse = partial(coder.grid.mean, most=TUNING.trial_voxels)
-    means, sigma = coarse(filtered.measured), coarse(coder.noise.sigma)
+    means = coarse(measured)
+    sigma = coarse(coder.noise.sigma)
     noise_variances = [coarse(shell.noise_variance) for shell in shells]
     folds = np.empty(means.shape[1], int)
     for shell in shells:
@@ -136,25 +163,27 @@ def atoms_predict_better(coder: Coder, filtered: Filtered, shells: list[Shell]) 
         folds[shell.columns[order]] = np.arange(len(order)) % TUNING.folds
 
     def error(predicted: NDArray, columns: NDArray) -> float:
-        """In units of the noise, or the brightest part of the head would decide."""
+        # In units of the noise, or the brightest part of the head would decide.
         return energy((predicted - means[:, columns]) / sigma[:, None])
 
-    def errors(fold: int) -> tuple[float, float]:
+    def errors_of_fold(fold: int) -> tuple[float, float]:
         by_process = 0.0
         for shell, noise_variance in zip(shells, noise_variances, strict=True):
             hidden = folds[shell.columns] == fold
-            seen, wanted = shell.directions[~hidden], shell.directions[hidden]
-            process = GaussianProcess(shell.spectrum, seen, wanted)
-            values = means[:, shell.columns[~hidden]]
+            process = GaussianProcess(
+                shell.spectrum, shell.directions[~hidden], shell.directions[hidden]
+            )
+            seen = means[:, shell.columns[~hidden]]
             precisions = process.precisions(noise_variance)
-            predicted = process.interpolate(values, precisions, sigma)
+            predicted = process.interpolate(seen, precisions, sigma)
             by_process += error(predicted, shell.columns[hidden])
         hidden = folds == fold
         predicted = _predict_by_atoms(coder.atoms.columns.gamma, means, sigma, hidden)
         return error(predicted, hidden), by_process
 
-    by_atoms, by_process = np.sum(map_items(errors, range(TUNING.folds)), axis=0)
-    return bool(by_atoms < _TIE * by_process)
+    errors = map_items(errors_of_fold, range(TUNING.folds))
+    by_atoms, by_process = np.sum(errors, axis=0)
+    return by_atoms < _TIE * by_process
 
 
 def _predict_by_atoms(
@@ -169,115 +198,37 @@ def _predict_by_atoms(
     return refitted @ gamma[hidden].T
 
 
-@dataclass(frozen=True)
-class Target:
-    """What the second pass codes.
+def interpolate_shell(
+    shell: Shell, denoised: NDArray, sigma: NDArray, directions: NDArray, out: NDArray
+) -> NDArray:
+    """Take the posterior mean of one shell's process, on new directions and its own.
 
-    Attributes
+    Parameters
     ----------
-    interpolation : {"gaussian_process", "atoms"}
-        What decides the signal between the measured directions.
-    atoms : Atoms
-        The angular atoms on the K directions of the two signals.
-    signal : Signal, of shape (V, K)
-        For the lasso.
-    refit : Refit
-        For the refit on its support.
+    shell : Shell
+        Of n directions.
+    denoised : ndarray, shape (V, G)
+        The filtered signal of all shells.
+    sigma : ndarray, shape (V,)
+        The scan's noise level.
+    directions : ndarray, shape (K, 3)
+    out : ndarray, shape (V, K)
+        It receives the mean on `directions`.
+
+    Returns
+    -------
+    ndarray of float32, shape (V, n)
+        The mean on the measured directions.
     """
-
-    interpolation: Interpolation
-    atoms: Atoms
-    signal: Signal
-    refit: Refit
-
-
-def interpolate(coder: Coder, filtered: Filtered, S0: NDArray) -> Target:
-    """Make the target of the `filtered` signal; `S0` is (V,)."""
-    bvals = weighted_bvals(coder.gtab)
-    groups = list(map(np.flatnonzero, shell_members(bvals)))
-    smallest = min(map(len, groups))
-    if len(groups) <= TUNING.most_shells and smallest >= TUNING.fewest_in_shell:
-        shells = [describe_shell(coder, filtered, S0, columns) for columns in groups]
-        if not atoms_predict_better(coder, filtered, shells):
-            return _on_even_directions(coder, filtered, shells)
-    return _on_measured_directions(coder, filtered)
-
-
-def _on_measured_directions(coder: Coder, filtered: Filtered) -> Target:
-    images = debiased(filtered.denoised, filtered.samples, coder.grid)
-    # On its own directions the data can have a say in the refit.
-    share = TUNING.data_share
-    blend = combine(1 - share, images, share, filtered.measured)
-    bvals = weighted_bvals(coder.gtab)
-    atoms = _stress_decay_in_place(coder.atoms, bvals, images, blend)
-    refit = Refit(Signal(blend), noise_share=TUNING.blend_noise)
-    return Target("atoms", atoms, Signal(images), refit)
-
-
-def _stress_decay_in_place(atoms: Atoms, bvals: NDArray, *signals: NDArray) -> Atoms:
-    """Weight up the differences between the shells' means, in atoms and `signals`.
-
-    All atoms decay much alike, so those differences take large coefficients, and a
-    lasso would drop them first. Yet they are all that sets the kurtosis.
-    """
-    groups = shell_groups(bvals)
-    if len(groups) == 1:
-        return atoms
-    means = np.zeros((len(bvals), len(groups)))
-    for mean, columns in zip(means.T, groups, strict=True):
-        mean[columns] = len(columns) ** -0.5
-    typical = some_rows(signals[0]).mean(axis=0, dtype=float) @ means
-    differences = (means @ null_space(typical[None])).astype(np.float32)
-    extra = (TUNING.decay_weight - 1) * differences.T
-
-    def stress(rows: NDArray) -> None:
-        rows += rows @ differences @ extra
-
-    for signal in signals:
-        map_items(stress, [signal[block] for block in blocks(len(signal), BLOCK)])
-    gamma = atoms.columns.gamma.copy()
-    stress(gamma.T)
-    return replace(atoms, columns=ColumnSolver(gamma))
-
-
-def _on_even_directions(
-    coder: Coder, filtered: Filtered, shells: list[Shell]
-) -> Target:
-    even = spread_directions(TUNING.even_directions)
-    images = np.empty((len(filtered.denoised), len(shells) * len(even)), np.float32)
-    for shell, part in zip(shells, np.hsplit(images, len(shells)), strict=True):
-        _interpolate_shell(coder, filtered, shell, even, out=part)
-    # A shell counts for as many samples as were measured on it.
-    weights = np.repeat([len(shell.columns) / len(even) for shell in shells], len(even))
-    images *= np.sqrt(weights, dtype=np.float32)
-    table = gradient_table(
-        np.repeat([shell.bval for shell in shells], len(even)),
-        bvecs=np.tile(even, (len(shells), 1)),
-        b0_threshold=0,
-    )
-    atoms = coder.atoms.on(table, weights)
-    atoms = _stress_decay_in_place(atoms, weighted_bvals(table), images)
-    signal = Signal(images)
-    refit = Refit(signal, noise_share=TUNING.filtered_noise)
-    return Target("gaussian_process", atoms, signal, refit)
-
-
-def _interpolate_shell(
-    coder: Coder, filtered: Filtered, shell: Shell, wanted: NDArray, out: NDArray
-) -> None:
-    """Write the signal of `shell` on the directions `wanted` to `out`, (V, K)."""
-    directions = np.vstack([wanted, shell.directions])
-    process = GaussianProcess(shell.spectrum, shell.directions, directions)
+    wanted = np.vstack([directions, shell.directions])
+    process = GaussianProcess(shell.spectrum, shell.directions, wanted)
     where_measured = np.empty((len(out), len(shell.columns)), np.float32)
 
     def interpolate_block(block: slice) -> None:
-        denoised = take_columns(filtered.denoised[block], shell.columns)
+        seen = take_columns(denoised[block], shell.columns)
         precisions = process.precisions(shell.noise_variance[block])
-        values = process.interpolate(denoised, precisions, coder.noise.sigma[block])
-        out[block] = values[:, : len(wanted)]
-        where_measured[block] = values[:, len(wanted) :]
+        values = process.interpolate(seen, precisions, sigma[block])
+        out[block], where_measured[block] = np.hsplit(values, [len(directions)])
 
     map_blocks(interpolate_block, len(out), BLOCK)
-    measured = filtered.samples.of_columns(shell.columns)
-    design = log_tensor_design(wanted)
-    debias_in_place(out, design, where_measured, measured, coder.grid)
+    return where_measured

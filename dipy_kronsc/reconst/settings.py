@@ -1,10 +1,11 @@
 """The model's options, as one frozen and checked record."""
 
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from dipy.core.gradients import GradientTable
+from numpy.typing import ArrayLike, NDArray
 
 from dipy_kronsc._utils.checks import (
     check_choice,
@@ -21,14 +22,14 @@ from dipy_kronsc.angular import (
     SphericalHarmonics,
 )
 from dipy_kronsc.angular.base import on_table
-from dipy_kronsc.core.gradients import find_shells, weighted_bvals
+from dipy_kronsc.core.axes import AS_STORED, VoxelOrder
+from dipy_kronsc.core.gradients import changed_table, find_shells, weighted_bvals
 from dipy_kronsc.solvers.catalogue import SOLVERS, Solver, solver_options
-from dipy_kronsc.spatial import Curvelet, Identity
+from dipy_kronsc.spatial import Curvelet, Identity, SpatialDictionary
 from dipy_kronsc.spatial.choice import check_spatial, is_movable
 
 _ANGULAR = {"ridgelets": Ridgelets, "fibers": FiberAtoms, "sh": SphericalHarmonics}
 _MOST_SHIFTS = 64
-_SWITCHES = "remove_rician_floor", "repair_outliers"  # None leaves them to the fit
 # From living tissue and an infant's to fixed, cold tissue.
 _DIFFUSIVITY_SCALES = (1, 2, 1 / 2, 1 / 4, 1 / 8, 1 / 16)
 
@@ -40,11 +41,11 @@ class Settings:
     A field with ``compare=False`` changes no result, and is never saved.
     """
 
-    spatial: Any
+    spatial: str | SpatialDictionary
     angular: str | AngularDictionary
     lam: float | None
     atoms_per_voxel: float | None
-    sigma: Any
+    sigma: float | NDArray | None
     solver: str
     refit: bool
     shifts: int
@@ -59,17 +60,17 @@ class Settings:
     verbose: bool = field(compare=False)
 
     def __post_init__(self) -> None:
-        shifts = check_count("shifts", self.shifts, high=_MOST_SHIFTS)
-        switches = {name: getattr(self, name) for name in _SWITCHES}
-        vars(self).update(
-            {name: bool(on) for name, on in switches.items() if on is not None},
-            refit=bool(self.refit),
-            verbose=bool(self.verbose),
-            shifts=shifts,
-            spatial=check_spatial(self.spatial, shifts),
-            sigma=_check_sigma(self.sigma),
-            sh_order_max=check_sh_order(self.sh_order_max),
-        )
+        # This is how a frozen record gives its fields their checked form.
+        assign = super().__setattr__
+        assign("shifts", check_count("shifts", self.shifts, high=_MOST_SHIFTS))
+        assign("spatial", check_spatial(self.spatial, self.shifts))
+        assign("sigma", _check_sigma(self.sigma))
+        assign("sh_order_max", check_sh_order(self.sh_order_max))
+        assign("refit", bool(self.refit))
+        assign("verbose", bool(self.verbose))
+        for name in ("remove_rician_floor", "repair_outliers"):
+            if getattr(self, name) is not None:  # None leaves the choice to the fit
+                assign(name, bool(getattr(self, name)))
         _check_angular(self.angular)
         check_threads(self.num_threads)
         self.solver_options()
@@ -80,7 +81,7 @@ class Settings:
             self.require_sampling("repair_outliers=True")
 
     def _check_combination(self) -> None:
-        """Say which options exclude or need each other."""
+        """Raise if options that exclude each other are given, or one lacks another."""
         voxel_wise = isinstance(self.spatial, Identity) or self.spatial == "identity"
         if self.algorithm.voxel_wise and (self.alpha is None or not voxel_wise):
             raise ValueError(
@@ -96,7 +97,7 @@ class Settings:
 
     @property
     def algorithm(self) -> Solver:
-        """The record of `solver`."""
+        """The function that `solver` names, and what it can do."""
         return SOLVERS[self.solver]
 
     @property
@@ -109,9 +110,12 @@ class Settings:
         if self.second_pass is not None:
             return bool(self.second_pass)
         is_curvelet = isinstance(self.spatial, Curvelet) or self.spatial == "curvelet"
-        is_free = self.lam is None and self.atoms_per_voxel is None
-        wanted = is_free and (is_curvelet or is_movable(self.spatial))
-        return wanted and self._allows_second_pass
+        return (
+            self.lam is None
+            and self.atoms_per_voxel is None
+            and (is_curvelet or is_movable(self.spatial))
+            and self._allows_second_pass
+        )
 
     @property
     def repairs_outliers(self) -> bool:
@@ -143,8 +147,13 @@ class Settings:
 
     def solver_options(self) -> dict[str, Any]:
         """Return the solver's own options, with its defaults."""
-        names = "lam", "tol", "max_iter", "alpha"
-        return solver_options(self.solver, **{n: getattr(self, n) for n in names})
+        return solver_options(
+            self.solver,
+            lam=self.lam,
+            tol=self.tol,
+            max_iter=self.max_iter,
+            alpha=self.alpha,
+        )
 
 
 OPTION_NAMES = tuple(option.name for option in fields(Settings))
@@ -152,24 +161,26 @@ OPTION_NAMES = tuple(option.name for option in fields(Settings))
 
 def plain_options(settings: Settings) -> dict[str, Any]:
     """Return the options that decide a fit, for JSON; None stands for an object."""
-
-    def plain(value: Any) -> Any:
-        value = value.item() if isinstance(value, np.generic) else value
-        return value if isinstance(value, str | int | float) else None
-
-    names = [f.name for f in fields(settings) if f.compare]
-    options = {name: plain(getattr(settings, name)) for name in names}
+    options = {}
+    for option in fields(settings):
+        value = getattr(settings, option.name)
+        if isinstance(value, np.generic):
+            value = value.item()
+        if option.compare:
+            options[option.name] = value if isinstance(value, str | int | float) else None
     return options | {"second_pass": settings.two_passes}
 
 
 def build_angular(settings: Settings, gtab: GradientTable) -> AngularDictionary:
     """Return Gamma for `gtab`, or raise if the settings cannot work on that table."""
-    bvals, angular = weighted_bvals(gtab), settings.angular
-    if (settings.atoms_per_voxel or 0) > (most := settings.shifts * len(bvals)):
+    bvals = weighted_bvals(gtab)
+    most_atoms = settings.shifts * len(bvals)
+    if settings.atoms_per_voxel is not None and settings.atoms_per_voxel > most_atoms:
         raise ValueError(
             f"atoms_per_voxel={settings.atoms_per_voxel} cannot be reached: no fit has "
-            f"more than one atom per sample and shift, which is {most}."
+            f"more than one atom per sample and shift, which is {most_atoms}."
         )
+    angular = settings.angular
     if isinstance(angular, AngularDictionary):
         return on_table(angular, gtab)
     if angular == "auto":
@@ -179,7 +190,30 @@ def build_angular(settings: Settings, gtab: GradientTable) -> AngularDictionary:
     return _ANGULAR[angular](gtab)
 
 
-def _check_angular(angular: Any) -> None:
+def angular_in_order(
+    angular: AngularDictionary, settings: Settings, order: VoxelOrder
+) -> tuple[AngularDictionary, AngularDictionary]:
+    """Return Gamma for a grid whose axes are put in `order`.
+
+    Ridgelets and fibre atoms lie along fixed axes, without mirror symmetry. So they are
+    laid out in the coded axes, and the result does not depend on the stored ones.
+    Harmonics and a user's own atoms stay as they are.
+
+    Returns
+    -------
+    coded, stored : AngularDictionary
+        The same matrix, with its directions in the coded axes and in the stored ones.
+    """
+    if order == AS_STORED or settings.angular not in ("auto", "ridgelets", "fibers"):
+        return angular, angular
+    gtab = angular.gtab
+    coded_table = changed_table(gtab, bvecs=gtab.bvecs @ order.matrix.T)
+    stored = cast(Ridgelets | FiberAtoms, build_angular(settings, gtab))
+    stored.axes = stored.axes @ order.matrix
+    return build_angular(settings, coded_table), stored
+
+
+def _check_angular(angular: object) -> None:
     if isinstance(angular, str):
         check_choice("angular", angular, ("auto", *_ANGULAR))
     elif not isinstance(angular, AngularDictionary):
@@ -189,7 +223,8 @@ def _check_angular(angular: Any) -> None:
         )
 
 
-def _check_sigma(sigma: Any) -> Any:
+def _check_sigma(sigma: ArrayLike | None) -> float | NDArray | None:
+    """Return a positive number, or our own copy of a map, or None."""
     if sigma is None:
         return None
     if np.ndim(sigma) == 0:

@@ -1,7 +1,24 @@
-"""The default fit: its stages in order. docs/method.md gives their formulas.
+"""The default fit, stage by stage.
 
-The noise has been measured already, and is part of the coder. No stage changes what it
-is given.
+One lasso fails on short real scans. At unit norm a sharp atom costs no more than a
+smooth one, so with few directions the lasso explains noise by spikes, which ring
+between the samples. The default fit therefore uses a first lasso only as a guide, takes
+its noise and its sharpness from the scan, and codes the result by a second lasso.
+
+1. **Noise** (`denoise.noise`). A smooth map, and the level under each spatial atom.
+2. **Pilot** (`one_pass`). The paper's lasso of the raw signal, and its refit.
+3. **Filter and floor** (`filtering`). A local Wiener filter of the data, with the
+   pilot's covariance. Its result shows whether there is a Rician floor to remove.
+4. **Interpolation** (`interpolation`). A Gaussian process takes each shell to even
+   directions, unless the atoms predict hidden directions of this scan better.
+5. **Debiasing** (`denoise.debias`). Both have shrunk the signal, so each shell gets
+   back the anisotropy and the mean that were measured.
+6. **Recoding** (`recoding`). The second lasso, at a small lam, and its refit. This is
+   the code that the fit keeps.
+7. **Restoration** (`restoration`). What that code has left in the data, beyond the
+   noise, is signal, and is kept beside it.
+
+The constants of all stages are in `core.tuning`.
 """
 
 from dataclasses import replace
@@ -9,77 +26,114 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc.core.gradients import find_shells, weighted_bvals
+from dipy_kronsc.core.sphere import spread_directions
 from dipy_kronsc.core.tuning import TUNING
+from dipy_kronsc.denoise.debias import debias_in_place, debiased, log_tensor_design
 from dipy_kronsc.denoise.signal import Signal
-from dipy_kronsc.reconst.coder import Coder, Solution
-from dipy_kronsc.reconst.filtering import filter_signal
-from dipy_kronsc.reconst.interpolation import Target, interpolate
-from dipy_kronsc.reconst.one_pass import solve_once
+from dipy_kronsc.reconst.coded import CodedVolume
+from dipy_kronsc.reconst.coder import (
+    Coder,
+    FitProgress,
+    Refit,
+    Solution,
+    make_coder,
+    pack_solution,
+)
+from dipy_kronsc.reconst.filtering import Filtered, filter_signal, remove_floor_in_place
+from dipy_kronsc.reconst.interpolation import interpolate_shell, shells_to_interpolate
+from dipy_kronsc.reconst.one_pass import default_lam
+from dipy_kronsc.reconst.preparation import PreparedScan
+from dipy_kronsc.reconst.recoding import (
+    Target,
+    recode,
+    target_on_even_directions,
+    target_on_measured_directions,
+)
+from dipy_kronsc.reconst.restoration import restore
+from dipy_kronsc.reconst.sparsity import warn_of_flattening
+from dipy_kronsc.spatial.choice import build_spatial
 
-# The search for lam. The count of atoms falls about as lam to the power of -2/3, and
-# each step aims at least this far below the last count, so that the search ends.
-_GROWTH_POWER, _LEAST_STEP = 1.5, 1.03
 
+def fit_two_passes(scan: PreparedScan, progress: FitProgress) -> CodedVolume:
+    """Denoise `scan` with the help of a first code, and code the result.
 
-def recode(coder: Coder, target: Target, guide: Coder | None = None) -> Solution:
-    """Solve the lasso of `target` at a small lam or at the budget, and refit it.
-
-    One transform tells the atoms that a lam leaves only in an orthonormal basis. So lam
-    is chosen on that of `guide`, and is scaled to the atoms of `coder`.
+    Each array is as large as the scan, and is let go as soon as it has served.
     """
-    guide = replace(guide or coder, atoms=target.atoms)
-    coder = replace(coder, atoms=target.atoms)
-    if (budget := coder.settings.atoms_per_voxel) is not None:
-        start = TUNING.pilot_threshold * coder.noise.on_atoms
-        solution = coder.reach(target.signal, start, budget)
-        return coder.refit(solution, replace(target.refit, shrinkage=solution.lam))
-    lam = _final_lam(guide, target.signal.images)
-    lam *= coder.noise.on_atoms / guide.noise.on_atoms
-    refit = replace(target.refit, shrinkage=lam)
-    return coder.code(target.signal, lam, refit, is_rough=True)
+    # 1. Noise
+    coder = make_coder(scan, progress)
+    pilot_coder = coder
+    if not scan.spatial[0].orthonormal:  # a frame is slow, and Haar atoms guide as well
+        haar = build_spatial("haar", scan.mask, scan.mask, len(scan.spatial))
+        pilot_coder = make_coder(replace(scan, spatial=haar), progress)
+    sigma = coder.noise.sigma
 
+    # 2. Pilot
+    first = _solve_pilot(pilot_coder, scan.signal)
+    pilot = pilot_coder.fitted(first)
+    first.codes.clear()
 
-def _final_lam(coder: Coder, images: NDArray) -> float:
-    """Return a small lam, raised where the code of `images` would not stay sparse."""
-    spatial, *shifted = coder.spatial
-    threshold = TUNING.threshold_with_shifts if shifted else TUNING.threshold
-    lam = threshold * coder.noise.on_atoms
-    n_voxels, n_spatial = spatial.shape
-    rows = np.random.default_rng(0).permutation(n_spatial)[: TUNING.sampled_atoms]
-    targets, ratios = spatial.analysis(images)[rows], coder.noise.ratios[0][rows]
-    n_shells = len(find_shells(weighted_bvals(coder.gtab)))
-    allowed = TUNING.most_atoms_per_voxel * n_shells * n_voxels
-    budget = max(allowed, TUNING.always_allowed) * len(rows) / n_spatial
-    code = None
-    while True:
-        code = coder.atoms.columns.lasso(targets, lam * ratios, code).code
-        if code.nnz <= budget:
-            return lam
-        lam *= max(code.nnz / budget, _LEAST_STEP) ** _GROWTH_POWER
-
-
-def two_passes(guide: Coder, coder: Coder, signal: Signal, S0: NDArray) -> Solution:
-    """Wiener-filter `signal` with a first fit by `guide`, and code the result."""
-    # With little missing, one step of Kron-FISTA from the filled-in images is as good
-    # as many, and that step is the plain lasso of those images.
-    is_easy = signal.is_nearly_complete
-    guide = replace(guide, settings=replace(guide.settings, atoms_per_voxel=None))
-    first = solve_once(guide, Signal(signal.images) if is_easy else signal)
-    pilot, first = guide.fitted(first), replace(first, codes=[])
-    filtered = filter_signal(coder, signal, pilot)
-    del pilot  # each of these is as large as the scan, and so were the first codes
-    target = interpolate(coder, filtered, S0)
+    # 3. Filter and floor
+    denoised = filter_signal(scan.signal, pilot, sigma, scan.mask)
+    del pilot
+    filtered = remove_floor_in_place(denoised, scan, sigma)
     measured = filtered.measured
     floor = filtered.samples.floor
-    del filtered
-    second = recode(coder, target, guide)
+
+    # 4. Interpolation, and 5. debiasing
+    target = interpolate_and_debias(coder, filtered, scan.S0)
+    interpolation = target.interpolation
+    del denoised, filtered
+
+    # 6. Recoding
+    second = recode(coder, target, pilot_coder)
+    del target
+    second = replace(second, unconverged=first.unconverged + second.unconverged)
+    coded, fitted = pack_solution(scan, coder.noise, second)
+
+    # 7. Restoration. A budget allows nothing to be kept beside the code.
+    if scan.settings.atoms_per_voxel is None:
+        coded = restore(coded, scan, coder, measured, fitted)
+    else:
+        warn_of_flattening(coder, measured, fitted)
+
+    least_signal = None
+    if floor.is_removed:
+        least_signal = TUNING.least_signal * float(np.median(floor.sigma / sigma))
     return replace(
-        second,
-        first_lam=first.lam,
+        coded,
+        noise_map=sigma * scan.noise_scale,
+        lam=float(first.lam),
         history=first.history,
-        interpolation=target.interpolation,
-        measured=measured,
-        floor=floor,
-        unconverged=first.unconverged + second.unconverged,
+        rician_floor=floor.state,
+        least_signal=least_signal,
+        interpolation=interpolation,
     )
+
+
+def _solve_pilot(coder: Coder, signal: Signal) -> Solution:
+    """Return the refitted lasso of the raw `signal`."""
+    if signal.is_nearly_complete:
+        # One step of Kron-FISTA from the filled-in images is then as good as many, and
+        # that step is the plain lasso of those images.
+        signal = Signal(signal.images)
+    return coder.code(signal, coder.settings.lam or default_lam(coder), Refit(signal))
+
+
+def interpolate_and_debias(coder: Coder, filtered: Filtered, S0: NDArray) -> Target:
+    """Turn the `filtered` signal into the one that is recoded; `S0` is (V,)."""
+    shells = shells_to_interpolate(coder, filtered, S0)
+    if not shells:
+        images = debiased(filtered.denoised, filtered.samples, coder.grid)
+        return target_on_measured_directions(images, filtered.measured, coder)
+
+    directions = spread_directions(TUNING.even_directions)
+    design = log_tensor_design(directions)
+    images = np.empty((len(S0), len(shells) * len(directions)), np.float32)
+    for shell, part in zip(shells, np.hsplit(images, len(shells)), strict=True):
+        where_measured = interpolate_shell(
+            shell, filtered.denoised, coder.noise.sigma, directions, out=part
+        )
+        samples = filtered.samples.of_columns(shell.columns)
+        debias_in_place(part, design, where_measured, samples, coder.grid)
+        del where_measured
+    return target_on_even_directions(images, shells, directions, coder)

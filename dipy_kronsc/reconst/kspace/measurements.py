@@ -1,4 +1,4 @@
-"""A scan in k-space: its checks, its images by zero-filling, and their phase."""
+"""A scan in k-space: its checks, its sampling operator, and its zero-filled images."""
 
 from dataclasses import dataclass
 
@@ -10,6 +10,8 @@ from dipy_kronsc._utils.checks import boolean_mask, finite, real_array
 from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc.solvers.kspace_sampling import FourierSampling
 
+# The typical root sum of squares of the coil maps, over the largest. Below this, the
+# noise of the images would be far from even.
 _EVEN_COILS = 0.8
 
 
@@ -43,7 +45,10 @@ class KSpaceScan:
     def sampling(
         self, voxels: NDArray[np.bool_], volumes: NDArray[np.bool_]
     ) -> tuple[FourierSampling, NDArray]:
-        """Return A for some `volumes` on some `voxels`, and what it measured."""
+        """Return the operator A, and its measurements, for a part of the scan.
+
+        `voxels` is a mask of (X, Y, Z), and `volumes` one of (N,).
+        """
         assert self.phase is not None
         sampled = self.sampled.compress(volumes, axis=3)
         phase = self.phase.compress(volumes, axis=3)
@@ -55,7 +60,8 @@ class KSpaceScan:
         result = np.empty(self.sampled.shape, np.complex64)
 
         def transform(block: slice) -> None:
-            values, maps = self.kspace[:, :, block], self.coil_maps[:, :, block, None]
+            values = self.kspace[:, :, block]
+            maps = self.coil_maps[:, :, block, None]
             if window is not None:
                 values = values * window[:, :, block, :, None]
             power = np.maximum((abs(maps) ** 2).sum(axis=-1), 1e-12)
@@ -76,34 +82,23 @@ def check_kspace(
 ) -> KSpaceScan:
     """Check the arguments of `fit_kspace` against each other."""
     values = _numbers("kspace", kspace)
-    if values.ndim != 4 + (coil_maps is not None) or values.shape[3] != n_volumes:
+    n_axes = 4 if coil_maps is None else 5
+    if values.ndim != n_axes or values.shape[3] != n_volumes:
         raise ValueError(
             f"kspace has shape {values.shape}, and coil_maps are "
-            f"{'not ' * (coil_maps is None)}given. Expected (X, Y, Z, {n_volumes}) "
-            f"without them, or (X, Y, Z, {n_volumes}, coils) with them. One slice has "
-            "Z = 1."
+            f"{'not given' if coil_maps is None else 'given'}. Expected (X, Y, Z, "
+            f"{n_volumes}) without them, or (X, Y, Z, {n_volumes}, coils) with them. "
+            "One slice has Z = 1."
         )
     shape = values.shape[:4]
+    grid = shape[:3]
     values = values.reshape(*shape, -1)
-    chosen = real_array("sampled", sampled)
-    if not ((chosen == 0) | (chosen == 1)).all():
-        raise ValueError("sampled must be boolean: True where k-space was measured.")
-    chosen = _broadcast("sampled", chosen.astype(bool), shape)
-    if len(empty := np.flatnonzero(~chosen.any(axis=(0, 1, 2)))):
-        raise ValueError(
-            f"Volume {empty[0]} (counting from 0) has no sample. Take it out of kspace "
-            "and of the gradient table; predict() can fill it in afterwards."
-        )
-    inside = boolean_mask(np.ones(shape[:3]) if mask is None else mask)
-    if inside.squeeze().shape != np.empty(shape[:3], bool).squeeze().shape:
-        raise ValueError(
-            f"The mask has shape {inside.shape}, but the grid is {shape[:3]}. Resample "
-            "the mask to that grid."
-        )
-    inside = inside.reshape(shape[:3])
-    maps, gain = _check_coils(coil_maps, (*shape[:3], values.shape[-1]), inside)
+    is_sampled = _check_sampled(sampled, shape)
+    inside = _check_mask(mask, grid)
+    maps, gain = _check_coils(coil_maps, (*grid, values.shape[-1]), inside)
     with np.errstate(over="ignore", invalid="ignore"):
-        values = np.where(chosen[..., None], values, 0).astype(np.complex64, copy=False)
+        values = np.where(is_sampled[..., None], values, 0)
+        values = values.astype(np.complex64, copy=False)
         values /= gain
     if not np.isfinite(values).all() or not values.any():
         raise ValueError(
@@ -111,8 +106,8 @@ def check_kspace(
             "sampled to True only where k-space was measured."
         )
     seen = np.count_nonzero(maps, axis=-1) > 0
-    phasors = _check_phase(phase, shape, inside)
-    return KSpaceScan(values, chosen, maps, phasors, inside & seen, seen, gain)
+    phasors = None if phase is None else _check_phase(phase, shape, inside)
+    return KSpaceScan(values, is_sampled, maps, phasors, inside & seen, seen, gain)
 
 
 def _to_images(kspace: NDArray) -> NDArray:
@@ -138,10 +133,38 @@ def _broadcast(name: str, values: NDArray, shape: tuple[int, ...]) -> NDArray:
         ) from None
 
 
+def _check_sampled(sampled: ArrayLike, shape: tuple[int, ...]) -> NDArray[np.bool_]:
+    """Return the sampling pattern, broadcast to `shape`, (X, Y, Z, N)."""
+    values = real_array("sampled", sampled)
+    if not np.isin(values, (0, 1)).all():
+        raise ValueError("sampled must be boolean: True where k-space was measured.")
+    is_sampled = _broadcast("sampled", values.astype(bool), shape)
+    has_samples = is_sampled.any(axis=(0, 1, 2))
+    if not has_samples.all():
+        raise ValueError(
+            f"Volume {has_samples.argmin()} (counting from 0) has no sample. Take it "
+            "out of kspace and of the gradient table; predict() can fill it in "
+            "afterwards."
+        )
+    return is_sampled
+
+
+def _check_mask(mask: ArrayLike | None, grid: tuple[int, ...]) -> NDArray[np.bool_]:
+    """Return the voxels to fit, of the shape `grid`; axes of length 1 may be absent."""
+    everywhere = np.ones(grid, bool)
+    inside = everywhere if mask is None else boolean_mask(mask)
+    if inside.squeeze().shape != everywhere.squeeze().shape:
+        raise ValueError(
+            f"The mask has shape {inside.shape}, but the grid is {grid}. Resample the "
+            "mask to that grid."
+        )
+    return inside.reshape(grid)
+
+
 def _check_coils(
     coil_maps: ArrayLike | None, shape: tuple[int, ...], mask: NDArray[np.bool_]
 ) -> tuple[NDArray, float]:
-    """Return the maps over their largest root sum of squares, and that."""
+    """Return the maps divided by their largest root sum of squares, and that gain."""
     if coil_maps is None:
         return np.ones(shape, np.complex64), 1.0
     maps = _numbers("coil_maps", coil_maps)
@@ -153,7 +176,8 @@ def _check_coils(
             "coil_maps hold NaN or infinity, or are zero all over the mask. Set them "
             "to 0 where they are unknown."
         )
-    gain, typical = float(sizes.max()), np.median(sizes[mask & (sizes > 0)])
+    gain = float(sizes.max())
+    typical = np.median(sizes[mask & (sizes > 0)])
     if typical < _EVEN_COILS * gain:
         raise ValueError(
             f"coil_maps are not normalised: their root sum of squares is {typical:.3g} "
@@ -164,14 +188,12 @@ def _check_coils(
 
 
 def _check_phase(
-    phase: ArrayLike | None, shape: tuple[int, ...], mask: NDArray[np.bool_]
-) -> NDArray | None:
-    if phase is None:
-        return None
+    phase: ArrayLike, shape: tuple[int, ...], mask: NDArray[np.bool_]
+) -> NDArray:
+    """Return ``exp(i phase)``, broadcast to `shape`, (X, Y, Z, N)."""
     if np.iscomplexobj(phase):
         raise ValueError("phase must be real, in radians. Give np.angle of it.")
     angles = real_array("phase", phase).astype(np.float32)
     if not _broadcast("phase", np.isfinite(angles), shape)[mask].all():
         raise ValueError("phase holds NaN or infinity in the mask. Replace them.")
-    angles = finite(angles)
-    return np.broadcast_to(np.exp(1j * angles), shape)
+    return np.broadcast_to(np.exp(1j * finite(angles)), shape)
