@@ -264,7 +264,9 @@ class JointSpatialAngularModel(OdfModel):
         The result has a boolean mask, and any weights in the shape of its data.
         """
         is_mask_computed = mask is None and (scan.mask is None or scan.is_mask_computed)
-        data, mask = check_scan(scan.data, scan.mask if mask is None else mask, self.gtab)
+        data, mask = check_scan(
+            scan.data, scan.mask if mask is None else mask, self.gtab
+        )
         axis = check_slice_axis(scan.slice_axis if slice_axis is None else slice_axis)
         if is_complex(scan):
             self.settings.require_no_floor("Complex data")

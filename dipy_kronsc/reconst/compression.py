@@ -227,8 +227,12 @@ def _full_shells(gtab: GradientTable) -> list[NDArray[np.bool_]]:
 def _signal_weights(gtab: GradientTable) -> NDArray:
     """Return the matrix, (1 + G, 1 + G), that weights the errors of b0 and samples."""
     if len(_full_shells(gtab)) > 1:
-        return block_diag(_B0_WEIGHT_SHELLS, _degree_weights(gtab, _DEGREE_WEIGHTS_SHELLS))
-    return block_diag(_B0_WEIGHT_ONE_SHELL, _degree_weights(gtab, _DEGREE_WEIGHTS_ONE_SHELL))
+        return block_diag(
+            _B0_WEIGHT_SHELLS, _degree_weights(gtab, _DEGREE_WEIGHTS_SHELLS)
+        )
+    return block_diag(
+        _B0_WEIGHT_ONE_SHELL, _degree_weights(gtab, _DEGREE_WEIGHTS_ONE_SHELL)
+    )
 
 
 def _degree_weights(gtab: GradientTable, of_degrees: tuple[float, ...]) -> NDArray:

@@ -35,7 +35,9 @@ def finish_denoising_in_place(
     if weights is not None:
         weights = np.broadcast_to(weights, data.shape)
     if np.iscomplexobj(data):
-        _, given_mask = check_scan(data, scan.mask, gtab)  # the fit's phase had all of it
+        _, given_mask = check_scan(
+            data, scan.mask, gtab
+        )  # the fit's phase had all of it
         data = remove_phase(data, given_mask, weights, coded.slice_axis)
 
     is_negative = data[mask] < 0

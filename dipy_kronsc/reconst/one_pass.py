@@ -65,6 +65,8 @@ def default_lam(coder: Coder) -> float:
 
 def _without_floor(scan: PreparedScan, coder: Coder) -> Signal:
     """Return the signal less the Rician bias of each sample, as a first fit has it."""
-    pilot = coder.fitted(coder.code(scan.signal, default_lam(coder), Refit(scan.signal)))
+    pilot = coder.fitted(
+        coder.code(scan.signal, default_lam(coder), Refit(scan.signal))
+    )
     floor = scan.floor_judge.decide(scan.signal, pilot, coder.noise.sigma)
     return scan.signal.minus(rician_bias(pilot, floor.sigma))

@@ -167,7 +167,9 @@ def plain_options(settings: Settings) -> dict[str, Any]:
         if isinstance(value, np.generic):
             value = value.item()
         if option.compare:
-            options[option.name] = value if isinstance(value, str | int | float) else None
+            options[option.name] = (
+                value if isinstance(value, str | int | float) else None
+            )
     return options | {"second_pass": settings.two_passes}
 
 

@@ -17,7 +17,9 @@ _ALWAYS_ALLOWED_LINES = 12  # a small image needs more than that share
 _STEPS = 12
 _SMOOTHING = 0.18  # the Gaussian's standard deviation, over the field of view
 _RELAXATION = 1.5  # only a part of the error is sampled, so each step falls short
-_DAMPING = 0.01  # of the highest power; it holds the phase still where the image is dark
+_DAMPING = (
+    0.01  # of the highest power; it holds the phase still where the image is dark
+)
 _LEAST_COVERAGE = 0.2  # of the volumes; it bounds the step where few have sampled
 
 
