@@ -179,7 +179,7 @@ class JointSpatialAngularModel(OdfModel):
             super().__setattr__(name, value)
 
     def _configure(self, gtab: GradientTable, settings: Settings) -> None:
-        """Build Gamma, and show each option as an attribute; or raise, changing none."""
+        """Build Gamma and show each option as an attribute, or else raise."""
         attributes = {name: getattr(settings, name) for name in OPTION_NAMES}
         attributes.update(
             gtab=gtab,
@@ -271,11 +271,15 @@ class JointSpatialAngularModel(OdfModel):
         if is_complex(scan):
             self.settings.require_no_floor("Complex data")
 
-        # What preprocess found is of no use along another axis, or once the scan is cut.
-        outliers = None
-        if axis is not None and axis == scan.slice_axis:
-            if np.shape(scan.outliers) == (data.shape[axis], data.shape[-1]):
-                outliers = scan.outliers
+        # Lost slices of another axis, or of a scan that was cut since, do not apply.
+        outliers = scan.outliers
+        if (
+            outliers is None
+            or axis is None
+            or axis != scan.slice_axis
+            or outliers.shape != (data.shape[axis], data.shape[-1])
+        ):
+            outliers = None
         return replace(
             scan,
             data=data,
@@ -290,7 +294,7 @@ class JointSpatialAngularModel(OdfModel):
     def _checked_weights(
         self, scan: Scan, weights: ArrayLike | None, mask: NDArray[np.bool_]
     ) -> NDArray | None:
-        """Return the product of `weights` and the scan's own; None if there are none."""
+        """Return the product of `weights` and the scan's own, if there are any."""
         factors = [] if weights is None else [weights]
         if scan.weights is not None:
             if scan.outliers is None or self.settings.algorithm.takes_sampling:

@@ -1,6 +1,5 @@
 """Nothing that is done afterwards to a model, its table or the arrays changes a fit."""
 
-import json
 import threading
 
 import h5py
@@ -104,20 +103,3 @@ def test_a_model_fits_with_the_table_that_it_was_given_last():
     model.gtab = other.gtab
     expected = Model(other.gtab).fit(other.data, other.mask)
     assert_array_equal(model.fit(other.data, other.mask).predict(), expected.predict())
-
-
-@pytest.mark.parametrize(
-    "changes",
-    [{"shifts": 1}, {"shifts": 8}, {"shifts": 1, "spatial": "curvelet"}],
-    ids=str,
-)
-def test_a_file_with_the_options_of_a_changed_model_opens_whole(changes, tmp_path):
-    fit = Model(SCAN.gtab, shifts=3).fit(SCAN.data, SCAN.mask)
-    fit.save(tmp_path / "fit.h5")
-    with h5py.File(tmp_path / "fit.h5", "r+") as file:
-        summary = json.loads(file.attrs["summary"])
-        summary["settings"] |= changes
-        file.attrs.update(summary=np.bytes_(json.dumps(summary)), version=2)
-    loaded = load_fit(tmp_path / "fit.h5")
-    assert loaded.model.shifts == 3
-    assert_array_equal(loaded.predict(), fit.predict())

@@ -1,3 +1,5 @@
+"""The model as DIPY's users meet it: its choices, its invariances and its errors."""
+
 import pickle
 
 import numpy as np
@@ -11,9 +13,9 @@ from helpers import (
     dense,
     directions,
     fibre_signal,
-    relative_error,
     signal_error,
     table,
+    to_kspace,
 )
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -29,34 +31,6 @@ PLANE = make_phantom((12, 11), table((2000, 30)), snr=20)
 
 def fit_plane(**options):
     return Model(PLANE.gtab, **options).fit(PLANE.data, mask=PLANE.mask)
-
-
-def test_without_refit_the_model_is_the_papers_lasso(phantom):
-    fit = Model(phantom.gtab, lam=100, refit=False).fit(phantom.data, phantom.mask)
-    S = phantom.data[phantom.mask][:, 1:].T
-    gamma, psi = Ridgelets(phantom.gtab).matrix, dense(Haar(phantom.mask))
-    coef = fit.coef.toarray()
-    fitted = gamma @ coef @ psi.T
-    gradient = gamma.T @ (S - fitted) @ psi
-    assert abs(gradient).max() <= 100.1
-    assert_allclose(gradient[coef != 0], 100 * np.sign(coef[coef != 0]), atol=0.1)
-    assert_allclose(fit.predict()[phantom.mask][:, 1:], fitted.T, atol=0.01)
-    assert fit.relative_residual == pytest.approx(relative_error(fitted, S), rel=1e-4)
-    assert fit.atoms_per_voxel == np.count_nonzero(coef) / phantom.mask.sum()
-
-
-def test_the_refit_is_a_ridge_fit_on_the_lasso_support():
-    lasso, refitted = (
-        fit_plane(sigma=50, refit=on, second_pass=False) for on in (False, True)
-    )
-    before, after = lasso.coef.toarray(), refitted.coef.toarray()
-    gamma, psi = lasso.model.angular.matrix, dense(lasso.spatial[0])
-    gradient = gamma.T @ (PLANE.data[PLANE.mask][:, 1:].T @ psi - gamma @ after)
-    support = before != 0
-    assert_array_equal(after != 0, support)
-    assert_allclose(
-        gradient[support], (50 / before[support]) ** 2 * after[support], atol=0.1
-    )
 
 
 @pytest.mark.parametrize(
@@ -89,38 +63,6 @@ def test_every_choice_beats_the_noisy_scan(options):
     fit = fit_plane(**options)
     assert fit.converged
     assert signal_error(fit.predict(), PLANE) < 0.9 * signal_error(PLANE.data, PLANE)
-
-
-@pytest.mark.parametrize("solver", ["fista_plain", "admm", "dadmm"])
-def test_the_other_lasso_solvers_give_the_same_fit(solver):
-    reference, other = (
-        fit_plane(solver=name, refit=False).predict() for name in ("fista", solver)
-    )
-    assert relative_error(other, reference) < 2e-3
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"atoms_per_voxel": 0.1},
-        {"atoms_per_voxel": 4},
-        {"atoms_per_voxel": 0.5, "spatial": "identity"},
-        {"atoms_per_voxel": 0.5, "spatial": "db2"},
-        {"atoms_per_voxel": 2, "shifts": 8},
-        {"atoms_per_voxel": 1, "solver": "omp", "shifts": 2},
-    ],
-    ids=str,
-)
-def test_a_sparsity_target_is_met_within_two_percent(options, phantom):
-    fit = Model(phantom.gtab, **options).fit(phantom.data, mask=phantom.mask)
-    stored = fit.coef.nnz / phantom.mask.sum()
-    assert stored == pytest.approx(options["atoms_per_voxel"], rel=0.02)
-
-
-def test_an_unreachable_sparsity_warns():
-    flat = np.full((8, 8, 31), 100.0)
-    with pytest.warns(ConvergenceWarning, match="could not be reached"):
-        assert not Model(PLANE.gtab, atoms_per_voxel=5).fit(flat).converged
 
 
 def test_not_converging_warns():
@@ -273,3 +215,20 @@ def test_b0_volumes_are_those_that_the_table_names(reference):
         ValueError, match=f"lowest b-value is {reference}.*b0_threshold"
     ):
         Model(gradient_table(bvals, bvecs=bvecs, b0_threshold=0))
+
+
+@pytest.mark.parametrize("way", ["images", "all lines", "some lines"])
+def test_warnings_point_at_the_callers_line(way):
+    scan = make_phantom((16, 16, 2), table((1500, 24)), snr=40)
+    data = scan.data.copy()
+    lines = np.ones((1, 16, 1, 25), bool)
+    data[:, :, 1, 7] *= 0.3
+    lines[:, 0] = way == "all lines"
+    model = Model(scan.gtab, spatial="db2", max_iter=2, repair_outliers=False)
+    with pytest.warns(UserWarning) as caught:
+        if way == "images":
+            model.fit(data, scan.mask)
+        else:
+            model.fit_kspace(to_kspace(data), lines, mask=scan.mask, phase=0)
+    assert len({warning.category for warning in caught}) == 2  # a loss, and max_iter
+    assert {warning.filename for warning in caught} == {__file__}

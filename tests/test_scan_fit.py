@@ -91,6 +91,27 @@ def test_lost_slices_of_another_axis_are_not_mixed_in(with_lost_slice):
     assert outliers.shape == (9, 15) and not outliers.any()
 
 
+def test_lost_slices_count_as_repaired_even_if_the_fit_repairs_none(with_lost_slice):
+    model = Model(GTAB, repair_outliers=False)
+    assert model.fit(with_lost_slice).outliers_repaired
+    assert not model.fit(SCAN).outliers_repaired
+
+
+def test_lost_slices_are_forgotten_once_the_scan_is_cut(with_lost_slice):
+    cut = replace(
+        with_lost_slice, data=DATA[:, :, 1:], mask=MASK[..., 1:], weights=None
+    )
+    outliers = Model(GTAB).fit(cut).outliers
+    assert outliers.shape == (4, 15) and not outliers.any()
+
+
+@pytest.mark.parametrize("data", [DATA, DATA[:, :, 2]], ids=["volume", "slice"])
+def test_bare_arrays_are_fitted_whole_and_have_no_place(data):
+    fit = Model(GTAB).fit(data)
+    assert fit.mask.all() and fit.brain_mask.all()
+    assert fit.affine is None
+
+
 def test_a_solver_without_weights_refuses_only_the_users_own(with_lost_slice):
     model = Model(GTAB, solver="omp")
     fit = model.fit(with_lost_slice)

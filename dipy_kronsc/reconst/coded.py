@@ -265,7 +265,7 @@ class CodedVolume:
     outliers_repaired : bool
         Whether any `outliers` were left out.
     order : VoxelOrder
-        The axes of `mask` and of all rows. Directions and slices are in the stored ones.
+        The order of `mask` and the rows. Directions and slices are in the stored axes.
     rounded : RoundedCode or None
         In a compressed fit, what the code, `S0` and the noise are saved as.
     """

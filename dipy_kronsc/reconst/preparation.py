@@ -228,10 +228,10 @@ def check_memory(
     extra_bytes : float, optional
         What the caller needs beside the fit.
     """
-    n_voxels = np.count_nonzero(mask)
+    n_voxels = int(np.count_nonzero(mask))
     padded_box = np.prod([side + 7.0 for side in bounding_box(mask).shape if side > 1])
     if isinstance(settings.spatial, SpatialDictionary):
-        n_spatial = settings.spatial.shape[1]
+        n_spatial: float = settings.spatial.shape[1]
     elif settings.spatial in ("identity", "haar"):
         n_spatial = n_voxels
     elif settings.spatial == "curvelet":

@@ -214,7 +214,7 @@ def test_bad_input_is_explained(kspace, sampled, arguments, message):
 def test_a_b0_that_does_not_converge_is_a_warning(rng, monkeypatch):
     arguments = measure(SCAN.truth, rng), some_lines(rng)
     assert fit_phantom(*arguments).converged
-    monkeypatch.setattr("dipy_kronsc.reconst.kspace.b0._STEPS", 5)
+    monkeypatch.setattr("dipy_kronsc.reconst.kspace.unfolding._B0_STEPS", 5)
     with pytest.warns(ConvergenceWarning, match="b0 image did not converge"):
         assert not fit_phantom(*arguments).converged
 

@@ -1,38 +1,45 @@
-"""The stages of the default fit, each on its own."""
+"""The stages of the default fit, each on its own, and the lam of each pass."""
 
 import numpy as np
 import pytest
-from helpers import directions, fibre_signal, relative_error, table
+from helpers import fibre_signal, relative_error, table
 from numpy.testing import assert_allclose
-from scipy.special import eval_legendre
 
 from dipy_kronsc import JointSpatialAngularModel as Model
+from dipy_kronsc import Scan
 from dipy_kronsc.core.coarse_grid import CoarseGrid
 from dipy_kronsc.denoise.debias import Measurements
-from dipy_kronsc.denoise.floor import Floor, FloorHints, FloorJudge
-from dipy_kronsc.denoise.gaussian_process import GaussianProcess, Spectrum
+from dipy_kronsc.denoise.floor import Floor
 from dipy_kronsc.denoise.noise import noise_on_atoms
 from dipy_kronsc.denoise.signal import Signal
 from dipy_kronsc.phantom import make_phantom
-from dipy_kronsc.reconst.atoms import Atoms
-from dipy_kronsc.reconst.coder import Coder, Refit
-from dipy_kronsc.reconst.filtering import Filtered, filter_signal
-from dipy_kronsc.reconst.images import prepare_images
-from dipy_kronsc.reconst.interpolation import describe_shell, interpolate
-from dipy_kronsc.reconst.one_pass import solve_once
-from dipy_kronsc.reconst.pipeline import make_coder
-from dipy_kronsc.reconst.two_pass import recode
+from dipy_kronsc.reconst.coder import (
+    Coder,
+    FitProgress,
+    Refit,
+    choose_atoms,
+    make_coder,
+)
+from dipy_kronsc.reconst.filtering import Filtered, filter_signal, remove_floor_in_place
+from dipy_kronsc.reconst.interpolation import describe_shell
+from dipy_kronsc.reconst.one_pass import default_lam
+from dipy_kronsc.reconst.preparation import prepare_images
+from dipy_kronsc.reconst.recoding import recode
+from dipy_kronsc.reconst.two_pass import interpolate_and_debias
 from dipy_kronsc.spatial import Haar
 
+SCAN = make_phantom((16, 16, 2), table((1500, 24)), snr=40)
 GRID = CoarseGrid(np.ones((16, 6, 6), bool))
 ONES = np.ones(GRID.mask.size, np.float32)
 
 
 def unit_noise_coder(gtab):
-    model, spatial = Model(gtab, angular="fibers", second_pass=False), [Haar(GRID.mask)]
+    model = Model(gtab, angular="fibers", second_pass=False)
+    spatial = [Haar(GRID.mask)]
+    atoms = choose_atoms(model.angular, None, ONES, GRID)
     noise = noise_on_atoms(ONES, spatial)
-    judge = FloorJudge(None, FloorHints(), 1000 * ONES, GRID.mask, gtab)
-    return Coder(model.settings, Atoms.of(model.angular), spatial, noise, GRID, judge)
+    progress = FitProgress(model.settings)
+    return Coder(model.settings, atoms, spatial, noise, GRID, progress)
 
 
 def without_floor(gtab, measured, denoised):
@@ -53,39 +60,29 @@ def freeze(*arrays):
     [(table((1000, 20)), "gaussian_process"), (table((500, 4), (1500, 14)), "atoms")],
 )
 def test_no_stage_writes_to_what_it_is_given(gtab, branch, known, rng):
-    scan = make_phantom((12, 10, 4), gtab, fa=(0.5, 0.4, 0.3))
+    phantom = make_phantom((12, 10, 4), gtab, fa=(0.5, 0.4, 0.3))
     model = Model(gtab, remove_rician_floor=True)
-    weights = rng.random(scan.data.shape) < known
-    prepared = prepare_images(
-        scan.data, scan.mask, weights, model.angular, model.settings
-    )
-    signal = prepared.task.signal
-    freeze(signal.images, signal.measured, signal.weights, prepared.task.S0)
-    coder = make_coder(prepared.task)
-    freeze(coder.noise.sigma, *coder.noise.ratios)
-    first = solve_once(coder, signal)
+    weights = rng.random(phantom.data.shape) < known
+    scan = Scan(phantom.data, gtab, phantom.mask, None, None, weights)
+    prepared = prepare_images(scan, model.angular, model.settings)
+    signal = prepared.signal
+    freeze(signal.images, signal.measured, signal.weights, prepared.S0)
+    coder = make_coder(prepared, FitProgress(model.settings))
+    sigma = coder.noise.sigma
+    freeze(sigma, *coder.noise.ratios)
+    first = coder.code(signal, default_lam(coder), Refit(signal))
     pilot = coder.fitted(first)
     freeze(pilot)
-    filtered = filter_signal(coder, signal, pilot)
+    denoised = filter_signal(signal, pilot, sigma, prepared.mask)
+    filtered = remove_floor_in_place(denoised, prepared, sigma)
     freeze(filtered.measured, filtered.denoised)
-    target = interpolate(coder, filtered, prepared.task.S0)
+    target = interpolate_and_debias(coder, filtered, prepared.S0)
     freeze(target.signal.images, target.refit.signal.images)
-    solution, fit = (
-        recode(coder, target),
-        model.fit(scan.data, scan.mask, weights=weights),
-    )
+    second = recode(coder, target, coder)
+
+    fit = model.fit(scan)
     assert target.interpolation == fit.interpolation == branch
-    assert (first.lam, solution.lam) == (fit.lam, fit.final_lam)
-
-
-def test_the_process_interpolates_every_degree_up_to_eight():
-    seen, wanted = directions(70), directions(31)
-    process = GaussianProcess(Spectrum(np.ones(4), 0), seen, wanted)
-    given, expected = (100 + eval_legendre(8, axes[:, 0]) for axes in (seen, wanted))
-    found = process.interpolate(
-        given[None], process.precisions(np.zeros(1)), np.ones(1)
-    )
-    assert_allclose(found[0], expected, atol=0.01)
+    assert (first.lam, second.lam) == (fit.lam, fit.final_lam)
 
 
 def test_shells_too_small_to_be_interpolated_get_their_lost_contrast_back():
@@ -95,7 +92,7 @@ def test_shells_too_small_to_be_interpolated_get_their_lost_contrast_back():
     for shell in np.hsplit(shrunk, [5]):
         shell *= (shell.mean() / shell) ** 0.2
     filtered = without_floor(gtab, signal, shrunk)
-    target = interpolate(unit_noise_coder(gtab), filtered, 1000 * ONES)
+    target = interpolate_and_debias(unit_noise_coder(gtab), filtered, 1000 * ONES)
     assert target.interpolation == "atoms"
     error = relative_error(target.signal.images, signal)
     assert error < 0.3 * relative_error(shrunk, signal)
@@ -125,9 +122,21 @@ def test_a_refit_may_go_to_another_signal_than_its_solve(rng):
 def test_each_shell_of_the_target_counts_as_the_samples_measured_on_it(rng):
     gtab, levels = table((1000, 8), (2000, 40)), np.repeat([400, 200], [8, 40])
     signal = (levels + rng.normal(0, 3, (len(ONES), 48))).astype(np.float32)
-    target = interpolate(
+    target = interpolate_and_debias(
         unit_noise_coder(gtab), without_floor(gtab, signal, signal), 1000 * ONES
     )
     assert target.interpolation == "gaussian_process"
     energies = [np.sum(part**2) for part in np.hsplit(target.signal.images, 2)]
     assert_allclose(energies, [np.sum(s**2) for s in np.hsplit(signal, [8])], rtol=0.01)
+
+
+@pytest.mark.parametrize(("shifts", "share"), [(1, 0.5), (2, 0.8)])
+def test_the_fit_tells_the_lam_of_each_pass(shifts, share):
+    fit = Model(SCAN.gtab, sigma=25, shifts=shifts).fit(SCAN.data, SCAN.mask)
+    assert (fit.lam, fit.final_lam) == (75, share * 25)
+    assert fit.history.n_atoms[-1] < 0.7 * fit.coef.nnz / shifts
+
+
+def test_the_final_lam_rises_to_keep_the_code_sparse():
+    fit = Model(SCAN.gtab, sigma=1).fit(SCAN.data, SCAN.mask)
+    assert fit.final_lam > fit.lam == 3 and fit.atoms_per_voxel < 8

@@ -1,4 +1,4 @@
-"""Scans that once came out worse than they went in, against their known truth."""
+"""No fit comes out worse than its scan went in, against a known truth."""
 
 import runpy
 from pathlib import Path

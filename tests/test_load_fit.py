@@ -1,6 +1,9 @@
-"""What a round trip of an ordinary fit would not notice."""
+"""What a round trip of an ordinary saved fit would not notice."""
+
+import json
 
 import h5py
+import numpy as np
 import pytest
 from helpers import table
 from numpy.testing import assert_array_equal
@@ -38,3 +41,20 @@ def test_an_atom_beyond_the_dictionary_never_reaches_a_kernel(tmp_path):
         code["indices"][0] = code["shape"][1]
     with pytest.raises(ValueError, match="is damaged"):
         load_fit(tmp_path / "fit.h5")
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"shifts": 1}, {"shifts": 8}, {"shifts": 1, "spatial": "curvelet"}],
+    ids=str,
+)
+def test_a_file_with_the_options_of_a_changed_model_opens_whole(changes, tmp_path):
+    fit = Model(SCAN.gtab, shifts=3).fit(SCAN.data, SCAN.mask)
+    fit.save(tmp_path / "fit.h5")
+    with h5py.File(tmp_path / "fit.h5", "r+") as file:
+        summary = json.loads(file.attrs["summary"])
+        summary["settings"] |= changes
+        file.attrs.update(summary=np.bytes_(json.dumps(summary)), version=2)
+    loaded = load_fit(tmp_path / "fit.h5")
+    assert loaded.model.shifts == 3
+    assert_array_equal(loaded.predict(), fit.predict())

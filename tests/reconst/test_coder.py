@@ -1,3 +1,5 @@
+"""The progress bar follows the solves of a fit."""
+
 import numpy as np
 import pytest
 from helpers import table

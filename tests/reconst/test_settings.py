@@ -91,3 +91,32 @@ def test_the_second_pass_lowers_the_error(phantom):
         for on in (False, True)
     )
     assert signal_error(two, phantom) < 0.85 * signal_error(one, phantom)
+
+
+@pytest.mark.parametrize(
+    ("options", "two_passes"),
+    [
+        ({}, True),
+        ({"sigma": 5, "spatial": "db2", "remove_rician_floor": True}, True),
+        ({"lam": 5, "second_pass": True}, True),
+        ({"lam": 5}, False),
+        ({"atoms_per_voxel": 1}, False),
+        ({"refit": False}, False),
+        ({"second_pass": False, "shifts": 8}, False),
+        ({"solver": "omp"}, False),
+        ({"spatial": "identity"}, False),
+        ({"spatial": "curvelet"}, True),
+        ({"spatial": "curvelet", "second_pass": False}, False),
+    ],
+    ids=str,
+)
+def test_which_options_give_which_fit(options, two_passes, phantom):
+    assert Model(phantom.gtab, **options).second_pass is two_passes
+
+
+def test_an_option_that_the_table_rules_out_leaves_the_model_as_it_was():
+    model = Model(PLANE.gtab)
+    with pytest.raises(ValueError, match="cannot be reached"):
+        model.atoms_per_voxel = 31
+    assert model.atoms_per_voxel is None and model.settings.atoms_per_voxel is None
+    assert model.second_pass

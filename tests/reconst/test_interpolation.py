@@ -173,27 +173,6 @@ def test_the_solid_angle_odf_is_calm_in_fluid(remove_floor, rng):
     assert np.mean(gfa[scan.directions.any(axis=(-1, -2)) & ~fluid] > 0.2) > 0.95
 
 
-@pytest.mark.parametrize(
-    ("options", "two_passes"),
-    [
-        ({}, True),
-        ({"sigma": 5, "spatial": "db2", "remove_rician_floor": True}, True),
-        ({"lam": 5, "second_pass": True}, True),
-        ({"lam": 5}, False),
-        ({"atoms_per_voxel": 1}, False),
-        ({"refit": False}, False),
-        ({"second_pass": False, "shifts": 8}, False),
-        ({"solver": "omp"}, False),
-        ({"spatial": "identity"}, False),
-        ({"spatial": "curvelet"}, True),
-        ({"spatial": "curvelet", "second_pass": False}, False),
-    ],
-    ids=str,
-)
-def test_which_options_give_which_fit(options, two_passes, phantom):
-    assert Model(phantom.gtab, **options).second_pass is two_passes
-
-
 def test_artefacts_of_single_volumes_are_smoothed_over(rng):
     scan = make_phantom((24, 24, 6), table((1000, 20)), snr=100)
     blotches = rng.normal(1, 0.08, (6, 6, 1, 21)).repeat(4, 0).repeat(4, 1)
@@ -232,3 +211,13 @@ def test_a_tiny_noise_level_gives_the_data_back(sigma):
     scan = make_phantom((16, 16, 6), table((1000, 30)), snr=None)
     fit = Model(scan.gtab, sigma=sigma).fit(scan.data, scan.mask)
     assert signal_error(fit.predict(), scan) < 0.01
+
+
+def test_the_process_interpolates_every_degree_up_to_eight():
+    seen, wanted = directions(70), directions(31)
+    process = GaussianProcess(Spectrum(np.ones(4), 0), seen, wanted)
+    given, expected = (100 + eval_legendre(8, axes[:, 0]) for axes in (seen, wanted))
+    found = process.interpolate(
+        given[None], process.precisions(np.zeros(1)), np.ones(1)
+    )
+    assert_allclose(found[0], expected, atol=0.01)

@@ -1,8 +1,12 @@
+"""A budget of atoms is met, or the fit says what it cost."""
+
 import warnings
 
+import numpy as np
 import pytest
-from helpers import signal_error
+from helpers import signal_error, table
 
+from dipy_kronsc import ConvergenceWarning
 from dipy_kronsc import JointSpatialAngularModel as Model
 
 
@@ -33,3 +37,27 @@ def test_a_budget_warns_if_it_takes_anisotropy(budget, second_pass, phantom, fit
     lost = 1 - fa[white].mean() / fit.tensor.fa[white].mean()
     assert any("anisotropy" in str(w.message) for w in said) == (lost > 0.04)
     assert (lost > 0.04) == (budget < 1)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"atoms_per_voxel": 0.1},
+        {"atoms_per_voxel": 4},
+        {"atoms_per_voxel": 0.5, "spatial": "identity"},
+        {"atoms_per_voxel": 0.5, "spatial": "db2"},
+        {"atoms_per_voxel": 2, "shifts": 8},
+        {"atoms_per_voxel": 1, "solver": "omp", "shifts": 2},
+    ],
+    ids=str,
+)
+def test_a_sparsity_target_is_met_within_two_percent(options, phantom):
+    fit = Model(phantom.gtab, **options).fit(phantom.data, mask=phantom.mask)
+    stored = fit.coef.nnz / phantom.mask.sum()
+    assert stored == pytest.approx(options["atoms_per_voxel"], rel=0.02)
+
+
+def test_an_unreachable_sparsity_warns():
+    flat = np.full((8, 8, 31), 100.0)
+    with pytest.warns(ConvergenceWarning, match="could not be reached"):
+        assert not Model(table((2000, 30)), atoms_per_voxel=5).fit(flat).converged
