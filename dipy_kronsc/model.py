@@ -232,7 +232,7 @@ class JointSpatialAngularModel(OdfModel):
             _check_same_table(self.gtab, data)
             scan = data
         else:
-            scan = Scan(np.asarray(data), self.gtab, None, None, None)
+            scan = Scan(np.asarray(data), self.gtab)
         scan = self._checked_scan(scan, mask, weights, slice_axis, affine)
         voxel_size = None if scan.affine is None else voxel_size_of(scan.affine)
 
@@ -263,7 +263,7 @@ class JointSpatialAngularModel(OdfModel):
 
         The result has a boolean mask, and any weights in the shape of its data.
         """
-        is_mask_computed = mask is None and (scan.mask is None or scan.is_mask_computed)
+        is_mask_computed = mask is None and scan.is_mask_computed
         data, mask = check_scan(
             scan.data, scan.mask if mask is None else mask, self.gtab
         )

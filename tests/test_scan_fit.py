@@ -25,7 +25,7 @@ from dipy_kronsc.phantom import make_phantom
 GTAB = table((1000, 14))
 PHANTOM = make_phantom((9, 8, 5), GTAB, snr=30)
 DATA, MASK = PHANTOM.data, PHANTOM.mask
-SCAN = Scan(DATA, GTAB, MASK, AFFINE, None)
+SCAN = Scan(DATA, GTAB, MASK, AFFINE)
 WEIGHTS = np.random.default_rng(0).uniform(0.2, 1, (1, 1, 5, 15)).astype("f4")
 
 
@@ -110,6 +110,7 @@ def test_bare_arrays_are_fitted_whole_and_have_no_place(data):
     fit = Model(GTAB).fit(data)
     assert fit.mask.all() and fit.brain_mask.all()
     assert fit.affine is None
+    assert_same(Model(GTAB).fit(Scan(data, GTAB)), fit)
 
 
 def test_a_solver_without_weights_refuses_only_the_users_own(with_lost_slice):

@@ -29,16 +29,14 @@ def finish_denoising_in_place(
     gtab = coded.angular.gtab
     mask = coded.order.stored(coded.mask)
     if not isinstance(scan, Scan):
-        scan = Scan(np.asarray(scan), gtab, mask, None, None)
+        scan = Scan(np.asarray(scan), gtab, mask)
     data, _ = check_scan(scan.data, mask, gtab)
     weights = scan.weights
     if weights is not None:
         weights = np.broadcast_to(weights, data.shape)
     if np.iscomplexobj(data):
-        _, given_mask = check_scan(
-            data, scan.mask, gtab
-        )  # the fit's phase had all of it
-        data = remove_phase(data, given_mask, weights, coded.slice_axis)
+        # As in the fit, the phase comes from the voxels that were left out too.
+        data = remove_phase(data, scan.mask, weights, coded.slice_axis)
 
     is_negative = data[mask] < 0
     if weights is not None:  # a sample of weight 0 may hold anything

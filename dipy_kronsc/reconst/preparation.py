@@ -125,7 +125,6 @@ def prepare_images(
     -------
     PreparedScan
     """
-    assert scan.mask is not None
     check_memory(settings, scan.mask, angular.gtab, scan.weights is not None)
     order = _coding_order(scan, settings)
     angular, stored_angular = angular_in_order(angular, settings, order)

@@ -63,7 +63,7 @@ def test_no_stage_writes_to_what_it_is_given(gtab, branch, known, rng):
     phantom = make_phantom((12, 10, 4), gtab, fa=(0.5, 0.4, 0.3))
     model = Model(gtab, remove_rician_floor=True)
     weights = rng.random(phantom.data.shape) < known
-    scan = Scan(phantom.data, gtab, phantom.mask, None, None, weights)
+    scan = Scan(phantom.data, gtab, phantom.mask, weights=weights)
     prepared = prepare_images(scan, model.angular, model.settings)
     signal = prepared.signal
     freeze(signal.images, signal.measured, signal.weights, prepared.S0)

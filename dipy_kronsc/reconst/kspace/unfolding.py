@@ -104,9 +104,7 @@ def _as_images(scan: KSpaceScan, gtab: GradientTable) -> Scan:
     images = scan.images()
     if scan.phase is not None:
         images = (images * scan.phase.conj()).real
-    return Scan(
-        images, gtab, scan.mask, None, None, slice_axis=USUAL_AXIS, steps=("phase",)
-    )
+    return Scan(images, gtab, scan.mask, slice_axis=USUAL_AXIS, steps=("phase",))
 
 
 def _first_estimate(
