@@ -9,13 +9,11 @@ from helpers import AFFINE, table, write_scan
 from matplotlib.figure import Figure
 
 from dipy_kronsc import JointSpatialAngularModel
-from dipy_kronsc._utils.blas import single_threaded_blas
-from dipy_kronsc._utils.memory import tune_own_process
+from dipy_kronsc._utils.parallel import single_threaded_blas
 from dipy_kronsc.phantom import make_phantom
-from dipy_kronsc.plot import quality as _quality
+from dipy_kronsc.plot import quality
 
 matplotlib.use("Agg")
-tune_own_process()
 METHOD = "distributed.worker.multiprocessing-method"
 
 
@@ -92,7 +90,7 @@ def files(phantom, affine, tmp_path):
 @pytest.fixture
 def blank_pictures(monkeypatch):
     """Drawing is most of the BIDS app's time on a small scan."""
-    monkeypatch.setattr(_quality, "quality_page", lambda *_: Figure((0.2, 0.2)))
+    monkeypatch.setattr(quality, "quality_page", lambda *_: Figure((0.2, 0.2)))
 
 
 @pytest.fixture

@@ -29,7 +29,9 @@ def cgroup_cores() -> float:
         + _numbers(folder / "cpu.cfs_period_us")
         for folder in _folders("cpu")
     )
-    return min((q[0] / q[1] for q in quotas if len(q) == 2), default=math.inf)
+    # Each is the CPU time that is allowed in a period, and that period.
+    cores = (quota[0] / quota[1] for quota in quotas if len(quota) == 2)
+    return min(cores, default=math.inf)
 
 
 def cgroup_names() -> str:
@@ -45,7 +47,9 @@ def _folders(controller: str) -> Iterator[Path]:
         if controllers and controller not in controllers.split(","):
             continue
         group = PurePosixPath(name.lstrip("/"))
-        for mount in {controllers, controller} if controllers else {""}:
+        # Version 2 has one tree for all controllers, and version 1 a tree for each.
+        mounts = {controllers, controller} if controllers else {""}
+        for mount in mounts:
             yield from (_ROOT / mount / level for level in (group, *group.parents))
 
 
@@ -56,6 +60,7 @@ def _numbers(path: Path) -> list[int]:
 
 
 def _text(path: Path) -> str:
+    """Return a file's text, which is empty if it cannot be read."""
     try:
         return path.read_text(errors="replace")
     except OSError:

@@ -12,15 +12,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from dipy_kronsc._utils.annex import require_fetched
 
+PathLike = str | os.PathLike[str]
+
 
 def check_positive(name: str, value: Any, *, allow_zero: bool = False) -> float:
     """Return `value` as a float, or raise unless it is a finite positive number."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (
-        is_number
-        and math.isfinite(value)
-        and (value > 0 or (allow_zero and value == 0))
-    ):
+    if not is_number or not 0 <= value < math.inf or (value == 0 and not allow_zero):
         kind = "non-negative" if allow_zero else "positive"
         raise ValueError(f"{name} must be a finite {kind} number, not {value!r}.")
     return float(value)
@@ -94,7 +92,7 @@ def boolean_mask(mask: ArrayLike) -> NDArray[np.bool_]:
     return inside
 
 
-def existing_file(path: str | os.PathLike[str]) -> Path:
+def existing_file(path: PathLike) -> Path:
     """Return `path`, or raise unless it names a file."""
     path = Path(path)
     require_fetched([path])
@@ -107,6 +105,3 @@ def existing_file(path: str | os.PathLike[str]) -> Path:
         problem = "is not a file" if path.exists() else "does not exist"
         raise FileNotFoundError(f"{path} {problem}. Check the path.")
     return path
-
-
-PathLike = str | os.PathLike[str]

@@ -2,17 +2,21 @@
 
 import math
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from contextvars import ContextVar, copy_context
+from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
-from dipy_kronsc._utils.blas import single_threaded_blas
+from threadpoolctl import ThreadpoolController
+
 from dipy_kronsc._utils.cgroups import cgroup_cores
 
-T = TypeVar("T")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 class _Team(NamedTuple):
@@ -23,6 +27,13 @@ class _Team(NamedTuple):
 
 
 _team: ContextVar[_Team | None] = ContextVar("team", default=None)
+
+# Looking for the BLAS libraries takes milliseconds, so it is done once.
+_thread_pools = cache(ThreadpoolController)
+# The limit that overlapping fits share, and how many of them are running.
+_shared_blas_limit = ExitStack()
+_n_blas_users = 0
+_blas_lock = threading.Lock()
 
 
 def available_cores() -> int:
@@ -53,6 +64,45 @@ def thread_count() -> int:
 
 
 @contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Run the body with BLAS on one thread.
+
+    Most BLAS libraries have one limit for the whole process. If overlapping fits each
+    put back the limit that they had found, the first to end would free BLAS too early,
+    and the last would leave it on one thread for good. So they share one limit.
+    """
+    global _n_blas_users
+    with _blas_lock:
+        if _n_blas_users == 0:
+            _shared_blas_limit.enter_context(_limit_blas_from_own_thread())
+        _n_blas_users += 1
+    try:
+        with _limit_blas():  # for the libraries that have a limit for each thread
+            yield
+    finally:
+        with _blas_lock:
+            _n_blas_users -= 1
+            if _n_blas_users == 0:
+                _shared_blas_limit.close()
+
+
+@contextmanager
+def _limit_blas_from_own_thread() -> Iterator[None]:
+    """Hold a limit that any thread may end; only the one that set it can undo it."""
+    limit = ExitStack()
+    with ThreadPoolExecutor(1) as holder:
+        try:
+            holder.submit(lambda: limit.enter_context(_limit_blas())).result()
+            yield
+        finally:
+            holder.submit(limit.close)
+
+
+def _limit_blas() -> AbstractContextManager:
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@contextmanager
 def thread_limit(num_threads: int | None) -> Iterator[_Team]:
     """Run the body on `num_threads` threads of our own, and BLAS on one.
 
@@ -62,13 +112,15 @@ def thread_limit(num_threads: int | None) -> Iterator[_Team]:
     """
     if num_threads is not None and num_threads < 0:
         num_threads = max(1, available_cores() + num_threads + 1)
-    size, team = num_threads or thread_count(), _team.get()
+    size = num_threads or thread_count()
+    team = _team.get()
     if team is not None and team.size == size:
         yield team
         return
     # Starting a thread can take milliseconds, so one team serves the whole body.
     with single_threaded_blas(), ThreadPoolExecutor(max(size - 1, 1)) as helpers:
-        token = _team.set(team := _Team(size, helpers))
+        team = _Team(size, helpers)
+        token = _team.set(team)
         try:
             yield team
         finally:
@@ -83,7 +135,9 @@ def blocks(length: int, block_size: int) -> list[slice]:
     ]
 
 
-def map_blocks(function: Callable[[slice], T], length: int, block_size: int) -> list[T]:
+def map_blocks(
+    function: Callable[[slice], Result], length: int, block_size: int
+) -> list[Result]:
     """Call `function` on every block of ``range(length)``, in threads.
 
     The blocks do not depend on the thread count, so neither do the results.
@@ -91,19 +145,22 @@ def map_blocks(function: Callable[[slice], T], length: int, block_size: int) -> 
     return map_items(function, blocks(length, block_size))
 
 
-def map_items(function: Callable[[Any], T], parts: Collection[Any]) -> list[T]:
+def map_items(
+    function: Callable[[Any], Result], parts: Collection[Any]
+) -> list[Result]:
     """Call `function` on each of `parts`, in threads; return the results in order."""
     with thread_limit(None) as team:
         if len(parts) <= 1 or team.size == 1:
             return [function(part) for part in parts]
         # The caller works too. Waking it for each result would cost a core its turn.
-        waiting, results = deque(enumerate(parts)), {}
+        waiting = deque(enumerate(parts))
+        results = {}
 
         def work() -> None:
-            _team.set(_Team(1, team.helpers))
+            _team.set(_Team(1, team.helpers))  # a nested map stays in its thread
             try:
-                while (task := _take(waiting)) is not None:
-                    results[task[0]] = function(task[1])
+                for index, part in _drain(waiting):
+                    results[index] = function(part)
             finally:  # after an error or Ctrl-C, only the running blocks finish
                 waiting.clear()
 
@@ -122,8 +179,8 @@ def map_items(function: Callable[[Any], T], parts: Collection[Any]) -> list[T]:
         return [results[index] for index in range(len(parts))]
 
 
-def _take(tasks: deque[T]) -> T | None:
-    try:
-        return tasks.popleft()
-    except IndexError:
-        return None
+def _drain(tasks: deque[Item]) -> Iterator[Item]:
+    """Take tasks until none is left; other threads may take some meanwhile."""
+    with suppress(IndexError):
+        while True:
+            yield tasks.popleft()

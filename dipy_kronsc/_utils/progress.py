@@ -10,8 +10,10 @@ from tqdm import tqdm
 from dipy_kronsc._utils.warn import logger
 
 SHARE_LAYOUT = "{l_bar}{bar}| [{elapsed}<{remaining}]"
-# Seconds. Each wait is twice the last, so that an hour's work does not fill the log.
-_FIRST_WAIT, _LONGEST_WAIT = 2.0, 60.0
+# Seconds until the first line. Each wait is twice the last, so that an hour's work does
+# not fill the log.
+_FIRST_WAIT = 2.0
+_LONGEST_WAIT = 60.0  # seconds; a longer silence looks like a hang
 
 
 class Pacer:
@@ -22,10 +24,12 @@ class Pacer:
         self._wait = _FIRST_WAIT
 
     def is_due(self) -> bool:
-        """Return whether it is, and if so start the next wait."""
-        if (now := time.monotonic()) - self._last < self._wait:
+        """Return whether a line is due, and if so start the next wait."""
+        now = time.monotonic()
+        if now - self._last < self._wait:
             return False
-        self._last, self._wait = now, min(2 * self._wait, _LONGEST_WAIT)
+        self._last = now
+        self._wait = min(2 * self._wait, _LONGEST_WAIT)
         return True
 
 
@@ -35,10 +39,11 @@ class ProgressBar(tqdm):
     def __init__(self, name: str, total: float, verbose: bool, **options: Any) -> None:
         options.setdefault("bar_format", SHARE_LAYOUT)
         super().__init__(desc=name, total=total, disable=not verbose, **options)
-        self._name, self._pacer = name, Pacer()
+        self._name = name
+        self._pacer = Pacer()
 
     def part(self, size: float) -> Callable[[float], None]:
-        """Return what to tell each share of a stage that is worth `size` parts."""
+        """Return a function that adds a share of a stage worth `size` parts."""
         return lambda share: self.update(size * share)
 
     def update(self, n: float | None = 1) -> None:
@@ -47,7 +52,8 @@ class ProgressBar(tqdm):
             self.n += n or 0
         else:
             super().update(n)
-        if 0 < (share := self.n / self.total) < 1 and self._pacer.is_due():
+        share = self.n / self.total
+        if 0 < share < 1 and self._pacer.is_due():
             spent = time.monotonic() - self._pacer.start
             left = math.ceil(spent * (1 - share) / share)
             if not self.disable:

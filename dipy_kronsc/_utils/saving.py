@@ -12,7 +12,7 @@ _CLASSES: dict[str, type["Savable"]] = {}
 
 
 class Savable:
-    """Has the two hooks that a class marked with `saved_as` writes."""
+    """The base of dictionaries. One that is marked `saved_as` defines both methods."""
 
     def _to_arrays(self) -> Arrays:
         """Return the numbers that define this object."""
@@ -20,7 +20,7 @@ class Savable:
 
     @classmethod
     def _from_arrays(cls, arrays: Arrays) -> Self:
-        """Rebuild the object from those alone: generators and defaults may move."""
+        """Rebuild the object from `arrays` alone, since defaults may change."""
         raise NotImplementedError
 
 
@@ -52,7 +52,7 @@ def to_arrays(item: Savable) -> Arrays:
 
 
 def from_arrays(arrays: Arrays) -> Any:
-    """Undo `to_arrays`."""
+    """Rebuild the dictionary for which `to_arrays` returned `arrays`."""
     if arrays["kind"] not in _CLASSES:
         raise ValueError(f"unknown dictionary {arrays['kind']!r}")
     return _CLASSES[arrays["kind"]]._from_arrays(arrays)

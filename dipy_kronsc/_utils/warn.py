@@ -19,16 +19,20 @@ _CHANGING_FILTERS = threading.RLock()
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the nearest caller that is outside this package."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_back and _PACKAGE in Path(frame.f_code.co_filename).parents:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
-def listed(items: Sequence[Any] | NDArray, most: int = 12) -> str:
-    """Return, for instance, "3, 8, 9 and 2 more"."""
-    more = f" and {len(items) - most} more" * (len(items) > most)
-    return ", ".join(map(str, items[:most])) + more
+def listed(items: Sequence[object] | NDArray, most: int = 12) -> str:
+    """Join the first `most` items for a message, as in "3, 8, 9 and 2 more"."""
+    text = ", ".join(map(str, items[:most]))
+    if len(items) > most:
+        text += f" and {len(items) - most} more"
+    return text
 
 
 @contextmanager

@@ -21,7 +21,7 @@ from dipy_kronsc.reconst.coded import CodedVolume
 from dipy_kronsc.reconst.preparation import PreparedScan
 from dipy_kronsc.reconst.settings import Settings
 from dipy_kronsc.solvers.api import unconverged_message
-from dipy_kronsc.solvers.kron_fista import refit as refit_support
+from dipy_kronsc.solvers.fast_fista import refit as refit_support
 from dipy_kronsc.solvers.lasso.codes import Code, per_entry
 from dipy_kronsc.solvers.lasso.columns import ColumnSolver
 from dipy_kronsc.solvers.problem import Problem, synthesise

@@ -1,9 +1,8 @@
 """One calling convention for all solvers."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from dipy_kronsc._utils.checks import (
     boolean_mask,
@@ -24,14 +23,14 @@ from dipy_kronsc.solvers.record import (
     Monitor,
     SparseCodeResult,
 )
-from dipy_kronsc.spatial import Identity
+from dipy_kronsc.spatial import Identity, SpatialDictionary
 from dipy_kronsc.spatial.explicit import as_spatial
 
 
 def sparse_code(
     S: ArrayLike,
-    angular: Any,
-    spatial: Any = None,
+    angular: ArrayLike,
+    spatial: SpatialDictionary | ArrayLike | sparse.sparray | None = None,
     *,
     lam: float | None = None,
     solver: str = "fista",
@@ -140,6 +139,7 @@ def sparse_code(
                 f"with one voxel for each of the {psi.shape[0]} columns of S."
             )
     check_count("The number of angular atoms", gamma.shape[1], high=INDEX_MASK)
+    # The Gram matrix in both precisions, and two arrays of transformed samples.
     require_memory(
         12.0 * gamma.shape[1] ** 2 + 2.0 * samples.itemsize * len(gamma) * psi.shape[1],
         "This sparse code",

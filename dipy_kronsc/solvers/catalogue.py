@@ -5,16 +5,17 @@ from dataclasses import dataclass
 from typing import Any
 
 from dipy_kronsc._utils.checks import check_choice, check_count, check_positive
-from dipy_kronsc.solvers.kron_admm import admm, dual_admm
-from dipy_kronsc.solvers.kron_fista import fista, plain_fista
-from dipy_kronsc.solvers.kron_omp import omp
+from dipy_kronsc.solvers.fast_fista import fista
+from dipy_kronsc.solvers.kron_admm import kron_admm, kron_dadmm
+from dipy_kronsc.solvers.kron_fista import kron_fista
+from dipy_kronsc.solvers.kron_omp import kron_omp
 from dipy_kronsc.solvers.record import SparseCodeResult
 from dipy_kronsc.solvers.tv import split_bregman
 
 
 @dataclass(frozen=True)
 class Solver:
-    """A solver.
+    """One choice of ``solver=``: its function, its options and what it can fit.
 
     Attributes
     ----------
@@ -45,22 +46,24 @@ class Solver:
         return not (self.greedy or self.voxel_wise)
 
 
-_ON_THE_GAP = {"lam": None, "tol": 1e-4, "max_iter": 20_000}
-_SPLIT = {**_ON_THE_GAP, "penalty": None}
-_GREEDY = {"n_atoms": None, "max_residual": None}
+_LASSO_OPTIONS = {"lam": None, "tol": 1e-4, "max_iter": 20_000}
+_ADMM_OPTIONS = {**_LASSO_OPTIONS, "penalty": None}
+_GREEDY_OPTIONS = {"n_atoms": None, "max_residual": None}
 
 SOLVERS = {
     "fista": Solver(
         fista, {"lam": None, "tol": 1e-3, "max_iter": 2000}, takes_sampling=True
     ),
-    "fista_plain": Solver(plain_fista, _ON_THE_GAP, takes_sampling=True),
-    "admm": Solver(admm, _SPLIT),
-    "dadmm": Solver(dual_admm, _SPLIT),
-    "omp": Solver(omp, _GREEDY, required=(), greedy=True),
-    "omp_pgd": Solver(omp, {**_GREEDY, "tol": 1e-10}, required=(), greedy=True),
+    "fista_plain": Solver(kron_fista, _LASSO_OPTIONS, takes_sampling=True),
+    "admm": Solver(kron_admm, _ADMM_OPTIONS),
+    "dadmm": Solver(kron_dadmm, _ADMM_OPTIONS),
+    "omp": Solver(kron_omp, _GREEDY_OPTIONS, required=(), greedy=True),
+    "omp_pgd": Solver(
+        kron_omp, {**_GREEDY_OPTIONS, "tol": 1e-10}, required=(), greedy=True
+    ),
     "tv": Solver(
         split_bregman,
-        {**_SPLIT, "alpha": None, "mask": None},
+        {**_ADMM_OPTIONS, "alpha": None, "mask": None},
         required=("lam", "alpha", "mask"),
         voxel_wise=True,
     ),
@@ -75,7 +78,9 @@ def solver_options(solver: str, **given: Any) -> dict[str, Any]:
         if value is None:
             continue
         if name not in defaults:
-            takers = [repr(s) for s in SOLVERS if name in SOLVERS[s].defaults]
+            takers = [
+                repr(other) for other in SOLVERS if name in SOLVERS[other].defaults
+            ]
             raise ValueError(
                 f"{name} means nothing to solver={solver!r}. Leave it out, or use "
                 f"{', '.join(takers)}."

@@ -6,11 +6,20 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc._utils.parallel import map_items
 
 
 class _Slice(NamedTuple):
-    """One slice's voxels and samples, each as rows and as places on its grid."""
+    """One slice's voxels and samples, each as rows and as places on its grid.
+
+    Attributes
+    ----------
+    z : int
+    rows, cells
+        Its voxels' rows in the images, and their (x, y) on the uncentred grid.
+    points, samples
+        Its samples' flat places in k-space, (X, Y, G), and their rows in the output.
+    """
 
     z: int
     rows: NDArray
@@ -43,13 +52,22 @@ class FourierSampling:
         coil_maps: NDArray,
     ) -> None:
         self._plane = (*mask.shape[:2], sampled.shape[-1])
-        self._phase, self._coils = phase[mask], coil_maps[mask].T
-        # An axis that is read out whole is transformed once, in `measure`.
-        self._whole = [a for a in (0, 1) if (sampled == sampled.take([0], a)).all()][:1]
-        self._axes = [axis for axis in (0, 1) if axis not in self._whole]
+        self._phase = phase[mask]
+        self._coils = coil_maps[mask].T
+        # One axis that is read out whole is transformed once, in `measure`.
+        self._axes = [0, 1]
+        self._readout_axis = None
+        for axis in (0, 1):
+            if (sampled == sampled.take([0], axis)).all():
+                self._axes.remove(axis)
+                self._readout_axis = axis
+                break
+        # The FFT has the centre of the image at index 0.
         x, y, z = np.nonzero(mask)
-        x, y = ((c - n // 2) % n for c, n in zip((x, y), mask.shape, strict=False))
-        self._slices, self._n_samples = [], 0
+        x = (x - mask.shape[0] // 2) % mask.shape[0]
+        y = (y - mask.shape[1] // 2) % mask.shape[1]
+        self._slices = []
+        self._n_samples = 0
         for index in range(mask.shape[2]):
             rows = np.flatnonzero(z == index)
             points = np.flatnonzero(fft.ifftshift(sampled[:, :, index], (0, 1)))
@@ -63,8 +81,8 @@ class FourierSampling:
         measured = np.empty((self._n_samples, len(self._coils)), np.complex64)
         for part in self._slices:
             values = fft.ifftshift(kspace[:, :, part.z], (0, 1))
-            for axis in self._whole:
-                values = fft.ifft(values, axis=axis, norm="ortho")
+            if self._readout_axis is not None:
+                values = fft.ifft(values, axis=self._readout_axis, norm="ortho")
             measured[part.samples] = values.reshape(-1, len(self._coils))[part.points]
         return measured.view(np.float32)
 
@@ -73,8 +91,7 @@ class FourierSampling:
         dtype = np.result_type(images, np.complex64)
         result = np.empty((self._n_samples, len(self._coils)), dtype)
 
-        def transform(block: slice) -> None:
-            part = self._slices[block.start]
+        def transform(part: _Slice) -> None:
             phased = images[part.rows] * self._phase[part.rows]
             for coil, sensitivity in enumerate(self._coils):
                 grid = np.zeros(self._plane, dtype)
@@ -82,7 +99,7 @@ class FourierSampling:
                 grid = fft.fftn(grid, axes=self._axes, norm="ortho", overwrite_x=True)
                 result[part.samples, coil] = grid.take(part.points)
 
-        map_blocks(transform, len(self._slices), 1)
+        map_items(transform, self._slices)
         return result.view(images.dtype)
 
     def adjoint(self, samples: NDArray) -> NDArray:
@@ -91,8 +108,7 @@ class FourierSampling:
         values = np.ascontiguousarray(samples).view(dtype)
         result = np.zeros(self._phase.shape, samples.dtype)
 
-        def transform(block: slice) -> None:
-            part = self._slices[block.start]
+        def transform(part: _Slice) -> None:
             total = np.zeros((len(part.rows), self._plane[2]), values.dtype)
             for coil, sensitivity in enumerate(self._coils):
                 grid = np.zeros(self._plane, dtype)
@@ -102,5 +118,5 @@ class FourierSampling:
             total *= self._phase[part.rows].conj()
             result[part.rows] = total.real
 
-        map_blocks(transform, len(self._slices), 1)
+        map_items(transform, self._slices)
         return result

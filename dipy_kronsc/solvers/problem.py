@@ -1,14 +1,12 @@
 """One instance of the problem, with the operations that solvers share."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._utils.kernels.compiler import KernelError
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import blocks
 from dipy_kronsc.core.rows import energy, row_energies
@@ -28,13 +26,20 @@ from dipy_kronsc.spatial.curvelet import tuned_transform
 from dipy_kronsc.spatial.haar import haar_plan
 from dipy_kronsc.spatial.haar_kernel import add_synthesis
 
-# Large volumes are synthesised a few channels at a time, which bounds the scratch.
-_ENTRIES_AT_ONCE, _CHANNELS_AT_ONCE = 2**25, 64
+# A synthesis with more coefficients than this goes a few channels at a time, which
+# bounds the scratch.
+_ENTRIES_AT_ONCE = 2**25
+_CHANNELS_AT_ONCE = 64  # the kernels pad fewer channels to as many
+_DENSE_COPIES = 7  # of C, which the solvers that follow the paper hold at their peak
+_POWER_STEPS = 100
+_POWER_MARGIN = 1.05  # power iteration comes from below
 
 
 @dataclass(frozen=True)
 class Problem:
     """``min 1/2 ||A(Gamma C Psi^T) - S||^2 + sum_j lams[j] ||C[:, j]||_1``.
+
+    This is the paper's (P1mat), with a weight for each spatial atom and a sampling A.
 
     Attributes
     ----------
@@ -88,14 +93,15 @@ class Problem:
         They include those that `codes` use, and all in which a correlation with an
         angular atom exceeds `lams`.
         """
-        if (tuned := tuned_transform(self.spatial, signal.dtype)) is not None:
-            floors = lams / self.columns.longest_atom
-            for code in codes:
-                floors[used_rows(code)] = 0
-            images = signal if self.sampling is None else self.sampling.adjoint(signal)
-            with suppress(KernelError):
-                return tuned.strong_rows(np.ascontiguousarray(images), floors)
-        return slice(None), self.analyse(signal)
+        tuned = tuned_transform(self.spatial, signal.dtype)
+        if tuned is None:
+            return slice(None), self.analyse(signal)
+        floors = lams / self.columns.longest_atom
+        for code in codes:
+            floors[used_rows(code)] = 0
+        if self.sampling is not None:
+            signal = self.sampling.adjoint(signal)
+        return tuned.strong_rows(np.ascontiguousarray(signal), floors)
 
     @cached_property
     def targets(self) -> NDArray:
@@ -113,7 +119,7 @@ class Problem:
         return images if self.sampling is None else self.sampling.forward(images)
 
     def residual(self, code: Code) -> NDArray:
-        """Return the signal minus `forward`."""
+        """Return ``(S - A(Gamma C Psi^T))^T`` for a sparse C^T."""
         return combine(1, self.signal, -1, self.forward(code))
 
     def adjoint(self, residual: NDArray) -> NDArray:
@@ -129,11 +135,16 @@ class Problem:
         return self.offset + 0.5 * energy(residual) + float(penalty)
 
     def lower_bound(self, dual: NDArray) -> float:
-        """Return the dual objective at `dual`, (V, G), scaled until it is feasible."""
+        """Return a lower bound on the objective from any array `dual`, such as R.
+
+        It is the dual objective ``<D, S> - 1/2 ||D||^2``, where D is `dual` scaled
+        down until ``|Gamma^T D Psi| <= lams``.
+        """
         rows, targets = self.analyse_some(dual, self.lams)
         lams = self.lams[rows]
         scale = lams / np.maximum(self.columns.peaks(targets), lams)
-        if self.sampling or not isinstance(self.spatial, Identity):  # coupled columns
+        # Only independent voxels may each have a scale of their own.
+        if self.sampling is not None or not isinstance(self.spatial, Identity):
             scale = scale.min(initial=1)
         overlap = np.einsum("ij,ij->i", dual, self.signal, dtype=np.float64)
         gains = scale * (overlap - 0.5 * scale * row_energies(dual))
@@ -152,14 +163,14 @@ class Problem:
         live[0] = True  # never an empty problem
         rows = np.flatnonzero(live)
         offset = self.offset + 0.5 * energy(targets[~live])
-        identity, lams = Identity(len(rows)), self.lams[rows]
-        return Problem(targets[rows], self.columns, identity, lams, offset), rows
+        psi = Identity(len(rows))
+        return Problem(targets[rows], self.columns, psi, self.lams[rows], offset), rows
 
     def require_dense_memory(self, solver: str) -> None:
         """Refuse a solver that keeps several dense copies of C, if they do not fit."""
         n_spatial, n_angular = self.code_shape
         require_memory(
-            7 * 8.0 * n_spatial * n_angular,
+            _DENSE_COPIES * 8.0 * n_spatial * n_angular,
             f"solver={solver!r} on {n_angular} x {n_spatial} atoms",
             "Use solver='fista', which never holds a dense code.",
         )
@@ -172,18 +183,19 @@ def squared_norm_bound(spatial: SpatialDictionary) -> float:
     if spatial.norm_bound is not None:
         return spatial.norm_bound**2 or 1.0
     vector = np.random.default_rng(0).standard_normal((spatial.shape[0], 1))
-    for _ in range(100):
+    for _ in range(_POWER_STEPS):
         vector = spatial.synthesis(spatial.analysis(vector / np.linalg.norm(vector)))
         if not vector.any():
             return 1.0
-    return 1.05 * float(np.linalg.norm(vector))  # power iteration comes from below
+    return _POWER_MARGIN * float(np.linalg.norm(vector))
 
 
 def synthesise(
     codes: Sequence[Code], spatial: Sequence[SpatialDictionary], atoms: NDArray
 ) -> NDArray[np.float32]:
     """Average ``Psi C^T atoms`` over the shifts: (N_angular, K) atoms to (V, K)."""
-    n_voxels, n_channels = spatial[0].shape[0], atoms.shape[1]
+    n_voxels, n_spatial = spatial[0].shape
+    n_channels = atoms.shape[1]
     atoms = atoms / len(codes)
 
     def add_shifts(atoms: NDArray) -> NDArray:
@@ -192,7 +204,7 @@ def synthesise(
             total = _images(code, dictionary, atoms, np.float32, total)
         return np.require(total, np.float32, ["C", "W"])
 
-    if n_channels <= max(_CHANNELS_AT_ONCE, _ENTRIES_AT_ONCE / spatial[0].shape[1]):
+    if n_channels <= max(_CHANNELS_AT_ONCE, _ENTRIES_AT_ONCE / n_spatial):
         return add_shifts(atoms)
     result = np.empty((n_voxels, n_channels), np.float32)
     for channels in blocks(n_channels, _CHANNELS_AT_ONCE):
@@ -208,18 +220,15 @@ def _images(
     total: NDArray | None = None,
 ) -> NDArray:
     """Return ``Psi C^T atoms``, (V, K), added in place to `total` if given."""
-    if (plan := haar_plan(spatial)) is not None:
-        total = None if total is None else np.require(total, dtype, ["C", "W"])
+    plan = haar_plan(spatial)
+    if plan is not None:
+        if total is not None:
+            total = np.require(total, dtype, ["C", "W"])
         return add_synthesis(plan, code, atoms.astype(dtype), total)
-    images = _frame_images(code, spatial, atoms, dtype)
-    return images if total is None else np.add(total, images, out=total)
-
-
-def _frame_images(
-    code: Code, spatial: SpatialDictionary, atoms: NDArray, dtype: np.dtype | type
-) -> NDArray:
-    if (tuned := tuned_transform(spatial, dtype)) is not None:
+    tuned = tuned_transform(spatial, dtype)
+    if tuned is None:
+        images = spatial.synthesis(expand(code, atoms, dtype))
+    else:
         rows = np.flatnonzero(used_rows(code))
-        with suppress(KernelError):
-            return tuned.from_rows(rows, expand(narrowed(code, rows), atoms, dtype))
-    return spatial.synthesis(expand(code, atoms, dtype))
+        images = tuned.from_rows(rows, expand(narrowed(code, rows), atoms, dtype))
+    return images if total is None else np.add(total, images, out=total)

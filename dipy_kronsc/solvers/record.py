@@ -8,7 +8,7 @@ from typing import NamedTuple, get_type_hints
 import numpy as np
 from scipy import sparse
 
-_GAP_INTERVAL = 10
+_GAP_INTERVAL = 10  # iterations from one duality gap to the next, as each costs a step
 
 
 class ConvergenceWarning(UserWarning):
@@ -110,7 +110,10 @@ class Monitor:
 
 @dataclass
 class GapRule:
-    """Stops a solver once its duality gap is below `tol` of the objective."""
+    """Stops a solver once its duality gap is below `tol` of the objective.
+
+    The gap is the objective less `bound`, the best lower bound so far.
+    """
 
     monitor: Monitor
     tol: float
@@ -127,8 +130,8 @@ class GapRule:
 
         `lower_bound` is costly, so it is called only now and then, and at the end.
         """
-        gap, allowed = objective - self.bound, self.tol * objective
-        self.monitor.expect(gap, allowed, _GAP_INTERVAL, self.max_iter)
+        gap = objective - self.bound
+        self.monitor.expect(gap, self.tol * objective, _GAP_INTERVAL, self.max_iter)
         interrupted = self.monitor.record(objective, n_atoms)
         iteration = len(self.monitor.steps)
         must_stop = interrupted or iteration == self.max_iter

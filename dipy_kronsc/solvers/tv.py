@@ -1,6 +1,11 @@
-"""The paper's baseline: voxel-wise sparse coding with total variation."""
+"""The paper's baseline: voxel-wise sparse coding with total variation.
 
-from functools import partial
+With Psi the identity, it is the paper's equation (7), with the data term halved::
+
+    min 1/2 ||Gamma C - S||^2 + lam ||C||_1 + alpha ||grad (Gamma C)||_{2,1}
+
+The paper gives no algorithm of its own for it, and refers to split Bregman.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc.core.rows import energy
-from dipy_kronsc.solvers.kron_fista import fista
+from dipy_kronsc.solvers.fast_fista import fista
 from dipy_kronsc.solvers.problem import Problem
 from dipy_kronsc.solvers.record import GapRule, Monitor, SparseCodeResult
 
@@ -26,16 +31,18 @@ def split_bregman(
     mask: NDArray[np.bool_],
     penalty: float | None,
 ) -> SparseCodeResult:
-    """Add ``alpha TV(Gamma C)`` to the voxel-wise objective, and minimise it.
+    """Minimise the module's objective by split Bregman, with the `penalty` mu.
 
-    This is the baseline of the paper's experiments, which has no algorithm box::
+    With the splits ``U = Gamma C`` and ``D = grad U``, and their multipliers P and B,
+    it repeats::
 
-        1/2 ||Gamma C - S||^2 + lam ||C||_1 + alpha sum |grad (Gamma C)|
+        1: C = argmin 1/2 ||Gamma C - S||^2 + mu/2 ||Gamma C - U + P||^2 + lam ||C||_1
+        2: D = grad U + B, with each voxel's vector shortened by alpha / mu
+        3: U solves (I + grad^T grad) U = Gamma C + P + grad^T (D - B)
+        4: P = P + Gamma C - U, and B = B + grad U - D
 
-    With the splits ``U = Gamma C`` and ``D = grad U``, a step solves each voxel's
-    lasso for C, shrinks the lengths of D, solves ``(I + grad^T grad) U = ...``, and
-    adds what each split lacks to its multiplier. The second multiplier is a
-    feasible dual point, which gives an exact duality gap.
+    What line 2 takes off, times mu, is a feasible dual point. It gives an exact duality
+    gap, and the solver stops when that is `tol` of the objective.
     """
     if alpha == 0:
         return fista(problem, monitor, tol=tol, max_iter=1)
@@ -44,42 +51,57 @@ def split_bregman(
         "solver='tv'",
         "Crop the mask, or use solver='fista'.",
     )
-    columns, signal = problem.columns, problem.signal.astype(np.float64)
+    columns = problem.columns
+    signal = problem.signal.astype(np.float64)
     gradient = masked_gradient(mask)
     laplacian = (gradient.T @ gradient + sparse.eye_array(len(signal))).tocsr()
 
-    def apply(flat: NDArray) -> NDArray:
+    def grad(images: NDArray) -> NDArray:
+        return (gradient @ images).reshape(mask.ndim, *signal.shape)
+
+    def grad_adjoint(field: NDArray) -> NDArray:
+        return gradient.T @ field.reshape(-1, signal.shape[1])
+
+    def apply_laplacian(flat: NDArray) -> NDArray:
         return (laplacian @ flat.reshape(signal.shape)).ravel()
 
-    system = LinearOperator((signal.size,) * 2, apply, dtype=float)
-    solve = partial(cg, system, rtol=1e-30, maxiter=_CG_STEPS)
-    field_shape = (mask.ndim, *signal.shape)
-    mu = penalty or _default_penalty(alpha, gradient @ signal)
-
-    code, rule = None, GapRule(monitor, tol, max_iter)
-    image, image_multiplier = signal.copy(), np.zeros_like(signal)
-    field_multiplier = np.zeros(field_shape)
-
     def lower_bound() -> float:
-        shifted = signal - gradient.T @ dual.reshape(-1, signal.shape[1])
+        shifted = signal - grad_adjoint(dual)
         relaxed = columns.lasso(shifted, problem.lams, code)
         value = problem.objective(relaxed.code, shifted - relaxed.code @ columns.atoms)
         return value - relaxed.gap + 0.5 * (energy(signal) - energy(shifted))
 
+    system = LinearOperator((signal.size, signal.size), apply_laplacian, dtype=float)
+    mu = penalty or _default_penalty(alpha, grad(signal))
+    rule = GapRule(monitor, tol, max_iter)
+    code = None
+    image = signal.copy()  # U
+    image_multiplier = np.zeros_like(signal)  # P
+    field_multiplier = np.zeros((mask.ndim, *signal.shape))  # B
+
     while True:
+        # Line 1 is one lasso for each voxel.
         targets = (signal + mu * (image - image_multiplier)) / (1 + mu)
         code = columns.lasso(targets, problem.lams / (1 + mu), code).code
         fitted = code @ columns.atoms
-        pushed = (gradient @ image).reshape(field_shape) + field_multiplier
-        dual = mu * pushed / np.maximum(mu * _lengths(pushed) / alpha, 1)
-        field = pushed - dual / mu
-        differences = (field - field_multiplier).reshape(-1, signal.shape[1])
-        right_side = gradient.T @ differences + fitted + image_multiplier
-        image = solve(right_side.ravel(), image.ravel())[0].reshape(signal.shape)
-        image_multiplier += fitted - image
-        field_multiplier += (gradient @ image).reshape(field_shape) - field
 
-        variation = _lengths((gradient @ fitted).reshape(field_shape)).sum()
+        # Line 2.
+        unshrunk = grad(image) + field_multiplier
+        dual = mu * unshrunk / np.maximum(mu * _lengths(unshrunk) / alpha, 1)
+        field = unshrunk - dual / mu  # D
+
+        # Line 3, by a few conjugate gradients from the last U.
+        right_side = grad_adjoint(field - field_multiplier) + fitted + image_multiplier
+        flat, _ = cg(
+            system, right_side.ravel(), image.ravel(), rtol=1e-30, maxiter=_CG_STEPS
+        )
+        image = flat.reshape(signal.shape)
+
+        # Line 4.
+        image_multiplier += fitted - image
+        field_multiplier += grad(image) - field
+
+        variation = _lengths(grad(fitted)).sum()
         objective = problem.objective(code, signal - fitted) + alpha * variation
         if rule.stops(objective, code.nnz, lower_bound):
             return rule.result(code)
@@ -94,7 +116,8 @@ def masked_gradient(mask: NDArray[np.bool_]) -> sparse.csr_array:
     for axis in range(mask.ndim):
         line = np.moveaxis(index, axis, 0)
         both = (line[:-1] >= 0) & (line[1:] >= 0)
-        here, ahead = line[:-1][both], line[1:][both]
+        here = line[:-1][both]
+        ahead = line[1:][both]
         places = np.r_[here, here], np.r_[here, ahead]
         entries = np.repeat([-1.0, 1.0], len(here)), places
         parts.append(sparse.csr_array(entries, shape=(n_voxels, n_voxels)))
@@ -102,10 +125,11 @@ def masked_gradient(mask: NDArray[np.bool_]) -> sparse.csr_array:
 
 
 def _lengths(field: NDArray) -> NDArray:
+    """Return the length of each vector of a field: (ndim, V, G) to (V, G)."""
     return np.sqrt(np.einsum("a...,a...->...", field, field))
 
 
 def _default_penalty(alpha: float, differences: NDArray) -> float:
-    """Grow with alpha, measured against the image's typical difference."""
+    """Return a mu that grows with alpha over the image's typical difference."""
     typical = float(abs(differences).mean()) or alpha
     return float(np.clip(3 * alpha / typical, 1e-2, 1e2))

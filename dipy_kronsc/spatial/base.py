@@ -1,4 +1,4 @@
-"""What every spatial dictionary provides."""
+"""What every spatial dictionary provides, and a test of what it claims."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -12,6 +12,8 @@ from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc._utils.saving import Arrays, Savable, from_arrays, saved_as, to_arrays
 
 _CHANNELS_PER_TASK = 16  # of float32, one cache line
+_N_PROBES = 2  # random vectors in `check_claims`; a false claim fails on almost any
+_TOLERANCE = 1e-4  # of `check_claims`, since a transform may work in float32 inside
 
 
 class SpatialDictionary(Savable, ABC):
@@ -140,7 +142,10 @@ def as_channels(values: ArrayLike, n_rows: int) -> NDArray:
 def map_channels(
     transform: Callable[[NDArray, NDArray], None], given: NDArray, n_in: int, n_out: int
 ) -> NDArray:
-    """Call ``transform(columns, out)`` on a few at a time: (n_in, K) to (n_out, K)."""
+    """Turn `given`, (n_in, K), into (n_out, K), a few columns at a time, in threads.
+
+    ``transform(columns, out)`` writes the result for some columns to `out`.
+    """
     values = as_channels(given, n_in)
     result = np.empty((n_out, values.shape[1]), values.dtype)
 
@@ -160,3 +165,57 @@ def check_offset(offset: tuple[int, ...] | None, ndim: int) -> tuple[int, ...]:
             f"offset needs one entry per mask axis ({ndim}), not {offset}."
         )
     return tuple(check_count("offset", step, low=0, high=1023) for step in offset)
+
+
+def check_claims(dictionary: SpatialDictionary) -> None:
+    """Raise unless `analysis` is the adjoint, and each guarantee holds."""
+    name = type(dictionary).__name__
+    n_voxels, n_atoms = dictionary.shape
+    rng = np.random.default_rng(0)
+    signal = rng.standard_normal((n_voxels, _N_PROBES))
+    coef = rng.standard_normal((n_atoms, _N_PROBES))
+    analysed = _checked_call(dictionary, "analysis", signal, n_atoms)
+    synthesised = _checked_call(dictionary, "synthesis", coef, n_voxels)
+    rebuilt = _checked_call(dictionary, "synthesis", analysed, n_voxels)
+
+    # Products of random vectors grow only as the norm of one of them.
+    scale = max(np.linalg.norm(analysed), np.linalg.norm(synthesised))
+    if abs(synthesised.T @ signal - coef.T @ analysed).max() > _TOLERANCE * scale:
+        raise ValueError(
+            f"{name}.analysis is not the adjoint of its synthesis: <synthesis(c), s> "
+            "differs from <c, analysis(s)>. Write Psi.T there, not the inverse of Psi."
+        )
+    is_tight = np.linalg.norm(rebuilt - signal) <= _TOLERANCE * np.linalg.norm(signal)
+    for claim, holds, meaning in (
+        ("orthonormal", is_tight and n_voxels == n_atoms, "square with Psi^T Psi = I"),
+        ("tight", is_tight, "such that Psi Psi^T = I"),
+    ):
+        if getattr(dictionary, claim) and not holds:
+            raise ValueError(
+                f"{name} claims to be {claim}, but it is not {meaning}. Set {claim} = "
+                "False, or mend its scaling."
+            )
+    gain = np.linalg.norm(rebuilt) / (np.linalg.norm(analysed) or 1)
+    bound = dictionary.norm_bound
+    if bound is not None and gain > (1 + _TOLERANCE) * bound:
+        raise ValueError(
+            f"{name} has norm_bound={bound:.4g}, but it lengthens a vector {gain:.4g} "
+            "times. Raise norm_bound, or set it to None."
+        )
+
+
+def _checked_call(
+    dictionary: SpatialDictionary, method: str, values: NDArray, n_rows: int
+) -> NDArray:
+    """Call a `method` of `dictionary`; raise unless it gives `n_rows` finite rows."""
+    result = np.asarray(getattr(dictionary, method)(values.copy()))
+    expected = (n_rows, values.shape[1])
+    name = type(dictionary).__name__
+    if result.shape != expected or np.iscomplexobj(result):
+        raise ValueError(
+            f"{name}.{method} must turn shape {values.shape} into real numbers of "
+            f"shape {expected}, but gave {result.dtype} of shape {result.shape}."
+        )
+    if not np.isfinite(result).all():
+        raise ValueError(f"{name}.{method} gave NaN or infinity for finite input.")
+    return result

@@ -7,15 +7,19 @@ import pywt
 from numpy.typing import NDArray
 
 from dipy_kronsc.core.rows import bounding_box
-from dipy_kronsc.spatial.base import Identity, Restricted, SpatialDictionary
-from dipy_kronsc.spatial.claims import check_claims
+from dipy_kronsc.spatial.base import (
+    Identity,
+    Restricted,
+    SpatialDictionary,
+    check_claims,
+)
 from dipy_kronsc.spatial.curvelet import Curvelet
 from dipy_kronsc.spatial.explicit import as_spatial
 from dipy_kronsc.spatial.haar import Haar
 from dipy_kronsc.spatial.wavelet import Wavelet, orthogonal_wavelet
 
 _UNMOVABLE = "identity", "curvelet"
-_SHIFTED_LEVELS = 4
+_SHIFTED_LEVELS = 4  # a shift moves the grid by less than 16 voxels
 # By the number of axes: the corners of a cell with a bit per axis, opposite ones in
 # turn, and a permutation that gives each level the corners in another order.
 _CORNERS = {
@@ -61,7 +65,10 @@ def build_spatial(
     usable_mask: NDArray[np.bool_],
     shifts: int,
 ) -> list[SpatialDictionary]:
-    """Return one dictionary per shift, each with a row per usable voxel."""
+    """Return one dictionary per shift, each with a row per usable voxel.
+
+    `given_mask` is the user's mask, and `usable_mask` the part of it that gets fitted.
+    """
     if not isinstance(spatial, str):
         first = _restrict(spatial, given_mask, usable_mask)
     elif spatial == "identity":
@@ -102,7 +109,12 @@ def _restrict(
 
 
 def shift_offsets(mask: NDArray[np.bool_], shifts: int) -> list[tuple[int, ...]]:
-    """Return offsets that give every level each alignment about equally often."""
+    """Return offsets that give every level each alignment about equally often.
+
+    Bit l of an offset along each axis is the corner at which the cells of level l
+    start. The first shifts go through all corners on every level, each level in
+    another order. The higher digits of a shift's number then vary those orders.
+    """
     axes = np.flatnonzero(np.array(bounding_box(mask).shape) > 1)
     offsets = np.zeros((shifts, mask.ndim), dtype=int)
     if len(axes):

@@ -65,18 +65,21 @@ class Curvelet(SpatialDictionary):
 
     @classmethod
     def _from_arrays(cls, arrays: Arrays) -> Self:
-        dictionary, box = cls.__new__(cls), tuple(arrays["box"].tolist())
+        dictionary = cls.__new__(cls)
+        box = tuple(arrays["box"].tolist())
         windows = Windows(box, arrays["bands"], arrays["folding"])
         dictionary._attach(arrays["mask"], windows)
         return dictionary
 
     def _attach(self, mask: NDArray[np.bool_], windows: Windows) -> None:
+        """Make this the frame of `windows` on `mask`; raise unless it is tight."""
         self.mask = mask
         self._windows = windows
         coordinates = tuple(_plane_coordinates(mask))
         self._positions = np.ravel_multi_index(coordinates, windows.box)
         self._band_sizes = windows.bands[:, 1:].prod(axis=1)
-        self._n_complex, self._n_real = self._band_sizes.sum(), self._band_sizes[0]
+        self._n_complex = self._band_sizes.sum()
+        self._n_real = self._band_sizes[0]  # the low-pass band has no imaginary part
         self.shape = (len(self._positions), int(2 * self._n_complex - self._n_real))
         probe = np.random.default_rng(0).standard_normal((self.shape[0], 1), np.float32)
         error = np.linalg.norm(self.synthesis(self.analysis(probe)) - probe)
@@ -103,6 +106,7 @@ class Curvelet(SpatialDictionary):
         return map_channels(self._recompose, coef, *self.shape[::-1])
 
     def _decompose(self, signal: NDArray, out: NDArray) -> None:
+        """Write ``Psi.T @ signal`` to `out`: an FFT, the windows, and inverse FFTs."""
         box = self._windows.box
         axes = range(-1 - len(box), -1)  # those before the channels
         image = np.zeros((math.prod(box), signal.shape[1]), signal.dtype)
@@ -114,6 +118,7 @@ class Curvelet(SpatialDictionary):
         np.concatenate([wedges.real, wedges.imag[self._n_real :]], out=out)
 
     def _recompose(self, coef: NDArray, out: NDArray) -> None:
+        """Write ``Psi @ coef`` to `out`, by the adjoint steps in reverse order."""
         box = self._windows.box
         axes = range(-1 - len(box), -1)  # those before the channels
         wedges = coef[: self._n_complex].astype(np.result_type(coef, np.complex64), "C")
@@ -155,8 +160,12 @@ def _plane_coordinates(mask: NDArray[np.bool_]) -> NDArray[np.intp]:
 
 
 def _library_windows(box: tuple[int, ...], n_scales: int) -> Windows:
+    """Return the windows that the `curvelets` package makes for `box`."""
     transform = UDCT(shape=box, num_scales=n_scales)
-    bands, rows, columns, values = [], [], [], []
+    bands = []
+    rows = []
+    columns = []
+    values = []
     n_complex = 0
     for depth, directions in enumerate(transform.windows):
         # A wedge also stands for its mirror image; the low-pass window is its own.
@@ -176,7 +185,7 @@ def _library_windows(box: tuple[int, ...], n_scales: int) -> Windows:
 
 
 def _real_times_complex(matrix: sparse.csr_array, values: NDArray) -> NDArray:
-    """Multiply without making a complex copy of the real `matrix`."""
+    """Return ``matrix @ values`` without a complex copy of the real `matrix`."""
     interleaved = np.ascontiguousarray(values).view(values.real.dtype)
     interleaved = interleaved.reshape(matrix.shape[1], -1)
     return (matrix @ interleaved).view(values.dtype)

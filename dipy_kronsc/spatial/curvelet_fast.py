@@ -2,7 +2,7 @@
 
 A frame has eight times more atoms than voxels, and a code uses few of them. So this
 works one wedge at a time, in the cache, and passes only the rows that matter; the dense
-coefficients never exist. `Curvelet.analysis` and `synthesis` are its plain reference.
+coefficients never exist. `Curvelet.analysis` and `synthesis` are its plain version.
 
 On the box, a pack of 32 real channels is one complex image: the first 16 are its real
 part. A frequency and its mirror image together tell the two halves apart again.
@@ -45,7 +45,9 @@ class WedgeTransform:
     """Psi of the `windows`, cut to the voxels at the flat `positions`."""
 
     def __init__(self, windows: Windows, positions: NDArray) -> None:
-        self.box, self.positions = windows.box, positions
+        self.box = windows.box
+        self.positions = positions
+        # The shape of each wedge, and the row of its first real part.
         self.shapes = [
             tuple(shape)
             for _, count, *shape in windows.bands.tolist()
@@ -58,6 +60,8 @@ class WedgeTransform:
         frequencies = np.unravel_index(folding.indices, self.box)
         mirrors = np.ravel_multi_index([-f for f in frequencies], self.box, mode="wrap")
         self.indptr = folding.indptr
+        # For each entry of the folding: where its frequency and the mirror image of
+        # that lie in a spectrum, and half its weight.
         self.entries = (
             POINT * folding.indices.astype(np.int64),
             POINT * mirrors,
@@ -85,11 +89,14 @@ class WedgeTransform:
         def analyse_wedge(wedge: int) -> list[tuple[NDArray, NDArray]]:
             start, stop = self.starts[wedge : wedge + 2]
             grids = aligned((2 * len(spectra), stop - start, POINT), np.float32)
-            filled, energies = np.empty(stop - start, bool), np.empty((2, stop - start))
+            filled = np.empty(stop - start, bool)
+            energies = np.empty((2, stop - start))
             _fold(spectra, self.indptr[start : stop + 1], self.entries, grids, filled)
             fourier(grids, filled, self.shapes[wedge], inverse=True)
             _measure(grids, energies)
-            parts, firsts = [], [start, start + self.to_imaginary][: wedge + 1]
+            # The first rows of its real and imaginary parts.
+            firsts = [start] if wedge == 0 else [start, start + self.to_imaginary]
+            parts = []
             for part, first in enumerate(firsts):
                 least = floors[first : first + stop - start]
                 points = np.flatnonzero(~(np.sqrt(energies[part]) < least))
@@ -101,13 +108,15 @@ class WedgeTransform:
 
         map_blocks(transform_pack, n_channels, POINT)
         wedges = map_items(analyse_wedge, range(len(self.shapes)))
-        real, imaginary = [w[0] for w in wedges], [w[1] for w in wedges[1:]]
+        real = [parts[0] for parts in wedges]
+        imaginary = [parts[1] for parts in wedges[1:]]
         rows, values = zip(*real, *imaginary, strict=True)
         return np.concatenate(rows), np.ascontiguousarray(np.concatenate(values))
 
     def from_rows(self, rows: NDArray, values: NDArray) -> NDArray:
         """Return ``Psi[:, rows] @ values``, (V, K), for `rows` in increasing order."""
         signal = np.empty((len(self.positions), values.shape[1]), np.float32)
+        # Where the real and the imaginary parts of each wedge start among the `rows`.
         real = np.searchsorted(rows, self.starts)
         imaginary = np.searchsorted(rows, self.starts + self.to_imaginary)
         imaginary = imaginary.clip(real[-1])
@@ -162,43 +171,55 @@ def _scatter(
 def _fold(
     spectra: NDArray, indptr: NDArray, entries: tuple, grids: NDArray, filled: NDArray
 ) -> None:
-    """Window the packs' spectra into a wedge, a grid for each half of a pack."""
+    """Window the packs' spectra into a wedge, a grid for each half of a pack.
+
+    Let a pack's spectrum be ``x + iy`` at a frequency, and ``u + iv`` at its mirror
+    image. Then twice that of its first half is ``(x + u) + i (y - v)``, and twice that
+    of its second ``(y + v) + i (u - x)``. `filled` gets the points that are written.
+    """
     places, mirrors, weights = entries
     for pack in range(len(spectra)):
-        spectrum, low, high = spectra[pack], grids[2 * pack], grids[2 * pack + 1]
+        spectrum = spectra[pack]
+        low = grids[2 * pack]
+        high = grids[2 * pack + 1]
         for point in range(len(filled)):
             filled[point] = point == 0 or indptr[point] < indptr[point + 1]
             if not filled[point]:
                 continue
-            a = b = c = d = zeros(grids, CHANNELS)
+            low_real = low_imag = high_real = high_imag = zeros(grids, CHANNELS)
             for entry in range(indptr[point], indptr[point + 1]):
-                place, mirror, weight = places[entry], mirrors[entry], weights[entry]
+                place = places[entry]
+                mirror = mirrors[entry]
+                weight = weights[entry]
                 x = load(spectrum, place, CHANNELS)
                 y = load(spectrum, place + CHANNELS, CHANNELS)
                 u = load(spectrum, mirror, CHANNELS)
                 v = load(spectrum, mirror + CHANNELS, CHANNELS)
-                a, b = a + (x + u) * weight, b + (y - v) * weight
-                c, d = c + (y + v) * weight, d + (u - x) * weight
-            store(low, point * POINT, a)
-            store(low, point * POINT + CHANNELS, b)
-            store(high, point * POINT, c)
-            store(high, point * POINT + CHANNELS, d)
+                low_real += (x + u) * weight
+                low_imag += (y - v) * weight
+                high_real += (y + v) * weight
+                high_imag += (u - x) * weight
+            store(low, point * POINT, low_real)
+            store(low, point * POINT + CHANNELS, low_imag)
+            store(high, point * POINT, high_real)
+            store(high, point * POINT + CHANNELS, high_imag)
 
 
 @tuned_kernel
 def _unfold(grids: NDArray, indptr: NDArray, entries: tuple, spectrum: NDArray) -> None:
-    """Add the adjoint of `_fold`, for one pack."""
+    """Add a wedge's two `grids` to one pack's `spectrum`, by the adjoint of `_fold`."""
     places, mirrors, weights = entries
     for point in range(len(indptr) - 1):
         for entry in range(indptr[point], indptr[point + 1]):
-            low, high = grids[0, point], grids[1, point]
-            a, b = load(low, 0, CHANNELS), load(low, CHANNELS, CHANNELS)
-            c, d = load(high, 0, CHANNELS), load(high, CHANNELS, CHANNELS)
+            low_real = load(grids[0, point], 0, CHANNELS)
+            low_imag = load(grids[0, point], CHANNELS, CHANNELS)
+            high_real = load(grids[1, point], 0, CHANNELS)
+            high_imag = load(grids[1, point], CHANNELS, CHANNELS)
             for place, values in (
-                (places[entry], a - d),
-                (places[entry] + CHANNELS, b + c),
-                (mirrors[entry], a + d),
-                (mirrors[entry] + CHANNELS, c - b),
+                (places[entry], low_real - high_imag),
+                (places[entry] + CHANNELS, low_imag + high_real),
+                (mirrors[entry], low_real + high_imag),
+                (mirrors[entry] + CHANNELS, high_real - low_imag),
             ):
                 before = load(spectrum, place, CHANNELS)
                 store(spectrum, place, before + values * weights[entry])

@@ -11,8 +11,7 @@ from scipy import sparse
 from dipy_kronsc._utils.checks import finite_matrix
 from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc._utils.saving import Arrays, saved_as
-from dipy_kronsc.spatial.base import SpatialDictionary, as_channels
-from dipy_kronsc.spatial.claims import check_claims
+from dipy_kronsc.spatial.base import SpatialDictionary, as_channels, check_claims
 
 _ROWS_PER_TASK = 512
 
@@ -110,7 +109,8 @@ def as_spatial(dictionary: Any) -> SpatialDictionary:
     )
 
 
-def _multiply(matrix: Any, values: NDArray) -> NDArray:
+def _multiply(matrix: NDArray | sparse.sparray, values: NDArray) -> NDArray:
+    """Return ``matrix @ values`` in the dtype of `values`; a dense one in threads."""
     if sparse.issparse(matrix):
         return (matrix @ values).astype(values.dtype, copy=False)
     parts = map_blocks(lambda rows: matrix[rows] @ values, len(matrix), _ROWS_PER_TASK)
@@ -118,7 +118,9 @@ def _multiply(matrix: Any, values: NDArray) -> NDArray:
 
 
 def _mode_products(factors: Sequence[NDArray], values: NDArray) -> NDArray:
-    n_channels, finished = values.shape[1], 1
+    """Return ``kron(*factors) @ values``, by one product along each axis."""
+    n_channels = values.shape[1]
+    finished = 1  # the size of the axes that are done
     for factor in factors:
         lines = values.reshape(finished, factor.shape[1], -1)
         values = factor.astype(values.dtype) @ lines
@@ -126,8 +128,8 @@ def _mode_products(factors: Sequence[NDArray], values: NDArray) -> NDArray:
     return values.reshape(finished, n_channels)
 
 
-def _is_tight(matrix: Any, dtype: np.dtype) -> bool:
-    # Random probes settle this without forming Psi Psi^T.
+def _is_tight(matrix: NDArray | sparse.sparray, dtype: np.dtype) -> bool:
+    """Return whether ``Psi Psi^T = I`` to the precision of `dtype`, by probing."""
     probes = np.random.default_rng(0).standard_normal((matrix.shape[0], 4))
     error = abs(matrix @ (matrix.T @ probes) - probes).max()
     return bool(error < (2e-6 if dtype == np.float32 else 1e-10))

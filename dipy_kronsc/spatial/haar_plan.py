@@ -31,7 +31,10 @@ class HaarLevel(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """The levels, finest first, and each row's scale."""
+    """The levels, finest first, and the scale of the atom in each row, (V,).
+
+    The overall average is in the only row of the highest scale.
+    """
 
     levels: list[HaarLevel]
     scales: NDArray[np.int8]
@@ -41,17 +44,21 @@ def plan_cells(mask: NDArray[np.bool_], offset: tuple[int, ...]) -> Plan:
     """Plan the transform of `mask`, whose bounding box starts at `offset`."""
     box = bounding_box(mask)
     n_voxels = np.count_nonzero(box)
+    # The row that holds the average of each cell so far; -1 where a cell is empty.
     grid = np.full(box.shape, -1, np.int32)
     grid[box] = np.arange(n_voxels, dtype=np.int32)
-    below = np.r_[np.ones(n_voxels, np.int32), np.int32(0)]  # row -1 is no row
-    scales, start = np.zeros(n_voxels, np.int8), np.array(offset)
+    # For each row, that cell's voxels and its number. A last entry serves row -1.
+    counts = np.ones(n_voxels + 1, np.int32)
+    counts[-1] = 0
+    numbers = np.arange(n_voxels + 1, dtype=np.int32)
+    scales = np.zeros(n_voxels, np.int8)
+    start = np.array(offset)
     levels: list[HaarLevel] = []
-    numbers = np.zeros(n_voxels + 1, np.int32)
     while not levels or (start + grid.shape).max() > 1:
+        # Pad to whole cells, which are one wide along an axis that is done.
         stop = start + grid.shape
-        sides = np.where((start + 1 == stop), 1, 2)
-        padding = np.c_[start % sides, stop % sides]
-        grid = np.pad(grid, padding, constant_values=-1)
+        sides = np.where(start + 1 == stop, 1, 2)
+        grid = np.pad(grid, np.c_[start % sides, stop % sides], constant_values=-1)
         corners = [
             grid[tuple(map(slice, corner[::-1], [None] * grid.ndim, sides))]
             for corner in np.ndindex(*sides[::-1])
@@ -61,10 +68,13 @@ def plan_cells(mask: NDArray[np.bool_], offset: tuple[int, ...]) -> Plan:
             np.copyto(grid, corner, where=grid < 0)
         occupied = grid >= 0
         rows = np.stack([corner[occupied] for corner in corners], axis=1)
-        members, firsts = numbers.take(rows) if levels else rows, grid[occupied]
-        levels.append(HaarLevel(rows, members, below.take(rows)))
-        below[firsts] = np.einsum("ij->i", levels[-1].counts)
-        numbers[firsts] = np.arange(len(firsts))
-        scales[firsts] += stop.max() > 1
+        members = numbers.take(rows) if levels else rows  # a voxel's number is its row
+        levels.append(HaarLevel(rows, members, counts.take(rows)))
+
+        averages = grid[occupied]
+        counts[averages] = np.einsum("ij->i", levels[-1].counts)
+        numbers[averages] = np.arange(len(averages))
+        if stop.max() > 1:
+            scales[averages] += 1
         start //= 2
     return Plan(levels, scales)

@@ -12,7 +12,7 @@ from dipy_kronsc._utils.saving import Arrays, saved_as
 from dipy_kronsc.core.rows import box_coordinates
 from dipy_kronsc.spatial.base import SpatialDictionary, check_offset, map_channels
 
-_DEFAULT_LEVEL = 3
+_DEFAULT_LEVEL = 3  # each further one doubles the multiple to which the box is padded
 
 
 @saved_as("wavelet")
@@ -82,6 +82,7 @@ class Wavelet(SpatialDictionary):
         return map_channels(self._recompose, coef, *self.shape[::-1])
 
     def _decompose(self, signal: NDArray, out: NDArray) -> None:
+        """Write ``Psi.T @ signal`` to `out`."""
         coef = np.zeros((self.shape[1], signal.shape[1]), signal.dtype)
         coef[self._cells] = signal
         box = coef.reshape(*self._box, -1)
@@ -91,6 +92,7 @@ class Wavelet(SpatialDictionary):
         out[:] = coef
 
     def _recompose(self, coef: NDArray, out: NDArray) -> None:
+        """Write ``Psi @ coef`` to `out`."""
         box = np.array(coef, order="C").reshape(*self._box, -1)
         for _, corner, axis in reversed(self._steps):
             low, high = np.split(box[corner], 2, axis=axis)

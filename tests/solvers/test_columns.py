@@ -8,9 +8,9 @@ from scipy import sparse
 
 from dipy_kronsc.angular import Ridgelets
 from dipy_kronsc.solvers import problem
-from dipy_kronsc.solvers.kron_fista import fista, refit
+from dipy_kronsc.solvers.fast_fista import fista, refit
 from dipy_kronsc.solvers.lasso import columns
-from dipy_kronsc.solvers.lasso.active_set import lasso_rows
+from dipy_kronsc.solvers.lasso.active_set import lasso_rows, ridge_rows
 from dipy_kronsc.solvers.lasso.codes import accumulate, expand, stack_rows
 from dipy_kronsc.solvers.lasso.columns import ColumnSolver
 from dipy_kronsc.solvers.record import Monitor
@@ -126,6 +126,19 @@ def test_ridge_solves_the_normal_equations_of_any_support(rng):
         assert_allclose(normal @ code.data[part], target @ atoms, atol=1e-7)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_tuned_ridge_equals_the_plain_one(dtype, rng, monkeypatch):
+    monkeypatch.setattr(columns, "ridge_rows", lambda *_: pytest.fail("declined"))
+    solver = ColumnSolver(rng.standard_normal((21, 70)))
+    support = random_code(rng, (43, 70), rng.choice([0, 0.05, 0.3], (43, 1)))
+    targets = rng.standard_normal((43, 21)).astype(dtype)
+    weights = rng.uniform(0.1, 1, support.nnz)
+    expected = ridge_rows(
+        targets, solver.atoms, solver.gram, support.indptr, support.indices, weights
+    )
+    assert_allclose(solver.ridge(targets, support, weights).data, expected, atol=1e-10)
+
+
 def test_mismatched_shapes_never_reach_a_kernel(rng):
     solver = ColumnSolver(rng.standard_normal((6, 9)))
     for shape in [(4, 7), (5, 6)]:
@@ -154,7 +167,7 @@ def test_synthesise_averages_the_shifts(entries_at_once, rng, monkeypatch):
     )
 
 
-@pytest.mark.parametrize("n_rows", [10, 700])  # in its block's thread, and in batches
+@pytest.mark.parametrize("n_rows", [10, 700])  # in one batch, and in several
 def test_declined_rows_count_towards_the_certificate(n_rows, rng, monkeypatch):
     def doubtful(targets, *args):
         return *lasso_rows(targets, *args)[:3], float(len(targets))

@@ -1,1 +1,1 @@
-"""Compiling with Numba, and carrying on where that is not possible."""
+"""Compiling with Numba: the decorators, SIMD vectors and array layouts."""

@@ -20,12 +20,13 @@ def padded(matrix: NDArray, multiple: int, dtype: np.dtype | type) -> NDArray:
     """Return an `aligned` copy whose rows are padded with zeros to a `multiple`."""
     n_rows, length = matrix.shape
     rows = aligned((n_rows, length + -length % multiple), dtype)
-    rows[:, :length], rows[:, length:] = matrix, 0
+    rows[:, :length] = matrix
+    rows[:, length:] = 0
     return rows
 
 
 def read_only(array: NDArray) -> NDArray:
-    """Return one kind of array whatever is given, so that a kernel compiles once."""
+    """Return a read-only, C-ordered view, so that a kernel compiles only once."""
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return view

@@ -1,34 +1,28 @@
-"""The decorators that compile a function, and what happens when Numba cannot.
+"""The decorators that compile a function with Numba, and keep the result on disk.
 
-A plain `kernel` needs only Numba's public interface, and as a last resort runs as
-Python. A `tuned_kernel` also leans on Numba's internals, which any release may change.
-If it cannot be built it raises `KernelError`, and its caller takes the plain reference.
+A `kernel` is ordinary Numba code, and may call `inlined` functions. A `tuned_kernel`
+allocates no array, may use the vectors of `simd`, and may call each `subroutine`. Both
+compile at their first call, and let other threads run.
+
+The cache uses Numba's internals, so setup.cfg bounds Numba's version.
 """
 
-import functools
-import threading
+import pickle
+import sys
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from pathlib import Path
+from typing import Any, NoReturn
 
-import numpy as np
-
-from dipy_kronsc._utils.warn import warn
+import numba
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.serialize import dumps
+from numba.extending import register_jitable
 
 Function = Callable[..., Any]
 
-# Why no kernel can be built, and why no tuned one can; None while all is well.
-_obstacles: dict[str, str | None] = {"plain": None, "tuned": None}
-try:
-    import numba
-    from numba.extending import overload
-except ImportError as error:  # as beside a NumPy that is newer than Numba
-    _obstacles["plain"] = f"Numba cannot be imported: {error}"
-else:
-    if numba.config.DISABLE_JIT:
-        _obstacles["plain"] = "NUMBA_DISABLE_JIT is set"
-
-_PLAIN: dict[str, Any] = {
+_OPTIONS: dict[str, object] = {
     # Reordering sums lets loops vectorise; NaN and infinity keep their meaning.
     "fastmath": {"reassoc", "contract", "nsz"},
     "error_model": "numpy",
@@ -37,112 +31,98 @@ _PLAIN: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 # Tuned kernels allocate nothing, and so need not count references.
-_TUNED = _PLAIN | {"_nrt": False}
-_first_warning, _building = threading.Lock(), threading.Lock()
-# What is to be called when a kernel is first missing from a cache that could keep it.
-on_first_miss: list[Callable[[], None]] = []
+_TUNED_OPTIONS = _OPTIONS | {"_nrt": False}
 
 
-class KernelError(Exception):
-    """A tuned kernel cannot be built here. It has written to none of its arguments."""
-
-
-class Kernel:
-    """A function that is compiled at its first call, and cached on disk if possible."""
-
-    def __init__(self, function: Function, is_tuned: bool) -> None:
-        functools.update_wrapper(self, function)
-        self._function, self._is_tuned = function, is_tuned
-        self._obstacle: str | None = None
-        self.compiled: Any = None
-
-    def __call__(self, *arguments: Any) -> Any:
-        obstacle = _obstacles["plain"] or self._obstacle
-        if self._is_tuned:
-            obstacle = obstacle or _obstacles["tuned"]
-        if obstacle is None:
-            try:
-                return (self.compiled or self._build())(*arguments)
-            except Exception as error:  # a compiler that fails can raise anything
-                if isinstance(error, MemoryError) or self._has_compiled(arguments):
-                    raise
-                obstacle = self._obstacle = _describe(error)
-        if _first_warning.acquire(blocking=False):
-            warn(
-                f"dipy_kronsc cannot build its compiled kernels ({obstacle}), so it "
-                "runs on plain code, which gives the same results far more slowly. "
-                "Unset NUMBA_DISABLE_JIT if it is set, upgrade dipy_kronsc, or install "
-                "an earlier Numba."
-            )
-        if self._is_tuned:
-            raise KernelError(obstacle)
-        with np.errstate(all="ignore"):
-            return self._function(*arguments)
-
-    def _build(self) -> Any:
-        with _building:
-            if self.compiled is None:
-                options = _TUNED if self._is_tuned else _PLAIN
-                compiled = numba.njit(nogil=True, **options)(self._function)
-                with suppress(Exception):  # no writable folder, or other internals
-                    from dipy_kronsc._utils.kernels.cache import ForgivingCache
-
-                    compiled._cache = ForgivingCache(self._function, _note_miss)
-                self.compiled = compiled
-        return self.compiled
-
-    def _has_compiled(self, arguments: tuple[Any, ...]) -> bool:
-        """Return whether the machine code exists, so that an error was its own."""
-        signatures = getattr(self.compiled, "signatures", [])
-        return bool(signatures) and tuple(map(numba.typeof, arguments)) in signatures
-
-
-def kernel(function: Function) -> Kernel:
+def kernel(function: Function) -> Function:
     """Compile `function` for calls from Python; it may call `inlined` functions."""
-    return Kernel(function, is_tuned=False)
+    return _compile(function, _OPTIONS)
 
 
-def tuned_kernel(function: Function) -> Kernel:
+def tuned_kernel(function: Function) -> Function:
     """Compile `function`, which may use `simd` and call each `subroutine`."""
-    return Kernel(function, is_tuned=True)
+    return _compile(function, _TUNED_OPTIONS)
 
 
 def inlined(function: Function) -> Function:
-    """Let plain kernels call `function`. For Python it stays as it is."""
-    return _register(function, function, _PLAIN)
+    """Let a `kernel` call `function`. For Python it stays as it is."""
+    return register_jitable(**_OPTIONS)(function)
 
 
 def subroutine(function: Function) -> Function:
-    """Let tuned kernels call `function`."""
-    return _register(function, function, _TUNED)
+    """Let a `tuned_kernel` call `function`."""
+    return register_jitable(**_TUNED_OPTIONS)(function)
 
 
-def compiled_form_of(reference: Function) -> Callable[[Function], Function]:
-    """Let plain kernels run the decorated loops where they call NumPy's `reference`."""
-    return lambda loops: _register(reference, loops, _PLAIN)
+def _compile(function: Function, options: dict[str, object]) -> Function:
+    if numba.config.DISABLE_JIT:
+        return _refuse_without_jit
+    dispatcher = numba.njit(function, nogil=True, **options)
+    with suppress(RuntimeError):  # no folder is writable, so each process compiles
+        dispatcher._cache = _ForgivingCache(function)
+    return dispatcher
 
 
-def can_compile() -> bool:
-    """Return whether Numba works, so that a plain kernel need not run as Python."""
-    return _obstacles["plain"] is None
+def _refuse_without_jit(*_: object) -> NoReturn:
+    raise RuntimeError(
+        "dipy_kronsc needs Numba to compile its kernels, but Numba's JIT is switched "
+        "off. Unset the environment variable NUMBA_DISABLE_JIT, and start again."
+    )
 
 
-def give_up_tuning(error: Exception) -> None:
-    """Note that `error` leaves no tuned kernel possible; their first call will warn."""
-    _obstacles["tuned"] = _describe(error)
+class _ForgivingCache(FunctionCache):
+    """Numba's disk cache, but a damaged entry is dropped and a full disk is ignored."""
+
+    def __init__(self, function: Function) -> None:
+        super().__init__(function)
+        self._function = function
+        self._cache_file: _CheckedFiles = _CheckedFiles(self._cache_file)
+
+    def _index_key(self, signature: tuple, codegen: object) -> tuple:
+        # Numba watches the kernel's own file, but not those of what gets inlined.
+        package = self._function.__module__.partition(".")[0] + "."
+        imported = self._function.__globals__.values()
+        modules = {str(getattr(item, "__module__", "")) for item in imported}
+        checksums = tuple(
+            zlib.crc32(Path(str(sys.modules[module].__file__)).read_bytes())
+            for module in sorted(modules)
+            if module.startswith(package)
+        )
+        return super()._index_key(signature, codegen), checksums
+
+    def load_overload(self, signature: tuple, context: object) -> object:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # unpickling rubbish can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: tuple, compiled: object) -> None:
+        with suppress(Exception):  # saving reads the index too, which may be rubbish
+            super().save_overload(signature, compiled)
 
 
-def _note_miss() -> None:
-    while on_first_miss:  # under Numba's own lock
-        on_first_miss.pop()()
+class _CheckedFiles:
+    """Cache files that refuse machine code which would crash the process.
 
+    That is damaged code, and the code of another signature or processor: two processes
+    that compile at the same time can pick the same file name.
+    """
 
-def _register(called: Function, body: Function, options: dict[str, Any]) -> Function:
-    if _obstacles["plain"] is None:
-        overload(called, jit_options=options, strict=False)(lambda *_: body)
-    return body
+    def __init__(self, files: IndexDataCacheFile) -> None:
+        self._files = files
+        self.flush = files.flush
 
+    def save(self, key: tuple, compiled: object) -> None:
+        payload = dumps(compiled)
+        self._files.save(key, (key, zlib.crc32(payload), payload))
 
-def _describe(error: Exception) -> str:
-    first_line = str(error).strip().partition("\n")[0]
-    return f"{type(error).__name__}: {first_line}"
+    def load(self, key: tuple) -> object:
+        stored = self._files.load(key)
+        if stored is None:
+            return None
+        stored_key, checksum, payload = stored
+        if stored_key != key or checksum != zlib.crc32(payload):
+            raise ValueError("The cached kernel is damaged.")
+        return pickle.loads(payload)

@@ -1,35 +1,32 @@
-"""The plain kernels that solve one small problem per spatial atom.
+"""The plain kernels that solve one small lasso or ridge fit per spatial atom.
 
 The lasso solver keeps a support on which the optimality conditions hold
-exactly, with a Cholesky factor of its Gram matrix. It lets the worst violator
+exactly, with a Cholesky factor L of its Gram matrix. It lets the worst violator
 in along the direction that preserves those conditions, dropping each atom
 whose coefficient reaches zero on the way. That direction exists even when the
 newcomer depends linearly on the support, so coherent and repeated atoms need
 no special case.
 
+A support is the first `size` slots of the arrays `support` (the atoms), `x` (their
+coefficients) and `signs`, and `factor` is its L.
 Codes are the (indptr, indices, values) of a CSR matrix with a row per target.
 """
-
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._utils.kernels.compiler import compiled_form_of, inlined, kernel
+from dipy_kronsc._utils.kernels.compiler import inlined, kernel
 
 _SIGN_BIT_OFF = 0x7FFFFFFFFFFFFFFF
 INDEX_MASK = 0xFFFFF  # `largest_entry` packs an atom's index into these bits
 # An atom with less than this share of its energy outside the support is in it.
 DEPENDENT = 1e-11
+_MOST_RESTARTS = 4  # of one lasso whose factor has drifted; then the gap will tell
 
 
+@inlined
 def largest_entry(values: NDArray) -> int:
-    """Return where a float64 vector is largest in size; compiled, to 9 digits."""
-    return int(abs(values).argmax())
-
-
-@compiled_form_of(largest_entry)
-def _largest_entry(values: NDArray) -> int:
+    """Return ``abs(values).argmax()`` of a float64 vector, judged by 9 digits."""
     # Integer maxima vectorise; a floating-point argmax does not.
     bits = values.view(np.int64)
     best = 0
@@ -82,21 +79,16 @@ def stage_atom(
     return outside
 
 
+@inlined
 def subtract_atoms(
-    start: NDArray, rows: NDArray, support: NDArray, x: NDArray, size: Any, out: NDArray
-) -> None:
-    """Set `out` to `start` less the first `size` atoms of the support, times `x`."""
-    out[:] = start - x[:size] @ rows[support[:size]]
-
-
-@compiled_form_of(subtract_atoms)
-def _subtract_atoms(
     start: NDArray, rows: NDArray, support: NDArray, x: NDArray, size: int, out: NDArray
 ) -> None:
+    """Set `out` to ``start - x[:size] @ rows[support[:size]]``."""
     for index in range(len(out)):
         out[index] = start[index]
     for slot in range(size):
-        atom, weight = support[slot], x[slot]
+        atom = support[slot]
+        weight = x[slot]
         for index in range(len(out)):
             out[index] -= weight * rows[atom, index]
 
@@ -105,23 +97,28 @@ def _subtract_atoms(
 def _drop(
     factor: NDArray, support: NDArray, x: NDArray, signs: NDArray, size: int, slot: int
 ) -> None:
-    """Remove one slot, and make the factor triangular again by rotations."""
+    """Remove one slot, and make the factor triangular again by Givens rotations."""
     for row in range(slot, size - 1):
-        support[row], x[row], signs[row] = support[row + 1], x[row + 1], signs[row + 1]
+        support[row] = support[row + 1]
+        x[row] = x[row + 1]
+        signs[row] = signs[row + 1]
         for column in range(row + 2):
             factor[row, column] = factor[row + 1, column]
     for pivot in range(slot, size - 1):
-        a, b = factor[pivot, pivot], factor[pivot, pivot + 1]
-        length = np.sqrt(a * a + b * b)
-        a, b = a / length, b / length
+        cos = factor[pivot, pivot]
+        sin = factor[pivot, pivot + 1]
+        length = np.sqrt(cos * cos + sin * sin)
+        cos /= length
+        sin /= length
         for row in range(pivot, size - 1):
-            left, right = factor[row, pivot], factor[row, pivot + 1]
-            factor[row, pivot] = a * left + b * right
-            factor[row, pivot + 1] = a * right - b * left
+            left = factor[row, pivot]
+            right = factor[row, pivot + 1]
+            factor[row, pivot] = cos * left + sin * right
+            factor[row, pivot + 1] = cos * right - sin * left
 
 
 @inlined
-def _settle(
+def _restart(
     factor: NDArray,
     gram: NDArray,
     correlation: NDArray,
@@ -131,21 +128,27 @@ def _settle(
     signs: NDArray,
     size: int,
 ) -> int:
-    """Solve afresh on the support, dropping wrong signs; return the new size."""
+    """Factor the support afresh, and solve ``Gram x = correlation - lam signs`` on it.
+
+    Dependent atoms and wrong signs are dropped. Returns the new size.
+    """
     kept = np.int64(0)
     for slot in range(size):
         atom = np.int64(support[slot])
         if stage_atom(factor, gram, support, kept, atom) > DEPENDENT * gram[atom, atom]:
-            support[kept], signs[kept] = atom, signs[slot]
+            support[kept] = atom
+            signs[kept] = signs[slot]
             kept += 1
     while True:
         for slot in range(kept):
             x[slot] = correlation[support[slot]] - lam * signs[slot]
         solve_factored(factor, x, kept)
-        worst, lowest = np.int64(-1), 0.0
+        worst = np.int64(-1)
+        lowest = 0.0
         for slot in range(kept):
             if x[slot] * signs[slot] <= lowest:
-                worst, lowest = np.int64(slot), x[slot] * signs[slot]
+                worst = np.int64(slot)
+                lowest = x[slot] * signs[slot]
         if worst < 0:
             return int(kept)
         _drop(factor, support, x, signs, kept, worst)
@@ -165,7 +168,9 @@ def _admit(
     excess: float,
 ) -> int:
     """Grow `atom` until its signed `excess` over lam is gone; return the new size."""
-    sign, violation, grown = np.copysign(1.0, excess), abs(excess), 0.0
+    sign = np.copysign(1.0, excess)
+    violation = abs(excess)
+    grown = 0.0
     while True:
         outside = stage_atom(factor, gram, support, size, atom)
         independent = outside > DEPENDENT * gram[atom, atom] and size < len(x) - 1
@@ -173,17 +178,21 @@ def _admit(
         for slot in range(size):
             direction[slot] = sign * factor[size, slot]
         _solve_upper(factor, direction, size)
+        # The step ends early at the first coefficient that reaches zero.
         blocking = np.int64(-1)
         for slot in range(size):
             if direction[slot] * signs[slot] > 0 and x[slot] / direction[slot] < step:
-                blocking, step = np.int64(slot), x[slot] / direction[slot]
+                blocking = np.int64(slot)
+                step = x[slot] / direction[slot]
         if blocking < 0 and not independent:
             return size  # rounding has hidden the way on; the duality gap will tell
         for slot in range(size):
             x[slot] -= step * direction[slot]
         grown += step
         if blocking < 0:
-            support[size], x[size], signs[size] = atom, sign * grown, sign
+            support[size] = atom
+            x[size] = sign * grown
+            signs[size] = sign
             return size + 1
         violation -= step * outside
         _drop(factor, support, x, signs, size, blocking)
@@ -202,39 +211,65 @@ def lasso_rows(
     warm_indices: NDArray,
     warm_values: NDArray,
 ) -> tuple[NDArray, NDArray, NDArray, float]:
-    """Solve a lasso for each row of `targets`, and leave its residual there.
+    """Minimise ``1/2 ||Gamma x - target||^2 + lam ||x||_1`` for each row of `targets`.
 
-    `atoms` is Gamma^T and `correlations` is ``targets @ Gamma``. Returns each
-    row's atom count, the indices and values, and the summed duality gap.
+    Parameters
+    ----------
+    targets : ndarray, shape (n, G)
+        Is overwritten with the residuals.
+    correlations : ndarray, shape (n, N_angular)
+        ``targets @ Gamma``.
+    atoms, gram : ndarray
+        Gamma^T, and Gamma^T Gamma.
+    lams : ndarray, shape (n,)
+    warm_start, warm_stop : ndarray, shape (n,)
+        Each row's part of `warm_indices` and `warm_values`, the code to start from.
+
+    Returns
+    -------
+    counts, indices, values : ndarray
+        Each row's number of atoms, and the entries of all rows.
+    gap : float
+        The sum of the duality gaps.
     """
     n_rows, n_samples = targets.shape
     capacity = min(n_samples, len(gram)) + 1
     counts = np.empty(n_rows, np.int32)
-    indices, values = np.empty(n_rows * capacity, np.int32), np.empty(n_rows * capacity)
-    factor, support = np.empty((capacity, capacity)), np.empty(capacity, np.int32)
-    x, signs, direction = np.empty(capacity), np.empty(capacity), np.empty(capacity)
+    indices = np.empty(n_rows * capacity, np.int32)
+    values = np.empty(n_rows * capacity)
+    factor = np.empty((capacity, capacity))
+    support = np.empty(capacity, np.int32)
+    x = np.empty(capacity)
+    signs = np.empty(capacity)
+    direction = np.empty(capacity)
     gradient = np.empty(len(gram))
-    stored, gap = 0, 0.0
+    stored = 0
+    gap = 0.0
     for row in range(n_rows):
-        correlation, lam = correlations[row], lams[row]
+        correlation = correlations[row]
+        lam = lams[row]
         # A warm support may hold more atoms than can be independent.
         size = np.int64(min(warm_stop[row] - warm_start[row], capacity - 1))
         for slot in range(size):
             support[slot] = warm_indices[warm_start[row] + slot]
             signs[slot] = 1.0 if warm_values[warm_start[row] + slot] > 0 else -1.0
         slack = 1e-8 * lam + 1e-13 * abs(correlation[largest_entry(correlation)])
-        # `_settle` is called in one place, since each call is compiled anew.
-        has_drifted, n_settled, steps_left = True, 0, 100 * capacity
+        # `_restart` is called in one place, since each call is compiled anew.
+        has_drifted = True
+        n_restarts = 0
+        steps_left = 100 * capacity
         while True:
             if has_drifted:
-                size = _settle(factor, gram, correlation, lam, support, x, signs, size)
-                n_settled += 1
+                size = _restart(factor, gram, correlation, lam, support, x, signs, size)
+                n_restarts += 1
             subtract_atoms(correlation, gram, support, x, size, gradient)
             atom = largest_entry(gradient)
             violation = abs(gradient[atom]) - lam
-            if violation <= slack or n_settled > 4 or not steps_left:
+            if violation <= slack or n_restarts > _MOST_RESTARTS or steps_left == 0:
                 break
-            has_drifted, steps_left = False, steps_left - 1
+            steps_left -= 1
+            # Only rounding can make an atom of the support the worst violator.
+            has_drifted = False
             for slot in range(size):
                 has_drifted |= support[slot] == atom
             if not has_drifted:
@@ -250,7 +285,8 @@ def lasso_rows(
             gap += 0.5 * ((1 - scale) * residual[sample]) ** 2
         for slot in range(size):
             gap += lam * abs(x[slot]) - scale * x[slot] * gradient[support[slot]]
-            indices[stored], values[stored] = support[slot], x[slot]
+            indices[stored] = support[slot]
+            values[stored] = x[slot]
             stored += 1
         counts[row] = size
     return counts, indices[:stored], values[:stored], gap
@@ -264,7 +300,10 @@ def ridge_rows(
     indices: NDArray,
     weights: NDArray,
 ) -> NDArray:
-    """Return the values of each row's ridge fit on its support."""
+    """Solve ``(Gram + diag(weights)) x = Gamma^T target`` on each row's support.
+
+    The supports are a CSR matrix with a weight for each entry, and so is the result.
+    """
     rows = np.repeat(np.arange(len(targets)), np.diff(indptr))
     values = np.einsum("ij,ij->i", targets[rows], atoms[indices])
     solve_on_supports(gram, indptr, indices, weights, values)
@@ -281,11 +320,12 @@ def solve_on_supports(
         capacity = max(capacity, indptr[row + 1] - indptr[row])
     factor = np.empty((capacity, capacity))
     for row in range(len(indptr) - 1):
-        start, size = indptr[row], np.int64(indptr[row + 1] - indptr[row])
-        support, x = indices[start : start + size], values[start : start + size]
+        start = indptr[row]
+        size = np.int64(indptr[row + 1] - start)
+        support = indices[start : start + size]
         for slot in range(size):
             atom = np.int64(support[slot])
             outside = stage_atom(factor, gram, support, slot, atom)
             pivot = outside + weights[start + slot]
             factor[slot, slot] = np.sqrt(max(pivot, DEPENDENT * gram[atom, atom]))
-        solve_factored(factor, x, size)
+        solve_factored(factor, values[start : start + size], size)

@@ -17,8 +17,11 @@ from dipy_kronsc._utils.parallel import map_blocks
 Code: TypeAlias = sparse.csr_array
 # Spatial atoms in increasing order, or the slice of them all.
 Rows: TypeAlias = NDArray[np.intp] | slice
+# Some rows of a code: the number of atoms in each, their indices and their values.
+Entries: TypeAlias = tuple[NDArray, NDArray, NDArray]
 
-BLOCK = 2048
+BLOCK = 2048  # rows for a thread at a time
+_CACHED_VALUES = 2**17  # as many as stay in the cache of one core
 
 
 def accumulate(out: NDArray, code: Code, atoms: NDArray, gain: float = 1.0) -> NDArray:
@@ -61,7 +64,7 @@ def narrowed(code: Code, rows: Rows) -> Code:
 
 
 def widened(code: Code, rows: Rows, n_spatial: int) -> Code:
-    """Undo `narrowed`."""
+    """Return a code of `n_spatial` rows that holds `code` in `rows`, and else zeros."""
     if isinstance(rows, slice):
         return code
     indptr = np.repeat(code.indptr, np.diff(rows, prepend=-1, append=n_spatial))
@@ -76,7 +79,7 @@ def combine(a: float, x: NDArray, b: float, y: NDArray) -> NDArray:
         np.multiply(x[block], a, out=out[block])
         out[block] += b * y[block]
 
-    map_blocks(fill, len(out), 1 + 2**17 // x.shape[1])
+    map_blocks(fill, len(out), 1 + _CACHED_VALUES // x.shape[1])
     return out
 
 
@@ -92,7 +95,7 @@ def l1_penalty(code: Code, lams: NDArray) -> float:
     return float(per_entry(code, lams) @ abs(code.data))
 
 
-def stack_rows(parts: Sequence[Sequence[NDArray]], n_angular: int) -> Code:
+def stack_rows(parts: Sequence[Entries], n_angular: int) -> Code:
     """Join blocks of (atom counts, indices, values) into one code."""
     counts, indices, values = map(np.concatenate, zip(*parts, strict=True))
     indptr = np.zeros(len(counts) + 1, np.int32 if len(values) < 2**31 else np.int64)

@@ -1,12 +1,11 @@
-"""The problem without its spatial side: one small fit per column of C."""
+"""One small fit per column of C: by the tuned kernels, and the plain for the rest."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.kernels.arrays import padded, read_only
-from dipy_kronsc._utils.kernels.compiler import KernelError
 from dipy_kronsc._utils.kernels.simd import DOUBLES
 from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc.core.rows import energy
@@ -18,15 +17,15 @@ from dipy_kronsc.solvers.lasso.active_set import (
 from dipy_kronsc.solvers.lasso.codes import (
     BLOCK,
     Code,
+    Entries,
     empty_code,
     expand,
     per_entry,
     stack_rows,
     with_values,
 )
-from dipy_kronsc.solvers.lasso.simd import make_tables, make_work, short_lassos
+from dipy_kronsc.solvers.lasso.simd import SLOTS, make_tables, make_work, short_lassos
 from dipy_kronsc.solvers.lasso.simd_ridge import make_systems, short_ridges
-from dipy_kronsc.solvers.lasso.simd_support import SLOTS
 
 
 class ColumnFit(NamedTuple):
@@ -38,7 +37,17 @@ class ColumnFit(NamedTuple):
 
 
 class ColumnSolver:
-    """Fits many targets on one angular dictionary `gamma`, (G, N_angular)."""
+    """Fits many targets on one angular dictionary `gamma`, (G, N_angular).
+
+    Targets are arrays (N_spatial, G), and a code is C^T, (N_spatial, N_angular).
+
+    Attributes
+    ----------
+    gamma, atoms, gram : ndarray
+        Gamma, Gamma^T and Gamma^T Gamma, in float64.
+    longest_atom : float
+        The largest norm of an atom.
+    """
 
     def __init__(self, gamma: NDArray) -> None:
         self.gamma = np.array(gamma, dtype=np.float64, order="C")
@@ -59,56 +68,49 @@ class ColumnSolver:
     def lasso(
         self, targets: NDArray, lams: NDArray, warm: Code | None = None
     ) -> ColumnFit:
-        """Solve the lasso of each target exactly, with its own weight in `lams`."""
+        """Minimise ``1/2 ||Gamma c - target||^2 + lam ||c||_1`` exactly, row by row.
+
+        Each target has its own weight in `lams`. A `warm` code only saves time.
+        """
         start = empty_code(len(targets), len(self.gram)) if warm is None else warm
         lams = np.asarray(lams, np.float64)
         self._check_shapes(targets, start, len(lams))
         if len(targets) == 0:
             return ColumnFit(start, 0.0, 0.0)
+        is_declined = np.zeros(len(targets), bool)
 
-        def solve_block(block: slice) -> tuple[Any, ...]:
-            indptr = start.indptr[block.start : block.stop + 1]
-            before = indptr, start.indices, start.data
-            return self._tuned_lasso(targets[block], lams[block], before)
+        def solve_block(block: slice) -> tuple[Entries, float, float]:
+            n_rows = block.stop - block.start
+            counts = np.zeros(n_rows, np.int32)
+            indices = np.empty(n_rows * SLOTS, np.int32)
+            values = np.empty(n_rows * SLOTS)
+            stored, misfit, gap = short_lassos(
+                read_only(targets[block]),
+                read_only(lams[block]),
+                self._tables,
+                make_work(self._tables, n_rows),
+                (start.indptr[block.start : block.stop + 1], start.indices, start.data),
+                (counts, indices, values),
+                is_declined[block],
+            )
+            entries = counts, indices[:stored].copy(), values[:stored].copy()
+            return entries, misfit, gap
 
         parts = map_blocks(solve_block, len(targets), 2 * BLOCK)
-        entries, misfits, gaps, declined = zip(*parts, strict=True)
+        entries, misfits, gaps = zip(*parts, strict=True)
         fit = ColumnFit(stack_rows(entries, len(self.gram)), sum(misfits), sum(gaps))
-        if len(rows := np.flatnonzero(np.concatenate(declined))):
-            fit = self._finished(fit, rows, targets, lams)
+        if is_declined.any():
+            fit = self._finish(fit, np.flatnonzero(is_declined), targets, lams)
         fit.code.has_sorted_indices = True  # which SciPy would take a while to find out
         return fit
 
-    def _tuned_lasso(
-        self, targets: NDArray, lams: NDArray, warm: tuple[NDArray, ...]
-    ) -> tuple[tuple[NDArray, ...], float, float, NDArray[np.bool_]]:
-        """Return the entries, their misfit and gap, and which rows it declined."""
-        n_rows, tables = len(targets), self._tables
-        counts, declined = np.zeros(n_rows, np.int32), np.zeros(n_rows, bool)
-        indices, values = np.empty(n_rows * SLOTS, np.int32), np.empty(n_rows * SLOTS)
-        try:
-            stored, misfit, gap = short_lassos(
-                read_only(targets),
-                read_only(lams),
-                tables,
-                make_work(tables, n_rows),
-                warm,
-                (counts, indices, values),
-                declined,
-            )
-        except KernelError:  # the plain active set takes every row, from its warm start
-            before = slice(warm[0][0], warm[0][-1])
-            return (np.diff(warm[0]), warm[1][before], warm[2][before]), 0, 0, ~declined
-        entries = counts, indices[:stored].copy(), values[:stored].copy()
-        return entries, misfit, gap, declined
-
-    def _finished(
+    def _finish(
         self, fit: ColumnFit, declined: NDArray, targets: NDArray, lams: NDArray
     ) -> ColumnFit:
         """Solve the `declined` rows with the plain active set, from where they are."""
         code = fit.code
 
-        def solve_batch(some: slice) -> tuple[Any, ...]:
+        def solve_batch(some: slice) -> tuple[Entries, float, float]:
             rows = declined[some]
             residuals = targets[rows].astype(np.float64, order="C")
             sizes, atoms, found, gap = lasso_rows(
@@ -129,6 +131,8 @@ class ColumnSolver:
         batch = min(32 + 2**25 // min(self.gamma.shape) ** 3, BLOCK)
         parts = map_blocks(solve_batch, len(declined), batch)
         entries, misfits, gaps = zip(*parts, strict=True)
+
+        # Append the new rows, and then pick them in place of the declined ones.
         order = np.arange(len(targets))
         order[declined] = len(targets) + np.arange(len(declined))
         own = np.diff(code.indptr), code.indices, code.data
@@ -144,31 +148,40 @@ class ColumnSolver:
         return expand(with_values(code, code.data + removed), self.atoms, np.float32)
 
     def ridge(self, targets: NDArray, support: Code, weights: NDArray) -> Code:
-        """Fit each target on its atoms in `support`, with a ridge weight per entry."""
+        """Minimise ``||Gamma c - target||^2 + sum(weights c^2)`` on each `support`.
+
+        `weights` has one number for each stored entry of `support`.
+        """
         self._check_shapes(targets, support, len(targets))
-        values, atoms = np.empty(support.nnz), padded(self.atoms, DOUBLES, np.float64)
+        values = np.empty(support.nnz)
+        atoms = padded(self.atoms, DOUBLES, np.float64)
 
         def solve_block(block: slice) -> None:
             indptr = support.indptr[block.start : block.stop + 1]
-            rows, indices = read_only(targets[block]), support.indices
-            problem = rows, atoms, self.gram, indptr, indices, weights
-            scratch = make_systems(), np.zeros(atoms.shape[1])
-            own = values[indptr[0] : indptr[-1]]
-            try:
-                if short_ridges(*problem, values, *scratch):
-                    return
-            except KernelError:
-                own[:] = np.nan
+            is_complete = short_ridges(
+                read_only(targets[block]),
+                atoms,
+                self.gram,
+                indptr,
+                support.indices,
+                weights,
+                values,
+                make_systems(),
+                np.zeros(atoms.shape[1]),
+            )
+            if is_complete:
+                return
             # The rows that it declined are NaN throughout.
-            entries = indptr[0] + np.flatnonzero(np.isnan(own))
-            declined = np.flatnonzero(np.diff(np.searchsorted(entries, indptr)))
-            bounds = np.r_[np.searchsorted(entries, indptr[declined]), len(entries)]
+            is_declined = np.isnan(values[indptr[0] : indptr[-1]])
+            entries = indptr[0] + np.flatnonzero(is_declined)
+            row_of_entry = np.searchsorted(indptr, entries, "right") - 1
+            rows, starts = np.unique(row_of_entry, return_index=True)
             values[entries] = ridge_rows(
-                rows[declined].astype(np.float64),
+                targets[block][rows].astype(np.float64),
                 self.atoms,
                 self.gram,
-                bounds,
-                indices[entries],
+                np.append(starts, len(entries)),
+                support.indices[entries],
                 weights[entries],
             )
 

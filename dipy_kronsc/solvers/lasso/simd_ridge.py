@@ -11,13 +11,14 @@ from dipy_kronsc._utils.kernels.arrays import aligned
 from dipy_kronsc._utils.kernels.compiler import subroutine, tuned_kernel
 from dipy_kronsc._utils.kernels.simd import dot, load, store, zeros
 
-_VECTOR, _LARGEST = 8, 48
+_VECTOR = 8  # systems side by side
+_LARGEST = 48  # a longer support is declined, so that the systems stay in the cache
 # The share of an atom's energy that must lie outside the atoms before it.
 _NEARLY_DEPENDENT = 1e-6
 
 
 def make_systems() -> NDArray:
-    """Return one thread's scratch."""
+    """Return one thread's scratch: the matrices, and a last row for their targets."""
     return aligned((_LARGEST + 1, _LARGEST + 1, _VECTOR), np.float64)
 
 
@@ -33,47 +34,73 @@ def short_ridges(
     systems: NDArray,
     target: NDArray,
 ) -> bool:
-    """Write each row's ridge fit to `out`; return whether none is NaN, for declined.
+    """Solve ``(Gram + diag(weights)) x = Gamma^T target`` on each row's support.
 
-    The rows of `atoms`, Gamma^T, are padded to a multiple of `simd.DOUBLES`. `target`
-    is scratch of that length, and starts as zeros.
+    Parameters
+    ----------
+    targets : ndarray, shape (n, G)
+    atoms : ndarray, shape (N_angular, padded G)
+        Gamma^T, with rows padded to a multiple of `simd.DOUBLES`.
+    gram : ndarray, shape (N_angular, N_angular)
+    indptr, indices, weights : ndarray
+        The supports as a CSR matrix, with the ridge weight of each entry.
+    out : ndarray, like `weights`
+        Gets x. A row that is too long or nearly dependent is declined, and gets NaN.
+    systems : ndarray
+        From `make_systems`.
+    target : ndarray, shape (padded G,)
+        Scratch that starts as zeros.
+
+    Returns
+    -------
+    bool
+        Whether no row was declined.
     """
-    complete = True
+    is_complete = True
     for first in range(0, len(targets), _VECTOR):
-        n_slots, size = min(_VECTOR, len(targets) - first), 0
+        n_slots = min(_VECTOR, len(targets) - first)
+        size = 0
         for row in range(first, first + n_slots):
             count = indptr[row + 1] - indptr[row]
-            size = max(size, count * (count <= _LARGEST))
+            if count <= _LARGEST:
+                size = max(size, count)
+
         _clear(systems, size)
         for slot in range(n_slots):
-            start, stop = indptr[first + slot], indptr[first + slot + 1]
+            start = indptr[first + slot]
+            stop = indptr[first + slot + 1]
             if not 0 < stop - start <= size:
                 continue
             for sample in range(targets.shape[1]):
                 target[sample] = targets[first + slot, sample]
-            support, ridge = indices[start:stop], weights[start:stop]
+            support = indices[start:stop]
+            ridge = weights[start:stop]
             for i in range(len(support)):
                 overlaps = gram[np.uint32(support[i])]
                 for j in range(i + 1):
                     systems[i, j, slot] = overlaps[np.uint32(support[j])]
                 systems[i, i, slot] += ridge[i]
                 systems[size, i, slot] = dot(atoms, support[i], target)
+
         _solve(systems, size)
+
         for slot in range(n_slots):
-            start, stop = indptr[first + slot], indptr[first + slot + 1]
-            solved = stop - start <= size
-            for i in range((stop - start) * solved):
+            start = indptr[first + slot]
+            count = indptr[first + slot + 1] - start
+            is_solved = count <= size
+            for i in range(min(count, size)):
                 atom = np.uint32(indices[start + i])
-                least = _NEARLY_DEPENDENT * gram[atom, atom]
-                solved &= least < systems[i, i, slot] < np.inf
-            for i in range(stop - start):
-                out[start + i] = systems[size, i, slot] if solved else np.nan
-            complete &= solved
-    return complete
+                least_pivot = _NEARLY_DEPENDENT * gram[atom, atom]
+                is_solved &= least_pivot < systems[i, i, slot] < np.inf
+            for i in range(count):
+                out[start + i] = systems[size, i, slot] if is_solved else np.nan
+            is_complete &= is_solved
+    return is_complete
 
 
 @subroutine
 def _place(i: int, j: int) -> int:
+    """Return the flat position of entry (i, j) of the first system."""
     return (i * (_LARGEST + 1) + j) * _VECTOR
 
 

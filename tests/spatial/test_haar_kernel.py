@@ -7,34 +7,22 @@ from scipy import sparse
 
 from dipy_kronsc.spatial import Haar
 from dipy_kronsc.spatial.haar import haar_plan
-from dipy_kronsc.spatial.haar_kernel import add_synthesis
+from dipy_kronsc.spatial.haar_kernel import add_synthesis, plain_analysis
 
 
-def plain_haar(mask, offset, signal):
-    """Merge neighbours one by one, axis by axis; return coefficients and scales."""
+def plain_scales(mask, offset):
+    """Count the levels on which each voxel's row holds the average of its cell."""
     voxels = np.argwhere(mask)
-    cells = {
-        tuple(place): row for row, place in enumerate(voxels - voxels.min(0) + offset)
-    }
-    coef, below, scales = signal.copy(), np.ones(len(cells)), np.zeros(len(cells))
-    while any(map(any, cells)):
-        for axis in range(mask.ndim):
-            for odd in [place for place in cells if place[axis] % 2]:
-                even = (*odd[:axis], odd[axis] - 1, *odd[axis + 1 :])
-                if even not in cells:
-                    cells[even] = cells.pop(odd)
-                    continue
-                rows = [cells[even], cells[odd]]
-                a, b = np.sqrt(below[rows] / below[rows].sum())
-                coef[rows] = [[a, b], [b, -a]] @ coef[rows]
-                below[rows] = below[rows].sum()
-        cells = {
-            tuple(step // 2 for step in place): row
-            for place, row in cells.items()
-            if not any(step % 2 for step in place)
-        }
-        scales[list(cells.values())] += 1
-    return coef, scales
+    places = voxels - voxels.min(axis=0) + offset
+    rows = np.arange(len(places))
+    scales = np.zeros(len(places))
+    while places.any():
+        # The average goes to the first corner, with the last axis counting most.
+        order = np.lexsort((places % 2).T)
+        places, first = np.unique(places[order] // 2, axis=0, return_index=True)
+        rows = rows[order][first]
+        scales[rows] += 1
+    return scales
 
 
 @pytest.mark.parametrize(
@@ -56,11 +44,11 @@ def test_the_tuned_transform_equals_the_plain_one(
 ):
     mask = np.pad(rng.random(shape) < share, 1)
     signal = rng.standard_normal((mask.sum(), n_channels))
-    coef, scales = plain_haar(mask, offset, signal)
+    coef = plain_analysis(mask, offset, signal)
     haar = Haar(mask, offset=offset)
     assert_allclose(haar.analysis(signal), coef, atol=1e-12)
     assert_allclose(haar.synthesis(coef), signal, atol=1e-12)
-    assert_array_equal(haar.scales, scales)
+    assert_array_equal(haar.scales, plain_scales(mask, offset))
 
 
 @pytest.mark.parametrize("n_channels", [1, 48, 83])

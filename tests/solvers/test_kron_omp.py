@@ -89,6 +89,6 @@ def test_pausing_a_long_descent_changes_no_atom(solver, rng, monkeypatch):
     S, gamma = rng.standard_normal((8, 15)), rng.standard_normal((8, 13))
     psi = SPATIAL["overcomplete"](rng)
     whole = sparse_code(S, gamma, psi, solver=solver, n_atoms=25).coef
-    monkeypatch.setattr("dipy_kronsc.solvers.least_squares._PRODUCTS_AT_ONCE", 2000)
+    monkeypatch.setattr("dipy_kronsc.solvers.kron_omp._PRODUCTS_AT_ONCE", 2000)
     paused = sparse_code(S, gamma, psi, solver=solver, n_atoms=25).coef
     assert_allclose(paused.toarray(), whole.toarray(), atol=1e-7)

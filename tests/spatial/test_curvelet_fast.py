@@ -10,7 +10,7 @@ from scipy import fft
 
 from dipy_kronsc import sparse_code
 from dipy_kronsc.angular import Ridgelets
-from dipy_kronsc.solvers.kron_fista import fista, refit
+from dipy_kronsc.solvers.fast_fista import fista, refit
 from dipy_kronsc.solvers.lasso.columns import ColumnSolver
 from dipy_kronsc.solvers.problem import Problem
 from dipy_kronsc.solvers.record import Monitor

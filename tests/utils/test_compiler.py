@@ -1,8 +1,10 @@
 import errno
+import os
 import subprocess
 import sys
 
 import numba
+import numpy as np
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
@@ -22,7 +24,7 @@ def comes_from_the_cache():
     """Run the kernel as a new process would."""
     compiled = kernel(double)
     assert compiled(21) == 42
-    return bool(compiled.compiled.stats.cache_hits)
+    return bool(compiled.stats.cache_hits)
 
 
 @pytest.mark.parametrize(
@@ -56,6 +58,39 @@ def test_code_saved_under_the_name_of_another_signature_is_not_run(tmp_path):
     first, second = sorted(tmp_path.rglob("*.nbc"))
     first.write_bytes(second.read_bytes())
     assert [comes_from_the_cache(), comes_from_the_cache()] == [False, True]
+
+
+def count_and_fail(calls):
+    calls[0] += 1
+    raise ValueError("of its own")
+
+
+def test_a_kernels_own_error_reaches_the_caller_after_one_run():
+    calls = np.zeros(1)
+    with pytest.raises(ValueError, match="of its own"):
+        kernel(count_and_fail)(calls)
+    assert calls[0] == 1
+
+
+FIT = """
+import dipy_kronsc.workflows
+from dipy_kronsc import JointSpatialAngularModel
+from dipy_kronsc.phantom import make_phantom
+
+scan = make_phantom((7, 6, 3))
+model = JointSpatialAngularModel(scan.gtab)
+try:
+    model.fit(scan.data, scan.mask)
+except RuntimeError as error:
+    print(error)
+"""
+
+
+def test_without_the_jit_it_imports_and_refuses_to_fit():
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    command = [sys.executable, "-c", FIT]
+    message = subprocess.check_output(command, env=environment, text=True)
+    assert "Unset the environment variable NUMBA_DISABLE_JIT" in message
 
 
 def test_a_change_to_an_imported_subroutine_compiles_again(tmp_path):
