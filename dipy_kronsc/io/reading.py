@@ -41,7 +41,6 @@ from dipy_kronsc.io.orientation import FibreCheck
 from dipy_kronsc.io.phase_images import join_phase
 from dipy_kronsc.io.saved_scan import SavedScan
 from dipy_kronsc.io.tables.gradients import GradientFiles, read_gradient_files
-from dipy_kronsc.io.tables.lengths import tissue_levels
 from dipy_kronsc.io.tables.text import read_table
 from dipy_kronsc.io.weights import read_weights
 
@@ -217,7 +216,7 @@ def _read_tables(
         fsl_bvecs=bool(fsl_bvecs),
         b0_threshold=b0_threshold,
         bvecs_tol=bvecs_tol,
-        levels=lambda: tissue_levels(image.read()),
+        read_image=image.read,
     )
     if len(files.gtab.bvals) != image.n_volumes:
         raise ValueError(

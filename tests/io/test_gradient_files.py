@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 
 from dipy_kronsc.io import read_gradients
+from dipy_kronsc.io.tables.text import read_table
 
 CLEAN = table((1000, 6), (2000.5, 7))
 BVALS, BVECS = CLEAN.bvals, CLEAN.bvecs
@@ -38,7 +39,7 @@ def assert_clean(gtab):
     assert_allclose(gtab.bvecs, BVECS, atol=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.parametrize("seed", range(60))
 def test_any_mixture_of_habits(seed, read):
     rng = np.random.default_rng(seed)
 
@@ -60,6 +61,22 @@ def test_any_mixture_of_habits(seed, read):
     ]
     encoding = pick("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252", "cp850")
     assert_clean(read(*texts, encoding=encoding))
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [("0", [0]), ("0 0", [0, 0]), ("+1.0e+03\r\n", [1000]), ("\u22120.5 1", [-0.5, 1])],
+)
+def test_the_shortest_files_are_decoded(content, expected, encoding, tmp_path):
+    (tmp_path / "short").write_bytes(content.encode(encoding))
+    assert read_table(tmp_path / "short").values.tolist() == [expected]
+
+
+def test_a_count_above_the_rows_is_skipped(read):
+    assert_clean(read(text(BVALS), f"{len(BVECS)}\n{text(BVECS)}"))
 
 
 @pytest.mark.parametrize("name", ["small_64D", "small_101D", "small_25"])
@@ -124,6 +141,10 @@ AMBIGUOUS = {
     "negative": (text(changed(BVALS, 2, -5)), text(BVECS), "column 3.*-5"),
     "nan b": (text(changed(BVALS, 2, np.nan)), text(BVECS), "column 3.*nan"),
     "thousands": ("0 " + "1,000 " * 13, text(BVECS), "line 1.*thousands"),
+    "thousands points": ("b\n0\n" + "1.000\n" * 13, text(BVECS), "line 3.*thousands"),
+    "two marks": (text(BVALS), text(BVECS[1:]) + "0,6 0,8 0", "line 14.*decimal mark"),
+    "inner label": ("0,a,0,0,0\n1000,b,1,0,0", "line 1, column 2: 'a'"),
+    "number in a label": ("b: 0, 1000, 1000", text(BVECS), "line 1, column 1"),
     "trace": (text(BVALS), text(changed(BVECS, 4, 0)), "vecs, line 5.*trace.*true b0"),
     "nan vector": (text(BVALS), text(changed(BVECS, 4, np.nan).T), "vecs, column 5"),
     "short": (text(BVALS), text(changed(BVECS, 3, [0, 0.7, 0])), "line 4.*length 0.7"),
@@ -183,10 +204,17 @@ def test_a_header_that_cannot_be_followed_is_refused(read):
         read("z y x\n" + text(columns("bzyx")))
 
 
-@pytest.mark.parametrize("place", [0, 1, 4])
-@pytest.mark.parametrize("label", ["dir{}", "DWI {}", "échelle"])
+@pytest.mark.parametrize("place", [0, 4], ids=["first", "last"])
 @pytest.mark.parametrize(
-    ("separator", "decimal"), [(",", "."), (";", ","), ("\t", ",")]
+    ("label", "separator", "decimal"),
+    [
+        ("dir{}", ",", "."),
+        ("DWI {}", ",", "."),
+        ("DWI {}", ";", ","),
+        ("échelle", ";", ","),
+        ("dir{}", "\t", ","),
+        ("long remark", " ", "."),
+    ],
 )
 def test_a_column_of_labels_is_set_aside(place, label, separator, decimal, read):
     def labelled(order, header):

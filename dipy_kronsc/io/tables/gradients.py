@@ -1,4 +1,4 @@
-"""Gradient files: FSL pairs, and MRtrix, Camino and ``b x y z`` tables."""
+"""Gradient files, checked and brought to unit directions in voxel axes."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,36 +10,31 @@ from numpy.typing import ArrayLike, NDArray
 from dipy_kronsc._utils.checks import PathLike, check_positive, finite
 from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.core.axes import swap_fsl_axes, voxel_to_world
-from dipy_kronsc.core.gradients import check_weighted, describe_shells
-from dipy_kronsc.io.tables.camino import camino_scheme
-from dipy_kronsc.io.tables.columns import in_named_order
-from dipy_kronsc.io.tables.lengths import true_bvals
+from dipy_kronsc.core.gradients import check_weighted, describe_shells, shell_members
+from dipy_kronsc.io.tables.layouts import LARGEST_BVAL, from_pair, from_whole_table
 from dipy_kronsc.io.tables.text import Table, read_table
 
-_LARGEST_BVAL = 200_000  # s/mm^2; beyond any scanner, and below any b in s/m^2
-_LONGEST_VECTOR = 2.0
-
-
-class _Column(NamedTuple):
-    """One value or vector per volume, and the table that it came from."""
-
-    values: NDArray
-    table: Table
-
-    def place(self, volume: int | np.integer) -> str:
-        if len(self.table.lines) == len(self.values):
-            spot = f"line {self.table.lines[volume]}"
-        else:
-            spot = f"column {volume + 1}"
-        return f"{self.table.path}, {spot} (volume {volume}, counting from 0)"
+_DECAY_POWER = 0.8  # the logarithm of a tissue's mean signal falls as b to about this
+_CLEARLY_BETTER = 0.5  # the misfit of one reading of the lengths over the other's
+_SAME_LENGTH = 0.05  # within a shell, whose b-values differ by up to twice that
+_FASTEST_TISSUE = 1.6e-3  # mm^2/s, as a mean over a head; a newborn's is 1.4e-3
 
 
 class GradientFiles(NamedTuple):
-    """A table, whether its file is in world axes, and what was skipped as titles."""
+    """A gradient table, and what its files were like.
+
+    Attributes
+    ----------
+    gtab : GradientTable
+    in_world_axes : bool
+        Whether the file was MRtrix's. The table itself is always in voxel axes.
+    skipped : str
+        A sentence that names the lines taken for titles, if there were any.
+    """
 
     gtab: GradientTable
-    in_world_axes: bool
-    skipped: str
+    in_world_axes: bool = False
+    skipped: str = ""
 
 
 def read_gradients(
@@ -98,174 +93,186 @@ def read_gradient_files(
     fsl_bvecs: bool,
     b0_threshold: float,
     bvecs_tol: float,
-    levels: Callable[[], NDArray] | None = None,
+    read_image: Callable[[], NDArray] | None = None,
 ) -> GradientFiles:
-    """Do the work of `read_gradients`, and tell more about the files.
+    """Read a gradient table as `read_gradients` does, and tell what its files were.
 
-    `levels` gives the mean signal of each volume, should the vectors' lengths need it.
+    `read_image` returns the scan, (X, Y, Z, N). It is called only if the vectors are
+    not of unit length, since the signal's decay may then tell what their lengths mean.
     """
     check_positive("b0_threshold", b0_threshold, allow_zero=True)
     check_positive("bvecs_tol", bvecs_tol, allow_zero=True)
+    bval_table = bvec_table = read_table(bvals)
+    skipped = bval_table.skipped
     if bvecs is None:
-        values, vectors, order = _split_table(read_table(bvals))
-        in_world_axes = order == "xyzb"
-        if order not in ("xyzb", "bxyz") and affine is not None and not fsl_bvecs:
-            _require_same_axes(bvals, order, affine)
+        values, vectors, order = from_whole_table(bval_table)
     else:
-        values, vectors = _pair(read_table(bvals), read_table(bvecs))
-        in_world_axes = False
-    _check_bvals(values)
-    if levels is not None:
-        values, vectors = _by_decay(values, vectors, b0_threshold, bvecs_tol, levels)
-    directions = _unit_directions(vectors, values.values, b0_threshold, bvecs_tol)
-    if in_world_axes and fsl_bvecs:
-        raise ValueError(
-            f"{bvals} is an MRtrix table, in world axes. Leave fsl_bvecs out."
-        )
-    if in_world_axes or fsl_bvecs:
-        if affine is None:
-            raise ValueError(
-                f"The directions in {vectors.table.path} are in "
-                f"{'world' if in_world_axes else 'FSL'} axes. Give the image's affine."
+        bvec_table = read_table(bvecs)
+        skipped += bvec_table.skipped
+        values, vectors, order = from_pair(bval_table, bvec_table)
+    _check_bvals(bval_table, values)
+
+    lengths = finite(np.linalg.norm(vectors, axis=1))
+    is_b0 = values <= b0_threshold
+    is_usable = (abs(lengths - 1) <= bvecs_tol) & (lengths > 0)
+    if not is_usable[~is_b0].all():
+        true_bvals = None
+        if read_image is not None and lengths[~is_b0].all():
+            true_bvals = _bvals_by_decay(values, lengths, is_b0, read_image())
+        if true_bvals is None:
+            volume = int(np.argmin(is_usable | is_b0))
+            fault = _length_fault(lengths[volume], values[volume])
+            raise ValueError(f"{_place(bvec_table, volume, len(values))}: {fault}")
+        start = f"The vectors in {bvec_table.path} are not of unit length. The signal's"
+        if np.array_equal(true_bvals, values):
+            logger.info(
+                "%s decay shows that the b-values are right as they are.", start
             )
-        if in_world_axes:
-            directions = directions @ voxel_to_world(affine)
         else:
-            directions = swap_fsl_axes(directions, affine)
-    gtab = gradient_table(values.values, bvecs=directions, b0_threshold=b0_threshold)
+            warn(
+                f"{start} decay shows that they scale the b-values, which are taken "
+                f"times the squared lengths: {describe_shells(true_bvals[~is_b0])}."
+            )
+        values = true_bvals
+        is_usable = lengths > 0
+    directions = np.zeros(vectors.shape)
+    directions[is_usable] = vectors[is_usable] / lengths[is_usable, None]
+
+    directions = _in_voxel_axes(bvec_table, directions, order, affine, fsl_bvecs)
+    gtab = gradient_table(values, bvecs=directions, b0_threshold=b0_threshold)
     try:
         check_weighted(gtab)
     except ValueError as error:
         raise ValueError(f"{bvals}: {error}") from None
-    skipped = dict.fromkeys([values.table.skipped, vectors.table.skipped])
-    return GradientFiles(gtab, in_world_axes, "".join(skipped))
+    return GradientFiles(gtab, order == "xyzb", skipped)
 
 
-def _pair(bvals: Table, bvecs: Table) -> tuple[_Column, _Column]:
-    bvals, _ = in_named_order(bvals, "b")
-    bvecs, names = in_named_order(bvecs, "xyz")
-    shape = bvecs.values.shape
-    if 1 not in bvals.values.shape:
-        advice = (
-            "Give one row or one column; give a whole table without a b-vector file."
-        )
-        if 1 in shape:
-            advice = f"It seems swapped with {bvecs.path}: the b-values come first."
+def _in_voxel_axes(
+    table: Table,
+    directions: NDArray,
+    order: str,
+    affine: ArrayLike | None,
+    fsl_bvecs: bool,
+) -> NDArray:
+    """Return the `directions`, (N, 3), of a table whose columns are in that `order`."""
+    in_world_axes = order == "xyzb"
+    if in_world_axes and fsl_bvecs:
         raise ValueError(
-            f"{bvals.path} should hold b-values, but is {bvals.size}. {advice}"
+            f"{table.path} is an MRtrix table, in world axes. Leave fsl_bvecs out."
         )
-    if 3 not in shape:
+    if affine is None:
+        if in_world_axes or fsl_bvecs:
+            raise ValueError(
+                f"The directions in {table.path} are in "
+                f"{'world' if in_world_axes else 'FSL'} axes. Give the image's affine."
+            )
+        return directions
+    if in_world_axes:
+        return directions @ voxel_to_world(affine)
+    if fsl_bvecs:
+        return swap_fsl_axes(directions, affine)
+    if order != "bxyz" and not np.allclose(
+        voxel_to_world(affine), np.eye(3), atol=1e-3
+    ):
         raise ValueError(
-            f"{bvecs.path} should hold b-vectors as 3 rows or 3 columns, but is "
-            f"{bvecs.size}. Check the file, and the order of the files.{bvecs.skipped}"
+            f"{table.path} has its columns in the order {' '.join(order)!r}, which "
+            "does not tell whether the directions are in voxel or world axes, which "
+            "here differ. Order them 'b x y z' for voxel axes, or 'x y z b' for world "
+            "axes."
         )
-    vectors = bvecs.values if shape[1] == 3 else bvecs.values.T
-    if len(vectors) != bvals.values.size:
-        raise ValueError(
-            f"{bvals.path} has {bvals.values.size} b-values, but {bvecs.path} has "
-            f"{len(vectors)} b-vectors. Both need one per volume."
-            f"{bvals.skipped}{bvecs.skipped}"
-        )
-    if shape == (3, 3) and not names and not np.array_equal(vectors, vectors.T):
-        raise ValueError(
-            f"{bvecs.path} is 3 x 3, so its vectors may be its rows or its columns. "
-            "Give one table with a row 'b x y z' per volume instead."
-        )
-    return _Column(bvals.values.ravel(), bvals), _Column(vectors, bvecs)
+    return directions
 
 
-def _split_table(table: Table) -> tuple[_Column, _Column, str]:
-    """Return the b-values, the vectors, and an order that tells their axes."""
-    if scheme := camino_scheme(table):
-        return _Column(scheme[0], table), _Column(scheme[1], table), "bxyz"
-    table, names = in_named_order(table, "xyzb")
-    values = table.values
-    if 4 not in values.shape:
-        raise ValueError(
-            f"{table.path} is {table.size}, which is no whole gradient table (x y z "
-            "b, b x y z, or Camino's with its VERSION line). If it holds b-values, "
-            f"give the b-vector file too.{table.skipped}"
+def _place(table: Table, volume: int, n_volumes: int) -> str:
+    """Return where a volume's entry stands in its file, for messages."""
+    if len(table.lines) == n_volumes:
+        spot = f"line {table.lines[volume]}"
+    else:
+        spot = f"column {volume + 1}"
+    return f"{table.path}, {spot} (volume {volume}, counting from 0)"
+
+
+def _check_bvals(table: Table, bvals: NDArray) -> None:
+    """Raise for the first b-value that is negative, too large or not a number."""
+    for volume, bval in enumerate(bvals):
+        if not 0 <= bval <= LARGEST_BVAL:
+            advice = "Correct it."
+            if LARGEST_BVAL < bval < np.inf:
+                advice = "b-values must be in s/mm^2; divide s/m^2 by 1e6."
+            place = _place(table, volume, len(bvals))
+            raise ValueError(f"{place}: {bval:g} cannot be a b-value. {advice}")
+
+
+def _length_fault(length: float, bval: float) -> str:
+    """Return what is wrong with a weighted volume's vector, and the way out."""
+    if length == 0:
+        return (
+            f"b={bval:g}, but the vector is zero or not finite. If the volume is a "
+            "derived trace image, remove it from the image and the table. If it is a "
+            "true b0, set its b-value to 0, or raise b0_threshold."
         )
-    if names:
-        return _Column(values[:, 3], table), _Column(values[:, :3], table), names
-    values = values if values.shape[1] == 4 else values.T
-    large = (abs(values) > _LONGEST_VECTOR).any(axis=0).tolist()
-    if large == [True, False, False, False]:
-        return _Column(values[:, 0], table), _Column(values[:, 1:], table), "bxyz"
-    if large == [False, False, False, True]:
-        return _Column(values[:, 3], table), _Column(values[:, :3], table), "xyzb"
-    raise ValueError(
-        f"{table.path}: cannot tell which column holds the b-values. Write rows of "
-        "'b x y z' or MRtrix's 'x y z b', with unit vectors and b in s/mm^2."
+    return (
+        f"the vector has length {length:.4g}, not 1. Correct it, if it is mistyped. If "
+        "the b-values are right already, as from Bruker, or it is only imprecise, "
+        "raise bvecs_tol. Otherwise, find out what the scanner means by that length."
     )
 
 
-def _require_same_axes(path: PathLike, order: str, affine: ArrayLike) -> None:
-    if not np.allclose(voxel_to_world(affine), np.eye(3), atol=1e-3):
-        raise ValueError(
-            f"{path} has its columns in the order {' '.join(order)!r}, which does not "
-            "tell whether the directions are in voxel or world axes, which here "
-            "differ. Order them 'b x y z' for voxel axes, or 'x y z b' for world axes."
-        )
+def _bvals_by_decay(
+    bvals: NDArray, lengths: NDArray, is_b0: NDArray[np.bool_], data: NDArray
+) -> NDArray | None:
+    """Find the true b-values beside vectors that are not of unit length.
+
+    From Siemens, GE and MRtrix, the squared length scales one nominal b-value. From
+    Bruker the length is the gradient's amplitude, and the b-values are right already.
+
+    Parameters
+    ----------
+    bvals, lengths, is_b0 : ndarray, shape (N,)
+    data : ndarray, shape (X, Y, Z, N)
+
+    Returns
+    -------
+    ndarray, shape (N,), or None
+        The reading that the signal's decay fits; None if it does not tell.
+    """
+    levels = _tissue_levels(data)
+    if len(levels) != len(bvals) or not is_b0.any() or not (levels > 0).all():
+        return None
+    decays = np.log(levels[is_b0].mean() / levels[~is_b0])
+    if decays.mean() <= 0:
+        return None
+    written = bvals[~is_b0]
+    sizes = lengths[~is_b0]
+    scaled = written * sizes**2
+    if _are_alike(sizes):  # only the diffusivity can tell
+        if np.mean(decays / written) < _FASTEST_TISSUE < np.mean(decays / scaled):
+            return bvals
+        return None
+
+    written_misfit = _decay_misfit(written, decays)
+    scaled_misfit = _decay_misfit(scaled, decays)
+    if scaled_misfit < _CLEARLY_BETTER * written_misfit:
+        return np.where(is_b0, bvals, bvals * lengths**2)
+    # One vector that is off is a slip of the pen, and its direction is in doubt too.
+    are_amplitudes = all(_are_alike(sizes[shell]) for shell in shell_members(written))
+    if are_amplitudes and written_misfit < _CLEARLY_BETTER * scaled_misfit:
+        return bvals
+    return None
 
 
-def _check_bvals(bvals: _Column) -> None:
-    is_valid = (bvals.values >= 0) & (bvals.values <= _LARGEST_BVAL)
-    for volume in np.flatnonzero(~is_valid):
-        value = bvals.values[volume]
-        advice = "Correct it."
-        if _LARGEST_BVAL < value < np.inf:
-            advice = "b-values must be in s/mm^2; divide s/m^2 by 1e6."
-        raise ValueError(
-            f"{bvals.place(volume)}: {value:g} cannot be a b-value. {advice}"
-        )
+def _tissue_levels(data: NDArray) -> NDArray:
+    """Return each volume's mean, (N,), without the air, whose noise does not decay."""
+    voxels = finite(abs(data[::2, ::2])).reshape(-1, data.shape[-1])
+    brightness = voxels.mean(axis=1)
+    return voxels[brightness >= brightness.mean()].mean(axis=0, dtype=float)
 
 
-def _by_decay(
-    bvals: _Column,
-    vectors: _Column,
-    b0_threshold: float,
-    tol: float,
-    levels: Callable[[], NDArray],
-) -> tuple[_Column, _Column]:
-    """Return both with unit vectors, if those have other lengths that can be read."""
-    lengths = finite(np.linalg.norm(vectors.values, axis=1))
-    is_b0 = bvals.values <= b0_threshold
-    if (abs(lengths - 1) <= tol)[~is_b0].all() or not lengths[~is_b0].all():
-        return bvals, vectors
-    if (true := true_bvals(bvals.values, lengths, is_b0, levels())) is None:
-        return bvals, vectors
-    start = f"The vectors in {vectors.table.path} are not of unit length. The signal's"
-    if true is bvals.values:
-        logger.info("%s decay shows that the b-values are right as they are.", start)
-    else:
-        warn(
-            f"{start} decay shows that they scale the b-values, which are taken times "
-            f"the squared lengths: {describe_shells(true[~is_b0])}."
-        )
-    unit = vectors.values / np.where(lengths, lengths, 1)[:, None]
-    return _Column(true, bvals.table), _Column(unit, vectors.table)
+def _are_alike(lengths: NDArray) -> bool:
+    return np.ptp(lengths) < _SAME_LENGTH * lengths.max()
 
 
-def _unit_directions(
-    vectors: _Column, bvals: NDArray, b0_threshold: float, tol: float
-) -> NDArray:
-    lengths = finite(np.linalg.norm(vectors.values, axis=1))
-    is_unit = (abs(lengths - 1) <= tol) & (lengths > 0)
-    for volume in np.flatnonzero(~is_unit & (bvals > b0_threshold)):
-        if lengths[volume] == 0:
-            raise ValueError(
-                f"{vectors.place(volume)}: b={bvals[volume]:g}, but the vector is zero "
-                "or not finite. If the volume is a derived trace image, remove it from "
-                "the image and the table. If it is a true b0, set its b-value to 0, or "
-                "raise b0_threshold."
-            )
-        raise ValueError(
-            f"{vectors.place(volume)}: the vector has length {lengths[volume]:.4g}, "
-            "not 1. Correct it, if it is mistyped. If the b-values are right already, "
-            "as from Bruker, or it is only imprecise, raise bvecs_tol. Otherwise, find "
-            "out what the scanner means by that length."
-        )
-    directions = np.zeros(vectors.values.shape)
-    directions[is_unit] = vectors.values[is_unit] / lengths[is_unit, None]
-    return directions
+def _decay_misfit(bvals: NDArray, decays: NDArray) -> float:
+    """Return the least norm of ``decays - c * bvals**_DECAY_POWER`` over c."""
+    curve = bvals**_DECAY_POWER
+    return float(np.linalg.norm(decays - curve * (curve @ decays) / (curve @ curve)))

@@ -1,10 +1,9 @@
 """Tables of numbers in text files, however they were typed or exported."""
 
-import codecs
 import json
 import re
+import statistics
 from dataclasses import dataclass
-from itertools import dropwhile
 from pathlib import Path
 from typing import Any
 
@@ -13,102 +12,188 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._utils.checks import PathLike, existing_file
 
-_LARGEST_FILE = 16_000_000
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_LARGEST_FILE = 16_000_000  # bytes; a larger file is an image given by mistake
+# Invisible marks, quotes and brackets go, and a typeset minus becomes a plain one.
+_TYPOGRAPHY = str.maketrans("\u2212\u2013", "--", "\ufeff\u200b\x1a\"'[]")
 # A spreadsheet's #N/A or #DIV/0! is a broken number, not a comment.
 _COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]+[!?])|%|//|^```).*")
+_SEPARATORS = " \t\xa0,;"
 _NUMBER = re.compile(
-    r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE
+    r"""[-+]?(
+        (\d+\.?|\d*[.,]\d+)(e[-+]?\d+)?
+        | [1-9]\d{0,2}((,\d{3})+\.|(\.\d{3})+,)\d+  # 1,234.5 or 1.234,5
+        | nan | inf(inity)?
+    )""",
+    re.IGNORECASE | re.VERBOSE,
 )
-_WORD = re.compile(r"[^\s,;]+")
-# Nothing, or text with a letter and no two numbers in a row.
-_LABEL = re.compile(r"|(?!.*\d[\s,;]+[-+.\d])(?=\w*[^\W\de]|e)(?!nan$).*", re.I)
-_FEWEST_LABELLED_ROWS = 5
-_GROUPED = re.compile(r"[1-9]\d?[.,]\d{3}")
-# Invisible marks and quotes go, and a typeset minus becomes a plain one.
-_TYPOGRAPHY = str.maketrans("\u2212\u2013", "--", "\ufeff\u200b\x1a\"'[]")
+# A cell that neither starts like a number nor hides one, as "x: 0.5" would.
+_LABEL = re.compile(r"(?!nan$|inf(inity)?$|.*[:=]\s*[-+.\d])[^-+.,#(\d]", re.IGNORECASE)
+_MAYBE_THOUSANDS = re.compile(r"-?[1-9]\d?[.,]\d{3}")
 
 
 @dataclass(frozen=True)
 class Table:
-    """The numbers of a file, and the words around them.
+    """The numbers of a text file, and the words around them.
 
     Attributes
     ----------
+    path : Path
     values : ndarray, shape (rows, columns)
     lines : list of int
-        The line of each row.
-    titles : dict
-        The skipped lines above the numbers, by line.
+        The line of each row, counting from 1.
     heading : list of str
-        Those lines and the comments among them, in order.
-    labels : dict
-        The cells of each column of words, by its place in the file.
+        All the lines above the numbers, comments included.
+    titles : dict
+        The lines of the heading that were skipped without being comments, by number.
+    row_starts : list of str
+        The first cell of each row, which may be a label.
     """
 
     path: Path
     values: NDArray
     lines: list[int]
-    titles: dict[int, str]
     heading: list[str]
-    labels: dict[int, list[str]]
+    titles: dict[int, str]
+    row_starts: list[str]
 
     @property
     def size(self) -> str:
-        """The shape, for messages."""
+        """The table's shape in words, for messages."""
         return "{} rows by {} columns".format(*self.values.shape)
 
     @property
     def skipped(self) -> str:
-        """A sentence for a count that fails, since a broken row passes for a title."""
+        """A sentence that names the last titles, since a broken row passes for one."""
         if not self.titles:
             return ""
         named = [f"line {n} ({text[:30]!r})" for n, text in self.titles.items()]
         return f" In {self.path}, taken for a title: {', '.join(named[-3:])}."
 
 
-def read_table(path: PathLike, *, fractions: bool = False) -> Table:
-    """Read a rectangular table, setting aside comments, titles and labels.
+def read_text(path: PathLike) -> str:
+    """Return the content of a small text file in UTF-8, UTF-16 or UTF-32.
 
-    With `fractions`, a lone 1.000 or 1,000 is 1, where otherwise it is refused.
+    In a legacy code page, digits and ASCII letters are read rightly, and any other
+    character becomes U+FFFD.
     """
-    path = existing_file(path)
-    raw_lines = re.split(r"\r\n|\r|\n", read_text(path).translate(_TYPOGRAPHY))
-    lines = {
-        number: line
-        for number, raw in enumerate(raw_lines, start=1)
-        if _WORD.search(line := _COMMENT.sub("", raw).strip(" "))
-    }
-    body, labels = _split_labels(lines) or (_without_titles(lines), {})
-    if not body:
-        raise ValueError(f"{path} holds no rows of numbers. Check the file.")
-    first = min(body)
-    titles = {n: line.strip() for n, line in lines.items() if n < first}
+    with existing_file(path).open("rb") as file:
+        raw = file.read(_LARGEST_FILE + 1)
+    # Not a statistical detector: those misjudge short files of digits.
+    text = raw.decode(json.detect_encoding(raw), errors="replace").rstrip("\0")
+    if len(raw) > _LARGEST_FILE or "\0" in text:
+        raise ValueError(
+            f"{path} is not a text file of numbers. The order of the files is: "
+            "image, b-values, b-vectors, mask."
+        )
+    return text
 
-    body = _without_thousands_marks(body)
-    separator = _separator(list(body.values()))
-    rows = {n: _cells(path, n, line.strip(), separator) for n, line in body.items()}
-    if not fractions:
-        _refuse_grouped_digits(path, rows)
-    if rows[first] == [str(len(rows) - 1)] and len(rows[max(rows)]) > 1:
+
+def read_table(path: PathLike, *, fractions: bool = False) -> Table:
+    """Read a rectangular table of numbers.
+
+    Comments, blank lines, titles above the numbers, and labels at either end of a row
+    are set aside. The last row tells the separator.
+
+    Parameters
+    ----------
+    path : str or path-like
+    fractions : bool, optional
+        Read 1.000 or 1,000 as 1 where no other number shows the decimal mark. By
+        default it is refused, since a b-value of a thousand would pass for a b0.
+
+    Raises
+    ------
+    ValueError
+        For anything else, naming the file and the line.
+    """
+    path = Path(path)
+    raw_lines = read_text(path).translate(_TYPOGRAPHY).splitlines()
+    stripped = [_COMMENT.sub("", line).strip(_SEPARATORS) for line in raw_lines]
+    lines = {number: line for number, line in enumerate(stripped, start=1) if line}
+    if not lines:
+        raise ValueError(f"{path} holds no rows of numbers. Check the file.")
+    last = max(lines)
+    separator = _separator(lines[last])
+    cells = {number: re.split(separator, line) for number, line in lines.items()}
+
+    first = next(n for n in cells if not _is_title(cells[n], cells[last]))
+    rows = {n: _without_labels(path, n, cells[n]) for n in cells if n >= first}
+    width = statistics.mode(map(len, rows.values()))
+    if width > 1 and rows[first] == [str(len(rows) - 1)]:
         del rows[first]  # a count of the rows that follow
-    width = len(next(iter(rows.values())))
-    for number, cells in rows.items():
-        if len(cells) != width:
+    for number, row in rows.items():
+        if len(row) != width:
             raise ValueError(
-                f"{path}, line {number}: there are {len(cells)} numbers, but line "
-                f"{min(rows)} has {width}. Every row needs the same count."
+                f"{path}, line {number}: there are {len(row)} numbers, but other rows "
+                f"have {width}. Every row needs the same count."
             )
-    values = [
-        [float(cell.replace(",", ".")) for cell in cells] for cells in rows.values()
-    ]
-    heading = raw_lines[: first - 1]
-    return Table(path, np.array(values), list(rows), titles, heading, labels)
+    return Table(
+        path,
+        values=_to_floats(path, rows, fractions),
+        lines=list(rows),
+        heading=raw_lines[: first - 1],
+        titles={n: line for n, line in lines.items() if n < first},
+        row_starts=[cells[n][0] for n in rows],
+    )
+
+
+def _separator(row: str) -> str:
+    """Return the pattern between the cells of a row; other commas are in numbers."""
+    if ";" in row:
+        return r"\s*;\s*"
+    if all(_NUMBER.fullmatch(word) for word in row.split() if "," in word):
+        return r"\s+"
+    return r"\s*,\s*"
+
+
+def _is_title(cells: list[str], last_row: list[str]) -> bool:
+    """Return whether a line is half words or more, and unlike the table's last row."""
+    are_numbers = _are_numbers(cells)
+    return 2 * sum(are_numbers) <= len(cells) and are_numbers != _are_numbers(last_row)
+
+
+def _are_numbers(cells: list[str]) -> list[bool]:
+    return [bool(_NUMBER.fullmatch(cell)) for cell in cells]
+
+
+def _without_labels(path: Path, line: int, cells: list[str]) -> list[str]:
+    """Return the cells between the labels at a row's ends, which must be numbers."""
+    unlabelled = [i for i, cell in enumerate(cells) if not _LABEL.match(cell)]
+    columns = range(min(unlabelled, default=0), max(unlabelled, default=0) + 1)
+    for column in columns:
+        if not _NUMBER.fullmatch(cells[column]):
+            raise ValueError(
+                f"{path}, line {line}, column {column + 1}: {cells[column][:30]!r} is "
+                "not a number. Correct it, or start the line with # if it is a comment."
+            )
+    return [cells[column] for column in columns]
+
+
+def _to_floats(path: Path, rows: dict[int, list[str]], fractions: bool) -> NDArray:
+    """Convert the cells, by the one decimal mark that the unambiguous ones show."""
+    decimal_marks = set()
+    ambiguous = []
+    for line, row in rows.items():
+        for cell in row:
+            if _MAYBE_THOUSANDS.fullmatch(cell):
+                ambiguous.append(f"line {line}: {cell!r}")
+            else:
+                decimal_marks.update(re.findall(r"([.,])[^.,]*$", cell))
+            if len(decimal_marks) > 1:
+                raise ValueError(
+                    f"{path}, line {line}: {cell!r} has another decimal mark than the "
+                    "numbers before it. Use one, and no thousands separators."
+                )
+    if ambiguous and not decimal_marks and not fractions:
+        raise ValueError(
+            f"{path}, {ambiguous[0]} may have a thousands separator or a decimal mark. "
+            "Write b-values in s/mm^2, with no separator, as in 1000."
+        )
+    cells = np.array(list(rows.values()))
+    if decimal_marks:
+        (thousands_mark,) = {".", ","} - decimal_marks
+        cells = np.strings.replace(cells, thousands_mark, "")
+    return np.strings.replace(cells, ",", ".").astype(float)
 
 
 def as_json(record: dict[str, Any]) -> dict[str, Any]:
@@ -120,137 +205,3 @@ def as_json(record: dict[str, Any]) -> dict[str, Any]:
 def write_json(path: Path, record: dict[str, Any]) -> None:
     """Write `record` for people to read, as valid JSON in ASCII."""
     path.write_text(json.dumps(as_json(record), indent=2) + "\n")
-
-
-def _is_title(line: str) -> bool:
-    words = _WORD.findall(line)
-    return sum(bool(_NUMBER.fullmatch(word)) for word in words) <= len(words) / 2
-
-
-def _without_titles(lines: dict[int, str]) -> dict[int, str]:
-    return dict(dropwhile(lambda item: _is_title(item[1]), lines.items()))
-
-
-def _split_labels(
-    lines: dict[int, str],
-) -> tuple[dict[int, str], dict[int, list[str]]] | None:
-    """Return the rows without their columns of words, and those; None if none."""
-    for delimiter in (";", "\t", None, ","):
-        rows = {
-            number: [cell.strip() for cell in line.split(delimiter)]
-            for number, line in lines.items()
-        }
-        last = rows[max(rows)] if rows else []
-        numeric = [i for i, cell in enumerate(last) if _NUMBER.fullmatch(cell)]
-        if len(numeric) in (0, len(last)):
-            continue
-        body = {
-            number: cells
-            for number, cells in rows.items()
-            if len(cells) == len(last)
-            and all(_NUMBER.fullmatch(cells[i]) for i in numeric)
-        }
-        labels = {
-            i: [cells[i] for cells in body.values()]
-            for i in range(len(last))
-            if i not in numeric
-        }
-        others = lines.keys() - body.keys()
-        # Amid the numbers of a few long rows, a word is a broken number.
-        is_inside = any(numeric[0] < i < numeric[-1] for i in labels)
-        if (
-            all(number < min(body) and _is_title(lines[number]) for number in others)
-            and not (is_inside and len(body) < _FEWEST_LABELLED_ROWS)
-            and any(map(any, labels.values()))
-            and all(map(_are_labels, labels.values()))
-        ):
-            numbers = {
-                number: (delimiter or " ").join(cells[i] for i in numeric)
-                for number, cells in body.items()
-            }
-            return numbers, labels
-    return None
-
-
-def _are_labels(cells: list[str]) -> bool:
-    """Return whether most cells are words, which hide no further numbers."""
-    n_words = sum(bool(_LABEL.fullmatch(cell)) for cell in cells)
-    return n_words > len(cells) / 2
-
-
-def read_text(path: Path) -> str:
-    """Return a small text file's content, in whatever encoding it was saved."""
-    with existing_file(path).open("rb") as file:
-        raw = file.read(_LARGEST_FILE + 1)
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in raw[:4]:  # UTF-16 without its mark
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        # Digits are the same in every legacy code page; only titles can come out wrong.
-        text = raw.decode("cp1252", errors="replace")
-    if len(raw) > _LARGEST_FILE or "\0" in text.rstrip("\0"):
-        raise ValueError(
-            f"{path} is not a text file of numbers. The order of the files is: "
-            "image, b-values, b-vectors, mask."
-        )
-    return text.rstrip("\0").removeprefix("\ufeff")
-
-
-def _without_thousands_marks(lines: dict[int, str]) -> dict[int, str]:
-    """Drop the mark that groups thousands, where the table's other mark is decimal."""
-    words = [word for line in lines.values() for word in re.findall(r"[^\s;]+", line)]
-    for group, decimal in (".,", ",."):
-        grouped = re.compile(rf"[1-9]\d{{0,2}}([{group}]\d{{3}})+([{decimal}]\d+)?")
-        marked = [word for word in words if group in word]
-        others = [word for word in words if group not in word]
-        decimals = [word for word in words if decimal in word]
-        if (
-            marked
-            and all(map(grouped.fullmatch, marked))
-            and all(map(_NUMBER.fullmatch, others))
-            and not all(map(_GROUPED.fullmatch, decimals))
-        ):
-            return {number: line.replace(group, "") for number, line in lines.items()}
-    return lines
-
-
-def _separator(lines: list[str]) -> str:
-    """Return the pattern between cells. Commas that it leaves are decimal commas."""
-    text = "\n".join(lines)
-    if ";" in text and any(";" in line.rstrip(";") for line in lines):
-        return r"\s*;\s*|\s+"
-    words = text.replace(";", " ").split()
-    are_numbers = all(_NUMBER.fullmatch(w) and w == w.strip(",") for w in words)
-    if are_numbers and "." not in text:
-        return r"\s+"
-    return r"\s*,\s*|\s+"
-
-
-def _cells(path: Path, number: int, line: str, separator: str) -> list[str]:
-    edges = "; \t" if separator != r"\s*,\s*|\s+" else ",; \t"
-    cells = re.split(separator, line.strip(edges))
-    for column, cell in enumerate(cells, start=1):
-        if not _NUMBER.fullmatch(cell):
-            raise ValueError(
-                f"{path}, line {number}, column {column}: {cell[:30]!r} is not a "
-                "number. Correct it, or start the line with # if it is a comment."
-            )
-    return cells
-
-
-def _refuse_grouped_digits(path: Path, rows: dict[int, list[str]]) -> None:
-    """Raise where 1,000 or 1.000 may mean a thousand, which would pass for a b0."""
-    marked = [
-        (n, cell)
-        for n, cells in rows.items()
-        for cell in cells
-        if re.search("[.,]", cell)
-    ]
-    if marked and all(_GROUPED.fullmatch(cell) for _, cell in marked):
-        number, cell = marked[0]
-        raise ValueError(
-            f"{path}, line {number}: {cell!r} may have a thousands separator or a "
-            "decimal mark. Write b-values in s/mm^2, with no separator, as in 1000."
-        )
