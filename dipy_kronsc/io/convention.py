@@ -22,9 +22,9 @@ FOLLOWS_FSL = "BvecsFollowFSL"  # a field of our sidecars; without it, they do
 _FSL_CONVERTERS = re.compile("dcm2nii|dicm2nii|mrconvert|mrtrix", re.IGNORECASE)
 # QSIPrep writes images in LPS, with b-vectors in their voxel axes, and makes its .b
 # table by negating x and y of those (its issue 530, and `_convert_fsl_to_mrtrix`).
-# These are the first and the last release whose source was read, with all those
-# between.
-_QSIPREP_READ = (0, 23, 0), (26, 1, 1)
+# The source of these releases was read, and of all those between.
+_FIRST_QSIPREP = (0, 23, 0)
+_LAST_QSIPREP = (26, 1, 1)
 
 
 class Convention(NamedTuple):
@@ -41,51 +41,61 @@ def by_origin(image: ImageFile, sidecar: Mapping[str, Any]) -> Convention:
     """Return the convention of the .bvec file that came with `image`."""
     if is_ours(sidecar):
         return Convention(sidecar.get(FOLLOWS_FSL, True), "we wrote them so")
-    file, root = BidsFile.of(image.path), study_of(image.path)
+    file = BidsFile.of(image.path)
+    root = study_of(image.path)
     if file is None or root is None:
-        converter = _FSL_CONVERTERS.search(str(sidecar.get("ConversionSoftware")))
-        by_converter = Convention(True, "their converter writes them so")
-        return by_converter if converter else UNKNOWN
+        if _FSL_CONVERTERS.search(str(sidecar.get("ConversionSoftware"))):
+            return Convention(True, "their converter writes them so")
+        return UNKNOWN
     by_bids = Convention(True, "BIDS asks for that")
     if not file.is_preprocessed or not is_right_handed(image.affine):
         return by_bids
     is_lps = nib.aff2axcodes(image.affine) == ("L", "P", "S")
-    if (version := _qsiprep_version(root / "dataset_description.json")) is None:
+    version = _qsiprep_version(root / "dataset_description.json")
+    if version is None:
         # A subject may have been copied without the description.
-        has_its_names = file.entities.get("space") in ("ACPC", "T1w")
-        return UNKNOWN if is_lps and has_its_names else by_bids
-    is_known = is_lps and _QSIPREP_READ[0] <= version <= _QSIPREP_READ[1]
-    return Convention(False, "QSIPrep writes them so") if is_known else UNKNOWN
+        has_qsipreps_space = file.entities.get("space") in ("ACPC", "T1w")
+        return UNKNOWN if is_lps and has_qsipreps_space else by_bids
+    if is_lps and _FIRST_QSIPREP <= version <= _LAST_QSIPREP:
+        return Convention(False, "QSIPrep writes them so")
+    return UNKNOWN
 
 
 def decide(path: Path, origin: Convention, fibres: FibreCheck | None) -> bool | None:
-    """Return whether `path` follows FSL's rule, and log why.
+    """Return whether the b-vectors in `path` follow FSL's rule, and log why.
 
-    `fibres` is None for a left-handed image, in which the rule changes nothing.
+    The `fibres` overrule the `origin`. They are None for a left-handed image, in which
+    the rule changes nothing.
     """
-    chosen, shown = origin, None if fibres is None else fibres.follows_fsl()
+    is_fsl, reason = origin
     if fibres is None:
-        chosen = Convention(origin.is_fsl, "in this image FSL's rule gives the same")
-    elif shown is not None:
-        agrees = f", and {origin.reason}" * (shown == origin.is_fsl)
-        chosen = Convention(shown, f"the fibres show it{agrees}")
-    way = "by FSL's rule" if fibres and chosen.is_fsl else "in voxel axes"
-    if origin.is_fsl not in (None, chosen.is_fsl):
+        reason = "in this image FSL's rule gives the same"
+    elif (shown := fibres.follows_fsl()) is not None:
+        is_fsl = shown
+        reason = "the fibres show it"
+        if shown == origin.is_fsl:
+            reason += f", and {origin.reason}"
+    way = "by FSL's rule" if fibres and is_fsl else "in voxel axes"
+    if origin.is_fsl not in (None, is_fsl):
         warn(
             f"The directions in {path} are read {way}, as the fibres clearly show, "
             "although their origin says otherwise. Other tools may mirror them: negate "
             "their x in the file."
         )
-    logger.info("The directions in %s are read %s: %s.", path, way, chosen.reason)
-    return chosen.is_fsl
+    logger.info("The directions in %s are read %s: %s.", path, way, reason)
+    return is_fsl
 
 
 def _qsiprep_version(path: Path) -> tuple[int, ...] | None:
-    """Return its numbers, which may be none; or None if QSIPrep is not named."""
+    """Return the version of QSIPrep that a dataset's description names.
+
+    It is empty if no number is given, and None if QSIPrep is not named.
+    """
     description = read_json(path) if os.path.lexists(path) else {}
     for key in ("GeneratedBy", "PipelineDescription"):
         entry = description.get(key)
-        for maker in entry if isinstance(entry, list) else [entry]:
+        makers = entry if isinstance(entry, list) else [entry]
+        for maker in makers:
             if isinstance(maker, dict) and "qsiprep" in str(maker.get("Name")).lower():
                 numbers = re.findall(r"\d+", str(maker.get("Version")))
                 return tuple(map(int, numbers[:3]))

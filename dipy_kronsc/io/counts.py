@@ -14,29 +14,36 @@ from dipy_kronsc.io.hdf5 import MAY_BE_DAMAGED, get, put_record
 from dipy_kronsc.reconst.coded import DensityCode
 
 # One byte holds a gap and a value up to these, and Huffman's code then sees how the two
-# go together. The rest of larger ones is stored apart.
-_LONGEST_GAP, _LARGEST_VALUE = 7, 31
+# go together. What exceeds them is stored apart.
+_LONGEST_GAP = 7  # 3 bits
+_LARGEST_VALUE = 31  # 5 bits
 _BYTES_PER_ENTRY = 80  # at the peak of reading and expanding them
 
 
 def put_counts(group: h5py.Group, counts: sparse.sparray) -> None:
-    """Store the entries of `counts` column by column; docs/file-formats.md has how."""
+    """Store a sparse matrix of whole numbers, column by column.
+
+    Each entry is the byte ``32 gap + value``. The gap is the number of zeros before
+    it, and the values 0, 1, 2, 3, ... stand for 1, -1, 2, -2, ...
+    """
     columns = sparse.csc_array(counts)
     starts = np.arange(columns.shape[1], dtype=np.int64) * columns.shape[0]
     places = np.repeat(starts, np.diff(columns.indptr)) + columns.indices
     gaps = np.diff(places, prepend=-1) - 1
-    values = 2 * abs(columns.data) - 1 - (columns.data > 0)
+    values = np.where(columns.data > 0, 2 * columns.data - 2, -2 * columns.data - 1)
     symbols = gaps.clip(max=_LONGEST_GAP) * (_LARGEST_VALUE + 1)
     symbols += values.clip(max=_LARGEST_VALUE)
-    _put(group, "symbols", symbols.astype("u1"))
-    _put(group, "gaps", (gaps[gaps >= _LONGEST_GAP] - _LONGEST_GAP).astype("<u8"))
-    large = values[values >= _LARGEST_VALUE]
-    _put(group, "values", (large - _LARGEST_VALUE).astype("<u4"))
+    long_gaps = gaps[gaps >= _LONGEST_GAP]
+    large_values = values[values >= _LARGEST_VALUE]
+    _put_deflated(group, "symbols", symbols.astype("u1"))
+    _put_deflated(group, "gaps", (long_gaps - _LONGEST_GAP).astype("<u8"))
+    _put_deflated(group, "values", (large_values - _LARGEST_VALUE).astype("<u4"))
 
 
 def get_counts(group: h5py.Group, shape: tuple[int, int]) -> sparse.csr_array:
-    """Undo `put_counts`, for a matrix of that `shape`."""
-    n_entries, size = group["symbols"].size, shape[0] * shape[1]
+    """Read the matrix that `put_counts` stored, which has the given `shape`."""
+    n_entries = group["symbols"].size
+    size = shape[0] * shape[1]
     if not max(group["gaps"].size, group["values"].size) <= n_entries <= size:
         raise ValueError("the code has more entries than it can hold")
     require_memory(_BYTES_PER_ENTRY * n_entries, "The code", MAY_BE_DAMAGED)
@@ -47,12 +54,13 @@ def get_counts(group: h5py.Group, shape: tuple[int, int]) -> sparse.csr_array:
     if not ((places >= 0) & (places < size)).all():
         raise ValueError("the code is larger than its dictionaries")
     counts = (values // 2 + 1) * (1 - 2 * (values % 2))
-    columns, rows = (part.astype(np.int32) for part in np.divmod(places, shape[0]))
-    return sparse.csr_array((counts, (rows, columns)), shape)
+    columns, rows = np.divmod(places, shape[0])
+    indices = rows.astype(np.int32), columns.astype(np.int32)
+    return sparse.csr_array((counts, indices), shape)
 
 
 def put_density(file: h5py.File, density: DensityCode | None) -> None:
-    """Store that of a compressed fit, if it has one."""
+    """Store the code from which a compressed fit gets its density, if it has one."""
     if density is not None:
         put_record(file, {"density": vars(density) | {"counts": None}})
         put_counts(file["density"], density.counts)
@@ -61,7 +69,7 @@ def put_density(file: h5py.File, density: DensityCode | None) -> None:
 def get_density(
     file: h5py.File, mask: NDArray[np.bool_], angular: AngularDictionary
 ) -> DensityCode | None:
-    """Undo `put_density`, for a fit with that `mask` and those learned atoms."""
+    """Read what `put_density` stored, for a fit with this `mask` and dictionary."""
     if "density" not in file:
         return None
     group = file["density"]
@@ -77,8 +85,8 @@ def get_density(
     return DensityCode(atoms, counts, residual_atoms, step)
 
 
-def _put(group: h5py.Group, name: str, array: NDArray) -> None:
-    """Store it as HDF5's own filters would, but with no search for repeats.
+def _put_deflated(group: h5py.Group, name: str, array: NDArray) -> None:
+    """Store a vector as HDF5's own filters would, but with no search for repeats.
 
     That search is slow, and finds only accidents that cost more than they save.
     """
@@ -86,10 +94,12 @@ def _put(group: h5py.Group, name: str, array: NDArray) -> None:
         group.create_dataset(name, data=array)
         return
     coder = zlib.compressobj(memLevel=7, strategy=zlib.Z_RLE)
-    planes = array.view("u1").reshape(len(array), -1).T
+    byte_planes = array.view("u1").reshape(len(array), -1).T
     content = b"".join(
-        coder.compress(plane.tobytes()) + coder.flush(zlib.Z_BLOCK) for plane in planes
+        coder.compress(plane.tobytes()) + coder.flush(zlib.Z_BLOCK)
+        for plane in byte_planes
     )
-    group.create_dataset(
+    dataset = group.create_dataset(
         name, array.shape, array.dtype, chunks=array.shape, shuffle=True, compression=1
-    ).id.write_direct_chunk((0,), content + coder.flush())
+    )
+    dataset.id.write_direct_chunk((0,), content + coder.flush())

@@ -1,6 +1,5 @@
 """Measured field maps, of each kind that BIDS knows."""
 
-import os
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -10,12 +9,18 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from dipy_kronsc._utils.checks import PathLike
-from dipy_kronsc.io.bids.files import beside
+from dipy_kronsc.io.bids.files import beside, first_existing
 from dipy_kronsc.io.bids.sidecar import fields_of, positive_number
 from dipy_kronsc.io.images import ImageFile, read_beside, read_map
 from dipy_kronsc.io.phase_images import in_radians
 
-_HERTZ = {"hz": 1.0, "rad/s": 1 / (2 * np.pi), "t": 42.577478e6, "tesla": 42.577478e6}
+_HERTZ_PER_TESLA = 42.577478e6  # of the proton
+_HERTZ_PER_UNIT = {
+    "hz": 1.0,
+    "rad/s": 1 / (2 * np.pi),
+    "t": _HERTZ_PER_TESLA,
+    "tesla": _HERTZ_PER_TESLA,
+}
 # Of the bright tissue. A coil leaves the middle of the head at a fifth of that.
 _DARKEST_TISSUE = 0.08
 _BLUR = 0.6  # voxels: the phase's noise would show in the Jacobian
@@ -23,7 +28,16 @@ _LONGEST_ECHO = 0.2  # seconds; a larger number is in ms
 
 
 class FieldMap(NamedTuple):
-    """The field in Hz, (X, Y, Z), continued beyond the head, and its origin."""
+    """A measured field, on its own grid.
+
+    Attributes
+    ----------
+    hertz : ndarray, shape (X, Y, Z)
+        The field in Hz, continued beyond the head.
+    magnitude : ndarray, shape (X, Y, Z), or None
+    affine : ndarray, shape (4, 4)
+    path : Path
+    """
 
     hertz: NDArray[np.float32]
     magnitude: NDArray | None
@@ -34,40 +48,52 @@ class FieldMap(NamedTuple):
 def field_map_files(path: Path) -> dict[str, Path]:
     """Return the "field" itself, and any "magnitude" and "second phase" beside it."""
     stem = beside(path, "").name
-    start = re.sub(r"(phasediff|phase[12]|fieldmap)$", "", stem)
-    of_dcm2niix = re.sub(r"_e2_ph$", "_e1", stem)
-    second = start + {"phase1": "phase2", "phase2": "phase1"}.get(stem[-6:], "")
-    magnitudes = [f"{start}magnitude1", f"{start}magnitude", of_dcm2niix]
+    prefix = re.sub(r"(phasediff|phase[12]|fieldmap)$", "", stem)
+    first_echo = re.sub(r"_e2_ph$", "_e1", stem)  # as dcm2niix names it
+    stems = {"magnitude": [f"{prefix}magnitude1", f"{prefix}magnitude", first_echo]}
+    if stem.endswith(("phase1", "phase2")):
+        stems["second phase"] = [f"{prefix}phase1", f"{prefix}phase2"]
     files = {"field": path}
-    for role, stems in {"magnitude": magnitudes, "second phase": [second]}.items():
-        stems = [other for other in stems if other not in (stem, start)]
-        others = (path.with_name(s + end) for s in stems for end in (".nii.gz", ".nii"))
-        if other := next(filter(os.path.lexists, others), None):
-            files[role] = other
+    for role, names in stems.items():
+        found = first_existing(
+            path.with_name(name + extension)
+            for name in names
+            if name != stem
+            for extension in (".nii.gz", ".nii")
+        )
+        if found:
+            files[role] = found
     return files
 
 
 def read_field_map(path: PathLike) -> FieldMap:
     """Read a phase difference, the first of two phases, or a field."""
-    files, image = field_map_files(Path(path)), ImageFile(path)
-    values, fields = read_map(path, image), fields_of(image.path)
-    magnitude, head = None, np.isfinite(values)
+    image = ImageFile(path)
+    files = field_map_files(image.path)
+    values = read_map(path, image)
+    fields = fields_of(image.path)
+    head = np.isfinite(values)
+    magnitude = None
     if "magnitude" in files:  # of which some scanners store both echoes in one file
-        count = ImageFile(files["magnitude"]).n_volumes
-        magnitude = np.nan_to_num(read_beside(files["magnitude"], image, count)[..., 0])
+        n_echoes = ImageFile(files["magnitude"]).n_volumes
+        echoes = read_beside(files["magnitude"], image, n_echoes)
+        magnitude = np.nan_to_num(echoes[..., 0])
         head &= _head_in(magnitude)
     if not head.any():
         raise ValueError(f"{path} holds no values where its magnitude has signal.")
-    scale = _HERTZ.get(str(fields.get("Units")).strip().lower())
+    scale = _HERTZ_PER_UNIT.get(str(fields.get("Units")).strip().lower())
     if scale is not None:
         hertz = scale * values
-        head &= (values != 0) | (magnitude is None) | (not values.any())
+        if magnitude is not None and values.any():
+            head &= values != 0  # where the field map was masked
     else:
         hertz = _from_phase(files, image, values, head)
     # The outermost voxels mix tissue with air, so the next ones stand in for them.
     core = ndimage.binary_erosion(head, border_value=1)
+    if not core.any():
+        core = head
     nearest = ndimage.distance_transform_edt(
-        ~(core if core.any() else head), return_distances=False, return_indices=True
+        ~core, return_distances=False, return_indices=True
     )
     hertz = hertz[tuple(nearest)]
     if magnitude is not None:
@@ -78,11 +104,16 @@ def read_field_map(path: PathLike) -> FieldMap:
 def _from_phase(
     files: dict[str, Path], image: ImageFile, values: NDArray, head: NDArray[np.bool_]
 ) -> NDArray:
-    path, second = files["field"], files.get("second phase")
-    times = [positive_number(fields_of(path), f"EchoTime{n}") for n in (1, 2)]
-    if second is not None:
-        times = [positive_number(fields_of(p), "EchoTime") for p in (path, second)]
-    if times[0] is None or times[1] is None or times[0] == times[1]:
+    """Return the field in Hz, (X, Y, Z): the unwrapped phase over 2 pi (TE2 - TE1)."""
+    path = files["field"]
+    second = files.get("second phase")
+    if second is None:
+        first_echo = positive_number(fields_of(path), "EchoTime1")
+        second_echo = positive_number(fields_of(path), "EchoTime2")
+    else:
+        first_echo = positive_number(fields_of(path), "EchoTime")
+        second_echo = positive_number(fields_of(second), "EchoTime")
+    if first_echo is None or second_echo is None or first_echo == second_echo:
         raise ValueError(
             f"The sidecar of {path} must tell what it holds: a field by Units (Hz, "
             "rad/s or T), a phase difference by EchoTime1 and EchoTime2, or one of two "
@@ -103,13 +134,18 @@ def _from_phase(
     phase = unwrap_phase(wrapped.squeeze(), rng=0).filled(0).reshape(head.shape)
     turns = np.round(np.median(phase[head]) / (2 * np.pi))  # none, in a shimmed head
     phase -= 2 * np.pi * turns
-    unit = 1e-3 if times[0] > _LONGEST_ECHO else 1
-    return phase / (2 * np.pi * unit * (times[1] - times[0]))
+    seconds_per_unit = 1e-3 if first_echo > _LONGEST_ECHO else 1
+    return phase / (2 * np.pi * seconds_per_unit * (second_echo - first_echo))
 
 
 def _head_in(magnitude: NDArray) -> NDArray[np.bool_]:
-    """Return its largest part: an unwrapped phase tells nothing of another's turns."""
+    """Return the largest connected bright part of a magnitude image.
+
+    Only one, since the phase of one part tells nothing of another's whole turns.
+    """
     smooth = ndimage.uniform_filter(magnitude, 3)
     least = _DARKEST_TISSUE * np.percentile(magnitude, 99)
-    labels, count = ndimage.label(np.minimum(smooth, magnitude) > least)
-    return labels == (np.bincount(labels[labels > 0]).argmax() if count else -1)
+    is_bright = np.minimum(smooth, magnitude) > least
+    labels, _ = ndimage.label(is_bright)
+    largest = np.bincount(labels[is_bright], minlength=1).argmax()
+    return is_bright & (labels == largest)

@@ -1,4 +1,4 @@
-"""Writing and reading the HDF5 file of a fit."""
+"""The HDF5 file of a fit, whose layout docs/file-formats.md gives."""
 
 import io
 import json
@@ -16,7 +16,7 @@ from scipy import sparse
 from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc._utils.checks import PathLike, existing_file
 from dipy_kronsc._utils.memory import require_memory
-from dipy_kronsc._utils.saving import from_arrays, is_savable, to_arrays
+from dipy_kronsc._utils.saving import Arrays, from_arrays, is_savable, to_arrays
 from dipy_kronsc.angular.tabulated import Tabulated
 from dipy_kronsc.core.axes import VoxelOrder
 from dipy_kronsc.io.counts import get_counts, get_density, put_counts, put_density
@@ -40,12 +40,15 @@ from dipy_kronsc.reconst.coded import (
 from dipy_kronsc.solvers.lasso.codes import with_values
 from dipy_kronsc.spatial import Haar
 
-FORMAT, VERSION = "dipy_kronsc fit", 5
+FORMAT = "dipy_kronsc fit"
+VERSION = 5
 
 # The fields of a `CodedVolume` that are stored under their own names: in the summary,
-# where a file may lack the second group, and as arrays.
-_SUMMARY = ("lam", "converged", "relative_residual")
-_LATER_SUMMARY = (
+# where a file of an earlier version lacks some, and as arrays.
+_SUMMARY = (
+    "lam",
+    "converged",
+    "relative_residual",
     "final_lam",
     "interpolation",
     "slice_axis",
@@ -54,14 +57,31 @@ _LATER_SUMMARY = (
     "outliers_repaired",
 )
 _ARRAYS = ("mask", "S0", "noise_map", "outliers")
+# The fields of a `RoundedCode` that are stored in the summary.
 _COMPRESSION = ("step", "loss", "distance", "excess", "has_noise_map")
-# For each voxel of the grid, and of the mask: the indices, the maps and Haar's plan.
-_BYTES_OF_GRID, _BYTES_OF_MASK = 20.0, 120.0
+_BYTES_PER_GRID_VOXEL = 20.0  # for the indices and the maps
+_BYTES_PER_MASKED_VOXEL = 120.0  # for the plan of the Haar transform
 _DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError)
 
 
 class SavedFit(NamedTuple):
-    """All that the file holds. `options` are the model's, as plain JSON values."""
+    """All that the file of a fit holds.
+
+    Attributes
+    ----------
+    head : FittedHead
+        The code with its dictionaries, and which of its voxels are the brain's.
+    options : dict
+        The model's settings, as plain JSON values.
+    sigma_was_given : bool
+    affine : ndarray, shape (4, 4), or None
+    odf : str
+        The kind of ODF that the fit gives.
+    response : Responses, AxSymShResponse, tuple or None
+        What that ODF deconvolves with. The tuple is DIPY's eigenvalues and S0.
+    bias : BiasField or None
+        The bias field that was removed.
+    """
 
     head: FittedHead
     options: dict[str, Any]
@@ -78,14 +98,16 @@ class _NotReadable(ValueError):
 
 def write_fit(path: PathLike, saved: SavedFit) -> None:
     """Write `saved` to `path`, atomically."""
-    # Built in memory: HDF5 does not recover cleanly from a full disk.
     content = file_content(saved)
     with staged({"fit": path}) as drafts:
         drafts["fit"].write_bytes(content)
 
 
 def file_content(saved: SavedFit) -> memoryview:
-    """Return the bytes of its file."""
+    """Return the bytes of a fit's file.
+
+    It is built in memory, since HDF5 does not recover cleanly from a full disk.
+    """
     content = io.BytesIO()
     with h5py.File(content, "w", libver=("v110", "v110")) as file:
         _write(file, saved)
@@ -114,7 +136,8 @@ def _check_version(file: h5py.File, path: PathLike) -> None:
         raise _NotReadable(
             f"{path} is not a saved fit. Give a file that fit.save() wrote."
         )
-    if (version := int(file.attrs["version"])) > VERSION:
+    version = int(file.attrs["version"])
+    if version > VERSION:
         raise _NotReadable(
             f"{path} has format version {version}, which is newer than this release "
             f"reads ({VERSION}). Upgrade dipy_kronsc."
@@ -122,102 +145,152 @@ def _check_version(file: h5py.File, path: PathLike) -> None:
 
 
 def _write(file: h5py.File, saved: SavedFit) -> None:
-    coded, response = saved.head.coded, saved.response
-    angular, gtab = coded.angular, coded.angular.gtab
-    has_map = isinstance(coded.sigma, np.ndarray)
-    summary = {name: getattr(coded, name) for name in _SUMMARY + _LATER_SUMMARY} | {
-        "settings": saved.options,
-        "sigma_was_given": saved.sigma_was_given,
-        "sigma": None if has_map else coded.sigma,
-        "b0_threshold": gtab.b0_threshold,
-        "odf": saved.odf,
-        "voxel_order": [coded.order.axes, coded.order.signs],
-    }
-    if (rounded := coded.rounded) is not None:
-        summary["compression"] = {n: getattr(rounded, n) for n in _COMPRESSION}
+    coded = saved.head.coded
+    angular = coded.angular
     if not is_savable(angular):
         angular = Tabulated.of(angular, saved.options["sh_order_max"])
     record = {name: getattr(coded, name) for name in _ARRAYS} | {
         "format": FORMAT,
-        "summary": json.dumps(summary, default=lambda number: number.item()),
-        "bvals": gtab.bvals,
-        "bvecs": gtab.bvecs,
+        "summary": json.dumps(_summary(saved), default=lambda number: number.item()),
+        "bvals": coded.angular.gtab.bvals,
+        "bvecs": coded.angular.gtab.bvecs,
         "affine": saved.affine,
         "brain": None if saved.head.brain.all() else saved.head.brain,
-        "bias": saved.bias and vars(saved.bias),
+        "bias": None if saved.bias is None else vars(saved.bias),
         "history": np.asarray(coded.history),
-        "sigma_map": coded.sigma if has_map else None,
+        "sigma_map": coded.sigma if np.ndim(coded.sigma) else None,
         "remainder": None if coded.uncoded is None else vars(coded.uncoded),
         "angular": to_arrays(angular),
     }
-    if (residual := coded.coarse_residual) is not None:
-        record.update(residual=residual.counts, residual_step=residual.step)
-    if isinstance(response, Responses):
-        record.update(responses=vars(response))
-    elif isinstance(response, AxSymShResponse):
-        record.update(response_sh=response.dwi_response, response_S0=response.S0)
-    elif response is not None:
-        record.update(response_evals=response[0], response_S0=response[1])
+    if coded.coarse_residual is not None:
+        record["residual"] = coded.coarse_residual.counts
+        record["residual_step"] = coded.coarse_residual.step
+    record |= _response_record(saved.response)
     file.attrs["version"] = VERSION
-    if rounded is not None:
-        put_record(file, record | dict.fromkeys(("S0", "noise_map", "sigma_map")))
-        noise = sparse.csc_array(rounded.noise_counts[:, None])
-        counts = sparse.hstack([noise, rounded.counts.tocsc()], format="csc")
-        put_counts(file.create_group("code"), counts)
-        put_record(file["code"], {"b0_atom": rounded.b0_atom})
-        put_density(file, rounded.density)
-        return
-    put_record(file, record)
+    if coded.rounded is None:
+        put_record(file, record)
+        _write_codes(file, coded)
+    else:
+        del record["S0"], record["noise_map"], record["sigma_map"]  # they are coded
+        put_record(file, record)
+        _write_compressed(file, coded.rounded)
+
+
+def _summary(saved: SavedFit) -> dict[str, Any]:
+    """Return the settings and the single figures of a fit, which are stored as JSON."""
+    coded = saved.head.coded
+    summary = {name: getattr(coded, name) for name in _SUMMARY} | {
+        "settings": saved.options,
+        "sigma_was_given": saved.sigma_was_given,
+        "sigma": None if np.ndim(coded.sigma) else coded.sigma,
+        "b0_threshold": coded.angular.gtab.b0_threshold,
+        "odf": saved.odf,
+        "voxel_order": [coded.order.axes, coded.order.signs],
+    }
+    if coded.rounded is not None:
+        summary["compression"] = {
+            name: getattr(coded.rounded, name) for name in _COMPRESSION
+        }
+    return summary
+
+
+def _response_record(response: Any) -> Arrays:
+    """Return the arrays that store any kind of `SavedFit.response`."""
+    if response is None:
+        return {}
+    if isinstance(response, Responses):
+        return {"responses": vars(response)}
+    if isinstance(response, AxSymShResponse):
+        return {"response_sh": response.dwi_response, "response_S0": response.S0}
+    return {"response_evals": response[0], "response_S0": response[1]}
+
+
+def _write_codes(file: h5py.File, coded: CodedVolume) -> None:
+    """Store each shift's code, in float32, with its spatial dictionary."""
     for shift, code in enumerate(coded.codes):
-        single = with_values(code, code.data.astype(np.float32))
-        record = {"code": single, "spatial": to_arrays(coded.spatial[shift])}
+        record = {
+            "code": with_values(code, code.data.astype(np.float32)),
+            "spatial": to_arrays(coded.spatial[shift]),
+        }
         put_record(file.create_group(f"shifts/{shift}"), record)
+
+
+def _write_compressed(file: h5py.File, rounded: RoundedCode) -> None:
+    """Store the rounded code as one matrix, with the noise in its first column."""
+    noise = sparse.csc_array(rounded.noise_counts[:, None])
+    counts = sparse.hstack([noise, rounded.counts.tocsc()], format="csc")
+    group = file.create_group("code")
+    put_counts(group, counts)
+    put_record(group, {"b0_atom": rounded.b0_atom})
+    put_density(file, rounded.density)
 
 
 def _read(file: h5py.File) -> SavedFit:
     summary = json.loads(get_text(file, "summary"))
+    _complete_summary(file, summary)
+    coded = _read_coded_volume(file, summary)
+    n_voxels = coded.mask.sum()
+    for code, spatial in zip(coded.codes, coded.spatial, strict=True):
+        n_rows, n_spatial = spatial.shape
+        n_angular = len(coded.angular.norms)
+        if (
+            code.shape != (n_spatial, n_angular)
+            or not n_rows == len(coded.S0) == n_voxels
+        ):
+            raise ValueError("the code, the dictionaries and the mask differ in size")
+    brain = get(file, "brain") if "brain" in file else np.ones(n_voxels, bool)
+    if brain.shape != (n_voxels,) or brain.dtype != bool or not brain.any():
+        raise ValueError("the brain does not match the mask")
+    return SavedFit(
+        head=FittedHead(coded, brain),
+        options=summary["settings"],
+        sigma_was_given=summary["sigma_was_given"],
+        affine=get(file, "affine") if "affine" in file else None,
+        odf=summary["odf"],
+        response=_read_response(file),
+        bias=BiasField(**get_record(file["bias"])) if "bias" in file else None,
+    )
+
+
+def _complete_summary(file: h5py.File, summary: dict[str, Any]) -> None:
+    """Add what the summary of an earlier version lacks, as far as the file tells."""
     options = summary["settings"]
-    gtab = _read_gtab(file, summary["b0_threshold"])
-    if not (options["second_pass"] or "noise_map" in file):
+    if not (options["second_pass"] or "noise_map" in file):  # a fit of one pass
         summary.setdefault("final_lam", summary["lam"])
     if "rician_floor" not in summary:  # before version 5, the options say what was done
         is_removed = options["remove_rician_floor"]
         summary["rician_floor"] = "removed" if is_removed else "kept"
-        repairs = options.setdefault("repair_outliers", False)
-        is_repaired = repairs or summary.get("preprocessed", False)
+        options.setdefault("repair_outliers", False)
+        is_repaired = options["repair_outliers"] or summary.get("preprocessed")
         has_outliers = "outliers" in file and get(file, "outliers").any()
         summary["outliers_repaired"] = bool(is_repaired and has_outliers)
-    require_memory(_BYTES_OF_GRID * file["mask"].size, "The mask", MAY_BE_DAMAGED)
-    fields = {name: summary[name] for name in (*_SUMMARY, "sigma")}
-    fields |= {name: summary[name] for name in _LATER_SUMMARY if name in summary}
+
+
+def _read_coded_volume(file: h5py.File, summary: dict[str, Any]) -> CodedVolume:
+    gtab = _read_gtab(file, summary["b0_threshold"])
+    require_memory(
+        _BYTES_PER_GRID_VOXEL * file["mask"].size, "The mask", MAY_BE_DAMAGED
+    )
+    fields = {name: summary[name] for name in _SUMMARY if name in summary}
     fields |= {name: get(file, name) for name in _ARRAYS if name in file}
+    fields["sigma"] = (
+        get(file, "sigma_map") if "sigma_map" in file else summary["sigma"]
+    )
     fields["angular"] = from_arrays(get_record(file["angular"]) | {"gtab": gtab})
     if "compression" in summary:
         fields |= _read_compressed(file, summary["compression"], fields)
     else:
         fields |= _read_codes(file, gtab)
-    coded = CodedVolume(
+    return CodedVolume(
         history=get(file, "history").view(np.recarray),
         order=VoxelOrder(*map(tuple, summary.get("voxel_order", ()))),
         **fields,
     )
-    n_voxels, n_angular = coded.mask.sum(), len(coded.angular.norms)
-    for code, spatial in zip(coded.codes, coded.spatial, strict=True):
-        sizes = (*spatial.shape, n_angular, len(coded.S0))
-        if sizes != (n_voxels, *code.shape, n_voxels):
-            raise ValueError("the code, the dictionaries and the mask differ in size")
-    affine = get(file, "affine") if "affine" in file else None
-    was_given, response = summary["sigma_was_given"], _read_response(file)
-    brain = get(file, "brain") if "brain" in file else np.ones(n_voxels, bool)
-    if brain.shape != (n_voxels,) or brain.dtype != bool or not brain.any():
-        raise ValueError("the brain does not match the mask")
-    head = FittedHead(coded, brain)
-    bias = BiasField(**get_record(file["bias"])) if "bias" in file else None
-    return SavedFit(head, options, was_given, affine, summary["odf"], response, bias)
 
 
 def _read_codes(file: h5py.File, gtab: GradientTable) -> dict[str, Any]:
-    # Not options["shifts"]: a file's may be wrong; see docs/file-formats.md.
+    """Return the fields of a `CodedVolume` that only an uncompressed fit stores."""
+    # The groups are counted, since the settings of an early version may be wrong.
     shifts = [file[f"shifts/{shift}"] for shift in range(len(file["shifts"]))]
     codes = [get_sparse(shift["code"]) for shift in shifts]
     return {
@@ -225,31 +298,42 @@ def _read_codes(file: h5py.File, gtab: GradientTable) -> dict[str, Any]:
         "spatial": [from_arrays(get_record(shift["spatial"])) for shift in shifts],
         "coarse_residual": _read_residual(file),
         "uncoded": _read_uncoded(file, gtab),
-    } | ({"sigma": get(file, "sigma_map")} if "sigma_map" in file else {})
+    }
 
 
 def _read_compressed(
     file: h5py.File, figures: dict[str, Any], fields: dict[str, Any]
 ) -> dict[str, Any]:
-    haar, norms = Haar(fields["mask"]), fields["angular"].norms
-    require_memory(_BYTES_OF_MASK * haar.shape[0], "The mask", MAY_BE_DAMAGED)
-    counts = get_counts(file["code"], (haar.shape[0], 1 + len(norms)))
-    noise_counts, b0_atom = counts[:, :1].toarray()[:, 0], get(file, "code/b0_atom")
-    density = get_density(file, fields["mask"], fields["angular"])
+    """Return the fields of a `CodedVolume` that a rounded code expands to.
+
+    `figures` are those of the compression, and `fields` the ones read so far.
+    """
+    haar = Haar(fields["mask"])
+    angular = fields["angular"]
+    n_voxels = haar.shape[0]
+    require_memory(_BYTES_PER_MASKED_VOXEL * n_voxels, "The mask", MAY_BE_DAMAGED)
+    counts = get_counts(file["code"], (n_voxels, 1 + len(angular.norms)))
     rounded = RoundedCode(
-        noise_counts, counts[:, 1:], b0_atom, density=density, **figures
+        noise_counts=counts[:, :1].toarray()[:, 0],
+        counts=counts[:, 1:],
+        b0_atom=get(file, "code/b0_atom"),
+        density=get_density(file, fields["mask"], angular),
+        **figures,
     )
     with np.errstate(all="ignore"):
-        expanded = rounded.expanded(haar, norms, fields["sigma"])
+        expanded = rounded.expanded(haar, angular.norms, fields["sigma"])
     if not np.isfinite(expanded["S0"]).all():
         raise ValueError("the code is not finite")
     return expanded
 
 
 def _read_gtab(file: h5py.File, b0_threshold: float) -> GradientTable:
-    bvals, bvecs = get(file, "bvals"), get(file, "bvecs")
+    """Return the gradient table exactly as it was saved, whatever DIPY would tidy."""
+    bvals = get(file, "bvals")
+    bvecs = get(file, "bvecs")
     gtab = gradient_table(bvals, bvecs=bvecs, b0_threshold=b0_threshold, atol=np.inf)
-    gtab.bvals, gtab.bvecs = bvals, bvecs  # exactly as saved, whatever DIPY tidies
+    gtab.bvals = bvals
+    gtab.bvecs = bvecs
     return gtab
 
 
@@ -262,14 +346,16 @@ def _read_residual(file: h5py.File) -> CoarseResidual | None:
 def _read_uncoded(file: h5py.File, gtab: GradientTable) -> UncodedSignal | None:
     if "remainder" not in file:
         return None
-    rows, counts, step = (get(file["remainder"], n) for n in ("rows", "counts", "step"))
-    shape = len(rows), np.sum(~gtab.b0s_mask)
-    if counts.shape != shape or rows.max() >= len(file["S0"]):
+    rows = get(file, "remainder/rows")
+    counts = get(file, "remainder/counts")
+    n_weighted = np.sum(~gtab.b0s_mask)
+    if counts.shape != (len(rows), n_weighted) or rows.max() >= len(file["S0"]):
         raise ValueError("the uncoded signal and the scan differ in size")
-    return UncodedSignal(rows, counts, step.item())
+    return UncodedSignal(rows, counts, get(file, "remainder/step").item())
 
 
 def _read_response(file: h5py.File) -> Any:
+    """Return the `SavedFit.response` that `_response_record` stored."""
     if "responses" in file:
         return Responses(**get_record(file["responses"]))
     if "response_sh" in file:

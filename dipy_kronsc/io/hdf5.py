@@ -26,7 +26,7 @@ def get_text(group: h5py.Group, name: str) -> str:
 
 
 def _put_sparse(group: h5py.Group, matrix: sparse.csr_array) -> None:
-    """Store a CSR matrix."""
+    """Store a CSR matrix, with its indices in the smallest type that holds them."""
     counts = np.diff(matrix.indptr)
     record = {
         "shape": matrix.shape,
@@ -68,17 +68,18 @@ def put_record(group: h5py.Group, record: Arrays) -> None:
             _put_sparse(group.create_group(name), item)
         elif item is not None:
             array = np.atleast_1d(item)
-            group.create_dataset(name, data=array, **(_FILTERS if array.size else {}))
+            filters = _FILTERS if array.size else {}  # an empty array has no chunks
+            group.create_dataset(name, data=array, **filters)
 
 
 def get_record(group: h5py.Group) -> Arrays:
     """Read what `put_record` stored."""
     record: Arrays = {name: get_text(group, name) for name in group.attrs}
-    for name in group:
-        if isinstance(group[name], h5py.Dataset):
+    for name, item in group.items():
+        if isinstance(item, h5py.Dataset):
             record[name] = get(group, name)
-        elif "counts" in group[name]:
-            record[name] = get_sparse(group[name])
+        elif "counts" in item:
+            record[name] = get_sparse(item)
         else:
-            record[name] = get_record(group[name])
+            record[name] = get_record(item)
     return record

@@ -3,14 +3,14 @@
 import math
 import re
 import shlex
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO
 
 import nibabel as nib
 import numpy as np
+from nibabel.arrayproxy import ArrayProxy
 from nibabel.filebasedimages import ImageFileError
 from nibabel.openers import ImageOpener
 from nibabel.spatialimages import HeaderDataError, SpatialImage
@@ -19,88 +19,95 @@ from numpy.typing import NDArray
 from dipy_kronsc._utils.checks import PathLike, existing_file, finite
 from dipy_kronsc._utils.deflate import DEFLATE_ERRORS, gzip_stream
 from dipy_kronsc._utils.memory import require_memory
-from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc.io.grids import affine_of, axis_order, mm_per_unit, scaled, unit_code
 
-_BEST_GZIP_RATIO = 1032
-_BITS, _SAMPLED_EVERY = 12, 7  # with 12, rounding stays far below any scan's noise
+# The most bytes of voxels that one byte of a file can hold, by the file's ending.
+_BEST_COMPRESSION = {".nii": 1, ".img": 1, ".gz": 1032}
+_KEPT_BITS = 12  # rounding then stays far below any scan's noise
+_SAMPLING_STRIDE = 7  # every so many values are enough to find the large ones
 _IMAGE_NAME = re.compile(r"\.(nii|img|hdr|mif|mih|nrrd|nhdr|mg[hz])(\.\w+)?$", re.I)
-_EXPORT = "-export_grad_mrtrix out.b"  # in world axes, which leave nothing to guess
-# How a file starts, or what it has at DICOM's place; its name; its converter.
+# Each has the offset of its signature, the signature, its name and its converter.
+# MRtrix's own table is in world axes, which leave nothing to guess.
 _OTHER_FORMATS = (
-    (0, b"mrtrix image", "MRtrix", f"mrconvert {{}} out.nii.gz {_EXPORT}"),
+    (0, b"mrtrix image", "MRtrix", "mrconvert {} out.nii.gz -export_grad_mrtrix out.b"),
     (0, b"NRRD", "NRRD", "dcm2niix -z y -f out {}"),
     (128, b"DICM", "DICOM", "dcm2niix -z y -f out {}"),
 )
 
 
 class ImageFile:
-    """An image whose header has been read and checked; `read` gets the voxels."""
+    """A NIfTI image whose header has been read and checked; `read` gets the voxels.
+
+    Attributes
+    ----------
+    path : Path
+    header : nibabel.Nifti1Header
+    affine : ndarray, shape (4, 4)
+        To world coordinates in mm, whatever the header's unit.
+    grid : tuple of three ints
+    n_volumes : int
+    dtype : numpy.dtype
+        That of `read`: float32 or complex64.
+    """
 
     def __init__(self, path: PathLike) -> None:
         self.path = existing_file(path)
         with _explained(self.path):
-            self._image: Any = nib.load(self.path, mmap=False)
-        if not isinstance(self._image, nib.Nifti1Pair):
+            image = nib.load(self.path, mmap=False)
+        if not isinstance(image, nib.Nifti1Pair):
             raise ValueError(
                 f"{path} is not a NIfTI image. Convert it, as with: nib-convert "
                 f"{shlex.quote(str(path))} out.nii.gz"
             )
-        self.header = self._image.header
-        dtype, shape = self.header.get_data_dtype(), [int(n) for n in self._image.shape]
-        if dtype.kind not in "biufc":
+        self.header = image.header
+        self._proxy = image.dataobj
+        stored = self._proxy.dtype
+        if stored.kind not in "biufc":
             raise ValueError(
-                f"{path} holds {dtype} values. Give a real or complex image."
+                f"{path} holds {stored} values. Give a real or complex image."
             )
-        self.dtype = np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
-        claim = f"{path}, whose header gives the shape {tuple(shape)},"
-        self._stored = existing_file(self._image.file_map["image"].filename)
-        ratio = {".nii": 1, ".img": 1, ".gz": _BEST_GZIP_RATIO}.get(
-            self._stored.suffix.lower(), math.inf
-        )
-        room = ratio * self._stored.stat().st_size
-        if min(shape, default=0) < 1 or math.prod(shape) * dtype.itemsize > room:
+        self.dtype = np.dtype(np.complex64 if stored.kind == "c" else np.float32)
+        self._voxel_file = existing_file(image.file_map["image"].filename)
+        shape = tuple(map(int, image.shape))
+        self._check_shape(shape)
+        self.grid = (*shape, 1, 1)[:3]
+        self.n_volumes = math.prod(shape[3:])
+        self.affine = scaled(affine_of(self.header), mm_per_unit(self.header))
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        """Raise unless the shape fits the file, the memory and four axes."""
+        claim = f"{self.path}, whose header gives the shape {shape},"
+        n_values = math.prod(shape)
+        ratio = _BEST_COMPRESSION.get(self._voxel_file.suffix.lower(), math.inf)
+        room = ratio * self._voxel_file.stat().st_size
+        if min(shape, default=0) < 1 or n_values * self._proxy.dtype.itemsize > room:
             raise ValueError(
                 f"{claim} cannot hold that much: it is truncated, or its header is "
                 "damaged. Copy or convert it again."
             )
-        require_memory(
-            math.prod(shape) * float(self.dtype.itemsize),
-            claim,
-            "Crop the image, or check its header.",
-        )
-        self.grid = (*shape, 1, 1)[:3]
-        self.n_volumes = math.prod(shape[3:])
+        n_bytes = n_values * float(self.dtype.itemsize)
+        require_memory(n_bytes, claim, "Crop the image, or check its header.")
         if sum(length > 1 for length in shape[3:]) > 1:
             raise ValueError(
                 f"{claim} has several axes beyond space. Split it into 4D images."
             )
-        self.affine = scaled(affine_of(self.header), mm_per_unit(self.header))
 
     def read(self, kept: NDArray[np.bool_] | None = None) -> NDArray:
         """Return the scaled voxels, (X, Y, Z, n), of all volumes or the `kept` ones."""
-        kept = np.ones(self.n_volumes, bool) if kept is None else kept
-        data = np.empty((*self.grid, kept.sum()), self.dtype, order="F")
-        proxy, places = self._image.dataobj, iter(np.where(kept, kept.cumsum() - 1, -1))
-        n_bytes, turn = math.prod(self.grid) * proxy.dtype.itemsize, threading.Lock()
-
-        def read_next(_: object) -> None:
-            with turn:  # one thread unzips a volume while the others store theirs
-                place, content = next(places), stream.read(n_bytes)
-            stored = np.frombuffer(content, proxy.dtype).reshape(self.grid, order="F")
-            if place >= 0:
-                if (proxy.slope, proxy.inter) != (1, 0):
-                    stored = stored * np.float64(proxy.slope) + proxy.inter
-                data[..., place] = stored
-
+        volumes = range(self.n_volumes) if kept is None else np.flatnonzero(kept)
+        data = np.empty((*self.grid, len(volumes)), self.dtype, order="F")
+        proxy = self._proxy
+        shape = (*self.grid, self.n_volumes)
+        layout = shape, proxy.dtype, proxy.offset, proxy.slope, proxy.inter
         with (
             _explained(self.path),
             np.errstate(over="ignore", invalid="ignore"),
-            _opened(self._stored, "rb") as stream,
+            _opened(self._voxel_file, "rb") as stream,
         ):
-            stream.read(proxy.offset)
+            stored = ArrayProxy(stream, layout, mmap=False)
             # A volume at a time needs no second copy, and lets Ctrl-C through.
-            map_items(read_next, kept)
+            for place, volume in enumerate(volumes):
+                data[..., place] = stored[..., volume]
             while stream.read(1 << 20):  # gzip's checksum comes after the data
                 pass
         return data
@@ -111,22 +118,33 @@ def is_image_name(path: PathLike) -> bool:
     return bool(_IMAGE_NAME.search(str(path)))
 
 
+def nifti_path(path: PathLike) -> Path:
+    """Return the `path` of an image to be written, or raise unless it is NIfTI's."""
+    if not str(path).endswith((".nii", ".nii.gz")):
+        raise ValueError(f"{path} must end in .nii or .nii.gz.")
+    return Path(path)
+
+
 def read_beside(
     path: PathLike,
     scan: ImageFile,
     n_volumes: int = 1,
     kept: NDArray[np.bool_] | None = None,
 ) -> NDArray[np.float32]:
-    """Read real volumes that lie on the voxels of `scan`, in its order of axes."""
+    """Read a real image that lies on the voxels of `scan`, in the scan's order of axes.
+
+    It must have `n_volumes`, of which the `kept` ones are returned, (X, Y, Z, n).
+    """
     image = ImageFile(path)
     if image.dtype.kind == "c":
         raise ValueError(f"{path} holds complex values. Give a real image here.")
     if sorted(image.grid) != sorted(scan.grid) or image.n_volumes != n_volumes:
         found = image.grid if image.n_volumes == 1 else (*image.grid, image.n_volumes)
         needed = scan.grid if n_volumes == 1 else (*scan.grid, n_volumes)
+        volumes = "one volume" if n_volumes == 1 else "all its volumes"
         raise ValueError(
             f"{path} has shape {found}, but {scan.path} needs {needed}. Give "
-            f"{'one volume' if n_volumes == 1 else 'all its volumes'}, on its grid."
+            f"{volumes}, on its grid."
         )
     order = axis_order(image.header, scan.header)
     if order is None:
@@ -144,18 +162,21 @@ def read_map(path: PathLike, scan: ImageFile) -> NDArray[np.float32]:
     return read_beside(path, scan)[..., 0]
 
 
-def read_volume(image: Any) -> tuple[NDArray[np.float32], NDArray]:
+def read_volume(image: PathLike | SpatialImage) -> tuple[NDArray[np.float32], NDArray]:
     """Return the voxels, (X, Y, Z), and the affine in mm of a file or an image."""
     if isinstance(image, SpatialImage):
-        values, affine = np.asarray(image.dataobj), image.affine
+        values = np.asarray(image.dataobj)
+        affine = image.affine
         if isinstance(image, nib.Nifti1Pair):
             affine = scaled(affine, mm_per_unit(image.header))
     else:
         file = ImageFile(image)
-        values, affine = file.read(), file.affine
+        values = file.read()
+        affine = file.affine
     if values.ndim < 3 or values.size > math.prod(values.shape[:3]):
         raise ValueError(f"The anatomy has shape {values.shape}. Give one 3D volume.")
-    values = abs(values) if np.iscomplexobj(values) else values
+    if np.iscomplexobj(values):
+        values = abs(values)
     values = values.reshape(values.shape[:3]).astype(np.float32)
     return finite(values), affine
 
@@ -165,18 +186,19 @@ def rounded(values: NDArray) -> NDArray:
 
     The step is a power of 2, so that the last bits are zero.
     """
-    sizes = abs(values[values != 0][::_SAMPLED_EVERY])
-    if values.dtype.kind != "f" or not len(sizes := sizes[np.isfinite(sizes)]):
+    sample = values[values != 0][::_SAMPLING_STRIDE]
+    sizes = abs(sample[np.isfinite(sample)])
+    if values.dtype.kind != "f" or not sizes.size:
         return values
-    power = np.floor(np.log2(np.quantile(sizes, 0.999))) - _BITS
+    power = np.floor(np.log2(np.quantile(sizes, 0.999))) - _KEPT_BITS
     step = values.dtype.type(2.0**power)
-    return np.rint(values / step) * step + 0  # which has no -0
+    return np.rint(values / step) * step + 0  # adding 0 turns -0 into 0
 
 
-def write_like(path: Path, data: NDArray, header: Any) -> None:
+def write_like(path: Path, data: NDArray, header: nib.Nifti1Header) -> None:
     """Write `data` in its own dtype, with the numbers of a scan's `header`.
 
-    Its text and its extensions are left out, as they may name the patient.
+    The header's text and extensions are left out, as they may name the patient.
     """
     kind = nib.Nifti2Image if isinstance(header, nib.Nifti2Header) else nib.Nifti1Image
     image = kind(data, None, header)
@@ -190,24 +212,30 @@ def write_like(path: Path, data: NDArray, header: Any) -> None:
     _save(image, path)
 
 
-def write_image(path: Path, data: NDArray, affine: NDArray, header: Any = None) -> None:
+def write_image(
+    path: Path, data: NDArray, affine: NDArray, header: nib.Nifti1Header | None = None
+) -> None:
     """Write `data` in its own dtype, with a plain header.
 
     `affine` is in mm. The file has the unit of a scan's `header`, if that names one.
     """
-    unit, length = (unit_code(header), mm_per_unit(header)) if header else (0, 1.0)
-    image = nib.Nifti1Image(data, scaled(affine, 1 / length))
-    image.header.set_xyzt_units(unit if 0 < unit <= 3 else "mm")
+    unit: int | str = "mm"
+    if header is not None and 1 <= unit_code(header) <= 3:  # metres, mm or microns
+        unit = unit_code(header)
+        affine = scaled(affine, 1 / mm_per_unit(header))
+    image = nib.Nifti1Image(data, affine)
+    image.header.set_xyzt_units(unit)
     _save(image, path)
 
 
-def _save(image: Any, path: Path) -> None:
+def _save(image: nib.Nifti1Image, path: Path) -> None:
     with _opened(path, "wb") as stream:
         image.to_file_map({"image": nib.FileHolder(fileobj=stream)})
 
 
 @contextmanager
-def _opened(path: Path, mode: str) -> Iterator[Any]:
+def _opened(path: Path, mode: str) -> Iterator[IO[bytes]]:
+    """Open an image's file, with a faster gzip than nibabel's."""
     if path.suffix.lower() == ".gz":
         with path.open(mode) as file, gzip_stream(file, mode) as stream:
             yield stream
@@ -218,6 +246,7 @@ def _opened(path: Path, mode: str) -> Iterator[Any]:
 
 @contextmanager
 def _explained(path: Path) -> Iterator[None]:
+    """Turn any failure to read the image `path` into a ValueError with the way out."""
     try:
         yield
     except PermissionError:

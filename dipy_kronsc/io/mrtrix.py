@@ -1,7 +1,5 @@
 """ODFs for MRtrix3."""
 
-import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +10,8 @@ from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc._utils.checks import PathLike, real_array
 from dipy_kronsc.core.axes import voxel_to_world
 from dipy_kronsc.core.sphere import sh_basis, sh_order_of, spiral
-from dipy_kronsc.io.images import write_image
+from dipy_kronsc.io.bids.files import beside
+from dipy_kronsc.io.images import nifti_path, write_image
 from dipy_kronsc.io.tables.text import write_json
 
 
@@ -28,7 +27,8 @@ def save_mrtrix_sh(path: PathLike, shm_coeff: ArrayLike, affine: ArrayLike) -> N
     affine : array_like, shape (4, 4)
         The image's affine.
     """
-    with staged({"image": path, "sidecar": sidecar_path(path)}) as drafts:
+    sidecar = beside(nifti_path(path), ".json")
+    with staged({"image": path, "sidecar": sidecar}) as drafts:
         coefficients = real_array("shm_coeff", shm_coeff)
         if coefficients.ndim != 4:
             raise ValueError(
@@ -36,35 +36,27 @@ def save_mrtrix_sh(path: PathLike, shm_coeff: ArrayLike, affine: ArrayLike) -> N
                 "a slice, add an axis: shm_coeff[:, :, None]."
             )
         order = sh_order_of(coefficients.shape[-1])
-        write_image(
-            drafts["image"], to_mrtrix(coefficients, affine), np.asarray(affine)
-        )
+        converted = to_mrtrix(coefficients, affine)
+        write_image(drafts["image"], converted, np.asarray(affine))
         write_json(drafts["sidecar"], describe_mrtrix_sh(order))
 
 
-def sidecar_path(path: PathLike) -> Path:
-    """Return the JSON file that belongs to a NIfTI file."""
-    stem, n_suffixes = re.subn(r"\.nii(\.gz)?$", "", str(path))
-    if not n_suffixes:
-        raise ValueError(f"{path} must end in .nii or .nii.gz.")
-    return Path(f"{stem}.json")
-
-
 def to_mrtrix(coefficients: NDArray, affine: ArrayLike) -> NDArray[np.float32]:
-    """Turn (..., n_coeff) from DIPY's basis and voxel axes to MRtrix's and world."""
+    """Convert harmonics, (..., n_coeff), to MRtrix's basis and to world axes.
+
+    They come in DIPY's legacy descoteaux07 basis, and in voxel axes.
+    """
     order = sh_order_of(coefficients.shape[-1])
-    world = spiral(4 * coefficients.shape[-1])
-    rotation = np.linalg.lstsq(
-        sh_basis(world, order),
-        sh_basis(world @ voxel_to_world(affine), order),
-        rcond=None,
-    )[0]
+    directions = spiral(4 * coefficients.shape[-1])
+    in_world_axes = sh_basis(directions, order)
+    in_voxel_axes = sh_basis(directions @ voxel_to_world(affine), order)
+    rotation = np.linalg.lstsq(in_world_axes, in_voxel_axes)[0]
     conversion = convert_sh_descoteaux_tournier(rotation.T).astype(np.float32)
     return coefficients.astype(np.float32) @ conversion
 
 
 def describe_mrtrix_sh(sh_order_max: int) -> dict[str, Any]:
-    """Return the sidecar of what `to_mrtrix` gives."""
+    """Return the sidecar of an image of harmonics in MRtrix's basis and frame."""
     return {
         "basis": "tournier07",
         "legacy": False,

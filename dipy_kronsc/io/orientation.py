@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 from dipy_kronsc.tensor import plain_tensors
 
 _STEP = 2.0  # voxels
-_MOST_SEEDS, _FEWEST_SEEDS, _ANISOTROPIC_SHARE = 15_000, 100, 0.3
-# For speed, all swaps are tried on so many seeds, and only the best few on the rest.
-_FIRST_SEEDS, _FINALISTS = 300, 6
-# A repair must win by this many standard errors, and by this much coherence.
-_SIGNIFICANCE, _MARGIN = 5.0, 0.02
+_MOST_SEEDS = 15_000  # voxels of the mask that are looked at
+_ANISOTROPIC_SHARE = 0.3  # of those, the most anisotropic become seeds
+_FEWEST_SEEDS = 100  # with fewer, no repair beats another
+_FIRST_SEEDS = 300  # for speed, all the swaps are tried on only so many
+_FINALISTS = 6  # the best so many repairs are then tried on all seeds
+_SIGNIFICANCE = 5.0  # a repair must win by this many standard errors,
+_MARGIN = 0.02  # and by this much coherence
 _TIE = 0.2  # of the range of the flips; a symmetry of the fibres leaves less than this
 
 
@@ -30,69 +32,105 @@ _REPAIRS = [
     for order in itertools.permutations(range(3))
     for flipped in range(-1, 3)
 ]
-_FLIPS = _REPAIRS[:4]
+_FLIPS = _REPAIRS[:4]  # the repairs that swap no axes
+_AS_WRITTEN = _FLIPS[0]
+_X_NEGATED = _FLIPS[1]
 # Negating x as well comes to these flips, since a direction's sign does not matter.
-_WITH_X = {-1: 0, 0: -1, 1: 2, 2: 1}
+_WITH_X_NEGATED = {-1: 0, 0: -1, 1: 2, 2: 1}
 
 
 class FibreCheck:
     """How continuous a scan's fibres are, after each possible repair of its table.
 
     A step along a true fibre direction lands in the same bundle, where the direction is
-    much the same. A step along a mirrored or rotated one often does not.
+    much the same. A step along a mirrored or rotated one often does not. A seed's
+    coherence is the squared cosine between its tensor's axis and the axis where it
+    lands, as a mean over a step forwards and a step backwards.
+
+    Parameters
+    ----------
+    data : ndarray, shape (X, Y, Z, N)
+    gtab : GradientTable
+        With the directions as the file has them.
+    mask : ndarray of bool, shape (X, Y, Z)
+    voxel_size : ndarray, shape (3,)
     """
 
     def __init__(
         self, data: NDArray, gtab: GradientTable, mask: NDArray, voxel_size: NDArray
     ) -> None:
-        self._data, self._gtab, self._mask = data, gtab, mask
-        self._steps = _STEP * voxel_size.mean() / voxel_size
+        self._data = data
+        self._gtab = gtab
+        self._mask = mask
+        self._step_in_voxels = _STEP * voxel_size.mean() / voxel_size
         # In NIfTI's own order, in which the data is read several times faster.
-        seeds = np.argwhere(mask.T)[:, ::-1]
-        self._box = seeds.min(axis=0), seeds.max(axis=0)
-        seeds = seeds[:: 1 + len(seeds) // _MOST_SEEDS]
-        directions, linearity = self._fibres(seeds)
-        chosen = linearity > np.quantile(linearity, 1 - _ANISOTROPIC_SHARE)
-        seeds, directions = seeds[chosen], directions[chosen]
+        voxels = np.argwhere(mask.T)[:, ::-1]
+        self._box = voxels.min(axis=0), voxels.max(axis=0)
+        voxels = voxels[:: 1 + len(voxels) // _MOST_SEEDS]
+        directions, linearity = self._tensor_axes(voxels)
+        is_seed = linearity > np.quantile(linearity, 1 - _ANISOTROPIC_SHARE)
+        seeds = voxels[is_seed]
+        directions = directions[is_seed]
+
         stride = 1 + len(seeds) // _FIRST_SEEDS
-        self._try(_REPAIRS, seeds[::stride], directions[::stride])
+        self._scores = self._score(_REPAIRS, seeds[::stride], directions[::stride])
         best = self._ranked()[:_FINALISTS]
-        finalists = [] if best[0] in _FLIPS[:2] else sorted(set(best) - set(_FLIPS))
-        self._try(_FLIPS + finalists, seeds, directions)
+        finalists = _FLIPS
+        if best[0] not in (_AS_WRITTEN, _X_NEGATED):
+            finalists = sorted({*_FLIPS, *best})
+        self._scores = self._score(finalists, seeds, directions)
 
     def follows_fsl(self) -> bool | None:
         """Return whether x is to be negated; None unless one way is clearly right."""
-        for one, other in itertools.permutations(_FLIPS[:2]):
+        for one, other in itertools.permutations([_AS_WRITTEN, _X_NEGATED]):
             if self._beats(one, other) and one in self._likely():
-                return one.flipped == 0
+                return one == _X_NEGATED
         return None
 
     def fault(self, is_negated: bool, fsl_advice: str | None) -> str | None:
-        """Return what is wrong with the directions and the repair, if the fibres tell.
+        """Describe what is wrong with the directions, if the fibres tell.
 
-        `is_negated` says whether x is negated on reading, and `fsl_advice` is the
-        repair if it is enough to change that.
+        Parameters
+        ----------
+        is_negated : bool
+            Whether x is negated on reading.
+        fsl_advice : str or None
+            What to advise if it is enough to change that.
+
+        Returns
+        -------
+        str or None
+            The rest of a message that starts with "The directions in FILE".
         """
-        better = [r for r in self._likely() if self._beats(r, _FLIPS[is_negated])]
+        as_read = _X_NEGATED if is_negated else _AS_WRITTEN
+        better = [repair for repair in self._likely() if self._beats(repair, as_read)]
         if not better:
             return None
-        flips = sorted(_WITH_X[r.flipped] if is_negated else r.flipped for r in better)
-        if better[0] not in _FLIPS:
-            order = enumerate(better[0].order)
-            names = ", ".join("-" * (i == flips[0]) + "xyz"[axis] for i, axis in order)
-            found = "their axes swapped, so the ODFs may point the wrong way"
-            advice = f"Write each direction (x, y, z) as ({names})."
-        else:
+        flips = [repair.flipped for repair in better]
+        if is_negated:
+            flips = [_WITH_X_NEGATED[flipped] for flipped in flips]
+        flips.sort()
+        if better[0] in _FLIPS:
             name = "xyz"[flips[0]]
             found = f"the {name} axis flipped, so the ODFs may be mirrored"
             advice = f"Negate the {name} component of every direction."
-            advice = fsl_advice if fsl_advice and name == "x" else advice
+            if fsl_advice and name == "x":
+                advice = fsl_advice
+        else:
+            names = ["xyz"[axis] for axis in better[0].order]
+            if flips[0] >= 0:
+                names[flips[0]] = f"-{names[flips[0]]}"
+            found = "their axes swapped, so the ODFs may point the wrong way"
+            advice = f"Write each direction (x, y, z) as ({', '.join(names)})."
         if len(flips) > 1:  # the fibres lie in one plane
             advice += f" This scan cannot tell that from a flip of {'xyz'[flips[1]]}."
         return f"fit the anatomy clearly better with {found}. {advice}"
 
     def _likely(self) -> list[_Repair]:
-        """Return the best. They swap axes only if that beats any other order."""
+        """Return the best repair, and those of its order that it does not beat.
+
+        It swaps axes only if it beats every repair of another order.
+        """
         ranked = self._ranked()
         best = ranked[0]
         rivals = [repair for repair in ranked if repair.order != best.order]
@@ -104,40 +142,64 @@ class FibreCheck:
         return [r for r in ranked if r.order == best.order and not self._beats(best, r)]
 
     def _ranked(self) -> list[_Repair]:
-        """Return the repairs that can be judged, the best first."""
-        gains = {repair: self._gains(repair, _FLIPS[0]) for repair in self._scores}
-        most = len(gains[_FLIPS[0]])
-        judged = [r for r in gains if r in _FLIPS or len(gains[r]) > most / 3]
-        return sorted(judged, key=lambda r: -gains[r].sum() / max(len(gains[r]), 1))
+        """Return the repairs that enough seeds can judge, the best first."""
+        mean_gains = {}
+        for repair, (coherence, _) in self._scores.items():
+            gains = self._gains(repair, _AS_WRITTEN)
+            if repair in _FLIPS or len(gains) > len(coherence) / 3:
+                mean_gains[repair] = gains.sum() / max(len(gains), 1)
+        return sorted(mean_gains, key=lambda repair: -mean_gains[repair])
 
     def _beats(self, one: _Repair, other: _Repair) -> bool:
+        """Return whether `one` repair gives clearly more coherence than the `other`."""
         gains = self._gains(one, other)
-        return len(gains) >= _FEWEST_SEEDS and bool(
-            gains.mean() > max(_MARGIN, _SIGNIFICANCE * gains.std() / len(gains) ** 0.5)
-        )
+        if len(gains) < _FEWEST_SEEDS:
+            return False
+        standard_error = gains.std() / np.sqrt(len(gains))
+        return gains.mean() > max(_MARGIN, _SIGNIFICANCE * standard_error)
 
     def _gains(self, one: _Repair, other: _Repair) -> NDArray:
-        (first, is_fair), (second, is_fair_too) = self._scores[one], self._scores[other]
+        """Return the coherence of `one` less that of `other`, at each fair seed."""
+        coherence, is_fair = self._scores[one]
+        other_coherence, other_is_fair = self._scores[other]
+        gains = coherence - other_coherence
+        if one.order == other.order:
+            return gains
         # In a thin slab, an order that steps across the slices would stay put, and win.
-        return (first - second)[(is_fair & is_fair_too) | (one.order == other.order)]
+        return gains[is_fair & other_is_fair]
 
-    def _try(self, repairs: list[_Repair], seeds: NDArray, directions: NDArray) -> None:
-        """Keep each seed's coherence, and whether it stepped within the mask's box."""
+    def _score(
+        self, repairs: list[_Repair], seeds: NDArray, directions: NDArray
+    ) -> dict[_Repair, tuple[NDArray, NDArray]]:
+        """Step from the `seeds` along their `directions`, (S, 3), after each repair.
+
+        Returns
+        -------
+        dict
+            For each of the R repairs, the seeds' coherence, (S,), and whether their
+            steps are fair: not empty, and within the mask's bounding box.
+        """
+        orders = [repair.order for repair in repairs]
         signs = np.where(np.arange(3) == [[r.flipped] for r in repairs], -1, 1)
-        repaired = directions[:, [repair.order for repair in repairs]] * signs
-        steps = np.rint(repaired * self._steps).astype(int).swapaxes(0, 1)
-        wanted, shape = np.array([seeds + steps, seeds - steps]), self._mask.shape
-        is_inside = (wanted == wanted.clip(*self._box)).all(axis=(0, 3))
+        steps = np.rint(directions[:, orders] * signs * self._step_in_voxels)
+        steps = steps.astype(int).swapaxes(0, 1)
+        targets = np.array([seeds + steps, seeds - steps])  # (2, R, S, 3)
+        is_inside = (targets == targets.clip(*self._box)).all(axis=(0, 3))
         is_fair = is_inside & steps.any(axis=2)
-        landings = np.ravel_multi_index(tuple(wanted.T), shape, "clip", "F").T
-        places, which = np.unique(landings, return_inverse=True)
-        voxels = np.unravel_index(places, shape, "F")
-        met = self._fibres(np.transpose(voxels))[0] * self._mask[voxels][:, None]
-        cosines = np.sum(met[which.reshape(landings.shape)] * directions, axis=3)
-        scores = zip(np.mean(cosines**2, axis=0), is_fair, strict=True)
-        self._scores = dict(zip(repairs, scores, strict=True))
 
-    def _fibres(self, voxels: NDArray) -> tuple[NDArray, NDArray]:
-        """Return each voxel's main direction, and how much it stands out."""
+        # Many steps land in the same voxel, whose tensor is fitted once.
+        shape = self._mask.shape
+        landings = np.ravel_multi_index(tuple(targets.T), shape, "clip", "F").T
+        distinct, which = np.unique(landings, return_inverse=True)
+        voxels = np.unravel_index(distinct, shape, "F")
+        axes, _ = self._tensor_axes(np.transpose(voxels))
+        axes = axes * self._mask[voxels][:, None]
+        cosines = np.sum(axes[which.reshape(landings.shape)] * directions, axis=3)
+        coherence = np.mean(cosines**2, axis=0)
+        return {repair: (coherence[i], is_fair[i]) for i, repair in enumerate(repairs)}
+
+    def _tensor_axes(self, voxels: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the main axis, (S, 3), and how much it stands out, at `voxels`."""
         values, vectors = plain_tensors(self._data[tuple(voxels.T)], self._gtab)
-        return vectors[..., 2], (values[:, 2] - values[:, 1]) * (values[:, 0] > 0)
+        linearity = np.where(values[:, 0] > 0, values[:, 2] - values[:, 1], 0)
+        return vectors[..., 2], linearity

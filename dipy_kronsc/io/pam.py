@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._utils.atomic import require_room
 from dipy_kronsc._utils.deflate import deflate
-from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc._utils.parallel import map_items
 
 # The arrays over voxels, and their values outside the mask.
 OUTSIDE = {
@@ -21,7 +21,8 @@ OUTSIDE = {
     "gfa": 0,
 }
 _CHUNK = 12  # voxels along each axis
-_BYTES_PER_CHUNK, _BYTES_OF_HEADERS = 256, 100_000
+_BYTES_PER_CHUNK = 256  # at most, in HDF5's index of the chunks
+_BYTES_OF_HEADERS = 100_000  # at most, in the rest of HDF5's own records
 
 
 def write_pam(
@@ -33,6 +34,7 @@ def write_pam(
     outside the mask are never stored, and the others are compressed in threads.
     """
     chunk = tuple(min(_CHUNK, length) for length in mask.shape)
+    # For each voxel, its row in the arrays; -1 outside the mask, up to whole chunks.
     rows = np.full(mask.shape, -1, np.int32)
     rows[mask] = np.arange(len(pam.gfa))
     rows = np.pad(rows, [(0, length) for length in chunk], constant_values=-1)
@@ -40,8 +42,7 @@ def write_pam(
     occupied[tuple((np.argwhere(mask) // chunk).T)] = True
     corners = np.argwhere(occupied) * chunk
 
-    def compress(block: slice) -> dict[str, bytes]:
-        (corner,) = corners[block]
+    def compress(corner: NDArray) -> dict[str, bytes]:
         members = rows[tuple(map(slice, corner, corner + chunk))].ravel()
         streams = {}
         for name, outside in OUTSIDE.items():
@@ -50,21 +51,22 @@ def write_pam(
             streams[name] = deflate(values)
         return streams
 
-    chunks = map_blocks(compress, len(corners), 1)
-    small = {
+    chunks = map_items(compress, corners)
+    whole_arrays = {
         "affine": affine,
         "sphere_vertices": pam.sphere.vertices,
         "B": pam.B,
         "total_weight": np.array([pam.total_weight]),
         "ang_thr": np.array([pam.ang_thr]),
     }
-    n_bytes = _BYTES_OF_HEADERS + sum(array.nbytes for array in small.values())
-    n_bytes += sum(len(s) + _BYTES_PER_CHUNK for c in chunks for s in c.values())
+    n_bytes = _BYTES_OF_HEADERS + sum(array.nbytes for array in whole_arrays.values())
+    for streams in chunks:
+        n_bytes += sum(len(stream) + _BYTES_PER_CHUNK for stream in streams.values())
     require_room(path, n_bytes)  # HDF5 crashes on a full disk
     with h5py.File(path, "w") as file:
         file.attrs["version"] = "0.0.1"
         group = file.create_group("pam")
-        group.update(small)
+        group.update(whole_arrays)
         for name, outside in OUTSIDE.items():
             array = getattr(pam, name)
             dataset = group.create_dataset(
@@ -76,23 +78,5 @@ def write_pam(
                 fillvalue=outside,
             )
             for corner, streams in zip(corners, chunks, strict=True):
-                offsets = (*corner, *[0] * (array.ndim - 1))
+                offsets = tuple(corner) + (0,) * (array.ndim - 1)
                 dataset.id.write_direct_chunk(offsets, streams[name])
-
-
-def same_peaks(final: Path, draft: Path) -> bool:
-    """Return whether two such files hold the same arrays, however compressed."""
-    with h5py.File(final, "r") as first, h5py.File(draft, "r") as second:
-        old, new = first["pam"], second["pam"]
-        return (
-            dict(first.attrs) == dict(second.attrs)
-            and old.keys() == new.keys()
-            and all(_same_array(old[name], new[name]) for name in new)
-        )
-
-
-def _same_array(old: h5py.Dataset, new: h5py.Dataset) -> bool:
-    parts = new.iter_chunks() if new.chunks else [...]
-    return (old.shape, old.dtype) == (new.shape, new.dtype) and all(
-        old[part].tobytes() == new[part].tobytes() for part in parts
-    )

@@ -10,14 +10,20 @@ from dipy_kronsc._utils.checks import PathLike
 from dipy_kronsc.io.bids.sidecar import fields_of
 from dipy_kronsc.io.images import ImageFile, read_beside
 
-# One whole turn, from -pi: Siemens scaled and unscaled, and milliradians.
-_TURNS = ((-4096, 4096), (0, 4096), (-1000 * np.pi, 1000 * np.pi))
-_UNITS = dict.fromkeys(["rad", "radian", "radians"], 1.0) | {"mrad": 1e-3}
-_UNITS |= dict.fromkeys(["deg", "degree", "degrees"], np.pi / 180)
-# These would pass for radians.
-_NORMALISED = ((-1, 1), (0, 1), (-0.5, 0.5))
+# Ranges that stand for one whole turn, from -pi.
+_SIEMENS_SCALED = (-4096, 4096)
+_SIEMENS_UNSCALED = (0, 4096)
+_MILLIRADIANS = (-1000 * np.pi, 1000 * np.pi)
+_NORMALISED = ((-1, 1), (0, 1), (-0.5, 0.5))  # which would pass for radians
+_RADIANS_PER_UNIT = {
+    "rad": 1.0,
+    "radian": 1.0,
+    "mrad": 1e-3,
+    "deg": np.pi / 180,
+    "degree": np.pi / 180,
+}
 _END_TOLERANCE = 0.01  # of a turn; noise alone takes a scan's phase to both ends
-_LEAST_COHERENCE = 0.3
+_LEAST_COHERENCE = 0.3  # of neighbouring voxels; a random phase has far less
 
 
 class UnusablePhaseError(ValueError):
@@ -37,7 +43,7 @@ def join_phase(
         raise
     except (ValueError, FileNotFoundError) as error:
         raise UnusablePhaseError(str(error)) from error
-    scale, offset = _to_radians(path, phase, str(fields_of(Path(path)).get("Units")))
+    scale, offset = _to_radians(Path(path), phase)
     data = np.empty(magnitude.shape, np.complex64, order="F")
     with np.errstate(invalid="ignore"):
         for volume in range(magnitude.shape[-1]):
@@ -54,30 +60,33 @@ def join_phase(
 
 
 def in_radians(path: Path, phase: NDArray) -> NDArray:
-    """Return the `phase` of a field map, which may be masked and so miss its ends."""
+    """Return a field map's `phase` in radians; a masked one may miss its ends."""
     try:
-        scale, offset = _to_radians(path, phase, str(fields_of(path).get("Units")))
+        scale, offset = _to_radians(path, phase)
     except UnusablePhaseError:
-        start, stop = _TURNS[int(np.nanmin(phase) >= 0)]
-        if not start <= np.nanmin(phase) <= np.nanmax(phase) <= stop:
+        low = np.nanmin(phase)
+        start, stop = _SIEMENS_UNSCALED if low >= 0 else _SIEMENS_SCALED
+        if not start <= low <= np.nanmax(phase) <= stop:
             raise
         scale, offset = _as_turn(start, stop)
     return scale * phase + offset
 
 
-def _to_radians(path: PathLike, phase: NDArray, units: str) -> tuple[float, float]:
+def _to_radians(path: Path, phase: NDArray) -> tuple[float, float]:
     """Return the scale and the offset that turn `phase` into radians."""
-    low, high = np.fmin.reduce(phase, axis=None), np.fmax.reduce(phase, axis=None)
+    units = str(fields_of(path).get("Units"))
+    low = np.fmin.reduce(phase, axis=None)
+    high = np.fmax.reduce(phase, axis=None)
 
     def spans(start: float, stop: float) -> bool:
         slack = _END_TOLERANCE * (stop - start)
         return abs(low - start) <= slack and abs(high - stop) <= slack
 
     # Before the units, since converters have written "rad" beside such integers.
-    for start, stop in _TURNS:
+    for start, stop in (_SIEMENS_SCALED, _SIEMENS_UNSCALED, _MILLIRADIANS):
         if spans(start, stop):
             return _as_turn(start, stop)
-    if (scale := _UNITS.get(units.strip().lower())) is not None:
+    if scale := _RADIANS_PER_UNIT.get(units.strip().lower().removesuffix("s")):
         return scale, 0.0
     turn = 2 * np.pi * (1 + _END_TOLERANCE)
     is_radians = -turn <= low and high <= turn and high - low <= turn
@@ -93,6 +102,7 @@ def _to_radians(path: PathLike, phase: NDArray, units: str) -> tuple[float, floa
 
 
 def _as_turn(start: float, stop: float) -> tuple[float, float]:
+    """Return the scale and the offset that take `start` to -pi, and `stop` to pi."""
     scale = 2 * np.pi / (stop - start)
     return scale, -np.pi - scale * start
 
@@ -103,7 +113,8 @@ def _coherence(volume: NDArray) -> float:
     for axis in range(3):  # any of them may be that of the slices
         planes = np.moveaxis(volume, axis, 0)
         products = planes[1:] * planes[:-1].conj()
-        if total := abs(products).sum(dtype=float):
+        total = abs(products).sum(dtype=float)
+        if total > 0:
             sums = products.sum(axis=0)
             scores += [abs(sums.sum(axis=line)).sum() / total for line in (0, 1)]
     return max(scores, default=1.0)

@@ -4,7 +4,7 @@ import filecmp
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
 
 import numpy as np
@@ -103,112 +103,128 @@ def read_scan(
     UserWarning
         If the directions fit the anatomy clearly better with axes flipped or swapped.
     """
-    tables = {"bvals": bvals, "bvecs": bvecs}
     if bvals is None:
-        tables = find_tables(Path(dwi)) | ({"bvecs": bvecs} if bvecs else {})
-    named = dwi, *tables.values(), mask, weights, phase, imaginary
-    require_fetched(Path(path) for path in named if path is not None)
+        found = find_tables(Path(dwi))
+        bvals = found.get("bvals")
+        bvecs = bvecs or found.get("bvecs")
+    paths = dwi, bvals, bvecs, mask, weights, phase, imaginary
+    require_fetched(Path(path) for path in paths if path is not None)
     image = ImageFile(dwi)
     if imaginary is not None and (phase is not None or image.dtype.kind == "c"):
         raise ValueError(f"{dwi} has its phase already. Leave out {imaginary}.")
     if phase is not None and image.dtype.kind == "c":
         raise ValueError(f"{dwi} is complex already. Leave out the phase, {phase}.")
     fields = fields_of(image.path)
-    saved = SavedScan.of(image.path, fields)
-    if saved is not None:
+    attributes = acquisition(fields, image.header)
+    slice_axis = attributes["slice_axis"]
+
+    is_mask_computed = mask is None
+    weight_files = [] if weights is None else [weights]
+    outliers = None
+    if saved := SavedScan.of(image.path, fields):
         if b0_threshold == _USUAL_B0_THRESHOLD:
             b0_threshold = saved.b0_threshold
-        if fsl_bvecs is None and _came_with(image, tables.get("bvecs")):
+        if fsl_bvecs is None and _came_with(image, bvecs):
             fsl_bvecs = True
-    files = _read_tables(image, fsl_bvecs, b0_threshold, bvecs_tol, **tables)
+        if mask is None:
+            mask = saved.file("mask")
+            is_mask_computed = saved.is_mask_computed
+        if "weights" in saved.files:
+            weight_files.append(saved.file("weights"))
+        outliers = saved.outliers(image, slice_axis)
+
+    # The small files come first, so that a mistake in one shows at once.
+    read_tables = partial(_read_tables, image, bvals, bvecs, fsl_bvecs, bvecs_tol)
+    files = read_tables(b0_threshold)
     try:
         check_reference(files.gtab)
         kept = select_shells(files.gtab, shells)
     except ValueError as error:
-        raise ValueError(f"{tables.get('bvals', dwi)}: {error}") from None
-    known = acquisition(fields, image.header)
-    known |= {"fsl_bvecs": fsl_bvecs, "is_mask_computed": mask is None}
-    slice_axis = known["slice_axis"]
-    weight_files = [] if weights is None else [weights]
-    if saved is not None:
-        if mask is None:
-            mask = saved.file("mask")
-            known["is_mask_computed"] = saved.is_mask_computed
-        if "weights" in saved.files:
-            weight_files.append(saved.file("weights"))
-        if (outliers := saved.outliers(image, slice_axis)) is not None:
-            known["outliers"] = outliers[:, kept]
-    inside = None if mask is None else read_mask(mask, image)
-    if weight_files:
-        parts = (read_weights(path, image, kept, slice_axis) for path in weight_files)
-        known["weights"] = reduce(np.multiply, parts)
+        raise ValueError(f"{bvals or dwi}: {error}") from None
     gtab = changed_table(files.gtab, volumes=kept)
-    magnitude = data = image.read(kept)
-    if phase is not None:
-        data = join_phase(magnitude, phase, image, kept)
+    inside = None if mask is None else read_mask(mask, image)
+    factors = [read_weights(path, image, kept, slice_axis) for path in weight_files]
+    sample_weights = reduce(np.multiply, factors) if factors else None
+
+    # `raw` is what the mask is found in: the magnitudes, if the phase has its own file.
+    raw = image.read(kept)
     if imaginary is not None:
-        magnitude = data = data.astype(np.complex64)
-        data.imag = read_beside(imaginary, image, image.n_volumes, kept)
+        raw = raw.astype(np.complex64)
+        raw.imag = read_beside(imaginary, image, image.n_volumes, kept)
+    data = raw if phase is None else join_phase(raw, phase, image, kept)
     if inside is None:
-        inside = compute_mask(magnitude, gtab, known.get("weights"))
+        inside = compute_mask(raw, gtab, sample_weights)
         logger.info("Computed a mask of %d voxels for %s.", inside.sum(), dwi)
+
     if b0_threshold == _USUAL_B0_THRESHOLD and not gtab.b0s_mask.all():
-        levels = finite(abs(magnitude[..., gtab.b0s_mask][inside])).mean(axis=0)
+        levels = finite(abs(raw[..., gtab.b0s_mask][inside])).mean(axis=0)
         lower = threshold_below_decay(levels, gtab.bvals[gtab.b0s_mask])
         if lower is not None:
             with suppress(ValueError):  # they have no directions, as the fit will say
-                files = _read_tables(image, fsl_bvecs, lower, bvecs_tol, **tables)
-                gtab = changed_table(files.gtab, volumes=kept)
+                gtab = changed_table(read_tables(lower).gtab, volumes=kept)
                 logger.info("The signal decays from b=%g on, so no b0 is above.", lower)
-    scan = Scan(data, gtab, inside, image.affine, image.header, **known)
-    if gtab.b0s_mask.all():
+
+    scan = Scan(
+        data,
+        gtab,
+        inside,
+        image.affine,
+        image.header,
+        sample_weights,
+        fsl_bvecs=fsl_bvecs,
+        is_mask_computed=is_mask_computed,
+        outliers=None if outliers is None else outliers[:, kept],
+        **attributes,
+    )
+    if bvals is None or gtab.b0s_mask.all():
         return scan
-    source = Path(tables.get("bvecs") or str(tables["bvals"]))
-    return _oriented(scan, image, source, files.in_world_axes)
+    return _oriented(scan, image, Path(bvecs or bvals), files.in_world_axes)
 
 
 def read_b0s(path: Path) -> Scan:
     """Read the b0s of any image, which are known by their brightness."""
-    require_fetched([path])
-    data = (image := ImageFile(path)).read()
+    image = ImageFile(path)
+    data = image.read()
     levels = volume_levels(data)
     data = data[..., levels >= _DIMMEST_B0 * levels.max()]
     gtab = _b0_table(np.zeros(data.shape[-1]), 0)
-    known = acquisition(fields_of(path), image.header)
+    attributes = acquisition(fields_of(path), image.header)
     mask = compute_mask(data, gtab)
-    return Scan(data, gtab, mask, image.affine, image.header, **known)
+    return Scan(data, gtab, mask, image.affine, image.header, **attributes)
 
 
 def _b0_table(bvals: NDArray, b0_threshold: float) -> GradientTable:
+    """Return the table of an image that has only b0s, and so no directions."""
     bvecs = np.zeros((len(bvals), 3))
     return gradient_table(bvals, bvecs=bvecs, b0_threshold=b0_threshold)
 
 
 def _read_tables(
     image: ImageFile,
+    bvals: PathLike | None,
+    bvecs: PathLike | None,
     fsl_bvecs: bool | None,
-    b0_threshold: float,
     bvecs_tol: float,
-    bvals: PathLike | None = None,
-    bvecs: PathLike | None = None,
+    b0_threshold: float,
 ) -> GradientFiles:
-    """Read them, in voxel axes unless `fsl_bvecs` is True."""
+    """Read the gradients of `image`; a .bvec is in voxel axes unless `fsl_bvecs`."""
     check_positive("b0_threshold", b0_threshold, allow_zero=True)
     if bvals is None:
-        levels, values = volume_levels(image.read()), np.zeros(image.n_volumes)
+        levels = volume_levels(image.read())
         if levels.min() < _DIMMEST_B0 * levels.max():
             raise FileNotFoundError(
                 f"{image.path} has diffusion-weighted volumes, but there is no "
                 f"{beside(image.path, '.bval')}. Name its gradient files, or put them "
                 "beside it."
             )
-    else:
-        rows = read_table(bvals).values  # in a whole table, b is the largest of a row
-        is_table = rows.shape == (image.n_volumes, 4)
-        values = rows.max(axis=1) if is_table else rows.ravel()
-    is_whole = len(values) == image.n_volumes
-    if bvals is None or (is_whole and holds_only_b0s(image, values, b0_threshold)):
-        return GradientFiles(_b0_table(values, b0_threshold), False, "")
+        return GradientFiles(_b0_table(np.zeros(image.n_volumes), b0_threshold))
+
+    rows = read_table(bvals).values
+    is_whole_table = rows.shape == (image.n_volumes, 4)
+    values = rows.max(axis=1) if is_whole_table else rows.ravel()  # b is the largest
+    if len(values) == image.n_volumes and holds_only_b0s(image, values, b0_threshold):
+        return GradientFiles(_b0_table(values, b0_threshold))
+
     files = read_gradient_files(
         bvals,
         bvecs,
@@ -228,7 +244,7 @@ def _read_tables(
 
 
 def _came_with(image: ImageFile, bvecs: PathLike | None) -> bool:
-    """Return whether those are the image's own b-vectors, which its sidecar knows."""
+    """Return whether `bvecs` holds the image's own b-vectors, as its sidecar knows."""
     own = find_tables(image.path).get("bvecs")
     if bvecs is None or own is None or not own.exists():
         return False
@@ -238,28 +254,30 @@ def _came_with(image: ImageFile, bvecs: PathLike | None) -> bool:
 def _oriented(scan: Scan, image: ImageFile, source: Path, in_world_axes: bool) -> Scan:
     """Settle which axes the directions in `source` are in; warn if they seem wrong."""
     affine = fsl_affine(image.header)
-    matters = is_right_handed(affine) and not in_world_axes
-    other = changed_table(scan.gtab, bvecs=swap_fsl_axes(scan.gtab.bvecs, affine))
+    rule_matters = is_right_handed(affine) and not in_world_axes
+    x_negated = changed_table(scan.gtab, bvecs=swap_fsl_axes(scan.gtab.bvecs, affine))
     # A repair is named in terms of the file, so the check gets what that holds.
-    written = other if scan.fsl_bvecs and matters else scan.gtab
-    fibres = FibreCheck(scan.data, written, scan.mask, voxel_size_of(scan.affine))
+    as_written = x_negated if scan.fsl_bvecs and rule_matters else scan.gtab
+    fibres = FibreCheck(scan.data, as_written, scan.mask, voxel_size_of(scan.affine))
     advice = "They seem to follow FSL's rule: use --fsl_bvecs (fsl_bvecs=True)."
     if scan.fsl_bvecs:
         advice = "They seem to be in voxel axes: use --no_fsl_bvecs (fsl_bvecs=False)."
+
     if scan.fsl_bvecs is None and not in_world_axes:
         is_own = _came_with(image, source)
         origin = by_origin(image, scan.sidecar) if is_own else UNKNOWN
-        is_fsl = decide(source, origin, fibres if matters else None)
-        gtab = other if is_fsl and matters else written
+        is_fsl = decide(source, origin, fibres if rule_matters else None)
+        gtab = x_negated if is_fsl and rule_matters else as_written
         scan = replace(scan, gtab=gtab, fsl_bvecs=is_fsl)
+
     if scan.fsl_bvecs and not has_transform(image.header):
         warn(
             f"{image.path} has neither an sform nor a qform, so its handedness is "
             "unknown. As in FSL, its b-vectors are taken in voxel axes; MRtrix would "
             "negate x."
         )
-    is_negated = bool(scan.fsl_bvecs and matters)
-    if fault := fibres.fault(is_negated, advice if matters else None):
+    is_negated = bool(scan.fsl_bvecs and rule_matters)
+    if fault := fibres.fault(is_negated, advice if rule_matters else None):
         warn(f"The directions in {source} {fault}")
     return scan
 
@@ -267,10 +285,11 @@ def _oriented(scan: Scan, image: ImageFile, source: Path, in_world_axes: bool) -
 def select_shells(
     gtab: GradientTable, shells: Sequence[float] | None
 ) -> NDArray[np.bool_]:
-    """Return the b0s and the volumes of `shells`, (N,); None means all."""
+    """Return which volumes, (N,), are b0s or lie on `shells`; None means all."""
     if shells is None:
         return np.ones(len(gtab.bvals), dtype=bool)
     kept = gtab.b0s_mask.copy()
+    # The b0s are always kept, so b=0 may be listed, but not alone.
     wanted = [bval for bval in np.ravel(shells) if bval != 0] or [0]
     for bval in wanted:
         members = on_shell(gtab.bvals, check_positive("shells", bval, allow_zero=True))

@@ -1,5 +1,6 @@
 """The files of `Scan.save`: writing them, and what reads them back."""
 
+import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -21,17 +22,25 @@ from dipy_kronsc.core.scan import Scan
 from dipy_kronsc.io.bids.files import beside
 from dipy_kronsc.io.bids.sidecar import SAVED_PARTS, SAVED_SCAN, is_saved_scan
 from dipy_kronsc.io.grids import fsl_affine, header_for
-from dipy_kronsc.io.images import ImageFile, write_like
+from dipy_kronsc.io.images import ImageFile, nifti_path, write_like
 from dipy_kronsc.io.tables.text import write_json
+
+_EVERY_DIGIT = "%.17g"
+# The fields of a sidecar that tell of the scanner and the contrast, and of no person.
+_SCANNER_FIELDS = re.compile(
+    "Manufacturer.*|MagneticFieldStrength|EchoTime|RepetitionTime|FlipAngle|.*Delta"
+)
 
 
 class SavedScan(NamedTuple):
-    """The entry of a saved scan's sidecar.
+    """What the sidecar of a saved scan records beyond BIDS's fields.
 
     Attributes
     ----------
     files : dict
-        Those of its "mask" and of any "weights".
+        The paths of the scan's "mask" and of any "weights".
+    b0_threshold : float
+    is_mask_computed : bool
     lost_slices : ndarray of int, shape (n, 2), or None
         The slice and the volume of each; None if they were not looked for.
     """
@@ -63,9 +72,9 @@ class SavedScan(NamedTuple):
             ) from None
 
     def file(self, part: str) -> Path:
-        """Return that of the "mask" or the "weights", or raise if it is gone."""
+        """Return the path of the "mask" or the "weights", or raise if it is gone."""
         path = self.files[part]
-        if not (path.exists() or path.is_symlink()):
+        if not os.path.lexists(path):
             raise FileNotFoundError(
                 f"{path} was saved with the scan, but is not there. Put it back, or "
                 f"delete {SAVED_SCAN} from the sidecar to read the image alone."
@@ -90,34 +99,24 @@ class SavedScan(NamedTuple):
         return outliers
 
 
-_EVERY_DIGIT = "%.17g"
-
-
-_OF_SCANNER = re.compile(
-    "Manufacturer.*|MagneticFieldStrength|EchoTime|RepetitionTime|FlipAngle|.*Delta"
-)
-
-
 def save_scan(scan: Scan, path: PathLike) -> None:
     """Write the files that `Scan.save` describes."""
-    if not str(path).endswith((".nii", ".nii.gz")):
-        raise ValueError(f"{path} must end in .nii or .nii.gz.")
-    files = {"image": Path(path)}
-    files |= {part: beside(Path(path), end) for part, end in SAVED_PARTS.items()}
-    with staged(files, optional=["weights"]) as drafts:
+    image = nifti_path(path)
+    files = {part: beside(image, ending) for part, ending in SAVED_PARTS.items()}
+    with staged({"image": image} | files, optional=["weights"]) as drafts:
         write_scan(scan, drafts)
         write_json(drafts["json"], saved_fields(scan))
 
 
 def write_scan(scan: Scan, files: Mapping[str, Path]) -> None:
-    """Write its "image", "bval", "bvec", "mask" and any "weights" to those `files`."""
+    """Write a scan's "image", "bval", "bvec", "mask" and any "weights" to `files`."""
     data, mask = check_scan(scan.data, scan.mask, scan.gtab)
     if data.ndim != 4:
         raise ValueError(
             f"data has shape {data.shape}, but a file holds (X, Y, Z, N). For one "
             "slice, give data[:, :, None]."
         )
-    voxel_size_of(scan.affine)
+    voxel_size_of(scan.affine)  # raises for a bad affine
     check_slice_axis(scan.slice_axis)
     header = header_for(scan.header, data.shape, np.asarray(scan.affine))
     frequency_axis, phase_axis, _ = header.get_dim_info()
@@ -132,7 +131,7 @@ def write_scan(scan: Scan, files: Mapping[str, Path]) -> None:
     write_like(files["mask"], mask.astype(np.uint8), header)
     bvecs = swap_fsl_axes(scan.gtab.bvecs, fsl_affine(header))
     np.savetxt(files["bval"], scan.gtab.bvals[None], _EVERY_DIGIT)
-    np.savetxt(files["bvec"], bvecs.T + 0, _EVERY_DIGIT)  # the sum has no -0
+    np.savetxt(files["bvec"], bvecs.T + 0, _EVERY_DIGIT)  # adding 0 turns -0 into 0
 
 
 def derived_fields(scan: Scan, steps: Sequence[str]) -> dict[str, Any]:
@@ -140,7 +139,11 @@ def derived_fields(scan: Scan, steps: Sequence[str]) -> dict[str, Any]:
 
     Of the scan's own sidecar it has only what tells of the scanner and the contrast.
     """
-    fields = {n: v for n, v in scan.sidecar.items() if _OF_SCANNER.fullmatch(n)}
+    fields = {
+        name: value
+        for name, value in scan.sidecar.items()
+        if _SCANNER_FIELDS.fullmatch(name)
+    }
     if scan.slice_axis is not None:
         fields["SliceEncodingDirection"] = "ijk"[scan.slice_axis]
     return fields | {
@@ -155,11 +158,13 @@ def saved_fields(scan: Scan) -> dict[str, Any]:
     fields = derived_fields(scan, scan.steps)
     # Once it is corrected the encoding is left out, so that no tool corrects again.
     if "distortion" not in scan.steps:
-        if scan.phase_axis is not None and scan.phase_sign is None:
-            fields["PhaseEncodingAxis"] = "ijk"[scan.phase_axis]
-        elif scan.phase_axis is not None:
-            sign = "-" if scan.phase_sign == -1 else ""
-            fields["PhaseEncodingDirection"] = "ijk"[scan.phase_axis] + sign
+        if scan.phase_axis is not None:
+            axis = "ijk"[scan.phase_axis]
+            if scan.phase_sign is None:
+                fields["PhaseEncodingAxis"] = axis
+            else:
+                sign = "-" if scan.phase_sign == -1 else ""
+                fields["PhaseEncodingDirection"] = axis + sign
         if scan.readout_time is not None:
             fields["TotalReadoutTime"] = scan.readout_time
     fields["NoiseGain"] = scan.noise_gain

@@ -2,16 +2,19 @@
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 from zipfile import ZipFile, ZipInfo
 
 import numpy as np
 from numpy.typing import NDArray
 
+if TYPE_CHECKING:
+    from dipy.io.stateful_tractogram import StatefulTractogram
+
 _TO_ITK = np.diag([-1.0, -1, 1, 1])  # its world is left, posterior and superior
 
 
-def write_tractogram(path: Path, tractogram: Any) -> None:
+def write_tractogram(path: Path, tractogram: "StatefulTractogram") -> None:
     """Write a `StatefulTractogram` in world coordinates as TRX, TCK or TRK, by name."""
     if path.suffix == ".trx":
         _write_trx(path, tractogram)
@@ -22,8 +25,12 @@ def write_tractogram(path: Path, tractogram: Any) -> None:
     save_tractogram(tractogram, str(path), bbox_valid_check=False)
 
 
-def _write_trx(path: Path, tractogram: Any) -> None:
-    """DIPY's writer would hold two more copies, and put two in the temporary folder."""
+def _write_trx(path: Path, tractogram: "StatefulTractogram") -> None:
+    """Write a TRX file, one streamline at a time.
+
+    DIPY's writer holds two more copies of all the points, which is gigabytes for a
+    million streamlines.
+    """
     lines = tractogram.streamlines
     offsets = np.cumsum([0, *map(len, lines)], dtype="<u8")
     header = {
@@ -36,17 +43,17 @@ def _write_trx(path: Path, tractogram: Any) -> None:
     with ZipFile(path, "w") as archive:
         archive.writestr(ZipInfo("header.json"), json.dumps(header))
         archive.writestr(ZipInfo("offsets.uint64"), offsets.tobytes())
-        with archive.open(
-            ZipInfo("positions.3.float32"), "w", force_zip64=True
-        ) as file:
+        positions = ZipInfo("positions.3.float32")
+        with archive.open(positions, "w", force_zip64=True) as file:
             for line in lines:
                 file.write(line.astype("<f4").tobytes())
 
 
 def write_itk_transform(path: Path, to_anatomy: NDArray) -> None:
-    """Write the move, (4, 4), so that ANTs resamples the scan to the anatomy by it.
+    """Write the transform with which ANTs resamples the scan to the anatomy.
 
-    ITK's transforms go the other way, from the points of the fixed image.
+    `to_anatomy`, (4, 4), takes the scan's world coordinates to the anatomy's. ITK's
+    transforms go the other way, from the points of the fixed image.
     """
     matrix = _TO_ITK @ np.linalg.inv(to_anatomy) @ _TO_ITK
     numbers = " ".join(f"{x:.9g}" for x in (*matrix[:3, :3].ravel(), *matrix[:3, 3]))

@@ -2,17 +2,22 @@
 
 import os
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-_IMAGE = (".nii.gz", ".nii")
+_IMAGE_EXTENSIONS = (".nii.gz", ".nii")
 _NAME = re.compile(r"((?:[a-zA-Z0-9]+-[^_/.]+_)*)([a-zA-Z0-9]+)(\..+)")
 
 
 @dataclass(frozen=True)
 class BidsFile:
-    """A file, and the parts of its name."""
+    """A file, and the parts of its BIDS name.
+
+    For ``sub-01_run-2_dwi.nii.gz``, the `entities` are ``{"sub": "01", "run": "2"}``,
+    the `suffix` is "dwi" and the `extension` is ".nii.gz".
+    """
 
     path: Path
     entities: dict[str, str]
@@ -21,7 +26,7 @@ class BidsFile:
 
     @classmethod
     def of(cls, path: Path) -> "BidsFile | None":
-        """Return the record, or None if the name is not of BIDS's form."""
+        """Parse a file's name; return None if it is not of BIDS's form."""
         if not (parts := _NAME.fullmatch(path.name)):
             return None
         entities = dict(re.findall(r"([^_-]+)-([^_]+)_", parts[1]))
@@ -29,12 +34,12 @@ class BidsFile:
 
     @property
     def is_preprocessed(self) -> bool:
-        """Whether its name is that of a derivative."""
+        """Whether the file is named like a derivative."""
         return "desc" in self.entities or "space" in self.entities
 
 
 def without(entities: dict[str, str], *names: str) -> dict[str, str]:
-    """Return `entities` less those with `names`."""
+    """Return a copy of `entities` without the given `names`."""
     return {name: value for name, value in entities.items() if name not in names}
 
 
@@ -42,28 +47,32 @@ class Folders:
     """The files of a dataset, with each folder listed once."""
 
     def __init__(self, root: Path) -> None:
-        self.root, self._files = root, cache(_list_files)
+        self.root = root
+        self._files = cache(_list_files)
 
     def images_in(self, folder: Path, suffix: str) -> list[BidsFile]:
-        """Return the images of `folder` with `suffix`."""
+        """Return the NIfTI images in `folder` that have the BIDS `suffix`."""
         files = self._files(folder) if folder.is_dir() else []
-        return [f for f in files if f.suffix == suffix and f.extension in _IMAGE]
-
-    def inherited(self, image: BidsFile, extension: str) -> list[BidsFile]:
-        """Return the files that apply to `image`, from the most general on."""
-        folders = reversed(Path(os.path.relpath(image.path, self.root)).parents)
         return [
-            file
-            for folder in folders
-            for file in sorted(
-                self._files(self.root / folder), key=lambda file: len(file.entities)
-            )
-            if (file.suffix, file.extension) == (image.suffix, extension)
-            and file.entities.items() <= image.entities.items()
+            f for f in files if f.suffix == suffix and f.extension in _IMAGE_EXTENSIONS
         ]
 
+    def inherited(self, image: BidsFile, extension: str) -> list[BidsFile]:
+        """Return the `extension` files that `image` inherits, most general first."""
+        applicable = []
+        for folder in reversed(Path(os.path.relpath(image.path, self.root)).parents):
+            files = [
+                file
+                for file in self._files(self.root / folder)
+                if file.suffix == image.suffix
+                and file.extension == extension
+                and file.entities.items() <= image.entities.items()
+            ]
+            applicable += sorted(files, key=_n_entities)
+        return applicable
+
     def nearest(self, image: BidsFile, extension: str) -> Path | None:
-        """Return the one of them that counts, if there is any; raise if two do."""
+        """Return the most specific inherited file, or None; raise if two are rivals."""
         if not (files := self.inherited(image, extension)):
             return None
         best = files[-1]
@@ -79,48 +88,53 @@ class Folders:
 
 def find_mask(folder: Path, entities: dict[str, str]) -> Path | None:
     """Return the brain mask in `folder` that best suits an image of those entities."""
-    own = without(entities, "desc", "part").items()
+    image_entities = without(entities, "desc", "part").items()
     masks = [
         mask
         for mask in Folders(folder).images_in(folder, "mask")
         if mask.entities.get("desc", "brain") == "brain"
         and mask.entities.get("space") == entities.get("space")
-        and without(mask.entities, "desc", "part").items() <= own
+        and without(mask.entities, "desc", "part").items() <= image_entities
     ]
-    return max(masks, key=lambda mask: len(mask.entities)).path if masks else None
+    return max(masks, key=_n_entities).path if masks else None
 
 
 def subject_and_visit(image: Path) -> tuple[Path, Path]:
-    """Return the folders of both, which are one in a study without sessions."""
+    """Return the folders of an image's subject and session; without sessions, one."""
     visit = image.parents[1]
-    return visit.parent if visit.name.startswith("ses-") else visit, visit
+    subject = visit.parent if visit.name.startswith("ses-") else visit
+    return subject, visit
 
 
 def find_anatomy(folders: Folders, image: Path) -> Path | None:
     """Return a T1w of the visit of `image`, or else of its subject, if there is one."""
-    (subject, visit), scan = subject_and_visit(image), BidsFile.of(image)
-    spaces = None, scan and scan.entities.get("space")  # not one in a template's
+    subject, visit = subject_and_visit(image)
+    scan = BidsFile.of(image)
+    scan_space = scan.entities.get("space") if scan else None
     for folder in (visit / "anat", *sorted(subject.glob("**/anat"))):
-        if found := [
+        candidates = [
             t1
             for t1 in folders.images_in(folder, "T1w")
             if t1.entities.get("part", "mag") == "mag"
-            and t1.entities.get("space") in spaces
-        ]:
-            return min(found, key=lambda t1: len(t1.entities)).path
+            and t1.entities.get("space") in (None, scan_space)  # not a template's
+        ]
+        if candidates:
+            return min(candidates, key=_n_entities).path
     return None
 
 
 def study_of(image: Path) -> Path | None:
     """Return the root of the BIDS dataset that `image` lies in, if there is one."""
-    file, folders = BidsFile.of(image), Path(os.path.abspath(image)).parents
-    if not (file and folders[0].name in ("dwi", "fmap") and folders[0].is_dir()):
+    file = BidsFile.of(image)
+    image = Path(os.path.abspath(image))
+    if file is None or image.parent.name not in ("dwi", "fmap"):
         return None
-    depth = 2 + folders[1].name.startswith("ses-")
-    if len(folders) <= depth or not folders[depth - 1].name.startswith("sub-"):
+    subject, _ = subject_and_visit(image)
+    if not (image.parent.is_dir() and subject.name.startswith("sub-")):
         return None
-    is_described = os.path.lexists(folders[depth] / "dataset_description.json")
-    return folders[depth] if is_described or "sub" in file.entities else None
+    root = subject.parent
+    is_described = os.path.lexists(root / "dataset_description.json")
+    return root if is_described or "sub" in file.entities else None
 
 
 def beside(image: Path, extension: str) -> Path:
@@ -131,9 +145,21 @@ def beside(image: Path, extension: str) -> Path:
 
 def sidecars_of(image: Path) -> list[Path]:
     """Return the JSON files of any image: those it inherits in a study, or its own."""
-    if (root := study_of(image)) and (file := BidsFile.of(image)):
-        return [other.path for other in Folders(root).inherited(file, ".json")]
-    return list(filter(os.path.lexists, [beside(image, ".json")]))
+    root = study_of(image)
+    file = BidsFile.of(image)
+    if root and file:
+        return [sidecar.path for sidecar in Folders(root).inherited(file, ".json")]
+    own = beside(image, ".json")
+    return [own] if os.path.lexists(own) else []
+
+
+def first_existing(paths: Iterable[Path]) -> Path | None:
+    """Return the first path that exists, be it only as a link to unfetched content."""
+    return next(filter(os.path.lexists, paths), None)
+
+
+def _n_entities(file: BidsFile) -> int:
+    return len(file.entities)
 
 
 def _list_files(folder: Path) -> list[BidsFile]:

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from nibabel import Nifti1Header
+
 from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.io.bids.files import sidecars_of
 from dipy_kronsc.io.tables.text import read_text
@@ -33,12 +35,12 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def merged_fields(sidecars: Iterable[Path]) -> dict[str, Any]:
-    """Return the fields of all; later ones prevail."""
+    """Return the fields of all the JSON files; those of later files prevail."""
     return {name: value for path in sidecars for name, value in read_json(path).items()}
 
 
 def fields_of(image: Path) -> dict[str, Any]:
-    """Return those of an image's sidecars; none, with a warning, if one is bad."""
+    """Return the fields of an image's sidecars; if one is bad, warn and return none."""
     try:
         return merged_fields(sidecars_of(image))
     except (ValueError, OSError) as error:  # the scan can do without
@@ -47,49 +49,59 @@ def fields_of(image: Path) -> dict[str, Any]:
 
 
 def phase_encoding(fields: Mapping[str, Any]) -> Any:
-    """Return its direction, such as "j-"; the axis alone, as for Philips; or None."""
+    """Return the phase encoding, such as "j-"; from Philips its axis alone; or None."""
     return fields.get("PhaseEncodingDirection", fields.get("PhaseEncodingAxis"))
 
 
-def acquisition(fields: dict[str, Any], header: Any) -> dict[str, Any]:
-    """Return what they, or else the header, say of a `Scan`, by its attributes."""
+def acquisition(fields: dict[str, Any], header: Nifti1Header) -> dict[str, Any]:
+    """Return the attributes of a `Scan` that its sidecar, or else its header, gives."""
     slice_axis = _axis_of(fields.get("SliceEncodingDirection"))
+    if slice_axis is None:
+        slice_axis = header.get_dim_info()[2]
     direction = str(fields.get("PhaseEncodingDirection"))
-    has_sign = _axis_of(direction) is not None
-    readout_time = positive_number(fields, "TotalReadoutTime")
-    if readout_time is None and (lines := positive_number(fields, "ReconMatrixPE")):
-        spacing = positive_number(fields, "EffectiveEchoSpacing")
-        readout_time = spacing and spacing * (lines - 1)
-    ours = fields if is_ours(fields) else {}
+    phase_sign = None
+    if _axis_of(direction) is not None:
+        phase_sign = -1 if "-" in direction else 1
+    noise_gain = positive_number(fields, "NoiseGain") if is_ours(fields) else None
     return {
-        "slice_axis": header.get_dim_info()[2] if slice_axis is None else slice_axis,
+        "slice_axis": slice_axis,
         "phase_axis": _axis_of(phase_encoding(fields)),
-        "phase_sign": (-1 if "-" in direction else 1) if has_sign else None,
-        "readout_time": readout_time
-        or positive_number(fields, "EstimatedTotalReadoutTime"),
+        "phase_sign": phase_sign,
+        "readout_time": _readout_time(fields),
         "sidecar": fields,
         "steps": steps_of(fields),
-        "noise_gain": positive_number(ours, "NoiseGain") or 1.0,
+        "noise_gain": noise_gain or 1.0,
     }
 
 
+def _readout_time(fields: Mapping[str, Any]) -> float | None:
+    """Return the total readout time in seconds: as given, computed, or estimated."""
+    if given := positive_number(fields, "TotalReadoutTime"):
+        return given
+    n_lines = positive_number(fields, "ReconMatrixPE")
+    spacing = positive_number(fields, "EffectiveEchoSpacing")
+    if spacing and n_lines and n_lines > 1:
+        return spacing * (n_lines - 1)
+    return positive_number(fields, "EstimatedTotalReadoutTime")
+
+
 def is_ours(fields: Mapping[str, Any]) -> bool:
-    """Return whether those fields say that we wrote their file."""
+    """Return whether a sidecar's `fields` say that this package wrote its image."""
     return "dipy_kronsc" in str(fields.get("GeneratedBy"))
 
 
 def steps_of(fields: Mapping[str, Any]) -> tuple[str, ...]:
-    """Return what those fields say that we have done to their image."""
+    """Return the steps that this package has done to an image, by its sidecar."""
     return tuple(map(str, fields.get("Steps") or ())) if is_ours(fields) else ()
 
 
 def is_saved_scan(fields: Mapping[str, Any]) -> bool:
-    """Return whether those fields say that `Scan.save` wrote their image."""
+    """Return whether a sidecar's `fields` say that `Scan.save` wrote its image."""
     return is_ours(fields) and SAVED_SCAN in fields
 
 
 def positive_number(fields: Mapping[str, Any], name: str) -> float | None:
-    """Return that field, also if it is written as text; None unless it is positive."""
+    """Return the field `name`, also if written as text; None unless it is positive."""
     try:
         value = float(fields[name])
     except (KeyError, TypeError, ValueError):
@@ -97,6 +109,6 @@ def positive_number(fields: Mapping[str, Any], name: str) -> float | None:
     return value if 0 < value < math.inf else None
 
 
-def _axis_of(direction: Any) -> int | None:
+def _axis_of(direction: object) -> int | None:
     """Return the voxel axis of a direction such as "j-", or None."""
     return _AXES.get(str(direction).strip(" +-").lower())

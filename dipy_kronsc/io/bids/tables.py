@@ -7,32 +7,40 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.checks import finite
-from dipy_kronsc.io.bids.files import BidsFile, Folders, beside, study_of
+from dipy_kronsc.io.bids.files import (
+    BidsFile,
+    Folders,
+    beside,
+    first_existing,
+    study_of,
+)
 from dipy_kronsc.io.images import ImageFile
 
-_FEWEST_FOR_TENSOR = 7
+_FEWEST_FOR_TENSOR = 7  # volumes: a b0 and six directions
 _LEAST_DECAY = 0.15  # at any b-value that is worth writing in ms/um^2
 # The HCP and FSL keep bvals and bvecs in the folder of an image of this name.
 _FSL_IMAGE = "data"
 
 
 def find_tables(image: Path) -> dict[str, Path]:
-    """Return its "bvals" and its "bvecs", as far as there are any.
+    """Return the gradient files of `image` that exist, as "bvals" and "bvecs".
 
-    A whole table stands in the place of the b-values.
+    A whole table in MRtrix's format stands in the place of the b-values.
     """
-    file, root, table = BidsFile.of(image), study_of(image), beside(image, ".b")
+    file = BidsFile.of(image)
+    root = study_of(image)
+    table = beside(image, ".b")
     found = {}
-    for role in ("bvals", "bvecs"):
-        names = [beside(image, f".{role[:-1]}"), beside(image, f".{role}")]
-        names += [image.with_name(role)] * (table.stem == _FSL_IMAGE)
-        if (
-            file and root and (path := Folders(root).nearest(file, f".{role[:-1]}"))
-        ) or (path := next(filter(os.path.lexists, names), None)):
+    for role, extension in (("bvals", ".bval"), ("bvecs", ".bvec")):
+        candidates = [beside(image, extension), beside(image, f".{role}")]
+        if table.stem == _FSL_IMAGE:
+            candidates.append(image.with_name(role))
+        inherited = Folders(root).nearest(file, extension) if file and root else None
+        if path := inherited or first_existing(candidates):
             found[role] = path
-    # QSIPrep's is in world axes, which leave nothing to guess.
-    is_better = len(found) < 2 or (file is not None and file.is_preprocessed)
-    return {"bvals": table} if is_better and os.path.lexists(table) else found
+    # QSIPrep's table is in world axes, which leave nothing to guess.
+    prefers_table = len(found) < 2 or (file is not None and file.is_preprocessed)
+    return {"bvals": table} if prefers_table and os.path.lexists(table) else found
 
 
 def holds_only_b0s(image: ImageFile, bvals: NDArray, b0_threshold: float) -> bool:
@@ -44,8 +52,9 @@ def holds_only_b0s(image: ImageFile, bvals: NDArray, b0_threshold: float) -> boo
     if len(bvals) != image.n_volumes:
         return False  # reading the scan explains that
     levels = volume_levels(image.read())
-    low, high = (levels[bvals == end].mean() for end in (bvals.min(), bvals.max()))
-    return not high < (1 - _LEAST_DECAY) * low
+    at_lowest_b = levels[bvals == bvals.min()].mean()
+    at_highest_b = levels[bvals == bvals.max()].mean()
+    return not at_highest_b < (1 - _LEAST_DECAY) * at_lowest_b
 
 
 def volume_levels(data: NDArray) -> NDArray:
