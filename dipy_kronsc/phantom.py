@@ -15,12 +15,22 @@ from dipy_kronsc.core.sphere import shell_table, spread_directions
 __all__ = ["Phantom", "make_phantom"]
 
 _S0 = 1000.0
-_AXIAL, _RADIAL, _SURROUND = 1.7e-3, 0.3e-3, 0.8e-3  # mm^2/s
+# Diffusivities, in mm^2/s.
+_AXIAL = 1.7e-3  # along a bundle
+_RADIAL = 0.3e-3  # across it
+_SURROUND = 0.8e-3  # of the tissue around the bundles
 _FLUID = 3e-3
 # Fluid, grey and white matter at b=0, over `_S0`, as at an echo time of about 80 ms.
 _BRIGHTNESS = np.array([2.0, 1.3, 1.0])
-_POOL_CENTRE, _POOL_RADIUS = np.array([0.5, 0.5, 0]), 0.25  # clear of the bundles
-_LISTED_FRACTION = 0.25
+_LISTED_FRACTION = 0.25  # of a voxel, from which on a bundle's direction is listed
+
+# The geometry, in which the longest axis spans -1 to 1.
+_POOL_CENTRE = np.array([0.5, 0.5, 0])  # of the fluid, clear of the bundles
+_POOL_RADIUS = 0.25
+_BUNDLE_RADII = np.array([0.24, 0.22, 0.17])  # of the two straight bundles and the arc
+_ARC_CENTRE = np.array([-1.0, -1.0, 0])
+_ARC_RADIUS = 1.55
+_CLIMB = 0.3  # the second bundle's slope through the slices
 
 
 @dataclass(frozen=True)
@@ -107,33 +117,24 @@ def make_phantom(
             raise ValueError(f"{name} must be at least 1, not {value}.")
     tensors = [(_AXIAL, _RADIAL)] * 3 if fa is None else _tensors(fa)
 
-    # The longest axis spans -1 to 1; voxels are cubes.
     grid = np.moveaxis(np.indices([*lengths, 1][:3], dtype=float), 0, -1)
     centred = grid - grid.mean(axis=(0, 1, 2))
     mask = ((2 * centred / centred.shape[:3]) ** 4).sum(axis=-1) <= 1
     voxel_size = 2 / max(lengths)
-    fractions, tangents = _bundles(centred * voxel_size, voxel_size)
+    points = centred * voxel_size
+    fractions, tangents = _bundles(points, voxel_size)
 
-    bvals, bvecs = weighted_bvals(gtab), weighted_directions(gtab)
     white = fractions.sum(axis=0)
-    from_pool = np.linalg.norm(centred * voxel_size - _POOL_CENTRE, axis=-1)
-    in_pool = tissues * np.clip((_POOL_RADIUS - from_pool) / voxel_size + 0.5, 0, 1)
+    in_pool = np.zeros(mask.shape)
+    if tissues:
+        from_pool = np.linalg.norm(points - _POOL_CENTRE, axis=-1)
+        in_pool = _filled_share(_POOL_RADIUS - from_pool, voxel_size)
     shares = np.stack([(1 - white) * in_pool, (1 - white) * (1 - in_pool), white], -1)
-    levels = shares * (_BRIGHTNESS if tissues else 1)
-    weighted = levels[..., :2] @ np.exp(-np.outer([_FLUID, _SURROUND], bvals))
-    for fraction, tangent, (axial, radial) in zip(
-        fractions, tangents, tensors, strict=True
-    ):
-        diffusivity = radial + (axial - radial) * (tangent @ bvecs.T) ** 2
-        weighted += fraction[..., None] * np.exp(-bvals * diffusivity)
-    truth = np.full((*mask.shape, len(gtab.bvals)), _S0, dtype=np.float32)
-    truth *= levels.sum(axis=-1, keepdims=True).astype(np.float32)
-    truth[..., ~gtab.b0s_mask] = _S0 * weighted
+    b0_parts = shares * _BRIGHTNESS if tissues else shares
+    truth = _signal(gtab, b0_parts, fractions, tangents, tensors)
     truth[~mask] = 0
 
-    radii = (centred**2).sum(axis=-1)
-    profile = noise_spread ** -np.minimum(radii / (radii[mask].max(initial=0) or 1), 1)
-    noise_map = sigma * profile / np.median(profile[mask])
+    noise_map = sigma * _noise_profile(centred, mask, noise_spread)
     deviations = noise_map[..., None].astype(np.float32)
     real, imaginary = deviations * _unit_noise(truth.shape, zero_filling, seed)
     data = np.hypot(truth + real, imaginary)
@@ -156,8 +157,51 @@ def _tensors(fa: Sequence[float]) -> list[tuple[float, float]]:
     values = np.asarray(fa, dtype=float)
     if values.shape != (3,) or not ((values >= 0) & (values <= 1)).all():
         raise ValueError(f"fa must be three numbers from 0 to 1, not {fa!r}.")
-    mean, excess = (_AXIAL + 2 * _RADIAL) / 3, values / np.sqrt(3 - 2 * values**2)
-    return [(mean * (1 + 2 * e), mean * (1 - e)) for e in excess]
+    mean = (_AXIAL + 2 * _RADIAL) / 3
+    excesses = values / np.sqrt(3 - 2 * values**2)
+    return [(mean * (1 + 2 * excess), mean * (1 - excess)) for excess in excesses]
+
+
+def _signal(
+    gtab: GradientTable,
+    b0_parts: NDArray,
+    fractions: NDArray,
+    tangents: NDArray,
+    tensors: list[tuple[float, float]],
+) -> NDArray[np.float32]:
+    """Return the signal without noise, (X, Y, Z, N): each part decays as exp(-b D).
+
+    Parameters
+    ----------
+    gtab : GradientTable
+    b0_parts : ndarray, shape (X, Y, Z, 3)
+        What fluid, the surrounding tissue and the bundles add to the b0, over `_S0`.
+    fractions, tangents : ndarray
+        The bundles, as `_bundles` gives them.
+    tensors : list of tuple
+        Each bundle's axial and radial diffusivity.
+    """
+    bvals = weighted_bvals(gtab)
+    bvecs = weighted_directions(gtab)
+    weighted = b0_parts[..., :2] @ np.exp(-np.outer([_FLUID, _SURROUND], bvals))
+    for bundle, (axial, radial) in enumerate(tensors):
+        diffusivity = radial + (axial - radial) * (tangents[bundle] @ bvecs.T) ** 2
+        weighted += fractions[bundle, ..., None] * np.exp(-bvals * diffusivity)
+    b0 = _S0 * b0_parts.sum(axis=-1, keepdims=True).astype(np.float32)
+    signal = np.repeat(b0, len(gtab.bvals), axis=-1)
+    signal[..., ~gtab.b0s_mask] = _S0 * weighted
+    return signal
+
+
+def _noise_profile(offsets: NDArray, mask: NDArray, spread: float) -> NDArray:
+    """Return the noise over its median, `spread` times weaker at the mask's rim.
+
+    `offsets`, (X, Y, Z, 3), are those of the voxels from the centre.
+    """
+    squared_radii = (offsets**2).sum(axis=-1)
+    at_rim = squared_radii[mask].max(initial=0) or 1
+    profile = spread ** -np.minimum(squared_radii / at_rim, 1)
+    return profile / np.median(profile[mask])
 
 
 def _unit_noise(shape: tuple[int, ...], zero_filling: float, seed: int) -> NDArray:
@@ -173,20 +217,25 @@ def _unit_noise(shape: tuple[int, ...], zero_filling: float, seed: int) -> NDArr
 
 def _bundles(points: NDArray, voxel_size: float) -> tuple[NDArray, NDArray]:
     """Return each bundle's volume fraction (3, X, Y, Z) and tangent (3, X, Y, Z, 3)."""
-    climb = 0.3 if points.shape[2] > 1 else 0.0
-    distances, tangents = [], []
-    for through, along in (
-        ([0, -0.35, 0], [1, 0.2, 0]),
-        ([-0.3, 0, 0], [-0.2, 1, climb]),
-    ):
+    climb = _CLIMB if points.shape[2] > 1 else 0.0
+    # A point on each straight bundle, and its direction.
+    lines = [([0, -0.35, 0], [1, 0.2, 0]), ([-0.3, 0, 0], [-0.2, 1, climb])]
+    distances = []
+    tangents = []
+    for through, along in lines:
         axis = np.array(along) / np.linalg.norm(along)
         distances.append(np.linalg.norm(np.cross(points - through, axis), axis=-1))
         tangents.append(np.broadcast_to(axis, points.shape))
-    x, y, z = np.moveaxis(points - [-1.0, -1.0, 0], -1, 0)
+    x, y, z = np.moveaxis(points - _ARC_CENTRE, -1, 0)
     radius = np.hypot(x, y)
-    distances.append(np.hypot(radius - 1.55, z))
-    tangents.append(np.stack([-y, x, 0 * z], axis=-1) / radius[..., None])
+    distances.append(np.hypot(radius - _ARC_RADIUS, z))
+    tangents.append(np.stack([-y, x, np.zeros_like(z)], axis=-1) / radius[..., None])
 
-    half_widths = np.reshape([0.24, 0.22, 0.17], (3, 1, 1, 1))
-    fractions = np.clip((half_widths - np.array(distances)) / voxel_size + 0.5, 0, 1)
+    depths = _BUNDLE_RADII.reshape(3, 1, 1, 1) - np.array(distances)
+    fractions = _filled_share(depths, voxel_size)
     return fractions / np.maximum(fractions.sum(axis=0), 1), np.array(tangents)
+
+
+def _filled_share(depth: NDArray, voxel_size: float) -> NDArray:
+    """Return the share of a voxel that a body fills, by its centre's `depth` in it."""
+    return np.clip(depth / voxel_size + 0.5, 0, 1)

@@ -1,7 +1,6 @@
 """Plots of sparse codes and of their solvers."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,7 +10,10 @@ from dipy_kronsc._utils.checks import check_choice, check_count
 from dipy_kronsc.angular.base import odf_sh
 from dipy_kronsc.fit import JointSpatialAngularFit, require_whole
 from dipy_kronsc.plot.glyphs import axes_or_new, paint_glyphs, show_slice
+from dipy_kronsc.solvers.record import SparseCodeResult
 from dipy_kronsc.spatial import Identity
+
+_FAINTEST_GLYPH = 0.05  # of a spatial atom's peak; a smaller glyph would be a speck
 
 
 def plot_atom_counts(
@@ -36,7 +38,7 @@ def plot_atom_counts(
     ax = axes_or_new(ax)
     if isinstance(fit.spatial[0], Identity):
         image = _slice_of(fit, counts, z)
-        shown = show_slice(ax, image, image.shape, cmap="magma", vmin=0)
+        shown = show_slice(ax, image, cmap="magma", vmin=0)
         ax.figure.colorbar(shown, ax=ax, label="atoms in the voxel")
     else:
         scales = np.concatenate([dictionary.scales for dictionary in fit.spatial])
@@ -77,15 +79,20 @@ def plot_joint_atom(
     last = len(fit.spatial) * n_spatial - 1
     check_count("spatial_index", spatial_index, low=0, high=last)
     shift, column = divmod(spatial_index, n_spatial)
-    values = fit.spatial[shift].synthesis(np.eye(n_spatial, 1, -column))[:, 0]
+    impulse = np.zeros((n_spatial, 1))
+    impulse[column] = 1
+    values = fit.spatial[shift].synthesis(impulse)[:, 0]
     strongest = np.argwhere(fit.mask)[abs(values).argmax()]
     image = _slice_of(fit, values / (abs(values).max() or 1), strongest[-1])
     odf = odf_atoms[:, angular_index]
     is_flat = np.linalg.norm(odf[1:]) <= 1e-8 * abs(odf[0])
     coefficients = np.broadcast_to(odf, (*image.shape, len(odf)))
     ax = axes_or_new(ax, figsize=(5, 5))
-    sizes = abs(image) * (abs(image) > 0.05) * (not is_flat)
-    glyphs = paint_glyphs(coefficients, sizes, 0.4 + 0.35 * image, "xy")
+    sizes = np.where(abs(image) > _FAINTEST_GLYPH, abs(image), 0)
+    if is_flat:  # an isotropic atom has no glyph
+        sizes[:] = 0
+    backdrop = 0.4 + 0.35 * image
+    glyphs = paint_glyphs(coefficients, sizes, backdrop, "xy")
     show_slice(ax, glyphs, image.shape)
     return ax
 
@@ -108,7 +115,8 @@ def plot_tradeoff(
     ax = axes_or_new(ax)
     for label, series in fits.items():
         points = sorted((fit.atoms_per_voxel, fit.relative_residual) for fit in series)
-        ax.loglog(*zip(*points, strict=True), "o-", label=label, markersize=4)
+        atoms, residuals = np.transpose(points)
+        ax.loglog(atoms, residuals, "o-", label=label, markersize=4)
     ax.axvline(1, color="grey", linewidth=0.5)
     ax.set(xlabel="atoms per voxel", ylabel="relative residual")
     ax.legend()
@@ -116,7 +124,10 @@ def plot_tradeoff(
 
 
 def plot_convergence(
-    results: Mapping[str, Any], *, against: str = "iteration", ax: Axes | None = None
+    results: Mapping[str, SparseCodeResult | JointSpatialAngularFit],
+    *,
+    against: str = "iteration",
+    ax: Axes | None = None,
 ) -> Axes:
     """Plot each run's relative distance to the best objective that any reached.
 
@@ -149,4 +160,6 @@ def _slice_of(fit: JointSpatialAngularFit, values: NDArray, z: int | None) -> ND
     volume[fit.mask] = values
     if volume.ndim == 2:
         return volume
-    return volume[:, :, volume.shape[2] // 2 if z is None else z]
+    if z is None:
+        z = volume.shape[2] // 2
+    return volume[:, :, z]

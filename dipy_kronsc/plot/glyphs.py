@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.image import AxesImage
 from matplotlib.patches import Rectangle
 from numpy.typing import ArrayLike, NDArray
 
@@ -13,9 +14,14 @@ from dipy_kronsc._utils.kernels.compiler import kernel
 from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc.core.sphere import sh_basis, sh_order_of, spiral
 
+# For each plane, the voxel axes that run right, up, and towards the viewer.
 _PLANES = {"xy": [0, 1, 2], "xz": [0, 2, 1], "yz": [1, 2, 0]}
-_IMAGE_PIXELS, _SMALLEST_TILE, _LARGEST_TILE = 1600, 14, 64
-_POINTS_PER_PIXEL = 4
+_IMAGE_PIXELS = 1600  # along the longer side, as far as the tiles' limits allow
+_SMALLEST_TILE = 14  # pixels along a voxel; in fewer, a crossing does not show
+_LARGEST_TILE = 64  # more would only cost time
+_POINTS_PER_PIXEL = 4  # of a glyph's surface, so that it has no holes
+_BRIGHTEST_BACKDROP = 0.6  # of white, so that the glyphs stand out
+_FULL_SIZE_PERCENTILE = 85  # of the slice's anisotropy, at which a glyph fills its tile
 
 
 def plot_odfs(
@@ -58,38 +64,51 @@ def plot_odfs(
             "Index the fit first, as in fit[:, :, 10]."
         )
     check_choice("plane", plane, _PLANES)
-    coefficients, grid = np.nan_to_num(coefficients), coefficients.shape[:2]
-    backdrop = (
-        np.zeros(grid) if background is None else real_array("background", background)
-    )
-    if backdrop.shape != grid:
-        raise ValueError(
-            f"background has shape {backdrop.shape}, but the slice is {grid}."
-        )
-    backdrop = np.nan_to_num(backdrop.astype(float)).clip(0)
-    backdrop = 0.6 * (backdrop / (np.percentile(backdrop, 99.5) or 1)).clip(0, 1)
+    coefficients = np.nan_to_num(coefficients)
+    grid = coefficients.shape[:2]
+    backdrop = _backdrop(background, grid)
     if closeup is not None and (len(closeup) != 2 or backdrop[closeup].size == 0):
         raise ValueError(f"closeup must be two slices that select voxels of {grid}.")
     sizes = _glyph_sizes(coefficients)
 
     ax = axes_or_new(ax, figsize=(6 if closeup is None else 11, 5.5))
-    image = paint_glyphs(coefficients, sizes, backdrop, plane)
-    show_slice(ax, image, grid)
+    show_slice(ax, paint_glyphs(coefficients, sizes, backdrop, plane), grid)
     if closeup is not None:
-        (left, right, _), (bottom, top, _) = (
-            part.indices(length) for part, length in zip(closeup, grid, strict=True)
-        )
-        width, height = right - left, top - bottom
-        corner = (left - 0.5, bottom - 0.5)
-        ax.add_patch(Rectangle(corner, width, height, fill=False, edgecolor="yellow"))
         enlarged = paint_glyphs(
             coefficients[closeup], sizes[closeup], backdrop[closeup], plane
         )
-        start = 1.02 * grid[0]
-        end = start + grid[1] * width / height
-        show_slice(ax, enlarged, grid, extent=(start, end, -0.5, grid[1] - 0.5))
-        ax.set_xlim(-0.5, end)
+        _show_closeup(ax, enlarged, closeup, grid)
     return ax
+
+
+def _backdrop(background: ArrayLike | None, grid: tuple[int, ...]) -> NDArray:
+    """Return the grey level behind each glyph, (U, V), where 1 would be white."""
+    if background is None:
+        return np.zeros(grid)
+    image = real_array("background", background)
+    if image.shape != grid:
+        raise ValueError(
+            f"background has shape {image.shape}, but the slice is {grid}."
+        )
+    image = np.nan_to_num(image.astype(float)).clip(0)
+    brightest = np.percentile(image, 99.5) or 1
+    return _BRIGHTEST_BACKDROP * (image / brightest).clip(0, 1)
+
+
+def _show_closeup(
+    ax: Axes, enlarged: NDArray, region: tuple[slice, slice], grid: tuple[int, ...]
+) -> None:
+    """Frame a `region` of the slice, and show it `enlarged` on the slice's right."""
+    left, right, _ = region[0].indices(grid[0])
+    bottom, top, _ = region[1].indices(grid[1])
+    width = right - left
+    height = top - bottom
+    corner = (left - 0.5, bottom - 0.5)
+    ax.add_patch(Rectangle(corner, width, height, fill=False, edgecolor="yellow"))
+    start = 1.02 * grid[0]
+    end = start + grid[1] * width / height
+    show_slice(ax, enlarged, extent=(start, end, -0.5, grid[1] - 0.5))
+    ax.set_xlim(-0.5, end)
 
 
 def axes_or_new(ax: Axes | None, figsize: tuple[float, float] = (5.5, 4)) -> Axes:
@@ -101,26 +120,57 @@ def axes_or_new(ax: Axes | None, figsize: tuple[float, float] = (5.5, 4)) -> Axe
     return pyplot.subplots(figsize=figsize, layout="constrained")[1]
 
 
-def show_slice(ax: Axes, image: NDArray, grid: tuple[int, ...], **style: Any) -> Any:
-    """Show an image, (U, V, ...), with U running right, in voxel coordinates."""
-    style.setdefault("extent", (-0.5, grid[0] - 0.5, -0.5, grid[1] - 0.5))
+def split_row(row: Axes, n_panels: int) -> list[Axes]:
+    """Replace `row` by `n_panels` axes side by side, and return those."""
+    figure = row.figure
+    place = row.get_subplotspec()
+    assert place is not None
+    row.remove()
+    cells = place.subgridspec(1, n_panels)
+    return [figure.add_subplot(cells[panel]) for panel in range(n_panels)]
+
+
+def show_slice(
+    ax: Axes, image: NDArray, grid: tuple[int, ...] | None = None, **style: Any
+) -> AxesImage:
+    """Show an image, (U, V, ...), with U running right, in voxel coordinates.
+
+    `grid` is the slice's shape in voxels, if each voxel has several pixels.
+    """
+    if grid is not None:
+        style["extent"] = (-0.5, grid[0] - 0.5, -0.5, grid[1] - 0.5)
     ax.set_axis_off()
     return ax.imshow(image.swapaxes(0, 1), origin="lower", **style)
 
 
 def _glyph_sizes(coefficients: NDArray) -> NDArray:
+    """Return each glyph's size, (U, V), from 0 to 1, by the anisotropy of its ODF."""
     anisotropy = np.linalg.norm(coefficients[..., 1:], axis=-1)
     anisotropic = anisotropy > 1e-5 * abs(coefficients[..., 0])
     if not anisotropic.any():
         return np.zeros_like(anisotropy)
-    relative = anisotropy / np.percentile(anisotropy[anisotropic], 85)
-    return relative.clip(0, 1) * anisotropic
+    relative = anisotropy / np.percentile(
+        anisotropy[anisotropic], _FULL_SIZE_PERCENTILE
+    )
+    return np.where(anisotropic, relative.clip(0, 1), 0)
 
 
 def paint_glyphs(
     coefficients: NDArray, sizes: NDArray, backdrop: NDArray, plane: str
 ) -> NDArray:
-    """Return an RGB image with one square tile per voxel."""
+    """Paint a slice of ODFs, with one square tile of T x T pixels for each voxel.
+
+    Parameters
+    ----------
+    coefficients : ndarray, shape (U, V, n_coeff)
+    sizes, backdrop : ndarray, shape (U, V)
+        Each glyph's size and the grey level behind it, from 0 to 1.
+    plane : {"xy", "xz", "yz"}
+
+    Returns
+    -------
+    ndarray of uint8, shape (U * T, V * T, 3)
+    """
     order = sh_order_of(coefficients.shape[-1])
     tile = min(max(_IMAGE_PIXELS // max(sizes.shape), _SMALLEST_TILE), _LARGEST_TILE)
     directions, basis = _surface(_POINTS_PER_PIXEL * tile**2, order)
