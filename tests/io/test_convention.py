@@ -3,7 +3,6 @@
 import itertools
 import logging
 import re
-import warnings
 from functools import cache
 from pathlib import Path
 
@@ -15,7 +14,6 @@ from helpers import (
     LEFT_HANDED,
     angle,
     both_hands,
-    by_fsl,
     fibre_signal,
     put,
     table,
@@ -25,7 +23,6 @@ from nibabel.affines import voxel_sizes
 from numpy.testing import assert_allclose
 
 from dipy_kronsc import load_fit, read_scan
-from dipy_kronsc.align import correct_motion
 from dipy_kronsc.workflows import cli as _cli
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -240,19 +237,3 @@ def test_the_fibres_are_followed_in_millimetres():
     assert is_right(read_scan(put_scan("dwi", bundles(sides), GTAB.bvecs, affine)))
     with pytest.warns(UserWarning, match=r"as \(y, x, z\)"):
         read_scan(put_scan("dwi", bundles(sides), GTAB.bvecs[:, [1, 0, 2]], affine))
-
-
-@pytest.mark.parametrize(
-    ("affine", "gtab", "warns"),
-    [
-        (AFFINE, by_fsl(GTAB), True),
-        (AFFINE, GTAB, False),
-        (LEFT_HANDED, by_fsl(GTAB), False),
-    ],
-)
-def test_correct_motion_warns_of_fsls_vectors(affine, gtab, warns):
-    mask = np.zeros(bundles().shape[:3], bool)
-    mask[4:16, 4:16, 4:16] = True  # too small to be aligned, which saves the time
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        correct_motion(bundles(), gtab, affine, mask)
-    assert any("follow FSL's rule" in str(w.message) for w in caught) == warns

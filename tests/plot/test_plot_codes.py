@@ -1,6 +1,7 @@
+"""Plots of sparse codes, and what all plots have in common."""
+
 import numpy as np
 import pytest
-from helpers import fibre_signal, table
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
@@ -13,41 +14,6 @@ from dipy_kronsc import plot, sparse_code
 def close_figures():
     yield
     pyplot.close("all")
-
-
-def one_glyph(axis, plane="xy"):
-    """Return the lit pixels' positions (right, up) and their mean colour."""
-    gtab = table((2000, 40))
-    fit = Model(gtab, sigma=1).fit(fibre_signal(gtab, axis)[None, None])
-    (image,) = plot.plot_odfs(fit.with_odf("solid_angle"), plane=plane).images
-    assert image.origin == "lower"
-    pixels = np.asarray(image.get_array())
-    up, right = np.nonzero(pixels.any(axis=-1))
-    return right, up, pixels[up, right].mean(axis=0)
-
-
-@pytest.mark.parametrize(
-    ("axis", "plane", "runs_right"),
-    [(0, "xy", True), (1, "xy", False), (2, "xz", False), (1, "yz", True)],
-)
-def test_a_glyph_has_its_fibres_direction_and_colour(axis, plane, runs_right):
-    right, up, colour = one_glyph(np.eye(3)[axis], plane)
-    along, across = (right, up) if runs_right else (up, right)
-    assert along.std() > 2 * across.std() and colour.argmax() == axis
-
-
-@pytest.mark.parametrize("slope", [1, -1])
-def test_glyphs_are_not_mirrored(slope):
-    right, up, _ = one_glyph([1, slope, 0])
-    assert slope * np.corrcoef(right, up)[0, 1] > 0.7
-
-
-def test_the_closeup_enlarges_its_region(fit):
-    whole, closeup = plot.plot_odfs(fit[:, :, 2], closeup=np.s_[2:6, 3:9]).images
-    tile = whole.get_array().shape[0] // 13
-    region = whole.get_array()[3 * tile : 9 * tile, 2 * tile : 6 * tile]
-    assert region.any()
-    assert_array_equal(closeup.get_array(), region)
 
 
 def test_atom_counts_add_up(fit, phantom):
@@ -99,31 +65,6 @@ def test_bad_requests_are_explained(call, message, fit):
         call(fit)
 
 
-def test_the_background_shows_behind_the_glyphs(fit):
-    background = np.zeros((14, 13))
-    background[2:5, 7] = 9
-    plain, backed = (
-        np.asarray(plot.plot_odfs(fit[:, :, 2], background=b).images[0].get_array())
-        for b in (None, background)
-    )
-    changed = (plain != backed).reshape(13, len(plain) // 13, 14, -1).any(axis=(1, 3))
-    assert_array_equal(changed.T, background > 0)
-    assert_array_equal(plain[plain.any(axis=-1)], backed[plain.any(axis=-1)])
-
-
-def test_the_frame_surrounds_the_closeup(fit):
-    (frame,) = plot.plot_odfs(fit[:, :, 2], closeup=np.s_[2:6, 3:9]).patches
-    assert frame.get_bbox().bounds == (1.5, 2.5, 4, 6)
-
-
-def test_a_less_anisotropic_odf_is_drawn_smaller():
-    odfs = np.zeros((3, 1, 6))
-    odfs[:, 0, 0], odfs[:, 0, 1] = 1, [0.4, 0.1, 0]
-    pixels = np.asarray(plot.plot_odfs(odfs).images[0].get_array()).any(axis=-1)
-    large, small, none = pixels.reshape(len(pixels), 3, -1).sum(axis=(0, 2))
-    assert large > 5 * small > none == 0
-
-
 def test_a_joint_atom_has_its_axis_its_shift_and_its_slice(phantom):
     model = Model(phantom.gtab, lam=200, shifts=2)
     fit = model.fit(phantom.data, phantom.mask)
@@ -173,16 +114,6 @@ def test_convergence_is_drawn_against_what_was_asked(against, rng):
 def test_a_plot_goes_into_the_given_axes(draw, fit):
     ax = Figure().subplots()
     assert draw(fit, ax) is ax and ax.has_data() and not pyplot.get_fignums()
-
-
-def test_a_glyph_is_its_odf_less_the_minimum():
-    odfs = np.zeros((2, 1, 1, 6))
-    odfs[..., 0], odfs[..., 1] = [[[1]], [[5]]], 0.4
-    low, high = (
-        np.asarray(plot.plot_odfs(odf).images[0].get_array()).any(axis=-1)
-        for odf in odfs
-    )
-    assert np.sum(low != high) < 0.02 * low.sum()
 
 
 def test_each_bar_counts_the_atoms_of_its_scale(fit):
