@@ -68,7 +68,7 @@ def test_any_mixture_of_habits(seed, read):
 )
 @pytest.mark.parametrize(
     ("content", "expected"),
-    [("0", [0]), ("0 0", [0, 0]), ("+1.0e+03\r\n", [1000]), ("\u22120.5 1", [-0.5, 1])],
+    [("0", [0]), ("0 0", [0, 0]), ("+1.0e+03\r\n", [1000]), ("1 \u22120.5", [1, -0.5])],
 )
 def test_the_shortest_files_are_decoded(content, expected, encoding, tmp_path):
     (tmp_path / "short").write_bytes(content.encode(encoding))
