@@ -231,3 +231,11 @@ def test_the_filter_is_repeated_until_it_has_filled_the_gaps(rng, monkeypatch):
     usual = signal_error(fit_phantom(*arguments).predict(), SCAN)
     monkeypatch.setitem(vars(TUNING), "filtered_steps", 1)
     assert usual < 0.93 * signal_error(fit_phantom(*arguments).predict(), SCAN)
+
+
+@pytest.mark.parametrize("is_complete", [False, True])
+def test_k_space_has_no_rician_floor(is_complete, rng):
+    sampled = some_lines(rng) | is_complete
+    model = Model(SCAN.gtab, second_pass=False)
+    fit = fit_phantom(measure(SCAN.truth, rng), sampled, model)
+    assert fit.rician_floor == "absent"
