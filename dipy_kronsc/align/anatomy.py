@@ -26,7 +26,8 @@ _PLACES = 3  # the best of those searches are followed up, and so is the headers
 _LEVELS = (6.0, 3200), (3.0, 6400), (0.0, 32_000)
 _MOST_STEPS = 25
 # A rotation counts by how far it moves a point 50 mm out, so that all are in mm.
-_UNITS, _NUDGE = np.repeat([1, 1 / 50], 3), 0.05
+_UNITS = np.repeat([1, 1 / 50], 3)
+_NUDGE = 0.05  # mm; the step of the finite differences
 # Of the T1's local variance, the same head explains 0.73, or 0.6 while it is distorted.
 # Other heads explain up to 0.3, and a wrong place 0.2.
 _LEAST_EXPLAINED = 0.35
@@ -72,22 +73,36 @@ def register_to_anatomy(
 def rigid_to_anatomy(
     scan: Scan, brain: NDArray[np.bool_] | None, t1: NDArray, t1_affine: NDArray
 ) -> NDArray:
-    """Do the work of `register_to_anatomy`; the `brain` is found if it is None."""
-    sides, is_b0 = voxel_size_of(scan.affine), scan.gtab.b0s_mask
-    b0 = finite(average_volumes(scan.data, scan.weights, is_b0))
-    weighted = finite(average_volumes(scan.data, scan.weights, ~is_b0 | is_b0.all()))
+    """Return the matrix of `register_to_anatomy`, for a T1 that has been read.
+
+    Parameters
+    ----------
+    scan : Scan
+    brain : ndarray of bool, shape (X, Y, Z), or None to find it
+    t1 : ndarray of three axes
+    t1_affine : ndarray, shape (4, 4)
+    """
+    sides = voxel_size_of(scan.affine)
+    is_b0 = scan.gtab.b0s_mask
+    weighted = b0 = finite(average_volumes(scan.data, scan.weights, is_b0))
+    if not is_b0.all():
+        weighted = finite(average_volumes(scan.data, scan.weights, ~is_b0))
     if brain is None:
-        brain, mask = scan.mask.copy(), scan.mask
+        mask = scan.mask
+        brain = mask.copy()
         found = find_brain(b0[mask], weighted[mask], 0 * b0[mask], mask, sides)
-        brain[mask] = True if found is None else found
+        if found is not None:
+            brain[mask] = found
     if not brain.any() or not np.ptp(t1):
         raise RegistrationError("The scan or the T1 is empty. Check the files.")
+
     # A head's points reach two voxels further, and the T1's scalp is not to count.
     inner = ndimage.minimum_filter(brain, 5)
     head = Head(inner if inner.any() else brain, sides, np.zeros(brain.shape, bool))
     starts = [np.eye(4), *_likely_moves(weighted, brain, scan.affine, t1, t1_affine)]
     t1, t1_affine = _thinned(t1, t1_affine, head.side)
-    to_world, to_t1 = scan.affine @ head.to_voxels, np.linalg.inv(t1_affine)
+    to_world = scan.affine @ head.to_voxels
+    to_t1 = np.linalg.inv(t1_affine)
     places = [start @ to_world for start in starts]
     for blur, count in _LEVELS:
         points = head.points(count)
@@ -121,8 +136,9 @@ def _improved(
 ) -> tuple[float, NDArray]:
     """Return how much of `t1` the `guides` explain at best, and at which `place`.
 
-    That takes the `points`, (3, P), to its voxels. Each block of them is regressed
-    alone, so neither image's bias field matters.
+    A place, (4, 4), takes the `points`, (3, P), to the T1's voxels. Each block of them
+    is regressed alone on the guides, so neither image's bias field matters. The result
+    is the mean R^2 of the blocks.
     """
     bases = np.linalg.qr(np.stack(guides, axis=-1))[0]
 
@@ -136,8 +152,8 @@ def _improved(
             values = np.where(sizes, values, np.eye(1, values.shape[1]))
             sizes += sizes == 0
         explained = np.einsum("bnk,bn->bk", bases, values)
-        left = values - np.einsum("bnk,bk->bn", bases, explained)
-        return (left / sizes).ravel() / np.sqrt(N_BLOCKS)
+        unexplained = values - np.einsum("bnk,bk->bn", bases, explained)
+        return (unexplained / sizes).ravel() / np.sqrt(N_BLOCKS)
 
     def slopes(parameters: NDArray) -> NDArray:
         return approx_fprime(parameters, residuals, _NUDGE)
@@ -161,7 +177,8 @@ def _likely_moves(
 ) -> list[NDArray]:
     """Return the moves, (4, 4), at which the brain correlates best with the T1.
 
-    In the weighted image, as in the T1, fluid and bone are dark beside the brain.
+    In the weighted image, as in the T1, fluid and bone are dark beside the brain. For
+    each of a few tilts, the normalised cross-correlation tries all shifts at once.
     """
     from scipy.signal import fftconvolve  # only now, since it is slow to import
 
@@ -169,6 +186,7 @@ def _likely_moves(
         return fftconvolve(image, np.flip(kernel).astype(np.float32))
 
     def upright(image: NDArray, own: NDArray) -> tuple[NDArray, NDArray]:
+        """Return `image`, of affine `own`, on coarse world axes, and its corner."""
         corners = np.indices((2, 2, 2)).reshape(3, -1).T * image.shape @ own[:3, :3].T
         low = corners.min(axis=0) + own[:3, 3]
         shape = tuple((np.ptp(corners, axis=0) // _COARSE + 1).astype(int))
@@ -178,6 +196,7 @@ def _likely_moves(
         return ndimage.affine_transform(thin, matrix, output_shape=shape, order=1), low
 
     def best_shift(turn: NDArray) -> tuple[float, NDArray]:
+        """Return the best score of the scan after a `turn`, and its whole move."""
         template, origin = upright(capped, turn @ affine)
         view = upright(np.ones(brain.shape), turn @ affine)[0] > 0.5
         window = ndimage.binary_dilation(template > 0.5) & view
@@ -185,7 +204,8 @@ def _likely_moves(
             return 0.0, turn
         template = window * (template - template[window].mean())
         products = correlate(target, template)
-        sums, squares = correlate(target, window), correlate(target**2, window)
+        sums = correlate(target, window)
+        squares = correlate(target**2, window)
         spreads = (squares - sums**2 / window.sum()).clip(0)
         scores = products / np.sqrt(spreads + 0.01 * spreads.max() + 1e-9)
         peak = np.add(np.unravel_index(scores.argmax(), scores.shape), 1)
@@ -193,6 +213,7 @@ def _likely_moves(
         score = scores.max() / (np.linalg.norm(template) or 1)
         return float(score), upright_grid(1, shift) @ turn
 
+    # Both images are capped at their typical brightness, so that outlines decide.
     widths = _NEARBY / voxel_size_of(affine)
     sums = ndimage.gaussian_filter(weighted * brain, widths)
     counts = ndimage.gaussian_filter(1.0 * brain, widths)

@@ -19,8 +19,8 @@ from dipy_kronsc.preprocessing.susceptibility.encodings import (
     Encoding,
     MismatchError,
     encoded_like,
+    infer_phase_encoding,
     is_stated_alike,
-    settle,
     with_encoding,
 )
 
@@ -108,7 +108,9 @@ def sort_runs(
     # The others are compared with a run that is sure to stay.
     anchor_index = [scan.gtab.b0s_mask.all() for scan in scans].index(False)
     anchor = scans[anchor_index]
-    kept, references, differ = [], [], []
+    kept = []
+    references = []
+    differ = []
     for index, scan in enumerate(scans + reversed_scans):
         is_reversed = index >= len(scans)
         name = "the reversed scan" if is_reversed else f"scan {index + 1}"
@@ -156,7 +158,7 @@ def _differing_encodings(
         return None
     if keep_distortion and is_stated_alike(first, other):
         return None
-    encodings = settle(first, other, name)
+    encodings = infer_phase_encoding(first, other, name)
     if keep_distortion and encodings is not None:
         raise MismatchError(DIFFERS)
     return encodings

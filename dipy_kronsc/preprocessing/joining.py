@@ -22,6 +22,7 @@ def join(scans: list[Scan]) -> Scan:
     gains = (levels[0] / levels).astype(np.float32)
     listed = ", ".join(f"{gain:.3g}" for gain in gains)
     logger.info("Joining %d runs, scaled by %s.", len(scans), listed)
+
     gtab = joined_table([scan.gtab for scan in scans])
     shape = (*mask.shape, len(gtab.bvals))
     data = np.empty(shape, np.result_type(first.data, np.float32), order="F")
@@ -29,10 +30,11 @@ def join(scans: list[Scan]) -> Scan:
     weights = np.ones(shape, np.float32, order="F") if has_weights else None
     start = 0
     for scan, gain in zip(scans, gains, strict=True):
-        own = np.s_[..., start : (start := start + len(scan.gtab.bvals))]
-        np.multiply(scan.data, gain, out=data[own])
+        stop = start + len(scan.gtab.bvals)
+        np.multiply(scan.data, gain, out=data[..., start:stop])
         if weights is not None and scan.weights is not None:
-            weights[own] = scan.weights
+            weights[..., start:stop] = scan.weights
+        start = stop
     return replace(
         first,
         data=data,
@@ -44,7 +46,7 @@ def join(scans: list[Scan]) -> Scan:
 
 
 def joined_table(tables: list[GradientTable]) -> GradientTable:
-    """Return the volumes of all `tables`, in order."""
+    """Return one table with the rows of all `tables`, in order."""
     return gradient_table(
         np.concatenate([table.bvals for table in tables]),
         bvecs=np.concatenate([table.bvecs for table in tables]),

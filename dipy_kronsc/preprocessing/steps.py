@@ -23,14 +23,13 @@ from dipy_kronsc.io.field_maps import FieldMap, read_field_map
 from dipy_kronsc.preprocessing.joinable import SortedRuns, sort_runs
 from dipy_kronsc.preprocessing.joining import joined_table
 from dipy_kronsc.preprocessing.merging import merge
-from dipy_kronsc.preprocessing.placing import place_runs
 from dipy_kronsc.preprocessing.raw import (
     checked,
     refuse_preprocessed,
     with_bvecs_in_voxel_axes,
     without_noise_volumes,
 )
-from dipy_kronsc.preprocessing.runs import align_run, without_phase
+from dipy_kronsc.preprocessing.runs import align_run, place_runs, without_phase
 
 # The stages' shares of the time, for the progress bar.
 _ALIGNING = 0.7

@@ -5,6 +5,7 @@ from dataclasses import replace
 import moving_head
 import numpy as np
 import pytest
+from dipy.core.gradients import gradient_table
 from helpers import by_fsl, fibre_signal, table
 from moving_head import AFFINE, RIGHT_HANDED, pose
 from numpy.testing import assert_allclose, assert_array_equal
@@ -85,3 +86,31 @@ def test_a_scan_of_arrays_can_be_saved(tubes, tmp_path):
     assert_array_equal(scan.data, np.float32(tubes))
     assert_allclose(scan.gtab.bvecs, GTAB.bvecs, atol=1e-12)
     assert_array_equal(scan.affine, np.diag([2, 2, 2, 1]))
+
+
+def scan_of(head, **changes):
+    return replace(Scan(head.data, head.gtab, head.mask, AFFINE, None), **changes)
+
+
+@pytest.fixture(params=[0, 1000], ids=["as b0s", "as weighted volumes"])
+def with_noise(request, rng):
+    head = moving_head.scan(GTAB, {4: pose((2, 0, 1))})
+    noise = np.hypot(*rng.normal(0, 15, (2, *head.mask.shape, 2))).astype("f4")
+    bvals = np.r_[GTAB.bvals, [request.param] * 2]
+    gtab = gradient_table(
+        bvals, bvecs=np.r_[GTAB.bvecs, GTAB.bvecs[1:3] * (bvals[-1] > 0)]
+    )
+    return head, scan_of(head, data=np.concatenate([head.data, noise], -1), gtab=gtab)
+
+
+def test_volumes_of_noise_are_left_out(with_noise):
+    head, scan = with_noise
+    with pytest.warns(
+        UserWarning, match=r"\(15, 16; counting from 0\) hold only noise"
+    ):
+        done = preprocess(scan)
+    assert done.steps[0] == "noise volumes"
+    assert_array_equal(done.data, preprocess(scan_of(head)).data)
+    with pytest.warns(UserWarning, match="of scan 2"):
+        joined = preprocess(scan_of(head), scan, keep_motion=True)
+    assert_allclose(joined.data[..., 15:], head.data, rtol=1e-6)

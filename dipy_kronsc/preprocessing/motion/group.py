@@ -1,5 +1,6 @@
 """Aligning the volumes of one contrast with each other, from coarse to fine."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -9,26 +10,35 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc.angular.bands import angular_bands
-from dipy_kronsc.preprocessing.motion.blurred import Blurred
-from dipy_kronsc.preprocessing.motion.evidence import Evidence, shrink
-from dipy_kronsc.preprocessing.motion.head import Head
-from dipy_kronsc.preprocessing.motion.monomodal import compare_monomodal, similarity
-from dipy_kronsc.preprocessing.motion.motion_model import MotionModel
-from dipy_kronsc.preprocessing.motion.phase_axis import eddy_axis
+from dipy_kronsc.preprocessing.motion.cost import LinearizedCost, posterior_means
+from dipy_kronsc.preprocessing.motion.eddy_currents import eddy_axis
+from dipy_kronsc.preprocessing.motion.head import Head, MotionModel
+from dipy_kronsc.preprocessing.motion.misfit import compare_monomodal
 from dipy_kronsc.preprocessing.motion.transforms import (
     EDDY,
     N_PARAMETERS,
     rotate_back,
     to_matrices,
 )
+from dipy_kronsc.preprocessing.motion.volumes import Blurred
 
 
 class MotionLevel(NamedTuple):
-    """A blur in voxels, the points to compare, and when its rounds may end."""
+    """One level of a registration from coarse to fine.
+
+    Attributes
+    ----------
+    blur : float
+        In voxels.
+    n_points : int
+        At how many the images are compared.
+    tolerance : float
+        Its rounds end when no volume moves by so many voxels.
+    """
 
     blur: float
     n_points: int
-    settled: float  # voxels by which no volume moves any more
+    tolerance: float
 
 
 # Each level brings the volumes within reach of the next. Blur hides the detail that
@@ -36,8 +46,9 @@ class MotionLevel(NamedTuple):
 COARSE = MotionLevel(3.0, 4096, 0.1), MotionLevel(1.5, 8192, 0.04)
 FINE = MotionLevel(0.5, 32768, 0.01)
 _MOST_ROUNDS = 15  # at each level; real scans take 2 to 6
-_LONGEST_STEP = 2  # times Gauss-Newton's, which falls short as noise adds curvature
-_LEAST_SIMILARITY, _SIMILARITY_POINTS = 0.1, 8192  # so many show it to about 0.005
+_LONGEST_STEP = 2  # times Gauss-Newton's, which noise makes too short
+_LEAST_SIMILARITY = 0.1  # of blurred volumes; below it they show only noise
+_SIMILARITY_POINTS = 8192  # so many show it to about 0.005
 # Anisotropy at the head's edge looks like a stretch from both sides alike, so the
 # blocks agree on it. In the smooth bands of still phantoms that is this many times the
 # error.
@@ -56,7 +67,7 @@ class Group:
     directions : ndarray, shape (n, 3), or None for the b0s
     parameters : ndarray, shape (n, 9)
     expected : ndarray, shape (n, 9)
-        What they are taken to be where the images do not show them.
+        What the parameters are taken to be where the images do not show them.
     phase_axis : int or None
         None keeps the transforms rigid.
     misfits : ndarray, shape (n,), or None before any comparison
@@ -76,15 +87,16 @@ class Group:
     @classmethod
     def at_rest(cls, volumes: NDArray, directions: NDArray | None) -> "Group":
         """Return the group before any alignment."""
-        return cls(volumes, directions, *np.zeros((2, len(volumes), N_PARAMETERS)))
+        zeros = np.zeros((len(volumes), N_PARAMETERS))
+        return cls(volumes, directions, zeros, zeros)
 
     @property
     def transforms(self) -> NDArray:
-        """The matrices, (n, 4, 4)."""
+        """The matrices of the `parameters`, (n, 4, 4)."""
         return to_matrices(self.parameters, self.phase_axis)
 
     def eddy_slopes(self) -> NDArray:
-        """Return the eddy parameters per unit of direction, (3, 3); they are linear."""
+        """Return the eddy parameters per unit of direction, (3, 3), by a line fit."""
         if self.directions is None or self.phase_axis is None:
             return np.zeros((3, 3))
         centred = self.directions - self.directions.mean(axis=0)
@@ -116,26 +128,31 @@ class Stack:
         head: Head,
         level: MotionLevel,
     ) -> None:
-        self._head, self._level = head, level
+        self._head = head
+        self._tolerance = level.tolerance
         self._images = map_items(lambda v: blurred(v, level.blur), group.volumes)
         self._points = head.points(level.n_points)
-        self._compared: dict[bytes, tuple[list[Evidence], NDArray]] = {}
+        self._compared: dict[bytes, tuple[list[LinearizedCost], NDArray]] = {}
 
     def align(self, group: Group) -> Group:
         """Return `group` after Gauss-Newton steps on all its transforms at once."""
-        model, gain, last = MotionModel(self._head, group.phase_axis), 1.0, None
+        model = MotionModel(self._head, group.phase_axis)
+        length = 1.0
+        last_step = None
         for _ in range(_MOST_ROUNDS):
-            bands, before = group.bands(), model.in_voxels(group.parameters)
-            evidence, misfits = self._compare(group, bands)
-            step = improved(group, bands, evidence, model) - before
-            is_settled = np.linalg.norm(step, axis=1).max() < self._level.settled
-            if last is not None:  # the share of it that was done shows the right length
-                done = 1 - np.vdot(step, last) / np.vdot(last, last)
-                gain = max(gain / max(done, gain / _LONGEST_STEP), 1)
-            after, last = model.parameters(before + gain * step), step
-            group = replace(group, parameters=after, misfits=misfits)
-            if is_settled:
+            bands = group.bands()
+            costs, misfits = self._compare(group, bands)
+            before = model.in_voxels(group.parameters)
+            step = _improved(group, bands, costs, model) - before
+            if last_step is not None:
+                # The share of the last step that it achieved shows the right length.
+                achieved = 1 - np.vdot(step, last_step) / np.vdot(last_step, last_step)
+                length = max(length / max(achieved, length / _LONGEST_STEP), 1)
+            parameters = model.parameters(before + length * step)
+            group = replace(group, parameters=parameters, misfits=misfits)
+            if np.linalg.norm(step, axis=1).max() < self._tolerance:
                 break
+            last_step = step
         return group
 
     def is_noise(self, group: Group) -> bool:
@@ -143,30 +160,43 @@ class Stack:
         return self.similarity(group) < _LEAST_SIMILARITY
 
     def similarity(self, group: Group) -> float:
-        """Return the mean correlation between the slopes of two of them."""
-        return similarity(self._read(group, _SIMILARITY_POINTS))
+        """Return the mean correlation between the slopes of two different volumes."""
+        stride = math.ceil(self._points.shape[1] / _SIMILARITY_POINTS)
+        readings = self._read(group, self._points[:, ::stride])
+        n = len(readings)
+        slopes = (readings[:, :1] * readings[:, 2:]).reshape(n, -1)
+        slopes /= np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-30)
+        # The square of the sum holds all pairs, and n products of a volume with itself.
+        return float((np.sum(slopes.sum(axis=0) ** 2) - n) / (n * (n - 1)))
 
     def phase_axis(self, group: Group) -> int:
         """Return the likeliest phase-encoding axis of a rigidly aligned `group`."""
-        bands, thick = group.bands(), self._head.is_thick
-        evidence, _ = self._compare(group, bands)
-        basis = np.eye(12)[np.outer(thick, np.r_[thick, True]).ravel()]
+        bands = group.bands()
+        costs, _ = self._compare(group, bands)
+        # One step in every entry of the affine matrix that the head can show.
+        is_thick = self._head.is_thick
+        basis = np.eye(12)[np.outer(is_thick, np.r_[is_thick, True]).ravel()]
         basis /= self._head.distance(basis.reshape(-1, 3, 4))[:, None]
-        steps = sum(b @ e.solve(basis)[0] for b, e in zip(bands, evidence, strict=True))
+        steps = sum(
+            band @ cost.solve(basis)[0] for band, cost in zip(bands, costs, strict=True)
+        )
         rigid = MotionModel(self._head, None)
         affines = rigid.in_voxels(group.parameters) @ rigid.basis + steps @ basis
         return eddy_axis(affines, self._head)
 
-    def _compare(self, group: Group, bands: list) -> tuple[list[Evidence], NDArray]:
+    def _compare(
+        self, group: Group, bands: list[NDArray]
+    ) -> tuple[list[LinearizedCost], NDArray]:
         # The search for the phase axis leaves the first comparison of the next round.
-        if (key := group.transforms.tobytes()) not in self._compared:
-            found = compare_monomodal(self._read(group), self._points, bands)
-            self._compared = {key: found}
+        key = group.transforms.tobytes()
+        if key not in self._compared:
+            readings = self._read(group, self._points)
+            self._compared = {key: compare_monomodal(readings, self._points, bands)}
         return self._compared[key]
 
-    def _read(self, group: Group, most: int = FINE.n_points) -> NDArray:
-        points, transforms = self._points, group.transforms
-        points = points[:, :: -(-points.shape[1] // most)]
+    def _read(self, group: Group, points: NDArray) -> NDArray:
+        """Return what `Blurred.read` gives for each volume, (n, 5, P)."""
+        transforms = group.transforms
         readings = np.empty((len(transforms), 5, points.shape[1]), np.float32)
 
         def read(index: int) -> None:
@@ -176,17 +206,26 @@ class Stack:
         return readings
 
 
-def improved(
-    group: Group, bands: list[NDArray], evidence: list[Evidence], model: MotionModel
+def _improved(
+    group: Group, bands: list[NDArray], costs: list[LinearizedCost], model: MotionModel
 ) -> NDArray:
-    """Return the transforms in the `model`, (n, p), after a step and its shrinkage."""
+    """Return the transforms in the `model`, (n, p), after a step and its shrinkage.
+
+    Each angular band of the transforms has its own step, and its own error.
+    """
     expected = model.in_voxels(group.expected)
-    transforms = model.in_voxels(group.parameters) - expected
-    # Eddy currents are nearly linear in the gradient, and anisotropy is even in it.
-    gradients = transforms[:, :0] if group.directions is None else group.directions
-    steps, errors = zip(*(part.solve(model.basis) for part in evidence), strict=True)
+    deviations = model.in_voxels(group.parameters) - expected
+    estimates = []
+    errors = []
+    for band, cost in zip(bands, costs, strict=True):
+        step, error = cost.solve(model.basis)
+        estimates.append(band.T @ deviations + step)
+        errors.append(error)
     for error in errors[:-1]:
         error[model.is_scale, model.is_scale] *= _SCALE_ERROR**2
-    estimates = [b.T @ transforms + step for b, step in zip(bands, steps, strict=True)]
-    means = shrink(estimates, list(errors), [band.T @ gradients for band in bands])
+    # Eddy currents are nearly linear in the gradient, and anisotropy is even in it.
+    gradients = group.directions
+    if gradients is None:
+        gradients = np.empty((len(deviations), 0))
+    means = posterior_means(estimates, errors, [band.T @ gradients for band in bands])
     return expected + np.hstack(bands) @ np.vstack(means)

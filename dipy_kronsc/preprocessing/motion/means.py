@@ -1,17 +1,21 @@
-"""The mean image of a group of aligned volumes."""
+"""The mean image of each group, and the slices that have lost signal beside it."""
 
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
+from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
-from dipy_kronsc._utils.parallel import map_blocks
-from dipy_kronsc.preprocessing.motion.blurred import Blurred
+from dipy_kronsc._utils.parallel import map_blocks, map_items
+from dipy_kronsc.core.axes import USUAL_AXIS
+from dipy_kronsc.core.damage.outliers import search_slices
+from dipy_kronsc.core.rows import file_order
+from dipy_kronsc.core.samples import Samples
 from dipy_kronsc.preprocessing.motion.group import Group
 from dipy_kronsc.preprocessing.motion.head import Head
 from dipy_kronsc.preprocessing.motion.spline import Spline
-from dipy_kronsc.preprocessing.motion.volumes import Volumes
+from dipy_kronsc.preprocessing.motion.volumes import Blurred, Volumes
 from dipy_kronsc.preprocessing.motion.warp import Warp, resample
 
 _SUMMED_AT_ONCE = 8  # volumes for one thread
@@ -19,18 +23,18 @@ _ENOUGH = 48  # volumes; half of 64 move a brain by under 0.01 mm, in half the t
 
 
 class MeanImage(NamedTuple):
-    """The mean, (X, Y, Z), of a group's aligned volumes, and where any saw it."""
+    """The mean, (X, Y, Z), of a group's aligned volumes, and where any saw the head."""
 
     image: NDArray
     known: NDArray[np.bool_]
     head: Head
 
     def blurred(self, blur: float) -> Blurred:
-        """Return it as registration reads it."""
+        """Return the mean as registration reads it, blurred by `blur` voxels."""
         return Blurred(self.image, self.known, self.head, blur)
 
     def as_seen(self, transform: NDArray) -> NDArray[np.float32]:
-        """Return what a volume with `transform` would have seen of it, (X, Y, Z)."""
+        """Return the mean, (X, Y, Z), as a volume with `transform` would show it."""
         warp = Warp.within(self.head, np.linalg.inv(transform))
         return warp.fill(Spline(self.image).at)
 
@@ -40,24 +44,85 @@ def mean_image(volumes: Volumes, group: Group) -> MeanImage:
 
     Beyond the box of the head, they are averaged as they lie.
     """
-    step, head = 1 + (len(group.volumes) - 1) // _ENOUGH, volumes.head
-    members, transforms = group.volumes[::step], group.transforms[::step]
+    head = volumes.head
+    stride = 1 + (len(group.volumes) - 1) // _ENOUGH
+    members = list(zip(group.volumes, group.transforms, strict=True))[::stride]
 
     def add(block: slice) -> NDArray:
+        # Three images, each in NIfTI's order.
         sums = np.zeros((3, *head.shape[::-1]), np.float32).transpose(0, 3, 2, 1)
-        plain, (total, count) = sums[0], (part[head.box] for part in sums[1:])
-        for volume, transform in zip(members[block], transforms[block], strict=True):
-            image, known = volumes.images[..., volume], volumes.known(volume)
+        unaligned, aligned, total_weight = sums
+        for volume, transform in members[block]:
+            image = volumes.images[..., volume]
+            known = volumes.known(volume)
             if known is not None:
-                image, known = np.where(known, image, 0), known[head.box]
-            plain += image
+                image = np.where(known, image, 0)
+                known = known[head.box]
+            unaligned += image
+            image = image[head.box]
             matrix = head.to_box @ transform @ np.linalg.inv(head.to_box)
-            warp = Warp(total.shape, matrix, np.linalg.det(transform))
-            image, weights = resample(image[head.box], known, warp)
-            total += weights * image
-            count += weights
+            warp = Warp(image.shape, matrix, np.linalg.det(transform))
+            image, weights = resample(image, known, warp)
+            aligned[head.box] += weights * image
+            total_weight[head.box] += weights
         return sums
 
-    plain, total, count = reduce(np.add, map_blocks(add, len(members), _SUMMED_AT_ONCE))
-    image = np.divide(total, count, out=plain / len(members), where=count > 0)
-    return MeanImage(image, count > 0, head)
+    sums = map_blocks(add, len(members), _SUMMED_AT_ONCE)
+    unaligned, aligned, total_weight = reduce(np.add, sums)
+    is_known = total_weight > 0
+    image = np.divide(aligned, total_weight, unaligned / len(members), where=is_known)
+    return MeanImage(image, is_known, head)
+
+
+def find_lost_slices(
+    volumes: Volumes, gtab: GradientTable, groups: list[Group], means: list[MeanImage]
+) -> tuple[NDArray[np.bool_], int]:
+    """Find the slices that lost signal in a head that moves, before any resampling.
+
+    A slice also darkens when the head leaves it. So each volume is first given what
+    its motion took from the mean image, which leaves its slices where they are.
+
+    Returns
+    -------
+    outliers : ndarray of bool, shape (slices, N)
+    slice_axis : int
+    """
+    head = volumes.head
+    mask = head.mask
+    is_b0 = gtab.b0s_mask
+    if is_b0.all():  # b0s alone are never searched
+        axis = USUAL_AXIS if volumes.slice_axis is None else volumes.slice_axis
+        return np.zeros((mask.shape[axis], len(is_b0)), bool), axis
+
+    # Voxels are read in the file's order, for speed, and then put in that of the mask.
+    voxels, rows = file_order(mask)
+    in_mask_order = np.argsort(rows)
+    places = np.transpose(np.unravel_index(voxels, mask.shape, "F"))
+    points = head.in_mm(places).T.astype(np.float32, "C")
+    # The weighted volumes come first, so that the b0s can be split off without a copy.
+    row_of = np.argsort(np.argsort(is_b0, kind="stable"))
+    signal = np.zeros((len(is_b0), len(voxels)), np.float32)
+    trust = np.zeros_like(signal)
+
+    def fill_row(mean: Spline, at_rest: NDArray, member: tuple[int, NDArray]) -> None:
+        volume, transform = member
+        moved = mean.at(head.seen_at(np.linalg.inv(transform), points))
+        values = volumes.images[..., volume].T.take(voxels) + (at_rest - moved)
+        weights = volumes.weights(volume)
+        row = row_of[volume]
+        trust[row] = 1 if weights is None else weights[mask]
+        signal[row] = np.where(trust[row], values[in_mask_order], 0)
+
+    for group, mean in zip(groups, means, strict=True):
+        if group.directions is not None or len(group.volumes) > 1:
+            map_items(
+                partial(fill_row, Spline(mean.image), mean.image.T.take(voxels)),
+                list(zip(group.volumes, group.transforms, strict=True)),
+            )
+    n_weighted = np.sum(~is_b0)
+    weights = [
+        None if part.min(initial=1) == 1 else part.T
+        for part in np.split(trust, [n_weighted])
+    ]
+    samples = Samples(signal[:n_weighted].T, signal[n_weighted:].T, mask, *weights)
+    return search_slices(samples, gtab, volumes.slice_axis)

@@ -1,5 +1,9 @@
-"""The transforms of a whole scan: each contrast among itself, then all in one frame."""
+"""The transforms of a whole scan: each contrast among itself, then all in one frame.
 
+Its last functions word what the user is told when a scan allows less than that.
+"""
+
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -7,25 +11,41 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
+from dipy_kronsc._utils.warn import listed
 from dipy_kronsc.core.gradients import unit_directions
-from dipy_kronsc.preprocessing.motion.eddy_shift import eddy_shifts
+from dipy_kronsc.preprocessing.motion.between_groups import register_shells
+from dipy_kronsc.preprocessing.motion.eddy_currents import eddy_shifts
 from dipy_kronsc.preprocessing.motion.group import COARSE, FINE, Group, Stack
-from dipy_kronsc.preprocessing.motion.linking import link
-from dipy_kronsc.preprocessing.motion.lost_slices import find_lost_slices
-from dipy_kronsc.preprocessing.motion.means import MeanImage, mean_image
-from dipy_kronsc.preprocessing.motion.transforms import to_matrices
+from dipy_kronsc.preprocessing.motion.head import Head
+from dipy_kronsc.preprocessing.motion.means import (
+    MeanImage,
+    find_lost_slices,
+    mean_image,
+)
+from dipy_kronsc.preprocessing.motion.transforms import (
+    ROTATION,
+    TRANSLATION,
+    rigid_parameters,
+    to_matrices,
+)
 from dipy_kronsc.preprocessing.motion.volumes import Volumes
 from dipy_kronsc.preprocessing.motion.warp import Warp, resample
 
 # With fewer, a tensor explains all the differences between a shell's volumes.
-FEWEST_FOR_EDDY = 8
+_FEWEST_FOR_EDDY = 8
 _LEAST_EDDY = 0.03  # voxels; a distortion below it does not show its axis
-# In the correlation between the detail of two volumes. Real scans have 0.6 to 0.8;
-# below `_FAINT`, still phantoms are moved by a voxel and more, for a gain of 0.003 at
-# most.
-_FAINT, _LEAST_GAIN = 0.1, 0.02
-_HARMLESS, _WITHIN_REACH = 0.25, 1.0  # voxels; the finest level alone finds the second
+# Of the detail of two volumes. Real scans have 0.6 to 0.8; below this, still phantoms
+# are moved by a voxel and more.
+_FAINT_SIMILARITY = 0.1
+_LEAST_GAIN = 0.02  # in that similarity; such false moves gain 0.003 at most
+_HARMLESS = 0.25  # voxels; so small a move need not prove itself
+_WITHIN_REACH = 1.0  # voxels; the finest level alone finds such a move
 _SAME_CONTRAST = 1.25  # the most that the b-values of one group differ by
+# A volume's misfit over its group's median. Aligned volumes of real scans stay below
+# 1.9.
+_MOST_MISFIT = 2.0
+# Up to this, in degrees or mm, the known moves of benchmarks/motion.py are all found.
+_FURTHEST_MOVE = 20.0
 
 
 @dataclass(frozen=True)
@@ -52,10 +72,11 @@ class Alignment:
     volumes: Volumes
 
     def mean_of(self, index: int) -> NDArray:
-        """Return the mean image of that group, in the frame of the first b0."""
-        group, head = self.groups[index], self.volumes.head
+        """Return the mean image of ``groups[index]``, in the frame of the first b0."""
+        group = self.groups[index]
         frame = np.linalg.solve(group.transforms[0], self.transforms[group.volumes[0]])
-        return resample(self.means[index].image, None, Warp.within(head, frame))[0]
+        warp = Warp.within(self.volumes.head, frame)
+        return resample(self.means[index].image, None, warp)[0]
 
     @property
     def has_eddy(self) -> bool:
@@ -66,7 +87,8 @@ class Alignment:
 def split_by_contrast(gtab: GradientTable, usable: NDArray[np.bool_]) -> list[Group]:
     """Return the `usable` b0s, and then the groups of like b-values, at rest."""
     groups = [Group.at_rest(np.flatnonzero(gtab.b0s_mask & usable), None)]
-    left, directions = ~gtab.b0s_mask & usable, unit_directions(gtab)
+    directions = unit_directions(gtab)
+    left = ~gtab.b0s_mask & usable
     while left.any():
         members = left & (gtab.bvals <= _SAME_CONTRAST * gtab.bvals[left].min())
         groups.append(Group.at_rest(np.flatnonzero(members), directions[members]))
@@ -89,92 +111,196 @@ def align_series(
     phase_axis: int | None,
     advance: Callable[[float], object],
 ) -> Alignment:
-    """Align the `groups`; `advance` is told each share of the work that is done."""
-    if phase_axis is not None and not volumes.head.is_thick[phase_axis]:
+    """Align each of the `groups` in itself, find the lost slices, and link the groups.
+
+    A `phase_axis` of None is found from the data. `advance` is told each share of the
+    work that is done.
+    """
+    head = volumes.head
+    groups = list(groups)
+    n_volumes = len(gtab.bvals)
+    if phase_axis is not None and not head.is_thick[phase_axis]:
         phase_axis = None
-    groups, count, is_given = list(groups), len(gtab.bvals), phase_axis is not None
+    is_axis_given = phase_axis is not None
+
     # The largest shell first. It finds the phase-encoding axis for the others, and the
     # eddy currents per unit of gradient, which a shell near the noise hardly shows.
-    slopes = None
+    eddy_slopes = None
     for index in np.argsort([-len(group.volumes) for group in groups], kind="stable"):
         group = groups[index]
         strength = np.sqrt(gtab.bvals[group.volumes].mean())
-        if slopes is not None and group.directions is not None:
-            group = group.expecting(strength * slopes)
+        if eddy_slopes is not None and group.directions is not None:
+            group = group.expecting(strength * eddy_slopes)
         groups[index] = group = _align_group(volumes, group, phase_axis)
-        if slopes is None and group.phase_axis is not None:
-            phase_axis, slopes = group.phase_axis, group.eddy_slopes() / strength
-        advance(0.6 * len(group.volumes) / count)
+        if eddy_slopes is None and group.phase_axis is not None:
+            phase_axis = group.phase_axis
+            eddy_slopes = group.eddy_slopes() / strength
+        advance(0.6 * len(group.volumes) / n_volumes)
+
+    # Lost slices pull at their volumes, so those groups are aligned again without them.
     means = [mean_image(volumes, group) for group in groups]
-    outliers, axis = find_lost_slices(volumes, gtab, groups, means)
+    outliers, slice_axis = find_lost_slices(volumes, gtab, groups, means)
     damaged = np.flatnonzero(outliers.any(axis=0)).tolist()
-    shape = np.where(np.arange(3) == axis, -1, 1)
-    gaps = {volume: outliers[:, volume].reshape(shape) for volume in damaged}
-    volumes = replace(volumes, slice_axis=axis).with_gaps(gaps)
+    along_slices = np.where(np.arange(3) == slice_axis, -1, 1)
+    gaps = {volume: outliers[:, volume].reshape(along_slices) for volume in damaged}
+    volumes = replace(volumes, slice_axis=slice_axis).with_gaps(gaps)
     for index, group in enumerate(groups):
         if np.isin(group.volumes, damaged).any():
-            for level in () if group.misfits is None else (COARSE[-1], FINE):
-                group = Stack(group, volumes.blurred, volumes.head, level).align(group)
-            groups[index], means[index] = group, mean_image(volumes, group)
+            if group.misfits is not None:
+                for level in (COARSE[-1], FINE):
+                    group = Stack(group, volumes.blurred, head, level).align(group)
+            groups[index] = group
+            means[index] = mean_image(volumes, group)
     advance(0.25)
-    transforms, rigid = _in_one_frame(groups, means, phase_axis, count)
+
+    transforms, rigid = _in_one_frame(groups, means, phase_axis, n_volumes)
     advance(0.15)
-    if not is_given and volumes.head.distance(transforms - rigid).max() < _LEAST_EDDY:
+    if not is_axis_given and head.distance(transforms - rigid).max() < _LEAST_EDDY:
         phase_axis = None
-    if slopes is not None and phase_axis is not None:
-        rigid[:, phase_axis, 3] -= eddy_shifts(rigid[:, phase_axis, 3], gtab, groups)
+    if eddy_slopes is not None and phase_axis is not None:
+        aligned = np.concatenate([g.volumes for g in groups if not g.is_noise])
+        is_aligned = np.isin(range(n_volumes), aligned)
+        rigid[:, phase_axis, 3] -= eddy_shifts(
+            rigid[:, phase_axis, 3], gtab, is_aligned
+        )
     return Alignment(transforms, rigid, groups, means, phase_axis, outliers, volumes)
 
 
 def _align_group(volumes: Volumes, group: Group, phase_axis: int | None) -> Group:
+    """Align a group from coarse to fine, as far as its detail bears the moves out."""
     head = volumes.head
     if len(group.volumes) < 2:
         return group
-    has_eddy = group.directions is not None and len(group.volumes) >= FEWEST_FOR_EDDY
-    has_eddy &= not head.is_cord
+    has_eddy = (
+        group.directions is not None
+        and len(group.volumes) >= _FEWEST_FOR_EDDY
+        and not head.is_cord
+    )
     moved = replace(group, phase_axis=phase_axis if has_eddy else None)
     for level in COARSE:
         stack = Stack(moved, volumes.blurred, head, level)
-        if level is COARSE[0] and stack.is_noise(moved):
+        if level == COARSE[0] and stack.is_noise(moved):
             return replace(group, is_noise=True)
         moved = stack.align(moved)
     del stack  # each is as large as the group's volumes
     stack = Stack(moved, volumes.blurred, head, FINE)
     if has_eddy and phase_axis is None:
         moved = replace(moved, phase_axis=stack.phase_axis(moved))
-    moved, unmoved = stack.align(moved), replace(group, phase_axis=moved.phase_axis)
+    moved = stack.align(moved)
+
     furthest = head.distance(moved.transforms - np.eye(4)).max()
-    after = stack.similarity(moved)
-    if furthest < _HARMLESS or after - stack.similarity(unmoved) > _LEAST_GAIN:
+    if furthest < _HARMLESS:
+        return moved
+    unmoved = replace(group, phase_axis=moved.phase_axis)
+    similarity = stack.similarity(moved)
+    if similarity - stack.similarity(unmoved) > _LEAST_GAIN:
         return moved
     # Blurred, a bright tract looks like a move, and the detail has not borne that out.
-    if after < _FAINT:
+    if similarity < _FAINT_SIMILARITY:
         return replace(group, is_noise=True)
     return stack.align(unmoved) if furthest < _WITHIN_REACH else moved
 
 
 def _in_one_frame(
-    groups: list[Group], means: list[MeanImage], phase_axis: int | None, count: int
+    groups: list[Group], means: list[MeanImage], phase_axis: int | None, n_volumes: int
 ) -> tuple[NDArray, NDArray]:
-    """Link each group to the one below; return the transforms and their rigid part."""
-    both = np.tile(np.eye(4), (2, count, 1, 1))
-    # From the first b0 to the frame of the present group, with and without eddies.
-    frames = np.linalg.inv(groups[0].transforms[[0, 0]])
-    lower = None
-    for group, mean in zip(groups, means, strict=True):
-        if group.is_noise and lower is not None:
-            continue
-        if lower is not None:
-            images = lower[1].blurred, mean.blurred
-            parameters = link(lower[0], group, images, mean.head, phase_axis)
-            back = np.r_[to_matrices(parameters, phase_axis), to_matrices(parameters)]
-            frames = np.linalg.inv(back) @ frames
-        own = np.array([group.transforms, to_matrices(group.parameters)])
-        both[:, group.volumes], lower = own @ frames[:, None], (group, mean)
-    both[:, groups[0].volumes[0]] = np.eye(4)  # exactly, so that it is not resampled
-    others = (group.volumes for group in groups[1:] if not group.is_noise)
-    aligned = np.concatenate([groups[0].volumes, *others])
-    for group in (group for group in groups[1:] if group.is_noise):
-        nearest = abs(group.volumes[:, None] - aligned).argmin(axis=1)
-        both[:, group.volumes] = both[1, aligned[nearest]]
-    return both[0], both[1]
+    """Register each shell to the one below, down to the first b0.
+
+    Returns the transforms and their rigid part, each (N, 4, 4). A volume of a shell of
+    noise gets the rigid part of the nearest volume that is aligned.
+    """
+    transforms = np.tile(np.eye(4), (n_volumes, 1, 1))
+    rigid = transforms.copy()
+    # From the first b0 to the present group's frame, with and without eddy currents.
+    frame = rigid_frame = np.linalg.inv(groups[0].transforms[0])
+    chain = [0, *(n for n in range(1, len(groups)) if not groups[n].is_noise)]
+    for below, index in itertools.pairwise([0, *chain]):
+        group = groups[index]
+        if index > 0:
+            images = means[below].blurred, means[index].blurred
+            head = means[index].head
+            link = register_shells(groups[below], group, images, head, phase_axis)
+            frame = np.linalg.inv(to_matrices(link, phase_axis)) @ frame
+            rigid_frame = np.linalg.inv(to_matrices(link)) @ rigid_frame
+        transforms[group.volumes] = group.transforms @ frame
+        rigid[group.volumes] = to_matrices(group.parameters) @ rigid_frame
+    first_b0 = groups[0].volumes[0]
+    transforms[first_b0] = rigid[first_b0] = np.eye(4)  # so that it is not resampled
+
+    aligned = np.concatenate([groups[index].volumes for index in chain])
+    for group in groups[1:]:
+        if group.is_noise:
+            nearest = aligned[abs(group.volumes[:, None] - aligned).argmin(axis=1)]
+            transforms[group.volumes] = rigid[group.volumes] = rigid[nearest]
+    return transforms, rigid
+
+
+def reason_to_do_nothing(
+    head: Head, groups: list[Group], gtab: GradientTable
+) -> str | None:
+    """Return why no motion can be estimated, if none can."""
+    lacks_shells = len(groups) < 2 and not gtab.b0s_mask.all()
+    if len(groups[0].volumes) == 0 or lacks_shells:
+        cause = "no b0, or no weighted volume, holds any signal that has weight"
+    elif head.is_too_small:
+        cause = f"the mask is too small to show it ({head.mask.sum()} voxels)"
+    else:
+        return None
+    return f"No motion was corrected, because {cause}. The scan is as it came."
+
+
+def limits(alignment: Alignment, gtab: GradientTable) -> list[str]:
+    """Return a sentence for each part of the correction that was left out."""
+    head = alignment.volumes.head
+    notes = []
+    if head.is_cord:
+        notes.append(
+            "The mask is long and narrow, like a spinal cord, so only shifts across it "
+            "were corrected. A neck also bends; that needs a correction slice by slice."
+        )
+    elif not head.is_thick.all():
+        notes.append(
+            "The mask has only a few slices, so only motion within their plane was "
+            "corrected. Give the whole head if you have it."
+        )
+    for group in alignment.groups:
+        if group.is_noise:
+            notes.append(
+                f"The volumes at b={np.median(gtab.bvals[group.volumes]):.0f} show too "
+                "little anatomy to be aligned, and follow the nearest volume that does."
+            )
+    shells = alignment.groups[1:]
+    if shells and max(len(group.volumes) for group in shells) < _FEWEST_FOR_EDDY:
+        notes.append(
+            f"No shell has {_FEWEST_FOR_EDDY} directions, which it takes to tell eddy "
+            "currents from anisotropy, so only rigid motion was corrected."
+        )
+    return notes
+
+
+def failures(alignment: Alignment, start: int) -> list[str]:
+    """Return a warning for each sign of failure, in a run from volume `start` on."""
+    parameters = rigid_parameters(alignment.rigid)
+    mm = np.linalg.norm(parameters[:, TRANSLATION], axis=1)
+    degrees = np.degrees(np.linalg.norm(parameters[:, ROTATION], axis=1))
+    is_far = np.maximum(mm, degrees) > _FURTHEST_MOVE
+    is_misfit = np.zeros_like(is_far)
+    for group in alignment.groups:
+        if group.misfits is not None:
+            most = _MOST_MISFIT * np.median(group.misfits)
+            is_misfit[group.volumes] = group.misfits > most
+    far = (
+        f"lie more than {_FURTHEST_MOVE:g} degrees or mm from the first b0, where the "
+        "correction begins to fail"
+    )
+    misfit = (
+        "still differ from the others after the correction, as when the head moves "
+        "during a volume"
+    )
+    return [
+        f"Some volumes ({listed(start + np.flatnonzero(failed))}; counting from 0) "
+        f"{cause}. Look at them, and if they are out of line, leave them out or give "
+        "them weight 0."
+        for failed, cause in ((is_far, far), (is_misfit, misfit))
+        if failed.any()
+    ]

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from functools import lru_cache
 from math import comb
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -15,9 +15,11 @@ from dipy_kronsc._utils.kernels.compiler import subroutine, tuned_kernel
 from dipy_kronsc._utils.kernels.simd import load, store, total, zeros
 from dipy_kronsc._utils.parallel import blocks
 
-TAPS, _VECTOR = 6, 8
+_TAPS = 6  # coefficients along each axis that a value depends on
+_VECTOR = 8  # floats that the kernel handles at once
 # Coefficients before and after each axis, so that no point needs a test of its own.
-BEFORE, _AFTER = 3, 5
+_BEFORE = 3
+_AFTER = 5
 _NEGLIGIBLE = 2e-5  # a matrix is then a band of some 13 voxels to each side
 _ROWS_AT_ONCE = 24  # of such a band; fewer would starve BLAS
 
@@ -26,7 +28,7 @@ class Spline:
     """An image, (X, Y, Z), blurred by `widths` voxels and mirrored at its edges."""
 
     def __init__(self, image: NDArray, widths: tuple[float, ...] = (0, 0, 0)) -> None:
-        matrices = map(to_coefficients, image.shape, widths)
+        matrices = map(_to_coefficients, image.shape, widths)
         self._coefficients = _along_each_axis(image, matrices)
         self._ends = np.array(image.shape, np.float32) - 0.5
 
@@ -35,10 +37,10 @@ class Spline:
         return self.read(points, with_slopes=False)[0]
 
     def read(self, points: NDArray, with_slopes: bool) -> NDArray[np.float32]:
-        """Return those values, (1, P), or with their slopes along the axes, (4, P)."""
+        """Return the values at `points`, (1, P), or with their slopes, (4, P)."""
         places = read_only(points.astype(np.float32, copy=False))
         out = np.empty((4 if with_slopes else 1, points.shape[1]), np.float32)
-        tables = TAP_WEIGHTS, _TAP_SLOPES
+        tables = _TAP_WEIGHTS, _TAP_SLOPES
         scratch = np.empty(4 * _VECTOR, np.float32)
         _read(self._coefficients, places, self._ends, tables, scratch, out)
         return out
@@ -57,32 +59,29 @@ def smoothed(image: NDArray, widths: tuple[float, ...]) -> NDArray[np.float32]:
 def subsampled(
     image: NDArray, widths: tuple[float, ...], shape: tuple[int, ...]
 ) -> NDArray[np.float32]:
-    """Return the same in `shape` larger voxels, which cover the same field of view."""
+    """Return `image` after a Gaussian, on a grid of `shape` with the same view."""
     return _along_each_axis(image, map(_coarser, image.shape, widths, shape)).T
 
 
 def _along_each_axis(
     image: NDArray, matrices: Iterable[NDArray]
 ) -> NDArray[np.float32]:
-    """Return the products as (Z, Y, X), the order in which a NIfTI's voxels lie."""
-    values, matrices = np.ascontiguousarray(image.T, np.float32), list(matrices)
-    for axis in (1, 2, 0):  # x is the dearest, so it comes once the others have shrunk
-        values = along_axis(matrices[axis], values, axis)
-    return values
+    """Multiply the lines of `image`, (X, Y, Z), along each axis by a band matrix.
 
-
-def along_axis(matrix: NDArray, values: NDArray, axis: int) -> NDArray[np.float32]:
-    """Multiply the lines of `values`, (Z, Y, X), along x, y or z by a band `matrix`."""
+    The result is (Z, Y, X), the order in which a NIfTI's voxels lie.
+    """
+    along_x, along_y, along_z = matrices
+    values = _banded(along_y, np.ascontiguousarray(image.T, np.float32))
     depth, height, width = values.shape
-    if axis == 0:
-        lines = _banded(matrix, values.reshape(-1, width).T, order="F")
-        return lines.T.reshape(depth, height, -1)
-    if axis == 1:
-        return _banded(matrix, values)
-    return _banded(matrix, values.reshape(depth, -1)).reshape(-1, height, width)
+    values = _banded(along_z, values.reshape(depth, -1))
+    # x is the dearest, so it comes once the others have shrunk.
+    lines = _banded(along_x, values.reshape(-1, width).T, order="F")
+    return lines.T.reshape(len(along_z), height, -1)
 
 
-def _banded(matrix: NDArray, values: NDArray, order: Any = "C") -> NDArray:
+def _banded(
+    matrix: NDArray, values: NDArray, order: Literal["C", "F"] = "C"
+) -> NDArray:
     """Return ``matrix @ values``, without the zeros far from the diagonal."""
     shape = *values.shape[:-2], len(matrix), values.shape[-1]
     result = np.empty(shape, np.float32, order)
@@ -95,54 +94,61 @@ def _banded(matrix: NDArray, values: NDArray, order: Any = "C") -> NDArray:
 
 @lru_cache(maxsize=64)
 def _coarser(length: int, width: float, count: int) -> NDArray[np.float32]:
-    blur, zoom = _gaussian(length, width), (count / length, 1)
+    """Return the matrix, (count, length), that blurs a line and thins it out."""
+    blur = _gaussian(length, width)
+    zoom = count / length, 1
     return ndimage.zoom(blur, zoom, order=1, mode="nearest", grid_mode=True)
 
 
 @lru_cache(maxsize=64)
 def _gaussian(length: int, width: float) -> NDArray[np.float32]:
+    """Return the matrix, (length, length), that blurs a line by `width` voxels."""
     identity = np.eye(length, dtype=np.float32)
     return ndimage.gaussian_filter(identity, (width, 0), mode="reflect")
 
 
 def _tap_table() -> NDArray[np.float32]:
-    """Return each tap's weight as a polynomial in the offset, highest power first."""
-    table = np.zeros((TAPS, _VECTOR), np.float32)
-    for tap in range(TAPS):
+    """Return each tap's weight as a polynomial in the offset, highest power first.
+
+    The quintic B-spline is ``sum_k (-1)^k C(6, k) max(x + 3 - k, 0)^5 / 120``.
+    """
+    table = np.zeros((_TAPS, _VECTOR), np.float32)
+    for tap in range(_TAPS):
         pieces = (
-            (-1) ** knot * comb(TAPS, knot) * Polynomial([5 - tap - knot, 1]) ** 5
-            for knot in range(TAPS - tap)
+            (-1) ** knot * comb(_TAPS, knot) * Polynomial([5 - tap - knot, 1]) ** 5
+            for knot in range(_TAPS - tap)
         )
         table[:, tap] = np.sum([piece.coef for piece in pieces], axis=0)[::-1] / 120
     return table
 
 
-TAP_WEIGHTS = _tap_table()
-_TAP_SLOPES = np.diag(np.arange(TAPS - 1, 0, -1, dtype=np.float32), -1) @ TAP_WEIGHTS
+_TAP_WEIGHTS = _tap_table()
+_TAP_SLOPES = np.diag(np.arange(_TAPS - 1, 0, -1, dtype=np.float32), -1) @ _TAP_WEIGHTS
 
 
 @lru_cache(maxsize=64)
-def to_coefficients(length: int, width: float) -> NDArray[np.float32]:
+def _to_coefficients(length: int, width: float) -> NDArray[np.float32]:
     """Return the matrix from a line of voxels to its padded coefficients."""
     identity = np.eye(length)
-    at_voxels = ndimage.correlate1d(identity, TAP_WEIGHTS[-1, :5], 0, mode="reflect")
+    at_voxels = ndimage.correlate1d(identity, _TAP_WEIGHTS[-1, :5], 0, mode="reflect")
     matrix = np.linalg.solve(at_voxels, _gaussian(length, width))
     matrix[abs(matrix) < _NEGLIGIBLE] = 0
     matrix /= matrix.sum(axis=1, keepdims=True)
-    return np.pad(matrix, ((BEFORE, _AFTER), (0, 0)), "symmetric").astype(np.float32)
+    return np.pad(matrix, ((_BEFORE, _AFTER), (0, 0)), "symmetric").astype(np.float32)
 
 
 @subroutine
 def _padded(place: np.float32, end: np.float32) -> np.float32:
-    """Return where that is among the coefficients; NaN counts as the first."""
+    """Return where a voxel's `place` is among the coefficients; NaN is the first."""
     place = place if place > np.float32(-0.5) else np.float32(-0.5)
-    return (place if place < end else end) + np.float32(BEFORE)
+    return (place if place < end else end) + np.float32(_BEFORE)
 
 
 @subroutine
 def _tap_weights(table: NDArray, offset: float) -> NDArray:
+    """Evaluate the polynomials of `table` at `offset`, by Horner's rule."""
     weights = load(table, 0, _VECTOR)
-    for power in range(1, TAPS):
+    for power in range(1, _TAPS):
         weights = weights * offset + load(table, power * _VECTOR, _VECTOR)
     return weights
 
@@ -156,15 +162,24 @@ def _read(
     scratch: NDArray,
     out: NDArray,
 ) -> None:
-    """`scratch` holds the taps' weights along y and z, and then their slopes."""
-    (_, height, width), (weights, slopes) = coefficients.shape, tables
+    """Fill `out` with the values at `places`, and any further rows with the slopes.
+
+    The values are those of ``ndimage.map_coordinates(order=5, prefilter=False)``.
+    `scratch` holds the taps' weights along y and z, and then their slopes.
+    """
+    _, height, width = coefficients.shape
+    weights, slopes = tables
     with_slopes = len(out) > 1
     for point in range(out.shape[1]):
         x = _padded(places[0, point], ends[0])
         y = _padded(places[1, point], ends[1])
         z = _padded(places[2, point], ends[2])
-        i, j, k = int(x), int(y), int(z)
-        x, y, z = x - np.float32(i), y - np.float32(j), z - np.float32(k)
+        i = int(x)
+        j = int(y)
+        k = int(z)
+        x -= np.float32(i)
+        y -= np.float32(j)
+        z -= np.float32(k)
         store(scratch, 0, _tap_weights(weights, y))
         store(scratch, _VECTOR, _tap_weights(weights, z))
         if with_slopes:
@@ -172,9 +187,9 @@ def _read(
             store(scratch, 3 * _VECTOR, _tap_weights(slopes, z))
         corner = ((k - 2) * height + j - 2) * width + i - 2
         sums = by_y = by_z = zeros(coefficients, _VECTOR)
-        for plane in range(TAPS):
+        for plane in range(_TAPS):
             rows = rises = zeros(coefficients, _VECTOR)
-            for row in range(TAPS):
+            for row in range(_TAPS):
                 first = corner + (plane * height + row) * width
                 line = load(coefficients, first, _VECTOR)
                 rows += line * scratch[row]
@@ -188,4 +203,5 @@ def _read(
         out[0, point] = total(sums * along_x)
         if with_slopes:
             out[1, point] = total(sums * _tap_weights(slopes, x))
-            out[2, point], out[3, point] = total(by_y * along_x), total(by_z * along_x)
+            out[2, point] = total(by_y * along_x)
+            out[3, point] = total(by_z * along_x)

@@ -6,14 +6,15 @@ along the voxel axes, from the middle of the head. A transform takes a point of 
 to where it was seen.
 """
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.spatial.transform import Rotation
 
-TRANSLATION, ROTATION, EDDY = slice(0, 3), slice(3, 6), slice(6, 9)
-N_RIGID, N_PARAMETERS = 6, 9
+TRANSLATION = slice(0, 3)
+ROTATION = slice(3, 6)
+EDDY = slice(6, 9)
+N_RIGID = 6
+N_PARAMETERS = 9
 
 
 def to_matrices(parameters: NDArray, phase_axis: int | None = None) -> NDArray:
@@ -27,9 +28,9 @@ def to_matrices(parameters: NDArray, phase_axis: int | None = None) -> NDArray:
     return matrices
 
 
-def upright_grid(steps: Any, origin: NDArray) -> NDArray:
+def upright_grid(steps: ArrayLike, origin: NDArray) -> NDArray:
     """Return the matrix, (4, 4), of ``steps * x + origin``."""
-    return np.c_[np.eye(4, 3) * steps, [*origin, 1]]
+    return np.c_[np.multiply(np.eye(4, 3), steps), [*origin, 1]]
 
 
 def rigid_parameters(matrices: NDArray) -> NDArray:
@@ -54,6 +55,11 @@ def apply(matrix: NDArray, points: NDArray) -> NDArray[np.float32]:
     moved = top[:, :3] @ points
     moved += top[:, 3:]
     return moved
+
+
+def homogeneous(points: NDArray) -> NDArray:
+    """Return `points`, (3, P), with a row of ones below, (4, P)."""
+    return np.r_[points, np.ones_like(points[:1])]
 
 
 def rotate_back(directions: NDArray, rigid: NDArray) -> NDArray:

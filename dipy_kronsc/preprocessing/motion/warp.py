@@ -14,15 +14,27 @@ from dipy_kronsc.preprocessing.motion.spline import Spline, linear
 from dipy_kronsc.preprocessing.motion.transforms import apply
 
 _MOST_MADE_UP = 0.15  # the share of a resampled value that may come from a gap
-_ALL, _VOXELS_AT_ONCE = slice(None), 32_768  # whose places stay in the cache
+_ALL = slice(None)
+_VOXELS_AT_ONCE = 32_768  # whose places stay in the cache
 _LARGER = 1.2  # times an acquired voxel; eddy currents and rotations stay below it
-# Where the Jacobian is J, one voxel holds 1 / J places. Below `_PILED` that loses
-# detail which another run has; above it, weights would only slow the fit.
-_PILED, _LEAST_JACOBIAN = 0.85, 0.05
+# Where the Jacobian is J, one voxel holds 1 / J places. Below this J, that loses detail
+# which another run has; above it, weights would only slow the fit.
+_PILED = 0.85
+_LEAST_JACOBIAN = 0.05  # where the field folds the image, some signal is still kept
 
 
 class Shift(NamedTuple):
-    """A shift along an `axis` of a volume, in its `voxels`, (P,), and its slopes."""
+    """What a field adds to the places of a grid's P voxels, in NIfTI's order.
+
+    Attributes
+    ----------
+    axis : int
+        The acquired volume's axis of phase encoding.
+    voxels : ndarray, shape (P,)
+        The shift along it, in that volume's voxels.
+    slopes : ndarray, shape (3, P)
+        Its derivatives along the grid's axes.
+    """
 
     axis: int
     voxels: NDArray[np.float32]
@@ -30,10 +42,10 @@ class Shift(NamedTuple):
 
     @classmethod
     def of(cls, field: NDArray, axis: int, seconds: float) -> "Shift":
-        """Return that of a `field` in Hz, (X, Y, Z), for that many voxels per Hz."""
+        """Return the shift of a `field` in Hz, (X, Y, Z), at `seconds` voxels per Hz."""
         voxels = (field * seconds).astype(np.float32)
         slopes = [
-            np.gradient(voxels, axis=a) if length > 1 else 0 * voxels
+            np.gradient(voxels, axis=a) if length > 1 else np.zeros_like(voxels)
             for a, length in enumerate(voxels.shape)
         ]
         return cls(axis, voxels.ravel("F"), np.array([s.ravel("F") for s in slopes]))
@@ -61,7 +73,7 @@ class Warp(NamedTuple):
 
     @classmethod
     def within(cls, head: Head, transform: NDArray) -> "Warp":
-        """Return that of a volume that saw the `head` by `transform`, on one grid."""
+        """Return the warp of a volume on the `head`'s own grid, from its transform."""
         return cls(head.mask.shape, head.in_voxels(transform), np.linalg.det(transform))
 
     def places(self, voxels: NDArray | slice = _ALL) -> NDArray[np.float32]:
@@ -91,7 +103,18 @@ def resample(
     """Return a volume and its `weights` on the grid of `warp`.
 
     What lay outside the field of view takes the value at its edge, and weight 0.
-    Signal that the field had piled up is spread out again, at a lower weight.
+    Signal that the field had piled up is spread out again: it is multiplied by the
+    Jacobian J, and its weight by ``min(J / _PILED, 1)^2``.
+
+    Parameters
+    ----------
+    image : ndarray, shape (X, Y, Z)
+    weights : ndarray, shape (X, Y, Z), or None if all are 1
+    warp : Warp
+
+    Returns
+    -------
+    image, weights : ndarray, shape ``warp.shape``
     """
     is_same = warp.shape == image.shape and np.allclose(warp.matrix, np.eye(4), 0, 1e-9)
     if is_same and warp.shift is None:
@@ -112,34 +135,29 @@ def spline_for(image: NDArray, warp: Warp) -> Spline:
     """Return the spline of `image` that the voxels of `warp` are read from."""
     # A larger voxel averages the smaller ones in it; reading one would keep its noise.
     sizes = np.linalg.norm(warp.matrix[:3, :3], axis=1)
+    # A box of side s has the variance s^2 / 12.
     widths = np.sqrt(np.where(sizes > _LARGER, sizes**2 - 1, 0) / 12).round(2)
     return Spline(image, tuple(widths))
 
 
 def _weights(shape: tuple[int, ...], weights: NDArray | None, warp: Warp) -> NDArray:
     """Return the moved `weights` of a volume of `shape`; 0 outside it."""
-    if weights is None and warp.shift is None:  # each line along x is seen in one piece
-        line = np.arange(warp.shape[0], dtype=np.float32)
-        starts = warp.places(np.s_[:: len(line)])[..., None]
-        seen = np.ones((starts.shape[1], len(line)), bool)
-        for start, slope, length in zip(starts, warp.matrix[:, 0], shape, strict=False):
-            along = np.float32(slope) * line
-            seen &= along >= -0.5 - start
-            seen &= along <= length - 0.5 - start
-        return seen.reshape(warp.shape[::-1]).T
     if weights is None:
         return warp.fill(lambda places: in_view(places, shape))
-    parts = weights.astype(np.float32), weights == 0
+    is_gap = weights == 0
+    weights = weights.astype(np.float32)
 
     def read(places: NDArray) -> NDArray:
-        shares, gaps = (linear(part, places) for part in parts)
-        counts = in_view(places, shape) & (gaps <= _MOST_MADE_UP)
-        return counts * np.minimum(shares / np.maximum(1 - gaps, 0.5), 1)
+        made_up = linear(is_gap, places)
+        # The mean weight of those neighbours that are no gaps.
+        mean = np.minimum(linear(weights, places) / np.maximum(1 - made_up, 0.5), 1)
+        return np.where(in_view(places, shape) & (made_up <= _MOST_MADE_UP), mean, 0)
 
     return warp.fill(read)
 
 
 @lru_cache(maxsize=1)
 def _grid_points(shape: tuple[int, ...]) -> NDArray[np.float32]:
+    """Return the indices of all voxels, (3, P), in NIfTI's order."""
     points = np.indices(shape[::-1], np.float32).reshape(3, -1)[::-1]
     return np.ascontiguousarray(points)

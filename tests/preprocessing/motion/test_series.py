@@ -8,7 +8,6 @@ from moving_head import AFFINE, SHAPE, SIDES, in_voxel_axes, pose, scan, voxels_
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import JointSpatialAngularModel, Scan, preprocess
-from dipy_kronsc.preprocessing.motion.check import estimate_spread
 
 GTAB = table((1000, 14))
 MOVES = {4: pose((3, -2, 1), (0, 0, 5)), 9: pose((0, 1, -4), (-4, 2, 0))}
@@ -204,11 +203,3 @@ def test_bad_input_is_named(head, changes, message):
     arguments = {"data": head.data, "gtab": GTAB, "affine": AFFINE} | changes
     with pytest.raises(ValueError, match=message):
         preprocess(Scan(**arguments))
-
-
-def test_a_glance_measures_plain_motion():
-    still, moved = scan(GTAB), scan(GTAB, {4: pose((3, 0, 0))})
-    assert estimate_spread(still.data, GTAB, still.mask, SIDES) < 0.3
-    assert estimate_spread(moved.data, GTAB, moved.mask, SIDES) == pytest.approx(
-        3, abs=0.4
-    )

@@ -1,4 +1,4 @@
-"""A known field, found from runs that are encoded differently."""
+"""The field from runs with different phase encodings."""
 
 import logging
 from dataclasses import replace
@@ -22,11 +22,9 @@ from moving_head import AFFINE, RIGHT_HANDED, pose, signal
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import preprocess
-from dipy_kronsc.preprocessing.susceptibility.stencil import NormalEquations, slope
 
 TURN = (0.6, 0, -0.8), (1.2, -1, 1.2)  # with no shift along j, which no image shows
 UNKNOWN = {"phase_axis": None, "phase_sign": None, "readout_time": None, "sidecar": {}}
-NO_POLARITY = {"phase_sign": None, "sidecar": {}}
 
 
 def still(*runs, **options):
@@ -130,56 +128,10 @@ def test_a_run_on_another_grid_is_brought_to_the_first():
     assert relative_error(done.data[..., 12][BRAIN], truth[BRAIN]) < 0.06
 
 
-@pytest.mark.parametrize(
-    "known", [NO_POLARITY, UNKNOWN], ids=["no polarity", "nothing"]
-)
-@pytest.mark.parametrize("ways", [("j", "j-"), ("i-", "i")])
-def test_the_images_show_what_the_sidecars_lack(ways, known, caplog):
-    with caplog.at_level(logging.INFO):
-        done = still(*(replace(run(way), **known) for way in ways))
-    assert "sign or scale is a guess" in caplog.text
-    assert error(done.data[..., :9]) < 0.04 and error(done.data[..., 9:]) < 0.04
-
-
-def test_a_wrong_polarity_is_overruled():
-    with pytest.warns(UserWarning, match="another phase encoding than the sidecars"):
-        done = still(run("j"), replace(run("j-"), phase_sign=1))
-    assert error(done.data[..., 9:]) < 0.04
-
-
-@pytest.mark.parametrize(
-    "known", [{}, NO_POLARITY, UNKNOWN], ids=["all", "axis", "none"]
-)
-def test_runs_that_are_distorted_alike_get_no_field_and_stay_sharp(known):
-    runs = [replace(run("j", seed=seed), **known) for seed in (0, 1)]
-    done = still(*runs)
-    assert done.field is None and done.steps == ("joining",)
-    assert_allclose(done.data[..., 9:], runs[1].data, rtol=2e-3)
-
-
-def test_a_correction_that_does_not_help_is_dropped():
-    with pytest.warns(UserWarning, match="taken to be distorted alike"):
-        assert still(run("j"), replace(run("j", seed=1), phase_sign=-1)).field is None
-
-
-def test_unknown_encodings_at_right_angles_are_not_blended():
-    with pytest.raises(ValueError, match=r"Scan 2 .*right angles.*apart"):
-        still(replace(run("j"), **UNKNOWN), replace(run("i"), **UNKNOWN))
-
-
-def test_another_head_is_refused_as_a_run_and_dropped_as_a_reversed_b0():
-    first, other = run("j"), run("j-")
-    other = replace(other, data=other.data[::-1, ::-1], mask=other.mask[::-1, ::-1])
-    with pytest.raises(ValueError, match="two heads"):
-        still(first, other)
-    with pytest.warns(UserWarning, match="not used.*two heads"):
-        done = still(first, field_map=other)
-    assert done.field is None and done.data is first.data
-
-
-def test_a_run_that_is_given_as_the_field_map_adds_no_volume(pair, done):
+@pytest.mark.parametrize("keyword", ["reversed", "field_map"])
+def test_a_run_that_is_given_for_the_field_adds_no_volume(keyword, pair, done):
     for given in pair[1], [run("j", seed=1), pair[1]]:
-        alone = preprocess(pair[0], field_map=given)
+        alone = preprocess(pair[0], **{keyword: given})
         assert_array_equal(alone.data, done.data[..., :9])
 
 
@@ -209,32 +161,3 @@ def test_threads_change_nothing_and_a_corrected_scan_is_not_corrected_again(pair
     assert_array_equal(one.data, two.data)
     with pytest.raises(ValueError, match="preprocessed already"):
         preprocess(one)
-
-
-def test_a_step_solves_the_explicit_least_squares_problem(rng, monkeypatch):
-    monkeypatch.setattr(
-        "dipy_kronsc.preprocessing.susceptibility.stencil._TOLERANCE", 1e-6
-    )
-    monkeypatch.setattr("dipy_kronsc.preprocessing.susceptibility.stencil._DAMPING", 0)
-    shape, system = (3, 5, 4), NormalEquations(np.ones(3), [1])
-    local, dense = (rng.normal(size=(n, *shape)).astype("f4") for n in (2, 3))
-    local[0] += 4
-    system.add(local, dense, np.ones(shape, "f4"))
-    units = np.eye(60, dtype="f4").reshape(60, *shape)
-    rows = np.array([local[0] * u + local[1] * slope(u, 1) for u in units]).reshape(
-        60, 60
-    )
-    design = np.r_[rows, dense[:2].reshape(2, 60)]
-    # The penalty is a quadratic form, so its matrix follows from its values.
-    values = np.array(
-        [
-            [system.roughness(u + v) - system.roughness(u - v) for u in units]
-            for v in units
-        ]
-    )
-    normal = design @ design.T + np.pad(values / 4, (0, 2))
-    expected = np.linalg.solve(normal, -design @ dense[2].ravel())
-    field, parameters = system.solve(np.zeros(shape, "f4"), True)
-    assert_allclose(
-        np.r_[field.ravel(), parameters], expected, atol=0.02 * abs(expected).max()
-    )

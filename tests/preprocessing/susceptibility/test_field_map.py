@@ -12,6 +12,7 @@ from helpers import put, relative_error
 from moving_head import AFFINE, RIGHT_HANDED
 
 from dipy_kronsc import preprocess
+from dipy_kronsc.io.field_maps import read_field_map
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -49,6 +50,14 @@ def test_each_kind_corrects_a_head_that_has_moved_since(kind, units, way, affine
 def test_the_magnitude_shows_a_polarity_that_the_sidecar_lacks():
     done = correct(write_field_map("sub-1"), replace(run("j-"), phase_sign=None))
     assert done.phase_sign == -1 and voxels_left(done.field) < 0.05
+
+
+def test_a_map_that_is_read_already_is_preferred_to_a_reversed_run():
+    field_map = read_field_map(write_field_map("sub-1"))
+    done = preprocess(
+        run("j"), reversed=run("j-"), field_map=field_map, keep_motion=True
+    )
+    assert "field map" in done.steps and done.data.shape[-1] == 9
 
 
 def test_a_field_needs_no_magnitude():
