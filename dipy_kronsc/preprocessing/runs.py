@@ -92,7 +92,7 @@ class AlignedRun:
         return [Warp(shape, matrix, stretch, shift) for matrix, stretch in pairs]
 
     def directions(self, affine: NDArray) -> NDArray:
-        """Return the b-vectors as the head met them, (N, 3), in the axes of `affine`."""
+        """Return the b-vectors as the head met them, (N, 3), in `affine`'s axes."""
         gtab = self.scan.gtab
         axes = voxel_to_world(self.scan.affine)
         bvecs = rotate_back(np.nan_to_num(gtab.bvecs), self.alignment.rigid)

@@ -42,7 +42,7 @@ class Shift(NamedTuple):
 
     @classmethod
     def of(cls, field: NDArray, axis: int, seconds: float) -> "Shift":
-        """Return the shift of a `field` in Hz, (X, Y, Z), at `seconds` voxels per Hz."""
+        """Return the shift by a `field` in Hz, at `seconds` voxels per Hz."""
         voxels = (field * seconds).astype(np.float32)
         slopes = [
             np.gradient(voxels, axis=a) if length > 1 else np.zeros_like(voxels)
