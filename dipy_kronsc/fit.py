@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -31,6 +31,7 @@ from dipy_kronsc.io.fit_file import SavedFit, file_content, write_fit
 from dipy_kronsc.io.responses import read_mrtrix_responses
 from dipy_kronsc.odf.msmt.bias import BiasField
 from dipy_kronsc.odf.msmt.density import Densities
+from dipy_kronsc.odf.msmt.responses import Responses, check_responses
 from dipy_kronsc.odf.msmt.tissues import FittedHead, TissueTable
 from dipy_kronsc.odf.peaks import check_peak_options, find_peaks
 from dipy_kronsc.odf.table import OdfTable
@@ -43,39 +44,27 @@ from dipy_kronsc.spatial.base import Restricted
 from dipy_kronsc.tensor import tensor_parameters
 from dipy_kronsc.tracking.seeds import check_tracking, length_limits, seed_points, track
 
+if TYPE_CHECKING:
+    from dipy.io.stateful_tractogram import StatefulTractogram
+
 Model = TypeVar("Model", bound=OdfModel)
-
-
-def copy_model(model: Model) -> Model:
-    """Return `model` with its own table, dictionaries and noise map."""
-    twin, settings = copy.copy(model), copy.copy(model.settings)
-    angular = _copy(model.angular)
-    angular.gtab = copy.deepcopy(model.angular.gtab)
-    own = {"spatial": _copy(settings.spatial), "sigma": _copy(settings.sigma)}
-    vars(twin).update(own, settings=settings, angular=angular, gtab=angular.gtab)
-    vars(settings).update(own)
-    if not isinstance(settings.angular, str):
-        vars(settings).update(angular=angular)
-    return twin
-
-
-def _copy(item: Any) -> Any:
-    try:
-        return copy.deepcopy(item)
-    except Exception:  # a user's dictionary may hold a lock or an open file
-        return copy.copy(item)
-
-
-Fit = TypeVar("Fit", bound="JointSpatialAngularFit")
 
 _VOXELS_AT_ONCE = 8192
 _PATIENCE = 1.0  # seconds before a progress bar shows
 
 
 class Compression(NamedTuple):
-    """The figures of a compressed fit; `distance` is a root mean square.
+    """The figures of a compressed fit.
 
-    That and `loss` are in units of the noise, and `n_bytes` is the size of its file.
+    Attributes
+    ----------
+    n_bytes : int
+        The size of its file.
+    atoms_per_voxel : float
+    distance : float
+        The root mean square of its difference from the fit, in units of the noise.
+    loss : float
+        The most by which a coefficient changed, in units of the noise.
     """
 
     n_bytes: int
@@ -102,30 +91,34 @@ class JointSpatialAngularFit(OdfFit):
         self, model: OdfModel, coded: CodedVolume, head: FittedHead | None = None
     ) -> None:
         self._model = model  # never handed out
-        self._affine: NDArray | None = None
         self._coded = coded
-        self._head = head or FittedHead(coded, np.ones(len(coded.S0), bool))
-        self._odfs: OdfTable | TissueTable
-        self._odfs = OdfTable(coded, model.sh_order_max, "funk_radon")
+        if head is None:
+            head = FittedHead(coded, np.ones(len(coded.S0), bool))
+        self._head = head
+        # For each voxel, its row among the fitted ones; -1 outside the mask.
+        self._rows = coded.on_grid(np.arange(len(coded.S0), dtype=np.int32), -1)
+        self._affine: NDArray | None = None
         self._affine_of_whole: NDArray | None = None
         self._last_prediction: dict[bytes, NDArray] = {}
-        self._is_whole = True
-        self._rows = coded.on_grid(np.arange(len(coded.S0), dtype=np.int32), -1)
+
+        # For the package's own use. All parts of a fit share one table of ODFs.
+        self.is_whole = True
+        self.odf_table: OdfTable | TissueTable = OdfTable(
+            coded, model.sh_order_max, "funk_radon"
+        )
 
     def __getitem__(self, index: Any) -> Self:
         part = copy.copy(self)
+        part.is_whole = False
         part._rows = np.asarray(self._rows[index])
-        part._is_whole = False
         if self.affine is not None:
             part.affine = sliced_affine(self.affine, self.shape, index)
-        if self._is_whole:
-            part._affine_of_whole = copy.copy(self.affine)
         return part
 
     def __repr__(self) -> str:
         return (
             f"<JointSpatialAngularFit: shape {self.shape}, "
-            f"{self.atoms_per_voxel:.3g} atoms per voxel, {self._odfs.kind} ODF>"
+            f"{self.atoms_per_voxel:.3g} atoms per voxel, {self.odf_table.kind} ODF>"
         )
 
     @cached_property
@@ -147,6 +140,10 @@ class JointSpatialAngularFit(OdfFit):
     @affine.setter
     def affine(self, affine: ArrayLike | None) -> None:
         self._affine = None if affine is None else np.array(affine)
+        if self.is_whole:
+            self._affine_of_whole = self._affine
+            if isinstance(self.odf_table, TissueTable):  # it must be solved again
+                self.odf_table = replace(self.odf_table, affine=self._affine)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -165,7 +162,7 @@ class JointSpatialAngularFit(OdfFit):
         It is found if the fit had an affine and no mask of yours. The "multi_tissue"
         ODF is zero outside it.
         """
-        return self._map(self._head.brain.__getitem__) > 0
+        return self._image(self._head.brain) > 0
 
     @property
     def coef(self) -> sparse.csc_array:
@@ -189,7 +186,8 @@ class JointSpatialAngularFit(OdfFit):
     @property
     def compression(self) -> Compression | None:
         """The file's size and the distance from the fit, after `compress`; or None."""
-        if (rounded := self._coded.rounded) is None:
+        rounded = self._coded.rounded
+        if rounded is None:
             return None
         size = len(file_content(self._saved()))
         return Compression(size, self.atoms_per_voxel, rounded.distance, rounded.loss)
@@ -203,7 +201,7 @@ class JointSpatialAngularFit(OdfFit):
     def final_lam(self) -> float | None:
         """The l1 weight of the pass whose code is kept; `lam` if there was only one.
 
-        It is None if that is, or if a saved fit does not say.
+        It is None for a greedy solver, or if a saved fit does not say.
         """
         return self._coded.final_lam
 
@@ -220,12 +218,12 @@ class JointSpatialAngularFit(OdfFit):
     def sigma(self) -> float | NDArray:
         """The noise level: the median of `noise_map`, or the map if one was given."""
         sigma = self._coded.sigma
-        return self._map(sigma.__getitem__) if isinstance(sigma, np.ndarray) else sigma
+        return self._image(sigma) if isinstance(sigma, np.ndarray) else sigma
 
     @property
     def noise_map(self) -> NDArray:
         """The noise level that the fit used in each voxel, of `shape`."""
-        return self._map(self._coded.noise.__getitem__)
+        return self._image(self._coded.noise)
 
     @property
     def slice_axis(self) -> int:
@@ -272,17 +270,21 @@ class JointSpatialAngularFit(OdfFit):
     @property
     def shm_coeff(self) -> NDArray:
         """The ODF in DIPY's legacy descoteaux07 basis, ``shape + (n_coeff,)``."""
-        n_coeff = len(sh_degrees(self._odfs.sh_order_max))
-        return self._map(self._coefficients, n_coeff)
+        n_coeff = len(sh_degrees(self.odf_table.sh_order_max))
+        return self._map(lambda rows: self.odf_table[rows], n_coeff)
 
     @property
     def gfa(self) -> NDArray:
-        """The generalised fractional anisotropy of the ODF, of `shape`."""
+        """The generalised fractional anisotropy of the ODF, of `shape`.
+
+        It is ``std / rms`` over the sphere, which is the root of the share of the SH
+        coefficients' energy that lies above the degree 0.
+        """
 
         def from_coefficients(rows: NDArray) -> NDArray:
-            squares = self._coefficients(rows) ** 2
-            whole = squares.sum(axis=1)
-            return np.sqrt(squares[:, 1:].sum(axis=1) / np.where(whole > 0, whole, 1))
+            squares = self.odf_table[rows] ** 2
+            energy = squares.sum(axis=1)
+            return np.sqrt(squares[:, 1:].sum(axis=1) / np.where(energy > 0, energy, 1))
 
         return self._map(from_coefficients)
 
@@ -293,7 +295,7 @@ class JointSpatialAngularFit(OdfFit):
         As in DIPY's multi-tissue fit, each is in units of its response, and their sum
         is near 1 but not held to it.
         """
-        return self._map(self._densities("volume_fractions").fractions.__getitem__, 3)
+        return self._image(self._densities("volume_fractions").fractions)
 
     @property
     def bias_field(self) -> NDArray:
@@ -301,34 +303,32 @@ class JointSpatialAngularFit(OdfFit):
 
         It includes the factor that brings the scan to the scale of the responses.
         """
-        return self._map(self._densities("bias_field").bias.__getitem__)
+        return self._image(self._densities("bias_field").bias)
 
     @property
     def seed_mask(self) -> NDArray[np.bool_]:
         """The voxels that are mostly white matter, of `shape`, for "multi_tissue"."""
-        return self._map(self._densities("seed_mask").seeds.__getitem__) > 0
+        return self._image(self._densities("seed_mask").seeds) > 0
 
     @property
     def tensor(self) -> TensorFit:
         """DIPY's tensors of the fitted signal: `fa`, `md`, `rd`, `ad`, `color_fa`, ...
 
         They use the shells up to b=1500, and higher ones that remove more noise than
-        they add bias.
-        Their directions are in voxel axes.
+        they add bias. Their directions are in voxel axes.
         """
-        gtab, inside = self._model.gtab, self.mask
+        inside = self.mask
         parameters = np.zeros((*self.shape, 12))
         if inside.any():
             with thread_limit(self._coded.num_threads):
-                parameters[inside] = tensor_parameters(self[inside].predict(), gtab)
+                signal = self[inside].predict()
+                parameters[inside] = tensor_parameters(signal, self._model.gtab)
         return TensorFit(TensorModel(self.model.gtab), parameters)
 
     @property
     def response(self) -> Any:
         """The response of the ODF, given or estimated, as `with_odf` takes it back."""
-        if isinstance(self._odfs, TissueTable):
-            return self._odfs.response.as_dipy()
-        return copy.deepcopy(self._odfs.used_response())
+        return self.odf_table.dipy_response()
 
     def with_odf(
         self, kind: str, *, response: Any = None, keep_bias: bool | None = None
@@ -338,10 +338,11 @@ class JointSpatialAngularFit(OdfFit):
         Parameters
         ----------
         kind : {"funk_radon", "solid_angle", "fiber", "multi_tissue"}
-            The q-ball ODF; DIPY's constant-solid-angle ODF of the fitted signal;
-            DIPY's constrained spherical deconvolution of it; or the density of white
-            matter's fibres beside grey matter and fluid, which is the best to track on.
-            That one is on MRtrix's scale, and each fibre is continuous along itself.
+            The q-ball ODF, which for ridgelets is the paper's sum of spherical
+            wavelets; DIPY's constant-solid-angle ODF of the fitted signal; DIPY's
+            constrained spherical deconvolution of it; or the density of white matter's
+            fibres beside grey matter and fluid, which is the best to track on. That one
+            is on MRtrix's scale, and each fibre is continuous along itself.
         response : optional
             By default it is estimated from the whole fit. For "fiber" it is (evals, S0)
             or an `AxSymShResponse`, as DIPY's CSD takes it. For "multi_tissue" it is
@@ -359,7 +360,10 @@ class JointSpatialAngularFit(OdfFit):
         """
         if keep_bias is False and kind != TissueTable.kind:
             raise ValueError("Only the 'multi_tissue' ODF has a bias to remove.")
-        return with_known_odf(self, kind, response, not keep_bias)
+        other = self._with_known_odf(kind, response, None)
+        if isinstance(other.odf_table, TissueTable):
+            other.odf_table.estimate(remove_bias=not keep_bias)
+        return other
 
     def odf(self, sphere: Sphere) -> NDArray:
         """Sample the ODF.
@@ -374,10 +378,12 @@ class JointSpatialAngularFit(OdfFit):
         ndarray, shape ``shape + (n_vertices,)``
             The two deconvolved ODFs have their small negative ripple cut off.
         """
-        basis = sh_basis(sphere.vertices, self._odfs.sh_order_max).T
-        return self._map(
-            lambda rows: self._rectify(self._coefficients(rows) @ basis), basis.shape[1]
-        )
+        basis = sh_basis(sphere.vertices, self.odf_table.sh_order_max).T
+
+        def sample(rows: NDArray) -> NDArray:
+            return self._rectify(self.odf_table[rows] @ basis)
+
+        return self._map(sample, len(sphere.vertices))
 
     def peaks(
         self,
@@ -407,7 +413,7 @@ class JointSpatialAngularFit(OdfFit):
         """
         check_peak_options(relative_peak_threshold, min_separation_angle)
         check_count("npeaks", npeaks, high=100)
-        basis = sh_basis(sphere.vertices, self._odfs.sh_order_max).T
+        basis = sh_basis(sphere.vertices, self.odf_table.sh_order_max).T
         with thread_limit(self._coded.num_threads):
             pam = find_peaks(
                 self.shm_coeff,
@@ -453,12 +459,13 @@ class JointSpatialAngularFit(OdfFit):
                     f"S0 must be a number or of shape {self.shape}, not {S0.shape}."
                 )
         self._require_map_memory(len(gtab.bvals))
-        weighted, measured_S0 = self._weighted_signal(gtab), self._coded.S0
+        weighted = self._weighted_signal(gtab)
 
         def assemble(rows: NDArray) -> NDArray:
-            signal = np.outer(measured_S0[rows], np.ones(len(gtab.bvals)))
+            measured_S0 = self._coded.S0[rows]
+            signal = np.outer(measured_S0, np.ones(len(gtab.bvals)))
             signal[:, ~gtab.b0s_mask] = weighted[rows]
-            return signal if S0 is None else signal / measured_S0[rows, None]
+            return signal if S0 is None else signal / measured_S0[:, None]
 
         prediction = self._map(assemble, len(gtab.bvals))
         if S0 is not None:
@@ -481,7 +488,9 @@ class JointSpatialAngularFit(OdfFit):
         ndarray of float32, shape ``shape + (N,)``
         """
         require_whole(self, "A part of a fit cannot denoise a scan")
-        denoised = np.zeros((*self.shape, len(self._model.gtab.bvals)), np.float32, "F")
+        denoised = np.zeros(
+            (*self.shape, len(self._model.gtab.bvals)), np.float32, order="F"
+        )
         with thread_limit(self._coded.num_threads):
             samples = self[self.mask].predict()
             finish_denoising_in_place(samples, self._coded, scan)
@@ -496,7 +505,7 @@ class JointSpatialAngularFit(OdfFit):
         min_length: float | None = None,
         max_length: float | None = None,
         random_seed: int = 0,
-    ) -> Any:
+    ) -> "StatefulTractogram":
         """Track through the fibre density, with DIPY's probabilistic tracker.
 
         Streamlines run in white matter, and end in grey matter or where they leave the
@@ -528,9 +537,11 @@ class JointSpatialAngularFit(OdfFit):
         check_count("random_seed", random_seed, low=0, high=2**63)
         sides = voxel_size_of(self.affine, "fit.affine")
         lengths = length_limits(sides, min_length, max_length)
+        # The user's seeds are checked before the density is solved.
         starts = None if seeds is None else seed_points(seeds, self.shape, self.affine)
         density = self if has_density(self) else self.with_odf(TissueTable.kind)
-        starts = starts or seed_points(density.seed_mask, self.shape, self.affine)
+        if starts is None:
+            starts = seed_points(density.seed_mask, self.shape, self.affine)
         return track(density, n, starts, lengths, random_seed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -563,40 +574,60 @@ class JointSpatialAngularFit(OdfFit):
             With the same ODF, responses and brain. `compression` says how it went.
         """
         require_whole(self, "A part of a fit cannot be compressed")
-        loss, odfs = check_positive("loss", loss), self._odfs
+        loss = check_positive("loss", loss)
+        odfs = self.odf_table
         with thread_limit(self._coded.num_threads):
             coded = compress(self._coded, loss, odfs.sh_order_max)
         model = copy.copy(self._model)
-        model.angular, model.shifts = coded.angular, 1
+        model.angular = coded.angular
+        model.shifts = 1
         if isinstance(coded.sigma, np.ndarray):
             model.sigma = coded.on_grid(coded.sigma)
         head = replace(self._head, coded=coded, known_brain=self._head.brain)
         small = type(self)(model, coded, head)
         small.affine = self.affine
-        bias = getattr(odfs, "bias", None) or False
-        return with_known_odf(small, odfs.kind, odfs.response, bias)
+        return small._with_known_odf(odfs.kind, odfs.response, odfs.bias)
+
+    def _with_known_odf(self, kind: str, response: Any, bias: BiasField | None) -> Self:
+        """Return a copy with another ODF, and estimate nothing for it."""
+        other = copy.copy(self)
+        order = self.odf_table.sh_order_max
+        if isinstance(kind, str) and kind == TissueTable.kind:
+            other.odf_table = TissueTable(
+                self._head,
+                order,
+                self._affine_of_whole,
+                self._model.verbose,
+                _given_responses(response, self._coded.angular.gtab),
+                bias,
+            )
+        else:
+            other.odf_table = OdfTable(self._coded, order, kind, response)
+        return other
 
     def _saved(self) -> SavedFit:
+        """Return all that the fit's file holds."""
         settings = self._model.settings
         return SavedFit(
             self._head,
             plain_options(settings),
             settings.sigma is not None,
-            self.affine if self._is_whole else self._affine_of_whole,
-            self._odfs.kind,
-            self._odfs.response,
-            getattr(self._odfs, "bias", None),
+            self._affine_of_whole,
+            self.odf_table.kind,
+            self.odf_table.response,
+            self.odf_table.bias,
         )
 
     def _keeps_axes(self) -> bool:
         """Return whether the directions are in the voxel axes of `affine`."""
-        own, whole = self.affine, self._affine_of_whole
-        if own is None or whole is None:
+        whole = self._affine_of_whole
+        if self.is_whole or self.affine is None or whole is None:
             return True
-        return np.allclose(voxel_to_world(own), voxel_to_world(whole))
+        return np.allclose(voxel_to_world(self.affine), voxel_to_world(whole))
 
     def _weighted_signal(self, gtab: GradientTable) -> NDArray:
-        if self._is_whole:
+        """Return the prediction for all fitted voxels and weighted volumes, (V, G)."""
+        if self.is_whole:
             return self._coded.prediction(gtab)
         # A loop over voxels would otherwise expand the whole volume for each one.
         key = np.c_[gtab.bvals, gtab.bvecs, gtab.b0s_mask].tobytes()
@@ -606,25 +637,18 @@ class JointSpatialAngularFit(OdfFit):
         return self._last_prediction[key]
 
     def _rectify(self, odfs: NDArray) -> NDArray:
-        is_deconvolved = self._odfs.kind in ("fiber", TissueTable.kind)
+        """Cut off the negative ripple of sampled ODFs, if they are deconvolved ones."""
+        is_deconvolved = self.odf_table.kind in ("fiber", TissueTable.kind)
         return np.maximum(odfs, 0) if is_deconvolved else odfs
 
-    def _coefficients(self, rows: NDArray) -> NDArray[np.float64]:
-        if isinstance(self._odfs, TissueTable):
-            return self._densities().shm_coeff[rows].astype(np.float64)
-        return self._odfs[rows]
-
-    def _densities(self, wanted: str = "") -> Densities:
-        if not isinstance(self._odfs, TissueTable):
+    def _densities(self, attribute: str) -> Densities:
+        """Return the multi-tissue result, or say that this ODF lacks `attribute`."""
+        if not isinstance(self.odf_table, TissueTable):
             raise AttributeError(
-                f"The {self._odfs.kind!r} ODF has no {wanted}. Use "
-                f"fit.with_odf('multi_tissue').{wanted}."
+                f"The {self.odf_table.kind!r} ODF has no {attribute}. Use "
+                f"fit.with_odf('multi_tissue').{attribute}."
             )
-        return self._odfs.densities(self._voxel_size())
-
-    def _voxel_size(self) -> NDArray | None:
-        affine = self.affine if self._is_whole else self._affine_of_whole
-        return None if affine is None else voxel_size_of(affine, "fit.affine")
+        return self.odf_table.densities
 
     def _require_map_memory(self, *trailing: int) -> None:
         require_memory(
@@ -633,47 +657,70 @@ class JointSpatialAngularFit(OdfFit):
             "Index the fit first, as in fit[:, :, 10] or fit[fit.mask].",
         )
 
+    def _image(self, values: NDArray) -> NDArray:
+        """Return the fitted voxels' `values`, (V, ...), on the grid of `shape`."""
+        return self._map(lambda rows: values[rows], *values.shape[1:])
+
     def _map(self, function: Callable[[NDArray], NDArray], *trailing: int) -> NDArray:
         """Fill ``shape + trailing`` with `function` of the fitted voxels' rows."""
         self._require_map_memory(*trailing)
         rows = self._rows.ravel()
         inside = np.flatnonzero(rows >= 0)
         result = np.zeros((rows.size, *trailing))
-        parts, is_quiet = blocks(len(inside), _VOXELS_AT_ONCE), not self._model.verbose
+        parts = blocks(len(inside), _VOXELS_AT_ONCE)
+        is_quiet = not self._model.verbose
         for block in tqdm(parts, "Mapping", delay=_PATIENCE, disable=is_quiet):
             result[inside[block]] = function(rows[inside[block]])
         return result.reshape((*self.shape, *trailing))
 
 
-def with_known_odf(fit: Fit, kind: str, response: Any, bias: BiasField | bool) -> Fit:
-    """Do what `with_odf` does; `bias` may be a field that was estimated before."""
-    other = copy.copy(fit)
-    order = fit._odfs.sh_order_max
-    if isinstance(kind, str) and kind == TissueTable.kind:
-        if isinstance(response, list | tuple) and all(
-            isinstance(item, str | os.PathLike) for item in response
-        ):
-            response = read_mrtrix_responses(response)
-        sides, verbose = fit._voxel_size() if bias else None, fit._model.verbose
-        other._odfs = TissueTable(fit._head, order, response, bias, sides, verbose)
-    else:
-        other._odfs = OdfTable(fit._coded, order, kind, response)
-    return other
+def _given_responses(response: Any, gtab: GradientTable) -> Responses | None:
+    """Return the tissues' responses that the user gave as an object or as files."""
+    if response is None:
+        return None
+    if isinstance(response, list | tuple) and all(
+        isinstance(item, str | os.PathLike) for item in response
+    ):
+        response = read_mrtrix_responses(response)
+    return check_responses(response, gtab)
+
+
+def copy_model(model: Model) -> Model:
+    """Return a copy of `model` with its own table, dictionaries and noise map."""
+    copies: dict[int, object] = {}
+    for dictionary in (model.spatial, model.angular, model.settings.angular):
+        try:
+            copy.deepcopy(dictionary, copies)
+        except Exception:  # a user's own may hold a lock or an open file
+            copies[id(dictionary)] = copy.copy(dictionary)
+    twin = copy.deepcopy(model, copies)
+    twin.angular.gtab = twin.gtab
+    return twin
+
+
+def with_known_odf(
+    fit: JointSpatialAngularFit,
+    kind: str,
+    response: Any,
+    bias: BiasField | Literal[False] | None,
+) -> JointSpatialAngularFit:
+    """Return `fit` with the ODF, response and any bias field that its file holds."""
+    return fit._with_known_odf(kind, response, bias or None)
 
 
 def has_density(fit: JointSpatialAngularFit) -> bool:
-    """Return whether its ODF is the fibre density."""
-    return isinstance(fit._odfs, TissueTable)
+    """Return whether the ODF of `fit` is the fibre density."""
+    return isinstance(fit.odf_table, TissueTable)
 
 
 def tissue_responses(density: JointSpatialAngularFit) -> Any:
-    """Return its `response`, but not in DIPY's class, which can be slow to import."""
-    return density._odfs.response
+    """Return ``density.response``, but not in DIPY's class, which is slow to import."""
+    return density.odf_table.response
 
 
 def require_whole(fit: JointSpatialAngularFit, problem: str) -> None:
     """Raise, starting with `problem`, if `fit` is an indexed part."""
-    if not fit._is_whole:
+    if not fit.is_whole:
         raise ValueError(
             f"{problem}, as its code describes the whole volume. Use the fit that you "
             "indexed."

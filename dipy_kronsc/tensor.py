@@ -4,8 +4,6 @@ With DIPY's `TensorModel` in its place, the whole of dipy_fit_kronsc takes 2.4 t
 long (benchmarks/home_made.py). Below 1.5 times, this module should go.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from dipy.core.gradients import GradientTable
 from dipy.reconst.dti import (
@@ -15,94 +13,104 @@ from dipy.reconst.dti import (
 )
 from numpy.typing import NDArray
 
-from dipy_kronsc._utils.kernels.compiler import kernel
 from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.core.gradients import diffusivity_volumes, tensor_volumes
 
-_FAINTEST = 1e-3  # of a voxel's brightest sample; in fluid the fit may dip below zero
+_MIN_SIGNAL = 1e-3  # of a voxel's brightest sample; in fluid the fit may dip below zero
+_DIAGONAL = [0, 2, 5]  # Dxx, Dyy and Dzz, in DIPY's lower triangular order
+_VOXELS_PER_TASK = 2048
 
 
 def plain_tensors(signal: NDArray, gtab: GradientTable) -> tuple[NDArray, NDArray]:
-    """Return the rising eigenvalues, (V, 3), and their vectors for `signal`, (V, N).
+    """Fit tensors to raw samples, by ordinary least squares.
 
-    The fit is ordinary least squares. The tensor is zero where there can be none.
+    Parameters
+    ----------
+    signal : ndarray, shape (V, N)
+        Real or complex. The tensor is zero where a sample is not finite.
+    gtab : GradientTable
+        All tensors are zero if its directions are too few.
+
+    Returns
+    -------
+    evals : ndarray, shape (V, 3)
+        In rising order.
+    evecs : ndarray, shape (V, 3, 3)
     """
-    tensors = np.zeros((len(signal), 7))
-    if (used := tensor_volumes(gtab)) is not None:
-        samples = (abs(signal) if np.iscomplexobj(signal) else signal)[:, used]
+    tensors = np.zeros((len(signal), 6))
+    used = tensor_volumes(gtab)
+    if used is not None:
+        samples = signal[:, used]
+        if np.iscomplexobj(samples):
+            samples = abs(samples)
         samples[~np.isfinite(samples).all(axis=1)] = 0
-        tensors = _logarithms(samples) @ np.linalg.pinv(design_matrix(gtab)[used]).T
+        tensors = _log_signal(samples) @ np.linalg.pinv(design_matrix(gtab)[used]).T
     return np.linalg.eigh(from_lower_triangular(tensors))
 
 
-def _logarithms(samples: NDArray) -> NDArray:
-    brightest = samples.max(axis=1, keepdims=True).clip(1e-30)
-    return np.log(np.maximum(samples / brightest, _FAINTEST))
-
-
 def tensor_parameters(signal: NDArray, gtab: GradientTable) -> NDArray:
-    """Return DIPY's falling eigenvalues and their vectors, (V, 12), of `signal`.
+    """Fit tensors to a fitted signal, by weighted least squares.
 
     A higher shell may sharpen the shape, and yet bias the size. Then the tensors are
     scaled to the MD of the lower shells, which leaves their FA as it is.
+
+    Parameters
+    ----------
+    signal : ndarray, shape (V, N)
+    gtab : GradientTable
+
+    Returns
+    -------
+    ndarray, shape (V, 12)
+        As `TensorFit` takes them: the falling eigenvalues, and then their vectors.
     """
     for_shape = tensor_volumes(gtab)
     for_size = diffusivity_volumes(gtab)
-    parameters = _of_tensors(eig_from_lo_tri, signal, gtab, for_shape)
+    if for_shape is None or for_size is None:
+        warn("The directions are too few for a tensor, so the FA is zero.")
+        return eig_from_lo_tri(np.zeros((len(signal), 6)))
+
+    tensors = _weighted_tensors(signal, gtab, for_shape)
+    parts = map_blocks(
+        lambda block: eig_from_lo_tri(tensors[block]), len(signal), _VOXELS_PER_TASK
+    )
+    parameters = np.concatenate(parts)
     if np.any(for_shape != for_size):
-        wanted = _of_tensors(_trace, signal, gtab, for_size)
+        wanted = _weighted_tensors(signal, gtab, for_size)[:, _DIAGONAL].sum(axis=1)
         traces = parameters[:, :3].sum(axis=1)
         rows = (wanted > 0) & (traces > 0)
         parameters[rows, :3] *= (wanted[rows] / traces[rows])[:, None]
     return parameters
 
 
-def _of_tensors(
-    measure: Callable[[NDArray], NDArray],
-    signal: NDArray,
-    gtab: GradientTable,
-    used: NDArray[np.bool_] | None,
+def _weighted_tensors(
+    signal: NDArray, gtab: GradientTable, used: NDArray[np.bool_]
 ) -> NDArray:
-    """Return a `measure` of DIPY's weighted least-squares tensors.
+    """Return the tensors, (V, 6), of the `used` volumes, (N,), of `signal`, (V, N).
 
-    They are those of the `used` volumes, (N,), of `signal`, (V, N).
+    With the design matrix X, each solves ``X^T W X d = X^T W log(signal)``. As in DIPY,
+    W is the square of the signal that ordinary least squares predicts.
     """
-    if used is None:
-        warn("The directions are too few for a tensor, so the FA is zero.")
-        return measure(np.zeros((len(signal), 6)))
+    # In units of the highest b-value, all columns are of one size.
     highest = gtab.bvals[used].max()
-    design = design_matrix(gtab)[used] / np.r_[np.full(6, highest), 1]
+    design = design_matrix(gtab)[used]
+    design[:, :6] /= highest
     ordinary = np.linalg.pinv(design).T
     products = np.einsum("ni,nj->nij", design, design).reshape(len(design), -1)
 
     def fit_block(block: slice) -> NDArray:
-        logs = _logarithms(signal[block].compress(used, axis=1))
+        logs = _log_signal(signal[block].compress(used, axis=1))
         weights = np.exp((logs @ ordinary) @ (2 * design.T))
-        tensors = (weights * logs) @ design
-        _solve_each((weights @ products).reshape(-1, 7, 7), tensors)
-        return measure(np.nan_to_num(tensors[:, :6]) / highest)
+        normal = (weights @ products).reshape(-1, 7, 7)
+        right_side = (weights * logs) @ design
+        solution = np.linalg.solve(normal, right_side[..., None])
+        return np.nan_to_num(solution[:, :6, 0]) / highest
 
-    return np.concatenate(map_blocks(fit_block, len(signal), 2048))
-
-
-def _trace(lower: NDArray) -> NDArray:
-    return np.einsum("vii->v", from_lower_triangular(lower))
+    return np.concatenate(map_blocks(fit_block, len(signal), _VOXELS_PER_TASK))
 
 
-@kernel
-def _solve_each(matrices: NDArray, vectors: NDArray) -> None:
-    """Solve many small positive definite systems in place, by elimination."""
-    size = vectors.shape[1]
-    for voxel in range(len(vectors)):
-        matrix, vector = matrices[voxel], vectors[voxel]
-        for pivot in range(size):
-            for row in range(pivot + 1, size):
-                factor = matrix[pivot, row] / matrix[pivot, pivot]
-                for column in range(row, size):
-                    matrix[row, column] -= factor * matrix[pivot, column]
-                vector[row] -= factor * vector[pivot]
-        for row in range(size - 1, -1, -1):
-            for column in range(row + 1, size):
-                vector[row] -= matrix[row, column] * vector[column]
-            vector[row] /= matrix[row, row]
+def _log_signal(samples: NDArray) -> NDArray:
+    """Return the logarithm of each row of `samples`, (V, N), over its largest."""
+    brightest = samples.max(axis=1, keepdims=True).clip(1e-30)
+    return np.log(np.maximum(samples / brightest, _MIN_SIGNAL))

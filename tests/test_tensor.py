@@ -1,13 +1,15 @@
-"""Which volumes the tensor uses, and that its FA is one by either path."""
+"""Which volumes the tensor uses, and that it is DIPY's on those."""
 
 import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
-from dipy.reconst.dti import fractional_anisotropy
+from dipy.reconst.dti import TensorModel, fractional_anisotropy
 from helpers import table
 from numpy.testing import assert_allclose, assert_array_equal
 
+from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc.core.gradients import diffusivity_volumes, tensor_volumes
+from dipy_kronsc.phantom import make_phantom
 from dipy_kronsc.tensor import tensor_parameters
 
 
@@ -71,3 +73,16 @@ def test_eigenvalues_are_finite_and_never_negative_even_without_signal(low, sigm
     values = tensor_parameters(signal, gtab)[:, :3]
     assert np.isfinite(values).all() and values.min() >= 0
     assert values[:3].max() < 1e-7 < np.median(values[3:, 0])
+
+
+def test_the_tensor_is_dipys_on_the_shells_that_suit_it():
+    scan = make_phantom((8, 8, 3), table((1000, 12), (3000, 14)))
+    fit, low = Model(scan.gtab).fit(scan.data, scan.mask), scan.gtab.bvals < 1500
+    model = TensorModel(
+        gradient_table(scan.gtab.bvals[low], bvecs=scan.gtab.bvecs[low])
+    )
+    theirs = model.fit(fit.predict()[..., low], mask=scan.mask)
+    for name in ("fa", "md", "rd", "ad", "color_fa"):
+        expected = getattr(theirs, name)
+        assert_allclose(getattr(fit.tensor, name), expected, atol=2e-3 * expected.max())
+    assert fit[4, 4, 1].tensor.md == pytest.approx(theirs.md[4, 4, 1], rel=1e-3)

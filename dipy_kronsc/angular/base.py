@@ -2,13 +2,14 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 from dipy.core.sphere import Sphere
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from dipy_kronsc._utils.checks import finite_matrix
 from dipy_kronsc._utils.saving import Arrays, Savable
@@ -19,15 +20,10 @@ from dipy_kronsc.core.gradients import (
     on_shell,
     weighted_bvals,
 )
-from dipy_kronsc.core.sphere import (
-    funk_radon_factors,
-    sh_basis,
-    shell_table,
-    spiral,
-)
+from dipy_kronsc.core.sphere import funk_radon_factors, sh_basis, shell_table, spiral
 
-_PROJECTION_POINTS = 1500
-_SAMPLED_ODF_ORDER = 20
+_N_PROJECTION_POINTS = 1500  # over six for each coefficient at `FINE_SH_ORDER`
+FINE_SH_ORDER = 20  # at which spherical harmonics stand in for the atoms themselves
 
 
 class AngularDictionary(Savable, ABC):
@@ -66,18 +62,40 @@ class AngularDictionary(Savable, ABC):
 
     def odf_atoms(self, sphere: Sphere) -> NDArray:
         """Return each atom's ODF on `sphere`, (n_vertices, N), at the same scale."""
-        order = _SAMPLED_ODF_ORDER
-        return sh_basis(sphere.vertices, order) @ _funk_radon_sh(self, order)
+        basis = sh_basis(sphere.vertices, FINE_SH_ORDER)
+        return basis @ self._funk_radon_sh(FINE_SH_ORDER)
+
+    def signal_sh(self, sh_order_max: int) -> NDArray:
+        """Return the SH coefficients of the atoms at `bval`, (n_coeff, N).
+
+        They are fitted to dense samples, unless a subclass has a closed form.
+        """
+        directions = spiral(_N_PROJECTION_POINTS)
+        samples = self.signal_atoms(shell_table(directions, self.bval))
+        return np.linalg.lstsq(sh_basis(directions, sh_order_max), samples)[0]
+
+    def odf_sh(self, sh_order_max: int) -> NDArray:
+        """Return the SH coefficients of `odf_atoms`, (n_coeff, N)."""
+        if not overrides(self, AngularDictionary.odf_atoms):
+            return self._funk_radon_sh(sh_order_max)
+        directions = spiral(_N_PROJECTION_POINTS)
+        samples = self.odf_atoms(Sphere(xyz=directions))
+        return np.linalg.lstsq(sh_basis(directions, sh_order_max), samples)[0]
+
+    def _funk_radon_sh(self, sh_order_max: int) -> NDArray:
+        """Return `signal_sh` with each degree n multiplied by ``2 pi P_n(0)``."""
+        return funk_radon_factors(sh_order_max)[:, None] * self.signal_sh(sh_order_max)
 
     @cached_property
     def norms(self) -> NDArray:
         """What each atom is divided by to have unit norm on `gtab`, (N,)."""
         atoms = self.signal_atoms(self.gtab)
         atoms = finite_matrix("The result of signal_atoms", atoms)
-        if len(atoms) != (expected := len(weighted_bvals(self.gtab))):
+        n_weighted = len(weighted_bvals(self.gtab))
+        if len(atoms) != n_weighted:
             raise ValueError(
                 f"signal_atoms returned {len(atoms)} rows. It must return one for each "
-                f"of the {expected} diffusion-weighted volumes, and none for the b0s."
+                f"of the {n_weighted} diffusion-weighted volumes, and none for the b0s."
             )
         norms = np.linalg.norm(atoms, axis=0)
         # An atom that the table cannot see must not be blown up from rounding noise.
@@ -88,24 +106,17 @@ class AngularDictionary(Savable, ABC):
         """Gamma: the atoms on `gtab` with unit-norm columns, (G, N)."""
         return self.signal_atoms(self.gtab) / self.norms
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray:
+    def __array__(
+        self, dtype: DTypeLike | None = None, copy: bool | None = None
+    ) -> NDArray:
         return np.asarray(self.matrix, dtype=dtype)
 
-    def _exact_sh(self, sh_order_max: int) -> NDArray | None:
-        """Return `signal_sh` in closed form, for this very class's `signal_atoms`."""
-        return None
-
-    def _odf_sh(self, sh_order_max: int) -> NDArray:
-        if type(self).odf_atoms is AngularDictionary.odf_atoms:
-            return _funk_radon_sh(self, sh_order_max)
-        directions = spiral(_PROJECTION_POINTS)
-        odfs = self.odf_atoms(Sphere(xyz=directions))
-        return _project(directions, odfs, sh_order_max)
-
     def _covers(self, gtab: GradientTable) -> bool:
+        """Return whether the atoms are defined at every b-value of `gtab`."""
+        if self.multi_shell:
+            return True
         bvals = weighted_bvals(gtab)
-        one_shell = len(find_shells(bvals)) <= 1 and on_shell(bvals, self.bval).all()
-        return bool(self.multi_shell or one_shell)
+        return len(find_shells(bvals)) <= 1 and all(on_shell(bvals, self.bval))
 
     def _to_arrays(self) -> Arrays:
         names = ("norms", "bval", *self._DEFINED_BY)
@@ -114,36 +125,31 @@ class AngularDictionary(Savable, ABC):
     @classmethod
     def _from_arrays(cls, arrays: Arrays) -> Self:
         dictionary = cls.__new__(cls)
-        names = ("gtab", "norms", *cls._DEFINED_BY)
-        vars(dictionary).update({name: arrays[name] for name in names})
+        for name in ("gtab", "norms", *cls._DEFINED_BY):
+            setattr(dictionary, name, arrays[name])
         dictionary.bval = arrays["bval"].item()
         return dictionary
 
 
-def signal_sh(dictionary: AngularDictionary, sh_order_max: int) -> NDArray:
-    """Return the SH coefficients of the atoms at `bval`, (n_coeff, N)."""
-    # A closed form says nothing about the atoms of a subclass that has its own.
-    author = next(c for c in type(dictionary).__mro__ if "signal_atoms" in vars(c))
-    if "_exact_sh" in vars(author):
-        exact = dictionary._exact_sh(sh_order_max)
-        if exact is not None:
-            return exact
-    directions = spiral(_PROJECTION_POINTS)
-    samples = dictionary.signal_atoms(shell_table(directions, dictionary.bval))
-    return _project(directions, samples, sh_order_max)
+def overrides(dictionary: AngularDictionary, method: Callable) -> bool:
+    """Return whether the class of `dictionary` has replaced a parent's `method`.
+
+    A parent's closed form says nothing about a subclass that has atoms of its own.
+    """
+    return getattr(type(dictionary), method.__name__) != method
 
 
 def odf_sh(dictionary: AngularDictionary, sh_order_max: int) -> NDArray:
-    """Return the SH coefficients of the ODF atoms, (n_coeff, N)."""
-    return dictionary._odf_sh(sh_order_max)
+    """Return the SH coefficients of the dictionary's ODF atoms, (n_coeff, N)."""
+    return dictionary.odf_sh(sh_order_max)
 
 
 def on_table(dictionary: AngularDictionary, gtab: GradientTable) -> AngularDictionary:
-    """Return the same atoms, normalised on another table."""
+    """Return a dictionary with the same atoms, normalised on `gtab`."""
     if gtab is dictionary.gtab:
         return dictionary
     moved = copy.copy(dictionary)
-    vars(moved).pop("norms", None)
+    vars(moved).pop("norms", None)  # cached for the other table
     AngularDictionary.__init__(moved, gtab)
     return moved
 
@@ -159,16 +165,7 @@ def check_covers(dictionary: AngularDictionary, gtab: GradientTable) -> None:
         )
 
 
-def _funk_radon_sh(dictionary: AngularDictionary, sh_order_max: int) -> NDArray:
-    factors = funk_radon_factors(sh_order_max)
-    return factors[:, None] * signal_sh(dictionary, sh_order_max)
-
-
 def _odf_bval(bvals: NDArray) -> float:
     """Choose a high shell, for contrast, that still has a good share of the samples."""
-    upper = np.quantile(bvals, 0.75, method="lower")
-    return float(np.median(bvals[on_shell(bvals, upper)]))
-
-
-def _project(directions: NDArray, samples: NDArray, sh_order_max: int) -> NDArray:
-    return np.linalg.lstsq(sh_basis(directions, sh_order_max), samples, rcond=None)[0]
+    upper_quartile = np.quantile(bvals, 0.75, method="lower")
+    return float(np.median(bvals[on_shell(bvals, upper_quartile)]))

@@ -1,4 +1,4 @@
-"""Atoms that were learned from one scan."""
+"""Atoms that were learned from one scan, for its compressed fit."""
 
 import copy
 from typing import Self
@@ -14,23 +14,30 @@ from dipy_kronsc._utils.saving import (
     saved_as,
     to_arrays,
 )
-from dipy_kronsc.angular.base import AngularDictionary, signal_sh
-from dipy_kronsc.angular.harmonics import SphericalHarmonics
+from dipy_kronsc.angular.bands import SphericalHarmonics
+from dipy_kronsc.angular.base import AngularDictionary
 from dipy_kronsc.angular.tabulated import Tabulated
 from dipy_kronsc.core.gradients import matching_volumes
 
-# A fitted signal has next to nothing above the first order, unless it has at least so
-# many directions, and then not above the second.
-_ORDERS, _MANY_DIRECTIONS = (8, 12), 30
-_LEAST_NORM = 1e-6  # for an atom that holds only the b0
-_MIXING_BITS = 11
+_SH_ORDER = 8  # a fitted signal has next to nothing above it
+_MANY_DIRECTIONS = 30  # from so many on, it has finer detail
+_SH_ORDER_OF_MANY_DIRECTIONS = 12
+_MIN_NORM = 1e-6  # for an atom that holds only the b0
+_MIXING_BITS = 11  # of the mantissa; the zeros after them compress well
 
 
 @saved_as("learned")
 class Learned(AngularDictionary):
-    """Atoms that are `samples`, (G, K), on the measured volumes of their `parent`.
+    """Atoms that are tabled on the measured volumes, and mixtures everywhere else.
 
-    Everywhere else they are its atoms times `mixing`, (N, K).
+    Attributes
+    ----------
+    parent : AngularDictionary
+        The N atoms that are mixed.
+    samples : ndarray, shape (G, K)
+        The learned atoms on the table of `parent`.
+    mixing : ndarray, shape (N, K)
+        Off that table, the learned atoms are the parent's times this.
     """
 
     _DEFINED_BY = ("samples", "mixing")
@@ -46,22 +53,32 @@ class Learned(AngularDictionary):
         mixing: NDArray,
         sh_order_max: int,
     ) -> AngularDictionary:
-        """Return those atoms in the form that is the smallest to save."""
+        """Return the learned atoms in the form that is the smallest to save.
+
+        Their ODFs are kept up to `sh_order_max` at least.
+        """
         atoms = cls.__new__(cls)
-        order = max(sh_order_max, _ORDERS[len(samples) >= _MANY_DIRECTIONS])
-        norms = np.linalg.norm(samples.astype(float), axis=0).clip(_LEAST_NORM)
-        vars(atoms).update(gtab=parent.gtab, bval=parent.bval, norms=norms)
-        atoms.parent, atoms.samples, atoms.mixing = copy.copy(parent), samples, mixing
+        atoms.gtab = parent.gtab
+        atoms.bval = parent.bval
+        atoms.norms = np.linalg.norm(samples.astype(float), axis=0).clip(_MIN_NORM)
+        atoms.parent = copy.copy(parent)
+        atoms.samples = samples
+        atoms.mixing = mixing
         if isinstance(parent, Tabulated) or not is_savable(parent):  # a user's own
             return Tabulated.of(atoms, sh_order_max)
+
         if isinstance(parent, Learned):
-            atoms.parent, mixing = copy.copy(parent.parent), parent.mixing @ mixing
-        elif not parent.multi_shell:
+            atoms.parent = copy.copy(parent.parent)
+            mixing = parent.mixing @ mixing
+        elif not parent.multi_shell:  # harmonics are fewer than its atoms
+            has_many = len(samples) >= _MANY_DIRECTIONS
+            order = _SH_ORDER_OF_MANY_DIRECTIONS if has_many else _SH_ORDER
+            order = max(order, sh_order_max)
             atoms.parent = SphericalHarmonics(parent.gtab, sh_order_max=order)
-            mixing = signal_sh(parent, order) @ mixing
-        digits, exponents = np.frexp(mixing)
-        digits = np.rint(np.ldexp(digits, _MIXING_BITS))
-        atoms.mixing = np.ldexp(digits, exponents - _MIXING_BITS).astype(np.float32)
+            mixing = parent.signal_sh(order) @ mixing
+        mantissas, exponents = np.frexp(mixing)
+        mantissas = np.rint(np.ldexp(mantissas, _MIXING_BITS))
+        atoms.mixing = np.ldexp(mantissas, exponents - _MIXING_BITS).astype(np.float32)
         return atoms
 
     @property
@@ -73,15 +90,18 @@ class Learned(AngularDictionary):
         """Return the atoms on the diffusion-weighted rows of `gtab`, (G, K)."""
         shares = matching_volumes(self.parent.gtab, gtab).T
         atoms = shares @ self.samples.astype(float)
-        if (is_new := ~shares.any(axis=1)).any():
+        is_new = ~shares.any(axis=1)
+        if is_new.any():
             atoms[is_new] = self.parent.signal_atoms(gtab)[is_new] @ self.mixing
         return atoms
 
-    def _exact_sh(self, sh_order_max: int) -> NDArray:
-        return signal_sh(self.parent, sh_order_max) @ self.mixing
+    def signal_sh(self, sh_order_max: int) -> NDArray:
+        """Return the SH coefficients of the mixtures at `bval`, (n_coeff, K)."""
+        return self.parent.signal_sh(sh_order_max) @ self.mixing
 
-    def _odf_sh(self, sh_order_max: int) -> NDArray:
-        return self.parent._odf_sh(sh_order_max) @ self.mixing
+    def odf_sh(self, sh_order_max: int) -> NDArray:
+        """Return the SH coefficients of the mixtures' ODFs, (n_coeff, K)."""
+        return self.parent.odf_sh(sh_order_max) @ self.mixing
 
     def _to_arrays(self) -> Arrays:
         parent = to_arrays(self.parent) | {"norms": None, "bval": None}
@@ -90,9 +110,9 @@ class Learned(AngularDictionary):
     @classmethod
     def _from_arrays(cls, arrays: Arrays) -> Self:
         atoms = super()._from_arrays(arrays)
-        shared = {name: arrays[name] for name in ("gtab", "bval")}
-        atoms.parent = from_arrays(arrays["parent"] | shared | {"norms": None})
-        between = atoms.parent.signal_atoms(atoms.gtab) @ atoms.mixing
-        if atoms.samples.shape != between.shape:
+        omitted = {"gtab": atoms.gtab, "bval": arrays["bval"], "norms": None}
+        atoms.parent = from_arrays(arrays["parent"] | omitted)
+        mixtures = atoms.parent.signal_atoms(atoms.gtab) @ atoms.mixing
+        if atoms.samples.shape != mixtures.shape:
             raise ValueError("the learned atoms differ in size")
         return atoms

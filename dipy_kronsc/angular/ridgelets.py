@@ -1,4 +1,7 @@
-"""Spherical ridgelets, whose ODFs are spherical wavelets."""
+"""Spherical ridgelets: the paper's angular dictionary, "SR".
+
+Their ODFs are the spherical wavelets of `dipy_kronsc.odf.spherical_wavelet`.
+"""
 
 from collections.abc import Sequence
 
@@ -10,20 +13,25 @@ from scipy.special import eval_legendre
 
 from dipy_kronsc._utils.checks import check_count, check_positive
 from dipy_kronsc._utils.saving import saved_as
-from dipy_kronsc.angular.base import AngularDictionary
+from dipy_kronsc.angular.base import AngularDictionary, overrides
 from dipy_kronsc.core.gradients import weighted_directions
-from dipy_kronsc.core.sphere import sh_basis, sh_degrees, spread_directions
+from dipy_kronsc.core.sphere import spread_directions, zonal_sh
 
 _MAX_DEGREE = 200
+_NEGLIGIBLE_KAPPA = 1e-12  # the series ends where even the finest level is below this
 
 
 @saved_as("ridgelets")
 class Ridgelets(AngularDictionary):
     """The paper's spherical ridgelets, after one constant atom.
 
-    With ``kappa_j(n) = exp(-rho (n / 2^j) (n / 2^j + 1))``, ``kappa_-1 = 0`` and
-    ``w_j = kappa_j - kappa_(j-1)``, the ridgelet of level j about the axis v is
-    the sum over even n of ``(2n + 1) / (4 pi) P_n(0) w_j(n) P_n(u . v)``.
+    With the Legendre polynomials P_n, the ridgelet of level j about the axis v is::
+
+        gamma(u)   = sum over even n of (2n + 1) / (4 pi) P_n(0) w_j(n) P_n(u . v)
+        w_j(n)     = kappa_j(n) - kappa_(j-1)(n),    with kappa_-1 = 0
+        kappa_j(n) = exp(-rho (n / 2^j) (n / 2^j + 1))
+
+    It is a ridge along the great circle about v, like the signal of a fibre along v.
 
     Parameters
     ----------
@@ -37,7 +45,7 @@ class Ridgelets(AngularDictionary):
     Attributes
     ----------
     axes : ndarray, shape (N, 3)
-        The axis of each atom.
+        The axis v of each atom.
     profiles : ndarray, shape (N, n_degrees)
         ``P_n(0) w_j(n)`` of each atom, for n = 0, 1, 2, ...
     """
@@ -55,26 +63,30 @@ class Ridgelets(AngularDictionary):
         rho = check_positive("rho", rho)
         counts = [check_count("axes_per_level", n, high=2000) for n in axes_per_level]
         check_count("The number of levels", len(counts), high=5)
-        degrees = np.arange(_MAX_DEGREE + 1)
-        scaled = degrees / 2.0 ** np.arange(len(counts))[:, None]
+
+        n = np.arange(_MAX_DEGREE + 1)
+        j = np.arange(len(counts))[:, None]
+        scaled = n / 2.0**j
         kappa = np.exp(-rho * scaled * (scaled + 1))
-        levels = np.diff(kappa, axis=0, prepend=0) * eval_legendre(degrees, 0)
-        levels = np.r_[[degrees == 0], levels][:, kappa[-1] > 1e-12]
-        levels[:, 1::2] = 0
-        self.profiles = np.repeat(levels, [1, *counts], axis=0)
-        self.axes = np.concatenate([spread_directions(n) for n in (1, *counts)])
+        w = np.diff(kappa, axis=0, prepend=0)
+
+        constant = n == 0
+        profiles = np.vstack([constant, w * eval_legendre(n, 0)])
+        profiles[:, 1::2] = 0  # P_n(0) of an odd n is zero only up to rounding
+        profiles = profiles[:, kappa[-1] > _NEGLIGIBLE_KAPPA]
+        counts = [1, *counts]
+        self.profiles = np.repeat(profiles, counts, axis=0)
+        self.axes = np.concatenate([spread_directions(count) for count in counts])
 
     def signal_atoms(self, gtab: GradientTable) -> NDArray:
         """Return the ridgelets on the diffusion-weighted rows of `gtab`, (G, N)."""
-        weights = (2 * np.arange(self.profiles.shape[1]) + 1) / (4 * np.pi)
+        n = np.arange(self.profiles.shape[1])
+        series = self.profiles * ((2 * n + 1) / (4 * np.pi))
         cosines = weighted_directions(gtab) @ self.axes.T
-        return legval(cosines, (self.profiles * weights).T, tensor=False)
+        return legval(cosines, series.T, tensor=False)
 
-    def _exact_sh(self, sh_order_max: int) -> NDArray:
+    def signal_sh(self, sh_order_max: int) -> NDArray:
+        """Return the SH coefficients ``P_n(0) w_j(n) Y_nm(v)``, (n_coeff, N)."""
+        if overrides(self, Ridgelets.signal_atoms):
+            return super().signal_sh(sh_order_max)
         return zonal_sh(self.axes, self.profiles, sh_order_max)
-
-
-def zonal_sh(axes: NDArray, profiles: NDArray, sh_order_max: int) -> NDArray:
-    """Return the SH coefficients of axially symmetric atoms, (n_coeff, N)."""
-    padded = np.pad(profiles, [(0, 0), (0, sh_order_max)])
-    return (padded[:, sh_degrees(sh_order_max)] * sh_basis(axes, sh_order_max)).T

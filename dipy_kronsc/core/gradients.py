@@ -1,28 +1,29 @@
 """What a gradient table holds: directions, shells and reference volumes."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
 from dipy.reconst.dti import design_matrix, from_lower_triangular
 from numpy.typing import NDArray
 
+TENSOR_AXES = 6  # the fewest that determine a tensor
 _SAME_AXIS_COSINE = np.cos(np.radians(2))
+_ROUNDING = 1e-6  # between two writings of one b-value, or of one direction's cosine
+_JITTER = 0.08  # of the b-value, within one shell
+_MIN_JITTER = 20.0  # in s/mm^2, for the lowest shells
 # Of the b-value. Imaging gradients add a few percent to a measured b-matrix.
 _B_TENSOR_TOLERANCE = 0.1
-_ALWAYS_USED = 1500  # up to this b-value, the decay is nearly one exponential
+
+# For the choice of a tensor's shells.
+_MONOEXPONENTIAL_BVAL = 1500  # up to it, the decay is nearly one exponential
 _USUAL_BVAL = 1000  # at which FA and MD are commonly stated
-# Between those of grey and white matter; the first is in mm^2/s.
-_DIFFUSIVITY = 0.9e-3
-_KURTOSIS = 0.9
-# The SNR of a b0 that is worth as much as the fitted signal. The fit takes far more
-# noise from the anisotropy than from a shell's mean. Both suit raw SNRs of 17 to 40.
-_SNR_OF_SHAPE = 75
+_DIFFUSIVITY = 0.9e-3  # in mm^2/s, between those of grey and white matter
+_KURTOSIS = 0.9  # between those of grey and white matter
+# The SNR of a b0 that is worth as much as the fitted signal, at raw SNRs of 17 to 40.
 _SNR_OF_SIZE = 30
+_SNR_OF_SHAPE = 75  # the fit takes far more noise from the anisotropy than from a mean
 _FA_PER_BIAS = 0.25  # FA moves by 0.035 at b=2000, where MD falls by 14%
-TENSOR_AXES = 6
-_SAME = 1e-6  # between two writings of one b-value, or of one direction's cosine
 
 
 def weighted_bvals(gtab: GradientTable) -> NDArray:
@@ -31,20 +32,26 @@ def weighted_bvals(gtab: GradientTable) -> NDArray:
 
 
 def weighted_directions(gtab: GradientTable) -> NDArray:
-    """Return their directions at unit length, which DIPY does not enforce, (G, 3)."""
+    """Return the weighted volumes' directions, (G, 3), at unit length.
+
+    DIPY does not enforce that length.
+    """
     bvecs = np.asarray(gtab.bvecs, dtype=float)[~gtab.b0s_mask]
     return bvecs / np.linalg.norm(bvecs, axis=1, keepdims=True)
 
 
 def unit_directions(gtab: GradientTable) -> NDArray:
-    """Return those directions among all volumes, with zeros for the b0s, (N, 3)."""
+    """Return each volume's direction at unit length, and zeros for a b0: (N, 3)."""
     directions = np.zeros((len(gtab.bvals), 3))
     directions[~gtab.b0s_mask] = weighted_directions(gtab)
     return directions
 
 
 def changed_table(
-    gtab: GradientTable, *, bvecs: NDArray | None = None, volumes: Any = slice(None)
+    gtab: GradientTable,
+    *,
+    bvecs: NDArray | None = None,
+    volumes: NDArray | list[int] | slice = slice(None),
 ) -> GradientTable:
     """Return `gtab` with other `bvecs`, (N, 3), or with only some of its `volumes`."""
     return gradient_table(
@@ -59,13 +66,14 @@ def changed_table(
 
 def on_shell(bvals: NDArray, bval: float) -> NDArray[np.bool_]:
     """Return which `bvals` differ from `bval` by scanner jitter alone."""
-    return abs(bvals - bval) <= max(20.0, 0.08 * bval)
+    return abs(bvals - bval) <= max(_MIN_JITTER, _JITTER * bval)
 
 
 def find_shells(bvals: NDArray) -> list[NDArray]:
     """Group `bvals` into shells, lowest first."""
-    shells, remaining = [], np.sort(bvals)
-    while len(remaining):
+    shells = []
+    remaining = np.sort(bvals)
+    while len(remaining) > 0:
         members = on_shell(remaining, remaining[0])
         shells.append(remaining[members])
         remaining = remaining[~members]
@@ -94,7 +102,10 @@ def tensor_volumes(gtab: GradientTable) -> NDArray[np.bool_] | None:
 
 
 def diffusivity_volumes(gtab: GradientTable) -> NDArray[np.bool_] | None:
-    """Return those that give its size, the MD, best, (N,); or None likewise."""
+    """Return the volumes that give a tensor's size, its MD, best, (N,).
+
+    It is None if all of them are too few.
+    """
     return _best_volumes(gtab, _error_of_size)
 
 
@@ -107,34 +118,44 @@ def _best_volumes(
     are worked out for weighted least squares in typical tissue, over its usual MD.
     """
     design = design_matrix(gtab) * np.r_[np.full(6, 1 / _USUAL_BVAL), 1]
-    logs = -_typical_decay(gtab.bvals)
-    roots = np.exp(logs)  # of the weights
-    usual = _typical_decay(_USUAL_BVAL)
-    errors = {}
+    log_signal = -_typical_decay(gtab.bvals)
+    signal = np.exp(log_signal)  # its square weights the least squares
+    usual_md = _typical_decay(_USUAL_BVAL)
     shells = find_shells(weighted_bvals(gtab))
-    for highest in {max(shell[-1], _ALWAYS_USED) for shell in shells}:
+    errors = {}
+    for highest in {max(shell[-1], _MONOEXPONENTIAL_BVAL) for shell in shells}:
         used = gtab.bvals <= highest
         if np.linalg.matrix_rank(design[used]) == design.shape[1]:
-            estimator = np.linalg.pinv(design[used] * roots[used, None])[:6] / usual
+            estimator = np.linalg.pinv(design[used] * signal[used, None])[:6] / usual_md
+            # What a unit of each volume's signal adds to the tensor, (n, 3, 3).
             tensors = from_lower_triangular(estimator.T)
-            bias = np.einsum("n,nii->", (roots * logs)[used], tensors) / 3 - 1
+            bias = np.einsum("n,nii->", (signal * log_signal)[used], tensors) / 3 - 1
             errors[highest] = error(bias, tensors)
-    return gtab.bvals <= min(errors, key=errors.__getitem__) if errors else None
+    if not errors:
+        return None
+    return gtab.bvals <= min(errors, key=lambda highest: errors[highest])
 
 
 def _typical_decay(bvals: NDArray | float) -> NDArray:
-    """Return minus the logarithm of the signal, for gamma-distributed diffusivities."""
+    """Return ``-log(S / S0) = 3 / K log(1 + b D K / 3)`` for typical tissue.
+
+    It is the decay of gamma-distributed diffusivities with the mean D and kurtosis K.
+    """
     return 3 / _KURTOSIS * np.log1p(bvals * _DIFFUSIVITY * _KURTOSIS / 3)
 
 
 def _error_of_size(bias: float, noise: NDArray) -> float:
-    """Return MD's squared error; `noise`, (n, 3, 3), is each volume's at SNR 1."""
+    """Return the squared relative error of MD.
+
+    `bias` is MD's relative bias, and `noise`, (n, 3, 3), what each volume's noise adds
+    to the tensor at an SNR of 1.
+    """
     variance = np.sum((np.einsum("nii->n", noise) / 3) ** 2)
     return bias**2 + variance / _SNR_OF_SIZE**2
 
 
 def _error_of_shape(bias: float, noise: NDArray) -> float:
-    """Return FA's likewise.
+    """Return the squared error of FA, for the arguments of `_error_of_size`.
 
     A low FA squared is half the anisotropy's energy, and of the five components of that
     anisotropy's noise, one lies along it.
@@ -154,9 +175,10 @@ def matching_volumes(measured: GradientTable, wanted: GradientTable) -> NDArray:
 
     On the scan's own table, repeats keep apart. On any other they are averaged.
     """
-    own, other = weighted_bvals(measured), weighted_bvals(wanted)
+    own = weighted_bvals(measured)
+    other = weighted_bvals(wanted)
     cosines = weighted_directions(measured) @ weighted_directions(wanted).T
-    same = (abs(cosines) > 1 - _SAME) & np.isclose(own[:, None], other, _SAME)
+    same = (abs(cosines) > 1 - _ROUNDING) & np.isclose(own[:, None], other, _ROUNDING)
     if len(own) == len(other) and same.diagonal().all():
         return np.eye(len(own))
     return same / np.maximum(same.sum(axis=0), 1)
@@ -170,16 +192,17 @@ def check_table(gtab: GradientTable) -> None:
             "dipy.core.gradients.gradient_table(bvals, bvecs=bvecs)."
         )
     invalid = np.flatnonzero(~np.isfinite(gtab.bvals) | (gtab.bvals < 0))
-    if len(invalid):
+    if len(invalid) > 0:
         raise ValueError(
             f"Volume {invalid[0]} (counting from 0) has the b-value "
             f"{gtab.bvals[invalid[0]]}. Correct it in the gradient table."
         )
     has_direction = np.linalg.norm(gtab.bvecs, axis=1) > 0
-    if len(pointless := np.flatnonzero(~gtab.b0s_mask & ~has_direction)):
+    undirected = np.flatnonzero(~gtab.b0s_mask & ~has_direction)
+    if len(undirected) > 0:
         raise ValueError(
-            f"Volume {pointless[0]} (counting from 0) has "
-            f"b={gtab.bvals[pointless[0]]:g} but no direction. If it is a derived "
+            f"Volume {undirected[0]} (counting from 0) has "
+            f"b={gtab.bvals[undirected[0]]:g} but no direction. If it is a derived "
             "trace image, remove it; if it is a true b0, set its b-value to 0."
         )
     _check_linear_encoding(gtab)
@@ -189,11 +212,12 @@ def _check_linear_encoding(gtab: GradientTable) -> None:
     """Raise unless each b-tensor is what its b-value and b-vector already say."""
     if getattr(gtab, "btens", None) is None:
         return
-    axes, bvals = weighted_directions(gtab), weighted_bvals(gtab)
+    axes = weighted_directions(gtab)
+    bvals = weighted_bvals(gtab)
     shapes = np.asarray(gtab.btens)[~gtab.b0s_mask] / bvals[:, None, None]
     misfit = np.linalg.norm(shapes - axes[:, :, None] * axes[:, None], axis=(1, 2))
     others = np.flatnonzero(~gtab.b0s_mask)[~(misfit <= _B_TENSOR_TOLERANCE)]
-    if len(others):
+    if len(others) > 0:
         raise ValueError(
             f"gtab.btens gives {len(others)} volumes, first volume {others[0]} "
             "(counting from 0), a b-tensor that is not linear along their b-vector "

@@ -11,21 +11,33 @@ from dipy_kronsc.core.samples import is_usable
 # Air is far darker than this share of tissue; a crop without air is not.
 _DARKEST_TISSUE = 0.4
 # Tissue loses signal under diffusion weighting, however dim it is. Noise does not.
-_LEAST_DECAY = 1.4
+_MIN_DECAY = 1.4
 # Ghosts decay too, but stay below this share of the bright tissue's b0.
 _BRIGHTEST_GHOST = 0.05
 _MAJORITY = 0.6  # of a voxel's neighbourhood
+_GAP = 2  # voxels; gaps of twice this width are closed
 
 
 def compute_mask(
     data: NDArray, gtab: GradientTable, weights: NDArray | None = None
 ) -> NDArray[np.bool_]:
-    """Return the voxels, (X, Y, Z), that are bright or whose signal decays."""
+    """Find the voxels that are bright, or whose signal decays.
+
+    Parameters
+    ----------
+    data : ndarray, shape (X, Y, Z, N)
+    gtab : GradientTable
+    weights : ndarray, shape (X, Y, Z, N), optional
+        Samples of weight 0 are left out.
+
+    Returns
+    -------
+    ndarray of bool, shape (X, Y, Z)
+        All usable voxels, if the image shows no air.
+    """
     b0 = average_volumes(data, weights, gtab.b0s_mask)
-    if gtab.b0s_mask.all():  # with its fluid dimmed, a b0 serves as a weighted image
-        known = b0[np.isfinite(b0)]
-        upper = known[known > otsu(known)] if len(np.unique(known)) > 1 else np.inf
-        weighted = np.minimum(b0, np.mean(upper) / 2)
+    if gtab.b0s_mask.all():
+        weighted = _with_fluid_dimmed(b0)
     else:
         weighted = average_volumes(data, weights, ~gtab.b0s_mask)
     usable = is_usable(weighted[..., None], b0[..., None])
@@ -34,53 +46,71 @@ def compute_mask(
             "The image has no voxel with a finite, positive b0 and some weighted "
             "signal. Check the file."
         )
-    b0[~usable] = weighted[~usable] = 0
+    b0[~usable] = 0
+    weighted[~usable] = 0
     if np.ptp(weighted) == 0:
         return usable
+
     # In the weighted image, fluid does not outshine tissue.
     clipped = np.minimum(weighted, np.percentile(weighted[usable], 99.9))
-    bright = clipped > otsu(clipped) if np.ptp(clipped) else usable
+    bright = clipped > otsu(clipped) if np.ptp(clipped) > 0 else usable
     typical_b0 = np.median(b0[bright])
-    decays = (b0 > _LEAST_DECAY * weighted) & (b0 > _BRIGHTEST_GHOST * typical_b0)
+    decays = (b0 > _MIN_DECAY * weighted) & (b0 > _BRIGHTEST_GHOST * typical_b0)
+
     # A bias field dims the surroundings too, whereas the scalp has the brain beside it.
-    nearby = ndimage.maximum_filter(
-        ndimage.uniform_filter(weighted, 3), np.array(b0.shape) // 6 + 1
-    ).clip(max=np.median(weighted[bright]))
-    stands_out = (weighted > _DARKEST_TISSUE * nearby) | (b0 > typical_b0 / 2)
-    candidates = bright | (decays & stands_out)
-    tissue = _tidy(candidates, bright) & usable
-    if not tissue.any() or (usable == tissue).all():
+    smooth = ndimage.uniform_filter(weighted, 3)
+    brightest_nearby = ndimage.maximum_filter(smooth, np.array(b0.shape) // 6 + 1)
+    brightest_nearby = np.minimum(brightest_nearby, np.median(weighted[bright]))
+    stands_out = (weighted > _DARKEST_TISSUE * brightest_nearby) | (b0 > typical_b0 / 2)
+
+    tissue = _tidy(bright | (decays & stands_out), bright) & usable
+    if not tissue.any() or np.array_equal(tissue, usable):
         return usable
     has_air = np.median(b0[usable & ~tissue]) < _DARKEST_TISSUE * typical_b0
     return tissue if has_air else usable
 
 
+def _with_fluid_dimmed(b0: NDArray) -> NDArray:
+    """Return `b0` clipped at half of its bright part, in place of a weighted image."""
+    finite = b0[np.isfinite(b0)]
+    if len(np.unique(finite)) <= 1:
+        return b0.copy()
+    return np.minimum(b0, finite[finite > otsu(finite)].mean() / 2)
+
+
 def average_volumes(
     data: NDArray, weights: NDArray | None, volumes: NDArray[np.bool_]
 ) -> NDArray:
-    """Average `volumes`, without the samples of weight 0, which may hold anything."""
-    total, count = np.zeros((2, *data.shape[:3]), np.float32).copy(order="F")
+    """Return the mean, (X, Y, Z), of some `volumes`, (N,), of `data`, (X, Y, Z, N).
+
+    Complex samples count by their magnitude. Those whose `weights` are 0 may hold
+    anything, and are left out.
+    """
+    total, count = np.zeros((2, *data.shape[:3]), np.float32, order="F")
     with np.errstate(invalid="ignore", over="ignore"):
         for volume in np.flatnonzero(volumes):
             values = data[..., volume]
-            values = abs(values) if np.iscomplexobj(values) else values
-            counts = True if weights is None else weights[..., volume] > 0
-            total += np.where(counts, values, 0)
-            count += counts
+            if np.iscomplexobj(values):
+                values = abs(values)
+            is_used = True if weights is None else weights[..., volume] > 0
+            total += np.where(is_used, values, 0)
+            count += is_used
         return total / count
 
 
 def _tidy(candidates: NDArray[np.bool_], bright: NDArray[np.bool_]) -> NDArray:
-    """Drop the specks that noise makes, and close gaps and holes."""
-    thick = tuple(length for length in candidates.shape if length > 1)
-
-    def share(image: NDArray) -> NDArray:
-        return ndimage.uniform_filter(image.reshape(thick).astype(np.float32), 3)
-
+    """Drop from `candidates` the specks that noise makes, and close gaps and holes."""
+    shape = candidates.shape
+    # A single slice is a 2D image, whose holes can be filled.
+    candidates = candidates.squeeze()
+    candidate_share = ndimage.uniform_filter(candidates.astype(np.float32), 3)
+    bright_share = ndimage.uniform_filter(bright.squeeze().astype(np.float32), 3)
     # Noise is never bright, so there a thin structure needs no majority.
-    core = (share(candidates) > _MAJORITY) | (share(bright) > _MAJORITY / 2)
-    near = ndimage.binary_dilation(core)
-    tissue = np.pad(near & candidates.reshape(thick), 2, mode="edge")
-    tissue = ndimage.binary_fill_holes(ndimage.binary_dilation(tissue, iterations=2))
-    tissue = ndimage.binary_erosion(tissue, iterations=2)
-    return tissue[(slice(2, -2),) * len(thick)].reshape(candidates.shape)
+    core = (candidate_share > _MAJORITY) | (bright_share > _MAJORITY / 2)
+    tissue = candidates & ndimage.binary_dilation(core)
+
+    tissue = np.pad(tissue, _GAP, mode="edge")
+    tissue = ndimage.binary_dilation(tissue, iterations=_GAP)
+    tissue = ndimage.binary_fill_holes(tissue)
+    tissue = ndimage.binary_erosion(tissue, iterations=_GAP)
+    return tissue[(slice(_GAP, -_GAP),) * tissue.ndim].reshape(shape)

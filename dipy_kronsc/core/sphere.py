@@ -15,6 +15,8 @@ from scipy.special import eval_legendre
 
 from dipy_kronsc._utils.warn import own_warning_filters
 
+Y00 = 0.5 / np.sqrt(np.pi)  # the constant harmonic
+
 
 @contextmanager
 def legacy_basis_accepted() -> Iterator[None]:
@@ -29,10 +31,10 @@ def legacy_basis_accepted() -> Iterator[None]:
 def sh_basis(directions: NDArray, sh_order_max: int) -> NDArray:
     """Return DIPY's legacy descoteaux07 basis at (n, 3) directions, (n, n_coeff)."""
     x, y, z = directions.T
+    theta = np.arctan2(np.hypot(x, y), z)
+    phi = np.arctan2(y, x)
     with legacy_basis_accepted():
-        basis, _, _ = real_sh_descoteaux(
-            sh_order_max, np.arctan2(np.hypot(x, y), z), np.arctan2(y, x), legacy=True
-        )
+        basis, _, _ = real_sh_descoteaux(sh_order_max, theta, phi, legacy=True)
     return basis
 
 
@@ -42,14 +44,39 @@ def sh_degrees(sh_order_max: int) -> NDArray[np.integer]:
 
 
 def funk_radon_factors(sh_order_max: int) -> NDArray:
-    """Return what the Funk-Radon transform does to each coefficient, (n_coeff,)."""
+    """Return the Funk-Radon transform of each SH coefficient, (n_coeff,).
+
+    The integral over great circles multiplies the degree n by ``2 pi P_n(0)``.
+    """
     return 2 * np.pi * eval_legendre(sh_degrees(sh_order_max), 0)
+
+
+def zonal_sh(axes: NDArray, profiles: NDArray, sh_order_max: int) -> NDArray:
+    """Return the SH coefficients of functions that are symmetric about an axis.
+
+    By the addition theorem, ``sum_n (2n + 1) / (4 pi) p_n P_n(u . v)`` has the
+    coefficients ``p_n Y_nm(v)``.
+
+    Parameters
+    ----------
+    axes : ndarray, shape (N, 3)
+        v of each function.
+    profiles : ndarray, shape (N, n_degrees)
+        p_n of each function, for n = 0, 1, 2, ...; later ones are zero.
+    sh_order_max : int
+
+    Returns
+    -------
+    ndarray, shape (n_coeff, N)
+    """
+    padded = np.pad(profiles, [(0, 0), (0, sh_order_max)])
+    return (padded[:, sh_degrees(sh_order_max)] * sh_basis(axes, sh_order_max)).T
 
 
 def zonal_covariance(powers: NDArray, first: NDArray, second: NDArray) -> NDArray:
     """Return ``sum_n p_n P_n(u . v)`` between two sets of directions, (n1, n2).
 
-    The `powers` are those of the degrees 2, 4 and so on.
+    The `powers` p_n are given for n = 2, 4 and so on.
     """
     weights = np.zeros(2 * len(powers) + 1)
     weights[2::2] = powers
@@ -57,7 +84,7 @@ def zonal_covariance(powers: NDArray, first: NDArray, second: NDArray) -> NDArra
 
 
 def spiral(count: int) -> NDArray:
-    """Return `count` directions on a golden spiral over the upper hemisphere."""
+    """Return `count` directions, (count, 3), on a golden spiral with z > 0."""
     turns = np.arange(count) + 0.5
     z = 1 - turns / count
     azimuth = turns * np.pi * (3 - np.sqrt(5))
@@ -87,7 +114,7 @@ def shell_table(directions: NDArray, bval: float) -> GradientTable:
 def sh_order_of(n_coeff: int) -> int:
     """Return the even order whose symmetric basis has `n_coeff` coefficients."""
     order = round((np.sqrt(8 * n_coeff + 1) - 3) / 2)
-    if order < 0 or order % 2 or len(sh_degrees(order)) != n_coeff:
+    if order < 0 or order % 2 == 1 or len(sh_degrees(order)) != n_coeff:
         raise ValueError(
             f"The last axis has {n_coeff} entries, which are not the SH coefficients "
             "of an even order (6, 15, 28, 45, ...). Pass fit.shm_coeff."

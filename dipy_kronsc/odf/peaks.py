@@ -12,7 +12,7 @@ from dipy_kronsc._utils.kernels.compiler import inlined, kernel
 from dipy_kronsc._utils.parallel import map_blocks
 
 # Below this GFA an ODF is constant but for rounding, and has no peaks.
-_FLAT = 1e-5
+_MIN_GFA = 1e-5
 _BLOCK = 504  # voxels; with a power of two, all vertices would share cache lines
 
 
@@ -27,40 +27,59 @@ def find_peaks(
     min_separation_angle: float,
     npeaks: int,
 ) -> PeaksAndMetrics:
-    """Return what `peaks_from_model` would for ``rectify(shm_coeff @ basis)``."""
+    """Return what `peaks_from_model` would for ``rectify(shm_coeff @ basis)``.
+
+    Parameters
+    ----------
+    shm_coeff : ndarray, shape ``mask.shape + (n_coeff,)``
+    mask : ndarray of bool
+        The voxels to search.
+    sphere : Sphere
+        The candidate directions.
+    basis : ndarray, shape (n_coeff, n_vertices)
+        The spherical harmonics on `sphere`.
+    rectify : callable
+        What is done to the sampled ODFs before the search.
+    relative_peak_threshold, min_separation_angle, npeaks
+        As in DIPY.
+    """
     voxels = np.flatnonzero(mask)
     coefficients = shm_coeff.reshape(mask.size, len(basis))
     indices = np.full((mask.size, npeaks), -1, np.int32)
     values, qa = np.zeros((2, mask.size, npeaks))
-    directions, gfa = np.zeros((mask.size, npeaks, 3)), np.zeros(mask.size)
+    directions = np.zeros((mask.size, npeaks, 3))
+    gfa = np.zeros(mask.size)
     vertices = np.ascontiguousarray(sphere.vertices, dtype=np.float64)
     neighbours = _neighbour_table(sphere)
-    closest_cosine = np.cos(np.radians(min_separation_angle))
+    max_cosine = np.cos(np.radians(min_separation_angle))
 
     def search_block(block: slice) -> None:
         rows = voxels[block]
         odfs = rectify(basis.T @ coefficients[rows].T)
-        found = np.full((len(rows), npeaks), -1, np.int32)
-        lowest, highest = odfs.min(axis=0), odfs.max(axis=0)
-        power = np.einsum("ij,ij->j", odfs, odfs)
-        spread = np.maximum(power - odfs.sum(axis=0) ** 2 / len(odfs), 0)
-        with np.errstate(invalid="ignore"):  # as in DIPY, an empty ODF has no GFA
-            gfa[rows] = np.sqrt(len(odfs) * spread / ((len(odfs) - 1) * power))
+        gfa[rows] = _gfa(odfs)
+        lowest = odfs.min(axis=0)
         base = np.maximum(lowest, 0)
-        least_rise = relative_peak_threshold * (highest - base)
-        least_rise[~(gfa[rows] > _FLAT)] = np.inf
-        _search(odfs, base, least_rise, vertices, neighbours, closest_cosine, found)
-        used = found >= 0
+        min_rise = relative_peak_threshold * (odfs.max(axis=0) - base)
+        min_rise = np.where(gfa[rows] > _MIN_GFA, min_rise, np.inf)
+        found = np.full((len(rows), npeaks), -1, np.int32)
+        _search(odfs, base, min_rise, vertices, neighbours, max_cosine, found)
+
+        is_peak = found >= 0
         indices[rows] = found
-        values[rows] = heights = np.take_along_axis(odfs.T, found, axis=1) * used
-        qa[rows] = (heights - lowest[:, None]) * used
-        directions[rows] = vertices[found] * used[..., None]
+        values[rows] = np.take_along_axis(odfs.T, found, axis=1) * is_peak
+        qa[rows] = (values[rows] - lowest[:, None]) * is_peak
+        directions[rows] = vertices[found] * is_peak[..., None]
 
     map_blocks(search_block, len(voxels), _BLOCK)
-    qa[voxels] /= values.max(initial=0) or 1.0
+    highest = values.max(initial=0)
+    if highest > 0:
+        qa[voxels] /= highest
 
     pam = PeaksAndMetrics()
-    pam.sphere, pam.B, pam.shm_coeff, pam.odf = sphere, basis, shm_coeff, None
+    pam.sphere = sphere
+    pam.B = basis
+    pam.shm_coeff = shm_coeff
+    pam.odf = None
     # Without this, eudx_tracking looks the indices up on DIPY's default sphere.
     pam.odf_vertices = vertices
     pam.peak_indices = indices.reshape(*mask.shape, npeaks)
@@ -83,8 +102,20 @@ def check_peak_options(
             raise ValueError(f"{name} must be from 0 to {high}, not {value}.")
 
 
+def _gfa(odfs: NDArray) -> NDArray:
+    """Return ``std / rms`` of each column of `odfs`, (n_vertices, n_voxels).
+
+    It is DIPY's `gfa`, without its copies of the ODFs. An empty ODF has NaN.
+    """
+    n = len(odfs)
+    energy = np.einsum("ij,ij->j", odfs, odfs)
+    spread = np.maximum(energy - odfs.sum(axis=0) ** 2 / n, 0)
+    with np.errstate(invalid="ignore"):
+        return np.sqrt(n * spread / ((n - 1) * energy))
+
+
 def _neighbour_table(sphere: Sphere) -> NDArray[np.int32]:
-    """Return each vertex's neighbours, padded with the vertex itself."""
+    """Return each vertex's neighbours, (n_vertices, k), padded with the vertex."""
     edges = np.r_[sphere.edges, sphere.edges[:, ::-1]].astype(np.int32)
     edges = edges[np.argsort(edges[:, 0], kind="stable")]
     places = np.arange(len(edges)) - np.searchsorted(edges[:, 0], edges[:, 0])
@@ -98,20 +129,33 @@ def _neighbour_table(sphere: Sphere) -> NDArray[np.int32]:
 def _search(
     odfs: NDArray,
     base: NDArray,
-    least_rise: NDArray,
+    min_rise: NDArray,
     vertices: NDArray,
     neighbours: NDArray,
-    closest_cosine: float,
+    max_cosine: float,
     found: NDArray,
 ) -> None:
-    """Write the peaks that rise enough above `base` into `found`, highest first.
+    """Write the vertices of each ODF's peaks into `found`, highest first.
 
-    `odfs` is (vertices, voxels): with the voxels innermost, the loops vectorise.
+    A peak is below none of its neighbours and above at least one, as in DIPY's
+    `peak_directions`, which is the plain reference.
+
+    Parameters
+    ----------
+    odfs : ndarray, shape (n_vertices, n_voxels)
+        With the voxels innermost, the loops vectorise.
+    base, min_rise : ndarray, shape (n_voxels,)
+        A peak reaches at least their sum.
+    vertices : ndarray, shape (n_vertices, 3)
+    neighbours : ndarray, shape (n_vertices, k)
+    max_cosine : float
+        Between two peaks of one voxel.
+    found : ndarray, shape (n_voxels, npeaks)
     """
     n_vertices, n_voxels = odfs.shape
     maxima = np.empty((n_voxels, n_vertices), np.int32)
     n_maxima = np.zeros(n_voxels, np.int32)
-    around = np.empty(n_voxels)
+    around = np.empty(n_voxels)  # the highest value at a vertex and its neighbours
     for vertex in range(n_vertices):
         here = odfs[vertex]
         for voxel in range(n_voxels):
@@ -123,12 +167,12 @@ def _search(
                 around[voxel] = other if other > around[voxel] else around[voxel]
         for voxel in range(n_voxels):
             value = here[voxel]
-            if value < around[voxel] or value - base[voxel] < least_rise[voxel]:
+            if value < around[voxel] or value - base[voxel] < min_rise[voxel]:
                 continue
             above_one = False
             for neighbour in neighbours[vertex]:
                 above_one |= value > odfs[neighbour, voxel]
-            if above_one:
+            if above_one:  # insert it among the sorted maxima
                 slot = n_maxima[voxel]
                 while slot > 0 and odfs[maxima[voxel, slot - 1], voxel] < value:
                     maxima[voxel, slot] = maxima[voxel, slot - 1]
@@ -137,12 +181,12 @@ def _search(
                 n_maxima[voxel] += 1
     for voxel in range(n_voxels):
         candidates = maxima[voxel, : n_maxima[voxel]]
-        _keep_apart(candidates, vertices, closest_cosine, found[voxel])
+        _keep_apart(candidates, vertices, max_cosine, found[voxel])
 
 
 @inlined
 def _keep_apart(
-    maxima: NDArray, vertices: NDArray, closest_cosine: float, found: NDArray
+    maxima: NDArray, vertices: NDArray, max_cosine: float, found: NDArray
 ) -> None:
     """Copy into `found` each of `maxima` that is not close to an earlier one."""
     n_found = 0
@@ -152,7 +196,7 @@ def _keep_apart(
             cosine = 0.0
             for axis in range(3):
                 cosine += vertices[vertex, axis] * vertices[found[slot], axis]
-            separate &= abs(cosine) <= closest_cosine
+            separate &= abs(cosine) <= max_cosine
         if separate:
             found[n_found] = vertex
             n_found += 1

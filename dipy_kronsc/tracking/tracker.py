@@ -5,6 +5,7 @@ benchmarks/tracking.py measures what the constants here trade against each other
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from dipy.data import default_sphere
@@ -13,21 +14,38 @@ from dipy.tracking.tracker import probabilistic_tracking
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from dipy_kronsc._utils.parallel import thread_count
 from dipy_kronsc._utils.progress import ProgressBar
 from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.core.sphere import legacy_basis_accepted, sh_basis, sh_order_of
 
-# In voxels. A step of half a voxel that turns by this angle follows a U-fibre.
-STEP, MAX_ANGLE = 0.5, 20.0
-SHORTEST, LONGEST = 5.0, 200.0  # the first is tckgen's, and the second suits a mouse
-LONGEST_MM = 250.0  # no bundle of a person's brain is longer
-_LEAST_LOBE = 0.3  # of the voxel's highest; at 0.1, a third more strays from a bundle
-# A streamline runs while white matter has this share. It has ended too soon if it still
-# has the second, and in the wrong place if fluid has that.
-_RUNS, _MOSTLY = 0.3, 0.5
-_CORTEX = 0.1  # of grey matter; a sulcus has more beside it, and a ventricle less
+STEP = 0.5  # voxels
+MAX_ANGLE = 20.0  # degrees in one step, which follows a U-fibre
+_MIN_LOBE = 0.3  # of the voxel's highest; at 0.1, a third more strays from a bundle
+_MIN_WHITE = 0.3  # a streamline runs while white matter has this share
+_MOSTLY = 0.5  # a voxel with this share of one tissue counts as that tissue
+_MIN_CORTEX = 0.1  # of grey matter; a sulcus has more beside it, and a ventricle less
 _SEEDS_AT_ONCE = 10_000
-_MOST_SEEDS = 100  # for each streamline that is asked for
+_MAX_SEEDS = 100  # for each streamline that is asked for
+
+
+class Seeds(NamedTuple):
+    """Where streamlines start, in voxels.
+
+    Attributes
+    ----------
+    points : ndarray, shape (n, 3)
+    jitter : float
+        How far from a point, along each axis, a streamline may start.
+    """
+
+    points: NDArray
+    jitter: float
+
+
+def mean_side(voxel_size: NDArray) -> float:
+    """Return the side of a cube with the volume of a voxel of that size, (3,)."""
+    return float(np.prod(voxel_size)) ** (1 / 3)
 
 
 @dataclass(frozen=True)
@@ -38,35 +56,42 @@ class Tracker:
     ----------
     shm_coeff : ndarray of float64, shape (X, Y, Z, n_coeff)
     fractions : ndarray, shape (X, Y, Z, 3)
-        Zero outside the brain.
+        Fluid, grey matter and white matter; zero outside the brain.
     voxel_size : ndarray, shape (3,)
-    lengths : tuple of two floats
-        The least and the most.
+    min_length, max_length : float
     """
 
     shm_coeff: NDArray
     fractions: NDArray
     voxel_size: NDArray
-    lengths: tuple[float, float]
-    num_threads: int
+    min_length: float
+    max_length: float
 
     def streamlines(
-        self, count: int, seeds: NDArray, spread: float, seed: int, verbose: bool
+        self, count: int, seeds: Seeds, random_seed: int, verbose: bool
     ) -> Iterator[list[NDArray]]:
-        """Yield `count` in batches, from within `spread` of the `seeds`, (n, 3)."""
-        rng, found, tried = np.random.default_rng(seed), 0, 0
-        total = self.fractions.sum(axis=-1, keepdims=True)
-        shares = self.fractions / np.maximum(total, 1e-9)
-        stop = ThresholdStoppingCriterion(shares[..., 2].astype(float), _RUNS)
-        is_barred = (total[..., 0] == 0) | (shares[..., 0] > _MOSTLY)
+        """Yield batches of streamlines, (n_points, 3) each, until there are `count`."""
+        total = self.fractions.sum(axis=-1)
+        shares = np.moveaxis(self.fractions, -1, 0) / np.maximum(total, 1e-9)
+        fluid, _, white = shares
+        stop = ThresholdStoppingCriterion(
+            np.ascontiguousarray(white, float), _MIN_WHITE
+        )
+        is_barred = (total == 0) | (fluid > _MOSTLY)
+
+        rng = np.random.default_rng(random_seed)
+        found = 0
+        tried = 0
         with ProgressBar("Tracking", count, verbose) as bar:
-            while found < count and tried < _MOST_SEEDS * count:
-                size = (count - found) * (tried + 2) // (found + 1) + 100
-                starts = rng.choice(seeds, min(size, _SEEDS_AT_ONCE))
-                starts = starts + rng.uniform(-spread, spread, starts.shape)
+            while found < count and tried < _MAX_SEEDS * count:
+                # As many as the yield so far calls for, and some to spare.
+                n_starts = (count - found) * (tried + 2) // (found + 1) + 100
+                starts = rng.choice(seeds.points, min(n_starts, _SEEDS_AT_ONCE))
+                starts = starts + rng.uniform(-seeds.jitter, seeds.jitter, starts.shape)
                 lines = self._follow(starts, stop, rng)
-                lines = self._allowed(lines, shares, is_barred)[: count - found]
-                found, tried = found + len(lines), tried + len(starts)
+                lines = self._plausible(lines, shares, is_barred)[: count - found]
+                found += len(lines)
+                tried += len(starts)
                 bar.update(len(lines))
                 yield lines
         if found < count:
@@ -76,14 +101,18 @@ class Tracker:
             )
 
     def _follow(
-        self, starts: NDArray, stop: object, rng: np.random.Generator
+        self,
+        starts: NDArray,
+        stop: ThresholdStoppingCriterion,
+        rng: np.random.Generator,
     ) -> list[NDArray]:
-        """Start each in a direction that is drawn from the density there."""
+        """Track from each of `starts`, (n, 3), in a direction drawn from its ODF."""
         basis = sh_basis(default_sphere.vertices, sh_order_of(self.shm_coeff.shape[-1]))
         odfs = self.shm_coeff[self._voxels(starts)] @ basis.T
-        odfs *= odfs > _LEAST_LOBE * odfs.max(axis=1, keepdims=True)
-        sums = odfs.cumsum(axis=1)
-        drawn = (sums < rng.random((len(sums), 1)) * sums[:, -1:]).sum(axis=1)
+        odfs[odfs <= _MIN_LOBE * odfs.max(axis=1, keepdims=True)] = 0
+        cumulative = odfs.cumsum(axis=1)
+        levels = rng.random((len(starts), 1)) * cumulative[:, -1:]
+        drawn = (cumulative < levels).sum(axis=1)
         with legacy_basis_accepted():
             lines = probabilistic_tracking(
                 starts,
@@ -92,44 +121,61 @@ class Tracker:
                 seed_directions=default_sphere.vertices[drawn],
                 sh=self.shm_coeff,
                 min_len=0,
-                max_len=int(self.lengths[1] + 4 * self._step) + 1,
+                max_len=int(self.max_length + 4 * self._step) + 1,
                 step_size=self._step,
                 voxel_size=self.voxel_size,
                 max_angle=MAX_ANGLE,
-                pmf_threshold=_LEAST_LOBE,
-                nbr_threads=self.num_threads,
+                pmf_threshold=_MIN_LOBE,
+                nbr_threads=thread_count(),
                 random_seed=int(rng.integers(1, 2**30)),
             )
             return [line for line in lines if len(line) > 2]
 
-    def _allowed(
+    def _plausible(
         self, lines: list[NDArray], shares: NDArray, is_barred: NDArray[np.bool_]
     ) -> list[NDArray]:
-        """Keep those that stay in tissue, and end in grey matter or the brain's rim."""
+        """Keep the lines that stay in tissue, and end in grey matter or at the rim.
+
+        Parameters
+        ----------
+        lines : list of ndarray, shape (n_points, 3)
+        shares : ndarray, shape (3, X, Y, Z)
+            Each tissue over the sum of the three.
+        is_barred : ndarray of bool, shape (X, Y, Z)
+            Where no point may lie.
+        """
         if not lines:
             return []
-        points, stops = np.concatenate(lines), np.cumsum([*map(len, lines)])
-        firsts, lasts = np.r_[0, stops[:-1]], stops - 1
-        barred, is_wrong = is_barred[self._voxels(points)], np.zeros(len(lines), bool)
-        for tips, inward in ((firsts, 1), (lasts, -1)):
-            beyond = (2 * points[tips] - points[tips + inward]).T
+        points = np.concatenate(lines)
+        sizes = [len(line) for line in lines]
+        lasts = np.cumsum(sizes) - 1
+        firsts = lasts + 1 - sizes
+        is_point_barred = is_barred[self._voxels(points)]
+
+        is_rejected = np.zeros(len(lines), bool)
+        for ends, inward in ((firsts, 1), (lasts, -1)):
+            one_step_on = 2 * points[ends] - points[ends + inward]
             fluid, grey, white = (
-                ndimage.map_coordinates(share, beyond, order=1)
-                for share in np.moveaxis(shares, -1, 0)
+                ndimage.map_coordinates(share, one_step_on.T, order=1)
+                for share in shares
             )
-            is_wrong |= (white > _MOSTLY) | ((fluid > _MOSTLY) & (grey < _CORTEX))
-            tips += inward * barred[tips]  # the last step may be one too many
-        counts = np.r_[0, barred.cumsum()]
-        is_wrong |= counts[lasts + 1] > counts[firsts]
-        least, most = np.divide(self.lengths, self._step)
-        is_wrong |= (lasts - firsts < max(least, 1)) | (lasts - firsts > most)
-        spans = zip(firsts[~is_wrong], lasts[~is_wrong] + 1, strict=True)
-        return [points[first:stop] for first, stop in spans]
+            is_rejected |= white > _MOSTLY
+            is_rejected |= (fluid > _MOSTLY) & (grey < _MIN_CORTEX)  # a ventricle
+            ends[is_point_barred[ends]] += inward  # the last step may be one too many
+
+        n_barred_before = np.r_[0, is_point_barred.cumsum()]
+        is_rejected |= n_barred_before[lasts + 1] > n_barred_before[firsts]
+        n_steps = lasts - firsts
+        is_rejected |= n_steps < max(self.min_length / self._step, 1)
+        is_rejected |= n_steps > self.max_length / self._step
+        return [points[firsts[i] : lasts[i] + 1] for i in np.flatnonzero(~is_rejected)]
 
     @property
     def _step(self) -> float:
-        return STEP * float(np.prod(self.voxel_size)) ** (1 / 3)
+        """The length of a step, in mm."""
+        return STEP * mean_side(self.voxel_size)
 
     def _voxels(self, points: NDArray) -> tuple[NDArray, ...]:
+        """Return the index of the nearest voxel to each of `points`, (n, 3)."""
         last = np.subtract(self.fractions.shape[:3], 1)
         return tuple(np.rint(points).astype(int).clip(0, last).T)

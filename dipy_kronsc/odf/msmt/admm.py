@@ -24,18 +24,17 @@ from dipy_kronsc._utils.parallel import blocks, map_items
 from dipy_kronsc.odf.msmt.continuity import N_NEIGHBOURS, Graph
 
 RELAXATION = 1.6  # the usual over-relaxation of ADMM
-_FAINT = 1e-3  # of the penalty: a component of A with less energy moves nothing
-_VECTOR = 16
-_AT_ONCE = 256  # voxels whose rows stay in the cache between the two halves of a step
+_MIN_ENERGY = 1e-3  # of the penalty: a component of A with less moves nothing
+_VECTOR = 16  # atoms that the kernel handles at once
+_VOXELS_AT_ONCE = 256  # their rows stay in the cache between the two halves of a step
 _THINNEST_SLAB = 2048  # voxels; less is not worth a task
-# The sweep waits for memory. So it asks this many voxels ahead for those neighbours
-# that no earlier voxel has brought near.
-_AHEAD, _NEW_NEIGHBOURS = 4, (3, 7, 9)
+_PREFETCH_AHEAD = 4  # voxels; the sweep would otherwise wait for memory
+_NEW_NEIGHBOURS = (3, 7, 9)  # those that no earlier voxel has brought into the cache
 
 
 @dataclass(frozen=True)
 class Deconvolution:
-    """One instance of that problem.
+    """The data of the objective that `admm_steps` minimises.
 
     Attributes
     ----------
@@ -43,7 +42,11 @@ class Deconvolution:
         A.
     signal : ndarray of float32, shape (V, N)
         y times `unit`.
+    unit : float
     costs : ndarray, shape (K,)
+        The l1 weight of each atom.
+    graph : Graph
+        The pairs of voxels, their weights, and the gains g.
     """
 
     atoms: NDArray
@@ -56,7 +59,7 @@ class Deconvolution:
 def zero_state(problem: Deconvolution) -> NDArray[np.float32]:
     """Return the state of a cold start, (2, V, K)."""
     state = aligned((2, len(problem.signal), len(problem.costs)), np.float32)
-    map_items(lambda part: part.fill(0), state)
+    map_items(lambda part: part.fill(0), state)  # the first touch of memory is slow
     return state
 
 
@@ -66,43 +69,61 @@ def admm_steps(
     state: NDArray | None = None,
     relaxation: float = RELAXATION,
 ) -> Iterator[NDArray]:
-    """Yield ``g w``, (V, K), after each step; it is always the same array.
+    """Take steps of ADMM without end.
 
-    `penalty` and `relaxation` are ADMM's, and change only the speed. It works in the
-    two arrays of `state`, ``g w`` and that less the duals, or else starts from zero.
+    Parameters
+    ----------
+    problem : Deconvolution
+    penalty, relaxation : float
+        ADMM's parameters, which change only the speed.
+    state : ndarray of float32, shape (2, V, K), optional
+        The start: ``g w``, and ``g w`` less the duals. The steps work in it. By
+        default it is zero.
+
+    Yields
+    ------
+    ndarray of float32, shape (V, K)
+        ``g w`` after each step; it is always the same array.
     """
-    costs, graph = problem.costs, problem.graph
-    left, values, right = np.linalg.svd(problem.atoms, full_matrices=False)
-    kept = values**2 > _FAINT * penalty
-    left, values, right = left[:, kept], values[kept], right[kept]
-    # The data's copy is v + (targets - v @ analysis) @ synthesis, for v = w - duals.
-    targets = problem.signal @ (left * values / problem.unit).astype(np.float32)
+    # With A = U S V^T and v = w - duals, the data's copy of w is
+    #     v + V (S^2 + penalty)^-1 (S U^T y - S^2 V^T v),
+    # which is v + (targets - v @ analysis) @ synthesis for rows.
+    U, S, Vt = np.linalg.svd(problem.atoms, full_matrices=False)
+    rank = np.sum(_MIN_ENERGY * penalty < S**2)
+    U = U[:, :rank]
+    S = S[:rank]
+    Vt = Vt[:rank]
+    graph = problem.graph
+    targets = problem.signal @ (U * S / problem.unit).astype(np.float32)
     targets *= graph.gains[:, None]
-    analysis = np.ascontiguousarray(right.T * values**2, np.float32)
-    synthesis = np.ascontiguousarray(right / (values**2 + penalty)[:, None], np.float32)
-    weights, lagging = zero_state(problem) if state is None else state
-    # Numba finds the type of a plain tuple much sooner.
-    constants = tuple(graph), costs.astype("f4"), np.float32(penalty), relaxation
-    sweep = _plain_sweep if len(costs) % _VECTOR else _sweep
+    analysis = np.ascontiguousarray(Vt.T * S**2, np.float32)
+    synthesis = np.ascontiguousarray(Vt / (S**2 + penalty)[:, None], np.float32)
 
-    def visit(slab: slice) -> None:
-        for first in range(slab.start, slab.stop, _AT_ONCE):
-            rows = slice(first, min(first + _AT_ONCE, slab.stop))
-            changes = (targets[rows] - lagging[rows] @ analysis) @ synthesis
-            sweep(weights, lagging, first, changes, *constants)
+    weights, less_duals = zero_state(problem) if state is None else state
+    costs = problem.costs.astype(np.float32)
+    sweep = _sweep if len(costs) % _VECTOR == 0 else _plain_sweep
+    # Numba finds the type of a plain tuple much sooner than that of a named one.
+    arrays: tuple = tuple(graph)
+    constants = (arrays, costs, np.float32(penalty), relaxation)
+
+    def step_slab(slab: slice) -> None:
+        for first in range(slab.start, slab.stop, _VOXELS_AT_ONCE):
+            rows = slice(first, min(first + _VOXELS_AT_ONCE, slab.stop))
+            changes = (targets[rows] - less_duals[rows] @ analysis) @ synthesis
+            sweep(weights, less_duals, first, changes, *constants)
 
     # Slabs that run at the same time are no neighbours, so threads change no result.
     reach = (graph.neighbours.max(axis=1) - np.arange(len(weights))).max()
     slabs = blocks(len(weights), max(int(reach), _THINNEST_SLAB))
     while True:
-        for apart in (slabs[0::2], slabs[1::2]):
-            map_items(visit, apart)
+        map_items(step_slab, slabs[0::2])
+        map_items(step_slab, slabs[1::2])
         yield weights
 
 
 def _plain_sweep(
     weights: NDArray,
-    lagging: NDArray,
+    less_duals: NDArray,
     first: int,
     changes: NDArray,
     graph: tuple[NDArray, ...],
@@ -112,23 +133,27 @@ def _plain_sweep(
 ) -> None:
     """Finish the step of the voxels from `first` on, whose data asks for `changes`.
 
-    Each moves to its minimum with the neighbours held still.
+    Each moves to its minimum with the neighbours held still. With the pairs' weights p,
+    its gain g and the relaxed data's copy plus the duals t, that is::
+
+        max(penalty t + g (g sum p_j weights[j] - costs), 0) / (penalty + g^2 sum p_j)
     """
     neighbours, kinds, table, gains = graph
     for voxel, change in enumerate(changes, start=first):
-        gain, pairs = gains[voxel], table[kinds[voxel]]
+        gain = gains[voxel]
+        pairs = table[kinds[voxel]]
         total = np.sum(pairs * weights[neighbours[voxel]], axis=0)
-        duals = weights[voxel] - lagging[voxel]
-        wanted = weights[voxel] + duals + relaxation * (change - duals)
-        pushed = np.maximum(penalty * wanted + gain * (gain * total - costs), 0)
-        weights[voxel] = pushed / (penalty + gain**2 * pairs.sum(axis=0))
-        lagging[voxel] = 2 * weights[voxel] - wanted
+        duals = weights[voxel] - less_duals[voxel]
+        target = weights[voxel] + duals + relaxation * (change - duals)
+        numerator = np.maximum(penalty * target + gain * (gain * total - costs), 0)
+        weights[voxel] = numerator / (penalty + gain**2 * pairs.sum(axis=0))
+        less_duals[voxel] = 2 * weights[voxel] - target
 
 
 @tuned_kernel
 def _sweep(
     weights: NDArray,
-    lagging: NDArray,
+    less_duals: NDArray,
     first: int,
     changes: NDArray,
     graph: tuple[NDArray, ...],
@@ -137,9 +162,11 @@ def _sweep(
     relaxation: float,
 ) -> None:
     """Do what `_plain_sweep` does, for a multiple of `_VECTOR` atoms."""
-    (neighbours, kinds, table, gains), width = graph, len(costs)
+    neighbours, kinds, table, gains = graph
+    width = len(costs)
     for index in range(len(changes)):
-        voxel, gain = first + index, gains[first + index]
+        voxel = first + index
+        gain = gains[voxel]
         for start in range(0, width, _VECTOR):
             total = count = zeros(weights, _VECTOR)
             for k in range(N_NEIGHBOURS):
@@ -148,19 +175,23 @@ def _sweep(
                 total += pair * load(weights, other, _VECTOR)
                 count += pair
             place = voxel * width + start
-            prefetch(lagging, place + changes.size)
+            prefetch(less_duals, place + changes.size)
             for k in _NEW_NEIGHBOURS:
-                prefetch(weights, (neighbours[voxel, k] + _AHEAD) * width + start)
+                prefetch(
+                    weights, (neighbours[voxel, k] + _PREFETCH_AHEAD) * width + start
+                )
             own = load(weights, place, _VECTOR)
-            duals = own - load(lagging, place, _VECTOR)
+            duals = own - load(less_duals, place, _VECTOR)
             change = load(changes, index * width + start, _VECTOR)
-            wanted = own + duals + (change - duals) * relaxation
+            target = own + duals + (change - duals) * relaxation
             pull = total * gain - load(costs, start, _VECTOR)
-            pushed = wanted * penalty + pull * gain
-            store(weights, place, pushed / (count * (gain * gain) + penalty))
-            store(lagging, place, wanted)
-        row, lag = weights[voxel], lagging[voxel]
+            numerator = target * penalty + pull * gain
+            store(weights, place, numerator / (count * (gain * gain) + penalty))
+            store(less_duals, place, target)
+        # The clip, and the duals, which need the clipped weights.
+        row = weights[voxel]
+        row_less_duals = less_duals[voxel]
         for atom in range(width):
             row[atom] = row[atom] if row[atom] > 0 else np.float32(0)
         for atom in range(width):
-            lag[atom] = row[atom] + row[atom] - lag[atom]
+            row_less_duals[atom] = row[atom] + row[atom] - row_less_duals[atom]

@@ -2,10 +2,11 @@
 
 The fractions of a voxel sum to 1 (Raffelt et al., ISMRM 2017). That sum is about linear
 in the voxel's b0, its shells' means and its angular contrast. So the weights of those
-and the field are fitted together, before any response is known.
+and the field are fitted together, before any response is known::
+
+    log(features . weights) = polynomial(position),    with weights >= 0
 """
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,12 +16,13 @@ from scipy.optimize import nnls
 # A coil of many channels needs the fourth degree; with the sixth, a lesion is followed.
 _DEGREE = 4
 _VOXELS_PER_TERM = 100  # with fewer, the degree is lower
-MOST_VOXELS = 8000  # over 200 for each term
+MAX_VOXELS = 8000  # over 200 for each term
 _ROUNDS = 3  # at each degree
 _RIDGE = 1e-5  # it only settles the terms that a slab or a slice cannot show
 # Tukey's, in median deviations. A voxel beyond it is a lesion, a vessel or no tissue.
-_CUTOFF, _LEAST_DEVIATION = 5.0, 0.015
-_DARKEST = 1e-3  # of the usual sum, so that air has a logarithm
+_TUKEY_CUTOFF = 5.0
+_MIN_DEVIATION = 0.015  # so that a flawless scan does not lose its voxels to the cutoff
+_MIN_SUM = 1e-3  # of the usual sum, so that air has a logarithm
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class BiasField:
     limits: NDArray
 
     def inside(self, mask: NDArray[np.bool_]) -> NDArray[np.float32]:
-        """Return its values in the voxels of `mask`, (V,)."""
+        """Return the field in the voxels of `mask`, (V,)."""
         size = self.powers.max() + 1
         logs = np.zeros((size,) * mask.ndim)
         logs[tuple(self.powers.T)] = self.coefficients
@@ -55,38 +57,69 @@ class BiasField:
 
 
 def fit_bias(features: NDArray, places: NDArray, sides: NDArray) -> BiasField:
-    """Return the field, with a geometric mean of about 1.
+    """Fit the field robustly, with a geometric mean of about 1.
 
-    The `features`, (V, K), are those of the voxels at `places`, (V, ndim), which have
-    those `sides`, (ndim,).
+    Parameters
+    ----------
+    features : ndarray, shape (V, K)
+        Those of which the sum of the tissues is a linear function.
+    places : ndarray of int, shape (V, ndim)
+        The voxels' indices.
+    sides : ndarray, shape (ndim,)
+        The voxel size.
     """
-    low, high = places.min(axis=0), places.max(axis=0)
-    centre, radii = (low + high) / 2, np.max((high - low + 1) * sides) / 2 / sides
-    step = 1 + len(places) // MOST_VOXELS
-    features, scaled = features[::step].clip(0), (places[::step] - centre) / radii
-    powers = np.array(list(itertools.product(range(_DEGREE + 1), repeat=len(sides))))
-    powers = powers[np.argsort(powers.sum(axis=1), kind="stable")]
-    counts = np.bincount(powers.sum(axis=1)).cumsum()[: _DEGREE + 1]
-    counts = counts[(counts == 1) | (counts * _VOXELS_PER_TERM <= len(scaled))]
-    powers, terms = powers[: counts[-1]], np.ones((len(scaled), counts[-1]))
-    for along, power in zip(scaled.T, powers.T, strict=True):
-        terms *= np.vander(along, _DEGREE + 1, increasing=True)[:, power]
-    logs, trust = np.zeros(len(terms)), np.ones(len(terms))
+    low = places.min(axis=0)
+    high = places.max(axis=0)
+    centre = (low + high) / 2
+    radii = np.max((high - low + 1) * sides) / 2 / sides
+    step = 1 + len(places) // MAX_VOXELS
+    features = features[::step].clip(0)
+    powers, terms, counts = _monomials((places[::step] - centre) / radii)
+
+    log_field = np.zeros(len(terms))
+    trust = np.ones(len(terms))  # the root of each voxel's weight
     # From the lowest degree up, so that a lesion is dropped before it can be followed.
     for count in np.repeat(counts, _ROUNDS):
         design = trust[:, None] * terms[:, :count]
-        normal = design.T @ design + _RIDGE * len(terms) * np.diag(np.arange(count) > 0)
-        # The weights are to even out only what no field can.
-        flat = features * (trust * np.exp(-logs))[:, None]
-        smooth = design @ np.linalg.solve(normal, design.T @ flat)
-        level = np.outer(trust, trust @ flat / (trust @ trust))
-        totals = features @ nnls(flat - smooth + level, trust)[0]
-        totals = np.log(np.maximum(totals, _DARKEST))
-        coefficients = np.linalg.solve(normal, design.T @ (trust * totals))
-        logs = terms[:, :count] @ coefficients
-        misfits = totals - logs - np.median(totals - logs)
-        deviation = max(np.median(abs(misfits)), _LEAST_DEVIATION)
-        trust = np.maximum(1 - (misfits / (_CUTOFF * deviation)) ** 2, 0)
-    coefficients[0] -= logs.mean()
-    limits = np.quantile(logs[trust > 0], [0, 1]) - logs.mean()
+        ridge = _RIDGE * len(terms) * np.diag(np.arange(count) > 0)
+        normal = design.T @ design + ridge
+
+        # The features' weights are to even out only what no field can.
+        corrected = features * (trust * np.exp(-log_field))[:, None]
+        smooth = design @ np.linalg.solve(normal, design.T @ corrected)
+        mean = np.outer(trust, trust @ corrected / (trust @ trust))
+        weights, _ = nnls(corrected - smooth + mean, trust)
+
+        log_sums = np.log(np.maximum(features @ weights, _MIN_SUM))
+        coefficients = np.linalg.solve(normal, design.T @ (trust * log_sums))
+        log_field = terms[:, :count] @ coefficients
+
+        residuals = log_sums - log_field
+        residuals -= np.median(residuals)
+        deviation = max(np.median(abs(residuals)), _MIN_DEVIATION)
+        trust = np.maximum(1 - (residuals / (_TUKEY_CUTOFF * deviation)) ** 2, 0)
+
+    coefficients[0] -= log_field.mean()
+    limits = np.quantile(log_field[trust > 0], [0, 1]) - log_field.mean()
     return BiasField(powers, coefficients, centre, radii, limits)
+
+
+def _monomials(points: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """Return the monomials, by rising degree, that `points`, (V, ndim), can support.
+
+    Returns
+    -------
+    powers : ndarray of int, shape (n_terms, ndim)
+    terms : ndarray, shape (V, n_terms)
+        Their values at the points.
+    counts : ndarray of int, shape (n_degrees,)
+        How many of them there are up to each degree.
+    """
+    powers = np.array(sorted(np.ndindex((_DEGREE + 1,) * points.shape[1]), key=sum))
+    counts = np.bincount(powers.sum(axis=1)).cumsum()[: _DEGREE + 1]
+    counts = counts[(counts == 1) | (counts * _VOXELS_PER_TERM <= len(points))]
+    powers = powers[: counts[-1]]
+    terms = np.ones((len(points), len(powers)))
+    for coordinate, power in zip(points.T, powers.T, strict=True):
+        terms *= np.vander(coordinate, _DEGREE + 1, increasing=True)[:, power]
+    return powers, terms, counts

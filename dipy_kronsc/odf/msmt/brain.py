@@ -12,18 +12,19 @@ from scipy.special import ndtri
 
 from dipy_kronsc.core.rows import bounding_box
 from dipy_kronsc.odf.msmt.bias import fit_bias
-from dipy_kronsc.odf.msmt.tissue_signal import LEAST_SNR
+from dipy_kronsc.odf.msmt.tissue_signal import MIN_SNR
 
-# Over the brain's typical weighted signal and b0. Half of a voxel counts.
-_TISSUE, _FLUID = 0.5, 1.2
-_BRIGHT = 0.7  # a quantile that lies in the brain's tissue, even in a loose mask
-_SURE = 0.9  # of a neighbourhood, so that a vessel is no hole and a speck no bridge
-# In mm. Bridges to the scalp and the eyes are thinner than twice the first. Gyri and
-# the medulla end within the second of what that leaves. The third closes the sulci.
-_BRIDGE, _GYRUS, _SULCUS = 3.5, 10.0, 6.0
-# A newborn's brain is 80 mm wide, and a cord 15.
-_LEAST_WIDTH = 50.0
-_ONE_PIECE = 0.75  # of all thick, bright tissue; a rack of samples has less
+_MIN_TISSUE = 0.5  # of the brain's typical weighted signal: half of a voxel counts
+_MIN_FLUID = 1.2  # for the sum of the b0 and the weighted signal, each over the typical
+_BRIGHT_QUANTILE = 0.7  # it lies in the brain's tissue, even in a loose mask
+# Of a neighbourhood, so that a vessel is no hole and a speck no bridge.
+_SLACK = 0.1
+_BRIDGE_MM = 3.5  # bridges to the scalp and the eyes are thinner than twice this
+_GYRUS_MM = 10.0  # gyri and the medulla end within this of the thick core
+_SULCUS_MM = 6.0  # this closes the sulci
+_MIN_WIDTH_MM = 50.0  # a newborn's brain is 80 mm wide, and a cord 15
+_MIN_CORE_SHARE = 0.75  # of all thick, bright tissue; a rack of samples has less
+_BIAS_ROUNDS = 2  # each core gives the next a better field
 
 
 def find_brain(
@@ -33,63 +34,80 @@ def find_brain(
     mask: NDArray[np.bool_],
     sides: NDArray,
 ) -> NDArray[np.bool_] | None:
-    """Return which voxels of `mask` are the brain's, (V,); None if there is none.
+    """Find which voxels of a head's mask are the brain's.
 
-    `b0`, the mean `weighted` signal and the noise `sigma` are (V,). A voxel has those
-    `sides` in mm.
+    Parameters
+    ----------
+    b0, weighted, sigma : ndarray, shape (V,)
+        The b0, the mean weighted signal and the noise level in the voxels of `mask`.
+    mask : ndarray of bool, shape (X, Y, Z)
+    sides : ndarray, shape (3,)
+        The voxel size in mm.
+
+    Returns
+    -------
+    ndarray of bool, shape (V,), or None
+        None if the mask holds no brain of a person's size.
     """
     mask = bounding_box(mask)
+    places = np.argwhere(mask)
+    signals = np.c_[b0, weighted]
+    tissue = np.zeros_like(mask)
+    fluid = np.zeros_like(mask)
+    tissue[mask] = weighted > _MIN_TISSUE * np.quantile(weighted, _BRIGHT_QUANTILE)
 
-    def image(values: NDArray) -> NDArray[np.bool_]:
-        grid = np.zeros(mask.shape, bool)
-        grid[mask] = values
-        return grid
-
-    def share(grid: NDArray, reach: float) -> NDArray:
-        """Blur so that a flat edge has 1 - `_SURE` left at `reach` mm."""
-        widths = reach / ndtri(_SURE) / sides
-        return ndimage.gaussian_filter(grid.astype("f4"), widths, truncate=2.5)
-
-    level = np.quantile(weighted, _BRIGHT)
-    is_tissue, is_fluid = weighted > _TISSUE * level, np.zeros(len(b0), bool)
-    signals, places = np.c_[b0, weighted], np.argwhere(mask)
-    for is_flat in (False, False, True):  # each core gives the next a better field
-        thick = (share(image(is_tissue | is_fluid), _BRIDGE) > _SURE) & mask
-        core = _largest(thick)
-        if not (rows := core[mask] & is_tissue).any():
+    # The core is the largest piece that is left once thin bridges are cut.
+    for bias_round in range(_BIAS_ROUNDS + 1):
+        thick = mask & (_local_share(tissue | fluid, _BRIDGE_MM, sides) > 1 - _SLACK)
+        core = _largest_piece(thick)
+        rows = (core & tissue)[mask]
+        if not rows.any():
             return None
-        if not is_flat:
+        if bias_round < _BIAS_ROUNDS:
             field = fit_bias(signals[rows], places[rows], sides).inside(mask)
-            flat = signals / field[:, None]
-            flat /= np.median(flat[rows], axis=0)
-            is_tissue, is_fluid = flat[:, 1] > _TISSUE, flat.sum(axis=1) > _FLUID
-    width = np.sort(np.ptp(places[core[mask]], axis=0) * sides)[1] + 2 * _BRIDGE
-    is_noise = np.median(b0[rows] - LEAST_SNR * sigma[rows]) < 0  # as around a cord
-    if is_noise or width < _LEAST_WIDTH or core.sum() < _ONE_PIECE * thick.sum():
+            relative = signals / field[:, None]
+            relative /= np.median(relative[rows], axis=0)
+            tissue[mask] = relative[:, 1] > _MIN_TISSUE
+            fluid[mask] = relative.sum(axis=1) > _MIN_FLUID
+
+    width = np.median(np.ptp(places[core[mask]], axis=0) * sides) + 2 * _BRIDGE_MM
+    is_noise = np.median(b0[rows] - MIN_SNR * sigma[rows]) < 0  # as around a cord
+    if is_noise or width < _MIN_WIDTH_MM or core.sum() < _MIN_CORE_SHARE * thick.sum():
         return None
-    near = core | (share(core, _GYRUS) > (1 - _SURE) / 2)
-    tissue = _largest(near & image(is_tissue))
-    around = share(tissue, _SULCUS) > 2 * (1 - _SURE)
-    for axis in range(3):  # the ventricles, even if the field of view cuts them open
-        around |= _enclosed(tissue, axis)
-    brain = _largest(tissue | (around & image(is_fluid)))
-    # Specks go, and the dark sinuses and vessels within it are filled.
-    brain = (share(brain, _BRIDGE) > 0.5) | (share(brain, _GYRUS) > 1 - 2 * (1 - _SURE))
-    return _largest(_enclosed(brain) & mask)[mask]
+    return _largest_piece(_grow_brain(core, tissue, fluid, sides) & mask)[mask]
 
 
-def _largest(voxels: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Return the largest piece."""
+def _grow_brain(
+    core: NDArray[np.bool_],
+    tissue: NDArray[np.bool_],
+    fluid: NDArray[np.bool_],
+    sides: NDArray,
+) -> NDArray[np.bool_]:
+    """Add to `core` the tissue near it, and the fluid within that; all (X, Y, Z)."""
+    near = core | (_local_share(core, _GYRUS_MM, sides) > _SLACK / 2)
+    tissue = _largest_piece(near & tissue)
+
+    enclosed = _local_share(tissue, _SULCUS_MM, sides) > 2 * _SLACK
+    # Slice by slice, the ventricles are holes even if the field of view cuts them open.
+    for axis in range(3):
+        in_plane = np.expand_dims(ndimage.generate_binary_structure(2, 1), axis)
+        enclosed |= ndimage.binary_fill_holes(tissue, in_plane)
+    brain = _largest_piece(tissue | (enclosed & fluid))
+
+    without_specks = _local_share(brain, _BRIDGE_MM, sides) > 0.5
+    with_vessels = _local_share(brain, _GYRUS_MM, sides) > 1 - 2 * _SLACK
+    return ndimage.binary_fill_holes(without_specks | with_vessels)
+
+
+def _local_share(voxels: NDArray[np.bool_], reach: float, sides: NDArray) -> NDArray:
+    """Blur `voxels` so that a flat edge has `_SLACK` left at `reach` mm from it."""
+    widths = reach / ndtri(1 - _SLACK) / sides
+    return ndimage.gaussian_filter(voxels.astype(np.float32), widths, truncate=2.5)
+
+
+def _largest_piece(voxels: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Return the largest connected piece of `voxels`."""
     pieces, count = ndimage.label(voxels)
-    return pieces == np.bincount(pieces[voxels]).argmax() if count else voxels
-
-
-def _enclosed(voxels: NDArray[np.bool_], axis: int | None = None) -> NDArray[np.bool_]:
-    """Fill the holes, or those of each slice along `axis`. SciPy's way is slower."""
-    links = ndimage.generate_binary_structure(3, 1)
-    if axis is not None:
-        np.moveaxis(links, axis, 0)[::2] = False
-    pieces = ndimage.label(~np.pad(voxels, 1), links)[0]
-    is_open = np.zeros(pieces.max() + 1, bool)
-    is_open[pieces[:, 0, 0]] = is_open[pieces[0, :, 0]] = is_open[pieces[0, 0]] = True
-    return ~is_open[pieces[1:-1, 1:-1, 1:-1]]
+    if count == 0:
+        return voxels
+    return pieces == np.bincount(pieces[voxels]).argmax()

@@ -40,30 +40,43 @@ class Graph(NamedTuple):
 
 
 def continuity_graph(mask: NDArray[np.bool_], steps: NDArray, gains: NDArray) -> Graph:
-    """Return the graph of ``sum (step . gradient (gains w))^2`` on a 2D or 3D `mask`.
+    """Return the graph of ``sum over atoms of ||step . gradient(gains w)||^2``.
 
-    `steps`, (n_axes, 3), are in voxels: each axis, times the root of its strength.
+    Parameters
+    ----------
+    mask : ndarray of bool, 2D or 3D
+        With V voxels.
+    steps : ndarray, shape (n_axes, 3)
+        In voxels: each atom's axis, times the root of its strength.
+    gains : ndarray, shape (V,)
     """
-    box = np.pad(bounding_box(mask.reshape((*mask.shape, 1)[:3])), 1)
-    box = np.ascontiguousarray(box)
-    inside, places = box.ravel(), np.flatnonzero(box)
+    # In a flat, padded box of one byte per voxel, each neighbour is a fixed offset.
+    box = np.ascontiguousarray(np.pad(bounding_box(np.atleast_3d(mask)), 1))
+    strides = np.array(box.strides)
+    inside = box.ravel()
+    places = np.flatnonzero(box)
     rows = np.cumsum(inside, dtype=np.int32) - 1
-    strides, products = np.array(box.strides), steps.T[:, None] * steps.T
-    weights, neighbours, kinds = [np.zeros(len(steps))], [], []
+    products = steps.T[:, None] * steps.T  # step_i step_j, (3, 3, n_axes)
+    weights = [np.zeros(len(steps))]  # the kind 0 is for a missing neighbour
+    neighbours = []
+    kinds = []
 
-    def add(offset: int, choices: NDArray, options: list[NDArray]) -> None:
-        """Join each voxel to that at `offset`, by one of the `options` of weights."""
+    def join(offset: int, choices: NDArray, options: list[NDArray]) -> None:
+        """Join each voxel to that at `offset`, by its choice among the `options`."""
         is_there = inside[places + offset]
         neighbours.append(rows[places + offset * is_there])
         kinds.append(((len(weights) + choices) * is_there).astype(np.uint8))
         weights.extend(options)
 
     def present(offset: int) -> NDArray:
+        """Return 1 for each voxel that has a neighbour at `offset`, and else 0."""
         return inside[places + offset].astype(np.int16)
 
-    for axis, sign in itertools.product(range(3), (-1, 1)):
-        # At the edge of the mask, the mixed terms of the two ends no longer cancel.
-        offset, others = sign * strides[axis], [j for j in range(3) if j != axis]
+    # A pair along the axis i weighs step_i^2. At the edge of the mask, the mixed terms
+    # of its two ends no longer cancel: each other axis j leaves -2 to 2 of them.
+    for i, sign in itertools.product(range(3), (-1, 1)):
+        offset = sign * strides[i]
+        others = [j for j in range(3) if j != i]
         first, second = (
             present(side)
             - present(-side)
@@ -71,18 +84,20 @@ def continuity_graph(mask: NDArray[np.bool_], steps: NDArray, gains: NDArray) ->
             + present(offset - side)
             for side in strides[others]
         )
-        mixed = sign * products[axis, others] / 4
+        mixed = sign * products[i, others] / 4
         options = [
-            products[axis, axis] + counts @ mixed
-            for counts in np.indices((5, 5)).reshape(2, -1).T - 2
+            products[i, i] + counts @ mixed
+            for counts in itertools.product(range(-2, 3), repeat=2)
         ]
-        add(offset, 5 * (first + 2) + second + 2, options)
+        join(offset, 5 * (first + 2) + second + 2, options)
+
+    # A diagonal pair weighs step_i step_j / 4 for each corner that lies between them.
     for i, j in itertools.combinations(range(3), 2):
-        for one, other in itertools.product((-1, 1), repeat=2):
-            # A diagonal pair is joined through each corner that lies between them.
-            along_i, along_j = one * strides[i], other * strides[j]
-            options = [n * one * other * products[i, j] / 4 for n in range(3)]
-            add(along_i + along_j, present(along_i) + present(along_j), options)
+        for sign_i, sign_j in itertools.product((-1, 1), repeat=2):
+            along_i = sign_i * strides[i]
+            along_j = sign_j * strides[j]
+            options = [n * sign_i * sign_j * products[i, j] / 4 for n in range(3)]
+            join(along_i + along_j, present(along_i) + present(along_j), options)
     return Graph(
         np.stack(neighbours, axis=1),
         np.stack(kinds, axis=1),

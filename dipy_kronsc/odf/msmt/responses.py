@@ -6,7 +6,7 @@ units of the image. Grey matter may be missing.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -20,9 +20,12 @@ from dipy_kronsc.core.gradients import (
     unit_directions,
     weighted_bvals,
 )
+from dipy_kronsc.core.sphere import Y00
 
-Y00 = 0.5 / np.sqrt(np.pi)  # the constant harmonic
-_MRTRIX_B0 = 10  # its default threshold
+if TYPE_CHECKING:
+    from dipy.reconst.mcsd import MultiShellResponse
+
+_MRTRIX_B0_THRESHOLD = 10
 
 
 @dataclass(frozen=True)
@@ -44,16 +47,23 @@ class Responses:
 
     @property
     def iso(self) -> int:
-        """The number of isotropic tissues; this and `response` are as in DIPY's."""
+        """The number of isotropic tissues, as in DIPY's `MultiShellResponse`."""
         return self.isotropic.shape[1]
 
     @property
     def response(self) -> NDArray:
-        """All columns in one table."""
+        """All columns in one table, as in DIPY's `MultiShellResponse`."""
         return np.c_[self.isotropic, self.white]
 
     def signals(self, gtab: GradientTable, axes: NDArray) -> tuple[NDArray, NDArray]:
-        """Return the signal of a fibre on each axis, (N, n_axes), and the others'."""
+        """Return the signals of the pure tissues on `gtab`.
+
+        Returns
+        -------
+        fibres : ndarray, shape (N, n_axes)
+            White matter along each of `axes`, (n_axes, 3).
+        isotropic : ndarray, shape (N, iso)
+        """
         rows = abs(gtab.bvals[:, None] - self.shells[1:]).argmin(axis=1) + 1
         rows[gtab.b0s_mask] = 0
         basis = zonal_basis(unit_directions(gtab) @ axes.T, self.white.shape[1])
@@ -61,24 +71,28 @@ class Responses:
         fibres[gtab.b0s_mask] = Y00 * self.white[0, 0]
         return fibres, Y00 * self.isotropic[rows]
 
-    def as_dipy(self) -> Any:
-        """Return a `MultiShellResponse` of copies."""
+    def as_dipy(self) -> "MultiShellResponse":
+        """Return a copy of these responses in DIPY's class."""
         # Only now, since that module imports CVXPY if it is installed, which is slow.
         from dipy.reconst.mcsd import MultiShellResponse
 
-        table, order = self.response, 2 * self.white.shape[1] - 2
+        table = self.response
+        order = 2 * (self.white.shape[1] - 1)
         S0 = Y00 * table[0, : self.iso + 1]
         return MultiShellResponse(table, order, self.shells.copy(), S0=S0)
 
 
 def zonal_basis(cosines: NDArray, n_degrees: int) -> NDArray:
-    """Return the zonal harmonics of the degrees 0, 2, 4, ...: (..., n_degrees)."""
+    """Return ``Y_n0 = sqrt((2n + 1) / (4 pi)) P_n`` for n = 0, 2, 4, ...
+
+    The result has the shape ``cosines.shape + (n_degrees,)``.
+    """
     degrees = 2 * np.arange(n_degrees)
     return legvander(cosines, degrees[-1])[..., ::2] * Y00 * np.sqrt(2 * degrees + 1)
 
 
 def scan_shells(gtab: GradientTable) -> NDArray:
-    """Return 0, and the b-value of each shell."""
+    """Return 0, and then the b-value of each shell of `gtab`."""
     return np.array([0, *map(np.median, find_shells(weighted_bvals(gtab)))])
 
 
@@ -90,7 +104,8 @@ def check_responses(response: Any, gtab: GradientTable) -> Responses:
     if isinstance(response, Responses):
         return response
     try:
-        table, n_isotropic = np.array(response.response, dtype=float), int(response.iso)
+        table = np.array(response.response, dtype=float)
+        n_isotropic = int(response.iso)
         shells = None if response.shells is None else np.array(response.shells, float)
     except (AttributeError, TypeError, ValueError, IndexError):
         raise ValueError(
@@ -103,13 +118,14 @@ def check_responses(response: Any, gtab: GradientTable) -> Responses:
             "matter, or fluid alone, beside white matter."
         )
     shells = _matching_shells(shells, len(table), gtab)
-    table, shells = table[np.argsort(shells)], np.sort(shells)
+    table = table[np.argsort(shells)]
+    shells = np.sort(shells)
     # To MRtrix, b=50 is a shell. Here it is among the b0s, which count as their mean.
     n_low = np.sum(shells <= max(gtab.b0_threshold, 0))
-    nearest = abs(gtab.bvals[gtab.b0s_mask, None] - shells[:n_low]).argmin(axis=1)
     if n_low > 1:
-        table[n_low - 1], shells[n_low - 1] = table[nearest].mean(axis=0), 0
-        table, shells = table[n_low - 1 :], shells[n_low - 1 :]
+        nearest = abs(gtab.bvals[gtab.b0s_mask, None] - shells[:n_low]).argmin(axis=1)
+        table = np.vstack([table[nearest].mean(axis=0), table[n_low:]])
+        shells = np.r_[0, shells[n_low:]]
     white = table[:, n_isotropic:]
     if not (np.isfinite(table).all() and (table[0, : n_isotropic + 1] > 0).all()):
         raise ValueError(
@@ -127,21 +143,27 @@ def check_responses(response: Any, gtab: GradientTable) -> Responses:
 def _matching_shells(
     shells: NDArray | None, n_rows: int, gtab: GradientTable
 ) -> NDArray:
-    own, bvals = scan_shells(gtab), weighted_bvals(gtab)
-    b0s = gtab.bvals[gtab.b0s_mask]
-    low = [*map(np.median, find_shells(b0s[b0s > _MRTRIX_B0]))]
-    if shells is None and n_rows in (len(own), len(own) + len(low)):
-        return own if n_rows == len(own) else np.r_[0, low, own[1:]]
-    if shells is not None and shells.shape == (n_rows,) and n_rows > 1:
-        is_low = shells <= max(gtab.b0_threshold, 0)
-        matches = np.array(
-            [on_shell(bvals, shell) for shell in shells[~is_low]], ndmin=2
-        )
-        is_paired = matches.any(axis=0).all() and matches.any(axis=1).all()
-        if is_low.any() and is_paired:
-            return shells
-    has = f"{n_rows} rows"
-    if shells is not None:
+    """Return the b-value of each of a response's rows, or raise unless `gtab` has it.
+
+    Without `shells`, the rows must be as many as the scan's shells, counted by our rule
+    or by MRtrix's.
+    """
+    bvals = weighted_bvals(gtab)
+    if shells is None:
+        ours = scan_shells(gtab)
+        b0s = gtab.bvals[gtab.b0s_mask]
+        low = [np.median(b) for b in find_shells(b0s[b0s > _MRTRIX_B0_THRESHOLD])]
+        for candidate in (ours, np.insert(ours, 1, low)):
+            if len(candidate) == n_rows:
+                return candidate
+        has = f"{n_rows} rows"
+    else:
+        if shells.shape == (n_rows,):
+            is_b0 = shells <= max(gtab.b0_threshold, 0)
+            matches = np.array([on_shell(bvals, b) for b in shells[~is_b0]], ndmin=2)
+            is_paired = matches.any(axis=0).all() and matches.any(axis=1).all()
+            if is_b0.any() and is_paired:
+                return shells
         has = "the shells b=" + ", ".join(f"{b:.0f}" for b in shells.ravel())
     raise ValueError(
         f"The response has {has}, but the scan has b=0, {describe_shells(bvals)}. Give "

@@ -14,23 +14,26 @@ from dipy_kronsc.core.gradients import shell_members, weighted_bvals
 from dipy_kronsc.core.rows import BLOCK, row_energies
 
 _RIM = 2  # voxels; there the skull and the head's motion look like fibres
-LEAST_SNR = 4  # of the b0; air has 1.25
+_MIN_INNER_SHARE = 0.25  # a mask that keeps less is thin, and its rim is needed
+MIN_SNR = 4  # of the b0; air has 1.25
 
 
 @dataclass(frozen=True)
 class TissueSignal:
-    """The voxels of `mask` on `gtab`.
+    """The signal of the V voxels of `mask` on `gtab`, and its noise.
 
     Attributes
     ----------
     values : ndarray of float32, shape (V, N)
         The b0s included.
+    gtab : GradientTable
+    mask : ndarray of bool
     sigma : ndarray, shape (V,)
         The noise level of the scan.
     excess : float
         How many times more the noise counts, for the artefacts that come with it.
     order : VoxelOrder
-        That of `mask`; `gtab` is in the stored axes.
+        The order of the axes of `mask`; `gtab` is in the stored axes.
     """
 
     values: NDArray
@@ -43,28 +46,29 @@ class TissueSignal:
     @cached_property
     def is_tissue(self) -> NDArray[np.bool_]:
         """Which voxels stand above the noise, (V,)."""
-        return self.values[:, self.gtab.b0s_mask.argmax()] > LEAST_SNR * self.sigma
+        return self.values[:, self.gtab.b0s_mask.argmax()] > MIN_SNR * self.sigma
 
     @cached_property
     def core(self) -> NDArray:
         """The rows of the tissue away from the rim, as far as that leaves enough."""
-        mask = self.mask
-        inner = ndimage.binary_erosion(mask, iterations=_RIM, border_value=1)[mask]
-        inner |= inner.mean() <= 0.25
+        eroded = ndimage.binary_erosion(self.mask, iterations=_RIM, border_value=1)
+        inner = eroded[self.mask]
+        if inner.mean() <= _MIN_INNER_SHARE:
+            inner[:] = True
         core = inner & self.is_tissue
         return np.flatnonzero(core if core.any() else inner)
 
     def divide_in_place(self, bias: NDArray) -> None:
-        """Take that field, (V,), out of the signal and its noise."""
+        """Take the field `bias`, (V,), out of the signal and its noise."""
         self.values[...] /= bias[:, None]
-        self.sigma[...] = self.sigma / bias
+        self.sigma[...] /= bias
 
 
 def volumes_by_shell(gtab: GradientTable) -> NDArray[np.bool_]:
     """Return which volumes are b0s, and which are on each shell: (1 + n_shells, N)."""
     shells = shell_members(weighted_bvals(gtab))
-    members = np.tile(gtab.b0s_mask, (1 + len(shells), 1))
-    members[1:] = False
+    members = np.zeros((1 + len(shells), len(gtab.bvals)), bool)
+    members[0] = gtab.b0s_mask
     members[1:, ~gtab.b0s_mask] = shells
     return members
 

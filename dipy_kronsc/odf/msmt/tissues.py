@@ -1,37 +1,44 @@
-"""The multi-tissue ODF of a fit: a fibre density, solved for the whole volume."""
+"""The multi-tissue ODF of a fit: from its code to the densities of the whole volume.
+
+The stages are: find the brain (`brain`), estimate and remove the bias field (`bias`),
+estimate the tissues' responses (`estimation`), and deconvolve (`density`).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.parallel import thread_limit
 from dipy_kronsc._utils.warn import logger
+from dipy_kronsc.core.axes import voxel_size_of
 from dipy_kronsc.core.coarse_grid import CoarseGrid
-from dipy_kronsc.odf.msmt.bias import MOST_VOXELS, BiasField, fit_bias
+from dipy_kronsc.odf.msmt.bias import MAX_VOXELS, BiasField, fit_bias
 from dipy_kronsc.odf.msmt.brain import find_brain
-from dipy_kronsc.odf.msmt.density import (
-    Densities,
-    deconvolve,
-    require_density_memory,
-)
+from dipy_kronsc.odf.msmt.density import Densities, deconvolve, require_density_memory
 from dipy_kronsc.odf.msmt.estimation import estimate_responses
-from dipy_kronsc.odf.msmt.responses import check_responses
+from dipy_kronsc.odf.msmt.responses import Responses
 from dipy_kronsc.odf.msmt.tissue_signal import TissueSignal, contrast, shell_means
 from dipy_kronsc.reconst.coded import CodedVolume
 from dipy_kronsc.reconst.compression import density_input
 
+if TYPE_CHECKING:
+    from dipy.reconst.mcsd import MultiShellResponse
+
 
 @dataclass(frozen=True)
 class FittedHead:
-    """What the tissues need to know of a scan, beyond its code.
+    """A coded scan, and which of its voxels are the brain's.
 
     Attributes
     ----------
+    coded : CodedVolume
     known_brain : ndarray of bool, shape (V,), or None
-        None is for one that is still to be found, in voxels of that `voxel_size`.
+        If it is None, the brain is found when it is first asked for.
+    voxel_size : ndarray, shape (3,), optional
+        In mm, along the stored axes. It is needed to find the brain.
     """
 
     coded: CodedVolume
@@ -43,98 +50,130 @@ class FittedHead:
         """Which of the fitted voxels are the brain's, (V,)."""
         if self.known_brain is not None:
             return self.known_brain
-        coded, atoms = self.coded, self.coded.angular
-        weighted = coded.expand(atoms.signal_atoms(atoms.gtab).mean(axis=0)[None])[:, 0]
+        coded = self.coded
+        atoms = coded.angular.signal_atoms(coded.angular.gtab)
+        mean_weighted = coded.expand(atoms.mean(axis=0, keepdims=True))[:, 0]
         sides = abs(coded.order.matrix) @ np.asarray(self.voxel_size)
         with thread_limit(coded.num_threads):
-            found = find_brain(coded.S0, weighted, coded.noise, coded.mask, sides)
-        if found is None:
-            logger.warning(
-                "No brain of a person's size was found, so the whole mask of the fit "
-                "stands in for it. To choose the tissue yourself, give a mask."
-            )
-        return np.ones(len(coded.S0), bool) if found is None else found
+            brain = find_brain(coded.S0, mean_weighted, coded.noise, coded.mask, sides)
+        if brain is not None:
+            return brain
+        logger.warning(
+            "No brain of a person's size was found, so the whole mask of the fit "
+            "stands in for it. To choose the tissue yourself, give a mask."
+        )
+        return np.ones(len(coded.S0), bool)
 
 
+@dataclass
 class TissueTable:
-    """The responses and any bias field of a fit, and its densities once asked for.
+    """The multi-tissue ODF of each fitted voxel, solved when first asked for.
 
-    `bias` is the field to remove, True to estimate one, or False to leave it in.
+    Attributes
+    ----------
+    head : FittedHead
+    sh_order_max : int
+    affine : ndarray, shape (4, 4), or None
+        That of the whole volume. Without it, voxels count as cubes.
+    verbose : bool
+    response : Responses or None
+        It is None only until `estimate` is called.
+    bias : BiasField or None
+        The field that the signal is divided by, if any.
     """
+
+    head: FittedHead
+    sh_order_max: int
+    affine: NDArray | None
+    verbose: bool
+    response: Responses | None
+    bias: BiasField | None
 
     kind = "multi_tissue"
 
-    def __init__(
-        self,
-        head: FittedHead,
-        sh_order_max: int,
-        response: Any,
-        bias: BiasField | bool,
-        voxel_size: NDArray | None,
-        verbose: bool,
-    ) -> None:
-        self._head, self.sh_order_max, self._verbose = head, sh_order_max, verbose
-        self._solved: tuple[Any, Densities] | None = None
-        self._signal: TissueSignal | None = None
-        self.bias = bias if isinstance(bias, BiasField) else None
-        if response is not None:
-            self.response = check_responses(response, head.coded.angular.gtab)
-        if response is not None and bias is not True:
-            return
-        with thread_limit(head.coded.num_threads):
-            self._signal = signal = self._tissue_signal()
-            if bias is True:
-                self.bias = _estimate_bias(signal, voxel_size)
+    def __getitem__(self, rows: NDArray) -> NDArray[np.float64]:
+        """Return the coefficients of the voxels `rows`, (len(rows), n_coeff)."""
+        return self.densities.shm_coeff[rows].astype(np.float64)
+
+    def estimate(self, remove_bias: bool) -> None:
+        """Estimate the bias field if it is to be removed, and any missing responses."""
+        with thread_limit(self.head.coded.num_threads):
+            if remove_bias:
+                signal = self._signal
+                self.bias = _estimate_bias(signal, self._voxel_size())
                 signal.divide_in_place(self.bias.inside(signal.mask))
-            if response is None:
-                self.response = estimate_responses(signal)
+            if self.response is None:
+                self.response = estimate_responses(self._signal)
 
-    def densities(self, voxel_size: NDArray | None) -> Densities:
-        """Return them for voxels with those sides in mm, (3,), or for cubes."""
-        key = None if voxel_size is None else voxel_size.tolist()
-        if (solved := self._solved) is None or solved[0] != key:
-            with thread_limit(self._head.coded.num_threads):
-                self._solved = solved = key, self._solve(voxel_size)
-        return solved[1]
+    def dipy_response(self) -> "MultiShellResponse":
+        """Return a copy of the responses in DIPY's class."""
+        assert self.response is not None
+        return self.response.as_dipy()
 
-    def _solve(self, voxel_size: NDArray | None) -> Densities:
-        signal, self._signal = self._signal or self._tissue_signal(), None
-        table = deconvolve(
-            signal, self.response, voxel_size, self.sh_order_max, self._verbose
-        )
-        brain, bias = self._head.brain, np.ones(len(self._head.brain), np.float32)
-        if self.bias is not None:  # its level is what brings the scan to the responses'
-            level = np.median(table[signal.core, :3].sum(axis=1)) or 1
-            table /= level
-            bias = level * self.bias.inside(self._head.coded.mask)
+    @cached_property
+    def densities(self) -> Densities:
+        """The fibre density and the tissues of all fitted voxels; 0 off the brain."""
+        assert self.response is not None
+        with thread_limit(self.head.coded.num_threads):
+            signal = self._signal
+            del self._signal  # it is as large as the scan, and not needed again
+            table = deconvolve(
+                signal,
+                self.response,
+                self._voxel_size(),
+                self.sh_order_max,
+                self.verbose,
+            )
+
+        brain = self.head.brain
+        bias = np.ones(len(brain), np.float32)
+        if self.bias is not None:
+            bias = self.bias.inside(self.head.coded.mask)
+            # The field's level is what brings the scan to the scale of the responses.
+            level = np.median(table[signal.core, :3].sum(axis=1))
+            if level > 0:
+                table /= level
+                bias *= level
         if not brain.all():
-            table, solved = np.zeros((len(brain), table.shape[1]), np.float32), table
-            table[brain] = solved
-        return Densities(table[:, 3:], table[:, :3], bias)
+            everywhere = np.zeros((len(brain), table.shape[1]), np.float32)
+            everywhere[brain] = table
+            table = everywhere
+        return Densities(shm_coeff=table[:, 3:], fractions=table[:, :3], bias=bias)
 
-    def _tissue_signal(self) -> TissueSignal:
-        coded, brain = self._head.coded, self._head.brain
-        gtab, mask = coded.angular.gtab, coded.mask.copy()
-        require_density_memory(len(coded.S0), len(gtab.bvals), self.sh_order_max)
+    @cached_property
+    def _signal(self) -> TissueSignal:
+        """The signal of the brain's voxels, divided by any `bias`."""
+        coded = self.head.coded
+        brain = self.head.brain
+        gtab = coded.angular.gtab
+        require_density_memory(len(brain), len(gtab.bvals), self.sh_order_max)
         grid = CoarseGrid(coded.mask)
         weighted, residual = density_input(coded, grid)
         weighted += grid.upsample(residual)
-        rows, mask[coded.mask] = slice(None) if brain.all() else brain, brain
-        values = np.empty((brain.sum(), len(gtab.bvals)), np.float32)
-        values[:, gtab.b0s_mask] = coded.S0[rows, None]
-        values[:, ~gtab.b0s_mask] = weighted[rows]
-        sigma = coded.noise[rows].copy()
+        if not brain.all():
+            weighted = weighted[brain]
+
+        values = np.empty((len(weighted), len(gtab.bvals)), np.float32)
+        values[:, gtab.b0s_mask] = coded.S0[brain, None]
+        values[:, ~gtab.b0s_mask] = weighted
+        mask = coded.mask.copy()
+        mask[coded.mask] = brain
+        sigma = coded.noise[brain]
         signal = TissueSignal(values, gtab, mask, sigma, coded.excess, coded.order)
         if self.bias is not None:
             signal.divide_in_place(self.bias.inside(mask))
         return signal
 
+    def _voxel_size(self) -> NDArray | None:
+        return None if self.affine is None else voxel_size_of(self.affine, "fit.affine")
+
 
 def _estimate_bias(signal: TissueSignal, voxel_size: NDArray | None) -> BiasField:
-    rows, sides = signal.core, np.ones(signal.mask.ndim)
+    """Fit the field to the b0, the shells' means and the contrast of the core."""
+    sides = np.ones(3)
     if voxel_size is not None:
-        sides = (abs(signal.order.matrix) @ voxel_size)[: len(sides)]
-    rows = rows[:: 1 + len(rows) // MOST_VOXELS]
+        sides = abs(signal.order.matrix) @ voxel_size
+    rows = signal.core[:: 1 + len(signal.core) // MAX_VOXELS]
     values = signal.values[rows]
     features = np.c_[shell_means(values, signal.gtab), contrast(values, signal.gtab)]
-    return fit_bias(features, np.argwhere(signal.mask)[rows], sides)
+    return fit_bias(features, np.argwhere(signal.mask)[rows], sides[: signal.mask.ndim])

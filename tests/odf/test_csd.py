@@ -16,8 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dipy_kronsc import ConvergenceWarning, JointSpatialAngularModel
 from dipy_kronsc.core.sphere import shell_table, spiral
 from dipy_kronsc.odf import csd as fiber
-from dipy_kronsc.odf import csd_kernel as deconvolution
-from dipy_kronsc.odf.csd_kernel import Deconvolver
+from dipy_kronsc.odf.csd import Deconvolver
 
 TENSOR = (np.array([1.7e-3, 2e-4, 2e-4]), 1000.0)
 HARMONICS = [1000.0, -500, 150, -30, 5]
@@ -88,7 +87,7 @@ def test_the_thread_count_changes_no_bit(phantom, monkeypatch):
 
 
 def test_ctrl_c_abandons_the_remaining_voxels(phantom, monkeypatch):
-    calls, constrain = [], deconvolution._constrain
+    calls, constrain = [], fiber._constrain
 
     def interrupted(*arguments):
         calls.append(1)
@@ -96,7 +95,7 @@ def test_ctrl_c_abandons_the_remaining_voxels(phantom, monkeypatch):
             _thread.interrupt_main()
         return constrain(*arguments)
 
-    monkeypatch.setattr(deconvolution, "_constrain", interrupted)
+    monkeypatch.setattr(fiber, "_constrain", interrupted)
     monkeypatch.setattr(fiber, "_VOXELS_PER_TASK", 4)
     fit = fit_with(phantom, num_threads=1).with_odf("fiber")
     with pytest.raises(KeyboardInterrupt):

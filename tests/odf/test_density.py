@@ -128,9 +128,9 @@ def test_a_bundle_does_not_leak_past_its_end(rng, tissues, monkeypatch):
 
     usual = leak()
     # The same continuity in grey matter, but blind to the contrast.
-    strength = density._CONTINUITY / density._LEAST_CONTRAST**2
+    strength = density._CONTINUITY / density._MIN_CONTRAST**2
     monkeypatch.setattr(density, "_CONTINUITY", strength)
-    monkeypatch.setattr(density, "_LEAST_CONTRAST", 1)
+    monkeypatch.setattr(density, "_MIN_CONTRAST", 1)
     assert usual < 0.2 and usual < 0.7 * leak()
 
 
@@ -211,7 +211,7 @@ def test_it_shows_progress_and_warns_if_it_does_not_converge(monkeypatch, capsys
     fit = Model(SCAN.gtab, verbose=True).fit(SCAN.data, SCAN.mask)
     assert fit.with_odf("multi_tissue").gfa.any()
     assert "Deconvolving: 100%" in capsys.readouterr().err
-    monkeypatch.setattr(density, "_MOST_STEPS", 10)
+    monkeypatch.setattr(density, "_MAX_STEPS", 10)
     with pytest.warns(ConvergenceWarning, match="fibre density did not converge"):
         assert fit.with_odf("multi_tissue").gfa.any()
 
@@ -269,9 +269,11 @@ def test_a_start_from_coarse_voxels_ends_as_near_to_the_optimum(monkeypatch):
             return fit.with_odf("multi_tissue").shm_coeff
 
     best = solved(_FROM_ZERO=density._FROM_ZERO._replace(tolerance=2e-3))
-    cold, warm = solved(), solved(_LARGE=0)
+    cold, warm = solved(), solved(_MANY_VOXELS=0)
     assert np.linalg.norm(warm - best) < 2 * np.linalg.norm(cold - best)
     hasty = density._FROM_COARSE._replace(n_steps=10, tolerance=0.99)
-    early = (solved(_LARGE=0, _FROM_COARSE=hasty, _COARSE_STEPS=n) for n in (30, 0))
+    early = (
+        solved(_MANY_VOXELS=0, _FROM_COARSE=hasty, _COARSE_STEPS=n) for n in (31, 1)
+    )
     with_start, without = (np.linalg.norm(one - best) for one in early)
     assert with_start < 0.9 * without

@@ -1,12 +1,10 @@
-"""Tensors and streamlines of a fit."""
+"""Streamlines of a fit."""
 
 import nibabel as nib
 import numpy as np
 import pytest
-from dipy.core.gradients import gradient_table
 from dipy.io.stateful_tractogram import Space
 from dipy.io.streamline import load_tractogram
-from dipy.reconst.dti import TensorModel
 from dipy.tracking.streamline import length
 from helpers import angle, both_hands, fibre_signal, oblique, table, to_world
 from nibabel.affines import apply_affine
@@ -15,7 +13,6 @@ from scipy import ndimage
 
 from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc.io.streamlines import write_tractogram
-from dipy_kronsc.phantom import make_phantom
 
 GTAB, SHAPE, SIDES = table((1000, 16)), (22, 18, 8), np.array([1.8, 2.0, 2.5])
 FIBRE = np.array([5, 2, 1]) / np.sqrt(30)  # in voxel axes, and in mm
@@ -138,16 +135,3 @@ def test_dipy_reads_each_format_back(name, density, tmp_path):
     assert_allclose(
         read.streamlines.get_data(), tractogram.streamlines.get_data(), atol=1e-3
     )
-
-
-def test_the_tensor_is_dipys_on_the_shells_that_suit_it():
-    scan = make_phantom((8, 8, 3), table((1000, 12), (3000, 14)))
-    fit, low = Model(scan.gtab).fit(scan.data, scan.mask), scan.gtab.bvals < 1500
-    model = TensorModel(
-        gradient_table(scan.gtab.bvals[low], bvecs=scan.gtab.bvecs[low])
-    )
-    theirs = model.fit(fit.predict()[..., low], mask=scan.mask)
-    for name in ("fa", "md", "rd", "ad", "color_fa"):
-        expected = getattr(theirs, name)
-        assert_allclose(getattr(fit.tensor, name), expected, atol=2e-3 * expected.max())
-    assert fit[4, 4, 1].tensor.md == pytest.approx(theirs.md[4, 4, 1], rel=1e-3)
