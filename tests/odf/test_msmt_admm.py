@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc._utils.parallel import thread_limit
 from dipy_kronsc.odf.msmt import admm as solver
-from dipy_kronsc.odf.msmt.admm import Deconvolution, admm_steps
-from dipy_kronsc.odf.msmt.continuity import continuity_graph
+from dipy_kronsc.odf.msmt.admm import Deconvolution, admm_steps, continuity_graph
 
 
 def derivatives(mask, step):

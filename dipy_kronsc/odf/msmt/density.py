@@ -41,9 +41,9 @@ from dipy_kronsc.odf.msmt.admm import (
     RELAXATION,
     Deconvolution,
     admm_steps,
+    continuity_graph,
     zero_state,
 )
-from dipy_kronsc.odf.msmt.continuity import continuity_graph
 from dipy_kronsc.odf.msmt.responses import Responses
 from dipy_kronsc.odf.msmt.tissue_signal import TissueSignal, contrast
 from dipy_kronsc.solvers.record import ConvergenceWarning
