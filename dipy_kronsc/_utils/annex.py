@@ -4,13 +4,11 @@ Such a file is a link to an object that is named after its checksum, or else a s
 pointer to it. The object may not have been fetched, and must never be changed.
 """
 
-import hashlib
 import os
 import re
 import shlex
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 _OBJECTS = "annex/objects/"
 _KEY = re.compile(r"(MD5|SHA1|SHA256|SHA512)E?-s(\d+)--([0-9a-f]+)")
@@ -18,7 +16,8 @@ _POINTERS = {
     b"/annex/objects/": "datalad get",
     b"version https://git-lfs": "git lfs pull --include",
 }
-_LONGEST_POINTER, _MOST_LINKS = 1024, 40
+_LONGEST_POINTER = 1024  # bytes
+_MOST_LINKS = 40  # in a chain, as in Linux; more means a loop
 
 
 class NotFetchedError(FileNotFoundError):
@@ -40,37 +39,34 @@ def destination(path: Path) -> Path:
     return path
 
 
-def key_matches(link: Path, file: Path) -> bool:
-    """Return whether `file` has the checksum in the name that `link` points to."""
-    key = _KEY.match(Path(os.readlink(link)).name)
-    if key is None or int(key[2]) != file.stat().st_size:
-        return False
-    with file.open("rb") as stream:
-        return hashlib.file_digest(stream, key[1].lower()).hexdigest() == key[3]
-
-
-def claimed_content(path: Path) -> dict[str, Any]:
+def claimed_content(path: Path) -> dict[str, int | str | None]:
     """Return the "bytes" and any "sha256" that a link or a pointer gives its object."""
     link = destination(path)
     text = os.readlink(link) if link.is_symlink() else link.read_text(errors="replace")
-    if (key := _KEY.search(text)) is None:
+    key = _KEY.search(text)
+    if key is None:
         return {}
-    return {"bytes": int(key[2])} | ({"sha256": key[3]} if key[1] == "SHA256" else {})
+    algorithm, size, digest = key.groups()
+    if algorithm == "SHA256":
+        return {"bytes": int(size), "sha256": digest}
+    return {"bytes": int(size)}
 
 
 def require_fetched(paths: Iterable[Path]) -> None:
     """Raise one error for all of `paths` whose content is not here."""
-    absent = {path: line for path in paths if (line := _fetching_command(path))}
+    commands = {path: _fetching_command(path) for path in paths}
+    absent = [path for path, command in commands.items() if command]
     if absent:
         names = ", ".join(map(str, absent))
-        line = shlex.join(str(destination(path)) for path in absent)
+        arguments = shlex.join(str(destination(path)) for path in absent)
         raise NotFetchedError(
             f"The content of {names} has not been fetched; only a link to it is here. "
-            f"Run: {next(iter(absent.values()))} {line}"
+            f"Run: {commands[absent[0]]} {arguments}"
         )
 
 
 def _fetching_command(path: Path) -> str | None:
+    """Return the command that would fetch the content, or None if it is here."""
     if not path.exists():
         return "datalad get" if is_annexed(destination(path)) else None
     if not path.is_file() or path.stat().st_size > _LONGEST_POINTER:

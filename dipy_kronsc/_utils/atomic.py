@@ -1,16 +1,15 @@
-"""Write files so that they appear whole or not at all."""
+"""Write files so that they appear whole or not at all.
+
+Each is drafted in a hidden folder beside its target, and then renamed.
+"""
 
 import errno
 import hashlib
 import os
-import re
 import shutil
 import signal
-import socket
-import tempfile
 import threading
-import time
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import (
     AbstractContextManager,
     ExitStack,
@@ -19,72 +18,56 @@ from contextlib import (
     suppress,
 )
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from dipy_kronsc._utils.annex import destination
 from dipy_kronsc._utils.checks import PathLike
-from dipy_kronsc._utils.unchanged import Comparisons, is_unchanged
-
-Around = Callable[[], AbstractContextManager[Callable[[bool], None]]]
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_LONGEST_RUN = 7 * 24 * 3600  # seconds
 
 
 @contextmanager
 def staged(
     targets: Mapping[str, PathLike],
     *,
-    confirm: Callable[[], None] | None = None,
-    around: Around = lambda: nullcontext(lambda _: None),
     optional: Collection[str] = (),
-    comparisons: Comparisons | None = None,
+    around_moves: AbstractContextManager[None] | None = None,
 ) -> Iterator[dict[str, Path]]:
     """Yield a draft path for each target; move them into place, in order, on success.
 
-    Drafts keep their names, since writers go by suffix, inside a hidden folder
-    beside the target. What a killed run left there is cleared by the next one.
-    `confirm` is called just before the first move, and may raise to prevent it. The
-    moves happen within `around`, whose value is first called with whether there are
-    any. Ctrl-C and SIGTERM wait for their end.
-    An `optional` draft may be left unwritten. A file whose content would not change is
-    left alone; `comparisons` tell that for kinds whose bytes may differ.
+    Ctrl-C and SIGTERM wait for the end of the moves.
+
+    Parameters
+    ----------
+    targets : mapping of str to path
+        An ordinary link is written through. A link into an annex is replaced, since its
+        object is a saved version.
+    optional : collection of str, optional
+        The keys of the drafts that may be left unwritten.
+    around_moves : context manager, optional
+        Entered once all drafts are on the disk. It may raise to prevent the moves.
     """
-    # A link is written through. But an annexed object is a saved version, so there the
-    # link is replaced.
     finals = {key: destination(Path(target)) for key, target in targets.items()}
-    drafts: dict[str, Path] = {}
     try:
-        for key, final in finals.items():
-            if not final.parent.is_dir():
-                raise FileNotFoundError(
-                    f"Cannot write {final}: its folder does not exist. Create it first."
-                )
-            if final.is_dir():
-                raise IsADirectoryError(
-                    f"Cannot write {final}: it is a folder. Name a file."
-                )
-            clear_abandoned_drafts([final])
-            folder = tempfile.mkdtemp(
-                prefix=f"{_prefix(final)}{_machine()}-{os.getpid()}-", dir=final.parent
-            )
-            drafts[key] = Path(folder, Path(targets[key]).name)
-        yield drafts
-        absent = {key for key in optional if not drafts[key].exists()}
-        for key in drafts.keys() - absent:
-            with drafts[key].open("rb+") as file:
-                os.fsync(file.fileno())  # a full disk may only show here
-        if confirm is not None:
-            confirm()
-        with signals_deferred(), around() as begin:
-            moved = [
-                key
-                for key, draft in drafts.items()
-                if key not in absent
-                and not is_unchanged(finals[key], draft, comparisons or {})
-            ]
-            begin(bool(moved))
-            for key in moved:
-                drafts[key].replace(finals[key])
+        with ExitStack() as stack:
+            folders = {}
+            drafts = {}
+            for key, final in finals.items():
+                _check_target(final)
+                if final.parent not in folders:  # a rename stays on one file system
+                    hidden = _draft_folder(final.parent, _prefix(targets))
+                    folders[final.parent] = stack.enter_context(hidden)
+                # Writers choose the format by the name.
+                drafts[key] = folders[final.parent] / Path(targets[key]).name
+            yield drafts
+
+            written = [k for k in drafts if k not in optional or drafts[k].exists()]
+            for key in written:
+                with drafts[key].open("rb+") as file:
+                    os.fsync(file.fileno())  # a full disk may only show here
+            with signals_deferred(), around_moves or nullcontext():
+                for key in written:
+                    os.replace(drafts[key], finals[key])
     except OSError as error:
         if error.errno not in _NO_ROOM:
             raise
@@ -93,75 +76,57 @@ def staged(
             f"There is no room in {next(iter(finals.values())).parent} "
             f"({os.strerror(error.errno)}). Free some space, or write elsewhere.",
         ) from error
-    finally:
-        for draft in drafts.values():
-            shutil.rmtree(draft.parent, ignore_errors=True)
+
+
+def clear_abandoned_drafts(targets: Mapping[str, Path]) -> None:
+    """Remove the drafts that a killed process left for these targets.
+
+    A live process holds a lock on its drafts, so those stay.
+    """
+    for parent in {destination(target).parent for target in targets.values()}:
+        for folder in parent.glob(f"{_prefix(targets)}*"):
+            with locked(folder, wait=False) as is_abandoned:
+                if is_abandoned:
+                    shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def locked(folder: Path, wait: bool = True) -> Iterator[bool]:
+    """Lock `folder` for this block, and yield whether that succeeded.
+
+    It fails where the file system has no locks, and without `wait` also if another
+    process holds the lock.
+    """
+    with ExitStack() as stack:
+        is_locked = False
+        with suppress(OSError, ImportError):
+            import fcntl  # which Windows lacks
+
+            handle = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, handle)
+            fcntl.flock(handle, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+            is_locked = True
+        yield is_locked
 
 
 @contextmanager
 def signals_deferred() -> Iterator[None]:
     """Act on Ctrl-C or a request to terminate only once this block has ended."""
     received: list[int] = []
-    is_main = threading.current_thread() is threading.main_thread()
-    numbers = [
-        n
-        for n in (signal.SIGINT, signal.SIGTERM)
-        if is_main and signal.getsignal(n) is not None
-    ]
-    before = [signal.signal(n, lambda n, _: received.append(n)) for n in numbers]
+    handlers = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            if signal.getsignal(number) is not None:  # or it could not be restored
+                handlers[number] = signal.signal(
+                    number, lambda caught, _: received.append(caught)
+                )
     try:
         yield
     finally:
-        for number, handler in zip(numbers, before, strict=True):
+        for number, handler in handlers.items():
             signal.signal(number, handler)
         if received:
             signal.raise_signal(received[0])
-
-
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Keep other processes out of this block, where the file system has locks."""
-    with ExitStack() as stack:
-        with suppress(OSError, ImportError):
-            import fcntl  # which Windows lacks
-
-            stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
-            fcntl.flock(handle, fcntl.LOCK_EX)
-        yield
-
-
-def clear_abandoned_drafts(targets: Iterable[Path]) -> None:
-    """Remove what killed runs left for these files, and no draft of a live run."""
-    for final in map(destination, targets):
-        for folder in filter(_is_abandoned, final.parent.glob(f"{_prefix(final)}*")):
-            shutil.rmtree(folder, ignore_errors=True)
-
-
-def _prefix(final: Path) -> str:
-    return f".kronsc-{_digest(final.name)}-"
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(os.fsencode(text)).hexdigest()[:12]
-
-
-def _machine() -> str:
-    """Name the place where our process id means something."""
-    namespace = ""
-    with suppress(OSError):  # containers may share a host name
-        namespace = os.readlink("/proc/self/ns/pid")
-    return _digest(socket.gethostname() + namespace)
-
-
-def _is_abandoned(folder: Path) -> bool:
-    """Return whether a draft's writer is dead; from another machine only age tells."""
-    owner = re.search(rf"-{_machine()}-(\d+)-", folder.name)
-    try:
-        if owner and os.name == "posix":
-            os.kill(int(owner[1]), 0)  # signal 0 only asks whether it exists
-        return time.time() - folder.stat().st_mtime > _LONGEST_RUN
-    except OSError as error:
-        return isinstance(error, ProcessLookupError)
 
 
 def require_room(draft: Path, n_bytes: int) -> None:
@@ -176,3 +141,30 @@ def require_room(draft: Path, n_bytes: int) -> None:
         draft.unlink()
     if shutil.disk_usage(draft.parent).free < n_bytes:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
+def _check_target(final: Path) -> None:
+    if not final.parent.is_dir():
+        raise FileNotFoundError(
+            f"Cannot write {final}: its folder does not exist. Create it first."
+        )
+    if final.is_dir():
+        raise IsADirectoryError(f"Cannot write {final}: it is a folder. Name a file.")
+
+
+@contextmanager
+def _draft_folder(parent: Path, prefix: str) -> Iterator[Path]:
+    with (
+        TemporaryDirectory(
+            prefix=prefix, dir=parent, ignore_cleanup_errors=True
+        ) as name,
+        locked(Path(name)),
+    ):
+        yield Path(name)
+
+
+def _prefix(targets: Mapping[str, PathLike]) -> str:
+    """Return the start of the draft folders' names, which the last target decides."""
+    *_, last = targets.values()
+    digest = hashlib.sha256(os.fsencode(Path(last).name)).hexdigest()
+    return f".kronsc-{digest[:12]}-"

@@ -8,7 +8,7 @@ import logging
 import signal
 import sys
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,7 @@ from dipy_kronsc.workflows import BidsKronscFlow, DenoiseKronscFlow, ReconstKron
 from dipy_kronsc.workflows.private_paths import PrivatePaths
 from dipy_kronsc.workflows.subject.job import describe_error
 
-_INTERRUPTED = 130
+_INTERRUPTED = 130  # the exit code that shells give for Ctrl-C
 _LOG_FORMAT = "%(levelname)s: %(message)s"
 
 
@@ -51,7 +51,8 @@ class _Parser(IntrospectiveArgumentParser):
             settings = {"nargs": "?", "help": settings["help"]}
         elif names[0] in ("--participant_label", "--session_label"):
             # BIDS apps spell these both ways.
-            names, settings["nargs"] = (*names, names[0].replace("_", "-")), "+"
+            names = (*names, names[0].replace("_", "-"))
+            settings["nargs"] = "+"
         return super().add_argument(*names, **settings)
 
     def parse_args(
@@ -113,16 +114,18 @@ def _main(flow_class: type[Workflow], argv: Sequence[str] | None) -> int:
         output_strategy=arguments.pop("out_strat", "absolute"),
         mix_names=arguments.pop("mix_names", False),
     )
-    if "input_files" in arguments:
+    if "input_files" in arguments:  # the parser leaves out what was not given
         arguments.setdefault("bvalues_files", None)
     log_file = arguments.pop("log_file")
-    with _command_context(arguments.pop("log_level")):
+    with _command_context(arguments.pop("log_level")) as stack:
         try:
             if log_file:
                 _unlock(Path(log_file))
                 handler = logging.FileHandler(log_file, encoding="utf-8")
                 handler.setFormatter(_PublicFormatter(arguments))
                 logger.addHandler(handler)
+                stack.callback(handler.close)
+                stack.callback(logger.removeHandler, handler)
             flow.run(**arguments)
         except KeyboardInterrupt:
             logger.error("Interrupted. Unfinished subjects left no output.")
@@ -136,14 +139,15 @@ def _main(flow_class: type[Workflow], argv: Sequence[str] | None) -> int:
 
 def _unlock(path: Path) -> None:
     """Put a copy in the place of an annexed file, which may then be appended to."""
-    if is_annexed(link := destination(path)):
+    link = destination(path)
+    if is_annexed(link):
         content = existing_file(link).read_bytes()
         link.unlink()
         link.write_bytes(content)
 
 
 class _PublicFormatter(logging.Formatter):
-    """Leaves the folders of a command's `arguments` out, as a log file gets shared."""
+    """A format without the folders of a command's arguments, as logs get shared."""
 
     def __init__(self, arguments: Mapping[str, object]) -> None:
         super().__init__(_LOG_FORMAT)
@@ -164,20 +168,17 @@ class _PublicFormatter(logging.Formatter):
 
 
 @contextmanager
-def _command_context(level: str) -> Iterator[None]:
+def _command_context(level: str) -> Iterator[ExitStack]:
     """Log to stderr, and treat SIGTERM like Ctrl-C, so that drafts are removed."""
-    before = logger.level, logger.propagate, list(logger.handlers)
-    logger.setLevel(logging.getLevelNamesMapping()[level] or logging.DEBUG)
-    logger.propagate = False
     terminal = logging.StreamHandler(sys.stderr)
     terminal.setFormatter(logging.Formatter(_LOG_FORMAT))
-    logger.addHandler(terminal)
-    on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, on_terminate)
-        for handler in logger.handlers[len(before[2]) :]:
-            handler.close()
-        level_before, logger.propagate, logger.handlers = before
-        logger.setLevel(level_before)
+    with ExitStack() as stack:
+        stack.callback(logger.setLevel, logger.level)
+        stack.callback(setattr, logger, "propagate", logger.propagate)
+        logger.setLevel(logging.getLevelNamesMapping()[level] or logging.DEBUG)
+        logger.propagate = False
+        logger.addHandler(terminal)
+        stack.callback(logger.removeHandler, terminal)
+        on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
+        stack.callback(signal.signal, signal.SIGTERM, on_terminate)
+        yield stack

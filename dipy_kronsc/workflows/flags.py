@@ -1,7 +1,8 @@
 """Every flag of the commands but those that name outputs: its default and its help."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 from dipy_kronsc._utils.checks import PathLike
 
@@ -10,7 +11,17 @@ COMMANDS = {
     "denoise": "dipy_denoise_kronsc",
     "bids": "dipy_kronsc_bids",
 }
-_ALL, _FILES, _ODFS = "fit denoise bids", "fit denoise", "fit bids"
+_ALL = "fit denoise bids"
+_FILES = "fit denoise"  # the commands that are given files
+_ODFS = "fit bids"  # the commands that write ODFs
+
+
+class Keyword(NamedTuple):
+    """One keyword of a workflow's `run`, and so one flag of its command."""
+
+    default: object
+    kind: object
+    help: str
 
 
 def _setting(default: Any, text: str, commands: str = _ALL, **others: Any) -> Any:
@@ -20,19 +31,21 @@ def _setting(default: Any, text: str, commands: str = _ALL, **others: Any) -> An
 
 
 def _flag(default: Any, text: str, commands: str = _ALL) -> Any:
-    """Declare one that names files, or says where the work runs. No report lists it."""
+    """Declare a flag that picks files or says where the work runs: no setting."""
     metadata = _setting(default, text, commands).metadata
     return field(default=default, compare=False, metadata=metadata)
 
 
-def _switch(on: str, opposite: str, off: str, commands: str = _ALL) -> Any:
+def _switch(
+    on: str, opposite: str, off: str, commands: str = _ALL, *, only_off: str = ""
+) -> Any:
     """Declare a setting with three states: True, False, and None for automatic.
 
     Its own flag, whose help is `on`, makes it True. The flag `opposite`, whose help is
-    `off`, makes it False.
+    `off`, makes it False. The commands in `only_off` have just the latter.
     """
-    metadata = _setting(None, on, commands).metadata
-    return field(default=None, metadata=metadata | {"opposite": opposite, "off": off})
+    pair = {"opposite": opposite, "off": off, "only_off": only_off.split()}
+    return field(default=None, metadata=_setting(None, on, commands).metadata | pair)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,10 +87,11 @@ class Flags:
         _FILES,
     )
     correct_motion: bool | None = _switch(
-        "First correct head motion, eddy currents and lost slices. By default that is "
-        "done with --preprocess, and for the raw scans of a BIDS study.",
+        "Correct head motion, eddy currents and lost slices in every scan. By default "
+        "that is done in raw scans alone.",
         "keep_motion",
         "Do not correct the motion, even where the distortion is corrected.",
+        only_off=_FILES,
     )
     reversed_files: PathLike | None = _flag(
         None,
@@ -244,3 +258,49 @@ OPPOSITES = {
     for flag in fields(Flags)
     if "opposite" in flag.metadata
 }
+
+
+def keywords_of(command: str) -> dict[str, Keyword]:
+    """Return the flags that `command` takes, in the order of its help."""
+    keywords = {}
+    for flag in fields(Flags):
+        about = flag.metadata
+        if command not in about["defaults"]:
+            continue
+        default = about["defaults"][command]
+        if command not in about.get("only_off", ()):
+            keywords[flag.name] = Keyword(default, flag.type, about["help"])
+        if flag.name in OPPOSITES:
+            keywords[OPPOSITES[flag.name]] = Keyword(default, flag.type, about["off"])
+    return keywords
+
+
+def default_settings(command: str) -> dict[str, object]:
+    """Return the default of each setting that affects the results of `command`."""
+    return {
+        flag.name: flag.metadata["defaults"][command]
+        for flag in fields(Flags)
+        if flag.compare and command in flag.metadata["defaults"]
+    }
+
+
+def resolve_flags(command: str, given: Mapping[str, object]) -> dict[str, Any]:
+    """Return the fields of `Flags` for the keywords that `command` was `given`."""
+    values = {name: keyword.default for name, keyword in keywords_of(command).items()}
+    unknown = given.keys() - values.keys()
+    if unknown:
+        raise TypeError(f"run() got an unexpected keyword argument {min(unknown)!r}")
+    values |= given
+
+    for name, opposite in OPPOSITES.items():
+        on = values.get(name)
+        off = values.pop(opposite, None)
+        if on and off:
+            raise ValueError(f"Give {name} or {opposite}, not both.")
+        if off:
+            values[name] = False
+        elif not on and off is not None:
+            values[name] = None  # DIPY's parser gives False for every absent flag
+    if values.get("reversed_files") or values.get("field_map_files"):
+        values["preprocess"] = True
+    return values

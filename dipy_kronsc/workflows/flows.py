@@ -1,17 +1,36 @@
-"""The three workflows. The tables of flags and outputs hold their keywords."""
+"""The three workflows.
 
+DIPY builds a command line from the signature and the docstring of `run`. Both are made
+here, from the tables of flags and outputs.
+"""
+
+import inspect
+import textwrap
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar, get_args
 
 from dipy.workflows.workflow import Workflow
 
 from dipy_kronsc._utils.checks import PathLike, check_choice
-from dipy_kronsc.workflows.bids.derivatives import run_study
+from dipy_kronsc.workflows.bids.derivatives import run_study, study_options
 from dipy_kronsc.workflows.cohort.plan import Patterns, plan_jobs
 from dipy_kronsc.workflows.cohort.run import run_cohort
+from dipy_kronsc.workflows.flags import Keyword, keywords_of, resolve_flags
 from dipy_kronsc.workflows.options import Options
-from dipy_kronsc.workflows.signature import options_of, with_flags
+from dipy_kronsc.workflows.subject.outputs import OUTPUTS, usual_names
 
+Run = TypeVar("Run", bound=Callable[..., None])
+
+# DIPY's parser finds the type of a flag by these words.
+_TYPE_WORDS: dict[object, str] = {
+    bool: "bool",
+    int: "int",
+    float: "float",
+    list[float]: "variable float",
+    list[str]: "variable string",
+    list[PathLike]: "variable string",
+}
 _FILES = """
 input_files : string
     The diffusion image, or a saved fit (.h5). Quote a wildcard to process many.
@@ -29,6 +48,44 @@ output_dir : string
     The folder of the derivative dataset.
 analysis_level : string
     participant, the only level."""
+
+
+def _with_keywords(own_help: str, keywords: dict[str, Keyword]) -> Callable[[Run], Run]:
+    """Spell out the ``**flags`` of a `run` as `keywords`, after its own parameters."""
+
+    def decorate(run: Any) -> Any:
+        *parameters, _ = inspect.signature(run).parameters.values()
+        summary = inspect.cleandoc(run.__doc__ or "")
+        lines = [f"{summary}\n\nParameters\n----------{own_help}"]
+        for name, (default, kind, text) in keywords.items():
+            parameter = inspect.Parameter(
+                name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind
+            )
+            parameters.append(parameter)
+            plain_kind, *_ = get_args(kind) or [kind]  # without "| None"
+            lines.append(f"{name} : {_TYPE_WORDS.get(plain_kind, 'string')}, optional")
+            lines.append(textwrap.indent(textwrap.fill(text), "    "))
+        run.__signature__ = inspect.Signature(parameters, return_annotation=None)
+        run.__kwdefaults__ = {name: flag.default for name, flag in keywords.items()}
+        run.__doc__ = "\n".join(lines) + "\n"
+        return run
+
+    return decorate
+
+
+def _with_output_names(command: str) -> dict[str, Keyword]:
+    """Return the flags of a command whose outputs the user may name."""
+    keywords = keywords_of(command)
+    for flag, name in usual_names(command).items():
+        keywords[flag] = Keyword(name, str, f"{OUTPUTS[flag].description}.")
+    return keywords
+
+
+def options_of(command: str, given: Mapping[str, Any]) -> Options:
+    """Return the options for the keywords of the fit or the denoising workflow."""
+    flags = dict(given)
+    names = {flag: flags.pop(flag) for flag in usual_names(command) if flag in flags}
+    return Options(command=command, output_names=names, **resolve_flags(command, flags))
 
 
 class _KronscFlow(Workflow):
@@ -52,7 +109,7 @@ class ReconstKronscFlow(_KronscFlow):
 
     _short_name = "kronsc"
 
-    @with_flags("fit", _FILES)
+    @_with_keywords(_FILES, _with_output_names("fit"))
     def run(
         self,
         input_files: PathLike,
@@ -75,7 +132,7 @@ class DenoiseKronscFlow(_KronscFlow):
 
     _short_name = "denoise_kronsc"
 
-    @with_flags("denoise", _FILES)
+    @_with_keywords(_FILES, _with_output_names("denoise"))
     def run(
         self,
         input_files: PathLike,
@@ -98,7 +155,7 @@ class BidsKronscFlow(_KronscFlow):
 
     _short_name = "kronsc_bids"
 
-    @with_flags("bids", _FOLDERS)
+    @_with_keywords(_FOLDERS, keywords_of("bids"))
     def run(
         self,
         bids_dir: PathLike,
@@ -112,6 +169,7 @@ class BidsKronscFlow(_KronscFlow):
         solid-angle ODF. One HTML page shows every scan, the worst first.
         """
         check_choice("analysis_level", analysis_level, ["participant"])
-        root, out = Path(bids_dir).resolve(), Path(output_dir).resolve()
-        jobs = run_study(root, out, options_of("bids", flags), self._force_overwrite)
+        root = Path(bids_dir).resolve()
+        out = Path(output_dir).resolve()
+        jobs = run_study(root, out, study_options(flags), self._force_overwrite)
         self.last_generated_outputs = dict(jobs[-1].outputs)

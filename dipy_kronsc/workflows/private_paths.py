@@ -40,7 +40,7 @@ def _home() -> Path:
 
 
 class PrivatePaths:
-    """Takes the absolute paths out of messages.
+    """A filter that takes the absolute paths out of messages.
 
     Parameters
     ----------

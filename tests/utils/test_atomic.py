@@ -1,10 +1,10 @@
 import os
+from contextlib import contextmanager
 
 import pytest
 from helpers import contents
 
-from dipy_kronsc._utils import atomic
-from dipy_kronsc._utils.atomic import staged
+from dipy_kronsc._utils.atomic import clear_abandoned_drafts, staged
 
 
 def test_two_runs_keep_each_others_drafts(tmp_path):
@@ -16,30 +16,37 @@ def test_two_runs_keep_each_others_drafts(tmp_path):
     assert contents(tmp_path) == {"report.json": b"first"}
 
 
-@pytest.mark.parametrize(("days", "kept"), [(1, True), (8, False)])
-def test_another_machines_draft_goes_only_when_old(days, kept, tmp_path, monkeypatch):
-    target = {"report": tmp_path / "report.json"}
-    with monkeypatch.context() as elsewhere:
-        elsewhere.setattr(atomic.socket, "gethostname", lambda: "node17")
-        elsewhere.setattr(os, "getpid", lambda: 2**31 - 1)  # no such process here
-        with staged(target) as drafts:
-            drafts["report"].touch()
-    foreign = drafts["report"].parent
-    foreign.mkdir()
-    os.utime(foreign, (foreign.stat().st_mtime - days * 86400,) * 2)
-    with staged(target) as drafts:
-        drafts["report"].touch()
-    assert foreign.exists() == kept
+@pytest.mark.skipif(os.name != "posix", reason="needs locks")
+def test_only_the_drafts_of_a_dead_writer_are_cleared(tmp_path):
+    targets = {"image": tmp_path / "a.nii", "report": tmp_path / "report.json"}
+    with staged(targets, optional=targets) as drafts:
+        (folder,) = {draft.parent for draft in drafts.values()}
+        clear_abandoned_drafts(targets)
+        assert folder.exists()
+    folder.mkdir()  # as a kill would have left it
+    clear_abandoned_drafts({"report": tmp_path / "another.json"})
+    assert folder.exists()
+    clear_abandoned_drafts(targets)
+    assert not folder.exists()
 
 
-def test_a_refused_confirmation_replaces_nothing(tmp_path):
+def test_a_missing_draft_replaces_nothing(tmp_path):
+    targets = {name: tmp_path / name for name in "ab"}
+    with pytest.raises(FileNotFoundError), staged(targets) as drafts:
+        drafts["a"].write_text("new")
+    assert not os.listdir(tmp_path)
+
+
+def test_a_refusal_before_the_moves_replaces_nothing(tmp_path):
+    @contextmanager
     def refuse():
         raise InterruptedError
+        yield
 
     (tmp_path / "a").write_text("old")
     with (
         pytest.raises(InterruptedError),
-        staged({"a": tmp_path / "a"}, confirm=refuse) as drafts,
+        staged({"a": tmp_path / "a"}, around_moves=refuse()) as drafts,
     ):
         drafts["a"].write_text("new")
     assert contents(tmp_path) == {"a": b"old"}

@@ -35,14 +35,13 @@ from dipy_kronsc import __version__, load_fit
 from dipy_kronsc._utils.parallel import thread_count
 from dipy_kronsc.io import save_mrtrix_sh
 from dipy_kronsc.phantom import make_phantom
-from dipy_kronsc.workflows import DenoiseKronscFlow, ReconstKronscFlow
-from dipy_kronsc.workflows import cli as _cli
-from dipy_kronsc.workflows.subject import process as _subject
+from dipy_kronsc.workflows import DenoiseKronscFlow, ReconstKronscFlow, cli
+from dipy_kronsc.workflows.subject import process
 
 GTAB = table((1000, 20))
 SCAN = make_phantom((8, 7, 3), GTAB)
 FIBRE = [1, 1, 0.3]
-both_commands = pytest.mark.parametrize("command", [_cli.fit, _cli.denoise])
+both_commands = pytest.mark.parametrize("command", [cli.fit, cli.denoise])
 
 
 @pytest.fixture(autouse=True)
@@ -109,7 +108,10 @@ def test_max_iter_stops_the_solver(command, small):
 
 @both_commands
 def test_num_threads_holds_for_all_the_work(command, small, monkeypatch):
-    monkeypatch.setattr(_subject, "describe", lambda *_: {"threads": thread_count()})
+    def describe(subject, real=process.describe):
+        return real(subject) | {"threads": thread_count()}
+
+    monkeypatch.setattr(process, "describe", describe)
     assert run(command, small, "--num_threads 3")[1]["threads"] == 3
 
 
@@ -165,7 +167,7 @@ def test_shells_leave_the_others_out(command, tmp_path):
     ],
 )
 def test_flags_steer_the_peak_finder(flags, options, files):
-    saved, _ = run(_cli.fit, files, f"--odf solid_angle {flags}")
+    saved, _ = run(cli.fit, files, f"--odf solid_angle {flags}")
     written = load_pam("peaks.pam5").peak_dirs
     assert_array_equal(written, saved.peaks(**options).peak_dirs)
     assert not np.array_equal(written, saved.peaks().peak_dirs)
@@ -173,7 +175,7 @@ def test_flags_steer_the_peak_finder(flags, options, files):
 
 @both_hands
 def test_our_files_hold_what_dipy_would_write(files, tmp_path):
-    saved, _ = run(_cli.fit, files, "--extract_pam_values --save_mrtrix")
+    saved, _ = run(cli.fit, files, "--extract_pam_values --save_mrtrix")
     pam, theirs = saved.peaks(), tmp_path / "dipy"
     theirs.mkdir()
     save_pam(theirs / "peaks.pam5", pam)
@@ -205,14 +207,15 @@ def test_naming_an_output_writes_it_under_that_name(flow, small, out):
     names = {flag: f"my_{name}" for flag, name in defaults.items() if "out_" in flag}
     del names["out_dir"], names["out_field"]  # which takes a reversed scan
     names.pop("out_tractogram", None)  # which takes a number
-    flow().run(*small, **names)
+    odf = {"odf": "multi_tissue"} if flow is ReconstKronscFlow else {}
+    flow().run(*small, preprocess=True, **odf, **names)
     beside = set(contents(out)) - set(names.values())
     assert set(names.values()) <= set(contents(out))
     assert {name.partition(".")[0] + ".nii.gz" for name in beside} < {*names.values()}
 
 
 def test_naming_one_output_writes_no_other(small, out):
-    saved, _ = run(_cli.fit, small, "--out_gfa gfa.nii.gz")
+    saved, _ = run(cli.fit, small, "--out_gfa gfa.nii.gz")
     assert_allclose(image("gfa.nii.gz"), saved.gfa, atol=5e-3)
     always = {"peaks.pam5", "kronsc_fa.nii.gz", "f.h5", "r.json"}
     assert set(contents(out)) == {"gfa.nii.gz", *always}
@@ -247,10 +250,10 @@ def test_the_log_level_and_the_version(command, small, capsys):
 @pytest.mark.parametrize(
     ("command", "flags"),
     [
-        (_cli.fit, ""),
-        (_cli.fit, "--odf fiber --frf 17 3 3 --no_refit --shells 1000 --fsl_bvecs"),
+        (cli.fit, ""),
+        (cli.fit, "--odf fiber --frf 17 3 3 --no_refit --shells 1000 --fsl_bvecs"),
         (
-            _cli.denoise,
+            cli.denoise,
             "--shifts 2 --sigma_files '../in/a b.nii' --target_bvals ../t.b",
         ),
     ],
@@ -270,7 +273,7 @@ def test_the_report_repeats_the_fit_from_the_scans_folder(command, flags, small)
 
 
 def test_the_fa_is_dipys_on_the_fitted_signal(small):
-    saved, _ = run(_cli.fit, small)
+    saved, _ = run(cli.fit, small)
     expected = TensorModel(GTAB).fit(saved.predict(), mask=SCAN.mask).fa
     assert_allclose(image("kronsc_fa.nii.gz"), expected, atol=1e-3)
     assert_array_equal(nib.load("kronsc_fa.nii.gz").affine, nib.load(small[0]).affine)
@@ -296,7 +299,7 @@ def test_the_fa_of_several_shells_is_from_the_low_ones(shells, highest, rng):
 
 @pytest.mark.parametrize("odf", ["funk_radon", "solid_angle"])
 def test_the_logged_line_tracks_the_bundles(odf, files, capsys, monkeypatch):
-    assert _cli.fit([*files, "--odf", odf, "--out_dir", "a [b]"]) == 0
+    assert cli.fit([*files, "--odf", odf, "--out_dir", "a [b]"]) == 0
     line = capsys.readouterr().err.splitlines()[-1].partition("To track: ")[2]
     monkeypatch.setattr("sys.argv", shlex.split(line))
     monkeypatch.setattr("logging.root.handlers", [])  # which run_flow clears
@@ -316,7 +319,7 @@ def test_the_logged_line_tracks_the_bundles(odf, files, capsys, monkeypatch):
     "source", ["--shells 1000", "--target_bvals {} --target_bvecs {}"]
 )
 def test_b_vectors_are_written_as_they_were_read(flags, source, small):
-    run(_cli.denoise, small, f"{flags} {source.format(*small[1:3])}")
+    run(cli.denoise, small, f"{flags} {source.format(*small[1:3])}")
     assert_allclose(np.loadtxt("dwi_kronsc.bvec"), np.loadtxt(small[2]), atol=1e-6)
 
 
@@ -325,7 +328,7 @@ def test_b_vectors_are_written_as_they_were_read(flags, source, small):
 def test_mrtrix_reads_back_its_own_table(affine, tmp_path):
     dwi, *_ = write_scan(tmp_path, SCAN.data, GTAB, affine=affine)
     np.savetxt("grad.b", np.c_[GTAB.bvecs, GTAB.bvals])
-    run(_cli.denoise, [dwi, "grad.b"], "--shells 1000")
+    run(cli.denoise, [dwi, "grad.b"], "--shells 1000")
     names = [f"dwi_kronsc.{suffix}" for suffix in ("bvec", "bval", "nii.gz")]
     printed = subprocess.check_output(["mrinfo", "-dwgrad", "-fslgrad", *names])
     assert_allclose(np.loadtxt(printed.splitlines()), np.loadtxt("grad.b"), atol=1e-3)
@@ -335,7 +338,7 @@ def test_outputs_lose_a_vector_intent(small):
     source = nib.Nifti1Image(SCAN.data[:, :, :, None], np.eye(4))
     source.header.set_intent("vector")
     nib.save(source, small[0])
-    run(_cli.denoise, small[:3], "--save_sigma")
+    run(cli.denoise, small[:3], "--save_sigma")
     assert [nib.load(p).header["intent_code"] for p in Path().glob("*.gz")] == [0] * 3
 
 

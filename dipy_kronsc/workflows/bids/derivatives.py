@@ -1,24 +1,30 @@
-"""A BIDS study in, a derivative dataset out."""
+"""A BIDS study in, a derivative dataset out.
+
+Whatever the BIDS app does unlike the other commands is settled here, in its options and
+its jobs.
+"""
 
 import hashlib
 import logging
 import re
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc._utils.warn import logger
-from dipy_kronsc.io.bids.files import Folders, find_anatomy, find_mask
+from dipy_kronsc.io.bids.files import Folders, find_anatomy, find_mask, without
 from dipy_kronsc.workflows.bids.description import FIRST_SOURCE, Description
 from dipy_kronsc.workflows.bids.fields import FieldSources, find_field_sources
 from dipy_kronsc.workflows.bids.joining import joined, with_hints
-from dipy_kronsc.workflows.bids.misnamed import REASON
-from dipy_kronsc.workflows.bids.page import write_page
-from dipy_kronsc.workflows.bids.scans import BidsScan, find_scans
+from dipy_kronsc.workflows.bids.page import read_entry, write_page, write_table
+from dipy_kronsc.workflows.bids.scans import MISNAMED, BidsScan, find_scans
 from dipy_kronsc.workflows.cohort.plan import refuse_collisions
-from dipy_kronsc.workflows.cohort.run import run_cohort
+from dipy_kronsc.workflows.cohort.run import conclude, due_jobs, run_jobs
+from dipy_kronsc.workflows.flags import COMMANDS, resolve_flags
 from dipy_kronsc.workflows.options import Options
 from dipy_kronsc.workflows.private_paths import is_near
-from dipy_kronsc.workflows.subject.job import Job, JobResult, Origin
+from dipy_kronsc.workflows.subject.job import Job, Paths, SourceDataset
 from dipy_kronsc.workflows.subject.outputs import parts_of, wanted_outputs
 
 _MOTION_KEPT = (
@@ -32,135 +38,193 @@ _MOTION_CORRECTED = (
 _LONGEST_PAGE_NAME = 100
 
 
+def study_options(given: Mapping[str, Any]) -> Options:
+    """Return the options for the app's keywords, with all that it does unasked."""
+    flags = resolve_flags("bids", given)
+    if flags.get("small_files") is None:
+        flags["small_files"] = True
+    return Options(
+        command="bids",
+        output_names={},
+        preprocess=True,
+        adds_density=True,
+        save_tensor=True,
+        save_sigma=True,
+        save_quality=True,
+        **flags,
+    )
+
+
 def run_study(root: Path, out: Path, options: Options, overwrite: bool) -> list[Job]:
     """Fit the selected scans of the dataset `root`; return the jobs."""
-    subjects = _labels("sub", options.participant_label)
-    sessions = _labels("ses", options.session_label)
+    subjects = _folder_names("sub", options.participant_label)
+    sessions = _folder_names("ses", options.session_label)
     if options.mask_dir is not None and not Path(options.mask_dir).is_dir():
         raise FileNotFoundError(
             f"{options.mask_dir} is not a folder. Give the one that holds sub-*/dwi/"
             "*_desc-brain_mask.nii.gz."
         )
     study = find_scans(root, subjects, options.b0_threshold, sessions)
-    description, folders = Description(root, out), Folders(root)
-    scans = (joined if options.join_runs else with_hints)(study.scans, options)
+    description = Description(root, out)
+    if options.join_runs:
+        scans = joined(study.scans, options)
+    else:
+        scans = with_hints(study.scans, options)
+    folders = Folders(root)
     jobs = [_job(options, scan, folders, description.source, out) for scan in scans]
     refuse_collisions(jobs, "Keep one image of each scan in the dataset.")
-    notes = [
-        f"Passed over {path.relative_to(root)}: {reason}."
-        for path, reason in study.passed_over.items()
+
+    passed_over = []
+    for path, reason in study.passed_over.items():
+        passed_over.append(f"Passed over {path.relative_to(root)}: {reason}.")
+        level = logging.WARNING if reason == MISNAMED else logging.INFO
+        logger.log(level, "%s", passed_over[-1])
+    for scan in scans:
+        for note in scan.notes:
+            logger.info("%s: %s", scan.image, note)
+    corrections = _notes_on_corrections(jobs, options)
+    for note in corrections:
+        logger.log(logging.WARNING if note == _MOTION_KEPT else logging.INFO, note)
+
+    due = due_jobs(jobs, options, overwrite=overwrite)
+    description.write()
+    results = run_jobs(due, options)
+
+    entries = [
+        read_entry(job, results.get(job.name), scan.notes)
+        for job, scan in zip(jobs, scans, strict=True)
     ]
-    remarks = {job.name: scan.notes for job, scan in zip(jobs, scans, strict=True)}
-    named = [f"{name}: {remark}" for name in remarks for remark in remarks[name]]
-    for note in notes + named:
-        logger.log(logging.WARNING if REASON in note else logging.INFO, "%s", note)
-    if any(scan.is_raw for scan in scans):
-        is_kept = options.correct_motion is False
-        notes.insert(0, _MOTION_KEPT if is_kept else _MOTION_CORRECTED)
-        logger.log(logging.WARNING if is_kept else logging.INFO, notes[0])
-        if lack := _of_distortion([job for job in jobs if job.origin.is_raw], options):
-            notes.insert(1, lack)
-            logger.info("%s", lack)
-
-    def conclude(results: dict[str, JobResult]) -> None:
-        page = out / _page_name(subjects + sessions, description.source)
-        table = page.with_name(f"{page.stem}_quality.tsv")
-        with staged({"table": table, "page": page}) as drafts:
-            write_page(
-                drafts["page"], root, jobs, results, notes, remarks, drafts["table"]
-            )
-        logger.info("Every scan is shown in %s.", page)
-
-    run_cohort(
-        jobs,
-        options,
-        overwrite=overwrite,
-        prepare=description.write,
-        conclude=conclude,
-    )
+    stem = _page_stem(subjects + sessions, description.source)
+    files = {"table": out / f"{stem}_quality.tsv", "page": out / f"{stem}.html"}
+    with staged(files) as drafts:
+        write_table(drafts["table"], entries)
+        write_page(drafts["page"], root, entries, corrections + passed_over)
+    logger.info("Every scan is shown in %s.", files["page"])
+    conclude(jobs, results, "scan")
     return jobs
 
 
-def _of_distortion(jobs: list[Job], options: Options) -> str | None:
-    """Return what is known of it before those raw scans are read."""
+def _notes_on_corrections(jobs: list[Job], options: Options) -> list[str]:
+    """Return what is known of the raw scans' corrections before they are read."""
+    raw = [job for job in jobs if not job.is_undistorted]
+    if not raw:
+        return []
+    notes = [_MOTION_CORRECTED if options.corrects_motion else _MOTION_KEPT]
+    n_without_means = sum(len(job.runs) == 1 and not job.field_sources for job in raw)
     if options.keep_distortion:
-        return (
+        notes.append(
             "Susceptibility distortion is not corrected, because of --keep_distortion."
         )
-    count = sum(not job.field_sources and "dwi 2" not in job.inputs for job in jobs)
-    if count:
-        return (
-            f"Susceptibility distortion is not corrected in {count} of {len(jobs)} raw "
-            "scans, whose visit has no run with another phase encoding and no field "
-            "map."
+    elif n_without_means:
+        notes.append(
+            f"Susceptibility distortion is not corrected in {n_without_means} of "
+            f"{len(raw)} raw scans, whose visit has no run with another phase encoding "
+            "and no field map."
         )
-    return None
+    return notes
 
 
 def _job(
-    options: Options, scan: BidsScan, folders: Folders, link: str, out: Path
+    options: Options, scan: BidsScan, folders: Folders, source: str, out: Path
 ) -> Job:
-    entities, root, sources = dict(scan.entities), folders.root, FieldSources({}, [])
+    """Return the job of one scan of the dataset that sidecars call `source`."""
+    place = scan.image.parent.relative_to(folders.root)
+    field = FieldSources([], None, [])
     if scan.is_raw and not options.keep_distortion:
-        sources = find_field_sources(folders, scan)
-    desc = entities.pop("desc", "preproc")
-    source = "_".join(f"{name}-{value}" for name, value in entities.items())
-    stem = f"{source}_model-kronsc" + ("" if desc == "preproc" else f"_desc-{desc}")
-    folder, outputs = out / scan.inputs["dwi"].parent.relative_to(root), {}
-    inputs, remarks = dict(scan.inputs), list(sources.warnings)
+        field = find_field_sources(folders, scan)
+    warnings = list(field.warnings)
+    brain_mask = None
     if options.mask_dir is not None:
-        of_masks = Path(options.mask_dir).resolve() / folder.relative_to(out)
-        if mask := find_mask(of_masks, entities):
-            inputs["brain"] = mask
-        else:
-            remarks.append("The folder of --mask_dir has no mask for this scan.")
-    anatomy = find_anatomy(folders, scan.inputs["dwi"])
-    has_mask = "mask" in inputs or "brain" in inputs
-    wanted = wanted_outputs(options, has_mask, scan.is_raw, bool(anatomy))
-    for flag, ending in wanted.items():
-        name = f"{stem}_{ending}"
-        if ending.startswith("from-"):
-            name = stem.replace("_model-kronsc", "") + f"_{ending}"
-        if ending.startswith("desc-"):
-            name = f"{source}_desc-{desc.replace('preproc', '')}{ending[5:]}"
-        if folder / name != inputs.get("brain"):  # ours, which the user has edited
-            outputs[flag] = folder / name
+        of_masks = Path(options.mask_dir).resolve() / place
+        brain_mask = find_mask(of_masks, without(scan.entities, "desc"))
+        if brain_mask is None:
+            warnings.append("The folder of --mask_dir has no mask for this scan.")
+    anatomy = find_anatomy(folders, scan.image)
+    corrects_motion = options.correct_motion
+    if corrects_motion is None:
+        corrects_motion = scan.is_raw
+
+    planned = {
+        "anatomy": anatomy is not None,
+        "motion": corrects_motion,
+        "field": scan.is_raw,
+        "no mask": "mask" not in scan.inputs and brain_mask is None,
+        "brain": True,
+        "new table": True,
+    }
+    outputs: Paths = {}
+    for flag, ending in wanted_outputs(options, planned).items():
+        path = out / place / _derivative_name(scan.entities, ending)
+        if path != brain_mask:  # our earlier one, which the user has edited
+            outputs[flag] = path
             is_image = ending.endswith((".nii.gz", ".trx"))
-            has_sidecar = is_image or ending.startswith("param-")
-            outputs |= parts_of(flag, folder / name, has_sidecar)
-    command: tuple[str | Path, ...] = ()
-    if "dwi 2" in inputs or "brain" in inputs or sources.files:
-        results = out if is_near(out, root) else "derivatives/kronsc"
-        command = "dipy_kronsc_bids", root, results, "participant"
-        command += ("--join_runs",) * options.join_runs
-        if options.mask_dir is not None and "brain" in inputs:
-            command += "--mask_dir", Path(options.mask_dir).resolve()
-        command += "--participant_label", entities["sub"]
-        command += ("--session_label", entities["ses"]) if "ses" in entities else ()
-    origin = Origin(root, link, scan.is_raw, command, tuple(remarks))
+            outputs |= parts_of(flag, path, is_image or ending.startswith("param-"))
     return Job(
-        options,
-        inputs,
-        outputs,
-        scan.problem,
-        origin,
-        field_sources=sources.files,
+        options=options,
+        runs=scan.runs,
+        outputs=outputs,
+        command=_command(options, scan, folders.root, out),
+        corrects_motion=corrects_motion,
+        is_undistorted=not scan.is_raw,
+        is_lenient=True,
+        writes_fsl_bvecs=True,
+        brain_mask=brain_mask,
         anatomy=anatomy,
+        reversed_runs=field.reversed_runs,
+        field_map=field.field_map,
+        dataset=SourceDataset(folders.root, source),
+        problem=scan.problem,
+        warnings=warnings,
     )
 
 
-def _labels(entity: str, given: list[str] | str | None) -> list[str]:
-    """Return the names of those folders, such as "sub-01"."""
+def _derivative_name(entities: dict[str, str], ending: str) -> str:
+    """Return the name of an output, from the scan's entities and the output's ending.
+
+    A scan's own description, other than "preproc", stays a part of every name.
+    """
+    start = "_".join(f"{k}-{value}" for k, value in without(entities, "desc").items())
+    desc = entities.get("desc", "preproc")
+    if ending.startswith("desc-"):  # a name may have only one
+        return (
+            f"{start}_desc-{desc.replace('preproc', '')}{ending.removeprefix('desc-')}"
+        )
+    if not ending.startswith("from-"):  # a transform comes of no model
+        start += "_model-kronsc"
+    if desc != "preproc":
+        start += f"_desc-{desc}"
+    return f"{start}_{ending}"
+
+
+def _command(
+    options: Options, scan: BidsScan, root: Path, out: Path
+) -> list[str | Path]:
+    """Return the command as it was given, but for the visit of `scan` alone."""
+    results = out if is_near(out, root) else "derivatives/kronsc"
+    words: list[str | Path] = [COMMANDS[options.command], root, results, "participant"]
+    words += ["--participant_label", scan.entities["sub"]]
+    if "ses" in scan.entities:
+        words += ["--session_label", scan.entities["ses"]]
+    if options.join_runs:
+        words.append("--join_runs")
+    if options.mask_dir is not None:
+        words += ["--mask_dir", Path(options.mask_dir).resolve()]
+    return words + options.command_words()
+
+
+def _folder_names(entity: str, given: list[str] | str | None) -> list[str]:
+    """Return names such as "sub-01", for labels with or without their prefix."""
     labels = [given] if isinstance(given, str) else given or []
-    return sorted({f"{entity}-{str(n).removeprefix(entity + '-')}" for n in labels})
+    prefix = f"{entity}-"
+    return sorted({prefix + str(label).removeprefix(prefix) for label in labels})
 
 
-def _page_name(names: list[str], source: str) -> str:
-    """Name it after what it shows, so that other runs keep their own."""
-    names = names or ["report"]
+def _page_stem(selected: list[str], source: str) -> str:
+    """Name the page after what it shows, so that other runs keep their own."""
+    names = selected or ["report"]
     if source != FIRST_SOURCE:
         names.append(re.sub(r"\W", "", source))
-    name = "_".join(names)
-    if len(name) > _LONGEST_PAGE_NAME:
-        name = f"{names[0]}_and_{hashlib.sha256(name.encode()).hexdigest()[:8]}"
-    return f"{name}.html"
+    stem = "_".join(names)
+    if len(stem) > _LONGEST_PAGE_NAME:
+        return f"{names[0]}_and_{hashlib.sha256(stem.encode()).hexdigest()[:8]}"
+    return stem

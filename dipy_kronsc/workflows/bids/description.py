@@ -3,7 +3,6 @@
 import hashlib
 import itertools
 import os
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -14,22 +13,35 @@ from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc.io.bids.sidecar import is_ours, read_json
 from dipy_kronsc.io.tables.text import read_text, write_json
 from dipy_kronsc.workflows.private_paths import is_near, public_name
-from dipy_kronsc.workflows.subject.identity import fingerprint, is_same_content
+from dipy_kronsc.workflows.subject.job import fingerprint, is_same_content
 
 FIRST_SOURCE = "source"
 _ALWAYS_WRITTEN = "param-fa_dwimap.json"
 _NAME = "Joint spatial-angular sparse coding of diffusion MRI"
+# The lines of .bidsignore.
 _NOT_YET_BIDS = (
-    *("*_dwimap.*", "*_fit.h5", "*_quality.png", "*_report.json", "*.html"),
-    *("*_response.txt", "*_timeseries.*", "*_fieldmap.*"),
-    *("*_dwiref.*", "*_tractogram.*", "*_xfm.txt", "/*_quality.tsv"),
-    *("*_dwi.bval", "*_dwi.bvec", "*_compressed.h5", "UNFINISHED-*.json"),
-    *("*_dwi.mask.nii.gz", "*_dwi.weights.nii.gz"),
+    "*_dwimap.*",
+    "*_fit.h5",
+    "*_quality.png",
+    "*_report.json",
+    "*.html",
+    "*_response.txt",
+    "*_timeseries.*",
+    "*_fieldmap.*",
+    "*_dwiref.*",
+    "*_tractogram.*",
+    "*_xfm.txt",
+    "/*_quality.tsv",
+    "*_dwi.bval",
+    "*_dwi.bvec",
+    "*_compressed.h5",
+    "*_dwi.mask.nii.gz",
+    "*_dwi.weights.nii.gz",
 )
 
 
 class Description:
-    """That of the results in `out`, once those of the dataset `root` are among them.
+    """The description of the results in `out`, with the dataset `root` as a source.
 
     Attributes
     ----------
@@ -38,7 +50,8 @@ class Description:
     """
 
     def __init__(self, root: Path, out: Path) -> None:
-        self._path, self._ignore = out / "dataset_description.json", out / ".bidsignore"
+        self._path = out / "dataset_description.json"
+        self._ignore = out / ".bidsignore"
         exists = os.path.lexists(self._path)
         self._fields = read_json(self._path) if exists else {}
         if out.resolve() == root.resolve() or (exists and not is_ours(self._fields)):
@@ -50,22 +63,13 @@ class Description:
         self._ignored = read_text(self._ignore).splitlines() if has_list else []
         links = self._fields.get("DatasetLinks")
         self._links: dict[str, Any] = dict(links) if isinstance(links, dict) else {}
-        own_link = _link_to(root, out)
-        known = (
-            name
-            for name, link in self._links.items()
-            if str(link).rstrip("/") in (own_link, root.as_uri())
-            or (out / str(link)).resolve() == root
-        )
-        numbered = (f"{FIRST_SOURCE}{n if n > 1 else ''}" for n in itertools.count(1))
-        free = (name for name in numbered if name not in self._links)
-        self.source = next(itertools.chain(known, _made_from(root, out), free))
+        self.source = _source_name(root, out, self._links)
         link = str(self._links.get(self.source, "file:"))
         scheme = urlparse(link).scheme
         is_local = scheme == "file" or os.path.isabs(link)
         is_gone = not scheme and not (out / link).exists()
         if is_local or is_gone:  # any other, such as a DOI, is the user's choice
-            self._links[self.source] = own_link
+            self._links[self.source] = _link_to(root, out)
 
     def write(self) -> None:
         """Write both files, with all that they held before."""
@@ -91,6 +95,28 @@ class Description:
                 drafts["ignore"].write_text(text, "utf-8")
 
 
+def _source_name(root: Path, out: Path, links: dict[str, Any]) -> str:
+    """Return the name that the results in `out` have for `root`, or else a free one."""
+    for name, link in links.items():
+        is_named = str(link).rstrip("/") in (_link_to(root, out), root.as_uri())
+        if is_named or (out / str(link)).resolve() == root:
+            return name
+
+    # The study may have moved, so look for results of the same scans.
+    for sidecar in sorted(out.glob(f"sub-*/**/*_{_ALWAYS_WRITTEN}")):
+        with suppress(OSError, ValueError, KeyError, TypeError, IndexError):
+            _, name, place = read_json(sidecar)["Sources"][0].split(":", 2)
+            report = sidecar.name.replace(_ALWAYS_WRITTEN, "report.json")
+            then = read_json(sidecar.with_name(report))["fingerprints"]["dwi"]
+            if is_same_content(then, fingerprint(root / place)):
+                return name
+
+    if FIRST_SOURCE not in links:
+        return FIRST_SOURCE
+    numbered = (f"{FIRST_SOURCE}{number}" for number in itertools.count(2))
+    return next(name for name in numbered if name not in links)
+
+
 def _link_to(root: Path, out: Path) -> str:
     """Return a link from `out` to the dataset `root` that names no folder above it."""
     if is_near(root, out):
@@ -98,14 +124,3 @@ def _link_to(root: Path, out: Path) -> str:
     # This is where BIDS would keep it. The digest tells datasets of one name apart.
     digest = hashlib.sha256(os.fsencode(root)).hexdigest()[:6]
     return f"sourcedata/{root.name}-{digest}"
-
-
-def _made_from(root: Path, out: Path) -> Iterator[str]:
-    """Yield the names under which results in `out` cite scans that `root` has too."""
-    for sidecar in sorted(out.glob(f"sub-*/**/*_{_ALWAYS_WRITTEN}")):
-        with suppress(OSError, ValueError, KeyError, TypeError, IndexError):
-            _, name, place = read_json(sidecar)["Sources"][0].split(":", 2)
-            report = sidecar.name.replace(_ALWAYS_WRITTEN, "report.json")
-            then = read_json(sidecar.with_name(report))["fingerprints"]["dwi"]
-            if is_same_content(then, fingerprint(root / place)):
-                yield name

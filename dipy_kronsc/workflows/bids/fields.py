@@ -12,68 +12,94 @@ from dipy_kronsc.io.bids.files import BidsFile, Folders, subject_and_visit
 from dipy_kronsc.io.bids.sidecar import merged_fields, phase_encoding, positive_number
 from dipy_kronsc.io.images import ImageFile
 from dipy_kronsc.workflows.bids.scans import BidsScan, other_kind
-from dipy_kronsc.workflows.subject.job import split_runs
 
-# A whole run comes first, since its weighted volumes show the field too.
-_REVERSED, _MEASURED = ("dwi", "epi"), ("fieldmap", "phasediff", "phase1")
-_SUFFIXES = {"dwi": _REVERSED[:1], "fmap": _REVERSED[1:] + _MEASURED}  # by folder
+_REVERSED = ("dwi", "epi")  # a whole run first: its weighted volumes show the field too
+_MEASURED = ("fieldmap", "phasediff", "phase1")
+_SUFFIXES = {"dwi": ("dwi",), "fmap": ("epi", *_MEASURED)}  # by folder
 _IDENTIFIER = "B0FieldIdentifier"
 _MOST_REVERSED = 3  # with the scan, that is both ways along two axes
 
 
 class FieldSources(NamedTuple):
-    """The `files`, as "reversed", "reversed 2", ... and "field_map"; and `warnings`."""
+    """The images that may show a scan's field, and warnings of those left out."""
 
-    files: dict[str, Path]
+    reversed_runs: list[Path]
+    field_map: Path | None
     warnings: list[str]
 
 
 class _Candidate(NamedTuple):
+    """An image of the subject, and the fields of its sidecars."""
+
     file: BidsFile
     fields: Mapping[str, Any]
 
 
 def find_field_sources(folders: Folders, scan: BidsScan) -> FieldSources:
-    """Find them by B0FieldIdentifier, or else by IntendedFor and within the visit."""
-    runs, warnings = [files["dwi"] for files in split_runs(scan.inputs)], list[str]()
-    subject, visit = subject_and_visit(runs[0])
-    everything = list(_candidates(folders, subject, visit, warnings))
-    own = [one for one in everything if one.file.path in runs]
-    others = [one for one in everything if one.file.path not in runs]
+    """Find the runs with other phase encodings, or else a measured map, for `scan`."""
+    runs = {files["dwi"] for files in scan.runs}
+    subject, visit = subject_and_visit(scan.image)
+    warnings: list[str] = []
+    candidates = list(_candidates(folders, subject, visit, warnings))
+    own = [one for one in candidates if one.file.path in runs]
+    others = [one for one in candidates if one.file.path not in runs]
+
+    def is_of_visit(one: _Candidate) -> bool:
+        return one.file.path.parents[1] == visit
+
+    # An identifier rules out all else, once it links the scan with a second image.
     wanted = _names(scan.fields, "B0FieldSource") or _names(scan.fields, _IDENTIFIER)
-    named = [one for one in everything if wanted & _names(one.fields, _IDENTIFIER)]
-    here = [one for one in named if one.file.path.parents[1] == visit]
-    if len(here) > len(own[:1]) or not all(one in own for one in here):
-        chosen = [one for one in here if one not in own]
-    else:
+    named = [one for one in candidates if wanted & _names(one.fields, _IDENTIFIER)]
+    named_here = list(filter(is_of_visit, named))
+    chosen = [one for one in named_here if one not in own]
+    if not chosen and len(named_here) < 2:
         aims = [(one, _targets(one.fields, folders.root, subject)) for one in others]
-        meant = [one for one, targets in aims if targets & {*runs}]
-        free = [one for one, targets in aims if not targets]
-        chosen = [one for one in meant + free if one.file.path.parents[1] == visit]
+        intended = [one for one, targets in aims if targets & runs]
+        unclaimed = [one for one, targets in aims if not targets]
+        chosen = list(filter(is_of_visit, intended + unclaimed))
         warnings += [
             f"{one.file.path.name} is not used for the field, since it is of another "
             "visit."
-            for one in meant + named
-            if one.file.path.parents[1] != visit
+            for one in intended + named
+            if not is_of_visit(one)
         ]
 
-    # Each encoding is needed once, and from the image that is named most like the scan.
-    entities, seen = scan.entities.items(), {_encoding(one) for one in own}
-    files: dict[str, Path] = {}
-    by_name = sorted(chosen, key=lambda one: len(entities ^ one.file.entities.items()))
-    for suffix in _REVERSED:
-        for one in (one for one in by_name if one.file.suffix == suffix):
-            if (encoding := _encoding(one)) not in seen and len(files) < _MOST_REVERSED:
-                files[f"reversed {len(files) + 1}".removesuffix(" 1")] = one.file.path
-                seen.add(encoding)
+    reversed_runs = _one_of_each_encoding(chosen, own, scan.entities)
     maps = [one.file.path for one in chosen if one.file.suffix in _MEASURED]
-    return FieldSources(files | ({"field_map": maps[0]} if maps else {}), warnings)
+    # Runs show the field more exactly, so a map is left out where they surely differ.
+    directions = {
+        str(phase_encoding(one.fields))
+        for one in own + reversed_runs
+        if "PhaseEncodingDirection" in one.fields
+    }
+    field_map = maps[0] if maps and len(directions) < 2 else None
+    return FieldSources([one.file.path for one in reversed_runs], field_map, warnings)
+
+
+def _one_of_each_encoding(
+    chosen: list[_Candidate], own: list[_Candidate], entities: dict[str, str]
+) -> list[_Candidate]:
+    """Return a run for each encoding but the `own`: that named most like the scan."""
+
+    def rank(one: _Candidate) -> tuple[int, int]:
+        differences = entities.items() ^ one.file.entities.items()
+        return _REVERSED.index(one.file.suffix), len(differences)
+
+    own_encodings = set(map(_encoding, own))
+    best: dict[tuple[object, ...], _Candidate] = {}
+    for one in sorted((c for c in chosen if c.file.suffix in _REVERSED), key=rank):
+        best.setdefault(_encoding(one), one)
+    others = [one for encoding, one in best.items() if encoding not in own_encodings]
+    return others[:_MOST_REVERSED]
 
 
 def _candidates(
     folders: Folders, subject: Path, visit: Path, warnings: list[str]
 ) -> Iterator[_Candidate]:
-    """Yield the raw magnitudes and field maps of a subject, with their sidecars."""
+    """Yield the raw magnitudes and field maps of a subject, with their sidecars.
+
+    A field map of the `visit` whose sidecar is unreadable adds to the `warnings`.
+    """
     for folder in sorted([*subject.glob("*"), *subject.glob("ses-*/*")]):
         suffixes = _SUFFIXES.get(folder.name, ())
         for file in (f for kind in suffixes for f in folders.images_in(folder, kind)):
@@ -91,7 +117,7 @@ def _candidates(
 
 
 def _names(fields: Mapping[str, Any], key: str) -> set[str]:
-    """Return that field, which is a string or a list of them."""
+    """Return the names in a sidecar's field, which is a string or a list of them."""
     value = fields.get(key) or []
     names = value if isinstance(value, list) else [value]
     return {str(name).strip() for name in names}
@@ -106,7 +132,7 @@ def _targets(fields: Mapping[str, Any], root: Path, subject: Path) -> set[Path]:
     return {path for path in paths if os.path.lexists(path) and not path.is_dir()}
 
 
-def _encoding(one: _Candidate) -> tuple[Any, ...]:
+def _encoding(one: _Candidate) -> tuple[object, ...]:
     """Return what two images share if they are sure to be distorted alike."""
     if "PhaseEncodingDirection" not in one.fields:
         return (one.file.path,)

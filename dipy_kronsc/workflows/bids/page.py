@@ -3,7 +3,7 @@
 import base64
 import csv
 import io
-from collections.abc import Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from html import escape
 from pathlib import Path
@@ -30,12 +30,16 @@ img { max-width: 100% }
 li { white-space: pre-wrap }
 .failed { color: #b3261e } .check { color: #8a5300 } .fine { color: #1b6b33 }
 """
-_COLUMNS = (
-    *("Scan", "State", "Outlier slices", "Noise", "Relative residual"),
-    *("SNR", "Motion in mm"),
-)
-# The columns of the table, and their places in a report. A list counts by its length.
-_FIGURES = {
+# The figures on the page: their places in a report, and their formats.
+_PAGE_FIGURES = {
+    "Outlier slices": ("outliers", "d"),
+    "Noise": ("sigma", ".4g"),
+    "Relative residual": ("relative_residual", ".3f"),
+    "SNR": ("snr", ".0f"),
+    "Motion in mm": ("motion.spread_mm", ".1f"),
+}
+# The columns of the table in a file, and their places in a report.
+_TABLE_FIGURES = {
     "snr": "snr",
     "noise": "sigma",
     "relative_residual": "relative_residual",
@@ -61,8 +65,8 @@ _FLOORS = {
 
 
 @dataclass(frozen=True)
-class _Entry:
-    """One scan: its report and picture, or why it has none."""
+class PageEntry:
+    """One scan: its report and picture, or the `error` for which it has neither."""
 
     name: str
     error: str | None
@@ -70,121 +74,84 @@ class _Entry:
     picture: Path | None
     remarks: list[str]
 
+    def figure(self, place: str) -> float | None:
+        """Return the number at a `place` of the report, such as "motion.spread_mm".
+
+        A list counts by its length. None means that the report has no such number.
+        """
+        *path, key = place.split(".")
+        section = self.report
+        for name in path:
+            section = section.get(name, {})
+        value = section.get(key)
+        return len(value) if isinstance(value, list) else value
+
+    def formatted(self, place: str, form: str, missing: str) -> str:
+        """Return a `figure` in the format `form`, or else the text `missing`."""
+        value = self.figure(place)
+        return missing if value is None else format(value, form)
+
     @property
     def state(self) -> str:
+        """One of "failed", "check" and "fine"."""
         if self.error is not None:
             return "failed"
-        has_moved = self.motion.get("spread_voxels", 0) > _MUCH_MOTION
-        is_odd = self.report["warnings"] or self.outliers or has_moved
+        has_moved = (self.figure("motion.spread_voxels") or 0) > _MUCH_MOTION
+        is_odd = self.report["warnings"] or self.report["outliers"] or has_moved
         return "check" if is_odd else "fine"
 
     @property
-    def motion(self) -> dict[str, Any]:
-        return self.report.get("motion", {})
-
-    @property
-    def outliers(self) -> list[dict[str, int]]:
-        return self.report.get("outliers", [])
-
-    @property
     def badness(self) -> tuple[float, ...]:
+        """The key by which scans are ranked."""
         return (
             ("fine", "check", "failed").index(self.state),
-            len(self.outliers),
-            len(self.report.get("warnings", [])),
-            round(self.motion.get("spread_voxels", 0), 1),
-            self.report.get("relative_residual") or 0,
+            self.figure("outliers") or 0,
+            self.figure("warnings") or 0,
+            round(self.figure("motion.spread_voxels") or 0, 1),
+            self.figure("relative_residual") or 0,
         )
 
-    @property
-    def figures(self) -> list[str]:
-        if self.error is not None:
-            return [""] * (len(_COLUMNS) - 2)
-        values = {
-            ".4g": self.report["sigma"],
-            ".3f": self.report["relative_residual"],
-            ".0f": self.report.get("snr"),
-            ".1f": self.motion.get("spread_mm"),
-        }
-        texts = ("" if v is None else format(v, form) for form, v in values.items())
-        return [str(len(self.outliers)), *texts]
 
-    @property
-    def corrections(self) -> list[str]:
-        """A sentence on each of the outliers, the floor and the bias that it has."""
-        report = self.report
-        facts = []
-        if report.get("outliers_repaired"):
-            facts.append("The outliers were left out of the fit.")
-        if "rician_floor" in report:
-            facts.append(_FLOORS[report["rician_floor"]])
-        if report.get("bias_removed"):
-            facts.append("The bias field was divided out of the density.")
-        return facts
+def read_entry(job: Job, result: JobResult | None, remarks: list[str]) -> PageEntry:
+    """Return the entry of a job. Without a `result`, an earlier run finished it."""
+    hide = job.private_paths.hide
+    remarks = list(map(hide, remarks))
+    if result is not None and result.error is not None:
+        return PageEntry(job.image.name, hide(result.error), {}, None, remarks)
+    report = read_json(job.outputs["out_report"])
+    picture = job.outputs["out_quality"]
+    try:
+        require_fetched([picture])
+    except NotFetchedError as error:
+        remarks.append(hide(str(error)))
+        return PageEntry(job.image.name, None, report, None, remarks)
+    return PageEntry(job.image.name, None, report, picture, remarks)
 
-    @property
-    def motion_facts(self) -> list[str]:
-        motion = self.motion
-        if "spread_mm" not in motion:
-            return motion.get("notes", [])
-        fact = f"Two volumes lay up to {motion['spread_mm']:.1f} mm apart. That was "
-        if not motion["corrected"]:
-            return [f"{fact}not corrected."]
-        mean = motion["mean_framewise_displacement"]
-        fact += f"corrected; the mean framewise displacement is {mean:.2f} mm."
-        if (eddy := motion.get("eddy_currents")) and eddy["largest_slope"]:
-            fact += (
-                " Besides, eddy currents had shifted a volume by up to "
-                f"{eddy['largest_shift_mm']:.1f} mm, and stretched or sheared one by "
-                f"up to {eddy['largest_slope']:.1%}."
-            )
-        return [fact, *motion["notes"]]
 
-    @property
-    def distortion_facts(self) -> list[str]:
-        distortion = self.report.get("distortion", {})
-        if not distortion.get("corrected"):
-            return ["Susceptibility distortion is not corrected."] * bool(distortion)
-        source = "runs with another phase encoding"
-        if distortion["source"] == "field map":
-            source = "the measured field map"
-        fact = (
-            f"Susceptibility distortion of up to {distortion['shift_mm']:.1f} mm was "
-            f"corrected, by {source}."
-        )
-        if not distortion["field_is_scaled"]:
-            fact += (
-                " The sidecar lacks the polarity or the readout time, so the field's "
-                "sign or scale is a guess."
-            )
-        return [fact]
+def write_table(path: Path, entries: list[PageEntry]) -> None:
+    """Write a row of figures for each scan, separated by tabs."""
+    with path.open(
+        "w", encoding="utf-8", errors="backslashreplace", newline=""
+    ) as file:
+        rows = csv.writer(file, delimiter="\t", lineterminator="\n")
+        rows.writerow(["scan", "state", *_TABLE_FIGURES])
+        for entry in entries:
+            figures = [
+                entry.formatted(p, ".5g", "n/a") for p in _TABLE_FIGURES.values()
+            ]
+            rows.writerow([entry.name, entry.state, *figures])
 
 
 def write_page(
-    path: Path,
-    root: Path,
-    jobs: list[Job],
-    results: dict[str, JobResult],
-    notes: list[str],
-    remarks: Mapping[str, list[str]] | None = None,
-    table: Path | None = None,
+    path: Path, root: Path, entries: list[PageEntry], notes: list[str]
 ) -> None:
-    """Write the page. Jobs without a result were finished by an earlier run.
-
-    The `notes` are on the whole study, and the `remarks` on the jobs that they name.
-    The `table` gets a row of figures for each scan.
-    """
-    entries = [
-        _entry(job, results.get(job.name), (remarks or {}).get(job.name, []))
-        for job in jobs
-    ]
+    """Write the page of the study `root`, with `notes` on the whole of it."""
     notes = list(map(PrivatePaths(root, []).hide, notes))
-    if table is not None:
-        _write_table(table, entries)
-    text, references = methods([e.report for e in entries if e.error is None])
-    entries.sort(key=lambda entry: entry.badness, reverse=True)
-    title = escape(f"dipy_kronsc {__version__}: {root.name}")
+    entries = sorted(entries, key=lambda entry: entry.badness, reverse=True)
+    reports = [entry.report for entry in entries if entry.error is None]
     states = [entry.state for entry in entries]
+    title = escape(f"dipy_kronsc {__version__}: {root.name}")
+    headings = _elements("th", ["Scan", "State", *_PAGE_FIGURES])
     with path.open("w", encoding="utf-8", errors="backslashreplace") as page:
         page.write(
             f'<!DOCTYPE html>\n<html lang="en">\n<meta charset="utf-8">\n'
@@ -192,12 +159,13 @@ def write_page(
             f"<title>{title}</title>\n<style>{_STYLE}</style>\n<h1>{title}</h1>\n"
             f"<p>Scans, the worst first: {states.count('failed')} failed, "
             f"{states.count('check')} to check, {states.count('fine')} fine.</p>\n"
-            f"{_items(notes)}<table>\n<tr>{_elements('th', _COLUMNS)}</tr>\n"
+            f"{_items(notes)}<table>\n<tr>{headings}</tr>\n"
         )
         page.writelines(_row(number, entry) for number, entry in enumerate(entries))
         page.write("</table>\n")
         page.writelines(_section(number, entry) for number, entry in enumerate(entries))
-        if states.count("failed") < len(states):
+        if reports:
+            text, references = methods(reports)
             page.write(
                 f"<footer>\n<h3>Methods</h3>\n{_elements('p', [text])}\n"
                 f"{_elements('small', references)}\n</footer>\n"
@@ -205,39 +173,7 @@ def write_page(
         page.write("</html>\n")
 
 
-def _write_table(path: Path, entries: list[_Entry]) -> None:
-    def cell(report: Any, place: str) -> str:
-        for key in place.split("."):
-            report = report.get(key) if isinstance(report, dict) else None
-        report = len(report) if isinstance(report, list) else report
-        return "n/a" if report is None else f"{report:.5g}"
-
-    with path.open(
-        "w", encoding="utf-8", errors="backslashreplace", newline=""
-    ) as file:
-        rows = csv.writer(file, delimiter="\t", lineterminator="\n")
-        rows.writerow(["scan", "state", *_FIGURES])
-        for entry in entries:
-            figures = (cell(entry.report, place) for place in _FIGURES.values())
-            rows.writerow([entry.name, entry.state, *figures])
-
-
-def _entry(job: Job, result: JobResult | None, remarks: list[str]) -> _Entry:
-    name = job.inputs["dwi"].name
-    picture = job.outputs["out_quality"]
-    hide = job.private_paths.hide
-    remarks = list(map(hide, remarks))
-    if result is not None and result.error is not None:
-        return _Entry(name, hide(result.error), {}, None, remarks)
-    report = read_json(job.outputs["out_report"])
-    try:
-        require_fetched([picture])
-    except NotFetchedError as error:
-        return _Entry(name, None, report, None, [*remarks, hide(str(error))])
-    return _Entry(name, None, report, picture, remarks)
-
-
-def _elements(tag: str, texts: Any) -> str:
+def _elements(tag: str, texts: Iterable[str]) -> str:
     return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
 
 
@@ -245,42 +181,93 @@ def _items(texts: list[str], style: str = "") -> str:
     return f'<ul class="{style}">{_elements("li", texts)}</ul>\n' if texts else ""
 
 
-def _row(number: int, entry: _Entry) -> str:
+def _row(number: int, entry: PageEntry) -> str:
+    figures = [
+        entry.formatted(*figure, missing="") for figure in _PAGE_FIGURES.values()
+    ]
     return (
         f'<tr><td><a href="#scan{number}">{escape(entry.name)}</a></td>'
         f'<td class="{entry.state}">{entry.state}</td>'
-        f"{_elements('td', entry.figures)}</tr>\n"
+        f"{_elements('td', figures)}</tr>\n"
     )
 
 
-def _section(number: int, entry: _Entry) -> str:
-    start = f'<section id="scan{number}">\n<h2>{escape(entry.name)}</h2>\n'
+def _section(number: int, entry: PageEntry) -> str:
+    html = f'<section id="scan{number}">\n<h2>{escape(entry.name)}</h2>\n'
     if entry.error is not None:
-        start += _items([entry.error], "failed") + _items(entry.remarks)
-        return f"{start}</section>\n"
-    places = [f"slice {o['slice']} of volume {o['volume']}" for o in entry.outliers]
+        html += _items([entry.error], "failed")
+        html += _items(entry.remarks)
+    else:
+        html += _items(entry.report["warnings"], "check")
+        html += _items(entry.remarks + _facts(entry.report))
+    if entry.picture is not None:
+        html += (
+            '<img alt="Three planes, the fit, the tissues and what was corrected" '
+            f'src="data:image/jpeg;base64,{_as_jpeg(entry.picture)}">\n'
+        )
+    return f"{html}</section>\n"
+
+
+def _facts(report: dict[str, Any]) -> list[str]:
+    """Return sentences on what was found in a scan, and what was done about it."""
+    places = [f"slice {o['slice']} of volume {o['volume']}" for o in report["outliers"]]
     if len(places) > _MOST_OUTLIERS_LISTED:
         places[_MOST_OUTLIERS_LISTED:] = ["and more in the report"]
+    mask = "computed" if report["mask_computed"] else "given"
     facts = [
-        f"{entry.report['n_voxels']} voxels, in a "
-        f"{'computed' if entry.report['mask_computed'] else 'given'} mask.",
+        f"{report['n_voxels']} voxels, in a {mask} mask.",
         f"Outliers, counting from 0: {', '.join(places) or 'none'}.",
-        *entry.corrections,
-        *entry.report.get("notes", []),
-        *entry.motion_facts,
-        *entry.distortion_facts,
     ]
-    start += _items(entry.report["warnings"], "check") + _items(entry.remarks + facts)
-    if entry.picture is None:
-        return f"{start}</section>\n"
-    return (
-        f'{start}<img alt="Three planes, the fit, the tissues and what was corrected" '
-        f'src="data:image/jpeg;base64,{_as_jpeg(entry.picture)}">\n</section>\n'
+    if report["outliers_repaired"]:
+        facts.append("The outliers were left out of the fit.")
+    facts.append(_FLOORS[report["rician_floor"]])
+    if report["bias_removed"]:
+        facts.append("The bias field was divided out of the density.")
+    facts += report["notes"]
+    if "spread_mm" in report["motion"]:
+        facts.append(_motion_fact(report["motion"]))
+    facts += report["motion"].get("notes", [])
+    if report["distortion"]:
+        facts.append(_distortion_fact(report["distortion"]))
+    return facts
+
+
+def _motion_fact(motion: dict[str, Any]) -> str:
+    fact = f"Two volumes lay up to {motion['spread_mm']:.1f} mm apart. That was "
+    if not motion["corrected"]:
+        return f"{fact}not corrected."
+    mean = motion["mean_framewise_displacement"]
+    fact += f"corrected; the mean framewise displacement is {mean:.2f} mm."
+    eddy = motion["eddy_currents"]
+    if eddy["largest_slope"]:
+        fact += (
+            " Besides, eddy currents had shifted a volume by up to "
+            f"{eddy['largest_shift_mm']:.1f} mm, and stretched or sheared one by "
+            f"up to {eddy['largest_slope']:.1%}."
+        )
+    return fact
+
+
+def _distortion_fact(distortion: dict[str, Any]) -> str:
+    if not distortion["corrected"]:
+        return "Susceptibility distortion is not corrected."
+    source = "runs with another phase encoding"
+    if distortion["source"] == "field map":
+        source = "the measured field map"
+    fact = (
+        f"Susceptibility distortion of up to {distortion['shift_mm']:.1f} mm was "
+        f"corrected, by {source}."
     )
+    if not distortion["field_is_scaled"]:
+        fact += (
+            " The sidecar lacks the polarity or the readout time, so the field's "
+            "sign or scale is a guess."
+        )
+    return fact
 
 
 def _as_jpeg(picture: Path) -> str:
-    """Return it in base64, small enough that a page can hold hundreds."""
+    """Return a picture in base64, small enough that a page can hold hundreds."""
     # Only now, since matplotlib is slow to import.
     from matplotlib.image import imread, imsave
 

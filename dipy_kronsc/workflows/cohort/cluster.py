@@ -15,9 +15,8 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from typing import Any
 
-from distributed import Client, KilledWorker, get_client, get_worker
+from distributed import Client, Future, KilledWorker, get_client, get_worker
 
 from dipy_kronsc._utils.atomic import clear_abandoned_drafts
 from dipy_kronsc._utils.memory import memory_shared_by
@@ -54,8 +53,9 @@ def run_on_cluster(
     """Yield every job once, with its result, as it ends."""
     with ExitStack() as stack:
         for job in jobs:  # runs last, when our own workers are gone
-            stack.callback(clear_abandoned_drafts, job.outputs.values())
-        address, share = options.scheduler, None
+            stack.callback(clear_abandoned_drafts, job.outputs)
+        address = options.scheduler
+        share = None  # the workers of the user's cluster find their own
         if address is None:
             n_workers = min(options.workers or 1, len(jobs))
             share = even_share(n_workers, default_threads())
@@ -68,12 +68,12 @@ def run_on_cluster(
                 "--workers."
             ) from error
         stack.callback(client.close)
-        run = _Run(client, attempt, share, options.worker_wait)
+        run = _ClusterRun(client, attempt, share, options.worker_wait)
         stack.callback(run.stop)
         yield from run.all_rounds(jobs)
 
 
-class _Run:
+class _ClusterRun:
     """The client's side of one cohort."""
 
     def __init__(
@@ -83,13 +83,16 @@ class _Run:
         share: Share | None,
         worker_wait: float | None,
     ) -> None:
-        self.client, self.attempt, self.share = client, attempt, share
+        self.client = client
+        self.attempt = attempt
+        self.share = share
         self.name = f"dipy_kronsc-{uuid.uuid4().hex}"
-        self.pending: dict[Any, Job] = {}
+        self.pending: dict[Future, Job] = {}
         self.wait = worker_wait or _USUAL_WAIT
         # A queue may hold back the first worker for hours.
         self.deadline = time.monotonic() + (worker_wait or math.inf)
-        self.has_workers, self.pacer = True, Pacer()
+        self.has_workers = True
+        self.pacer = Pacer()
 
     def all_rounds(self, jobs: list[Job]) -> Iterator[tuple[Job, JobResult]]:
         """Run all at once; the lost ones one to a worker; those still lost alone."""
@@ -129,11 +132,14 @@ class _Run:
         waiting = deque(jobs)
         self.client.set_metadata(self.name, {})
         while waiting or self.pending:
-            at_once = self._count_workers() or 1
-            while waiting and len(self.pending) < (most or at_once):
+            n_workers = self._count_workers()
+            at_once = max(n_workers, 1) if most is None else most
+            while waiting and len(self.pending) < at_once:
                 job = waiting.popleft()
-                task = _task, self.attempt, job, self.name, self.share
-                self.pending[self.client.submit(*task, pure=False)] = job
+                future = self.client.submit(
+                    _task, self.attempt, job, self.name, self.share, pure=False
+                )
+                self.pending[future] = job
             time.sleep(_POLL_SECONDS)
             if self.pacer.is_due():  # the workers' own lines do not reach this log
                 left = len(waiting) + len(self.pending)
@@ -141,7 +147,8 @@ class _Run:
             is_over = not self.has_workers and time.monotonic() > self.deadline
             for future in [f for f in self.pending if f.done() or is_over]:
                 job = self.pending.pop(future)
-                if result := self._result(future):
+                result = self._result(future)
+                if result is not None:
                     yield job, result
                 elif not is_over:
                     logger.warning("A worker was lost, and with it %s.", job.name)
@@ -153,7 +160,7 @@ class _Run:
                 )
 
     def _count_workers(self) -> int:
-        """Return their number, and put off the deadline while there are any."""
+        """Count the workers, and put off the deadline while there are any."""
         if self.client.status != "running":
             raise ConnectionError
         count = len(self.client.nthreads())
@@ -166,10 +173,12 @@ class _Run:
         self.has_workers = bool(count)
         return count
 
-    def _result(self, future: Any) -> JobResult | None:
+    def _result(self, future: Future) -> JobResult | None:
+        """Return how a task ended, or None if it was lost with its worker."""
         note = self.client.get_metadata([self.name, future.key], None)
         if note not in (None, _STARTED):
-            return JobResult(note[0], list(note[1]))
+            message, warnings = note
+            return JobResult(message, list(warnings))
         error = future.exception() if future.status == "error" else None
         if error is None or isinstance(error, KilledWorker):
             return None
@@ -178,7 +187,8 @@ class _Run:
 
 def _task(attempt: Attempt, job: Job, run: str, share: Share | None) -> None:
     """On a worker: do `job`, unless Dask is only repeating this task."""
-    client, worker = get_client(), get_worker()
+    client = get_client()
+    worker = get_worker()
     key = worker.get_current_task()
     if share and not logger.hasHandlers():  # our own worker, on the client's terminal
         logger.addHandler(logging.NullHandler())
@@ -198,8 +208,8 @@ def _task(attempt: Attempt, job: Job, run: str, share: Share | None) -> None:
             return
         client.set_metadata([run, key], _STARTED)
         share = share or worker_share(client, worker)
-        most = worker.memory_manager.memory_limit or math.inf
-        with memory_shared_by(share.n_workers, most), thread_limit(share.n_threads):
+        limit = worker.memory_manager.memory_limit or math.inf
+        with memory_shared_by(share.n_workers, limit), thread_limit(share.n_threads):
             result = attempt(replace(job, confirm=confirm))
         if is_wanted():
             client.set_metadata([run, key], list(result))

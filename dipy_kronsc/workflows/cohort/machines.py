@@ -8,17 +8,17 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from multiprocessing import resource_tracker
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dask
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Nanny, Worker
 from distributed.comm import get_address_host
 
 from dipy_kronsc._utils.atomic import signals_deferred
 from dipy_kronsc._utils.cgroups import cgroup_names
 from dipy_kronsc._utils.parallel import available_cores, default_threads
 
-_KILL_SECONDS = 0.8
+_KILL_SECONDS = 0.8  # before a nanny kills a worker that is still fitting
 _SLURM_TASK = "SLURM_JOB_ID", "SLURM_STEP_ID", "SLURM_PROCID"
 
 
@@ -34,7 +34,7 @@ def even_share(n_workers: int, most_threads: int) -> Share:
     return Share(n_workers, min(max(available_cores() // n_workers, 1), most_threads))
 
 
-def worker_share(client: Client, worker: Any) -> Share:
+def worker_share(client: Client, worker: Worker) -> Share:
     """On a worker of the user's cluster: return its share, beside its neighbours'."""
     host = get_address_host(worker.address)
     here = [
@@ -50,7 +50,10 @@ def worker_share(client: Client, worker: Any) -> Share:
 
 
 def _allotment() -> tuple[str, int]:
-    """Name the cores that this process was given; jobs on one node each have theirs."""
+    """Return a name for the cores that this process was given, and its id.
+
+    The jobs of a scheduler on one node each have their own cores.
+    """
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
     task = [os.environ.get(name) for name in _SLURM_TASK]
     return repr((cores, cgroup_names(), task)), os.getpid()
@@ -60,9 +63,9 @@ def _allotment() -> tuple[str, int]:
 def local_cluster(n_workers: int) -> Iterator[LocalCluster]:
     """Yield a cluster of our own, which an error or Ctrl-C closes at once."""
     # Dask's nannies set these in our own process, where later fits would obey them.
-    theirs = set(dask.config.get("distributed.nanny.pre-spawn-environ")) - {*os.environ}
+    variables = set(dask.config.get("distributed.nanny.pre-spawn-environ"))
     with ExitStack() as stack:
-        for name in theirs:
+        for name in variables - os.environ.keys():
             stack.callback(os.environ.pop, name, None)
         # Or the cluster closes, for good, a worker that its nanny has restarted.
         stack.enter_context(
@@ -106,7 +109,7 @@ def _interrupts_deferred() -> Iterator[None]:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
-async def _close_at_once(nannies: list[Any]) -> None:
+async def _close_at_once(nannies: list[Nanny]) -> None:
     """Do not wait seconds for fits that are no longer wanted."""
     closing = (nanny.close(timeout=_KILL_SECONDS) for nanny in nannies)
     await asyncio.gather(*closing, return_exceptions=True)

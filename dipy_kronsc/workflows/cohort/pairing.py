@@ -4,8 +4,9 @@ import glob
 import os
 import re
 from collections.abc import Hashable, Iterator, Sequence
-from itertools import combinations, takewhile
+from itertools import combinations
 from pathlib import Path
+from string import digits
 from typing import NamedTuple
 
 from dipy_kronsc._utils.checks import PathLike
@@ -56,7 +57,7 @@ def pair(
     images: list[Match], partners: list[Match], patterns: tuple[PathLike, PathLike]
 ) -> list[Path]:
     """Return each image's partner, or raise and name the files that have none."""
-    closest: tuple[list[Path], list[Path]] | None = None
+    mismatches = []
     for image_keys, partner_keys in _ways_to_identify(images, partners):
         image_of = dict(zip(image_keys, images, strict=True))
         partner_of = dict(zip(partner_keys, partners, strict=True))
@@ -64,16 +65,16 @@ def pair(
             continue
         if image_of.keys() == partner_of.keys():
             return [partner_of[key].path for key in image_keys]
-        alone = (
-            [match.path for key, match in image_of.items() if key not in partner_of],
-            [match.path for key, match in partner_of.items() if key not in image_of],
-        )
-        if closest is None or len(alone[0]) < len(closest[0]):
-            closest = alone
-    lacking, spare = closest or ([], [])
-    message = f"{patterns[0]} matches {len(images)} images, but {patterns[1]} matches "
-    message += f"{len(partners)} files, and they do not pair up by what the wildcards "
-    message += "matched."
+        lacking = [m.path for key, m in image_of.items() if key not in partner_of]
+        spare = [m.path for key, m in partner_of.items() if key not in image_of]
+        mismatches.append((lacking, spare))
+
+    # Tell of the way that leaves the fewest images alone.
+    lacking, spare = min(mismatches, key=lambda both: len(both[0]), default=([], []))
+    message = (
+        f"{patterns[0]} matches {len(images)} images, but {patterns[1]} matches "
+        f"{len(partners)} files, and they do not pair up by what the wildcards matched."
+    )
     if lacking:
         message += f" There is no such file for {listed(lacking, 3)}."
     if spare:
@@ -85,7 +86,7 @@ def pair(
 
 
 def _by_numbers(path: Path) -> list[str]:
-    """Sort s2 before s10."""
+    """Return a key that sorts s2 before s10."""
     return [
         part.zfill(20) if part.isdigit() else part
         for part in re.split(r"(\d+)", str(path))
@@ -98,19 +99,14 @@ def _as_regex(wildcards: str) -> str:
 
 
 def _describe(path: Path, regex: re.Pattern[str]) -> Match:
+    """Return what the wildcards, which are the groups of `regex`, matched in `path`."""
     name = path.as_posix()
     found = regex.fullmatch(name)
-    spans = (
-        [found.span(group + 1) for group in range(regex.groups)]
-        if found
-        else [(0, len(name))]
-    )
-    # Whole numbers, so that s1[0-2] gives 10 and not 0.
-    texts = tuple(
-        name[len(name[:start].rstrip("0123456789")) : stop]
-        + "".join(takewhile(str.isdigit, name[stop:]))
-        for start, stop in spans
-    )
+    if found is None:
+        spans = [(0, len(name))]
+    else:
+        spans = [found.span(group + 1) for group in range(regex.groups)]
+    texts = tuple(_with_whole_numbers(name, start, stop) for start, stop in spans)
     entities = {
         entity[1]: entity[2]
         for entity in _ENTITY.finditer(name)
@@ -121,18 +117,24 @@ def _describe(path: Path, regex: re.Pattern[str]) -> Match:
     return Match(path.absolute(), texts, entities)
 
 
+def _with_whole_numbers(name: str, start: int, stop: int) -> str:
+    """Return ``name[start:stop]`` and the digits around it: s1[0-2] gives 10, not 0."""
+    first = len(name[:start].rstrip(digits))
+    return name[first:].removesuffix(name[stop:].lstrip(digits))
+
+
 def _ways_to_identify(
     images: list[Match], partners: list[Match]
 ) -> Iterator[tuple[Sequence[Hashable], Sequence[Hashable]]]:
     """Yield a key for each image and each partner, the strictest way first."""
-    sides = images, partners
     if all("sub" in match.entities for match in images + partners):
-        names = sorted(
-            set.intersection(*({n for m in side for n in m.entities} for side in sides))
-        )
-        keys = [[tuple(map(m.entities.get, names)) for m in side] for side in sides]
-        if all(len(set(side)) == len(side) for side in keys):
-            yield keys[0], keys[1]
+        of_images = {name for match in images for name in match.entities}
+        of_partners = {name for match in partners for name in match.entities}
+        shared = sorted(of_images & of_partners)
+        image_keys = [tuple(map(m.entities.get, shared)) for m in images]
+        partner_keys = [tuple(map(m.entities.get, shared)) for m in partners]
+        if all(len(set(keys)) == len(keys) for keys in (image_keys, partner_keys)):
+            yield image_keys, partner_keys
             return
     yield [match.texts for match in images], [match.texts for match in partners]
     # One side may say more than the other, but never may both be cut short.
@@ -158,6 +160,7 @@ def _spellings(matches: list[Match]) -> Iterator[list[Words]]:
 
 
 def _words(text: str) -> Words:
+    """Return the words and the numbers of `text` that may tell whose file it is."""
     found = re.findall(r"\d+|[^\W\d_]+", _ROLE_WORDS.sub(" ", text.lower()))
     return tuple(int(word) if word.isdecimal() else word for word in found)
 

@@ -2,7 +2,7 @@
 
 import importlib
 import os
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from contextlib import closing
 from dataclasses import replace
 
@@ -10,43 +10,41 @@ from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.workflows.options import Options
 from dipy_kronsc.workflows.subject.job import Job, JobResult, describe_error
 from dipy_kronsc.workflows.subject.process import process
-from dipy_kronsc.workflows.subject.results import refuse_existing
+from dipy_kronsc.workflows.subject.results import is_finished, refuse_existing
 from dipy_kronsc.workflows.subject.tracking_advice import tracking_lines
 
 
-def run_cohort(
-    jobs: list[Job],
-    options: Options,
-    *,
-    overwrite: bool,
-    prepare: Callable[[], None] | None = None,
-    conclude: Callable[[dict[str, JobResult]], None] | None = None,
-) -> None:
-    """Process every job that is due; raise at the end if any failed.
+def run_cohort(jobs: list[Job], options: Options, *, overwrite: bool) -> None:
+    """Process every job that is due. One alone raises its own error, if it fails."""
+    due = due_jobs(jobs, options, overwrite=overwrite)
+    if len(jobs) == len(due) == 1 and not _uses_cluster(options):
+        process(due[0])
+        written = filter(os.path.lexists, due[0].outputs.values())
+        logger.info("Wrote %s.", ", ".join(map(str, written)))
+        _log_next_step(due[0])
+    else:
+        conclude(jobs, run_jobs(due, options), "subject")
 
-    `prepare` is called once nothing stands in the way. `conclude` gets the results
-    by name, also if some failed; skipped jobs have none.
-    """
-    on_cluster = options.workers is not None or options.scheduler is not None
-    due = jobs
+
+def due_jobs(jobs: list[Job], options: Options, *, overwrite: bool) -> list[Job]:
+    """Return the jobs that are not skipped, or raise if a file stands in their way."""
     advice = "or --skip_finished to pass over finished subjects"
     if options.skip_finished:
-        due = [job for job in jobs if not job.is_finished()]
+        jobs = [job for job in jobs if not is_finished(job)]
         advice = "as it is not from a finished run with these files and settings"
-    due = [replace(job, overwrites=overwrite) for job in due]
-    for job in () if overwrite else due:
-        refuse_existing(job, advice)
-    if prepare is not None:
-        prepare()
-    if len(jobs) == len(due) == 1 and not on_cluster and conclude is None:
-        process(due[0])
-        written = filter(os.path.lexists, jobs[0].outputs.values())
-        logger.info("Wrote %s.", ", ".join(map(str, written)))
-        _log_next_step(jobs[0])
-        return
+    if not overwrite:
+        for job in jobs:
+            refuse_existing(job, advice)
+    return [replace(job, overwrites=overwrite) for job in jobs]
 
+
+def run_jobs(jobs: list[Job], options: Options) -> dict[str, JobResult]:
+    """Process every job, whatever the others do, and return the results by name."""
+    if jobs and _uses_cluster(options):
+        stream = _on_cluster(jobs, options)
+    else:
+        stream = _in_turn(jobs)
     results = {}
-    stream = _on_cluster(due, options) if on_cluster and due else _in_turn(due)
     with closing(stream):  # so that an interrupt stops the cluster at once
         for job, result in stream:
             results[job.name] = result
@@ -54,24 +52,33 @@ def run_cohort(
                 logger.info("Finished %s.", job.name)
             else:
                 logger.error("%s failed: %s", job.name, result.error)
-    if conclude is not None:
-        conclude(results)
-    failures = [name for name, result in results.items() if result.error is not None]
-    kind = "scan" if options.command == "bids" else "subject"
-    kind += "s" * (len(jobs) > 1)
+    return results
+
+
+def conclude(jobs: list[Job], results: dict[str, JobResult], noun: str) -> None:
+    """Log a summary that calls each job a `noun`, or raise it if any has failed.
+
+    The jobs without a result were skipped.
+    """
+    errors = {name: r.error for name, r in results.items() if r.error is not None}
+    plural = "s" if len(jobs) > 1 else ""
     summary = (
-        f"Of {len(jobs)} {kind}, {len(due) - len(failures)} finished, "
-        f"{len(jobs) - len(due)} skipped and {len(failures)} failed"
+        f"Of {len(jobs)} {noun}{plural}, {len(results) - len(errors)} finished, "
+        f"{len(jobs) - len(results)} skipped and {len(errors)} failed"
     )
-    if failures:
-        causes = {results[name].error for name in failures}
+    if errors:
+        causes = set(errors.values())
         cause = f" {causes.pop()}" if len(causes) == 1 else ""
         raise RuntimeError(
-            f"{summary}: {', '.join(sorted(failures))}.{cause} Mend that, and rerun "
+            f"{summary}: {', '.join(sorted(errors))}.{cause} Mend that, and rerun "
             "with --skip_finished."
         )
     logger.info("%s.", summary)
     _log_next_step(jobs[0])
+
+
+def _uses_cluster(options: Options) -> bool:
+    return options.workers is not None or options.scheduler is not None
 
 
 def _log_next_step(job: Job) -> None:

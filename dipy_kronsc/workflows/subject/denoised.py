@@ -8,28 +8,34 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.core.axes import swap_fsl_axes
-from dipy_kronsc.io import Scan
+from dipy_kronsc.core.scan import Scan, is_complex
 from dipy_kronsc.io.grids import fsl_affine
 from dipy_kronsc.io.tables.gradients import GradientFiles, read_gradient_files
 from dipy_kronsc.workflows.options import Options
-from dipy_kronsc.workflows.subject.saved import is_saved_fit
+from dipy_kronsc.workflows.subject.job import is_saved_fit
 from dipy_kronsc.workflows.subject.subject import Subject
+
+# Interpolation leaves a few negative magnitudes; a real-valued scan has more.
+_MOST_NEGATIVE_MAGNITUDES = 0.01
 
 
 def output_table(options: Options, scan: Scan) -> GradientTable:
     """Return the table to predict on. Its files follow the rule of the scan's."""
-    return _read(options.target, options, scan).gtab if options.target else scan.gtab
+    if not options.target_paths:
+        return scan.gtab
+    return _read_table(options.target_paths, options, scan).gtab
 
 
 def image(subject: Subject) -> NDArray:
     """Return the fitted scan, (X, Y, Z, N)."""
-    scan, fit = subject.scan, subject.fit
-    if is_saved_fit(subject.inputs["dwi"]) or subject.options.target:
+    scan = subject.scan
+    fit = subject.fit
+    if is_saved_fit(subject.job.image) or subject.options.target_paths:
         signal = fit[fit.mask].predict(output_table(subject.options, scan))
-        return subject.on_grid(signal.clip(subject.lowest))
+        return subject.on_grid(signal if _is_signed(subject) else signal.clip(0))
     volume = subject.denoised
     # A computed mask may have missed some tissue.
-    if scan.is_mask_computed and not subject.options.shrinks_files:
+    if scan.is_mask_computed and not subject.options.small_files:
         np.copyto(volume, scan.data, where=~fit.mask[..., None])
     return volume
 
@@ -41,26 +47,12 @@ def residual(subject: Subject) -> NDArray:
 
 
 def write_bvals(subject: Subject, path: Path) -> None:
-    """Write the b-values of `image`."""
+    """Write the b-values of the fitted scan."""
     np.savetxt(path, output_table(subject.options, subject.scan).bvals[None], "%.8g")
 
 
-def follows_fsl(subject: Subject) -> bool | None:
-    """Return whether its b-vectors are by FSL's rule; None if the input's did not tell.
-
-    They are written as they were read, so that the user's own tools take them.
-    """
-    options, scan, inputs = subject.options, subject.scan, subject.inputs
-    files = options.target or [inputs[n] for n in ("bvals", "bvecs") if n in inputs]
-    if options.command == "bids" or not files:
-        return True
-    if _read(files, options, scan).in_world_axes:  # as MRtrix's -fslgrad expects
-        return True
-    return scan.fsl_bvecs
-
-
 def write_bvecs(subject: Subject, path: Path) -> None:
-    """Write the directions of `image`."""
+    """Write the b-vectors of the fitted scan."""
     bvecs = output_table(subject.options, subject.scan).bvecs
     if follows_fsl(subject):
         logger.info("The written b-vectors follow FSL's rule.")
@@ -68,13 +60,38 @@ def write_bvecs(subject: Subject, path: Path) -> None:
     np.savetxt(path, bvecs.T, "%.8f")
 
 
-def _read(files: list[Path], options: Options, scan: Scan) -> GradientFiles:
-    # The evidence is about a .bvec file, and says nothing of a whole table.
+def follows_fsl(subject: Subject) -> bool | None:
+    """Return whether the written b-vectors follow FSL's rule; None if nothing told.
+
+    They are written as they were read, so that the user's own tools take them.
+    """
+    run = subject.job.runs[0]
+    own_files = [run[role] for role in ("bvals", "bvecs") if role in run]
+    files = subject.options.target_paths or own_files
+    if subject.job.writes_fsl_bvecs or not files:
+        return True
+    if _read_table(files, subject.options, subject.scan).in_world_axes:
+        return True  # as MRtrix's -fslgrad expects
+    return subject.scan.fsl_bvecs
+
+
+def _is_signed(subject: Subject) -> bool:
+    """Return whether the scan's samples are real values, and not magnitudes."""
+    scan = subject.scan
+    is_negative = scan.data[subject.fit.mask] < 0
+    if scan.weights is not None:  # a sample of weight 0 may hold anything
+        is_negative &= scan.weights[subject.fit.mask] > 0
+    return is_complex(scan) or is_negative.mean() > _MOST_NEGATIVE_MAGNITUDES
+
+
+def _read_table(files: list[Path], options: Options, scan: Scan) -> GradientFiles:
+    # The scan's evidence is about a .bvec file, and says nothing of a whole table.
     is_fsl = bool(options.fsl_bvecs or (scan.fsl_bvecs and len(files) == 2))
     return read_gradient_files(
         *files,
         affine=fsl_affine(scan.header) if is_fsl else scan.affine,
         fsl_bvecs=is_fsl,
         b0_threshold=options.b0_threshold,
-        bvecs_tol=options.bvecs_tol if options.target else 1,  # the scan's is checked
+        # The scan's own vectors were checked when it was read.
+        bvecs_tol=options.bvecs_tol if options.target_paths else 1,
     )

@@ -1,35 +1,30 @@
-"""One subject's work, what became of it, and whether it was done before."""
+"""One subject's work, as a planner hands it over, and what became of it."""
 
-from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass, field
+import hashlib
+import json
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from dipy_kronsc._utils.annex import destination, is_annexed, require_fetched
+from dipy_kronsc._utils.annex import NotFetchedError, claimed_content, require_fetched
 from dipy_kronsc.io.bids.files import sidecars_of, study_of
-from dipy_kronsc.io.bids.sidecar import merged_fields, read_json
+from dipy_kronsc.io.bids.sidecar import merged_fields
+from dipy_kronsc.io.images import is_image_name
 from dipy_kronsc.io.saved_scan import SavedScan
 from dipy_kronsc.workflows.options import Options
 from dipy_kronsc.workflows.private_paths import PrivatePaths, public_name
-from dipy_kronsc.workflows.subject.identity import (
-    Fingerprint,
-    fingerprint,
-    has_all_inputs,
-)
-from dipy_kronsc.workflows.subject.outputs import needs_of
-from dipy_kronsc.workflows.subject.saved import is_saved_fit
-from dipy_kronsc.workflows.subject.subject import Paths
 
-# The inputs that a flag names; the others are positional.
-INPUT_FLAGS = {
-    "sigma": "sigma_files",
-    "weights": "weight_files",
-    "phase": "phase_files",
-    "imaginary": "imaginary_files",
-}
-FIELD_FLAGS = {"reversed": "reversed_files", "field_map": "field_map_files"}
-_EXPECTED = ValueError, OSError, MemoryError, RuntimeError, ImportError
+Paths = dict[str, Path]
+Fingerprint = dict[str, int | str | None]
+
+_EXPECTED_ERRORS = (ValueError, OSError, MemoryError, RuntimeError, ImportError)
+# The fields of a sidecar that can change a result.
+_ACQUISITION_FIELDS = re.compile(
+    ".*(Encoding|Readout|EchoSpacing|EchoTime|Units).*|Steps|NoiseGain|SavedScan"
+)
 
 
 class JobResult(NamedTuple):
@@ -39,168 +34,187 @@ class JobResult(NamedTuple):
     warnings: list[str]
 
 
-class Origin(NamedTuple):
-    """What a BIDS study says of a scan.
+class SourceDataset(NamedTuple):
+    """The folder of a BIDS study, and its name in the URIs of sidecars."""
 
-    Attributes
-    ----------
-    root, source : Path or None, and str
-        The dataset, and its name in BIDS URIs.
-    command : tuple of str or Path
-        The start of the line that fits it again, if only the BIDS app can.
-    warnings : tuple of str
-        Of what planning had to leave out.
-    """
-
-    root: Path | None = None
-    source: str = ""
-    is_raw: bool = False
-    command: tuple[str | Path, ...] = ()
-    warnings: tuple[str, ...] = ()
+    root: Path
+    name: str
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Job:
-    """One subject's files. The report is the last of the outputs.
+    """One subject's files, and all that a planner decided about them.
 
     Attributes
     ----------
-    problem : str, optional
-        Why it cannot be done, if planning saw that. The others go on.
-    origin : Origin, optional
-    confirm : callable, optional
-        Raises if the outputs are no longer wanted.
-    field_sources : dict, optional
-        The images that may show the field: "reversed", "reversed 2", ... and
-        "field_map".
-    anatomy : Path, optional
-        The T1 to register the scan to.
-    overwrites : bool, optional
+    options : Options
+    runs : list of dict
+        The files of each run, by their arguments in `read_scan`. A saved fit is the
+        "dwi" of a single run.
+    outputs : dict
+        The files to write, by their flags. The report is the last.
+    command : sequence of str or Path
+        The command line that fits this subject.
+    corrects_motion : bool
+    is_undistorted : bool
+        Whether its distortion is known to have been dealt with elsewhere.
+    is_lenient : bool
+        Whether its files were found and not named by the user. Then an unusable phase
+        or source of the field costs only a warning, as does a lack of white matter.
+    writes_fsl_bvecs : bool
+        Whether b-vectors are written by FSL's rule however they were read. Then those
+        whose rule is in doubt are refused.
+    sigma_map, brain_mask, anatomy : Path or None
+        A map of the noise, the user's mask for the corrected scan, and a T1.
+    reversed_runs, field_map : sequence of Path, and Path or None
+        The images that may show the field.
+    dataset : SourceDataset or None
+        The study that the sidecars cite.
+    problem : str or None
+        Why it cannot be done, if planning saw that. The other jobs go on.
+    warnings : sequence of str
+        Of what planning had to leave out.
+    overwrites : bool
         Whether it may replace another run's results.
+    confirm : callable or None
+        Raises if the outputs are no longer wanted.
     """
 
     options: Options
-    inputs: Paths
+    runs: list[Paths]
     outputs: Paths
-    problem: str | None = None
-    origin: Origin = field(default_factory=Origin)
-    confirm: Callable[[], None] | None = None
-    field_sources: Paths = field(default_factory=dict)
+    command: Sequence[str | Path] = ()
+    corrects_motion: bool = False
+    is_undistorted: bool = False
+    is_lenient: bool = False
+    writes_fsl_bvecs: bool = False
+    sigma_map: Path | None = None
+    brain_mask: Path | None = None
     anatomy: Path | None = None
+    reversed_runs: Sequence[Path] = ()
+    field_map: Path | None = None
+    dataset: SourceDataset | None = None
+    problem: str | None = None
+    warnings: Sequence[str] = ()
     overwrites: bool = True
+    confirm: Callable[[], None] | None = None
+
+    @property
+    def image(self) -> Path:
+        """The image of the first run, or the saved fit."""
+        return self.runs[0]["dwi"]
 
     @property
     def name(self) -> str:
         """How messages refer to the subject."""
-        return str(self.inputs["dwi"])
+        return str(self.image)
 
     @property
-    def is_saved_fit(self) -> bool:
-        """Whether the input is one, and not a scan."""
-        return is_saved_fit(self.inputs["dwi"])
+    def inputs(self) -> Paths:
+        """The scan's files as the report lists them: "dwi", "bvals", "dwi 2", ..."""
+        files = {
+            _numbered(role, number): path
+            for number, run in enumerate(self.runs, 1)
+            for role, path in run.items()
+        }
+        return files | _given(sigma=self.sigma_map, brain=self.brain_mask)
 
     @property
-    def is_undistorted(self) -> bool:
-        """Whether it is known to have been prepared elsewhere."""
-        is_bids = self.options.command == "bids"
-        return self.is_saved_fit or (is_bids and not self.origin.is_raw)
+    def field_sources(self) -> Paths:
+        """The sources of the field as the report lists them."""
+        files = {
+            _numbered("reversed", number): path
+            for number, path in enumerate(self.reversed_runs, 1)
+        }
+        return files | _given(field_map=self.field_map)
 
     @cached_property
     def sources(self) -> Paths:
         """Every file that is read, by its role."""
-        responses, target = self.options.response_paths, self.options.target
-        sources = self.inputs | self.field_sources
-        sources |= {f"response {n}": path for n, path in enumerate(responses, 1)}
-        sources |= {f"target {n}": path for n, path in enumerate(target, 1)}
-        for role, path in self.inputs.items():
-            if role.startswith("dwi"):
-                sources |= {f"{part} of {role}": p for part, p in _saved_with(path)}
-        return sources | ({"anatomy": self.anatomy} if self.anatomy else {})
+        files = self.inputs | self.field_sources | _given(anatomy=self.anatomy)
+        for number, path in enumerate(self.options.response_paths, 1):
+            files[f"response {number}"] = path
+        for number, path in enumerate(self.options.target_paths, 1):
+            files[f"target {number}"] = path
+        for number, run in enumerate(self.runs, 1):
+            for part, path in _saved_with(run["dwi"]).items():
+                files[_numbered(f"{part} of dwi", number)] = path
+        return files
 
     @property
     def base(self) -> Path:
         """The folder that results name the inputs from: the study, or the scan's."""
-        image = self.inputs["dwi"]
-        return self.origin.root or study_of(image) or image.parent
+        if self.dataset is not None:
+            return self.dataset.root
+        return study_of(self.image) or self.image.parent
 
     @property
     def private_paths(self) -> PrivatePaths:
-        """What hides its folders in a message."""
+        """The filter that hides this job's folders in a message."""
         return PrivatePaths(self.base, [*self.sources.values(), *self.outputs.values()])
 
     def public_names(self, paths: Paths) -> dict[str, str]:
-        """Return `paths` as the report lists them."""
+        """Return `paths` without any private folder."""
         return {role: public_name(path, self.base) for role, path in paths.items()}
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The options that affect the results, as the report lists them."""
-        return self.options.settings() | {"sigma_map": "sigma" in self.inputs}
-
-    def outputs_of(self, present: Collection[str]) -> Paths:
-        """Return those of a scan that has what is `present`; see `Output.needs`."""
-        is_sure = self.options.command != "bids"  # the others fail without a density
-        met = {None, *present, *["density"] * is_sure}
-        return {
-            flag: path for flag, path in self.outputs.items() if needs_of(flag) in met
-        }
-
-    def is_finished(self) -> bool:
-        """Return whether an earlier run did this very job, and all its files are there.
-
-        The report is written last, so with it all outputs are from one run.
-        """
-        require_fetched([self.outputs["out_report"]])
-        try:
-            report = read_json(self.outputs["out_report"])
-            if report["settings"] != self.settings:
-                return False
-            if report["fingerprints"].keys() != self.sources.keys():
-                return False
-            if not has_all_inputs(report, self.fingerprints()):
-                return False
-        except (OSError, ValueError, KeyError, TypeError, AttributeError):
-            return False
-        needed = self.outputs_of(present_in(report)).values()
-        # A result that was saved and then dropped from this machine still counts.
-        return all(path.is_file() or is_annexed(destination(path)) for path in needed)
 
     def fingerprints(self) -> dict[str, Fingerprint]:
         """Return what identifies the content of each of the `sources`."""
         return {role: fingerprint(path) for role, path in self.sources.items()}
 
 
-def _saved_with(image: Path) -> Iterable[tuple[str, Path]]:
-    """Return the mask and the weights that `read_scan` finds by itself, by name."""
-    try:
-        saved = SavedScan.of(image, merged_fields(sidecars_of(image)))
-    except (OSError, ValueError):  # reading it will say why
-        return ()
-    return () if saved is None else saved.files.items()
-
-
-def present_in(report: dict[str, Any]) -> set[str]:
-    """Return what the scan of `report` had, of all that an output may need."""
-    found = {
-        "density": report.get("fiber_density"),
-        "field": report.get("distortion", {}).get("corrected"),
-        "anatomy": report.get("anatomy", {}).get("registered"),
-        "weights": report.get("weighted"),
-    }
-    return {name for name, is_there in found.items() if is_there}
+def is_saved_fit(path: Path) -> bool:
+    """Return whether a file is named like a saved fit."""
+    return path.suffix.lower() in (".h5", ".hdf5")
 
 
 def describe_error(error: BaseException) -> str:
     """Return a message for people, with the type only where it is not one of ours."""
-    if isinstance(error, _EXPECTED):
+    if isinstance(error, _EXPECTED_ERRORS):
         return str(error) or type(error).__name__
     return f"{type(error).__name__}: {error}"
 
 
-def split_runs(inputs: dict[str, Path]) -> list[dict[str, Path]]:
-    """Return the files of each run, which a joined scan lists as "dwi", "dwi 2", ..."""
-    runs: dict[str, dict[str, Path]] = {}
-    for key, path in inputs.items():
-        role, _, number = key.partition(" ")
-        runs.setdefault(number, {})[role] = path
-    return list(runs.values())
+def fingerprint(path: Path) -> Fingerprint:
+    """Return what identifies a file's content, wherever it lies, fetched or not.
+
+    That is as much as can be known of its size, its SHA-256, and the SHA-256 of what
+    its sidecars say of the acquisition.
+    """
+    try:
+        require_fetched([path])
+        with path.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()
+        known: Fingerprint = {"bytes": path.stat().st_size, "sha256": digest}
+    except NotFetchedError:
+        known = claimed_content(path)
+    except OSError:  # reading it will say why
+        return {"bytes": None}
+    try:
+        fields = merged_fields(sidecars_of(path)) if is_image_name(path) else {}
+    except (OSError, ValueError):
+        return known
+    kept = {n: value for n, value in fields.items() if _ACQUISITION_FIELDS.fullmatch(n)}
+    content = json.dumps(kept, sort_keys=True).encode()
+    return known | {"sidecar": hashlib.sha256(content).hexdigest()}
+
+
+def is_same_content(then: Fingerprint, now: Fingerprint) -> bool:
+    """Return whether two fingerprints agree in all that both of them know."""
+    return all(then[name] == now[name] for name in then.keys() & now.keys())
+
+
+def _numbered(role: str, number: int) -> str:
+    return role if number == 1 else f"{role} {number}"
+
+
+def _given(**paths: Path | None) -> Paths:
+    return {role: path for role, path in paths.items() if path is not None}
+
+
+def _saved_with(image: Path) -> Mapping[str, Path]:
+    """Return the mask and the weights that `read_scan` finds by itself, by name."""
+    try:
+        saved = SavedScan.of(image, merged_fields(sidecars_of(image)))
+    except (OSError, ValueError):  # reading it will say why
+        return {}
+    return {} if saved is None else saved.files

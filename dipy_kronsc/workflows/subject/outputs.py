@@ -1,11 +1,11 @@
 """Every file that a command can write. A new output is one more row of `OUTPUTS`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from dipy_kronsc.fit import tissue_responses
 from dipy_kronsc.io.bids.sidecar import SAVED_PARTS
@@ -15,12 +15,22 @@ from dipy_kronsc.io.responses import write_response
 from dipy_kronsc.io.streamlines import write_itk_transform, write_tractogram
 from dipy_kronsc.odf.msmt.responses import Y00
 from dipy_kronsc.workflows.options import Options
-from dipy_kronsc.workflows.subject import denoised, motion
+from dipy_kronsc.workflows.subject import denoised
 from dipy_kronsc.workflows.subject.subject import Subject
 
 Writer = Callable[[Subject, Path], object]
 
 _FLUID, _GREY, _WHITE = range(3)  # as in `volume_fractions`
+# The columns of the table of motion, as BIDS pipelines name them.
+MOTION_UNITS = {
+    "trans_x": "mm",
+    "trans_y": "mm",
+    "trans_z": "mm",
+    "rot_x": "rad",
+    "rot_y": "rad",
+    "rot_z": "rad",
+    "framewise_displacement": "mm",
+}
 
 
 class Output(NamedTuple):
@@ -31,7 +41,7 @@ class Output(NamedTuple):
     description : str
         Its line of help, and its description in a BIDS sidecar.
     switch : str
-        What asks for it, if no name does: a flag, or a condition of `wanted_outputs`.
+        The condition of `wanted_outputs` under which it is written without a name.
     write : callable or None
         None is for the corrected scan, which is several files, and for the report.
     fit, denoise, bids : str or None
@@ -45,21 +55,16 @@ class Output(NamedTuple):
     denoise: str | None = None
     bids: str | None = None
 
-    @property
-    def needs(self) -> str | None:
-        """What a scan may turn out to lack for it: "density", "field" or "anatomy"."""
-        if self.switch in ("density", "responses", "grey", "bias", "track"):
-            return "density"
-        return self.switch if self.switch in ("field", "anatomy") else None
-
 
 def _map(compute: Callable[[Subject], NDArray], of_brain: bool = True) -> Writer:
+    """Return the writer of a map, which gets a plain header."""
     return lambda s, path: write_image(
         path, s.to_save(compute(s), of_brain), s.scan.affine, s.scan.header
     )
 
 
 def _like_scan(compute: Callable[[Subject], NDArray]) -> Writer:
+    """Return the writer of an image that keeps the header of the scan."""
     return lambda s, path: write_like(path, s.to_save(compute(s), False), s.scan.header)
 
 
@@ -67,12 +72,13 @@ def _of_tensor(name: str) -> Writer:
     return _map(lambda s: getattr(s.tensor, name).astype(np.float32))
 
 
-def _of_peaks(name: str, dtype: Any) -> Writer:
-    """Write an array of the PAM5 file as dipy_fit_csa does."""
+def _of_peaks(name: str, dtype: DTypeLike) -> Writer:
+    """Return the writer of an array of the PAM5 file, in the form of dipy_fit_csa."""
 
     def compute(subject: Subject) -> NDArray:
-        values = getattr(subject.peaks(subject.fit), name)
-        values = values.reshape(len(values), -1) if values.ndim > 2 else values
+        values = getattr(subject.peaks(), name)
+        if values.ndim > 2:
+            values = values.reshape(len(values), -1)
         return subject.on_grid(values, dtype, OUTSIDE[name])
 
     return _map(compute)
@@ -82,12 +88,27 @@ def _response(tissue: str) -> Writer:
     return lambda s, path: write_response(path, tissue_responses(s.density), tissue)
 
 
-_PARTS = "extract_pam_values"
+def _write_transform(subject: Subject, path: Path) -> None:
+    assert subject.anatomy is not None
+    write_itk_transform(path, subject.anatomy.transform)
+
+
+def _write_motion(subject: Subject, path: Path) -> None:
+    """Write a table with a row for each volume."""
+    motion = subject.scan.motion
+    assert motion is not None
+    values = np.c_[motion.parameters, motion.framewise_displacement]
+    rows = [[f"{value:z.6f}" for value in row] for row in values]
+    rows[0][-1] = "n/a"  # the first volume has none before it
+    lines = map("\t".join, [MOTION_UNITS, *rows])
+    path.write_text("\n".join(lines) + "\n", "utf-8", newline="\n")
+
+
 # fmt: off
 OUTPUTS = {
     "out_pam": Output(
         "Peaks and ODFs for DIPY: voxel axes, legacy descoteaux07 basis",
-        "always", lambda s, path: s.write_peaks(s.fit, path),
+        "always", Subject.write_peaks,
         fit="peaks.pam5", bids="param-peaks_dwimap.pam5",
     ),
     "out_fa": Output(
@@ -117,50 +138,50 @@ OUTPUTS = {
     ),
     "out_shm": Output(
         "The ODFs in DIPY's legacy descoteaux07 basis",
-        _PARTS, _of_peaks("shm_coeff", np.float32), fit="shm.nii.gz",
+        "pam values", _of_peaks("shm_coeff", np.float32), fit="shm.nii.gz",
     ),
     "out_peaks_dir": Output(
         "The peak directions",
-        _PARTS, _of_peaks("peak_dirs", np.float32), fit="peaks_dirs.nii.gz",
+        "pam values", _of_peaks("peak_dirs", np.float32), fit="peaks_dirs.nii.gz",
     ),
     "out_peaks_values": Output(
         "The peak heights",
-        _PARTS, _of_peaks("peak_values", np.float32), fit="peaks_values.nii.gz",
+        "pam values", _of_peaks("peak_values", np.float32), fit="peaks_values.nii.gz",
     ),
     "out_peaks_indices": Output(
         "The peaks' vertices on the sphere",
-        _PARTS, _of_peaks("peak_indices", np.int32), fit="peaks_indices.nii.gz",
+        "pam values", _of_peaks("peak_indices", np.int32), fit="peaks_indices.nii.gz",
     ),
     "out_sphere": Output(
         "The sphere's vertices",
-        _PARTS, lambda s, path: np.savetxt(path, s.peaks(s.fit).sphere.vertices),
+        "pam values", lambda s, path: np.savetxt(path, s.peaks().sphere.vertices),
         fit="sphere.txt",
     ),
     "out_gfa": Output(
         "The generalised fractional anisotropy",
-        _PARTS, _of_peaks("gfa", np.float64), fit="gfa.nii.gz",
+        "pam values", _of_peaks("gfa", np.float64), fit="gfa.nii.gz",
     ),
     "out_b": Output(
         "The basis matrix on the sphere",
-        _PARTS, _map(lambda s: s.peaks(s.fit).B, False), fit="B.nii.gz",
+        "pam values", _map(lambda s: s.peaks().B, False), fit="B.nii.gz",
     ),
     "out_qa": Output(
         "The quantitative anisotropy",
-        _PARTS, _of_peaks("qa", np.float64), fit="qa.nii.gz",
+        "pam values", _of_peaks("qa", np.float64), fit="qa.nii.gz",
     ),
     "out_mrtrix": Output(
         "Orientation distribution function, in the basis and frame of MRtrix",
-        "save_mrtrix", _map(lambda s: s.for_mrtrix(s.fit)),
+        "save_mrtrix", _map(Subject.for_mrtrix),
         fit="shm_mrtrix.nii.gz", bids="param-odf_dwimap.nii.gz",
     ),
     "out_density": Output(
         "Fibre density of white matter, on the scale of MRtrix",
-        "density", _map(lambda s: s.for_mrtrix(s.density)),
+        "density", _map(lambda s: s.for_mrtrix(of_density=True)),
         bids="param-fod_dwimap.nii.gz",
     ),
     "out_density_pam": Output(
         "Peaks of the fibre density, and that density, for DIPY",
-        "density", lambda s, path: s.write_peaks(s.density, path),
+        "density", lambda s, path: s.write_peaks(path, of_density=True),
         bids="param-fodpeaks_dwimap.pam5",
     ),
     "out_wm": Output(
@@ -221,7 +242,7 @@ OUTPUTS = {
     ),
     "out_transform": Output(
         "The rigid transform to the T1, as ANTs applies it",
-        "anatomy", lambda s, path: write_itk_transform(path, s.anatomy.move),
+        "anatomy", _write_transform,
         bids="from-dwi_to-T1w_mode-image_xfm.txt",
     ),
     "out_reference": Output(
@@ -275,7 +296,7 @@ OUTPUTS = {
     ),
     "out_motion": Output(
         "Rigid motion of each volume from the first b0, in world axes",
-        "motion", lambda s, path: motion.write_table(s.scan, path),
+        "motion", _write_motion,
         "motion.tsv", "dwi_kronsc_motion.tsv", "param-motion_timeseries.tsv",
     ),
     "out_field": Output(
@@ -316,45 +337,58 @@ def parts_of(flag: str, path: Path, has_sidecar: bool = False) -> dict[str, Path
 
 
 def needs_of(name: str) -> str | None:
-    """Return what a scan may turn out to lack for an output, or for a part of one."""
+    """Return what a scan may turn out to lack for an output, or for a part of one.
+
+    That is "density", "field", "anatomy", "weights", or None.
+    """
     flag, _, part = name.partition(".")
-    return "weights" if part == "weights" else OUTPUTS[flag].needs
+    switch = OUTPUTS[flag].switch
+    if part == "weights":
+        return "weights"
+    if switch in ("density", "responses", "grey", "bias", "track"):
+        return "density"
+    return switch if switch in ("field", "anatomy") else None
 
 
-def wanted_outputs(
-    options: Options,
-    has_mask: bool,
-    is_raw: bool,
-    has_anatomy: bool = False,
-    has_table: bool = True,
-) -> dict[str, str]:
-    """Return the flags of the files to write, the report last, and their names."""
-    named, is_bids = options.output_names, options.command == "bids"
-    has_density = is_bids or options.tracks_density
-    moves = options.corrects_motion(is_raw)
-    needs_table = moves or is_bids or not has_table
-    is_other = options.target or options.shells or {"out_bval", "out_bvec"} & {*named}
-    switches = vars(options) | {
+def usual_names(command: str) -> dict[str, str]:
+    """Return the default name of each output that `command` has, by its flag."""
+    names = {flag: getattr(output, command) for flag, output in OUTPUTS.items()}
+    return {flag: name for flag, name in names.items() if name is not None}
+
+
+def wanted_outputs(options: Options, planned: Mapping[str, bool]) -> dict[str, str]:
+    """Return the name of each file to write, by its flag, with the report last.
+
+    Parameters
+    ----------
+    options : Options
+    planned : mapping
+        The switches that a planner settles: "anatomy", "motion", "field", "no mask",
+        "brain" and "new table".
+    """
+    has_density = options.writes_density
+    responses = options.tissue_response
+    is_on = {
         "always": True,
+        "save_tensor": options.save_tensor,
+        "pam values": options.extract_pam_values,
+        "save_mrtrix": options.save_mrtrix or has_density,
         "density": has_density,
-        "responses": has_density and not options.response_files,
-        # mtnormalise fails on a map of zeros.
-        "grey": has_density and getattr(options.tissue_response, "iso", 2) == 2,
-        "bias": has_density and options.removes_bias,
-        "brain": is_bids or (has_density and not has_mask),
-        "save_mrtrix": has_density or options.save_mrtrix,
-        "save_sigma": is_bids or options.save_sigma,
-        "save_quality": is_bids or options.save_quality,
-        "save_tensor": is_bids or options.save_tensor,
-        "anatomy": has_anatomy,
-        "motion": moves,
-        "field": is_raw or options.reversed_files or options.field_map_files,
-        "no mask": not has_mask,
-        "new table": needs_table or is_other,
+        # Without a response of grey matter its map is zero, on which mtnormalise fails.
+        "grey": has_density and (responses is None or responses.iso == 2),
+        "bias": has_density and options.remove_bias is not False,
+        "responses": has_density and responses is None,
+        "track": options.track is not None,
+        "save_corrected": options.save_corrected,
+        "save_residual": options.save_residual,
+        "save_sigma": options.save_sigma,
+        "save_fit": options.save_fit,
+        "save_compressed": options.save_compressed,
+        "save_quality": options.save_quality,
+        **planned,
     }
     return {
-        flag: str(named.get(flag, usual))
-        for flag, output in OUTPUTS.items()
-        if (usual := getattr(output, options.command))
-        and (switches[output.switch] or flag in named)
+        flag: str(options.output_names.get(flag, usual))
+        for flag, usual in usual_names(options.command).items()
+        if is_on[OUTPUTS[flag].switch] or flag in options.output_names
     }

@@ -1,9 +1,8 @@
-"""From a job's files to its runs, as `preprocess` takes them."""
+"""From a job's files to what `preprocess` and the outputs take."""
 
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,54 +12,70 @@ from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.align.anatomy import rigid_to_anatomy
 from dipy_kronsc.core.axes import is_right_handed
 from dipy_kronsc.core.gradients import changed_table
+from dipy_kronsc.core.scan import Scan
 from dipy_kronsc.fit import JointSpatialAngularFit
-from dipy_kronsc.io import Scan, read_scan
-from dipy_kronsc.io.field_maps import field_map_files, read_field_map
+from dipy_kronsc.io import read_scan
+from dipy_kronsc.io.field_maps import FieldMap, field_map_files, read_field_map
+from dipy_kronsc.io.grids import header_for
 from dipy_kronsc.io.images import ImageFile, read_volume
 from dipy_kronsc.io.phase_images import UnusablePhaseError
 from dipy_kronsc.io.reading import read_b0s, read_mask, select_shells
+from dipy_kronsc.model import load_fit
 from dipy_kronsc.preprocessing.joining import joined_table
-from dipy_kronsc.preprocessing.steps import Request
-from dipy_kronsc.workflows.subject.job import Job, split_runs
-from dipy_kronsc.workflows.subject.subject import Anatomy, Paths
+from dipy_kronsc.workflows.subject.job import Job
+from dipy_kronsc.workflows.subject.subject import Anatomy
 
 
-def read_runs(job: Job, inputs: Paths) -> tuple[list[Scan], Paths]:
-    """Return the runs, and those of the `inputs` that went into them."""
-    options, is_bids = job.options, job.options.command == "bids"
-    files: list[dict[str, Any]] = split_runs(
-        {role: path for role, path in inputs.items() if role not in ("sigma", "brain")}
-    )
-    read = partial(
-        read_scan, b0_threshold=options.b0_threshold, bvecs_tol=options.bvecs_tol
-    )
-    shells = options.shells if len(files) == 1 else None
+def read_runs(job: Job) -> tuple[list[Scan], Job]:
+    """Return the runs, and the job without any file that turned out to be of no use."""
+    options = job.options
     try:
-        runs = [read(**files[0], shells=shells, fsl_bvecs=options.fsl_bvecs)]
-        runs += [read(**run, fsl_bvecs=runs[0].fsl_bvecs) for run in files[1:]]
+        runs = _read_shells(job)
     except UnusablePhaseError as error:
-        if not is_bids:  # the user named that phase
+        if not job.is_lenient:
             raise
         warn(f"{error} The magnitudes were fitted alone.")
-        magnitudes = {role: p for role, p in inputs.items() if "phase" not in role}
-        return read_runs(job, magnitudes)
-    is_open = runs[0].fsl_bvecs is None and is_right_handed(runs[0].affine)
-    if is_bids and is_open and "bvecs" in inputs:
+        magnitudes = [
+            {role: path for role, path in files.items() if role != "phase"}
+            for files in job.runs
+        ]
+        return read_runs(replace(job, runs=magnitudes))
+
+    is_rule_open = runs[0].fsl_bvecs is None and is_right_handed(runs[0].affine)
+    if job.writes_fsl_bvecs and is_rule_open and "bvecs" in job.runs[0]:
         raise ValueError(
-            f"{inputs['bvecs']} may follow FSL's rule, or be in voxel axes as "
+            f"{job.runs[0]['bvecs']} may follow FSL's rule, or be in voxel axes as "
             "QSIPrep's are, and the scan's fibres do not tell. Put QSIPrep's .b table "
             "and its dataset_description.json in their places, or use "
             "dipy_fit_kronsc."
         )
     if options.phase_axis not in (None, runs[0].phase_axis):
         runs = [
-            replace(r, phase_axis=options.phase_axis, phase_sign=None) for r in runs
+            replace(run, phase_axis=options.phase_axis, phase_sign=None) for run in runs
         ]
-    if options.shells != shells:  # a run may lack a shell that another has
-        kept = select_shells(joined_table([run.gtab for run in runs]), options.shells)
-        parts = np.split(kept, np.cumsum([len(run.gtab.bvals) for run in runs])[:-1])
-        runs = list(map(_with_volumes, runs, parts))
-    return runs, inputs
+    if job.is_undistorted:
+        runs = [replace(run, is_undistorted=True) for run in runs]
+    return runs, job
+
+
+def _read_shells(job: Job) -> list[Scan]:
+    """Read the chosen shells of every run, with the b-vectors by the first's rule."""
+    options = job.options
+    read: partial[Scan] = partial(
+        read_scan, b0_threshold=options.b0_threshold, bvecs_tol=options.bvecs_tol
+    )
+    first, *others = job.runs
+    if not others:
+        return [read(**first, shells=options.shells, fsl_bvecs=options.fsl_bvecs)]
+    runs = [read(**first, fsl_bvecs=options.fsl_bvecs)]
+    runs += [read(**files, fsl_bvecs=runs[0].fsl_bvecs) for files in others]
+    if options.shells is None:
+        return runs
+
+    # A run may lack a shell that another has, so they are chosen from all at once.
+    is_kept = select_shells(joined_table([run.gtab for run in runs]), options.shells)
+    ends = np.cumsum([len(run.gtab.bvals) for run in runs])
+    return list(map(_with_volumes, runs, np.split(is_kept, ends[:-1])))
 
 
 def _with_volumes(run: Scan, kept: NDArray[np.bool_]) -> Scan:
@@ -74,54 +89,28 @@ def _with_volumes(run: Scan, kept: NDArray[np.bool_]) -> Scan:
     )
 
 
-def read_brain(job: Job) -> NDArray[np.bool_] | None:
-    """Return the user's mask for the corrected scan, if there is one."""
-    if "brain" not in job.inputs:
-        return None
-    require_fetched([job.inputs["brain"]])
-    return read_mask(job.inputs["brain"], ImageFile(job.inputs["dwi"]))
+def read_field_sources(job: Job, first: Scan) -> tuple[list[Scan], FieldMap | None]:
+    """Return the reversed runs and the field map, for a scan with that `first` run."""
 
+    def leave_out(path: Path, error: Exception) -> None:
+        if not job.is_lenient:
+            raise error
+        warn(f"{path.name} is not used for the field. {error}")
 
-def read_anatomy(job: Job, scan: Scan, fit: JointSpatialAngularFit) -> Anatomy | None:
-    """Return the T1, registered to `scan`; None, with a warning, if that fails."""
-    if job.anatomy is None:
-        return None
-    logger.info("Registering the scan to %s.", job.anatomy.name)
-    try:
-        require_fetched([job.anatomy])
-        t1 = read_volume(job.anatomy)
-        return Anatomy(*t1, rigid_to_anatomy(scan, fit.brain_mask, *t1))
-    except (ValueError, OSError, MemoryError) as error:
-        warn(f"There is no transform to {job.anatomy.name}. {error}")
-        return None
-
-
-def read_request(job: Job, first: Scan) -> Request:
-    """Return what is to be done to the runs, of which that is the `first`."""
-    options, is_bids = job.options, job.options.command == "bids"
-    for message in job.origin.warnings:
-        warn(message)
-    references, field_map = [], None
-    for role, path in job.field_sources.items():
-        is_map = role == "field_map"
-        require_fetched(field_map_files(path).values() if is_map else [path])
+    reversed_runs = []
+    require_fetched(job.reversed_runs)
+    for path in job.reversed_runs:
         try:
-            if is_map:
-                field_map = read_field_map(path)
-            else:
-                references.append(_read_reversed(path, first))
+            reversed_runs.append(_read_reversed(path, first))
         except (ValueError, OSError) as error:
-            if not is_bids:  # the user named that file
-                raise
-            warn(f"{path.name} is not used for the field. {error}")
-    return Request(
-        keep_motion=not options.corrects_motion(job.origin.is_raw),
-        keep_distortion=options.keep_distortion or not (is_bids or options.preprocess),
-        references=references,
-        field_map=field_map,
-        prefers_runs=is_bids,
-        is_undistorted=job.is_undistorted,
-    )
+            leave_out(path, error)
+    if job.field_map is not None:
+        require_fetched(field_map_files(job.field_map).values())
+        try:
+            return reversed_runs, read_field_map(job.field_map)
+        except (ValueError, OSError) as error:
+            leave_out(job.field_map, error)
+    return reversed_runs, None
 
 
 def _read_reversed(path: Path, first: Scan) -> Scan:
@@ -131,3 +120,42 @@ def _read_reversed(path: Path, first: Scan) -> Scan:
         )
     except (ValueError, FileNotFoundError):  # its tables are lacking, or of no use
         return read_b0s(path)
+
+
+def read_brain_mask(job: Job) -> NDArray[np.bool_] | None:
+    """Return the user's mask for the corrected scan, if there is one."""
+    if job.brain_mask is None:
+        return None
+    require_fetched([job.brain_mask])
+    return read_mask(job.brain_mask, ImageFile(job.image))
+
+
+def registered_anatomy(
+    job: Job, scan: Scan, fit: JointSpatialAngularFit
+) -> Anatomy | None:
+    """Return the T1, registered to `scan`; None, with a warning, if that fails."""
+    if job.anatomy is None:
+        return None
+    logger.info("Registering the scan to %s.", job.anatomy.name)
+    try:
+        require_fetched([job.anatomy])
+        t1, affine = read_volume(job.anatomy)
+        return Anatomy(t1, affine, rigid_to_anatomy(scan, fit.brain_mask, t1, affine))
+    except (ValueError, OSError, MemoryError) as error:
+        warn(f"There is no transform to {job.anatomy.name}. {error}")
+        return None
+
+
+def read_saved_fit(path: Path) -> tuple[Scan, JointSpatialAngularFit]:
+    """Return the scan that a saved fit predicts, and that fit."""
+    fit = load_fit(path)
+    if len(fit.shape) != 3:
+        raise ValueError(f"{path} is the fit of a slice. Open it with load_fit.")
+    if fit.affine is None:
+        warn(f"{path} has no affine, so the outputs get voxels of 2 mm.")
+        fit.affine = np.diag([2.0, 2, 2, 1])
+    gtab = fit.model.gtab
+    data = np.zeros((*fit.shape, len(gtab.bvals)), np.float32, order="F")
+    data[fit.mask] = fit[fit.mask].predict()
+    header = header_for(None, data.shape, fit.affine)
+    return Scan(data, gtab, fit.mask, fit.affine, header, fsl_bvecs=True), fit

@@ -7,39 +7,48 @@ from typing import Any
 import numpy as np
 
 from dipy_kronsc import __version__
+from dipy_kronsc._utils.warn import warn
+from dipy_kronsc.core.axes import voxel_size_of
+from dipy_kronsc.core.scan import Scan
 from dipy_kronsc.denoise.noise_level import b0_snr
 from dipy_kronsc.fit import JointSpatialAngularFit
-from dipy_kronsc.io import Scan
+from dipy_kronsc.io.bids.sidecar import acquisition
+from dipy_kronsc.preprocessing.motion.check import estimate_spread
 from dipy_kronsc.reconst.settings import plain_options
-from dipy_kronsc.workflows.flags import COMMANDS, OPPOSITES
-from dipy_kronsc.workflows.options import TARGET_FLAGS
 from dipy_kronsc.workflows.private_paths import public_name
-from dipy_kronsc.workflows.subject.job import FIELD_FLAGS, INPUT_FLAGS, Job
-from dipy_kronsc.workflows.subject.motion import summarise_distortion
 from dipy_kronsc.workflows.subject.subject import Subject
 
-_POSITIONAL = "dwi", "bvals", "bvecs", "mask"
+# Voxels between two volumes. The check gives a still scan up to 0.2; the real scans
+# above this have their FA changed by 0.06 or more.
+_PLAIN_MOTION = 0.6
+_NEARLY_ALL = 99  # percent of the mask; the rest is its rim, where no field is sure
 
 
-def describe(job: Job, subject: Subject) -> dict[str, Any]:
-    """Return the report, but for its warnings; docs/file-formats.md has the keys."""
-    scan, fit, is_undistorted = subject.scan, subject.fit, job.is_undistorted
+def describe(subject: Subject) -> dict[str, Any]:
+    """Return the report, but for its files and messages.
+
+    docs/file-formats.md explains the keys.
+    """
+    job = subject.job
+    scan = subject.scan
+    fit = subject.fit
+    sigma = typical_sigma(fit)
     anatomy: dict[str, str | bool] = {}
     if job.anatomy is not None:
         anatomy["file"] = public_name(job.anatomy, job.base)
         anatomy["registered"] = subject.anatomy is not None
-    is_undistorted |= "distortion" in scan.steps and scan.field is None
     return {
         "version": __version__,
         "inputs": job.public_names(job.inputs),
         "field_sources": job.public_names(job.field_sources),
-        "settings": job.settings,
+        "settings": job.options.settings(),
         "model": plain_options(fit.model.settings),
-        "repeat": _repeating_command(job, subject),
+        "repeat": shlex.join(_public_word(word, job.base) for word in job.command),
+        "fsl_bvecs": scan.fsl_bvecs,
         "steps": list(scan.steps),
         "angular_dictionary": type(fit.model.angular).__name__,
         "second_pass": fit.model.second_pass,
-        "fiber_density": subject.density is not None,
+        "fiber_density": subject.with_density is not None,
         "mask_computed": scan.is_mask_computed,
         "weighted": scan.weights is not None,
         "n_voxels": int(fit.mask.sum()),
@@ -48,12 +57,12 @@ def describe(job: Job, subject: Subject) -> dict[str, Any]:
         "rician_floor": fit.rician_floor,
         "outliers_repaired": fit.outliers_repaired,
         "bias_removed": subject.is_bias_removed,
-        "sigma": typical_sigma(fit),
-        "snr": b0_snr(scan.data, fit.brain_mask, scan.gtab, typical_sigma(fit)),
-        "motion": subject.motion,
-        "distortion": {} if is_undistorted else summarise_distortion(scan),
+        "sigma": sigma,
+        "snr": b0_snr(scan.data, fit.brain_mask, scan.gtab, sigma),
+        "motion": subject.motion_entry,
+        "distortion": {} if job.is_undistorted else _describe_distortion(scan),
         "anatomy": anatomy,
-        "streamlines": subject.tractogram and len(subject.tractogram),
+        "streamlines": subject.n_streamlines,
         "lam": fit.lam,
         "final_lam": fit.final_lam,
         "interpolation": fit.interpolation,
@@ -69,58 +78,59 @@ def describe(job: Job, subject: Subject) -> dict[str, Any]:
     }
 
 
-def _repeating_command(job: Job, subject: Subject) -> str:
-    """Spell out the flags as given: an estimated sigma or lam is another fit."""
-    options = job.options
-    flags = options.settings()
-    flags["response_files"] = options.response_paths or None
-    flags |= zip(TARGET_FLAGS, options.target, strict=False)
-    words: list[object] = list(job.origin.command)
-    if job.is_saved_fit:
-        words = [COMMANDS[options.command], job.inputs["dwi"]]
-    elif not words:  # the plain commands can do it
-        inputs = subject.inputs | job.field_sources
-        words = [COMMANDS[options.command.replace("bids", "fit")]]
-        words += [inputs[role] for role in _POSITIONAL if role in inputs]
-        for role, flag in (INPUT_FLAGS | FIELD_FLAGS).items():
-            flags[flag] = inputs.get(role)
-        flags |= _as_resolved(job, subject.scan)
-    for name, value in flags.items():
-        if value is True:
-            words.append(f"--{name}")
-        elif value is False and name in OPPOSITES:
-            words.append(f"--{OPPOSITES[name]}")
-        elif isinstance(value, list):
-            words += [f"--{name}", *value]
-        elif value is not None and value is not False:
-            words += [f"--{name}", value]
-    return shlex.join(_as_text(word, job.base) for word in words)
+def describe_motion(scan: Scan) -> dict[str, Any]:
+    """Return the report's entry on motion. Warn of plain motion that was kept."""
+    motion = scan.motion
+    voxel_size = voxel_size_of(scan.affine)
+    entry: dict[str, Any] = {"corrected": motion is not None}
+    if motion is None:
+        spread = estimate_spread(scan.data, scan.gtab, scan.mask, voxel_size)
+    else:
+        spread = motion.spread
+        shifts = motion.eddy_currents[:, 0]
+        slopes = motion.eddy_currents[:, 1:]
+        entry["mean_framewise_displacement"] = motion.framewise_displacement[1:].mean()
+        entry["eddy_currents"] = {
+            "largest_shift_mm": abs(shifts).max(),
+            "largest_slope": np.linalg.norm(slopes, axis=1).max(),
+            "shifts_mm": (shifts.round(3) + 0).tolist(),  # adding 0 turns -0 into 0
+        }
+        entry["phase_axis"] = motion.phase_axis
+        entry["notes"] = list(motion.limits)
+    if spread is not None:
+        entry["spread_mm"] = spread
+        entry["spread_voxels"] = spread / np.median(voxel_size)
+        if motion is None and entry["spread_voxels"] > _PLAIN_MOTION:
+            warn(
+                f"Some volumes lie about {spread:.2g} mm apart, from motion or eddy "
+                "currents, which is fitted as anisotropy. Use --preprocess, without "
+                "--keep_motion."
+            )
+    return entry
 
 
-def _as_text(word: object, base: Path) -> str:
+def typical_sigma(fit: JointSpatialAngularFit) -> float:
+    """Return the median noise level of the fitted voxels."""
+    return float(np.median(fit[fit.mask].sigma))
+
+
+def _describe_distortion(scan: Scan) -> dict[str, Any]:
+    """Return the report's entry on distortion; empty if it was corrected before."""
+    if scan.field is None or scan.readout_time is None:
+        return {} if "distortion" in scan.steps else {"corrected": False}
+    mm_per_hz = scan.readout_time * voxel_size_of(scan.affine)[scan.phase_axis]
+    stated = acquisition(dict(scan.sidecar), scan.header)
+    return {
+        "corrected": True,
+        "source": "field map" if "field map" in scan.steps else "runs",
+        "shift_mm": np.percentile(abs(scan.field[scan.mask]), _NEARLY_ALL) * mm_per_hz,
+        "field_is_scaled": bool(stated["phase_sign"] and stated["readout_time"]),
+    }
+
+
+def _public_word(word: object, base: Path) -> str:
     """Return a word of a command that is to be run in the folder `base`."""
     if not isinstance(word, Path):
         return str(word)
     name = public_name(word, base)
     return f"./{name}" if name.startswith("-") else name
-
-
-def _as_resolved(job: Job, scan: Scan) -> dict[str, bool | int | None]:
-    """Return the flags that a study or the scan decided, for the plain commands."""
-    options = job.options
-    flags = {
-        "fsl_bvecs": scan.fsl_bvecs,
-        "phase_axis": None if scan.motion is None else scan.phase_axis,
-        "small_files": options.shrinks_files or None,
-        "keep_distortion": None,
-    }
-    if options.command == "bids":
-        flags["preprocess"] = options.corrects_motion(job.origin.is_raw)
-        if not options.tracks_density:  # then that command makes no density
-            flags |= dict.fromkeys(["remove_bias", "response_files"])
-    return flags
-
-
-def typical_sigma(fit: JointSpatialAngularFit) -> float:
-    """Return the median of its noise level."""
-    return float(np.median(fit[fit.mask].sigma))

@@ -10,59 +10,79 @@ from typing import Any, NamedTuple
 import numpy as np
 from dipy.data import default_sphere, get_sphere
 from dipy.direction.peaks import PeaksAndMetrics
+from dipy.io.stateful_tractogram import StatefulTractogram
 from dipy.reconst.dti import TensorFit
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from dipy_kronsc._utils.checks import finite
 from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.core.axes import voxel_to_world
 from dipy_kronsc.core.mask import average_volumes
 from dipy_kronsc.core.rows import paste_masked
-from dipy_kronsc.core.scan import Scan, is_complex
+from dipy_kronsc.core.scan import Scan
 from dipy_kronsc.fit import JointSpatialAngularFit
 from dipy_kronsc.io.grids import mm_per_unit, scaled
 from dipy_kronsc.io.images import rounded
 from dipy_kronsc.io.mrtrix import to_mrtrix
 from dipy_kronsc.io.pam import OUTSIDE, write_pam
 from dipy_kronsc.workflows.options import Options
-
-Paths = dict[str, Path]
+from dipy_kronsc.workflows.subject.job import Job
 
 _WHITE_FA = 0.2  # where its outline lies nearest to the T1's
 _DRAWING = threading.Lock()  # matplotlib is not thread-safe
-# Interpolation leaves a few negative magnitudes; a real-valued scan has more.
-_MOST_NEGATIVE_MAGNITUDES = 0.01
 
 
 class Anatomy(NamedTuple):
-    """A T1, its affine, and the move from the scan's world to its own."""
+    """A T1, its affine, and the transform, (4, 4), from the scan's world to its own."""
 
     image: NDArray
     affine: NDArray
-    move: NDArray
+    transform: NDArray
 
 
 @dataclass(frozen=True)
 class Subject:
-    """A `scan` as it was fitted, the files that it came from, and its `fit`.
+    """Everything that the outputs of one job are made of.
 
-    `raw_b0` is from before any correction, and `motion` is the report's entry.
-    `density` is the same fit with the multi-tissue ODF, or None if no output needs it.
-    `anatomy` is an `Anatomy`, if the scan was registered to one.
+    Attributes
+    ----------
+    job : Job
+    scan : Scan
+        As it was fitted; for a saved fit, as that predicts it.
+    raw_b0 : ndarray, shape (X, Y, Z)
+        From before any correction.
+    motion_entry : dict
+        What the report says of the motion.
+    fit : JointSpatialAngularFit
+        With the ODF that the options name.
+    with_density : JointSpatialAngularFit or None
+        The same fit with the multi-tissue ODF, if one was made.
+    anatomy : Anatomy or None
+        The T1, if the scan was registered to one.
     """
 
-    options: Options
-    inputs: Paths
+    job: Job
     scan: Scan
     raw_b0: NDArray
-    motion: dict[str, Any]
+    motion_entry: dict[str, Any]
     fit: JointSpatialAngularFit
-    density: Any
-    anatomy: Any = None
-    _peaks: dict[int, PeaksAndMetrics] = field(default_factory=dict)
+    with_density: JointSpatialAngularFit | None
+    anatomy: Anatomy | None = None
+    _peaks: dict[str, PeaksAndMetrics] = field(default_factory=dict)
+
+    @property
+    def options(self) -> Options:
+        """The options of the job."""
+        return self.job.options
+
+    @property
+    def density(self) -> JointSpatialAngularFit:
+        """The fit with the fibre density, for the outputs that exist only with one."""
+        assert self.with_density is not None
+        return self.with_density
 
     def on_grid(
-        self, values: NDArray, dtype: Any = np.float32, outside: float = 0
+        self, values: NDArray, dtype: DTypeLike = np.float32, outside: float = 0
     ) -> NDArray:
         """Put the fitted voxels' `values`, (V, ...), into a volume in NIfTI's order."""
         volume = np.zeros((*self.fit.shape, *values.shape[1:]), dtype, order="F")
@@ -74,13 +94,13 @@ class Subject:
     @cached_property
     def is_bias_removed(self) -> bool:
         """Whether there is a fibre density, from which a bias field was divided out."""
-        if self.density is None:
+        if self.with_density is None:
             return False
         return bool((self.density[self.fit.mask].bias_field != 1).any())
 
     def to_save(self, image: NDArray, of_brain: bool) -> NDArray:
-        """Return `image` as a file is to hold it."""
-        if not self.options.shrinks_files:
+        """Return `image`; for a small file rounded, and perhaps cut to the brain."""
+        if not self.options.small_files:
             return image
         if of_brain and image.dtype.kind == "f":
             image = image.copy(order="K")
@@ -89,45 +109,59 @@ class Subject:
 
     @cached_property
     def tensor(self) -> TensorFit:
-        """The fit's."""
+        """The diffusion tensors of the fitted signal."""
         return self.fit.tensor
 
     def colour_fa(self) -> NDArray:
-        """Return it in world axes, (X, Y, Z, 3)."""
+        """Return the colour FA in world axes, (X, Y, Z, 3)."""
         axes = self.tensor.evecs[..., 0] @ voxel_to_world(self.scan.affine).T
         return (abs(axes) * self.tensor.fa[..., None]).astype(np.float32)
 
     def mean_b0(self) -> NDArray:
-        """Return the corrected scan's, also outside the mask."""
+        """Return the mean b0 of the corrected scan, also outside the mask."""
         scan = self.scan
         return finite(average_volumes(scan.data, scan.weights, scan.gtab.b0s_mask))
 
     @cached_property
-    def tractogram(self) -> Any:
-        """The streamlines that are asked for, or None."""
-        if self.options.track is None or self.density is None:
+    def tractogram(self) -> StatefulTractogram | None:
+        """The streamlines, if any are asked for and the scan has a density."""
+        if self.options.track is None or self.with_density is None:
             return None
         logger.info("Tracking %d streamlines.", self.options.track)
         return self.density.track(self.options.track)
 
-    def peaks(self, fit: JointSpatialAngularFit) -> PeaksAndMetrics:
-        """Return those of the mask alone: a whole volume of ODFs is mostly zeros."""
-        if id(fit) not in self._peaks:
+    @property
+    def n_streamlines(self) -> int | None:
+        """The number of streamlines, if there is a tractogram."""
+        return None if self.tractogram is None else len(self.tractogram)
+
+    def peaks(self, of_density: bool = False) -> PeaksAndMetrics:
+        """Return the peaks of the options' ODF, or of the density, in the mask alone.
+
+        The arrays have a row for each fitted voxel, as a whole volume is mostly zeros.
+        """
+        options = self.options
+        odf = "multi_tissue" if of_density else options.odf
+        if odf not in self._peaks:
             self._peaks.clear()  # the outputs of one ODF follow each other
-            options, name = self.options, self.options.sphere_name
-            self._peaks[id(fit)] = fit[fit.mask].peaks(
+            fit = self.density if of_density else self.fit
+            name = options.sphere_name
+            self._peaks[odf] = fit[fit.mask].peaks(
                 get_sphere(name=name) if name else default_sphere,
                 relative_peak_threshold=options.relative_peak_threshold,
                 min_separation_angle=options.min_separation_angle,
             )
-        return self._peaks[id(fit)]
+        return self._peaks[odf]
 
-    def write_peaks(self, fit: JointSpatialAngularFit, path: Path) -> None:
-        """Write the PAM5 file, whose affine DIPY takes to be that of the images."""
+    def write_peaks(self, path: Path, of_density: bool = False) -> None:
+        """Write a PAM5 file, whose affine DIPY takes to be that of the images."""
         affine = scaled(self.scan.affine, 1 / mm_per_unit(self.scan.header))
-        pam, mask = self.peaks(fit), fit.mask
-        if self.options.shrinks_files:
-            pam, rows = copy.copy(pam), fit.brain_mask[mask]
+        pam = self.peaks(of_density)
+        fit = self.density if of_density else self.fit
+        mask = fit.mask
+        if self.options.small_files:
+            pam = copy.copy(pam)
+            rows = fit.brain_mask[mask]
             for name in OUTSIDE:
                 values = getattr(pam, name)[rows]
                 # Directions stay of unit length, and are few enough to compress.
@@ -137,21 +171,27 @@ class Subject:
 
     def write_compressed(self, path: Path) -> None:
         """Save the compressed fit, and log its figures."""
-        (small := (self.density or self.fit).compress()).save(path)
-        figures: Any = small.compression
+        fit = self.fit if self.with_density is None else self.with_density
+        small = fit.compress()
+        small.save(path)
+        figures = small.compression
+        assert figures is not None
         logger.info(
             "The compressed fit has %.3g MB and %.3g atoms per voxel, and lies %.2f "
             "times the noise from the fit.",
-            *(figures.n_bytes / 1e6, figures.atoms_per_voxel, figures.distance),
+            figures.n_bytes / 1e6,
+            figures.atoms_per_voxel,
+            figures.distance,
         )
 
-    def for_mrtrix(self, fit: JointSpatialAngularFit) -> NDArray:
-        """Return the ODFs of `fit` in MRtrix's basis and frame."""
-        return self.on_grid(to_mrtrix(self.peaks(fit).shm_coeff, self.scan.affine))
+    def for_mrtrix(self, of_density: bool = False) -> NDArray:
+        """Return the options' ODF, or the density, in MRtrix's basis and frame."""
+        shm_coeff = self.peaks(of_density).shm_coeff
+        return self.on_grid(to_mrtrix(shm_coeff, self.scan.affine))
 
     @cached_property
     def fractions(self) -> NDArray:
-        """Fluid, grey matter and white matter, (X, Y, Z, 3)."""
+        """The volume fractions of fluid, grey matter and white matter, (X, Y, Z, 3)."""
         return self.density.volume_fractions.astype(np.float32)
 
     @cached_property
@@ -159,37 +199,33 @@ class Subject:
         """The denoised scan, (X, Y, Z, N)."""
         return self.fit.denoise(self.scan)
 
-    @cached_property
-    def lowest(self) -> float:
-        """The least value that a sample can have: 0, if they are magnitudes."""
-        scan, is_negative = self.scan, self.scan.data[self.fit.mask] < 0
-        if scan.weights is not None:  # a sample of weight 0 may hold anything
-            is_negative &= scan.weights[self.fit.mask] > 0
-        is_signed = is_complex(scan) or is_negative.mean() > _MOST_NEGATIVE_MAGNITUDES
-        return -np.inf if is_signed else 0
-
     def draw(self, path: Path) -> None:
         """Write the picture of the fit."""
+        scan = self.scan
+        brain = self.fit.brain_mask
+        motion = None
+        if scan.motion is not None:
+            motion = np.c_[scan.motion.parameters, scan.motion.eddy_currents[:, 0]]
+        distortion = None if scan.field is None else (scan, self.raw_b0)
+        t1 = None
+        if self.anatomy is not None:
+            image, affine, transform = self.anatomy
+            t1 = (image, np.linalg.solve(transform, affine))
+        streamlines = None if self.tractogram is None else self.tractogram.streamlines
+
         with _DRAWING:
             # Only now, since matplotlib is slow to import.
             from dipy_kronsc.plot.planes import Views
             from dipy_kronsc.plot.quality import quality_page
 
-            scan, record = self.scan, self.scan.motion
-            motion: Any = (
-                record and np.c_[record.parameters, record.eddy_currents[:, 0]]
-            )
-            distortion = None if scan.field is None else (scan, self.raw_b0)
-            anatomy, white = self.anatomy, self.tensor.fa / (2 * _WHITE_FA)
             views = Views(
                 self.mean_b0(),
-                self.colour_fa() * self.fit.brain_mask[..., None],
-                white * self.fit.brain_mask,
-                anatomy
-                and (anatomy.image, np.linalg.solve(anatomy.move, anatomy.affine)),
-                self.tractogram and self.tractogram.streamlines,
+                self.colour_fa() * brain[..., None],
+                self.tensor.fa / (2 * _WHITE_FA) * brain,
+                t1,
+                streamlines,
             )
             figure = quality_page(
-                self.fit, scan.data, self.density, motion, distortion, views
+                self.fit, scan.data, self.with_density, motion, distortion, views
             )
             figure.savefig(path)

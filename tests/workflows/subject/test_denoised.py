@@ -7,7 +7,7 @@ from helpers import table, write_scan
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc.phantom import make_phantom
-from dipy_kronsc.workflows import cli as _cli
+from dipy_kronsc.workflows import cli
 
 GTAB = table((2000, 20))
 
@@ -18,7 +18,7 @@ def denoise(tmp_path, monkeypatch):
 
     def run(data, gtab, mask, *flags):
         files = write_scan(tmp_path, data.astype("f4"), gtab, mask)
-        assert _cli.denoise([*files, "--shifts", "2", "--force", *flags]) == 0
+        assert cli.denoise([*files, "--shifts", "2", "--force", *flags]) == 0
         return image("dwi_kronsc.nii.gz")
 
     return run

@@ -13,7 +13,7 @@ from tissue_head import AFFINE, BRAIN, GTAB, anatomy, head
 
 from dipy_kronsc import read_scan
 from dipy_kronsc.io.tables.text import write_json
-from dipy_kronsc.workflows import cli as _cli
+from dipy_kronsc.workflows import cli
 from dipy_kronsc.workflows.private_paths import PrivatePaths
 
 PATIENT = "MUSTERMANN"
@@ -69,7 +69,7 @@ def test_a_study_names_no_user_and_no_patient(study, here):
     arguments = [study, out, "participant", "--log_file", log, "--log_level", "debug"]
     arguments += ["--mask_dir", here / "john.roe/m", "--track", 5, "--keep_motion"]
     arguments += ["--save_fit", "--save_compressed", "--save_corrected"]
-    assert _cli.bids(list(map(str, arguments))) == 1
+    assert cli.bids(list(map(str, arguments))) == 1
     assert len(contents(out)) > 50 and not leaks(out, here)
     page = (out / "report.html").read_text()
     assert "No .bvec file applies to sub-2/dwi/sub-2_dwi.nii." in page
@@ -77,7 +77,7 @@ def test_a_study_names_no_user_and_no_patient(study, here):
     assert "Scan 1 of 2: sub-1/dwi/sub-1_dwi.nii" in log.read_text()
 
     shutil.rmtree(study / "sub-2")
-    assert _cli.bids([*map(str, arguments), "--skip_finished"]) == 0
+    assert cli.bids([*map(str, arguments), "--skip_finished"]) == 0
     assert "1 skipped" in log.read_text() and not leaks(out, here)
 
 
@@ -97,7 +97,7 @@ def test_nor_does_a_command(command, study, here):
     else:
         table = put(other / "table.b", np.c_[GTAB.bvals, GTAB.bvecs])
         arguments += ["--target_bvals", table]
-    run = getattr(_cli, command)
+    run = getattr(cli, command)
     assert run(list(map(str, arguments))) == 0
     assert not leaks(other / "out", here)
     report = json.loads(next(other.rglob("*report.json")).read_text())
@@ -121,7 +121,7 @@ def test_an_absolute_link_is_replaced_and_a_doi_is_not(study):
         fields = {"GeneratedBy": [{"Name": "dipy_kronsc"}]}
         path = out / "dataset_description.json"
         put(path, fields | {"DatasetLinks": {"source": link}})
-        assert _cli.bids(arguments) == 0
+        assert cli.bids(arguments) == 0
         assert json.loads(path.read_text())["DatasetLinks"] == {"source": expected}
 
 

@@ -25,7 +25,7 @@ def test_a_worker_keeps_to_its_memory_and_its_share_of_the_cores(files, tmp_path
 
         def note(job):
             given = json.dumps([thread_count(), memory_limit()])
-            job.inputs["dwi"].with_name("given").write_text(given)
+            job.image.with_name("given").write_text(given)
             return []
 
         run.process = note

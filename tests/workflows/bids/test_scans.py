@@ -1,6 +1,5 @@
 """Studies as they are kept: in an annex, from QSIPrep, in parts and in runs."""
 
-import gzip
 import json
 import os
 import shlex
@@ -9,7 +8,6 @@ import subprocess
 from contextlib import chdir
 from pathlib import Path
 
-import h5py
 import moving_head
 import nibabel as nib
 import numpy as np
@@ -21,13 +19,11 @@ from numpy.testing import assert_allclose
 
 from dipy_kronsc import load_fit
 from dipy_kronsc._utils import progress
-from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc.io import read_gradients, read_scan
-from dipy_kronsc.workflows import cli as _cli
+from dipy_kronsc.workflows import cli
+from dipy_kronsc.workflows.bids.derivatives import study_options
 from dipy_kronsc.workflows.bids.joining import joined
 from dipy_kronsc.workflows.bids.scans import find_scans
-from dipy_kronsc.workflows.signature import options_of
-from dipy_kronsc.workflows.subject.process import COMPARISONS
 
 GTAB, FIBRE = table((1000, 14)), [1, 1, 0.2]
 NOISE = np.random.default_rng(0).normal(0, 10, (6, 6, 4, 15))
@@ -49,7 +45,7 @@ def add(name, data=DATA, gtab=GTAB, affine=LEFT_HANDED, root="raw", **fields):
 
 
 def bids(*flags, root="raw"):
-    return _cli.bids([root, "out", "participant", *flags])
+    return cli.bids([root, "out", "participant", *flags])
 
 
 def found(**options):
@@ -80,46 +76,20 @@ def test_results_in_a_real_annex_are_never_changed(request):
         git(line)
     saved = contents(Path("out/.git/annex/objects"))
     assert bids(*first, "--force") == bids("--participant-label", "2") == 0
-    timed = ["log.txt", "sub-1/dwi/sub-1_model-kronsc_fit.h5"]  # its history's seconds
-    assert git("diff --name-only").split() == timed
-    request.getfixturevalue("blank_pictures")  # the real one was the same twice
+    request.getfixturevalue("blank_pictures")
+    for line in ("annex add .", "commit -m again"):
+        git(line)
+    assert saved.items() <= contents(Path("out/.git/annex/objects")).items()
+    saved = contents(Path("out/.git/annex/objects"))
     git("annex drop --force sub-1/dwi --include *.png --or --include *.nii.gz")
     saved = {
         k: v for k, v in saved.items() if Path("out/.git/annex/objects", k).exists()
     }
     assert bids("--skip_finished") == 0
     assert "datalad get" in Path("out/report.html").read_text()
-    assert bids(*first, "--force") == 0 and "nii.gz" not in git("diff --name-only")
     assert bids(*first, "--force", "--lam", "50") == 0
     assert "param-fa" in git("diff --name-only")
     assert contents(Path("out/.git/annex/objects")) == saved
-
-
-def write_gz(path, values, level):
-    path.write_bytes(gzip.compress(values.tobytes(), level))
-
-
-def write_peaks(path, values, level):
-    with h5py.File(path, "w") as file:
-        file.create_dataset("pam/gfa", data=values, chunks=(1000,), compression=level)
-
-
-@pytest.mark.parametrize(
-    ("name", "write"), [("a.nii.gz", write_gz), ("a.pam5", write_peaks)]
-)
-def test_the_same_content_in_other_bytes_is_not_written_again(name, write):
-    def is_replaced_by(values):
-        before = path.read_bytes()
-        with staged({"out": path}, comparisons=COMPARISONS) as drafts:
-            write(drafts["out"], values, 1)
-        return path.read_bytes() != before
-
-    path, values = Path(name), np.arange(200_000.0)
-    write(path, values, 6)
-    assert not is_replaced_by(values)
-    assert is_replaced_by(np.r_[values[:-1], 0]) and is_replaced_by(values)
-    path.write_bytes(path.read_bytes()[:-50])
-    assert is_replaced_by(values)
 
 
 def test_an_ordinary_link_is_still_written_through(fit):
@@ -148,7 +118,7 @@ def test_so_are_a_description_a_pointer_and_a_subdataset(capsys):
     assert "datalad get" in found().passed_over[Path("raw/sub-2").absolute()]
     Path(f"{stem}.bval").write_text("/annex/objects/MD5E-s9--ab.bval\n")
     unfetch(f"{stem}.nii")
-    assert _cli.fit([f"{stem}.{end}" for end in ("nii", "bval", "bvec")]) == 1
+    assert cli.fit([f"{stem}.{end}" for end in ("nii", "bval", "bvec")]) == 1
     assert capsys.readouterr().err.partition("datalad get")[2].count("sub-1_dwi") == 2
     unfetch("raw/dataset_description.json")
     assert bids() == 1 and "datalad get" in capsys.readouterr().err
@@ -196,7 +166,7 @@ def test_in_doubt_the_fibres_decide(is_fsl):
     written = gradient_table(GTAB.bvals, bvecs=GTAB.bvecs * [1 - 2 * is_fsl, 1, 1])
     add(PREPROCESSED, flat_bundles(), written, LPS)
     assert bids() == 0
-    assert ("--fsl_bvecs" in read("*report.json")["repeat"]) == is_fsl
+    assert read("*report.json")["fsl_bvecs"] == is_fsl
 
 
 def test_the_flip_warning_says_when_two_axes_do_the_same():
@@ -245,10 +215,12 @@ def test_real_and_imaginary_parts_are_joined(capsys):
     assert bids("--save_fit") == 0 and not found().passed_over
     fitted = load_fit(next(Path("out").rglob("*.h5"))).predict()
     assert_allclose(fitted, DATA - NOISE, atol=40)
-    repeat = shlex.split(read("*report.json")["repeat"])
-    with chdir("raw"):
-        assert _cli.fit([*repeat[1:], "--save_fit"]) == 0
-    assert_allclose(load_fit("raw/fit.h5").predict(), fitted)
+    real, imaginary = (
+        f"raw/sub-1/dwi/sub-1_part-{p}_dwi.nii" for p in ("real", "imag")
+    )
+    flags = ["--imaginary_files", imaginary, "--preprocess", "--save_fit"]
+    assert cli.fit([real, *flags]) == 0
+    assert_allclose(load_fit("fit.h5").predict(), fitted)
 
 
 @pytest.mark.parametrize(
@@ -276,7 +248,7 @@ def test_sessions_are_chosen_by_label(capsys):
 
 def test_the_tracking_line_steps_by_the_voxels_of_a_mouse(capsys):
     stem = add("sub-1", affine=np.diag([-0.1, 0.1, 0.1, 1]))
-    assert _cli.fit([f"{stem}.{end}" for end in ("nii", "bval", "bvec")]) == 0
+    assert cli.fit([f"{stem}.{end}" for end in ("nii", "bval", "bvec")]) == 0
     assert "--step_size 0.025 --minlen 0" in capsys.readouterr().err
 
 
@@ -303,7 +275,7 @@ def test_runs_are_joined_with_one_gain_and_in_one_frame():
     level = fit.predict()[fit.mask][:, 14:].sum() / expected[fit.mask][:, 1:].sum()
     assert level == pytest.approx(1.4, rel=0.03)
     with chdir("raw"):
-        assert _cli.bids([*shlex.split(report["repeat"])[1:], "--skip_finished"]) == 0
+        assert cli.bids([*shlex.split(report["repeat"])[1:], "--skip_finished"]) == 0
 
 
 @pytest.mark.parametrize(
@@ -322,13 +294,13 @@ def test_what_cannot_be_joined_says_why(other, reason):
     same = {"EchoTime": 0.08, "PhaseEncodingDirection": "j", "MultipartID": "dwi"}
     add("sub-1_ses-a_run-1", **same), add("sub-1_ses-a_run-2", **same | other)
     add("sub-1_ses-b_run-1", **same)
-    *first, last = joined(found().scans, options_of("bids", {"keep_distortion": True}))
+    *first, last = joined(found().scans, study_options({"keep_distortion": True}))
     assert len(first) == (2 if reason else 1) and not last.notes
     assert all((reason or "Joined") in scan.notes[0] for scan in first)
 
 
 def test_long_work_leaves_its_progress_in_the_log(files, monkeypatch):
     monkeypatch.setattr(progress, "_FIRST_WAIT", 0)
-    assert _cli.denoise([*files, "--log_file", "log"]) == 0
+    assert cli.denoise([*files, "--log_file", "log"]) == 0
     assert "Fitting: 50%, about" in Path("log").read_text()
     assert nib.load("dwi_kronsc.nii.gz").shape[-1] == 31

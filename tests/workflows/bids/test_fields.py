@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dipy_kronsc import preprocess, read_scan
 from dipy_kronsc.io.bids.files import Folders
 from dipy_kronsc.plot.quality import quality_page
-from dipy_kronsc.workflows import cli as _cli
+from dipy_kronsc.workflows import cli
 from dipy_kronsc.workflows.bids.fields import find_field_sources
 from dipy_kronsc.workflows.bids.scans import find_scans
 
@@ -36,7 +36,7 @@ def add(name, way="j", **fields):
 
 
 def bids(*flags):
-    return _cli.bids(["raw", "out", "participant", "--keep_motion", *flags])
+    return cli.bids(["raw", "out", "participant", "--keep_motion", *flags])
 
 
 def output(pattern):
@@ -55,9 +55,8 @@ def page():
 def sources():
     root = Path("raw").absolute()
     found = find_field_sources(Folders(root), find_scans(root, [], 50).scans[0])
-    return [
-        path.name.removesuffix(".nii") for path in found.files.values()
-    ], found.warnings
+    paths = [*found.reversed_runs, found.field_map]
+    return [path.stem for path in paths if path is not None], found.warnings
 
 
 def test_each_run_is_corrected_by_the_other_and_the_page_says_so():
@@ -79,7 +78,7 @@ def test_each_run_is_corrected_by_the_other_and_the_page_says_so():
     report, before = output("*AP*report.json"), contents(Path("out/sub-1"))
     assert report["distortion"]["shift_mm"] == pytest.approx(3, abs=0.6)
     with chdir("raw"):
-        assert _cli.bids([*shlex.split(report["repeat"])[1:], "--skip_finished"]) == 0
+        assert cli.bids([*shlex.split(report["repeat"])[1:], "--skip_finished"]) == 0
     assert contents(Path("out/sub-1")) == before
 
 
@@ -136,6 +135,14 @@ def test_a_preprocessed_study_is_not_corrected_again():
     )
 
 
+def test_a_map_is_taken_only_without_a_run_of_another_encoding():
+    add(AP)
+    write_field_map(place("sub-1"))
+    assert sources() == (["sub-1_phasediff"], [])
+    add(PA, "j-")
+    assert sources() == ([PA], [])
+
+
 def test_an_identifier_rules_out_all_else():
     add(AP, B0FieldSource="mine"), add(PA, "j-")
     add("sub-1_acq-a_dir-PA_epi", "j-", B0FieldIdentifier="other")
@@ -187,8 +194,9 @@ def test_each_other_encoding_is_taken_once_from_the_nearest_run():
 def test_the_commands_take_either_means_and_give_the_numbers_of_python(flag):
     dwi, is_map = write("ap", run("j")), flag == "--field_map_files"
     means = write_field_map("map") if is_map else write("pa", run("j-"))
-    assert _cli.denoise([str(dwi), flag, str(means), "--out_dir", "out"]) == 0
-    scan = preprocess(read_scan(dwi), field_map=means if is_map else read_scan(means))
+    assert cli.denoise([str(dwi), flag, str(means), "--out_dir", "out"]) == 0
+    given = {"field_map": means} if is_map else {"reversed": read_scan(means)}
+    scan = preprocess(read_scan(dwi), **given)
     assert_allclose(output("*fieldmap.nii.gz"), scan.field, atol=1e-4)
     assert relative_error(output("dwi_kronsc.nii.gz")[BRAIN], TRUTH[BRAIN]) < 0.05
     assert flag in output("*report.json")["repeat"]
@@ -198,7 +206,7 @@ def test_a_reversed_run_needs_no_tables():
     dwi, other = write("ap", run("j")), write("pa", run("j-"))
     Path("pa.bval").unlink()
     assert (
-        _cli.fit([str(dwi), "--reversed_files", str(other), "--out_field", "out/f.nii"])
+        cli.fit([str(dwi), "--reversed_files", str(other), "--out_field", "out/f.nii"])
         == 0
     )
     assert voxels_left(output("f.nii")) < 0.06

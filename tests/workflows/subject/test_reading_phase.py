@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc.phantom import make_phantom
-from dipy_kronsc.workflows import cli as _cli
+from dipy_kronsc.workflows import cli
 
 GTAB = table((3000, 20))
 SCAN = make_phantom((16, 16, 2), GTAB, snr=None)
@@ -38,7 +38,7 @@ FILES = ["dwi.nii.gz", "dwi.bval", "dwi.bvec", "mask.nii.gz"]
 
 def bias(flags, image="dwi.nii.gz"):
     """Denoise, and return the mean error of the weighted volumes and of the b0."""
-    assert _cli.denoise([image, *FILES[1:], "--force", *flags]) == 0
+    assert cli.denoise([image, *FILES[1:], "--force", *flags]) == 0
     denoised, truth = (
         nib.load("dwi_kronsc.nii.gz").get_fdata()[SCAN.mask],
         SCAN.truth[SCAN.mask],
@@ -59,11 +59,11 @@ def test_the_phase_takes_away_the_floor(data):
 
 
 def test_the_fit_command_takes_a_phase_but_then_removes_no_floor(data, capsys):
-    assert _cli.fit([*FILES, "--phase_files", "phase.nii"]) == 0
+    assert cli.fit([*FILES, "--phase_files", "phase.nii"]) == 0
     expected = Model(GTAB).fit(data, SCAN.mask, affine=AFFINE).shm_coeff
     assert_allclose(load_pam("peaks.pam5").shm_coeff, expected, atol=0.01)
     for files in ([*FILES, "--phase_files", "phase.nii"], ["complex.nii", *FILES[1:]]):
-        assert _cli.fit([*files, "--remove_rician_floor", "--force"]) == 1
+        assert cli.fit([*files, "--remove_rician_floor", "--force"]) == 1
         assert "floor" in capsys.readouterr().err.splitlines()[-1]
 
 
@@ -76,13 +76,13 @@ def test_bids_joins_a_usable_phase_and_only_then_keeps_the_floor(data):
         save_image(f"{stem}_part-phase_dwi.nii", np.angle(data, deg=label == "b"))
     for name in FILES[1:3]:
         shutil.copy(name, "raw")
-    assert _cli.bids(["raw", "out", "participant"]) == 0
+    assert cli.bids(["raw", "out", "participant"]) == 0
     joined, alone = (
         json.loads(
             Path(f"out/sub-{n}/dwi/sub-{n}_model-kronsc_report.json").read_text()
         )
         for n in "ab"
     )
-    assert "--phase_files" in joined["repeat"] and joined["rician_floor"] == "absent"
-    assert "--phase_files" not in alone["repeat"]
+    assert "phase" in joined["inputs"] and joined["rician_floor"] == "absent"
+    assert "phase" not in alone["inputs"]
     assert "magnitudes were fitted alone" in alone["warnings"][0]

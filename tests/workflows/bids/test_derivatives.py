@@ -13,16 +13,13 @@ import numpy as np
 import pytest
 from dipy.io.peaks import load_pam
 from helpers import AFFINE, angle, contents, fibre_signal, save_image, table, to_world
-from matplotlib.image import imread, imsave
+from matplotlib.image import imread
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import JointSpatialAngularModel as Model
-from dipy_kronsc.workflows import BidsKronscFlow, ReconstKronscFlow
-from dipy_kronsc.workflows import cli as _cli
-from dipy_kronsc.workflows.bids.page import write_page
+from dipy_kronsc.workflows import BidsKronscFlow, ReconstKronscFlow, cli
+from dipy_kronsc.workflows.bids.page import PageEntry, write_page
 from dipy_kronsc.workflows.bids.scans import find_scans
-from dipy_kronsc.workflows.signature import options_of
-from dipy_kronsc.workflows.subject.job import Job
 
 GTAB, FIBRE = table((1000, 20)), [1, 1, 0.3]
 DATA = abs(
@@ -86,8 +83,12 @@ def study(tmp_path_factory):
     put(root, "sub-04/dwi/sub-04_dwi.nii.gz", DATA)
     put(root, "sub-04/dwi/sub-04_dwi.json", "{")
     out, log = root / "derivatives/kronsc", root / "log.txt"
-    assert _cli.bids([str(root), str(out), "participant", "--log_file", str(log)]) == 1
+    assert cli.bids([str(root), str(out), "participant", "--log_file", str(log)]) == 1
     return root, out, log.read_text()
+
+
+def clean_report(study):
+    return json.loads(next(study[1].rglob("sub-01*_report.json")).read_text())
 
 
 def test_a_raw_scan_gets_the_best_peaks_in_the_right_direction(study):
@@ -111,16 +112,18 @@ def test_a_raw_scan_gets_the_best_peaks_in_the_right_direction(study):
     assert "2 finished, 0 skipped and 2 failed" in log
 
 
-def test_the_report_repeats_a_scan_with_the_plain_command(study, tmp_path, monkeypatch):
-    monkeypatch.chdir(study[0])
-    stem = f"{study[1]}/sub-02/ses-a/dwi/sub-02_ses-a_run-2_model-kronsc"
-    line = json.loads(Path(f"{stem}_report.json").read_text())["repeat"]
-    assert (
-        _cli.fit([*shlex.split(line)[1:], "--save_mrtrix", f"--out_dir={tmp_path}"])
-        == 0
-    )
-    repeated = (tmp_path / "shm_mrtrix.nii.gz").read_bytes()
-    assert repeated == Path(f"{stem}_param-odf_dwimap.nii.gz").read_bytes()
+def test_the_report_repeats_its_own_visit_alone(study, tmp_path, monkeypatch):
+    root, out, _ = study
+    shutil.copytree(root, tmp_path / "copy", ignore=shutil.ignore_patterns("kronsc"))
+    monkeypatch.chdir(tmp_path / "copy")
+    stem = "sub-02/ses-a/dwi/sub-02_ses-a_run-2_model-kronsc"
+    line = json.loads((out / f"{stem}_report.json").read_text())["repeat"]
+    name, *arguments = shlex.split(line)
+    assert name == "dipy_kronsc_bids" and cli.bids(arguments) == 0
+    again = Path("derivatives/kronsc")
+    assert [path.name for path in again.glob("sub-*/")] == ["sub-02"]
+    odf = f"{stem}_param-odf_dwimap.nii.gz"
+    assert_array_equal(nib.load(again / odf).dataobj, nib.load(out / odf).dataobj)
 
 
 def test_the_page_shows_every_scan_worst_first_and_names_as_text(study):
@@ -182,7 +185,7 @@ def test_qsipreps_output_is_fitted_in_its_mask_by_its_table(tmp_path, capsys):
     put(root, "sub-2/dwi/sub-2_space-ACPC_desc-preproc_dwi.nii.gz", "not asked for")
     flags = "participant --participant-label 1 --keep_rician_floor"
     arguments = [str(root), str(out), *flags.split()]
-    assert _cli.bids(arguments) == 0
+    assert cli.bids(arguments) == 0
     pam = load_pam(out / f"{stem}_model-kronsc_param-peaks_dwimap.pam5")
     assert_array_equal(pam.gfa > 0, mask)
     expected = Model(GTAB).fit(DATA, mask, affine=AFFINE).with_odf("solid_angle")
@@ -191,8 +194,8 @@ def test_qsipreps_output_is_fitted_in_its_mask_by_its_table(tmp_path, capsys):
 
     put(out, ".bidsignore", "notes.txt\n")
     before = contents(out)
-    assert _cli.bids(arguments) == 1 and contents(out) == before
-    assert _cli.bids([*arguments, "--skip_finished"]) == 0
+    assert cli.bids(arguments) == 1 and contents(out) == before
+    assert cli.bids([*arguments, "--skip_finished"]) == 0
     assert "0 finished, 1 skipped" in capsys.readouterr().err
     assert len(Page(out / "sub-1.html").all("img")) == 1
     assert (out / ".bidsignore").read_text().startswith("notes.txt\n*_dwimap")
@@ -212,19 +215,16 @@ def test_versions_of_a_scan_keep_apart_and_take_no_mask_of_another_space(tmp_pat
     }
 
 
-def test_the_page_ranks_by_outliers_then_warnings_then_residual(tmp_path):
+def test_the_page_ranks_by_outliers_then_warnings_then_residual(study, tmp_path):
     slice_3 = {"slice": 3, "volume": 7}
     worst_last = [([], [], 0.1), ([], [], 0.3), ([], ["a"], 0.2), ([], ["a", "b"], 0.1)]
     worst_last += [([slice_3], ["a"], 0.1)]
-    jobs, picture = [], tmp_path / "picture.png"
-    imsave(picture, np.eye(2))
+    entries = []
     for number, (outliers, warnings, residual) in enumerate(worst_last):
-        report = {"outliers": outliers, "warnings": warnings, "sigma": 12.5}
-        report |= {"relative_residual": residual, "n_voxels": 9, "mask_computed": True}
-        path = put(tmp_path, str(number), report)
-        outputs = {"out_report": path, "out_quality": picture}
-        jobs.append(Job(options_of("bids", {}), {"dwi": path}, outputs))
-    write_page(tmp_path / "page.html", tmp_path, jobs, {}, [])
+        report = clean_report(study) | {"outliers": outliers, "warnings": warnings}
+        report |= {"relative_residual": residual, "sigma": 12.5}
+        entries.append(PageEntry(str(number), None, report, None, []))
+    write_page(tmp_path / "page.html", tmp_path, entries, [])
     page = Page(tmp_path / "page.html")
     assert page.all("h2") == list("43210")
     assert page.all("td")[1:5] == ["check", "1", "12.5", "0.100"]
@@ -294,7 +294,7 @@ def test_a_bad_request_writes_nothing(
     raw_dataset(tmp_path / "raw", "sub-01/dwi/sub-01_dwi.nii")
     raw_dataset(tmp_path / "other")
     before = contents(tmp_path)
-    assert _cli.bids(arguments.split()) == 1
+    assert cli.bids(arguments.split()) == 1
     assert message in capsys.readouterr().err and contents(tmp_path) == before
 
 
@@ -320,18 +320,14 @@ def test_a_repaired_scan_has_no_warning_but_is_still_to_be_checked(tmp_path):
     assert states == ["check", "fine"]
 
 
-def test_the_page_ranks_by_motion_and_gives_the_snr(tmp_path):
-    jobs, picture = [], tmp_path / "picture.png"
-    imsave(picture, np.eye(2))
+def test_the_page_ranks_by_motion_and_gives_the_snr(study, tmp_path):
+    clean = clean_report(study)
+    entries = []
     for number, (voxels, residual) in enumerate([(0.2, 0.3), (0.9, 0.2), (2, 0.1)]):
-        report = {"outliers": [], "warnings": [], "sigma": 1, "snr": 31.2}
-        report |= {"relative_residual": residual, "n_voxels": 9, "mask_computed": True}
-        report["motion"] = {"spread_voxels": voxels, "spread_mm": 2 * voxels}
-        report["motion"]["corrected"] = False
-        path = put(tmp_path, str(number), report)
-        outputs = {"out_report": path, "out_quality": picture}
-        jobs.append(Job(options_of("bids", {}), {"dwi": path}, outputs))
-    write_page(tmp_path / "page.html", tmp_path, jobs, {}, [])
+        motion = {"corrected": False, "spread_voxels": voxels, "spread_mm": 2 * voxels}
+        report = clean | {"snr": 31.2, "relative_residual": residual, "motion": motion}
+        entries.append(PageEntry(str(number), None, report, None, []))
+    write_page(tmp_path / "page.html", tmp_path, entries, [])
     page = Page(tmp_path / "page.html")
     assert page.all("h2") == list("210") and page.all("td")[5:7] == ["31", "4.0"]
     assert page.all("td")[1::7] == ["check", "fine", "fine"]

@@ -19,16 +19,21 @@ from dipy_kronsc.workflows import (
     BidsKronscFlow,
     DenoiseKronscFlow,
     ReconstKronscFlow,
+    cli,
 )
-from dipy_kronsc.workflows import cli as _cli
+from dipy_kronsc.workflows.bids.derivatives import study_options
 from dipy_kronsc.workflows.flags import OPPOSITES
-from dipy_kronsc.workflows.signature import options_of
+from dipy_kronsc.workflows.flows import options_of
 
 pytestmark = pytest.mark.usefixtures("here", "blank_pictures")
 
 FLOWS = {"fit": ReconstKronscFlow, "denoise": DenoiseKronscFlow, "bids": BidsKronscFlow}
 STEM = "study/sub-1/dwi/sub-1_desc-preproc_dwi"
 ROUNDING = 3e-4  # of the largest value, in the files of the BIDS app
+
+
+def options_for(command, given):
+    return study_options(given) if command == "bids" else options_of(command, given)
 
 
 def one(pattern):
@@ -68,9 +73,9 @@ def test_the_four_doors_give_one_signal_tensor_and_density(kind):
     fit = kronsc.JointSpatialAngularModel(scan.gtab).fit(scan)
     density = fit.with_odf("multi_tissue")
     save_mrtrix_sh("python.nii", density.shm_coeff, scan.affine)
-    assert _cli.fit([f"{STEM}.nii", "--odf", "multi_tissue", "--save_tensor"]) == 0
-    assert _cli.denoise([f"{STEM}.nii"]) == 0
-    assert _cli.bids(["study", "out", "participant"]) == 0
+    assert cli.fit([f"{STEM}.nii", "--odf", "multi_tissue", "--save_tensor"]) == 0
+    assert cli.denoise([f"{STEM}.nii"]) == 0
+    assert cli.bids(["study", "out", "participant"]) == 0
 
     brain = fit.brain_mask
     assert brain.sum() < fit.mask.sum()
@@ -112,7 +117,7 @@ def test_no_command_overrides_a_default_of_the_model(command):
     parsed = parser.get_flow_args(["a", "b", "c"][: 2 + (command == "bids")])
     known = FLOWS[command].run.__kwdefaults__
     for given in ({}, {name: v for name, v in parsed.items() if name in known}):
-        keywords = options_of(command, given).for_model()
+        keywords = options_for(command, given).for_model()
         assert keywords == {name: parameters[name].default for name in keywords}
 
 
@@ -128,10 +133,11 @@ def test_no_command_overrides_a_default_of_the_model(command):
 def test_a_pair_of_flags_is_one_setting_with_three_states(command, name):
     def state(**given):
         odf = {"odf": "multi_tissue"} if command == "fit" else {}
-        return getattr(options_of(command, odf | given), name)
+        return getattr(options_for(command, odf | given), name)
 
     opposite = OPPOSITES[name]
-    assert state() is state(**{name: False, opposite: False}) is None
+    automatic = True if (command, name) == ("bids", "small_files") else None
+    assert state() is state(**{name: False, opposite: False}) is automatic
     assert state(**{name: True}) is state(**{name: True, opposite: False}) is True
     assert state(**{name: False}) is state(**{opposite: True}) is False
     with pytest.raises(ValueError, match="not both"):
@@ -139,10 +145,10 @@ def test_a_pair_of_flags_is_one_setting_with_three_states(command, name):
 
 
 def test_a_denoised_file_does_not_lose_its_floor_twice(files):
-    assert _cli.denoise([*files, "--remove_rician_floor", "--out_bvec", "x.bvec"]) == 0
+    assert cli.denoise([*files, "--remove_rician_floor", "--out_bvec", "x.bvec"]) == 0
     Path("x.bvec").rename("dwi_kronsc.bvec")
     scan = kronsc.read_scan("dwi_kronsc.nii.gz")
     assert scan.steps == ("denoising", "Rician floor")
     assert_allclose(scan.gtab.bvecs, kronsc.read_scan(*files).gtab.bvecs, atol=1e-6)
-    assert _cli.fit(["dwi_kronsc.nii.gz", files[3]]) == 0
+    assert cli.fit(["dwi_kronsc.nii.gz", files[3]]) == 0
     assert one("report.json")["rician_floor"] == "absent"

@@ -10,7 +10,7 @@ import pytest
 from helpers import by_fsl, put, write_scan
 from tissue_head import AFFINE, BRAIN, EYES, GTAB, SCALP, coil, head
 
-from dipy_kronsc.workflows import cli as _cli
+from dipy_kronsc.workflows import cli
 
 DATA = head(bias=coil()).scan.data
 QUICK = ["participant", "--keep_motion"]
@@ -37,7 +37,7 @@ def study(here):
 
 @pytest.mark.parametrize("is_kept", [False, True])
 def test_the_app_writes_the_brain_and_removes_the_bias(is_kept, study):
-    assert _cli.bids([*study, *["--keep_bias"] * is_kept]) == 0
+    assert cli.bids([*study, *["--keep_bias"] * is_kept]) == 0
     brain = image(f"{OUT}desc-brain_mask.nii.gz") > 0
     assert brain[BRAIN].mean() > 0.95 and not brain[SCALP | EYES].any()
     assert json.loads(Path(f"{OUT}desc-brain_mask.json").read_text())["Type"] == "Brain"
@@ -52,7 +52,7 @@ def test_the_app_writes_the_brain_and_removes_the_bias(is_kept, study):
         not is_kept,
         brain.sum(),
     )
-    assert _cli.bids([*study, "--skip_finished", *["--keep_bias"] * (not is_kept)]) == 1
+    assert cli.bids([*study, "--skip_finished", *["--keep_bias"] * (not is_kept)]) == 1
 
 
 @pytest.mark.parametrize("folder", ["masks", "out"])
@@ -60,7 +60,7 @@ def test_the_app_obeys_a_folder_of_masks(folder, study):
     mask = BRAIN & (np.arange(BRAIN.shape[2]) > 10)
     path = f"{folder}/sub-1/dwi/sub-1_desc-brain_mask.nii.gz"
     put(path, mask.astype("u1"), AFFINE)
-    assert _cli.bids([*study, "--mask_dir", folder]) == 0
+    assert cli.bids([*study, "--mask_dir", folder]) == 0
     assert (image(f"{OUT}desc-brain_mask.nii.gz") == mask).all()
     assert not image(f"{OUT}model-kronsc_param-wm_dwimap.nii.gz")[~mask].any()
     line = json.loads(Path(f"{OUT}model-kronsc_report.json").read_text())["repeat"]
@@ -68,9 +68,9 @@ def test_the_app_obeys_a_folder_of_masks(folder, study):
 
 
 def test_a_folder_without_the_mask_is_named(study, capsys):
-    assert _cli.bids([*study, "--mask_dir", "nowhere"]) == 1
+    assert cli.bids([*study, "--mask_dir", "nowhere"]) == 1
     assert not Path("out").exists()
-    assert _cli.bids([*study, "--mask_dir", "raw"]) == 0
+    assert cli.bids([*study, "--mask_dir", "raw"]) == 0
     assert "--mask_dir has no mask for this scan" in Path("out/report.html").read_text()
 
 
@@ -85,7 +85,7 @@ def test_a_folder_without_the_mask_is_named(study, capsys):
 )
 def test_the_fit_command_removes_it_unless_told_to_keep_it(flags, is_removed, here):
     files = write_scan(here / "in", DATA, GTAB, affine=AFFINE)
-    assert _cli.fit([*files, "--odf", "multi_tissue", *flags.split()]) == 0
+    assert cli.fit([*files, "--odf", "multi_tissue", *flags.split()]) == 0
     assert Path("kronsc_bias.nii.gz").exists() == is_removed
     assert not image("brain_mask.nii.gz")[SCALP].any()
     width = spread(*(f"kronsc_{name}.nii.gz" for name in ("wm", "gm", "csf")))
@@ -96,7 +96,7 @@ def test_the_fit_command_removes_it_unless_told_to_keep_it(flags, is_removed, he
 
 def test_two_tissues_leave_mtnormalise_no_empty_map_and_notes_are_kept(here):
     files = write_scan(here / "in", DATA, GTAB, head().white, AFFINE)
-    assert _cli.fit([*files, "--odf", "multi_tissue"]) == 0
+    assert cli.fit([*files, "--odf", "multi_tissue"]) == 0
     notes = json.loads(Path("report.json").read_text())["notes"]
     assert "no fluid, so its response is a typical one" in notes[0]
     flags = [
@@ -106,8 +106,8 @@ def test_two_tissues_leave_mtnormalise_no_empty_map_and_notes_are_kept(here):
         "--out_dir",
         "two",
     ]
-    assert _cli.fit([*files, "--odf", "multi_tissue", *flags]) == 0
+    assert cli.fit([*files, "--odf", "multi_tissue", *flags]) == 0
     assert [path.name for path in Path("two").glob("?[ms]*_mrtrix*")] == [
         "csf_mrtrix.nii.gz"
     ]
-    assert _cli.fit([*files, "--remove_bias", "--out_dir", "none"]) == 1
+    assert cli.fit([*files, "--remove_bias", "--out_dir", "none"]) == 1

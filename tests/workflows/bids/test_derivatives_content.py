@@ -12,6 +12,7 @@ import pytest
 from dipy.io.streamline import load_tractogram
 from helpers import angle, by_fsl, put, write_scan
 from moving_head import pose
+from nibabel.affines import apply_affine
 from nibabel.processing import resample_from_to
 from numpy.testing import assert_allclose
 from tissue_head import AFFINE, AXES, BRAIN, GTAB, SCALP, anatomy, coil, head
@@ -21,7 +22,7 @@ from dipy_kronsc import load_fit, preprocess, read_scan
 from dipy_kronsc.io.bids.files import Folders, find_anatomy
 from dipy_kronsc.plot.planes import Views
 from dipy_kronsc.plot.quality import quality_page
-from dipy_kronsc.workflows import cli as _cli
+from dipy_kronsc.workflows import cli
 
 HEAD, MOVE = head(bias=coil()), pose((8, -12, 6), (5, -4, 7))
 needs_mrtrix = pytest.mark.skipif(not shutil.which("tckgen"), reason="needs MRtrix3")
@@ -51,7 +52,7 @@ def study(tmp_path_factory):
         "--track",
         "200",
     ]
-    assert _cli.bids(arguments) == 0
+    assert cli.bids(arguments) == 0
     return arguments, root / "out", f"{root}/out/sub-1/dwi/sub-1_"
 
 
@@ -84,10 +85,23 @@ def test_we_read_the_corrected_scan_as_it_is_and_do_not_correct_it_again(study, 
     assert np.corrcoef(reference[BRAIN], scan.data[BRAIN, 0])[0, 1] > 0.99
     with pytest.raises(ValueError, match="preprocessed already"):
         preprocess(scan)
-    assert _cli.bids([str(study[1]), "again", "participant"]) == 0
+    assert cli.bids([str(study[1]), "again", "participant"]) == 0
     report = json.loads(next(Path("again").rglob("*report.json")).read_text())
     assert not report["motion"]["corrected"]
     assert not report["model"]["remove_rician_floor"]
+
+
+def test_the_transform_takes_a_point_of_the_t1_to_the_scan(study):
+    text = Path(f"{study[2]}from-dwi_to-T1w_mode-image_xfm.txt").read_text()
+    (line,) = (line for line in text.splitlines() if line.startswith("Parameters:"))
+    numbers = np.array(line.split()[1:], float)
+    matrix, shift = numbers[:9].reshape(3, 3), numbers[9:]
+    in_scan = apply_affine(AFFINE, np.argwhere(BRAIN)[::500])
+    in_t1 = apply_affine(MOVE, in_scan)
+    lps = np.array([-1, -1, 1])  # ITK's axes
+    moved = ((lps * in_t1) @ matrix.T + shift) * lps
+    assert np.linalg.norm(in_t1 - in_scan, axis=1).min() > 5
+    assert np.linalg.norm(moved - in_scan, axis=1).max() < 2
 
 
 @needs_mrtrix
@@ -143,8 +157,8 @@ def test_the_streamlines_the_table_and_the_methods(study):
     ):
         assert phrase in page
     assert "field map (Jezzard" not in page and "Magn. Reson. Med. 34" not in page
-    assert _cli.bids([*arguments, "--skip_finished"]) == 0
-    assert _cli.bids([*arguments[:-1], "300", "--skip_finished"]) == 1
+    assert cli.bids([*arguments, "--skip_finished"]) == 0
+    assert cli.bids([*arguments[:-1], "300", "--skip_finished"]) == 1
 
 
 def test_a_failed_registration_costs_no_other_output_and_files_can_be_exact(
@@ -153,7 +167,7 @@ def test_a_failed_registration_costs_no_other_output_and_files_can_be_exact(
     noise = nib.Nifti1Image(
         np.random.default_rng(0).random((30, 30, 30)), 5 * np.eye(4)
     )
-    assert _cli.bids([*make_study(here, noise), "--exact_files"]) == 0
+    assert cli.bids([*make_study(here, noise), "--exact_files"]) == 0
     page = Path("out/report.html").read_text()
     assert "There is no transform to sub-1_T1w.nii" in page and "rigidly" not in page
     now, before = (
@@ -190,8 +204,8 @@ def test_the_t1_of_the_visit_comes_first(here):
 
 def test_the_fit_command_tracks_and_saves_the_tensor_on_request(here):
     files = write_scan(here / "in", HEAD.scan.data, GTAB, BRAIN, AFFINE)
-    assert _cli.fit([*files, "--out_tractogram", "a.tck"]) == 1
-    assert _cli.fit([*files, "--track", "30", "--out_tractogram", "a.vtk"]) == 1
+    assert cli.fit([*files, "--out_tractogram", "a.tck"]) == 1
+    assert cli.fit([*files, "--track", "30", "--out_tractogram", "a.vtk"]) == 1
     flags = [
         "--track",
         "30",
@@ -200,7 +214,7 @@ def test_the_fit_command_tracks_and_saves_the_tensor_on_request(here):
         "--save_tensor",
         "--small_files",
     ]
-    assert _cli.fit([*files, *flags]) == 0
+    assert cli.fit([*files, *flags]) == 0
     assert len(nib.streamlines.load("a.tck").streamlines) == 30
     md = image("kronsc_md.nii.gz")
     assert np.median(md[HEAD.grey]) == pytest.approx(8e-4, rel=0.05)

@@ -1,8 +1,6 @@
 """The commands on a head that moves."""
 
 import json
-import shlex
-from contextlib import chdir
 from pathlib import Path
 
 import moving_head
@@ -13,11 +11,12 @@ from helpers import FSL, angle, save_image, table, to_world, write_scan
 from moving_head import pose
 from numpy.testing import assert_allclose
 
-from dipy_kronsc.workflows import cli as _cli
+from dipy_kronsc.workflows import cli
 
 GTAB = table((1000, 14))
 HEAD = moving_head.scan(GTAB, {4: pose((4, 0, 0), (0, 0, 6))}, eddy=0.02)
 AFFINE = moving_head.RIGHT_HANDED  # so that FSL's rule negates x
+LIKE_THE_APP = ["--preprocess", "--fsl_bvecs", "--phase_axis", "0", "--small_files"]
 
 
 @pytest.fixture
@@ -36,7 +35,7 @@ def test_the_denoiser_writes_the_aligned_scan_its_vectors_and_the_motion(moving)
     data = HEAD.data.copy()
     data[:, :, 9, 7] *= 0.3
     save_image(moving[0], data, AFFINE)
-    assert _cli.denoise([*moving, "--correct_motion"]) == 0
+    assert cli.denoise([*moving, "--preprocess"]) == 0
     denoised = nib.load("dwi_kronsc.nii.gz").get_fdata()
     assert np.std((denoised - HEAD.truth)[HEAD.mask]) < 12
     bvecs = np.loadtxt("dwi_kronsc.bvec").T * FSL
@@ -60,25 +59,25 @@ def test_a_computed_mask_loses_what_is_empty_after_the_correction(moving):
     data = HEAD.data[:, :, 10:11].copy()  # too small to be moved, so a void stays
     data[15, 17] = [4] + [0] * 14
     save_image(moving[0], data, AFFINE)
-    assert _cli.fit([*moving[:3], *moving[4:], "--correct_motion"]) == 0
+    assert cli.fit([*moving[:3], *moving[4:], "--preprocess"]) == 0
     assert "left out" not in " ".join(read("report.json")["warnings"])
 
 
 def test_without_the_flag_plain_motion_is_a_warning(moving):
-    assert _cli.fit(moving) == 0
-    assert "--correct_motion" in " ".join(read("report.json")["warnings"])
+    assert cli.fit(moving) == 0
+    assert "--preprocess" in " ".join(read("report.json")["warnings"])
     assert not Path("motion.tsv").exists()
 
 
 def test_the_phase_axis_reaches_the_correction_with_any_solver(moving):
-    flags = "--phase_axis 0 --solver omp --out_motion m.tsv"
-    assert _cli.fit([*moving, *flags.split()]) == 0
+    flags = "--phase_axis 0 --solver omp --preprocess --out_motion m.tsv"
+    assert cli.fit([*moving, *flags.split()]) == 0
     assert read("report.json")["motion"]["phase_axis"] == 0 and Path("m.tsv").exists()
 
 
-@pytest.mark.parametrize("flags", ["--phase_axis 1", "--correct_motion --phase_axis 3"])
+@pytest.mark.parametrize("flags", ["--phase_axis 1", "--preprocess --phase_axis 3"])
 def test_a_phase_axis_that_cannot_apply_is_refused(moving, flags, capsys):
-    assert _cli.fit([*moving, *flags.split()]) == 1
+    assert cli.fit([*moving, *flags.split()]) == 1
     assert "phase_axis" in capsys.readouterr().err
 
 
@@ -93,7 +92,7 @@ def test_bids_corrects_raw_scans_alone_unless_told_otherwise(moving, capsys):
     Path("raw/dwi.json").write_text('{"PhaseEncodingDirection": "i-"}')
 
     def run(out, *flags):
-        assert _cli.bids(["raw", out, "participant", *flags]) == 0
+        assert cli.bids(["raw", out, "participant", *flags]) == 0
         return [read(path) for path in sorted(Path(out).rglob("*_report.json"))]
 
     done, raw = run("a")
@@ -101,9 +100,9 @@ def test_bids_corrects_raw_scans_alone_unless_told_otherwise(moving, capsys):
     assert raw["motion"]["phase_axis"] == 0
     assert [path.name[:13] for path in Path("a").rglob("sub*.tsv")] == ["sub-1_acq-raw"]
     assert "That was corrected" in Path("a/report.html").read_text()
-    with chdir("raw"):
-        assert _cli.fit([*shlex.split(raw["repeat"])[1:], "--out_dir", ".."]) == 0
+    assert cli.fit([str(folder / "sub-1_acq-raw_dwi.nii.gz"), *LIKE_THE_APP]) == 0
     fa = nib.load(next(Path("a").rglob("*raw*param-fa*.gz"))).get_fdata()
     assert_allclose(nib.load("kronsc_fa.nii.gz").get_fdata(), fa)
 
     assert not any(r["motion"]["corrected"] for r in run("b", "--keep_motion"))
+    assert all(r["motion"]["corrected"] for r in run("c", "--correct_motion"))

@@ -18,14 +18,14 @@ from dipy_kronsc.workflows import (
     BidsKronscFlow,
     DenoiseKronscFlow,
     ReconstKronscFlow,
+    cli,
 )
-from dipy_kronsc.workflows import cli as _cli
 from dipy_kronsc.workflows.bids.scans import find_scans
 
 pytestmark = pytest.mark.usefixtures("here", "blank_pictures")
 
 GTAB = table((1000, 14))
-both_commands = pytest.mark.parametrize("command", [_cli.fit, _cli.denoise])
+both_commands = pytest.mark.parametrize("command", [cli.fit, cli.denoise])
 
 
 def read(pattern):
@@ -83,7 +83,7 @@ def test_three_lines_give_the_head_at_rest(head, expected):
 
 def test_the_fit_command_gives_their_numbers(dwi, expected):
     flags = "--preprocess --odf multi_tissue --save_fit"
-    assert _cli.fit([str(dwi), *flags.split()]) == 0
+    assert cli.fit([str(dwi), *flags.split()]) == 0
     assert_is_the_fit_of_python("fit.h5", expected)
     scan, fit = expected
     assert_allclose(load_pam("peaks.pam5").shm_coeff, fit.shm_coeff, atol=1e-5)
@@ -92,11 +92,11 @@ def test_the_fit_command_gives_their_numbers(dwi, expected):
     assert_allclose(motion, scan.motion.parameters, atol=1e-6)
     report = read("report.json")
     assert report["steps"] == list(scan.steps) and not report["warnings"]
-    assert {"--preprocess", "--fsl_bvecs"} < set(shlex.split(report["repeat"]))
+    assert report["fsl_bvecs"] and "--preprocess" in shlex.split(report["repeat"])
 
 
 def test_the_denoising_command_gives_their_numbers(dwi, expected):
-    assert _cli.denoise([str(dwi), "--preprocess", "--save_fit"]) == 0
+    assert cli.denoise([str(dwi), "--preprocess", "--save_fit"]) == 0
     assert_is_the_fit_of_python("*fit.h5", expected)
     scan, fit = expected
     assert_array_equal(
@@ -107,7 +107,7 @@ def test_the_denoising_command_gives_their_numbers(dwi, expected):
 
 def test_the_bids_app_gives_their_numbers(dwi, expected):
     flags = "out participant --save_fit --exact_files"
-    assert _cli.bids([str(dwi.parents[2]), *flags.split()]) == 0
+    assert cli.bids([str(dwi.parents[2]), *flags.split()]) == 0
     assert_is_the_fit_of_python("out/**/*fit.h5", expected)
     fractions = expected[1].volume_fractions
     assert_allclose(image("out/**/*param-wm_*.gz"), fractions[..., 2], atol=1e-5)
@@ -119,13 +119,13 @@ def test_each_door_saves_the_corrected_scan_of_python(door, dwi, expected):
     if door == "bids":
         arguments = [str(dwi.parents[2]), "out", "participant"]
     arguments.append("--save_corrected")
-    assert getattr(_cli, door)(arguments) == 0
+    assert getattr(cli, door)(arguments) == 0
     (path,) = {*Path("out").rglob("*corrected*.gz")} - {*Path().rglob("*.*.nii.gz")}
     scan, saved = expected[0], kronsc.read_scan(path)
     for name in ("data", "mask", "weights", "outliers", "steps", "noise_gain"):
         assert_array_equal(getattr(saved, name), getattr(scan, name))
     assert_allclose(saved.gtab.bvecs, scan.gtab.bvecs, atol=1e-12)
-    assert getattr(_cli, door)([*arguments, "--skip_finished"]) == 0
+    assert getattr(cli, door)([*arguments, "--skip_finished"]) == 0
 
 
 @both_commands
@@ -135,19 +135,19 @@ def test_a_scan_that_is_not_corrected_is_not_saved_as_such(command, dwi, capsys)
 
 
 def test_keep_outliers_says_when_it_comes_too_late(dwi):
-    assert _cli.fit([str(dwi), "--preprocess", "--keep_outliers"]) == 0
+    assert cli.fit([str(dwi), "--preprocess", "--keep_outliers"]) == 0
     report = read("report.json")
     assert report["outliers_repaired"] and "cannot keep" in report["warnings"][0]
-    assert _cli.fit([str(dwi), "--preprocess", "--keep_motion", "--force"]) == 0
+    assert cli.fit([str(dwi), "--preprocess", "--keep_motion", "--force"]) == 0
     assert not read("report.json")["motion"]["corrected"]
 
 
 @pytest.mark.parametrize(("flags", "axis"), [("", 0), ("--phase_axis 2", 2)])
-def test_correct_motion_takes_the_sidecars_encoding_unless_told(flags, axis, head):
+def test_the_correction_takes_the_sidecars_encoding_unless_told(flags, axis, head):
     slab = np.s_[:, :, 8:14]
     files = write_scan(Path(), head.data[slab], GTAB, head.mask[slab])
     put("dwi.json", {"PhaseEncodingDirection": "i-"})  # the data would show j
-    assert _cli.fit([*files, "--correct_motion", "--lam", "50", *flags.split()]) == 0
+    assert cli.fit([*files, "--preprocess", "--lam", "50", *flags.split()]) == 0
     assert read("report.json")["motion"]["phase_axis"] == axis
 
 
@@ -158,7 +158,7 @@ def test_a_derivative_dataset_is_not_corrected_again(kind, is_raw, phantom):
         put(f"in/sub-1/dwi/sub-1_{path.name}").write_bytes(path.read_bytes())
     (scan,) = find_scans(Path("in").absolute(), [], 50).scans
     assert scan.is_raw == is_raw
-    assert _cli.bids(["in", "out", "participant"]) == 0
+    assert cli.bids(["in", "out", "participant"]) == 0
     assert read("out/**/*_report.json")["motion"]["corrected"] == is_raw
     assert ("These are raw scans" in Path("out/report.html").read_text()) == is_raw
 
@@ -180,7 +180,7 @@ def test_each_subject_of_a_wildcard_finds_its_own_tables(phantom, capsys):
         write_scan(Path(name), phantom.data, gtab, phantom.mask)
     Path("c/dwi.bval").unlink()
     flags = "--out_strat append --save_fit --lam 200"
-    assert _cli.fit(["*/dwi.nii.gz", "*/mask.nii.gz", *flags.split()]) == 1
+    assert cli.fit(["*/dwi.nii.gz", "*/mask.nii.gz", *flags.split()]) == 1
     said = capsys.readouterr().err
     assert "2 finished" in said and "Name its gradient files" in said
     highest = [kronsc.load_fit(f"{n}/fit.h5").model.gtab.bvals.max() for n in "ab"]
@@ -200,6 +200,8 @@ def test_a_command_refuses_b0s_alone(command, phantom, capsys):
         (ReconstKronscFlow, "preproces"),
         (ReconstKronscFlow, "out_denoised"),
         (DenoiseKronscFlow, "odf"),
+        (DenoiseKronscFlow, "correct_motion"),
+        (BidsKronscFlow, "out_fa"),
         (BidsKronscFlow, "fsl_bvecs"),
     ],
 )

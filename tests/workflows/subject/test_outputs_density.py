@@ -18,8 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import load_fit
 from dipy_kronsc.phantom import make_phantom
-from dipy_kronsc.workflows import ReconstKronscFlow
-from dipy_kronsc.workflows import cli as _cli
+from dipy_kronsc.workflows import ReconstKronscFlow, cli
 
 GTAB = table((1000, 16), (2500, 20))
 SCAN = make_phantom((18, 18, 6), GTAB, snr=30, tissues=True)
@@ -40,7 +39,7 @@ def written(tmp_path_factory):
     root = tmp_path_factory.mktemp("a scan")
     files, out = write_scan(root, SCAN.data, GTAB, SCAN.mask), root / "out [1]"
     flags = ["--out_dir", str(out), "--log_file", str(root / "log"), "--save_fit"]
-    assert _cli.fit([*files, "--odf", "multi_tissue", *flags]) == 0
+    assert cli.fit([*files, "--odf", "multi_tissue", *flags]) == 0
     return files, out, (root / "log").read_text()
 
 
@@ -107,7 +106,7 @@ def test_given_responses_are_used_and_not_written(written, tmp_path, monkeypatch
         np.savetxt(name, 2 * np.loadtxt(out / f"response_{name}"))
     arguments = [*files, "--odf", "multi_tissue", "--response_files", *names]
     arguments.append("--save_fit")
-    assert _cli.fit(arguments) == 0 and not list(tmp_path.glob("response*"))
+    assert cli.fit(arguments) == 0 and not list(tmp_path.glob("response*"))
     given, own = (load_fit(folder / "fit.h5").response for folder in (tmp_path, out))
     assert_allclose(given.response, 2 * own.response)
     # The scan is brought to the scale of the responses.
@@ -118,8 +117,8 @@ def test_given_responses_are_used_and_not_written(written, tmp_path, monkeypatch
         json.loads(Path("report.json").read_text())["settings"]["response_files"]
         == names
     )
-    assert _cli.fit([*arguments, "--skip_finished"]) == 0
-    assert _cli.fit([*arguments[:-5], "--skip_finished"]) == 1
+    assert cli.fit([*arguments, "--skip_finished"]) == 0
+    assert cli.fit([*arguments[:-5], "--skip_finished"]) == 1
 
 
 @pytest.mark.parametrize(
@@ -143,33 +142,23 @@ def test_bad_flags_fail_before_the_fit(
     Path("wm").write_text("9 0\n5 -2\n3 -2\n")
     Path("csf").write_text("9\n1\n0\n")
     before = contents(tmp_path)
-    assert _cli.fit([*written[0], *flags.split()]) == 1
+    assert cli.fit([*written[0], *flags.split()]) == 1
     log = capsys.readouterr().err
     assert message in log and "Fitted" not in log and contents(tmp_path) == before
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "wm",
-        "gm",
-        "csf",
-        "seeds",
-        "gm_mrtrix",
-        "csf_mrtrix",
-        "wm_response",
-        "gm_response",
-        "csf_response",
-    ],
-)
-def test_naming_an_output_writes_it_beside_any_odf(name, written, tmp_path):
-    flag, defaults = f"out_{name}", ReconstKronscFlow.run.__kwdefaults__
-    usual = defaults[flag]
-    ReconstKronscFlow().run(*written[0], out_dir=tmp_path, **{flag: f"my_{usual}"})
-    read = np.loadtxt if "response" in name else image
-    assert_array_equal(read(tmp_path / f"my_{usual}"), read(written[1] / usual))
-    always = {"peaks.pam5", "kronsc_fa.nii.gz", "report.json"}
-    assert set(contents(tmp_path)) == {f"my_{usual}", *always}
+def test_the_density_that_is_tracked_on_gives_the_outputs_that_are_named(
+    written, tmp_path
+):
+    kinds = "wm gm csf seeds gm_mrtrix csf_mrtrix wm_response gm_response csf_response"
+    defaults = ReconstKronscFlow.run.__kwdefaults__
+    names = {f"out_{kind}": defaults[f"out_{kind}"] for kind in kinds.split()}
+    ReconstKronscFlow().run(*written[0], out_dir=tmp_path, track=5, **names)
+    for name in names.values():
+        read = np.loadtxt if "response" in name else image
+        assert_array_equal(read(tmp_path / name), read(written[1] / name))
+    always = {"peaks.pam5", "kronsc_fa.nii.gz", "kronsc.trx", "report.json"}
+    assert set(contents(tmp_path)) == {*names.values(), *always}
     assert_allclose(
         load_pam(tmp_path / "peaks.pam5").shm_coeff[SCAN.mask][:, 0], 0.2821, atol=1e-4
     )
@@ -178,7 +167,7 @@ def test_naming_an_output_writes_it_beside_any_odf(name, written, tmp_path):
 @pytest.mark.parametrize(("odf", "warns"), [("funk_radon", True), ("fiber", False)])
 def test_exporting_the_funk_radon_odf_warns(odf, warns, written, tmp_path, capsys):
     flags = ["--odf", odf, "--save_mrtrix", "--out_dir", str(tmp_path)]
-    assert _cli.fit([*written[0], *flags]) == 0
+    assert cli.fit([*written[0], *flags]) == 0
     assert ("MRtrix tracks badly" in capsys.readouterr().err) is warns
 
 
@@ -199,7 +188,7 @@ def test_the_bids_app_adds_them_where_there_is_white_matter(tmp_path, capsys, re
     out = tmp_path / "out"
     arguments = [str(tmp_path / "in"), str(out), "participant"]
     arguments.append("--exact_files")
-    assert _cli.bids(arguments) == 0
+    assert cli.bids(arguments) == 0
     log, stem = capsys.readouterr().err, out / "sub-1/dwi/sub-1_model-kronsc"
     assert "gets no fibre density" in log
     assert logged(log, "To track")[1] == f"{stem}_param-fodpeaks_dwimap.pam5"
@@ -225,10 +214,10 @@ def test_the_bids_app_adds_them_where_there_is_white_matter(tmp_path, capsys, re
     ]
     assert fluid[0] > 500 + fluid[1]
 
-    assert _cli.bids([*arguments, "--skip_finished"]) == 0
+    assert cli.bids([*arguments, "--skip_finished"]) == 0
     assert "0 finished, 2 skipped" in capsys.readouterr().err
     # Maps of an earlier run must not stay beside a result that has none.
     put("1", isotropic.data)
     request.getfixturevalue("blank_pictures")
-    assert _cli.bids([*arguments, "--force", "--participant_label", "1"]) == 0
+    assert cli.bids([*arguments, "--force", "--participant_label", "1"]) == 0
     assert not outputs("1") & {name for name in added if "sub-" not in name}

@@ -26,8 +26,7 @@ from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc import load_fit
 from dipy_kronsc.io import read_gradients
 from dipy_kronsc.phantom import make_phantom
-from dipy_kronsc.workflows import ReconstKronscFlow
-from dipy_kronsc.workflows import cli as _cli
+from dipy_kronsc.workflows import ReconstKronscFlow, cli
 
 
 @pytest.fixture
@@ -49,7 +48,7 @@ def image(path):
 
 @both_hands
 def test_the_command_writes_what_the_model_gives(files, fit, out):
-    assert _cli.fit(files) == 0
+    assert cli.fit(files) == 0
     assert set(contents(out)) == {"peaks.pam5", "kronsc_fa.nii.gz", "report.json"}
     pam, report = load_pam("peaks.pam5"), json.loads(Path("report.json").read_text())
     assert_allclose(pam.shm_coeff, fit.shm_coeff, atol=1e-6)
@@ -69,7 +68,7 @@ def test_the_workflow_runs_from_python(files, fit, out):
 
 def test_every_extra_output(files, fit, out):
     flags = ["--extract_pam_values", "--save_mrtrix", "--save_fit", "--save_quality"]
-    assert _cli.fit([*files[:3], *flags, "--out_dir", "new/folder"]) == 0
+    assert cli.fit([*files[:3], *flags, "--out_dir", "new/folder"]) == 0
     folder = out / "new/folder"
     images = (
         "shm peaks_dirs peaks_values peaks_indices gfa B qa shm_mrtrix computed_mask"
@@ -119,7 +118,7 @@ def test_every_extra_output(files, fit, out):
     ],
 )
 def test_flags_reach_the_model(flags, options, odf, files, phantom, out):
-    assert _cli.fit([*files, *flags.split()]) == 0
+    assert cli.fit([*files, *flags.split()]) == 0
     fit = Model(phantom.gtab, **options).fit(phantom.data, phantom.mask, affine=AFFINE)
     expected = fit.with_odf(**odf) if odf else fit
     assert_allclose(load_pam("peaks.pam5").shm_coeff, expected.shm_coeff, atol=1e-4)
@@ -129,14 +128,14 @@ def test_flags_reach_the_model(flags, options, odf, files, phantom, out):
 def test_one_table_can_replace_the_pair(files, affine, fit, phantom, out):
     gtab = phantom.gtab
     np.savetxt("grad.b", np.c_[to_world(gtab.bvecs, affine), gtab.bvals])
-    assert _cli.fit([files[0], "grad.b", files[3]]) == 0
+    assert cli.fit([files[0], "grad.b", files[3]]) == 0
     assert_allclose(load_pam("peaks.pam5").shm_coeff, fit.shm_coeff, atol=1e-6)
 
 
 @both_hands
 @pytest.mark.parametrize("method", ["eudx", "deterministic"])
 def test_dipy_track_follows_the_bundles(method, files, affine, phantom, out):
-    assert _cli.fit([*files, "--extract_pam_values", "--odf", "solid_angle"]) == 0
+    assert cli.fit([*files, "--extract_pam_values", "--odf", "solid_angle"]) == 0
     seeds = save_image(
         "seeds.nii.gz", phantom.directions[..., 0, :].any(-1).astype("u1"), affine
     )
@@ -160,7 +159,7 @@ def test_denoising_keeps_the_geometry_and_the_order(phantom, tmp_path, out):
     source.header["pixdim"][4] = 7.5
     nib.save(source, files[0])
 
-    assert _cli.denoise([*files, "--save_residual", "--save_sigma"]) == 0
+    assert cli.denoise([*files, "--save_residual", "--save_sigma"]) == 0
     result, inside = nib.load("dwi_kronsc.nii.gz"), phantom.mask
     assert result.get_data_dtype() == np.float32
     for field in ("pixdim", "dim", "srow_x", "sform_code", "qform_code"):
@@ -177,14 +176,14 @@ def test_denoising_onto_another_table(files, phantom, tmp_path, out, capsys):
     dense = make_phantom(phantom.mask.shape, table((2000, 70), n_b0=2), snr=25)
     _, bvals, bvecs = write_scan(tmp_path / "dense", dense.data, dense.gtab)
     target = ["--target_bvals", bvals, "--target_bvecs", bvecs]
-    assert _cli.denoise([*files, *target]) == 0
+    assert cli.denoise([*files, *target]) == 0
     written = read_gradients("dwi_kronsc.bval", "dwi_kronsc.bvec")
     assert_allclose(written.gradients, dense.gtab.gradients, atol=1e-3)
     error = signal_error(image("dwi_kronsc.nii.gz"), dense)
     assert error < 0.5 * signal_error(dense.data, dense)
 
     np.savetxt(bvals, dense.gtab.bvals / 2)
-    assert _cli.denoise([*files, *target, "--force"]) == 1
+    assert cli.denoise([*files, *target, "--force"]) == 1
     assert "describes one shell" in capsys.readouterr().err
 
 
@@ -197,7 +196,7 @@ def test_a_noise_map_and_selected_shells(tmp_path, out):
         str(save_image(tmp_path / "s.nii", sigma)),
         "--save_sigma",
     ]
-    assert _cli.denoise([*files, *flags, "--shells", "2000"]) == 0
+    assert cli.denoise([*files, *flags, "--shells", "2000"]) == 0
     assert_array_equal(np.loadtxt("dwi_kronsc.bval"), [0] + [2000] * 16)
     assert_allclose(image("dwi_kronsc_sigma.nii.gz"), sigma * scan.mask, rtol=1e-6)
 
@@ -206,7 +205,7 @@ def test_warnings_reach_the_log_and_the_report(files, phantom, out):
     data = phantom.data.copy()
     data[6, 6, 2] = np.nan
     save_image(files[0], data)
-    assert _cli.fit([*files, "--log_file", "log.txt"]) == 0
+    assert cli.fit([*files, "--log_file", "log.txt"]) == 0
     assert Path("log.txt").read_text().count("WARNING: 1 of") == 1
     assert "left out" in json.loads(Path("report.json").read_text())["warnings"][0]
 
@@ -224,6 +223,12 @@ def test_warnings_reach_the_log_and_the_report(files, phantom, out):
         ("--out_pam peaks.h5", "must end in .pam5"),
         ("--save_fit --out_fit report.json", "collide"),
         ("--out_report ../in/dwi.bval --force", "also an output"),
+        ("--out_motion m.tsv", "would not be made. That takes --preprocess"),
+        ("--preprocess --keep_motion --out_motion m.tsv", "would not be made"),
+        ("--preprocess --out_field f.nii", "takes --reversed_files"),
+        ("--out_bias b.nii", "add --odf multi_tissue"),
+        ("--odf multi_tissue --keep_bias --out_bias b.nii", "no bias field"),
+        ("--out_corrected c.nii", "Add --preprocess"),
         ("--shells 700", "no shell at b=700"),
         ("--out_dir ../in/dwi.bval", "dwi.bval"),
     ],
@@ -233,22 +238,22 @@ def test_failure_is_one_message_before_the_fit(
 ):
     monkeypatch.delattr(Model, "fit")
     before = contents(out.parent)
-    assert _cli.fit([*files, *flags.split()]) == 1
+    assert cli.fit([*files, *flags.split()]) == 1
     (line,) = (s for s in capsys.readouterr().err.splitlines() if "are read" not in s)
     assert line.startswith("ERROR") and message in line
     assert contents(out.parent) == before
 
 
 def test_a_second_run_needs_force(files, out, capsys):
-    assert _cli.fit(files) == 0
+    assert cli.fit(files) == 0
     before = contents(out)
-    assert _cli.fit([*files, "--lam", "500"]) == 1
+    assert cli.fit([*files, "--lam", "500"]) == 1
     assert "--force" in capsys.readouterr().err and contents(out) == before
-    assert _cli.fit([*files, "--lam", "500", "--force"]) == 0
+    assert cli.fit([*files, "--lam", "500", "--force"]) == 0
     assert json.loads(Path("report.json").read_text())["lam"] == 500
 
 
-@pytest.mark.parametrize("command", [_cli.fit, _cli.denoise])
+@pytest.mark.parametrize("command", [cli.fit, cli.denoise])
 def test_help_describes_the_flags(command, capsys):
     with pytest.raises(SystemExit) as stop:
         command(["--help"])
@@ -265,14 +270,14 @@ def run_after(preparation, arguments, processes):
         "import os, resource, sys\n"
         "os.dup2(os.open('../stderr', os.O_WRONLY | os.O_CREAT), 2)\n"
         f"sys.argv[1:] = {arguments!r}\n"
-        "from dipy_kronsc.workflows import _cli\n"
-        "from dipy_kronsc.workflows.subject import process as _subject\n"
-        f"{preparation}\nsys.exit(_cli.fit())"
+        "from dipy_kronsc.workflows import cli\n"
+        "from dipy_kronsc.workflows.subject import process\n"
+        f"{preparation}\nsys.exit(cli.fit())"
     )
-    process = processes.Process(target=exec, args=(script, {}))
-    process.start()
-    process.join()
-    return process.exitcode, Path("../stderr").read_text()
+    child = processes.Process(target=exec, args=(script, {}))
+    child.start()
+    child.join()
+    return child.exitcode, Path("../stderr").read_text()
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX limits and signals")
@@ -280,13 +285,13 @@ def run_after(preparation, arguments, processes):
     ("disaster", "code"),
     [
         ("resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))", 1),
-        ("_subject.describe = lambda *_: os.kill(os.getpid(), 15)", 130),
-        ("_subject.describe = lambda *_: os.kill(os.getpid(), 9)", -9),
+        ("process.write_json = lambda *_: os.kill(os.getpid(), 15)", 130),
+        ("process.write_json = lambda *_: os.kill(os.getpid(), 9)", -9),
     ],
     ids=["full disk", "terminated", "killed"],
 )
 def test_a_disaster_harms_no_earlier_output(disaster, code, files, out, processes):
-    assert _cli.fit([*files, "--save_fit"]) == 0
+    assert cli.fit([*files, "--save_fit"]) == 0
     before = contents(out)
     again = [*files, "--save_fit", "--force", "--lam", "500"]
     ended, said = run_after(disaster, again, processes)
@@ -294,5 +299,6 @@ def test_a_disaster_harms_no_earlier_output(disaster, code, files, out, processe
     assert code != 1 or "no room" in said
     assert {name: contents(out)[name] for name in before} == before
     if code == -signal.SIGKILL:  # its hidden drafts go with the next run
-        assert _cli.fit(again) == 0
+        assert set(contents(out)) > set(before)
+        assert cli.fit(again) == 0
     assert set(contents(out)) == set(before)

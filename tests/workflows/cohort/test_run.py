@@ -26,11 +26,10 @@ from dipy_kronsc._utils import parallel
 from dipy_kronsc._utils.memory import memory_limit
 from dipy_kronsc._utils.parallel import thread_count
 from dipy_kronsc.phantom import make_phantom
-from dipy_kronsc.workflows import cli as _cli
-from dipy_kronsc.workflows.cohort import cluster as _cluster
-from dipy_kronsc.workflows.cohort import machines
-from dipy_kronsc.workflows.cohort import run as _cohort
-from dipy_kronsc.workflows.subject import process as _subject
+from dipy_kronsc.workflows import cli
+from dipy_kronsc.workflows.cohort import cluster as cluster_module
+from dipy_kronsc.workflows.cohort import machines, run
+from dipy_kronsc.workflows.subject import process
 
 GTAB = table((2000, 20))
 SUBJECTS = ["s1", "s2", "s10"]
@@ -38,16 +37,16 @@ GLOBS = [f"s*/{name}" for name in ("dwi.nii.gz", "dwi.bval", "dwi.bvec", "mask.n
 BESIDE = [*GLOBS, "--out_strat", "append", "--out_dir", "odf"]
 KILL_ON_S2 = """
 import os
-from dipy_kronsc.workflows.subject import process as _subject
+from dipy_kronsc.workflows.subject import process
 
-def report(job, *rest, write=_subject.describe):
-    name = job.inputs["dwi"].parent.name
+def report(subject, write=process.describe):
+    name = subject.job.image.parent.name
     with open("starts", "a") as starts:
         print(name, file=starts)
-    return os._exit(137) if name == "s2" else write(job, *rest)
+    return os._exit(137) if name == "s2" else write(subject)
 
-if _subject.describe.__name__ == "describe":  # Dask may load this twice
-    _subject.describe = report
+if process.describe.__name__ == "describe":  # Dask may load this twice
+    process.describe = report
 """
 
 
@@ -71,7 +70,7 @@ def odfs(folder):
     ("strategy", "folder"), [("append", "{}/odf"), ("prepend", "odf/{}")]
 )
 def test_every_subject_gets_its_own_result(strategy, folder, study):
-    assert _cli.fit([*GLOBS, "--out_strat", strategy, "--out_dir", "odf"]) == 0
+    assert cli.fit([*GLOBS, "--out_strat", strategy, "--out_dir", "odf"]) == 0
     for name, scan in study.items():
         fit = JointSpatialAngularModel(GTAB).fit(scan.data, scan.mask, affine=AFFINE)
         assert_allclose(odfs(folder.format(name)), fit.shm_coeff, atol=1e-6)
@@ -80,7 +79,7 @@ def test_every_subject_gets_its_own_result(strategy, folder, study):
 def test_one_table_can_serve_all_and_names_can_be_mixed(study):
     for name in SUBJECTS:
         Path(name, "dwi.nii.gz").rename(f"{name}.nii.gz")
-    assert _cli.fit(["s*.nii.gz", "s1/dwi.bval", "s1/dwi.bvec", "--mix_names"]) == 0
+    assert cli.fit(["s*.nii.gz", "s1/dwi.bval", "s1/dwi.bvec", "--mix_names"]) == 0
     assert {p.name.split("_")[0] for p in Path().glob("*peaks.pam5")} == set(SUBJECTS)
 
 
@@ -104,20 +103,20 @@ def test_a_muddled_cohort_is_refused_beforehand(
     for name in removed:
         Path(name).unlink()
     before = contents(Path())
-    assert _cli.fit(arguments) == 1
+    assert cli.fit(arguments) == 1
     assert message in capsys.readouterr().err and contents(Path()) == before
 
 
 def test_a_bad_subject_stops_no_other_and_a_rerun_skips_those(study, capsys):
     intact = Path("s2/dwi.nii.gz").read_bytes()
     Path("s2/dwi.nii.gz").write_bytes(intact[:900])
-    assert _cli.fit(BESIDE) == 1
+    assert cli.fit(BESIDE) == 1
     summary = capsys.readouterr().err.splitlines()[-1]
     assert "2 finished, 0 skipped and 1 failed" in summary and "s2" in summary
     written = Path("s10/odf/peaks.pam5").stat().st_mtime_ns
 
     Path("s2/dwi.nii.gz").write_bytes(intact)
-    assert _cli.fit([*BESIDE, "--skip_finished"]) == 0
+    assert cli.fit([*BESIDE, "--skip_finished"]) == 0
     assert "1 finished, 2 skipped and 0 failed" in capsys.readouterr().err
     assert Path("s10/odf/peaks.pam5").stat().st_mtime_ns == written
 
@@ -126,20 +125,20 @@ def test_a_bad_subject_stops_no_other_and_a_rerun_skips_those(study, capsys):
 def test_other_settings_or_inputs_do_not_count_as_finished(
     subject, flags, study, capsys
 ):
-    assert _cli.fit([name.replace("s*", "s1") for name in GLOBS]) == 0
+    assert cli.fit([name.replace("s*", "s1") for name in GLOBS]) == 0
     files = [name.replace("s*", subject) for name in GLOBS]
-    assert _cli.fit([*files, *flags, "--skip_finished"]) == 1
+    assert cli.fit([*files, *flags, "--skip_finished"]) == 1
     assert "not from a finished run" in capsys.readouterr().err
 
 
 def test_a_missing_dask_names_the_extra(study, capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    assert _cli.fit([*BESIDE, "--workers", "2"]) == 1
+    assert cli.fit([*BESIDE, "--workers", "2"]) == 1
     assert ".[cluster]" in capsys.readouterr().err
 
 
 def assert_equal_to_a_serial_run(names):
-    _cli.fit([*GLOBS, "--out_strat", "append", "--out_dir", "serial"])
+    cli.fit([*GLOBS, "--out_strat", "append", "--out_dir", "serial"])
     for name in names:
         assert_array_equal(odfs(f"{name}/odf"), odfs(f"{name}/serial"))
         assert {path.name for path in Path(name, "odf").iterdir()} == {
@@ -151,7 +150,7 @@ def assert_equal_to_a_serial_run(names):
 
 def test_local_workers_match_the_serial_run(study, capsys):
     np.savetxt("s2/dwi.bval", [0, 1000])
-    assert _cli.fit([*BESIDE, "--workers", "2"]) == 1
+    assert cli.fit([*BESIDE, "--workers", "2"]) == 1
     assert "2 finished, 0 skipped and 1 failed" in capsys.readouterr().err
     assert_equal_to_a_serial_run(["s1", "s10"])
 
@@ -163,9 +162,9 @@ def test_a_worker_killed_midway_changes_nothing(study, tmp_path):
 
     def stall_the_first_report():
         """In each worker: the first subject to get as far as its drafts hangs."""
-        from dipy_kronsc.workflows.subject import process as _subject
+        from dipy_kronsc.workflows.subject import process
 
-        write_report = _subject.describe
+        write_report = process.write_json
 
         def stall(*arguments):
             try:
@@ -174,7 +173,7 @@ def test_a_worker_killed_midway_changes_nothing(study, tmp_path):
                 return write_report(*arguments)
             time.sleep(120)
 
-        _subject.describe = stall
+        process.write_json = stall
 
     def kill_the_stalled_worker():
         for _ in range(6000):
@@ -195,7 +194,7 @@ def test_a_worker_killed_midway_changes_nothing(study, tmp_path):
     ):
         client.run(stall_the_first_report)
         killer = pool.submit(kill_the_stalled_worker)
-        assert _cli.fit([*BESIDE, "--scheduler", cluster.scheduler_address]) == 0
+        assert cli.fit([*BESIDE, "--scheduler", cluster.scheduler_address]) == 0
         killer.result()
     assert_equal_to_a_serial_run(SUBJECTS)
 
@@ -204,7 +203,7 @@ def test_prepend_stays_inside_out_dir(study, monkeypatch):
     Path("code").mkdir()
     monkeypatch.chdir("code")
     globs = [f"../{name}" for name in GLOBS]
-    assert _cli.fit([*globs, "--out_strat", "prepend", "--out_dir", "out"]) == 0
+    assert cli.fit([*globs, "--out_strat", "prepend", "--out_dir", "out"]) == 0
     assert {path.parent.name for path in Path("out").rglob("*.pam5")} == set(SUBJECTS)
 
 
@@ -214,15 +213,15 @@ def test_mixed_names_are_as_full_as_has_room(length, parts, study):
     for stem in stems:
         for suffix in ("nii.gz", "bval", "bvec"):
             shutil.copy(f"s1/dwi.{suffix}", f"{stem}.{suffix}")
-    assert _cli.fit(["n*.nii.gz", "n*.bval", "n*.bvec", "--mix_names"]) == 0
+    assert cli.fit(["n*.nii.gz", "n*.bval", "n*.bvec", "--mix_names"]) == 0
     names = sorted(path.name for path in Path().glob("*__peaks.pam5"))
     assert [n.count(stem) for n, stem in zip(names, stems, strict=True)] == [parts] * 2
 
 
 def test_a_lost_output_does_not_count_as_finished(study, capsys):
-    assert _cli.fit(BESIDE) == 0
+    assert cli.fit(BESIDE) == 0
     Path("s2/odf/kronsc_fa.nii.gz").unlink()
-    assert _cli.fit([*BESIDE, "--skip_finished", "--force"]) == 0
+    assert cli.fit([*BESIDE, "--skip_finished", "--force"]) == 0
     assert "1 finished, 2 skipped" in capsys.readouterr().err
 
 
@@ -235,7 +234,7 @@ def test_a_subject_that_kills_workers_fails_alone(study, capsys, monkeypatch):
     with dask.config.set(
         {"distributed.worker.preload": [os.path.abspath("preload.py")]}
     ):
-        assert _cli.fit([*BESIDE, "--workers", "1"]) == 1
+        assert cli.fit([*BESIDE, "--workers", "1"]) == 1
     summary = capsys.readouterr().err.splitlines()[-1]
     assert "2 finished, 0 skipped and 1 failed" in summary and "died three" in summary
     starts = Path("starts").read_text().split()
@@ -271,12 +270,12 @@ def before_each(monkeypatch, module, name, action):
 def test_on_a_worker_with_threads_warnings_stay_with_their_subject(
     study, threaded, monkeypatch
 ):
-    def warn_slowly(job, *_):
+    def warn_slowly(subject):
         time.sleep(0.3)  # for another thread to get in between
-        warnings.warn(job.name, stacklevel=1)
+        warnings.warn(subject.job.name, stacklevel=1)
 
-    before_each(monkeypatch, _subject, "describe", warn_slowly)
-    assert _cli.fit([*BESIDE, "--scheduler", threaded.scheduler_address]) == 0
+    before_each(monkeypatch, process, "describe", warn_slowly)
+    assert cli.fit([*BESIDE, "--scheduler", threaded.scheduler_address]) == 0
     for name in SUBJECTS:
         report = json.loads(Path(name, "odf/report.json").read_text())
         assert report["warnings"] == [report["inputs"]["dwi"]]
@@ -284,16 +283,18 @@ def test_on_a_worker_with_threads_warnings_stay_with_their_subject(
 
 def test_local_workers_share_the_cores_and_the_memory(study, threaded, monkeypatch):
     monkeypatch.setenv("DIPY_KRONSC_MAX_MEMORY_GB", "6")
-    monkeypatch.setattr(_cluster, "local_cluster", lambda _: nullcontext(threaded))
+    monkeypatch.setattr(
+        cluster_module, "local_cluster", lambda _: nullcontext(threaded)
+    )
     monkeypatch.setattr(machines, "available_cores", lambda: 12)
-    monkeypatch.setattr(_cluster, "default_threads", lambda: 12)
+    monkeypatch.setattr(cluster_module, "default_threads", lambda: 12)
     shares = set()
 
     def note(*_):
         shares.add((memory_limit(), thread_count()))
 
-    before_each(monkeypatch, _subject, "describe", note)
-    assert _cli.fit([*BESIDE, "--workers", "5"]) == 0  # three subjects need only three
+    before_each(monkeypatch, process, "describe", note)
+    assert cli.fit([*BESIDE, "--workers", "5"]) == 0  # three subjects need only three
     assert shares == {(2e9, 4)}
 
 
@@ -313,24 +314,24 @@ def test_only_a_nannys_thread_limit_is_ignored(nanny, variable, threads, monkeyp
 
 def test_after_an_interrupt_no_worker_replaces_a_file(study, threaded, monkeypatch):
     files = [name.replace("s*", "s1") for name in GLOBS]
-    assert _cli.fit([*files, "--out_dir", "odf"]) == 0
-    before, attempt = contents(Path("odf")), _cohort.process
+    assert cli.fit([*files, "--out_dir", "odf"]) == 0
+    before, attempt = contents(Path("odf")), run.process
     client_left, worker_ended = threading.Event(), threading.Event()
 
     def interrupt(*_):
         _thread.interrupt_main()
         client_left.wait(60)
 
-    def process(job):
+    def watched(job):
         try:
             return attempt(job)
         finally:
             worker_ended.set()
 
-    before_each(monkeypatch, _subject, "describe", interrupt)
-    monkeypatch.setattr(_cohort, "process", process)
+    before_each(monkeypatch, process, "describe", interrupt)
+    monkeypatch.setattr(run, "process", watched)
     flags = ["--lam", "999", "--force", "--scheduler", threaded.scheduler_address]
-    assert _cli.fit([*files, "--out_dir", "odf", *flags]) == 130
+    assert cli.fit([*files, "--out_dir", "odf", *flags]) == 130
     client_left.set()
     assert worker_ended.wait(60) and contents(Path("odf")) == before
 
@@ -340,7 +341,7 @@ def test_a_cluster_without_workers_ends_in_an_error(study, threaded, capsys):
     while threaded.scheduler.workers:
         time.sleep(0.05)
     flags = ["--scheduler", threaded.scheduler_address, "--worker_wait", "0.3"]
-    assert _cli.fit([*BESIDE, *flags]) == 1
+    assert cli.fit([*BESIDE, *flags]) == 1
     summary = capsys.readouterr().err.splitlines()[-1]
     assert "3 failed" in summary and "no worker for 0.3 s" in summary
 
@@ -351,7 +352,7 @@ def test_losing_the_last_worker_ends_in_an_error(study, threaded, capsys, monkey
         while threaded.scheduler.workers:
             time.sleep(0.05)
 
-    monkeypatch.setattr(_cluster, "_USUAL_WAIT", 0.5)
-    monkeypatch.setattr(_cohort, "process", reach_the_walltime)
-    assert _cli.fit([*BESIDE, "--scheduler", threaded.scheduler_address]) == 1
+    monkeypatch.setattr(cluster_module, "_USUAL_WAIT", 0.5)
+    monkeypatch.setattr(run, "process", reach_the_walltime)
+    assert cli.fit([*BESIDE, "--scheduler", threaded.scheduler_address]) == 1
     assert "no worker for 0.5 s" in capsys.readouterr().err.splitlines()[-1]

@@ -1,5 +1,6 @@
 """A folder holds one run's results, whole, wherever it is moved."""
 
+import itertools
 import json
 import os
 import shutil
@@ -11,7 +12,7 @@ import pytest
 from helpers import LEFT_HANDED, contents, put, table, write_scan
 
 from dipy_kronsc.phantom import make_phantom
-from dipy_kronsc.workflows import cli as _cli
+from dipy_kronsc.workflows import cli
 from dipy_kronsc.workflows.subject import process
 
 SCAN = make_phantom((8, 7, 3), table((1000, 14)), tissues=True)
@@ -22,7 +23,7 @@ pytestmark = pytest.mark.usefixtures("here", "blank_pictures")
 @pytest.fixture
 def fit(here):
     files = write_scan(here / "in", SCAN.data, SCAN.gtab, SCAN.mask)
-    return lambda out, *flags: _cli.fit([*files, "--out_dir", out, *flags])
+    return lambda out, *flags: cli.fit([*files, "--out_dir", out, *flags])
 
 
 def held(folder):
@@ -53,7 +54,7 @@ def test_force_never_removes_a_saved_fit(name, fit):
     assert name in note and "cannot make them again" in note
 
 
-@pytest.mark.parametrize("command", [_cli.fit, _cli.denoise])
+@pytest.mark.parametrize("command", [cli.fit, cli.denoise])
 @pytest.mark.parametrize("source", ["*compressed.h5", "*corrected.nii.gz"])
 def test_nor_what_only_the_raw_scan_gives(command, source):
     files = write_scan(Path("in"), SCAN.data, SCAN.gtab)
@@ -70,7 +71,7 @@ def test_nor_what_only_the_raw_scan_gives(command, source):
 def test_a_compressed_fit_does_not_take_the_place_of_the_whole(fit, capsys):
     assert fit(".", "--save_fit", "--save_compressed") == 0
     before = contents(Path())
-    assert _cli.fit(["compressed.h5", "--save_fit", "--force"]) == 1
+    assert cli.fit(["compressed.h5", "--save_fit", "--force"]) == 1
     assert "is compressed" in capsys.readouterr().err and contents(Path()) == before
 
 
@@ -94,8 +95,8 @@ def test_an_output_that_the_user_has_edited_stays(fit):
 def test_no_table_of_another_scan_stays_beside_a_denoised_image():
     first = write_scan(Path("a"), SCAN.data, SCAN.gtab, SCAN.mask)
     second = write_scan(Path("b"), 2 * SCAN.data, SCAN.gtab, SCAN.mask)
-    assert _cli.denoise([*first, "--shells", "1000", "--save_residual"]) == 0
-    assert _cli.denoise([*second, "--force"]) == 0
+    assert cli.denoise([*first, "--shells", "1000", "--save_residual"]) == 0
+    assert cli.denoise([*second, "--force"]) == 0
     assert Path("dwi_kronsc_residual.nii.gz").exists()
     assert not list(Path().glob("dwi_kronsc.bv*"))
 
@@ -105,7 +106,7 @@ def test_force_does_not_replace_the_sidecar_of_the_input(flag, capsys):
     files = write_scan(Path(), SCAN.data, SCAN.gtab)
     put("dwi.json", {"EchoTime": 0.08})
     before = contents(Path())
-    assert _cli.denoise([*files, flag, "--force"]) == 1
+    assert cli.denoise([*files, flag, "--force"]) == 1
     assert "also an output" in capsys.readouterr().err and contents(Path()) == before
 
 
@@ -126,27 +127,27 @@ def test_an_earlier_output_that_is_now_an_input_stays(fit):
     assert Path("out/kronsc_sigma.nii.gz").exists()
 
 
-@pytest.mark.parametrize("moves", [0, 2, 4])
+@pytest.mark.parametrize("moves", [0, 2])
 @pytest.mark.parametrize("is_kill", [False, True])
-def test_an_interruption_leaves_one_run_or_says_so(moves, is_kill, fit, monkeypatch):
-    def replace(draft, final, count=iter(range(99)), real=Path.replace):  # noqa: B008
-        if next(count) == moves:
+def test_an_interruption_leaves_one_run_or_no_report(moves, is_kill, fit, monkeypatch):
+    count = itertools.count()
+
+    def replace(draft, final, real=os.replace):
+        if ".kronsc-" in str(draft) and next(count) == moves:
             if is_kill:  # after which nothing more is moved
                 raise SystemError
             os.kill(os.getpid(), signal.SIGTERM)
         return real(draft, final)
 
-    assert fit("old", "--save_sigma") == fit("new", *NEW) == 0
-    shutil.copytree("old", "out")
+    assert fit("out", "--save_sigma") == fit("new", *NEW) == 0
     with monkeypatch.context() as patch:
-        patch.setattr(Path, "replace", replace)
+        patch.setattr(os, "replace", replace)
         assert fit("out", *NEW, "--force") == (1 if is_kill else 130)
-    if not list(Path("out").glob("UNFINISHED*")):
-        assert held("out") == held("old" if is_kill else "new")
-    elif moves > 1:
+    if is_kill:
         assert not Path("out/report.json").exists()
-        assert fit("out", *NEW, "--skip_finished") == 0
-        assert held("out") == held("new")
+        assert fit("out", *NEW, "--skip_finished") == 1
+        assert fit("out", *NEW, "--skip_finished", "--force") == 0
+    assert held("out") == held("new")
 
 
 def test_of_two_commands_at_once_the_later_fails_and_replaces_nothing(
@@ -169,7 +170,7 @@ def add(stem):
 
 def bids(root, *flags):
     words = root, f"{root}/derivatives/k", "participant", "--keep_motion", *flags
-    return _cli.bids([*words, "--skip_finished"])
+    return cli.bids([*words, "--skip_finished"])
 
 
 @pytest.mark.parametrize("transfer", [shutil.move, shutil.copytree])
