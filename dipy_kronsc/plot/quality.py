@@ -70,7 +70,7 @@ def quality_page(
         heights["motion"] = 1.9
     if fit.outliers.any():
         heights["outliers"] = 1.8
-    mosaic = [maps if row == "maps" else [row] * len(maps) for row in heights]
+    mosaic: list = [maps if row == "maps" else [row] * len(maps) for row in heights]
     figure = Figure(figsize=(12, sum(heights.values())), dpi=110, layout="constrained")
     axes = figure.subplot_mosaic(mosaic, height_ratios=list(heights.values()))
 

@@ -143,6 +143,7 @@ AMBIGUOUS = {
     "thousands": ("0 " + "1,000 " * 13, text(BVECS), "line 1.*thousands"),
     "thousands points": ("b\n0\n" + "1.000\n" * 13, text(BVECS), "line 3.*thousands"),
     "two marks": (text(BVALS), text(BVECS[1:]) + "0,6 0,8 0", "line 14.*decimal mark"),
+    "two separators": ("0,0,0,0\n1000 0.6 0.8 0", "line 1, column 1"),
     "inner label": ("0,a,0,0,0\n1000,b,1,0,0", "line 1, column 2: 'a'"),
     "number in a label": ("b: 0, 1000, 1000", text(BVECS), "line 1, column 1"),
     "trace": (text(BVALS), text(changed(BVECS, 4, 0)), "vecs, line 5.*trace.*true b0"),

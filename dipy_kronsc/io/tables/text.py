@@ -28,7 +28,7 @@ _NUMBER = re.compile(
 )
 # A cell that neither starts like a number nor hides one, as "x: 0.5" would.
 _LABEL = re.compile(r"(?!nan$|inf(inity)?$|.*[:=]\s*[-+.\d])[^-+.,#(\d]", re.IGNORECASE)
-_MAYBE_THOUSANDS = re.compile(r"-?[1-9]\d?[.,]\d{3}")
+_MAYBE_THOUSANDS = re.compile(r"[1-9]\d?[.,]\d{3}")
 
 
 @dataclass(frozen=True)
@@ -148,8 +148,10 @@ def _separator(row: str) -> str:
 
 def _is_title(cells: list[str], last_row: list[str]) -> bool:
     """Return whether a line is half words or more, and unlike the table's last row."""
-    are_numbers = _are_numbers(cells)
-    return 2 * sum(are_numbers) <= len(cells) and are_numbers != _are_numbers(last_row)
+    # At any separator, so that a row with another one is refused and not skipped.
+    words = re.split(r"[\s,;]+", " ".join(cells))
+    is_wordy = 2 * sum(_are_numbers(words)) <= len(words)
+    return is_wordy and _are_numbers(cells) != _are_numbers(last_row)
 
 
 def _are_numbers(cells: list[str]) -> list[bool]:
