@@ -48,8 +48,8 @@ def read_mrtrix_responses(paths: Sequence[PathLike]) -> ResponseFiles:
     if len(white) != 1 or len(isotropic) not in (1, 2):
         raise ValueError(
             f"Of the response files ({named}), {len(white)} are of a fibre and "
-            f"{len(isotropic)} isotropic. Give one of white matter, one of fluid and, if "
-            "you have it, one of grey matter."
+            f"{len(isotropic)} isotropic. Give one of white matter, one of fluid and, "
+            "if you have it, one of grey matter."
         )
     listed = [shells for shells in map(_listed_shells, tables) if shells is not None]
     row_counts = {len(rows) for rows in [table.values for table in tables] + listed}
