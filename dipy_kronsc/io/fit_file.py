@@ -4,7 +4,7 @@ import io
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import h5py
 import numpy as np
@@ -63,6 +63,9 @@ _BYTES_PER_GRID_VOXEL = 20.0  # for the indices and the maps
 _BYTES_PER_MASKED_VOXEL = 120.0  # for the plan of the Haar transform
 _DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError)
 
+# What an ODF deconvolves with. The tuple is DIPY's eigenvalues and S0.
+_Response: TypeAlias = Responses | AxSymShResponse | tuple[NDArray, float] | None
+
 
 class SavedFit(NamedTuple):
     """All that the file of a fit holds.
@@ -78,7 +81,6 @@ class SavedFit(NamedTuple):
     odf : str
         The kind of ODF that the fit gives.
     response : Responses, AxSymShResponse, tuple or None
-        What that ODF deconvolves with. The tuple is DIPY's eigenvalues and S0.
     bias : BiasField or None
         The bias field that was removed.
     """
@@ -88,7 +90,7 @@ class SavedFit(NamedTuple):
     sigma_was_given: bool
     affine: NDArray | None
     odf: str
-    response: Any
+    response: _Response
     bias: BiasField | None
 
 
@@ -194,7 +196,7 @@ def _summary(saved: SavedFit) -> dict[str, Any]:
     return summary
 
 
-def _response_record(response: Any) -> Arrays:
+def _response_record(response: _Response) -> Arrays:
     """Return the arrays that store any kind of `SavedFit.response`."""
     if response is None:
         return {}
@@ -354,7 +356,7 @@ def _read_uncoded(file: h5py.File, gtab: GradientTable) -> UncodedSignal | None:
     return UncodedSignal(rows, counts, get(file, "remainder/step").item())
 
 
-def _read_response(file: h5py.File) -> Any:
+def _read_response(file: h5py.File) -> _Response:
     """Return the `SavedFit.response` that `_response_record` stored."""
     if "responses" in file:
         return Responses(**get_record(file["responses"]))
