@@ -10,7 +10,8 @@ except ImportError:  # a platform without its wheels
     import zlib as fast_zlib  # type: ignore[no-redef]
     from gzip import GzipFile  # type: ignore[assignment]
 
-DEFLATE_ERRORS: tuple[type[Exception], ...] = (zlib.error, fast_zlib.error)
+_FAST_ERROR: Any = fast_zlib.error  # a class, which ISA-L's stubs call an instance
+DEFLATE_ERRORS = (zlib.error, _FAST_ERROR)
 
 
 def deflate(content: Any) -> bytes:
