@@ -25,6 +25,14 @@ from dipy_kronsc.io.grids import affine_of, axis_order, mm_per_unit, scaled, uni
 _BEST_COMPRESSION = {".nii": 1, ".img": 1, ".gz": 1032}
 _KEPT_BITS = 12  # rounding then stays far below any scan's noise
 _SAMPLING_STRIDE = 7  # every so many values are enough to find the large ones
+_READ_ERRORS: tuple[type[Exception], ...] = (
+    OSError,
+    EOFError,
+    ValueError,
+    ImageFileError,
+    HeaderDataError,
+    *DEFLATE_ERRORS,
+)
 _IMAGE_NAME = re.compile(r"\.(nii|img|hdr|mif|mih|nrrd|nhdr|mg[hz])(\.\w+)?$", re.I)
 # Each has the offset of its signature, the signature, its name and its converter.
 # MRtrix's own table is in world axes, which leave nothing to guess.
@@ -251,14 +259,7 @@ def _explained(path: Path) -> Iterator[None]:
         yield
     except PermissionError:
         raise
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        ImageFileError,
-        HeaderDataError,
-        *DEFLATE_ERRORS,
-    ) as error:
+    except _READ_ERRORS as error:
         reason = " ".join(str(error).split())
         raise ValueError(
             _conversion_advice(path)
@@ -272,7 +273,7 @@ def _conversion_advice(path: Path) -> str | None:
     try:
         with _opened(path, "rb") as stream:
             start = stream.read(256)
-    except (OSError, EOFError, *DEFLATE_ERRORS):
+    except _READ_ERRORS:
         return None
     for offset, signature, name, command in _OTHER_FORMATS:
         if start.startswith(signature, offset):
