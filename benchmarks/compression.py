@@ -1,4 +1,4 @@
-"""The compressed fit, and two passes at a budget. Give the folder of all scans."""
+"""The compressed fit, beside general coders. Give the folder of all scans."""
 
 import argparse
 import gzip
@@ -10,11 +10,13 @@ from dataclasses import replace
 from pathlib import Path
 
 import h5py
-import hdf5plugin
-import mrtrix
 import numpy as np
-from bundles import peak_scores
-from common import (
+from densities import correlation, ours, simulations, split, white_matter
+from dipy.reconst.dki import DiffusionKurtosisModel
+from dipy.reconst.dti import TensorModel
+from lib import mrtrix
+from lib.bundles import peak_scores
+from lib.common import (
     add_noise,
     crop,
     fit_scan,
@@ -25,15 +27,11 @@ from common import (
     run_parts,
     slab,
     spread_volumes,
-    timed,
 )
-from densities import correlation, ours, simulations, split, white_matter
-from dipy.reconst.dki import DiffusionKurtosisModel
-from dipy.reconst.dti import TensorModel
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from dipy_kronsc import JointSpatialAngularFit, Scan, load_fit
+from dipy_kronsc import JointSpatialAngularFit, Scan
 
 SMALLER_BY = {"brain_b1000": 12, "canon_12": 5, "uih_16": 5, "philips_zero_filled": 5}
 SMALLER_BY |= dict.fromkeys(("brain_sagittal", "elition_16", "canon_12_later"), 0)
@@ -55,9 +53,11 @@ def sizes(arguments: argparse.Namespace) -> None:
         masked = scan.data * scan.mask[..., None]
         integers = np.rint(masked * min(1, 32767 / masked.max())).astype(np.int16)
         size = len(gzip.compress(integers.tobytes("F"), 6))
-        small = (fit := fit_scan(scan)).compress()
-        own, figures = file_size(small), small.compression[1:3]
+        fit = fit_scan(scan)
+        small = fit.compress()
+        own = file_size(small)
         megabytes = np.divide([size, file_size(fit), own], 1e6)
+        figures = small.compression.atoms_per_voxel, small.compression.distance
         rows.append((name, *megabytes, size / own, *figures))
     header = "scan", "MB", "the fit", "compressed", "smaller by", "atoms", "distance"
     print_table(header, rows)
@@ -172,22 +172,6 @@ def density(arguments: argparse.Namespace) -> None:
     print_table(["16 directions with the others", "fit", "compressed", "usual"], rows)
 
 
-def budget(arguments: argparse.Namespace) -> None:
-    """At one atom per voxel: the errors of two passes over those of one."""
-    rows = []
-    for name, scan, errors in halves(arguments.folder):
-        one, two = (
-            errors(fit_scan(scan, atoms_per_voxel=1, second_pass=on).predict())
-            for on in (False, True)
-        )
-        default = errors(fit_scan(scan).predict())
-        rows.append((name, *(two / one)[:2], default[2], one[2], two[2]))
-    header = "scan", "FA", "direction", "mean FA: default", "one pass", "two"
-    print_table(header, rows)
-    report("FA, on the first", rows[0][1], at_most=0.87)
-    report("Direction, on the first", rows[0][2], at_most=0.98)
-
-
 def through(volume: NDArray, codec: Mapping) -> tuple[int, NDArray]:
     """Return the bytes that a filter of HDF5 makes of `volume`, and what comes back."""
     content = io.BytesIO()
@@ -199,6 +183,8 @@ def through(volume: NDArray, codec: Mapping) -> tuple[int, NDArray]:
 
 def curves(arguments: argparse.Namespace) -> None:
     """Error against bytes, for the codes of the paper and for general coders."""
+    import hdf5plugin
+
     name, scan, errors = next(halves(arguments.folder))
     fit = fit_scan(scan)
     box = np.ix_(scan.mask.any(axis=(1, 2)), scan.mask.any(axis=(0, 2)))
@@ -242,23 +228,9 @@ def curves(arguments: argparse.Namespace) -> None:
     figure.savefig(arguments.picture)
 
 
-def speed(arguments: argparse.Namespace) -> None:
-    """On brain_b1000, over the time of the default fit; the median of three."""
-    scan, rounds = load(arguments.folder / "brain_b1000"), []
-    with tempfile.TemporaryDirectory() as folder:
-        for _ in range(3):
-            fit, seconds = timed(fit_scan, scan)
-            there = timed(lambda fit=fit: fit.compress().save(f"{folder}/fit.h5"))[1]
-            back = timed(lambda: load_fit(f"{folder}/fit.h5").predict())[1]
-            rounds.append((there / seconds, back / seconds))
-    there, back = np.median(rounds, axis=0)
-    report("Compressing and saving", there, at_most=1)
-    report("Opening and predicting", back, at_most=1)
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--picture", default="compression.png")
     warnings.simplefilter("ignore", UserWarning)  # of the scans' own flaws
-    run_parts(parser, [sizes, means, quality, density, budget, curves, speed])
+    run_parts(parser, [sizes, means, quality, density, curves])

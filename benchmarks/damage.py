@@ -7,8 +7,8 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-from common import crop, fit_scan, load, print_table, report, run_parts, timed
 from dipy.reconst.dti import TensorModel, design_matrix
+from lib.common import crop, fit_scan, load, print_table, report, run_parts, timed
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 

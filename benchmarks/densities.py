@@ -10,10 +10,16 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-import details
-import mrtrix
 import numpy as np
-from bundles import (
+from dipy.core.gradients import gradient_table
+from dipy.data import get_sphere
+from dipy.reconst.dti import TensorModel
+from dipy.reconst.rumba import RumbaSDModel
+from dipy.tracking.stopping_criterion import BinaryStoppingCriterion
+from dipy.tracking.tracker import deterministic_tracking, probabilistic_tracking
+from dipy.tracking.utils import seeds_from_mask
+from lib import details, mrtrix
+from lib.bundles import (
     SPHERE,
     Truth,
     connection_scores,
@@ -22,7 +28,7 @@ from bundles import (
     random_geometry,
     simulate,
 )
-from common import (
+from lib.common import (
     crop,
     even_table,
     keep_volumes,
@@ -33,13 +39,6 @@ from common import (
     scan_files,
     spread_volumes,
 )
-from dipy.core.gradients import gradient_table
-from dipy.data import get_sphere
-from dipy.reconst.dti import TensorModel
-from dipy.reconst.rumba import RumbaSDModel
-from dipy.tracking.stopping_criterion import BinaryStoppingCriterion
-from dipy.tracking.tracker import deterministic_tracking, probabilistic_tracking
-from dipy.tracking.utils import seeds_from_mask
 from numpy.typing import NDArray
 
 from dipy_kronsc import JointSpatialAngularFit, JointSpatialAngularModel

@@ -15,10 +15,10 @@ from unittest.mock import patch
 
 import nibabel as nib
 import numpy as np
-from common import keep_volumes, load, print_table, report, run_parts, run_process
 from dipy.segment.mask import median_otsu
-from distorting import READOUT_TIME, distorted, known_shift
-from moving import fa, rms, sharpness
+from lib.common import keep_volumes, load, print_table, report, run_parts, run_process
+from lib.distorting import READOUT_TIME, distorted, known_shift
+from lib.moving import fa, rms, sharpness
 from nibabel.affines import voxel_sizes
 from nibabel.processing import resample_from_to
 from numpy.typing import NDArray

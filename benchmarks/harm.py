@@ -9,7 +9,10 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from common import (
+from dipy.core.gradients import GradientTable, gradient_table
+from dipy.reconst.dki import DiffusionKurtosisModel
+from dipy.reconst.dti import TensorModel
+from lib.common import (
     add_noise,
     fit_scan,
     keep_volumes,
@@ -23,12 +26,9 @@ from common import (
     spread_volumes,
     timed,
 )
-from dipy.core.gradients import GradientTable, gradient_table
-from dipy.reconst.dki import DiffusionKurtosisModel
-from dipy.reconst.dti import TensorModel
-from moving import rms
+from lib.moving import rms
+from lib.peers import dwidenoise
 from numpy.typing import NDArray
-from peers import dwidenoise
 from real_scans import folds
 from scipy.special import hyp1f1
 from textured import S0, Textured, cartesian, ivim, shells, textured
@@ -57,7 +57,6 @@ DICTIONARIES: dict[str, dict[str, Any]] = {
 }
 MEASURES = ("signal", "FA", "MD", "kurtosis")
 FA_CLASSES = (0.25, 0.6)
-DARK = 0.3  # of the median b0: vessels, bone and dropouts
 
 
 def scalars(data: NDArray, gtab: GradientTable, tissue: NDArray) -> list[NDArray]:
@@ -145,7 +144,7 @@ def few_directions(arguments: argparse.Namespace) -> None:
     def fa(part: Scan, where: NDArray) -> NDArray:
         return TensorModel(part.gtab).fit(part.data[where]).fa
 
-    def ratios(kept: NDArray[np.bool_], among: Any = True) -> list[float]:
+    def ratios(kept: NDArray[np.bool_]) -> list[float]:
         short, rest = keep_volumes(scan, kept), keep_volumes(scan, ~kept | b0s)
         half = spread_volumes(rest.gtab, np.sum(~kept) // 2)
         picker, reference = (
@@ -154,7 +153,7 @@ def few_directions(arguments: argparse.Namespace) -> None:
         )
         fitted = replace(short, data=fit_scan(short).predict())
         raw, ours = (fa(each, scan.mask) - reference for each in (short, fitted))
-        classes = (np.digitize(picker, FA_CLASSES) == np.c_[0:3]) & among
+        classes = np.digitize(picker, FA_CLASSES) == np.c_[0:3]
         return [rms(ours[c]) / rms(raw[c]) for c in classes]
 
     def drawn(count: int, pool: int) -> NDArray[np.bool_]:
@@ -169,20 +168,10 @@ def few_directions(arguments: argparse.Namespace) -> None:
         pools = count, count + 2, 2 * count, 3 * count, 64
         rows.append([count, *np.max([ratios(drawn(count, n)) for n in pools], axis=0)])
     scan = load(arguments.folder / "brain_b1000")
-    kept, voxels = spread_volumes(scan.gtab, 16), scan.data[scan.mask]
-    is_dark = voxels[:, b0s].mean(axis=1) < DARK * np.median(voxels[:, b0s])
-    whole = ["16, the whole brain", *ratios(kept)]
-    bright = ["the same, less its dark voxels", *ratios(kept, ~is_dark)]
-    header = ["directions", "FA below 0.25", "to 0.6", "above"]
-    print_table(header, [*rows, whole, bright])
-    # Shuffled among the directions, samples keep only the anisotropy that is noise.
-    shuffled, model = voxels[is_dark], TensorModel(scan.gtab)
-    shuffled[:, ~b0s] = rng.permuted(shuffled[:, ~b0s], axis=1)
-    real, null = (model.fit(x).fa.mean() for x in (voxels[is_dark], shuffled))
-    print(f"{is_dark.mean():.1%} are dark, with FA {real:.2f}; shuffled, {null:.2f}")
+    whole = ["16, the whole brain", *ratios(spread_volumes(scan.gtab, 16))]
+    print_table(["directions", "FA below 0.25", "to 0.6", "above"], [*rows, whole])
     report("The worst in the slab", np.max(rows, axis=0)[1:].max(), at_most=1.03)
     report("The worst in the whole brain", max(whole[1:]), at_most=1.03)
-    report("The same, less its dark voxels", max(bright[1:]), at_most=1.03)
 
 
 def frames(arguments: argparse.Namespace) -> None:

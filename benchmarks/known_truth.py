@@ -13,7 +13,11 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from common import (
+from dipy.data import default_sphere
+from dipy.direction import peaks_from_model
+from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel
+from dipy.reconst.shm import CsaOdfModel
+from lib.common import (
     add_noise,
     denoise_mppca,
     even_table,
@@ -27,12 +31,8 @@ from common import (
     spread_volumes,
     timed,
 )
-from dipy.data import default_sphere
-from dipy.direction import peaks_from_model
-from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel
-from dipy.reconst.shm import CsaOdfModel
+from lib.peers import dwidenoise, optimal_shrinkage
 from numpy.typing import NDArray
-from peers import dwidenoise, optimal_shrinkage
 from scipy.stats import rice
 from threadpoolctl import threadpool_limits
 

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import nibabel as nib
 import numpy as np
-from common import (
+from dipy.reconst.dti import TensorModel
+from lib.common import (
     crop,
     even_table,
     fit_scan,
@@ -26,10 +27,15 @@ from common import (
     spread_volumes,
     timed,
 )
-from dipy.reconst.dti import TensorModel
+from lib.peers import SH_WEIGHTS, bart_pics, dwidenoise, smoothed_sh
+from lib.sampling import (
+    choose_lines,
+    ring_of_coils,
+    smooth_phases,
+    to_images,
+    to_kspace,
+)
 from numpy.typing import NDArray
-from peers import SH_WEIGHTS, bart_pics, dwidenoise, smoothed_sh
-from sampling import choose_lines, ring_of_coils, smooth_phases, to_images, to_kspace
 
 from dipy_kronsc import JointSpatialAngularModel
 from dipy_kronsc.io import Scan

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from common import parse_box
 from dipy.segment.mask import median_otsu
+from lib.common import parse_box
 
 from dipy_kronsc.io import read_gradients
 

@@ -10,7 +10,10 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from common import (
+from dipy.core.gradients import GradientTable
+from dipy.reconst.dki import DiffusionKurtosisModel
+from dipy.reconst.dti import TensorModel
+from lib.common import (
     add_noise,
     crop,
     fit_scan,
@@ -22,12 +25,9 @@ from common import (
     slab,
     spread_volumes,
 )
-from dipy.core.gradients import GradientTable
-from dipy.reconst.dki import DiffusionKurtosisModel
-from dipy.reconst.dti import TensorModel
-from moving import rms
+from lib.moving import rms
+from lib.peers import dwidenoise
 from numpy.typing import NDArray
-from peers import dwidenoise
 from scipy.ndimage import gaussian_filter
 from textured import S0, shells
 

@@ -1,4 +1,4 @@
-"""`correct_motion`, beside DIPY's `motion_correction`. Give the folder of all scans."""
+"""`preprocess`, beside DIPY's `motion_correction`. Give the folder of all scans."""
 
 import argparse
 import logging
@@ -10,18 +10,19 @@ from typing import NamedTuple
 
 import nibabel as nib
 import numpy as np
-from common import (
+from dipy.align import motion_correction
+from dipy.core.gradients import gradient_table, reorient_bvecs
+from lib.common import (
     even_table,
     keep_volumes,
     load,
+    mean_magnitudes,
     print_table,
     run_parts,
     samples,
     timed,
 )
-from dipy.align import motion_correction
-from dipy.core.gradients import gradient_table, reorient_bvecs
-from moving import (
+from lib.moving import (
     add_motion,
     bvec_errors,
     displacements,
@@ -30,12 +31,11 @@ from moving import (
     sharpness,
     voxel_maps,
 )
+from lib.peers import SH_WEIGHTS, smoothed_sh
 from numpy.typing import NDArray
-from peers import SH_WEIGHTS, smoothed_sh
 from scipy.ndimage import binary_erosion
 
-from dipy_kronsc import JointSpatialAngularModel
-from dipy_kronsc.align import correct_motion
+from dipy_kronsc import JointSpatialAngularModel, preprocess
 from dipy_kronsc.io import Scan
 from dipy_kronsc.phantom import make_phantom
 
@@ -55,11 +55,11 @@ class Aligned(NamedTuple):
 
 
 def ours(scan: Scan) -> Aligned:
-    """Run `correct_motion` as a user would."""
+    """Run `preprocess`, and keep the mask and the raw state of `scan`."""
     with warnings.catch_warnings(record=True, action="always") as caught:
-        result = correct_motion(scan.data, scan.gtab, scan.affine, scan.mask)
+        result = preprocess(Scan(scan.data, scan.gtab, scan.mask, scan.affine))
     aligned = replace(scan, data=result.data, gtab=result.gtab, weights=result.weights)
-    return Aligned(aligned, voxel_maps(result.transforms, scan), bool(caught))
+    return Aligned(aligned, voxel_maps(result.motion.transforms, scan), bool(caught))
 
 
 def dipy(scan: Scan) -> Aligned:
@@ -159,7 +159,7 @@ def hidden_errors(scan: Scan, measured: NDArray) -> tuple[float, float]:
         model = JointSpatialAngularModel(seen.gtab)
         fit = model.fit(seen.data, scan.mask, weights=weights)
         bvecs, signal = seen.gtab.bvecs[~seen.gtab.b0s_mask], samples(seen).T
-        predictions = [fit[scan.mask].predict(hidden.gtab)]
+        predictions = [mean_magnitudes(fit[scan.mask], hidden.gtab)]
         predictions += [
             signal @ smoothed_sh(bvecs, hidden.gtab.bvecs, w) for w in SH_WEIGHTS
         ]

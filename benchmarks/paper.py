@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import (
+from dipy.reconst.shm import QballModel
+from lib.common import (
     crop,
     fit_scan,
     load,
@@ -22,7 +23,6 @@ from common import (
     samples,
     timed,
 )
-from dipy.reconst.shm import QballModel
 from matplotlib.figure import Figure
 from PIL import Image
 

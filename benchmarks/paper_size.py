@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pylops
-from common import PAPER_SIZE, even_table, print_table, run_parts
+from lib.common import PAPER_SIZE, even_table, print_table, run_parts
 from numpy.typing import NDArray
 from pylops.optimization.cls_sparsity import FISTA
 

@@ -1,15 +1,17 @@
-"""The default fit on real single-shell scans, beside what people use today.
+"""The default fit on real scans, beside what people use today.
 
 A folder's name selects its target, if it has one.
 """
 
 import argparse
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from common import (
+from dipy.reconst.dti import TensorModel
+from lib.common import (
     crop,
     fit_scan,
     keep_volumes,
@@ -21,15 +23,18 @@ from common import (
     samples,
     spread_volumes,
 )
-from dipy.reconst.dti import TensorModel
-from dipy.reconst.shm import CsaOdfModel
-from matplotlib.figure import Figure
-from matplotlib.patches import Rectangle
+from lib.peers import (
+    SH_WEIGHTS,
+    dwidenoise,
+    mapmri,
+    optimal_shrinkage,
+    shore,
+    smoothed_sh,
+)
 from numpy.typing import NDArray
-from peers import SH_WEIGHTS, dwidenoise, optimal_shrinkage, smoothed_sh
+from threadpoolctl import threadpool_limits
 
 from dipy_kronsc.io import Scan
-from dipy_kronsc.plot import plot_odfs
 
 TARGETS = {
     "uih_16": 0.94,
@@ -90,6 +95,32 @@ def held_out(arguments: argparse.Namespace) -> None:
     report("shifts=8 over the default, at worst", worst, at_most=1)
 
 
+def several_shells(arguments: argparse.Namespace) -> None:
+    """The error on every fifth volume of --slices; each peer at its best settings."""
+    if arguments.slices is None:
+        return
+    scan = load(arguments.slices)
+    is_held = np.arange(len(scan.gtab.bvals)) % 5 == 4
+    squares = defaultdict(list)
+    for z in range(scan.mask.shape[2]):
+        part = crop(scan, np.s_[:, :, z : z + 1])
+        seen = keep_volumes(part, ~is_held)
+        hidden = keep_volumes(part, is_held & ~scan.gtab.b0s_mask)
+        ours = mean_magnitudes(fit_scan(seen)[seen.mask], hidden.gtab)
+        with threadpool_limits(1, "blas"), warnings.catch_warnings(action="ignore"):
+            methods = {
+                "ours": {"default": ours},
+                "MAP-MRI": mapmri(seen, hidden.gtab),
+                "SHORE": shore(seen, hidden.gtab),
+            }
+        for method, predictions in methods.items():
+            for settings, predicted in predictions.items():
+                errors = predicted - samples(hidden).T
+                squares[method, settings].extend(np.mean(errors**2, axis=1))
+    rows = sorted((np.sqrt(np.mean(each)), *key) for key, each in squares.items())
+    print_table(["error", "method", "settings"], rows)
+
+
 def sixteen_directions(arguments: argparse.Namespace) -> None:
     """The first folder cut to 16 directions, against a tensor of its other volumes."""
     scan = load(arguments.folders[0])
@@ -137,60 +168,11 @@ def solid_angle(arguments: argparse.Namespace) -> None:
             report(f"{folder.name}, fluid", passes[fluid].mean(), at_most=0.25)
 
 
-def picture(arguments: argparse.Namespace) -> None:
-    """The README's picture: the first folder cut to 16 directions, before and after."""
-    scan = load(arguments.folders[0])
-    scan = keep_volumes(scan, spread_volumes(scan.gtab, 16))
-    z = int(scan.mask.sum(axis=(0, 1)).argmax()) + 3
-    u, v = np.nonzero(scan.mask[:, :, z])
-    box = np.s_[u.min() : u.max() + 1, v.min() : v.max() + 1, z]
-    fit, before = fit_scan(scan).with_odf("solid_angle")[box], crop(scan, box)
-    left, bottom = int(0.17 * fit.shape[0]), int(0.52 * fit.shape[1])
-    closeup = np.s_[left : left + 20, bottom : bottom + 24]
-    volume = np.flatnonzero(~scan.gtab.b0s_mask)[0]
-    bright = np.percentile(before.data[before.mask][:, volume], 99.5)
-    figure = Figure(figsize=(9.6, 8.2), dpi=90, layout="constrained")
-    rows = {
-        "Measured, and DIPY's CSA": (
-            before.data,
-            CsaOdfModel(scan.gtab, 4).fit(before.data, mask=before.mask),
-        ),
-        "dipy_kronsc": (fit.predict(), fit),
-    }
-    for axes, (name, (data, odfs)) in zip(
-        figure.subplots(2, 3), rows.items(), strict=True
-    ):
-        tensors = TensorModel(scan.gtab).fit(data, mask=before.mask)
-        axes[0].imshow(
-            (data[..., volume] * before.mask).T,
-            "gray",
-            vmin=0,
-            vmax=bright,
-            origin="lower",
-        )
-        axes[1].imshow(
-            (1.4 * tensors.color_fa).clip(0, 1).swapaxes(0, 1), origin="lower"
-        )
-        axes[1].add_patch(
-            Rectangle(
-                (left - 0.5, bottom - 0.5), 20, 24, fill=False, edgecolor="yellow"
-            )
-        )
-        plot_odfs(odfs.shm_coeff[closeup], ax=axes[2])
-        for ax, title in zip(
-            axes, (name, "Colour FA", "ODFs in the frame"), strict=True
-        ):
-            ax.set_axis_off()
-            ax.set_title(title)
-    figure.savefig(arguments.picture, pil_kwargs={"quality": 88})
-    print(f"Saved {arguments.picture}")
-
-
 if __name__ == "__main__":
     warnings.filterwarnings(
         "ignore", ".*(left out|lost signal|only 1?[0-9] distinct|axis flipped)"
     )
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", nargs="+", type=Path)
-    parser.add_argument("--picture", default="brain.jpg")
-    run_parts(parser, [held_out, sixteen_directions, solid_angle, picture])
+    parser.add_argument("--slices", type=Path, help="unrelated slices of two shells")
+    run_parts(parser, [held_out, several_shells, sixteen_directions, solid_angle])

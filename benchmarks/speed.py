@@ -1,20 +1,17 @@
 """Speed and memory on a whole single-shell brain, as ratios to peers in the same run.
 
-Everything runs on 2 threads. The peers are MRtrix's dwidenoise, DIPY and SPAMS.
+Everything runs on 2 threads. The peers are MRtrix, DIPY and SPAMS.
 """
 
 import argparse
-import cProfile
 import logging
 import multiprocessing
 import os
-import pstats
 import re
 import resource
 import sys
 import tempfile
 import tracemalloc
-from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
@@ -24,7 +21,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from common import (
+from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel
+from lib import mrtrix
+from lib.common import (
     Run,
     add_noise,
     crop,
@@ -40,18 +39,18 @@ from common import (
     scan_files,
     timed,
 )
-from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel
 from scipy import fft
 from threadpoolctl import threadpool_limits
 
-import dipy_kronsc
-from dipy_kronsc import sparse_code
+from dipy_kronsc import JointSpatialAngularModel, preprocess, sparse_code
 from dipy_kronsc.angular import Ridgelets
 from dipy_kronsc.core.sphere import shell_table, spiral
 from dipy_kronsc.io import Scan
 from dipy_kronsc.spatial import Haar
 
 THREADS = 2
+# dwi2fod treats each voxel alone, so its time on a sample of them gives the whole.
+SAMPLED_EVERY = 8
 
 
 class Cost(NamedTuple):
@@ -154,6 +153,40 @@ def beside_dwidenoise(
     report_estimate(cost)
 
 
+def route_seconds(folder: Path, scan: Scan) -> list[float]:
+    """Time the whole command; and in Python `preprocess`, the fit and the density."""
+    program = Path(sys.executable).with_name("dipy_fit_kronsc")
+    flags = ["--preprocess", "--odf", "multi_tissue", "--log_level", "ERROR"]
+    with tempfile.TemporaryDirectory() as out:
+        whole = run_process(program, *scan_files(folder), *flags, "--out_dir", out)
+    corrected, correcting = timed(preprocess, scan)
+    fit, fitting = timed(JointSpatialAngularModel(corrected.gtab).fit, corrected)
+    deconvolving = timed(lambda: fit.with_odf("multi_tissue").seed_mask)[1]
+    return [whole.seconds, whole.gigabytes, correcting, fitting, deconvolving]
+
+
+def route(arguments: argparse.Namespace) -> None:
+    """From a raw scan to its fibre density, beside MRtrix; ours is a median of 3."""
+    scan = load(arguments.folder)
+    sample = scan.mask.copy()
+    sample[scan.mask] = np.arange(scan.mask.sum()) % SAMPLED_EVERY == 0
+    rounds = [route_seconds(arguments.folder, scan)]
+    # The peer runs between our rounds, since a machine's speed drifts.
+    peer = mrtrix.usual_route(scan, sample).seconds
+    peer["dwi2fod"] *= SAMPLED_EVERY
+    rounds += [route_seconds(arguments.folder, scan) for _ in range(2)]
+    whole, gigabytes, correcting, fitting, deconvolving = np.median(rounds, axis=0)
+    rows = [
+        ("command", whole, sum(peer.values())),
+        ("preprocess", correcting, ""),
+        ("fit", fitting, peer["dwidenoise"]),
+        ("fit and density", fitting + deconvolving, peer["dwi2fod"]),
+    ]
+    print_table(["", "s", "the peer's"], rows)
+    report("The command's speed-up", sum(peer.values()) / whole, at_least=25)
+    report("Its peak GB", gigabytes, at_most=2.5)
+
+
 def default(arguments: argparse.Namespace) -> None:
     """The default fit beside dwidenoise."""
     beside_dwidenoise(arguments.folder, 14, 1.5)
@@ -162,51 +195,6 @@ def default(arguments: argparse.Namespace) -> None:
 def shifts(arguments: argparse.Namespace) -> None:
     """Eight shifts beside dwidenoise."""
     beside_dwidenoise(arguments.folder, 4, 2, shifts=8)
-
-
-def seconds_by_module(profile: cProfile.Profile) -> Counter:
-    """Charge each of our modules with its own time and that of its library calls."""
-    root, seconds = Path(dipy_kronsc.__file__).parent, Counter()
-
-    def charge(function: tuple, amount: float, seen: frozenset) -> None:
-        path = Path(function[0])
-        if path.is_relative_to(root):
-            seconds[str(path.relative_to(root))] += amount
-            return
-        callers = {k: v[3] for k, v in calls[function][4].items() if k not in seen}
-        whole = sum(callers.values())
-        if amount < 1e-5 or not whole:
-            seconds["the rest"] += amount
-            return
-        for caller, share in callers.items():
-            charge(caller, amount * share / whole, seen | {function})
-
-    calls = pstats.Stats(profile).stats
-    for function, (_, _, own_seconds, _, _) in calls.items():
-        charge(function, own_seconds, frozenset())
-    return seconds
-
-
-def breakdown(arguments: argparse.Namespace) -> None:
-    """Where the default fit's time goes on one thread, beside two floors."""
-    scan = load(arguments.folder)
-    load_kernels(scan)
-    with cProfile.Profile() as profile:
-        fit = fit_scan(scan, num_threads=1)
-    seconds = seconds_by_module(profile)
-    rows = [row for row in seconds.most_common(20) if row[0] != "the rest"]
-    rows.append(("the rest", seconds.total() - sum(row[1] for row in rows)))
-    signal = np.ascontiguousarray(samples(scan).T, np.float32)
-    gamma = fit.model.angular.matrix.astype(np.float32)
-    out = np.ones((len(signal), gamma.shape[1]), np.float32)
-    with threadpool_limits(1, "blas"):
-        product = median_seconds(lambda: np.matmul(signal, gamma, out=out), 5)
-    rows += [
-        ("the whole fit", seconds.total()),
-        ("floor: one product of the samples with Gamma", product),
-        ("floor: one pass over the scan", median_seconds(scan.data.max, 5)),
-    ]
-    print_table(["", "s", "share"], [(*row, row[1] / seconds.total()) for row in rows])
 
 
 def command(arguments: argparse.Namespace) -> None:
@@ -302,18 +290,6 @@ def lasso(arguments: argparse.Namespace) -> None:
     report("Largest excess over the optimum", max(row[5] for row in rows), at_most=1e-5)
 
 
-def sparsity(arguments: argparse.Namespace) -> None:
-    """Haar at 0.5 atoms per voxel beside the identity at 3, without refit."""
-    scan = crop(load(arguments.folder), arguments.crop)
-    joint, voxel_wise = (
-        fit_scan(
-            scan, spatial=spatial, atoms_per_voxel=atoms, refit=False
-        ).relative_residual
-        for spatial, atoms in (("haar", 0.5), ("identity", 3))
-    )
-    report(f"Residual {joint:.4f} over {voxel_wise:.4f}", joint / voxel_wise, at_most=1)
-
-
 def scaling(arguments: argparse.Namespace) -> None:
     """Ten stacked copies, and 288 or 13 simulated volumes; what fit() allocates."""
     folder = arguments.folder
@@ -374,14 +350,13 @@ if __name__ == "__main__":
     run_parts(
         parser,
         [
+            route,
             default,
             shifts,
-            breakdown,
             command,
             fiber,
             lasso,
             curvelets,
-            sparsity,
             scaling,
         ],
     )

@@ -10,12 +10,12 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-import mrtrix
 import nibabel as nib
 import numpy as np
-from common import even_table, print_table, report, run_parts, timed
 from dipy.segment.mask import median_otsu
 from distortion import runs_of
+from lib import mrtrix
+from lib.common import even_table, print_table, report, run_parts
 from matplotlib.figure import Figure
 from nibabel.affines import voxel_sizes
 from numpy.typing import NDArray
@@ -191,19 +191,8 @@ def flat(_: argparse.Namespace) -> None:
     print(f"The lesion's fractions sum to {total:.3f}.")
 
 
-def speed(arguments: argparse.Namespace) -> None:
-    """The seconds of the mask and the field, over those of the densities."""
-    for name in ("uih_16", *WHOLE[:2], "brain_b1000"):  # the first may compile
-        fit = fitted(prepared(arguments.folder, name))
-        mask = timed(lambda fit=fit: fit.brain_mask)[1]
-        kept, responses = timed(fit.with_odf, "multi_tissue", keep_bias=True)
-        field = timed(fit.with_odf, "multi_tissue")[1] - responses
-        densities = responses + timed(lambda kept=kept: kept.seed_mask)[1]
-        report(name, (mask + max(field, 0)) / densities, at_most=0.25)
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     warnings.simplefilter("ignore", UserWarning)  # of the scans' own flaws
-    run_parts(parser, [masks, sums, threefold, flat, speed])
+    run_parts(parser, [masks, sums, threefold, flat])

@@ -6,14 +6,14 @@ import tempfile
 import warnings
 from pathlib import Path
 
-import mrtrix
 import nibabel as nib
 import numpy as np
-from bundles import Truth, connection_scores, joined_bundles
-from common import print_table, report, run_parts, run_process, timed
 from densities import ours, simulations
 from dipy.tracking.streamline import set_number_of_points
 from distortion import STUDY, runs_of
+from lib import mrtrix
+from lib.bundles import Truth, connection_scores, joined_bundles
+from lib.common import print_table, report, run_parts, run_process, timed
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from nibabel.affines import apply_affine, from_matvec

@@ -34,7 +34,11 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
-from common import (
+from dipy.core.gradients import GradientTable
+from dipy.reconst.dki import DiffusionKurtosisModel
+from dipy.reconst.dti import TensorModel
+from known_truth import PEAKS, SPHERE, load_truth, score
+from lib.common import (
     add_noise,
     crop,
     even_table,
@@ -46,13 +50,8 @@ from common import (
     slab,
     spread_volumes,
 )
-from dipy.core.gradients import GradientTable
-from dipy.reconst.dki import DiffusionKurtosisModel
-from dipy.reconst.dti import TensorModel
-from known_truth import PEAKS, SPHERE, load_truth, score
 from numpy.typing import NDArray
 from real_scans import WHITE_MATTER_FA, folds
-from smoothing import tubes
 from textured import shells, textured
 
 from dipy_kronsc import JointSpatialAngularModel
@@ -131,6 +130,21 @@ def real_measures(root: Path) -> Measures:
     yield "lost samples", filling_error(small, rng.random(small.data.shape) > 0.35)
 
 
+def tubes() -> tuple[Scan, NDArray[np.bool_]]:
+    """Return a clean scan of tubes 1, 2 and 4 voxels wide, and the thinnest's mask."""
+    gtab = even_table(32, 1000)
+    x, y, z = np.indices((36, 36, 24))
+    masks = [
+        ((x - y) % 18 < width) & (z >= start) & (z < start + width)
+        for width, start in ((1, 3), (2, 9), (4, 17))
+    ]
+    along = gtab.bvecs @ [1, 1, 0] / np.sqrt(2)
+    inside = np.any(masks, axis=0)
+    diffusivity = np.where(inside[..., None], 0.3e-3 + 1.4e-3 * along**2, 0.8e-3)
+    truth = 1000 * np.exp(-gtab.bvals * diffusivity)
+    return Scan(truth, gtab, np.ones_like(inside), np.eye(4)), masks[0]
+
+
 def simulated_measures(root: Path) -> Measures:
     """Yield the errors against known truth."""
     truth, voxels, fibres, S0 = load_truth(root / "isbi2013")
@@ -201,11 +215,11 @@ def simulated_measures(root: Path) -> Measures:
         error = textured_error(shells((1000, count)), snr, lambda x, _: x[..., 1:])
         yield f"texture {count}/{snr}", error
 
-    tube_scan, regions = tubes()
+    tube_scan, thinnest = tubes()
     tube_scan = replace(tube_scan, data=add_noise(tube_scan.data, 100))
     yield (
         "thin bundle",
-        lambda: rms(fit_scan(tube_scan)[regions[0]].tensor.fa - 0.8),
+        lambda: rms(fit_scan(tube_scan)[thinnest].tensor.fa - 0.8),
     )
 
     part = crop(truth, np.s_[1:33, 1:33, 5:7])

@@ -25,8 +25,8 @@ from dipy_kronsc.workflows import (
     BidsKronscFlow,
     DenoiseKronscFlow,
     ReconstKronscFlow,
+    cli,
 )
-from dipy_kronsc.workflows import cli as _cli
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -56,10 +56,8 @@ def readers_folder(tmp_path, monkeypatch, phantom):
     np.savetxt(f"{stem}.bvec", bvecs * [[-1], [1], [1]])  # FSL's rule
     dense = table((2000, 60))
     write_scan(tmp_path / "dense", make_phantom((2, 2, 2), dense).data, dense)
-    (
-        write(tmp_path / "ap", run("j-", table((1000, 12)))),
-        write(tmp_path / "pa", run("j")),
-    )
+    write(tmp_path / "ap", run("j-", table((1000, 12))))
+    write(tmp_path / "pa", run("j"))
     monkeypatch.chdir(tmp_path)
     return tmp_path
 
@@ -79,11 +77,13 @@ def test_python_examples_run(page, readers_folder):
 @pytest.mark.parametrize("line", [line for page in PAGES for line in commands(page)])
 def test_command_examples_run(line, readers_folder):
     name, *arguments = shlex.split(line, comments=True)
-    command = getattr(_cli, name.replace("_kronsc", "").removeprefix("dipy_"))
+    command = getattr(cli, name.replace("_kronsc", "").removeprefix("dipy_"))
     assert command(arguments) == 0
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [*PAGES, ROOT / "CHANGELOG.md", *TUTORIALS], ids=lambda page: page.name
+)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(
         r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text("utf-8")
@@ -114,11 +114,27 @@ def test_the_reference_covers_every_public_name_and_flag():
         names.update(inspect.signature(function).parameters)
     flows = BidsKronscFlow, DenoiseKronscFlow, ReconstKronscFlow
     flags = {flag for flow in flows for flag in flow.run.__kwdefaults__}
-    for pages, expected in (("api bids", names), ("commands bids clusters", flags)):
+    for pages, expected in (("api", names), ("commands bids clusters", flags)):
         texts = (
             (ROOT / f"docs/{page}.md").read_text("utf-8") for page in pages.split()
         )
         assert not expected - set(re.findall(r"\w+", " ".join(texts)))
+
+
+def test_the_files_that_are_named_exist():
+    texts = " ".join(page.read_text("utf-8") for page in PAGES)
+    for name in re.findall(r"`([\w/]+/\w+\.py)`", texts):
+        assert (ROOT / name).is_file() or (ROOT / "dipy_kronsc" / name).is_file(), name
+
+
+def test_every_benchmark_is_named():
+    texts = " ".join(page.read_text("utf-8") for page in PAGES)
+    scripts = [
+        path.name
+        for path in ROOT.glob("benchmarks/*.py")
+        if "__main__" in path.read_text("utf-8")
+    ]
+    assert set(re.findall(r"benchmarks/(\w+\.py)", texts)) == set(scripts)
 
 
 def test_the_docstring_example_runs():
@@ -141,7 +157,9 @@ def test_a_tutorial_runs_and_its_notebook_is_current(script, here, monkeypatch):
             shown.append(number)
         plt.close("all")
 
-    fresh, shown, names = BUILD["read_script"](script), [], {"__name__": "__main__"}
+    fresh = BUILD["read_script"](script)
+    shown = []
+    names = {"__name__": "__main__"}
     monkeypatch.setattr(plt, "show", show)
     plt.close("all")
     # A kernel of its own would take longer than the tutorial, which may limit BLAS.

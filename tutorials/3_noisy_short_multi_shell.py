@@ -21,8 +21,7 @@ from dipy.reconst.shm import CsaOdfModel
 from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
-from dipy_kronsc import JointSpatialAngularModel
-from dipy_kronsc.align import correct_motion
+from dipy_kronsc import JointSpatialAngularModel, Scan, preprocess
 from dipy_kronsc.io import read_scan
 from dipy_kronsc.phantom import make_phantom
 from dipy_kronsc.plot import plot_odfs
@@ -47,8 +46,8 @@ def make_table(counts):
 #
 # We compare the constant-solid-angle (CSA) model, constrained spherical
 # deconvolution (CSD) given the true response, CSD after MP-PCA denoising, and the
-# joint fit at its best-quality settings. The title of each panel is the mean angle
-# from a true fibre to the nearest peak.
+# joint fit with 8 shifts and its solid-angle ODF. The title of each panel is the mean
+# angle from a true fibre to the nearest peak.
 
 
 # %%
@@ -68,7 +67,7 @@ def all_peaks(phantom, sh_order_max):
         ("MP-PCA, CSD", csd, mppca(data)),
     ]:
         yield name, peaks_from_model(model, samples, default_sphere, 0.5, 25, mask=mask)
-    joint = JointSpatialAngularModel(gtab, shifts=8, remove_rician_floor=True)
+    joint = JointSpatialAngularModel(gtab, shifts=8)
     yield "joint", joint.fit(data, mask=mask).with_odf("solid_angle").peaks()
 
 
@@ -90,7 +89,7 @@ plt.show()
 
 # %%
 phantom = make_phantom((24, 24), make_table({1000: 12, 2500: 30}), snr=30)
-model = JointSpatialAngularModel(phantom.gtab, shifts=8, remove_rician_floor=True)
+model = JointSpatialAngularModel(phantom.gtab, shifts=8)
 fit = model.fit(phantom.data, mask=phantom.mask)
 
 voxel, bvals = (13, 8), np.linspace(100, 3000, 30)
@@ -106,22 +105,22 @@ plt.show()
 # %% [markdown]
 # ## A slice that lost its signal
 #
-# Motion can darken one slice of one volume. Every fit looks for this, and warns. With
-# `repair_outliers=True` it fits without such slices, so that the other directions and
-# the neighbouring slices fill them in.
+# Motion can darken one slice of one volume. The default fit finds such slices and
+# leaves them out, so that the other directions and the neighbouring slices fill them
+# in. With `repair_outliers=False` it fits them as they are, and warns.
 
 # %%
 phantom = make_phantom((32, 32, 12), make_table({1000: 20}), snr=30)
 damaged = phantom.data.copy()
 damaged[:, :, 6, 9] *= 0.3
 
-with warnings.catch_warnings(record=True) as caught:
-    ignoring = JointSpatialAngularModel(phantom.gtab).fit(damaged, mask=phantom.mask)
-print(caught[0].message)
-
-model = JointSpatialAngularModel(phantom.gtab, repair_outliers=True)
-repaired = model.fit(damaged, mask=phantom.mask)
+repaired = JointSpatialAngularModel(phantom.gtab).fit(damaged, mask=phantom.mask)
 print("slice and volume:", np.argwhere(repaired.outliers))
+
+model = JointSpatialAngularModel(phantom.gtab, repair_outliers=False)
+with warnings.catch_warnings(record=True) as caught:
+    ignoring = model.fit(damaged, mask=phantom.mask)
+print(caught[0].message)
 
 # %%
 panels = {
@@ -138,7 +137,8 @@ plt.show()
 
 # %% [markdown]
 # If another tool has already found the bad samples, pass them as
-# `model.fit(data, mask, weights=weights)`; see [Damaged scans](../docs/damage.md).
+# `model.fit(data, mask, weights=weights)`; see
+# [Damaged scans](../docs/guide.md#damaged-scans).
 #
 # ## A head that moves
 #
@@ -149,10 +149,12 @@ plt.show()
 # %%
 still = make_phantom((30, 34, 18), make_table({1000: 20}), snr=30, tissues=True)
 rim = [(5, 5), (5, 5), (2, 2)]
-at_rest, mask = np.pad(still.data, [*rim, (0, 0)]), np.pad(still.mask, rim)
+at_rest = np.pad(still.data, [*rim, (0, 0)])
+mask = np.pad(still.mask, rim)
 affine = np.diag([2.0, 2, 2, 1])
 
-moving, bvecs = at_rest.copy(), still.gtab.bvecs.copy()
+moving = at_rest.copy()
+bvecs = still.gtab.bvecs.copy()
 cos, sin = np.cos(np.radians(4)), np.sin(np.radians(4))
 for volume in range(1, 21):
     image = at_rest[..., volume]
@@ -163,17 +165,17 @@ for volume in range(1, 21):
 gtab = gradient_table(still.gtab.bvals, bvecs=bvecs)
 
 # %% [markdown]
-# `correct_motion` returns the aligned scan, its rotated directions, and weights that
-# leave out what was never measured. The fit takes all three.
+# `preprocess` returns the aligned scan, with its rotated directions and with weights
+# that leave out what was never measured. The fit takes that scan whole.
 
 # %%
-aligned = correct_motion(moving, gtab, affine, mask)
-model = JointSpatialAngularModel(aligned.gtab)
-fit = model.fit(aligned.data, mask, weights=aligned.weights)
+aligned = preprocess(Scan(moving, gtab, mask, affine))
+fit = JointSpatialAngularModel(aligned.gtab).fit(aligned)
+motion = aligned.motion.parameters
 
 fig, axes = plt.subplots(1, 4, figsize=(13, 3.4), layout="constrained")
-axes[0].plot(aligned.motion[:, 0], label="shift along x, mm")
-axes[0].plot(np.degrees(aligned.motion[:, 5]), label="turn about z, degrees")
+axes[0].plot(motion[:, 0], label="shift along x, mm")
+axes[0].plot(np.degrees(motion[:, 5]), label="turn about z, degrees")
 axes[0].set(xlabel="volume", title="the motion that was found")
 axes[0].legend()
 panels = {
@@ -189,8 +191,8 @@ plt.show()
 
 # %% [markdown]
 # The bright rim in the first map is the usual sign of motion. The commands correct it
-# with `--preprocess`, and for a scan from files `preprocess` does. [Motion and eddy
-# currents](../docs/motion.md) says what is left to other tools.
+# with `--preprocess`. [The guide](../docs/guide.md#motion-and-eddy-currents) says what
+# is left to other tools.
 #
 # ## Choose your data
 #
@@ -210,7 +212,8 @@ else:
 # %% [markdown]
 # A real scan has no truth to compare with, so we hide every fifth volume and predict
 # it. By default this is a patch of a DSI scan that comes with DIPY, sampled on a
-# Cartesian grid. The peers are the tensor model and SHORE.
+# Cartesian grid. The peers are the tensor model and SHORE. The hidden magnitudes have
+# the Rician noise floor, so here the joint fit keeps it.
 
 # %%
 from dipy.reconst.shore import ShoreModel, shore_matrix
@@ -224,7 +227,8 @@ voxels = scan.mask & (
 )
 samples = scan.data[voxels][:, ~hidden]
 
-joint = JointSpatialAngularModel(seen, shifts=8).fit(scan.data[..., ~hidden], scan.mask)
+model = JointSpatialAngularModel(seen, shifts=8, remove_rician_floor=False)
+joint = model.fit(scan.data[..., ~hidden], scan.mask)
 tensor = TensorModel(seen, return_S0_hat=True).fit(samples)
 shore = ShoreModel(seen, radial_order=6, zeta=700).fit(samples).shore_coeff
 S0 = samples[:, seen.b0s_mask].mean(axis=1, keepdims=True)
@@ -240,6 +244,6 @@ for name, predicted in [
 # %% [markdown]
 # Much of each error is the noise of the hidden volumes, which no model can predict.
 #
-# Sharing has a price: in a noisy scan, a bundle one voxel wide loses a little of its
-# anisotropy. [Choosing settings](../docs/settings.md) says when another model is the
-# better choice.
+# Sharing has a price: after the fit, neighbours also share their noise.
+# [Benchmarks](../docs/benchmarks.md#where-the-fit-does-harm) says where a plain tensor
+# does better.

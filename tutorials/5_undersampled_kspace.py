@@ -92,5 +92,4 @@ plt.show()
 # %% [markdown]
 # Zero-filling blurs the bundles along the undersampled axis, which the joint fit
 # largely undoes. With several coils, pass `coil_maps` too.
-# [Complex images and k-space](../docs/kspace.md) has the limits, and says whether it is
-# better to skip lines or directions.
+# [Complex images and k-space](../docs/kspace.md) has the limits.

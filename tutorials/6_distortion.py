@@ -43,7 +43,10 @@ def acquire(sign, readout_time=0.05):
     ]
     data = abs(np.stack(volumes, -1) + rng.normal(0, 25, head.shape))
     return kronsc.Scan(
-        *(data, phantom.gtab, data[..., 0] > 300, np.diag([2.0, 2, 2, 1]), None),
+        data,
+        phantom.gtab,
+        mask=data[..., 0] > 300,
+        affine=np.diag([2.0, 2, 2, 1]),
         phase_axis=1,
         phase_sign=sign,
         readout_time=readout_time,
@@ -125,4 +128,4 @@ plt.show()
 # dipy_kronsc_bids study study/derivatives/kronsc participant --join_runs
 # ```
 #
-# [From raw runs to one scan](../docs/preprocessing.md) has the details and the limits.
+# [The guide](../docs/guide.md#susceptibility-distortion) has the details and limits.

@@ -1,5 +1,6 @@
 """Other tools, as the benchmarks run them."""
 
+import itertools
 import os
 import subprocess
 import tempfile
@@ -8,9 +9,14 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from dipy.core.gradients import GradientTable
 from dipy.core.sphere import Sphere
+from dipy.reconst.mapmri import MapmriModel
 from dipy.reconst.shm import sf_to_sh, sh_to_sf
+from dipy.reconst.shore import ShoreModel, shore_matrix
 from numpy.typing import NDArray
+
+from dipy_kronsc import Scan
 
 SH_WEIGHTS = np.geomspace(5e-4, 0.2, 14)
 
@@ -56,6 +62,42 @@ def smoothed_sh(seen: NDArray, wanted: NDArray, weight: float) -> NDArray:
     """Return the matrix, (G, K), of an order 8 fit with Laplace-Beltrami smoothing."""
     sh = sf_to_sh(np.eye(len(seen)), Sphere(xyz=seen), sh_order_max=8, smooth=weight)
     return sh_to_sf(sh, Sphere(xyz=wanted), sh_order_max=8).astype(np.float32)
+
+
+def mapmri(scan: Scan, unseen: GradientTable) -> dict[str, NDArray]:
+    """Predict `unseen`, (V, K), by MAP-MRI at each of a grid of settings."""
+    predictions = {}
+    for order, weight in ((4, 0.002), (4, 0.01), (4, 0.05), (6, 0.05)):
+        model = MapmriModel(scan.gtab, radial_order=order, laplacian_weighting=weight)
+        fits = [model.fit(signal) for signal in scan.data[scan.mask]]
+        predictions[f"order {order}, weight {weight}"] = _rescale(
+            scan,
+            np.array([fit.predict(scan.gtab, S0=1) for fit in fits]),
+            np.array([fit.predict(unseen, S0=1) for fit in fits]),
+        )
+    return predictions
+
+
+def shore(scan: Scan, unseen: GradientTable) -> dict[str, NDArray]:
+    """Predict `unseen`, (V, K), by SHORE at each of a grid of settings."""
+    predictions = {}
+    for order, zeta, weight in itertools.product(
+        (4, 6), (400, 700, 1200), (1e-9, 1e-8, 1e-7)
+    ):
+        model = ShoreModel(
+            scan.gtab, radial_order=order, zeta=zeta, lambdaN=weight, lambdaL=weight
+        )
+        coef = model.fit(scan.data[scan.mask]).shore_coeff
+        predictions[f"order {order}, zeta {zeta}, weight {weight}"] = _rescale(
+            scan, *(coef @ shore_matrix(order, zeta, g).T for g in (scan.gtab, unseen))
+        )
+    return predictions
+
+
+def _rescale(scan: Scan, fitted: NDArray, predicted: NDArray) -> NDArray:
+    """Restore the S0 that DIPY's models divide out, by least squares."""
+    gain = np.sum(fitted * scan.data[scan.mask], axis=1) / np.sum(fitted**2, axis=1)
+    return np.nan_to_num(gain[:, None] * predicted)
 
 
 def bart_pics(kspace: NDArray, sampled: NDArray, penalty: str) -> NDArray:

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import nibabel as nib
 import numpy as np
-from common import timed
 from dipy.reconst.shm import convert_sh_descoteaux_tournier
 from numpy.typing import NDArray
 
 from dipy_kronsc.core.gradients import find_shells, weighted_bvals
 from dipy_kronsc.io import Scan, save_mrtrix_sh
+from lib.common import timed
 
 
 class Densities(NamedTuple):

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from common import add_noise
 from dipy.core.gradients import GradientTable
 from dipy.data import default_sphere
 from numpy.typing import NDArray
@@ -17,6 +16,7 @@ from scipy.spatial import KDTree
 from dipy_kronsc.core.sphere import sh_basis
 from dipy_kronsc.io import Scan
 from dipy_kronsc.odf.peaks import find_peaks
+from lib.common import add_noise
 
 S0, GREY_S0, FLUID_S0 = 1000.0, 1300.0, 2000.0
 SPHERE = default_sphere.subdivide(n=1)

@@ -1,11 +1,11 @@
 """What continuity could invent or erase: bends, ends, lesions and thin bundles."""
 
 import numpy as np
-from bundles import SPHERE, Geometry, Truth, Tube, in_balls, peak_directions
 from nibabel.affines import apply_affine
 from numpy.typing import NDArray
 
 from dipy_kronsc.core.sphere import sh_basis
+from lib.bundles import SPHERE, Geometry, Truth, Tube, in_balls, peak_directions
 
 AXIS = np.array([1, 0.25, 0.1]) / np.linalg.norm([1, 0.25, 0.1])
 ACROSS = np.array([0.3, 0.1, 1]) / np.linalg.norm([0.3, 0.1, 1])
