@@ -85,7 +85,7 @@ plt.show()
 # ## Fibre densities
 #
 # These are Funk-Radon (q-ball) ODFs. They are robust, but blunt where bundles cross,
-# and they are as large in grey matter as in white. For tracking we ask the same fit
+# and each integrates to 1, whatever the tissue. For tracking we ask the same fit
 # for its multi-tissue ODF. That finds the responses of white matter, grey matter and
 # fluid in the scan, and deconvolves the whole volume at once, so that each fibre
 # continues along itself.

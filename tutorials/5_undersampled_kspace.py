@@ -37,7 +37,8 @@ def error(images):
 # ## Complex images
 #
 # Motion gives each volume its own smooth phase. `fit` removes it from complex data, and
-# fits the real part. Unlike a magnitude, that has no noise floor.
+# fits the real part. Unlike a magnitude, that has no noise floor. The fit removes the
+# floor from magnitudes too, so the phase gains much only where the signal is weak.
 
 # %%
 x, y = np.indices(shape)[:2] / 20 - 1
