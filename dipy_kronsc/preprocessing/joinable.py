@@ -91,10 +91,10 @@ def obstacle_in_images(first: Scan, second: Scan, keep_distortion: bool) -> str 
     The scans need hold only their b0s. The reason is a clause that can follow "since".
     """
     try:
-        _differing_encodings(first, second, "the second run", keep_distortion)
+        encodings = _encodings(first, second, "the second run", keep_distortion)
     except MismatchError as error:
         return str(error)
-    return None
+    return DIFFERS if keep_distortion and encodings is not None else None
 
 
 def sort_runs(
@@ -118,13 +118,15 @@ def sort_runs(
         encodings = None
         try:
             if index != anchor_index:
-                encodings = _differing_encodings(anchor, scan, name, keep_distortion)
+                encodings = _encodings(anchor, scan, name, keep_distortion)
         except MismatchError as error:
-            if not may_stay_out or str(error) == DIFFERS:
+            if not may_stay_out:
                 raise _refusal(name, str(error)) from None
             warn(f"{name.capitalize()} is not used with the first, since {error}.")
             continue
         if encodings is not None:
+            if keep_distortion:
+                raise _refusal(name, DIFFERS)
             anchor = with_encoding(anchor, encodings[0])
             scan = with_encoding(scan, encodings[1])
         if encodings is not None and may_stay_out:
@@ -147,21 +149,18 @@ def sort_runs(
     return SortedRuns(kept, references, differ + [True] * len(references))
 
 
-def _differing_encodings(
+def _encodings(
     first: Scan, other: Scan, name: str, keep_distortion: bool
 ) -> tuple[Encoding, Encoding] | None:
     """Return the encodings of two runs, or None if they are distorted alike.
 
-    Raises MismatchError if no correction that is allowed makes them match.
+    Raises MismatchError if no correction makes them match.
     """
     if first.is_undistorted and other.is_undistorted:
         return None
     if keep_distortion and is_stated_alike(first, other):
         return None
-    encodings = infer_phase_encoding(first, other, name)
-    if keep_distortion and encodings is not None:
-        raise MismatchError(DIFFERS)
-    return encodings
+    return infer_phase_encoding(first, other, name)
 
 
 def _facts(scan: Scan) -> RunFacts:

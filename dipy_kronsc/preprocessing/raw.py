@@ -49,15 +49,6 @@ def checked(scan: Scan) -> Scan:
     return replace(scan, data=data, mask=mask, weights=weights, affine=affine)
 
 
-def refuse_preprocessed(scan: Scan) -> None:
-    """Raise ValueError if `scan` has been resampled by `preprocess`."""
-    if scan.motion is not None or {"motion", "distortion", "grid"} & set(scan.steps):
-        raise ValueError(
-            "That scan is preprocessed already, and a second resampling would blur it. "
-            "Fit it as it is, or give all runs at once, as read_scan returns them."
-        )
-
-
 def with_bvecs_in_voxel_axes(scans: list[Scan]) -> list[Scan]:
     """Negate x, with a warning, in b-vectors that clearly follow FSL's rule.
 

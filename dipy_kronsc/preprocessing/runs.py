@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from dipy_kronsc._utils.warn import logger, warn
+from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.core.axes import axis_by_phase, voxel_to_world
 from dipy_kronsc.core.complex_phase import remove_phase
 from dipy_kronsc.core.gradients import on_shell
@@ -38,7 +38,10 @@ from dipy_kronsc.preprocessing.susceptibility.field import (
     View,
     estimate_field,
 )
-from dipy_kronsc.preprocessing.susceptibility.field_map import place_field_map
+from dipy_kronsc.preprocessing.susceptibility.field_map import (
+    place_field_map,
+    warn_of_unused,
+)
 
 _PHASE_RIM = 4  # voxels around the mask into which the head may have moved
 _FEWEST_DIRECTIONS = 6  # for a shell's mean to be the same whichever they are
@@ -179,10 +182,7 @@ def place_runs(
     if field_map is not None and field is not None:
         estimate = estimate_field(views, head, field, advance=advance)
         if any(differ) and _is_worse_than_no_field(estimate, views, head):
-            warn(
-                f"The field map {field_map.path} is not used: it makes the runs agree "
-                "less."
-            )
+            warn_of_unused(field_map, "it makes the runs agree less")
             runs[0] = replace(runs[0], scan=first)
             estimate = estimate_field(views, head)
         field = estimate.field

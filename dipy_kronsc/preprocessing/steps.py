@@ -25,11 +25,14 @@ from dipy_kronsc.preprocessing.joining import joined_table
 from dipy_kronsc.preprocessing.merging import merge
 from dipy_kronsc.preprocessing.raw import (
     checked,
-    refuse_preprocessed,
     with_bvecs_in_voxel_axes,
     without_noise_volumes,
 )
 from dipy_kronsc.preprocessing.runs import align_run, place_runs, without_phase
+from dipy_kronsc.preprocessing.susceptibility.field_map import (
+    INCOMPLETE_SIDECAR,
+    warn_of_unused,
+)
 
 # The stages' shares of the time, for the progress bar.
 _ALIGNING = 0.7
@@ -128,32 +131,29 @@ def preprocess(
         references += _as_list(field_map)
         field_map = None
     _check_types(scans, references)
-    has_affine = all(scan.affine is not None for scan in [*scans, *references])
     needs_geometry = field_map is not None or sides is not None
-    if not has_affine:
-        _check_without_affine([*scans, *references], needs_geometry)
-    may_resample = needs_geometry or not keep_motion or len(scans) + len(references) > 1
+    _check_affines([*scans, *references], needs_geometry)
+    has_affine = scans[0].affine is not None
+    must_resample = needs_geometry or not keep_motion
 
     with thread_limit(num_threads):
         raw = [checked(with_affine(scan)) for scan in scans]
         references = [checked(with_affine(scan)) for scan in references]
         check_weighted(joined_table([scan.gtab for scan in raw]))
-        if may_resample:
-            for scan in raw + references:
-                refuse_preprocessed(scan)
+        if must_resample or len(raw + references) > 1:
             raw = [
-                without_noise_volumes(scan, f"scan {n}" if len(raw) > 1 else "the scan")
+                _ready_to_align(scan, f"scan {n}" if len(raw) > 1 else "the scan")
                 for n, scan in enumerate(raw, start=1)
             ]
-            references = [
-                without_noise_volumes(scan, "a reversed scan") for scan in references
-            ]
+            references = [_ready_to_align(s, "a reversed scan") for s in references]
         runs = sort_runs(with_bvecs_in_voxel_axes(raw), references, keep_distortion)
-        # A measured field needs the true polarity and time; the runs need neither.
-        stated = next(scan for scan in raw if not scan.gtab.b0s_mask.all())
-        if any(runs.differ) and not (stated.phase_sign and stated.readout_time):
-            field_map = None
-        if needs_geometry or not keep_motion or len(runs.differ) > 1:
+        if field_map is not None and any(runs.differ):
+            # The encodings in `runs` may be guesses, which suit the runs but no map.
+            stated = next(scan for scan in raw if not scan.gtab.b0s_mask.all())
+            if not (stated.phase_sign and stated.readout_time):
+                warn_of_unused(field_map, INCOMPLETE_SIDECAR)
+                field_map = None
+        if must_resample or len(runs.differ) > 1:
             scan = _corrected(runs, field_map, sides, keep_motion, verbose)
         else:
             scan = without_phase(runs.scans[0])
@@ -196,11 +196,23 @@ def _check_types(scans: Sequence[Scan], references: Sequence[Scan]) -> None:
         )
 
 
-def _check_without_affine(scans: list[Scan], needs_geometry: bool) -> None:
-    """Raise unless all `scans` can be taken to lie on one grid of any voxel size."""
-    has_any = any(scan.affine is not None for scan in scans)
+def _ready_to_align(scan: Scan, name: str) -> Scan:
+    """Return a `checked` scan without its volumes of noise; raise unless it is raw."""
+    if scan.motion is not None or {"motion", "distortion", "grid"} & set(scan.steps):
+        raise ValueError(
+            "That scan is preprocessed already, and a second resampling would blur it. "
+            "Fit it as it is, or give all runs at once, as read_scan returns them."
+        )
+    return without_noise_volumes(scan, name)
+
+
+def _check_affines(scans: list[Scan], needs_geometry: bool) -> None:
+    """Raise unless all `scans` have an affine, or all can do without."""
+    has_affine = [scan.affine is not None for scan in scans]
+    if all(has_affine):
+        return
     grids = {np.shape(scan.data)[:3] for scan in scans}
-    if needs_geometry or has_any or len(grids) > 1:
+    if needs_geometry or any(has_affine) or len(grids) > 1:
         raise ValueError(
             "Give each Scan its affine. A field map, a voxel size and runs on "
             "different grids all need it."

@@ -19,6 +19,7 @@ from dipy_kronsc.preprocessing.susceptibility.encodings import (
     stated_encodings,
 )
 
+INCOMPLETE_SIDECAR = "the scan's sidecar lacks the phase encoding or the readout time"
 # The field places the b0, which places the field; a third round adds 0.02 voxels.
 _ROUNDS = LEVELS[:-1], LEVELS[-2:]
 # Of the information that the corrected b0 shares with the map's magnitude. One head has
@@ -47,7 +48,7 @@ def place_field_map(
     can_register = field_map.magnitude is not None and not head.is_too_small
     is_stated = scan.phase_axis is not None and scan.readout_time is not None
     if not is_stated or (len(encodings) > 1 and not can_register):
-        problem = "the scan's sidecar lacks the phase encoding or the readout time"
+        problem = INCOMPLETE_SIDECAR
     elif not can_register:
         return _on_grid(field_map, scan, np.eye(4)), encodings[0]
     else:
@@ -61,8 +62,13 @@ def place_field_map(
             problem = "it makes the scan match the map's own magnitude less"
         else:
             return field, encoding
-    warn(f"The field map {field_map.path} is not used, since {problem}.")
+    warn_of_unused(field_map, problem)
     return None
+
+
+def warn_of_unused(field_map: FieldMap, reason: str) -> None:
+    """Warn that `field_map` is not used; the `reason` is a clause."""
+    warn(f"The field map {field_map.path} is not used, since {reason}.")
 
 
 def _register(

@@ -60,6 +60,13 @@ def test_a_map_that_is_read_already_is_preferred_to_a_reversed_run():
     assert "field map" in done.steps and done.data.shape[-1] == 9
 
 
+def test_a_guessed_encoding_suits_the_runs_but_no_map():
+    runs = [replace(run(way), readout_time=None) for way in ("j", "j-")]
+    with pytest.warns(UserWarning, match="not used, since .* readout time"):
+        done = correct(write_field_map("sub-1"), *runs)
+    assert done.steps == ("joining", "distortion")
+
+
 def test_a_field_needs_no_magnitude():
     path = write_field_map("sub-1", "fieldmap")
     Path("sub-1_magnitude.nii").unlink()
