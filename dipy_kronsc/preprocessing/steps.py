@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -39,29 +39,6 @@ _ALIGNING = 0.7
 _PLACING = 0.1
 _RESAMPLING = 0.199  # rounding must not take the sum beyond 1
 _BYTES_PER_SAMPLE = 10  # of the result: a value, its weight, and scratch
-
-
-@dataclass(frozen=True)
-class Request:
-    """What `preprocess` is asked, and what only the commands know.
-
-    Attributes
-    ----------
-    references : sequence of Scan
-        Runs that may show the field, and add no volume.
-    prefers_runs : bool
-        Use the `field_map` only if no run is encoded differently.
-    is_undistorted : bool
-        Whether the runs were corrected elsewhere, whatever their sidecars say.
-    """
-
-    keep_motion: bool
-    keep_distortion: bool
-    references: Sequence[Scan] = ()
-    field_map: FieldMap | None = None
-    voxel_size: NDArray | None = None
-    prefers_runs: bool = False
-    is_undistorted: bool = False
 
 
 def preprocess(
@@ -169,19 +146,6 @@ def preprocess(
     if not has_affine:  # the assumed one must not pass for known
         return replace(scan, affine=scans[0].affine)
     return scan
-
-
-def run_steps(scans: Sequence[Scan], request: Request, verbose: bool) -> Scan:
-    """Call `preprocess` as the `request` says."""
-    is_map_spare = request.prefers_runs and request.references
-    return preprocess(
-        *(replace(scan, is_undistorted=request.is_undistorted) for scan in scans),
-        reversed=request.references,
-        field_map=None if is_map_spare else request.field_map,
-        keep_motion=request.keep_motion,
-        keep_distortion=request.keep_distortion,
-        verbose=verbose,
-    )
 
 
 def _as_list(scans: Scan | Sequence[Scan]) -> list[Scan]:

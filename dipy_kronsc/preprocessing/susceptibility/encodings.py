@@ -284,6 +284,3 @@ def _differing(first: Scan, other: Scan) -> list[tuple[Encoding, Encoding]]:
         if np.linalg.norm(difference) > _SAME_SHIFT * np.linalg.norm(shift):
             pairs.append((one, two))
     return pairs
-
-
-settle = infer_phase_encoding
