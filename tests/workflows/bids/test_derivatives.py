@@ -188,7 +188,8 @@ def test_qsipreps_output_is_fitted_in_its_mask_by_its_table(tmp_path, capsys):
     assert cli.bids(arguments) == 0
     pam = load_pam(out / f"{stem}_model-kronsc_param-peaks_dwimap.pam5")
     assert_array_equal(pam.gfa > 0, mask)
-    expected = Model(GTAB).fit(DATA, mask, affine=AFFINE).with_odf("solid_angle")
+    model = Model(GTAB, remove_rician_floor=False)
+    expected = model.fit(DATA, mask, affine=AFFINE).with_odf("solid_angle")
     assert_allclose(pam.shm_coeff, expected.shm_coeff, atol=1e-4)
     assert "not corrected" not in capsys.readouterr().err
 

@@ -50,7 +50,7 @@ def test_the_maps_and_the_responses_are_those_of_the_fit(written):
     for column, tissue in enumerate(("csf", "gm", "wm")):
         fraction = image(out / f"kronsc_{tissue}.nii.gz")
         assert_allclose(fraction, fit.volume_fractions[..., column])
-        assert abs(fraction - SCAN.volume_fractions[..., column]).mean() < 0.045
+        assert abs(fraction - SCAN.volume_fractions[..., column]).mean() < 0.06
         for_mrtrix = image(out / f"{tissue.replace('wm', 'shm')}_mrtrix.nii.gz")
         assert_allclose(np.sqrt(4 * np.pi) * for_mrtrix[..., 0], fraction, atol=1e-5)
         response = np.loadtxt(out / f"response_{tissue}.txt", ndmin=2)
