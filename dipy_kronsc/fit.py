@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -28,7 +28,7 @@ from dipy_kronsc.core.scan import Scan
 from dipy_kronsc.core.sphere import sh_basis, sh_degrees
 from dipy_kronsc.denoise.floor import FloorState
 from dipy_kronsc.io.fit_file import SavedFit, file_content, write_fit
-from dipy_kronsc.io.responses import read_mrtrix_responses
+from dipy_kronsc.io.mrtrix import read_mrtrix_responses
 from dipy_kronsc.odf.msmt.bias import BiasField
 from dipy_kronsc.odf.msmt.density import Densities
 from dipy_kronsc.odf.msmt.responses import Responses, check_responses
@@ -702,20 +702,15 @@ def with_known_odf(
     fit: JointSpatialAngularFit,
     kind: str,
     response: Any,
-    bias: BiasField | Literal[False] | None,
+    bias: BiasField | None,
 ) -> JointSpatialAngularFit:
     """Return `fit` with the ODF, response and any bias field that its file holds."""
-    return fit._with_known_odf(kind, response, bias or None)
+    return fit._with_known_odf(kind, response, bias)
 
 
 def has_density(fit: JointSpatialAngularFit) -> bool:
     """Return whether the ODF of `fit` is the fibre density."""
     return isinstance(fit.odf_table, TissueTable)
-
-
-def tissue_responses(density: JointSpatialAngularFit) -> Any:
-    """Return ``density.response``, but not in DIPY's class, which is slow to import."""
-    return density.odf_table.response
 
 
 def require_whole(fit: JointSpatialAngularFit, problem: str) -> None:

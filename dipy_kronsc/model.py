@@ -408,7 +408,7 @@ def load_fit(path: PathLike) -> JointSpatialAngularFit:
         model = _rebuild_model(saved)
         fit = JointSpatialAngularFit(model, saved.head.coded, saved.head)
         fit.affine = saved.affine
-        return with_known_odf(fit, saved.odf, saved.response, saved.bias or False)
+        return with_known_odf(fit, saved.odf, saved.response, saved.bias)
 
 
 def _rebuild_model(saved: SavedFit) -> JointSpatialAngularModel:

@@ -139,11 +139,6 @@ def overrides(dictionary: AngularDictionary, method: Callable) -> bool:
     return getattr(type(dictionary), method.__name__) != method
 
 
-def odf_sh(dictionary: AngularDictionary, sh_order_max: int) -> NDArray:
-    """Return the SH coefficients of the dictionary's ODF atoms, (n_coeff, N)."""
-    return dictionary.odf_sh(sh_order_max)
-
-
 def on_table(dictionary: AngularDictionary, gtab: GradientTable) -> AngularDictionary:
     """Return a dictionary with the same atoms, normalised on `gtab`."""
     if gtab is dictionary.gtab:

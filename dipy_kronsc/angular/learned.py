@@ -14,8 +14,8 @@ from dipy_kronsc._utils.saving import (
     saved_as,
     to_arrays,
 )
-from dipy_kronsc.angular.bands import SphericalHarmonics
 from dipy_kronsc.angular.base import AngularDictionary
+from dipy_kronsc.angular.harmonics import SphericalHarmonics
 from dipy_kronsc.angular.tabulated import Tabulated
 from dipy_kronsc.core.gradients import matching_volumes
 

@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._utils.checks import PathLike, finite
 
-FLOOR_STEP = "Rician floor"  # in `Scan.steps`, once that has been removed
+# In `Scan.steps`, once that has been removed.
+FLOOR_STEP = "Rician floor"
+PHASE_STEP = "phase"
 
 # For the steps that need an affine, in a scan that has none: cubes of a usual 2 mm.
 ASSUMED_AFFINE = np.diag([2.0, 2, 2, 1])
@@ -172,7 +174,7 @@ def with_affine(scan: Scan) -> Scan:
 
 def is_complex(scan: Scan) -> bool:
     """Return whether `scan` came with its phase, and so has no Rician floor."""
-    return np.iscomplexobj(scan.data) or "phase" in scan.steps
+    return np.iscomplexobj(scan.data) or PHASE_STEP in scan.steps
 
 
 def first_b0(scan: Scan) -> NDArray[np.float32]:

@@ -17,15 +17,18 @@ from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc._utils.checks import PathLike, existing_file
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.saving import Arrays, from_arrays, is_savable, to_arrays
+from dipy_kronsc.angular import AngularDictionary
 from dipy_kronsc.angular.tabulated import Tabulated
 from dipy_kronsc.core.axes import VoxelOrder
-from dipy_kronsc.io.counts import get_counts, get_density, put_counts, put_density
+from dipy_kronsc.core.coarse_grid import CoarseGrid
 from dipy_kronsc.io.hdf5 import (
     MAY_BE_DAMAGED,
     get,
+    get_counts,
     get_record,
     get_sparse,
     get_text,
+    put_counts,
     put_record,
 )
 from dipy_kronsc.odf.msmt.bias import BiasField
@@ -34,6 +37,7 @@ from dipy_kronsc.odf.msmt.tissues import FittedHead
 from dipy_kronsc.reconst.coded import (
     CoarseResidual,
     CodedVolume,
+    DensityCode,
     RoundedCode,
     UncodedSignal,
 )
@@ -366,3 +370,29 @@ def _read_response(file: h5py.File) -> _Response:
     if "response_evals" in file:
         return get(file, "response_evals"), get(file, "response_S0").item()
     return None
+
+
+def put_density(file: h5py.File, density: DensityCode | None) -> None:
+    """Store the code from which a compressed fit gets its density, if it has one."""
+    if density is not None:
+        put_record(file, {"density": vars(density) | {"counts": None}})
+        put_counts(file["density"], density.counts)
+
+
+def get_density(
+    file: h5py.File, mask: NDArray[np.bool_], angular: AngularDictionary
+) -> DensityCode | None:
+    """Read what `put_density` stored, for a fit with this `mask` and dictionary."""
+    if "density" not in file:
+        return None
+    group = file["density"]
+    atoms = get(group, "atoms")
+    residual_atoms = get(group, "residual_atoms")
+    step = get(group, "step").item()
+    n_samples, n_atoms = residual_atoms.shape
+    if atoms.shape != angular.matrix.shape or n_samples != len(atoms):
+        raise ValueError("the density's atoms and the learned ones differ in size")
+    if not np.isfinite(step * np.c_[atoms, residual_atoms].astype(float)).all():
+        raise ValueError("the density's code is not finite")
+    counts = get_counts(group, (len(CoarseGrid(mask).counts), n_atoms))
+    return DensityCode(atoms, counts, residual_atoms, step)

@@ -1,4 +1,6 @@
-"""Checksummed arrays and sparse matrices in HDF5."""
+"""Arrays and sparse matrices in HDF5, and whole numbers at about five bits each."""
+
+import zlib
 
 import h5py
 import numpy as np
@@ -10,6 +12,12 @@ from dipy_kronsc._utils.saving import Arrays
 
 MAY_BE_DAMAGED = "The file may be damaged."
 _FILTERS = {"compression": "gzip", "shuffle": True, "fletcher32": True}
+
+# One byte holds a gap and a value up to these, and Huffman's code then sees how the two
+# go together. What exceeds them is stored apart.
+_LONGEST_GAP = 7  # 3 bits
+_LARGEST_VALUE = 31  # 5 bits
+_BYTES_PER_ENTRY = 80  # at the peak of reading and expanding them
 
 
 def get(group: h5py.Group, name: str) -> NDArray:
@@ -83,3 +91,62 @@ def get_record(group: h5py.Group) -> Arrays:
         else:
             record[name] = get_record(item)
     return record
+
+
+def put_counts(group: h5py.Group, counts: sparse.sparray) -> None:
+    """Store a sparse matrix of whole numbers, column by column.
+
+    Each entry is the byte ``32 gap + value``. The gap is the number of zeros before
+    it, and the values 0, 1, 2, 3, ... stand for 1, -1, 2, -2, ...
+    """
+    columns = sparse.csc_array(counts)
+    starts = np.arange(columns.shape[1], dtype=np.int64) * columns.shape[0]
+    places = np.repeat(starts, np.diff(columns.indptr)) + columns.indices
+    gaps = np.diff(places, prepend=-1) - 1
+    values = np.where(columns.data > 0, 2 * columns.data - 2, -2 * columns.data - 1)
+    symbols = gaps.clip(max=_LONGEST_GAP) * (_LARGEST_VALUE + 1)
+    symbols += values.clip(max=_LARGEST_VALUE)
+    long_gaps = gaps[gaps >= _LONGEST_GAP]
+    large_values = values[values >= _LARGEST_VALUE]
+    _put_deflated(group, "symbols", symbols.astype("u1"))
+    _put_deflated(group, "gaps", (long_gaps - _LONGEST_GAP).astype("<u8"))
+    _put_deflated(group, "values", (large_values - _LARGEST_VALUE).astype("<u4"))
+
+
+def get_counts(group: h5py.Group, shape: tuple[int, int]) -> sparse.csr_array:
+    """Read the matrix that `put_counts` stored, which has the given `shape`."""
+    n_entries = group["symbols"].size
+    size = shape[0] * shape[1]
+    if not max(group["gaps"].size, group["values"].size) <= n_entries <= size:
+        raise ValueError("the code has more entries than it can hold")
+    require_memory(_BYTES_PER_ENTRY * n_entries, "The code", MAY_BE_DAMAGED)
+    gaps, values = np.divmod(get(group, "symbols").astype(int), _LARGEST_VALUE + 1)
+    gaps[gaps == _LONGEST_GAP] += get(group, "gaps").clip(0, size).astype(int)
+    values[values == _LARGEST_VALUE] += get(group, "values")
+    places = np.cumsum(gaps + 1) - 1
+    if not ((places >= 0) & (places < size)).all():
+        raise ValueError("the code is larger than its dictionaries")
+    counts = (values // 2 + 1) * (1 - 2 * (values % 2))
+    columns, rows = np.divmod(places, shape[0])
+    indices = rows.astype(np.int32), columns.astype(np.int32)
+    return sparse.csr_array((counts, indices), shape)
+
+
+def _put_deflated(group: h5py.Group, name: str, array: NDArray) -> None:
+    """Store a vector as HDF5's own filters would, but with no search for repeats.
+
+    That search is slow, and finds only accidents that cost more than they save.
+    """
+    if not array.size:
+        group.create_dataset(name, data=array)
+        return
+    coder = zlib.compressobj(memLevel=7, strategy=zlib.Z_RLE)
+    byte_planes = array.view("u1").reshape(len(array), -1).T
+    content = b"".join(
+        coder.compress(plane.tobytes()) + coder.flush(zlib.Z_BLOCK)
+        for plane in byte_planes
+    )
+    dataset = group.create_dataset(
+        name, array.shape, array.dtype, chunks=array.shape, shuffle=True, compression=1
+    )
+    dataset.id.write_direct_chunk((0,), content + coder.flush())

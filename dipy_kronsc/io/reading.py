@@ -174,6 +174,7 @@ def read_scan(
         fsl_bvecs=fsl_bvecs,
         is_mask_computed=is_mask_computed,
         outliers=None if outliers is None else outliers[:, kept],
+        are_bvecs_checked=True,
         **attributes,
     )
     if bvals is None or gtab.b0s_mask.all():

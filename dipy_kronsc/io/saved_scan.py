@@ -20,10 +20,14 @@ from dipy_kronsc.core.axes import (
 from dipy_kronsc.core.samples import check_scan, check_weights
 from dipy_kronsc.core.scan import Scan
 from dipy_kronsc.io.bids.files import beside
-from dipy_kronsc.io.bids.sidecar import SAVED_PARTS, SAVED_SCAN, is_saved_scan
+from dipy_kronsc.io.bids.sidecar import (
+    SAVED_PARTS,
+    SAVED_SCAN,
+    is_saved_scan,
+    write_json,
+)
 from dipy_kronsc.io.grids import fsl_affine, header_for
 from dipy_kronsc.io.images import ImageFile, nifti_path, write_like
-from dipy_kronsc.io.tables.text import write_json
 
 _EVERY_DIGIT = "%.17g"
 # The fields of a sidecar that tell of the scanner and the contrast, and of no person.

@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.checks import check_choice, check_count
-from dipy_kronsc.angular.base import odf_sh
 from dipy_kronsc.fit import JointSpatialAngularFit, require_whole
 from dipy_kronsc.plot.glyphs import axes_or_new, paint_glyphs, show_slice
 from dipy_kronsc.solvers.record import SparseCodeResult
@@ -73,7 +72,7 @@ def plot_joint_atom(
     matplotlib.axes.Axes
     """
     require_whole(fit, "A part of a fit cannot be drawn")
-    odf_atoms = odf_sh(fit.model.angular, fit.model.sh_order_max)
+    odf_atoms = fit.model.angular.odf_sh(fit.model.sh_order_max)
     n_spatial = fit.spatial[0].shape[1]
     check_count("angular_index", angular_index, low=0, high=odf_atoms.shape[1] - 1)
     last = len(fit.spatial) * n_spatial - 1

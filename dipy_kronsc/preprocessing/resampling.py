@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._utils.checks import finite
 from dipy_kronsc._utils.parallel import map_items
+from dipy_kronsc.core.scan import PHASE_STEP
 from dipy_kronsc.preprocessing.motion.series import Alignment
 from dipy_kronsc.preprocessing.motion.warp import Warp, in_view, resample, spline_for
 from dipy_kronsc.preprocessing.runs import AlignedRun
@@ -35,7 +36,7 @@ def resample_runs(
         image = run.alignment.volumes.images[..., volume]
         trust = run.alignment.volumes.weights(volume)
         counted = image if trust is None else image[trust > 0]
-        is_signed = "phase" in run.scan.steps or counted.min(initial=0) < 0
+        is_signed = PHASE_STEP in run.scan.steps or counted.min(initial=0) < 0
         if trust is not None and not trust.all():  # a gap would ring around it
             image = np.where(trust, image, _filler(run.alignment, volume))
         image, weights[..., index] = resample(image, trust, warp)

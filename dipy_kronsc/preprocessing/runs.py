@@ -11,7 +11,7 @@ from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.core.axes import axis_by_phase, voxel_to_world
 from dipy_kronsc.core.complex_phase import remove_phase
 from dipy_kronsc.core.gradients import on_shell
-from dipy_kronsc.core.scan import Scan
+from dipy_kronsc.core.scan import PHASE_STEP, Scan
 from dipy_kronsc.io.field_maps import FieldMap
 from dipy_kronsc.preprocessing.motion.head import Head
 from dipy_kronsc.preprocessing.motion.series import (
@@ -235,4 +235,4 @@ def without_phase(scan: Scan, rim: int = 0) -> Scan:
     axis = axis_by_phase(scan.data, scan.mask, scan.slice_axis)
     around = ndimage.maximum_filter(scan.mask, 2 * rim + 1)
     data = remove_phase(scan.data, around, scan.weights, axis)
-    return replace(scan, data=data, slice_axis=axis, steps=(*scan.steps, "phase"))
+    return replace(scan, data=data, slice_axis=axis, steps=(*scan.steps, PHASE_STEP))

@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import blocks, map_blocks
-from dipy_kronsc.angular.bands import angular_bands
+from dipy_kronsc.angular.harmonics import angular_bands
 from dipy_kronsc.angular.learned import Learned
 from dipy_kronsc.core.coarse_grid import CoarseGrid
 from dipy_kronsc.core.gradients import (

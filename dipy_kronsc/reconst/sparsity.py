@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.warn import warn
-from dipy_kronsc.angular.bands import anisotropy_bases
+from dipy_kronsc.angular.harmonics import anisotropy_bases
 from dipy_kronsc.core.rows import row_energies, some_rows
 from dipy_kronsc.denoise.signal import Signal
 from dipy_kronsc.reconst.coder import Coder, Solution

@@ -15,7 +15,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc.core.rows import energy
-from dipy_kronsc.solvers.fast_fista import fista as fista
 from dipy_kronsc.solvers.lasso.codes import Code
 from dipy_kronsc.solvers.problem import Problem, squared_norm_bound
 from dipy_kronsc.solvers.record import GapRule, Monitor, SparseCodeResult

@@ -18,8 +18,8 @@ from dipy_kronsc._utils.checks import (
     check_count,
     check_positive,
 )
-from dipy_kronsc.io.responses import ResponseFiles, read_mrtrix_responses
-from dipy_kronsc.io.tables.text import as_json
+from dipy_kronsc.io.bids.sidecar import as_json
+from dipy_kronsc.io.mrtrix import ResponseFiles, read_mrtrix_responses
 from dipy_kronsc.model import JointSpatialAngularModel
 from dipy_kronsc.odf.peaks import check_peak_options
 from dipy_kronsc.odf.table import check_odf

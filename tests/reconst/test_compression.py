@@ -23,7 +23,8 @@ from scipy import sparse
 from dipy_kronsc import JointSpatialAngularFit, load_fit
 from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc.angular import AngularDictionary
-from dipy_kronsc.io.counts import get_counts, get_density, put_counts, put_density
+from dipy_kronsc.io.fit_file import get_density, put_density
+from dipy_kronsc.io.hdf5 import get_counts, put_counts
 from dipy_kronsc.phantom import make_phantom
 from dipy_kronsc.reconst.coded import UncodedSignal
 

@@ -12,7 +12,7 @@ from helpers import by_fsl, contents, put
 from tissue_head import AFFINE, BRAIN, GTAB, anatomy, head
 
 from dipy_kronsc import read_scan
-from dipy_kronsc.io.tables.text import write_json
+from dipy_kronsc.io.bids.sidecar import write_json
 from dipy_kronsc.workflows import cli
 from dipy_kronsc.workflows.private_paths import PrivatePaths
 

@@ -1,4 +1,4 @@
-"""What a scan's JSON sidecars say of how it was acquired."""
+"""JSON sidecars, and what they say of how a scan was acquired."""
 
 import json
 import math
@@ -112,3 +112,14 @@ def positive_number(fields: Mapping[str, Any], name: str) -> float | None:
 def _axis_of(direction: object) -> int | None:
     """Return the voxel axis of a direction such as "j-", or None."""
     return _AXES.get(str(direction).strip(" +-").lower())
+
+
+def as_json(record: dict[str, Any]) -> dict[str, Any]:
+    """Return `record` as it reads back from JSON, with null for NaN and infinity."""
+    text = json.dumps(record, default=lambda value: value.tolist())
+    return json.loads(text, parse_constant=lambda _: None)
+
+
+def write_json(path: Path, record: dict[str, Any]) -> None:
+    """Write `record` for people to read, as valid JSON in ASCII."""
+    path.write_text(json.dumps(as_json(record), indent=2) + "\n")

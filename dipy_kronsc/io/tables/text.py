@@ -5,7 +5,6 @@ import re
 import statistics
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -196,14 +195,3 @@ def _to_floats(path: Path, rows: dict[int, list[str]], fractions: bool) -> NDArr
         (thousands_mark,) = {".", ","} - decimal_marks
         cells = np.strings.replace(cells, thousands_mark, "")
     return np.strings.replace(cells, ",", ".").astype(float)
-
-
-def as_json(record: dict[str, Any]) -> dict[str, Any]:
-    """Return `record` as it reads back from JSON, with null for NaN and infinity."""
-    text = json.dumps(record, default=lambda value: value.tolist())
-    return json.loads(text, parse_constant=lambda _: None)
-
-
-def write_json(path: Path, record: dict[str, Any]) -> None:
-    """Write `record` for people to read, as valid JSON in ASCII."""
-    path.write_text(json.dumps(as_json(record), indent=2) + "\n")

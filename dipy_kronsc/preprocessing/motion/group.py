@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.parallel import map_items
-from dipy_kronsc.angular.bands import angular_bands
+from dipy_kronsc.angular.harmonics import angular_bands
 from dipy_kronsc.preprocessing.motion.cost import LinearizedCost, posterior_means
 from dipy_kronsc.preprocessing.motion.eddy_currents import eddy_axis
 from dipy_kronsc.preprocessing.motion.head import Head, MotionModel

@@ -13,7 +13,7 @@ from dipy_kronsc.core.axes import USUAL_AXIS
 from dipy_kronsc.core.damage.repair import report_outliers
 from dipy_kronsc.core.gradients import shell_members, weighted_bvals
 from dipy_kronsc.core.samples import Samples
-from dipy_kronsc.core.scan import Scan
+from dipy_kronsc.core.scan import PHASE_STEP, Scan
 from dipy_kronsc.denoise.noise import given_sigma
 from dipy_kronsc.denoise.signal import Signal
 from dipy_kronsc.reconst.coder import FitProgress, Refit, make_coder
@@ -22,7 +22,7 @@ from dipy_kronsc.reconst.kspace.phase_estimation import estimate_phase
 from dipy_kronsc.reconst.one_pass import default_lam
 from dipy_kronsc.reconst.preparation import PreparedScan, check_memory, prepare_images
 from dipy_kronsc.reconst.settings import Settings
-from dipy_kronsc.solvers.kron_fista import fista
+from dipy_kronsc.solvers.fast_fista import fista
 from dipy_kronsc.solvers.lasso.columns import ColumnSolver
 from dipy_kronsc.solvers.problem import Problem, synthesise
 from dipy_kronsc.solvers.record import Monitor
@@ -104,7 +104,7 @@ def _as_images(scan: KSpaceScan, gtab: GradientTable) -> Scan:
     images = scan.images()
     if scan.phase is not None:
         images = (images * scan.phase.conj()).real
-    return Scan(images, gtab, scan.mask, slice_axis=USUAL_AXIS, steps=("phase",))
+    return Scan(images, gtab, scan.mask, slice_axis=USUAL_AXIS, steps=(PHASE_STEP,))
 
 
 def _first_estimate(

@@ -10,8 +10,8 @@ from urllib.parse import urlparse
 
 from dipy_kronsc import __version__
 from dipy_kronsc._utils.atomic import staged
-from dipy_kronsc.io.bids.sidecar import is_ours, read_json
-from dipy_kronsc.io.tables.text import read_text, write_json
+from dipy_kronsc.io.bids.sidecar import is_ours, read_json, write_json
+from dipy_kronsc.io.tables.text import read_text
 from dipy_kronsc.workflows.private_paths import is_near, public_name
 from dipy_kronsc.workflows.subject.job import fingerprint, is_same_content
 

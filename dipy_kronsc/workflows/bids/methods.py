@@ -6,6 +6,7 @@ from typing import Any
 import dipy
 
 from dipy_kronsc import __version__
+from dipy_kronsc.core.scan import PHASE_STEP
 
 Report = dict[str, Any]
 
@@ -30,7 +31,7 @@ def _sentences(report: Report) -> dict[str, object]:
     distortion = report["distortion"]
     has_density = report["fiber_density"]
     return {
-        "The phase was removed, and the real part was kept": "phase" in steps,
+        "The phase was removed, and the real part was kept": PHASE_STEP in steps,
         "Volumes were aligned for head motion, and their b-vectors were rotated "
         "(Leemans and Jones, 2009)": "motion" in steps,
         "Eddy currents were corrected to the first order": "eddy currents" in steps,

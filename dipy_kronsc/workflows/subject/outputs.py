@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from dipy_kronsc.fit import tissue_responses
+from dipy_kronsc.core.sphere import Y00
 from dipy_kronsc.io.bids.sidecar import SAVED_PARTS
 from dipy_kronsc.io.images import write_image, write_like
+from dipy_kronsc.io.mrtrix import write_response
 from dipy_kronsc.io.pam import OUTSIDE
-from dipy_kronsc.io.responses import write_response
 from dipy_kronsc.io.streamlines import write_itk_transform, write_tractogram
-from dipy_kronsc.odf.msmt.responses import Y00
 from dipy_kronsc.workflows.options import Options
 from dipy_kronsc.workflows.subject import denoised
 from dipy_kronsc.workflows.subject.subject import Subject
@@ -85,7 +84,7 @@ def _of_peaks(name: str, dtype: DTypeLike) -> Writer:
 
 
 def _response(tissue: str) -> Writer:
-    return lambda s, path: write_response(path, tissue_responses(s.density), tissue)
+    return lambda s, path: write_response(path, s.density.odf_table.response, tissue)
 
 
 def _write_transform(subject: Subject, path: Path) -> None:

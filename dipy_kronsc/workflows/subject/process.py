@@ -17,10 +17,9 @@ from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.angular.base import check_covers
 from dipy_kronsc.core.scan import Scan, first_b0, is_complex
 from dipy_kronsc.fit import JointSpatialAngularFit, has_density
-from dipy_kronsc.io.bids.sidecar import SAVED_PARTS
+from dipy_kronsc.io.bids.sidecar import SAVED_PARTS, write_json
 from dipy_kronsc.io.images import ImageFile, read_map
 from dipy_kronsc.io.saved_scan import write_scan
-from dipy_kronsc.io.tables.text import write_json
 from dipy_kronsc.model import JointSpatialAngularModel
 from dipy_kronsc.odf.msmt.density import require_density_memory
 from dipy_kronsc.odf.msmt.estimation import NoWhiteMatterError
