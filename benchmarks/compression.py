@@ -35,7 +35,8 @@ from dipy_kronsc import JointSpatialAngularFit, Scan
 
 SMALLER_BY = {"brain_b1000": 12, "canon_12": 5, "uih_16": 5, "philips_zero_filled": 5}
 SMALLER_BY |= dict.fromkeys(("brain_sagittal", "elition_16", "canon_12_later"), 0)
-WHITE_FA, LOW_SNR = 0.3, 15
+WHITE_FA = 0.3
+LOW_SNR = 15
 
 
 def file_size(fit: JointSpatialAngularFit) -> int:
@@ -67,7 +68,8 @@ def sizes(arguments: argparse.Namespace) -> None:
 
 def measures(fit: JointSpatialAngularFit) -> list[NDArray]:
     """Return DIPY's FA and MD in the mask, and on several shells the mean kurtosis."""
-    gtab, signal = fit.model.gtab, fit[fit.mask].predict()
+    gtab = fit.model.gtab
+    signal = fit[fit.mask].predict()
     tensors = TensorModel(gtab).fit(signal)
     if gtab.bvals.max() < 1.5 * gtab.bvals[~gtab.b0s_mask].min():
         return [tensors.fa, tensors.md]

@@ -36,7 +36,8 @@ def damaged(scan: Scan, seed: int = 0) -> tuple[Scan, NDArray, NDArray]:
 def detection(arguments: argparse.Namespace) -> None:
     """The share of lost and of sound slices that are flagged, over three draws."""
     for folder in arguments.folders:
-        scan, counts = load(folder), np.zeros(4)
+        scan = load(folder)
+        counts = np.zeros(4)
         untouched = np.argwhere(fit_scan(scan).outliers).tolist()
         print(f"{folder.name}, untouched; [slice, volume] flagged: {untouched}")
         for seed in range(3):
@@ -63,10 +64,8 @@ def repair_one(folder: Path) -> tuple:
     harm, *left = (np.linalg.norm(signal - reference) for signal in signals)
 
     # Each method's FA is set against its own on the sound scan.
-    some, tensor = (
-        np.s_[:: 1 + len(reference) // RESTORE_VOXELS],
-        TensorModel(scan.gtab),
-    )
+    some = np.s_[:: 1 + len(reference) // RESTORE_VOXELS]
+    tensor = TensorModel(scan.gtab)
     restore = TensorModel(scan.gtab, fit_method="RESTORE", sigma=clean.sigma)
     raw = broken.data[clean.mask], scan.data[clean.mask]
     with threadpool_limits(1, "blas"):

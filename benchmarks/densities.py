@@ -45,7 +45,8 @@ from dipy_kronsc import JointSpatialAngularFit, JointSpatialAngularModel
 from dipy_kronsc.core.sphere import sh_basis
 from dipy_kronsc.io import Scan, read_scan
 
-STREAMLINES, WHITE_MATTER_FA = 10_000, 0.3
+STREAMLINES = 10_000
+WHITE_MATTER_FA = 0.3
 
 
 def ours(scan: Scan) -> JointSpatialAngularFit:
@@ -64,7 +65,8 @@ def rumba(scan: Scan) -> NDArray:
 
 def two_shell_table() -> object:
     """Return a b0, 24 directions at b=1000 and 36 at b=2500."""
-    low, high = even_table(24, 1000), even_table(36, 2500)
+    low = even_table(24, 1000)
+    high = even_table(36, 2500)
     return gradient_table(
         np.r_[low.bvals, high.bvals[1:]], bvecs=np.r_[low.bvecs, high.bvecs[1:]]
     )
@@ -72,7 +74,8 @@ def two_shell_table() -> object:
 
 def simulations(root: Path) -> Iterator[tuple[str, Truth]]:
     """Yield the phantoms; the first three are those of the targets."""
-    short, small = even_table(24, 1000), random_geometry(0)
+    short = even_table(24, 1000)
+    small = random_geometry(0)
     yield "ISBI", simulate(isbi_geometry(root / "isbi2013/geometry.json"), short, 15)
     yield "random", simulate(small, short, 15)
     yield "dispersed", simulate(random_geometry(1), short, 15, dispersion=0.3)
@@ -148,7 +151,8 @@ def invention(_: argparse.Namespace) -> None:
 
 def correlation(first: NDArray, second: NDArray) -> float:
     """Return the mean angular correlation of ODFs, (V, 45), in the degrees 2 to 8."""
-    first, second = first[:, 1:], second[:, 1:]
+    first = first[:, 1:]
+    second = second[:, 1:]
     sizes = np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1)
     return float(np.mean(np.sum(first * second, axis=1) / np.maximum(sizes, 1e-12)))
 
@@ -194,7 +198,8 @@ def real(arguments: argparse.Namespace) -> None:
     )
     slices = load(arguments.folder / "slices_two_shell")
     shell = keep_volumes(slices, slices.gtab.b0s_mask | (slices.gtab.bvals > 1500))
-    (short, other), where = split(shell, 20), white_matter(shell, 2)
+    (short, other) = split(shell, 20)
+    where = white_matter(shell, 2)
     reference, usual = (mrtrix.usual_route(s, where).shm_coeff for s in (other, short))
     boxes = np.s_[:, :, :1], np.s_[:, :, 1:]  # the slices are not adjacent
     mine = np.concatenate([ours(crop(short, box)).shm_coeff for box in boxes], axis=2)
@@ -208,7 +213,8 @@ def real(arguments: argparse.Namespace) -> None:
 def directions(arguments: argparse.Namespace) -> None:
     """How many directions the usual route needs; the reference has 24 others."""
     brain = load(arguments.folder / "brain_b1000")
-    where, (other, pool) = white_matter(brain, 3), split(brain, 24)
+    where = white_matter(brain, 3)
+    (other, pool) = split(brain, 24)
     reference = mrtrix.usual_route(other, where).shm_coeff[where]
     rows = [("ours", 16, ours(split(pool, 16)[0])[where].shm_coeff)]
     for count in (16, 24, 32, 40):
@@ -222,7 +228,8 @@ def directions(arguments: argparse.Namespace) -> None:
 
 def tissues(arguments: argparse.Namespace) -> None:
     """With two shells: the fractions' correlations, and our sizes over MRtrix's."""
-    basis, rows = sh_basis(SPHERE.vertices, 8).T, []
+    basis = sh_basis(SPHERE.vertices, 8).T
+    rows = []
     slices = load(arguments.folder / "slices_two_shell")
     phantom = simulate(random_geometry(0), two_shell_table(), 20).scan
     for name, scan, boxes in (
@@ -232,10 +239,8 @@ def tissues(arguments: argparse.Namespace) -> None:
         usual = mrtrix.usual_route(scan)
         for box in boxes:
             fit = ours(crop(scan, box))
-            mine, theirs = (
-                fit.volume_fractions[fit.mask],
-                usual.fractions[box][fit.mask],
-            )
+            mine = fit.volume_fractions[fit.mask]
+            theirs = usual.fractions[box][fit.mask]
             white = theirs[:, 2] > 0.5
             heights = [
                 (odfs[fit.mask][white] @ basis).max(axis=1)

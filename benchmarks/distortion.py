@@ -48,7 +48,8 @@ def brain_of(scan: Scan) -> NDArray[np.bool_]:
 
 def fa_correlations(joined: Scan, count: int, brain: NDArray) -> list[float]:
     """Return those of fitted and of raw FA, between `count` volumes and the others."""
-    first, maps = np.arange(len(joined.gtab.bvals)) < count, []
+    first = np.arange(len(joined.gtab.bvals)) < count
+    maps = []
     for part in (first, ~first):
         weights = None if joined.weights is None else joined.weights[..., part]
         run = replace(keep_volumes(joined, part), weights=weights)
@@ -97,7 +98,8 @@ def with_field_seconds(*runs: Scan, **options: object) -> tuple[Scan, float]:
         function = getattr(_preprocessing, name)
 
         def call(*arguments: object) -> object:
-            start, result = time.process_time(), function(*arguments)
+            start = time.process_time()
+            result = function(*arguments)
             spent.append(time.process_time() - start)
             return result
 
@@ -129,7 +131,8 @@ def study(arguments: argparse.Namespace) -> None:
     ap, pa = runs = runs_of(arguments.folder)
     both = preprocess(*runs)
     # DIPY's mask of this unevenly bright head takes in skull and scalp at the vertex.
-    loose, fit = brain_of(both), JointSpatialAngularModel(both.gtab).fit(both)
+    loose = brain_of(both)
+    fit = JointSpatialAngularModel(both.gtab).fit(both)
     brain = loose & fit.with_odf("multi_tissue").brain_mask
     measured, known = measured_field(arguments.folder, ap)
     field_map = arguments.folder / STUDY / "fmap/sub-01_phasediff.nii.gz"
@@ -185,8 +188,10 @@ def known_field(arguments: argparse.Namespace) -> None:
             ("brain_sagittal", (0, 1, 2)),
         ):
             still = as_raw(load(arguments.folder / name))
-            brain, shift = brain_of(still), known_shift(still)
-            truth, b0 = fa(still, brain), keep_volumes(still, still.gtab.b0s_mask)
+            brain = brain_of(still)
+            shift = known_shift(still)
+            truth = fa(still, brain)
+            b0 = keep_volumes(still, still.gtab.b0s_mask)
             noise = np.random.default_rng(0).normal(
                 0, b0.data[brain].mean() / 40, b0.data.shape
             )
@@ -229,8 +234,10 @@ def known_field(arguments: argparse.Namespace) -> None:
 def two_noisy_runs(arguments: argparse.Namespace) -> None:
     """That field on brain_sagittal and, reversed, on its repeat with its own noise."""
     runs = [load(arguments.folder / f"brain_sagittal{end}") for end in ("", "_repeat")]
-    both, count = as_raw(*runs), len(runs[0].gtab.bvals)
-    shift, first = known_shift(both), np.arange(2 * count) < count
+    both = as_raw(*runs)
+    count = len(runs[0].gtab.bvals)
+    shift = known_shift(both)
+    first = np.arange(2 * count) < count
     up, down = (
         distorted(keep_volumes(both, part), shift, 1, sign)
         for part, sign in ((first, 1), (~first, -1))
@@ -243,7 +250,8 @@ def two_noisy_runs(arguments: argparse.Namespace) -> None:
 def right_angles(arguments: argparse.Namespace) -> None:
     """brain_sagittal with the run that is encoded from head to foot."""
     runs = [load(arguments.folder / f"brain_sagittal{end}") for end in ("", "_hf")]
-    joined, count = preprocess(*runs), len(runs[0].gtab.bvals)
+    joined = preprocess(*runs)
+    count = len(runs[0].gtab.bvals)
     brain = brain_of(joined)
     repeat = preprocess(runs[0], load(arguments.folder / "brain_sagittal_repeat"))
     figures = [fa_correlations(scan, count, brain) for scan in (joined, repeat)]
@@ -260,10 +268,8 @@ def same_encoding(arguments: argparse.Namespace) -> None:
         load(arguments.folder / f"brain_sagittal{end}") for end in ("", "_repeat")
     )
     alone = preprocess(first)
-    brain, own = (
-        brain_of(alone),
-        np.arange(2 * len(first.gtab.bvals)) < len(first.gtab.bvals),
-    )
+    brain = brain_of(alone)
+    own = np.arange(2 * len(first.gtab.bvals)) < len(first.gtab.bvals)
 
     def rows() -> Iterator[tuple]:
         for said, sign in ("the same", 1), ("nothing", 0), ("opposite", -1):

@@ -139,13 +139,15 @@ def sweep(arguments: argparse.Namespace) -> None:
 def few_directions(arguments: argparse.Namespace) -> None:
     """Subsets of brain_b1000: the error of FA over the raw scan's, by class of FA."""
     scan = slab(load(arguments.folder / "brain_b1000"), arguments.slices)
-    b0s, rng = scan.gtab.b0s_mask, np.random.default_rng(0)
+    b0s = scan.gtab.b0s_mask
+    rng = np.random.default_rng(0)
 
     def fa(part: Scan, where: NDArray) -> NDArray:
         return TensorModel(part.gtab).fit(part.data[where]).fa
 
     def ratios(kept: NDArray[np.bool_]) -> list[float]:
-        short, rest = keep_volumes(scan, kept), keep_volumes(scan, ~kept | b0s)
+        short = keep_volumes(scan, kept)
+        rest = keep_volumes(scan, ~kept | b0s)
         half = spread_volumes(rest.gtab, np.sum(~kept) // 2)
         picker, reference = (
             fa(keep_volumes(rest, chosen), scan.mask)
@@ -182,7 +184,8 @@ def frames(arguments: argparse.Namespace) -> None:
 
     def row(name: str) -> list[str]:
         seen, hidden = next(folds(slab(load(arguments.folder / name), 6)))
-        errors, cells = [], [name]
+        errors = []
+        cells = [name]
         for label, second_pass in choices.items():
             spatial = label.replace("one pass", "curvelet")
             fit, seconds = timed(

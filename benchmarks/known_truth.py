@@ -75,7 +75,8 @@ def denoising(arguments: argparse.Namespace) -> None:
         return np.linalg.norm(both - clean, axis=(1, 2)) / np.linalg.norm(clean)
 
     for snr in (30, 10):
-        scan, sigma = replace(truth, data=add_noise(truth.data, S0 / snr)), S0 / snr
+        scan = replace(truth, data=add_noise(truth.data, S0 / snr))
+        sigma = S0 / snr
 
         def ours(scan: Scan = scan, **options: Any) -> NDArray:
             return fit_scan(scan, **options).predict()
@@ -108,7 +109,8 @@ def scanner_noise(_: argparse.Namespace) -> None:
     options = {"fa": (0.8, 0.65, 0.5), "noise_spread": 2, "zero_filling": 1.5}
     phantom = make_phantom((64, 64, 24), even_table(32, 1000), snr=20, **options)
     scan = Scan(phantom.data, phantom.gtab, phantom.mask, np.eye(4), None)
-    clean, fit = samples(replace(scan, data=phantom.truth)), fit_scan(scan)
+    clean = samples(replace(scan, data=phantom.truth))
+    fit = fit_scan(scan)
     errors = {
         name: np.linalg.norm(samples(replace(scan, data=data)) - clean)
         / np.linalg.norm(clean)
@@ -129,7 +131,8 @@ def scanner_noise(_: argparse.Namespace) -> None:
 
 def score(peaks: NDArray, fibres: NDArray) -> NDArray:
     """Return the mean angle, the same in crossings, and % false and missed peaks."""
-    is_fibre, is_peak = fibres.any(axis=-1), peaks.any(axis=-1)
+    is_fibre = fibres.any(axis=-1)
+    is_peak = peaks.any(axis=-1)
     angles = np.degrees(np.arccos(abs(fibres @ peaks.swapaxes(1, 2)).clip(0, 1)))
     per_voxel = angles.min(axis=2).mean(axis=1, where=is_fibre)
     false = angles.min(axis=1)[is_peak] > MATCHED_DEGREES

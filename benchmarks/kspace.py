@@ -42,7 +42,8 @@ from dipy_kronsc.io import Scan
 from dipy_kronsc.phantom import make_phantom
 
 # Each penalty of pics, and the weights that are tried.
-WAVELETS, LOW_RANK = ("W:3:0", (1e-4, 5e-4, 2e-3, 8e-3)), ("L:3:3", (5e-4, 2e-3))
+WAVELETS = ("W:3:0", (1e-4, 5e-4, 2e-3, 8e-3))
+LOW_RANK = ("L:3:3", (5e-4, 2e-3))
 
 
 class Case(NamedTuple):
@@ -59,7 +60,8 @@ class Case(NamedTuple):
         inside = np.zeros_like(self.voxels)
         inside[box] = True
         directions = self.directions[inside[self.voxels]]
-        scan, reference = crop(self.scan, box), self.reference[box]
+        scan = crop(self.scan, box)
+        reference = self.reference[box]
         return Case(self.name, scan, reference, self.voxels[box], directions)
 
     def error(self, images: NDArray, reference: NDArray | None = None) -> float:
@@ -84,7 +86,8 @@ class Case(NamedTuple):
     def with_best_sh(self, images: NDArray) -> NDArray:
         """Return `images` after the smoothed SH fit that has the least error."""
         weighted = ~self.scan.gtab.b0s_mask
-        axes, fits = self.scan.gtab.bvecs[weighted], []
+        axes = self.scan.gtab.bvecs[weighted]
+        fits = []
         for weight in SH_WEIGHTS[::2]:
             fits.append(images.copy())
             fits[-1][..., weighted] = images[..., weighted] @ smoothed_sh(
@@ -101,7 +104,8 @@ def load_cases(simulated: Path, real: Path, slabs: tuple[str, str]) -> list[Case
         nib.load(simulated / f"{name}.nii.gz").get_fdata()[box]
         for name in ("truth", "fibres")
     )
-    scan, fibres = crop(load(simulated), box), fibres.reshape(*truth.shape[:3], -1, 3)
+    scan = crop(load(simulated), box)
+    fibres = fibres.reshape(*truth.shape[:3], -1, 3)
     single = scan.mask & (fibres.any(axis=-1).sum(axis=-1) == 1)
     brain = crop(load(real), parse_box(slabs[1]))
     tensors = TensorModel(brain.gtab).fit(brain.data, mask=brain.mask)
@@ -125,11 +129,10 @@ def complex_images(_: argparse.Namespace) -> None:
     scan = Scan(
         phantom.truth * phase + noise, phantom.gtab, phantom.mask, np.eye(4), None
     )
-    magnitudes, denoised = (
-        replace(scan, data=abs(scan.data)),
-        dwidenoise(scan.data, scan.mask),
-    )
-    truth, rows = phantom.truth[scan.mask][:, 1:], []
+    magnitudes = replace(scan, data=abs(scan.data))
+    denoised = dwidenoise(scan.data, scan.mask)
+    truth = phantom.truth[scan.mask][:, 1:]
+    rows = []
     for name, images in {
         "complex": fit_scan(scan).predict(),
         "magnitudes, floor removed": fit_scan(magnitudes).predict(),
@@ -153,7 +156,8 @@ def best_bart(
     case: Case, lines: NDArray, penalty: str, weights: tuple[float, ...]
 ) -> tuple[NDArray, str]:
     """Return BART's images after smoothed SH at the best weight, and that setting."""
-    kspace, settings = to_kspace(case.scan.data), [f"{penalty}:{w}" for w in weights]
+    kspace = to_kspace(case.scan.data)
+    settings = [f"{penalty}:{w}" for w in weights]
     runs = [(case.with_best_sh(bart_pics(kspace, lines, s)), s) for s in settings]
     return min(runs, key=lambda run: case.error(run[0]))
 
@@ -161,10 +165,13 @@ def best_bart(
 def undersampled(arguments: argparse.Namespace) -> None:
     """One coil and a known phase. BART is slow, so two middle slices are judged."""
     for case in cases(arguments):
-        scan, model = case.scan, JointSpatialAngularModel(case.scan.gtab)
-        kspace, z = to_kspace(scan.data), scan.mask.shape[2] // 2
+        scan = case.scan
+        model = JointSpatialAngularModel(case.scan.gtab)
+        kspace = to_kspace(scan.data)
+        z = scan.mask.shape[2] // 2
         box = np.s_[:, :, z - 1 : z + 1]
-        part, full = case.part(box), fit_scan(scan).predict()[box]
+        part = case.part(box)
+        full = fit_scan(scan).predict()[box]
         print(f"\n{case.name}: {part.error(full):.4f}, {part.angle(full):.1f}° in full")
         for denominator in arguments.denominators:
             lines = choose_lines(*kspace.shape[1::2], 1 / denominator)
@@ -206,13 +213,13 @@ def undersampled(arguments: argparse.Namespace) -> None:
 def lines_or_directions(arguments: argparse.Namespace) -> None:
     """The same number of samples spent two ways, on the simulated scan."""
     case = cases(arguments)[0]
-    scan, gtab = case.scan, case.scan.gtab
-    phase, maps = smooth_phases(scan.data.shape), ring_of_coils(scan.mask.shape)
-    sigma, rng, rows = (
-        np.median(case.reference[scan.mask][:, gtab.b0s_mask]) / 30,
-        np.random.default_rng(2),
-        [],
-    )
+    scan = case.scan
+    gtab = case.scan.gtab
+    phase = smooth_phases(scan.data.shape)
+    maps = ring_of_coils(scan.mask.shape)
+    sigma = np.median(case.reference[scan.mask][:, gtab.b0s_mask]) / 30
+    rng = np.random.default_rng(2)
+    rows = []
     for name, coils, is_known in (
         ("known phase", None, True),
         ("estimated phase", None, False),

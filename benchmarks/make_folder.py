@@ -18,10 +18,8 @@ def main() -> None:
         parser.add_argument(name, type=Path)
     parser.add_argument("--crop", type=parse_box, default=np.s_[:, :, :])
     arguments = parser.parse_args()
-    image, gtab = (
-        nib.load(arguments.image),
-        read_gradients(arguments.bvals, arguments.bvecs),
-    )
+    image = nib.load(arguments.image)
+    gtab = read_gradients(arguments.bvals, arguments.bvecs)
     b0 = image.get_fdata(dtype="f4")[..., gtab.b0s_mask].mean(axis=-1)
     mask = nib.Nifti1Image(median_otsu(b0)[1].astype(np.uint8), image.affine)
     arguments.folder.mkdir(parents=True)

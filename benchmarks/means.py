@@ -33,8 +33,10 @@ from textured import S0, shells
 
 from dipy_kronsc import Scan, read_scan
 
-SLICES, LOWEST_SNR = 10, 15
-WHITE_FA, WHITE_MD = 0.3, 1e-3
+SLICES = 10
+LOWEST_SNR = 15
+WHITE_FA = 0.3
+WHITE_MD = 1e-3
 DARK = 0.5  # of the median b0: vessels, bone and dropouts
 METHODS: dict[str, Callable[[Scan], NDArray]] = {
     "raw": lambda scan: scan.data,

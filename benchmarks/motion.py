@@ -39,7 +39,8 @@ from dipy_kronsc import JointSpatialAngularModel, preprocess
 from dipy_kronsc.io import Scan
 from dipy_kronsc.phantom import make_phantom
 
-STILL, WHOLE_BRAIN = "uih_16", "brain_b1000"
+STILL = "uih_16"
+WHOLE_BRAIN = "brain_b1000"
 ONE_SHELL = (
     *("philips_zero_filled", "canon_12", STILL, "brain_sagittal", WHOLE_BRAIN),
     *("elition_16", "canon_12_later", "spinal_cord"),
@@ -108,7 +109,8 @@ def known_motion(arguments: argparse.Namespace) -> None:
         for name, still in scans.items():
             # A real head was never quite still, so its own motion is taken out first.
             still = still if name == "phantom" else ours(still).scan
-            moved, where = add_motion(still), inner(still)
+            moved = add_motion(still)
+            where = inner(still)
             true_fa = fa(still, where)
             harm = rms(fa(moved.scan, where) - true_fa)
             for method in methods(arguments):
@@ -154,16 +156,19 @@ def hidden_errors(scan: Scan, measured: NDArray) -> tuple[float, float]:
     for first in (0, 2):
         held = np.zeros(len(scan.gtab.bvals), bool)
         held[np.flatnonzero(~scan.gtab.b0s_mask)[first::5]] = True
-        seen, hidden = keep_volumes(scan, ~held), keep_volumes(scan, held)
+        seen = keep_volumes(scan, ~held)
+        hidden = keep_volumes(scan, held)
         weights = None if scan.weights is None else scan.weights[..., ~held]
         model = JointSpatialAngularModel(seen.gtab)
         fit = model.fit(seen.data, scan.mask, weights=weights)
-        bvecs, signal = seen.gtab.bvecs[~seen.gtab.b0s_mask], samples(seen).T
+        bvecs = seen.gtab.bvecs[~seen.gtab.b0s_mask]
+        signal = samples(seen).T
         predictions = [mean_magnitudes(fit[scan.mask], hidden.gtab)]
         predictions += [
             signal @ smoothed_sh(bvecs, hidden.gtab.bvecs, w) for w in SH_WEIGHTS
         ]
-        wanted, counts = samples(hidden).T, measured[scan.mask][:, held] > 0
+        wanted = samples(hidden).T
+        counts = measured[scan.mask][:, held] > 0
         squares += [rms((each - wanted)[counts]) ** 2 for each in predictions]
     return np.sqrt(squares[0]), np.sqrt(squares[1:].min())
 
@@ -174,7 +179,8 @@ def real_scans(arguments: argparse.Namespace) -> None:
     def rows() -> Iterator[tuple]:
         for name in arguments.scans:
             scan = load(arguments.folder / name)
-            measured, where = ours(scan).scan.weights, scan.mask
+            measured = ours(scan).scan.weights
+            where = scan.mask
             before = hidden_errors(scan, measured)[0]
             for method in methods(arguments)[: 2 if name in ONE_SHELL[:3] else 1]:
                 aligned, seconds = timed(method, scan)

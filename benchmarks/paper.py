@@ -112,12 +112,15 @@ def greedy(arguments: argparse.Namespace) -> None:
     """OMP beside OMP-PGD with Haar-SR, on the whole slice."""
     scan = phantom_slice(arguments)
     S = scan.data.reshape(scan.mask.size, -1)[:, ~scan.gtab.b0s_mask].T
-    gamma, psi = Ridgelets(scan.gtab), Haar(np.ones(scan.mask.shape))
+    gamma = Ridgelets(scan.gtab)
+    psi = Haar(np.ones(scan.mask.shape))
     # With its orthonormality hidden, the pursuit is not split: the paper's algorithm.
     unsplit = Haar(psi.mask)
     unsplit.orthonormal = False
-    n_atoms, figure = round(2.8 * S.shape[1]), Figure((4.5, 3.4), layout="constrained")
-    ax, rows = figure.subplots(), []
+    n_atoms = round(2.8 * S.shape[1])
+    figure = Figure((4.5, 3.4), layout="constrained")
+    ax = figure.subplots()
+    rows = []
     for solver in ("omp", "omp_pgd"):
         for spatial in (psi, unsplit):  # loads the kernels
             sparse_code(S, gamma, spatial, solver=solver, n_atoms=2)
@@ -202,7 +205,9 @@ def tradeoff(arguments: argparse.Namespace) -> None:
 def total_variation(arguments: argparse.Namespace) -> None:
     """I-SR with total variation, beside Haar-SR, on the real slice."""
     scan = middle_slice(real_crop(arguments))
-    sigma, curves, rows = fit_scan(scan, refit=False).sigma, {}, []
+    sigma = fit_scan(scan, refit=False).sigma
+    curves = {}
+    rows = []
     settings: dict[str, dict] = {
         f"alpha = {share} sigma": {
             "spatial": "identity",
@@ -223,7 +228,8 @@ def total_variation(arguments: argparse.Namespace) -> None:
 
 def pictures(arguments: argparse.Namespace) -> None:
     """ODFs at 0.25 and 0.5 atoms per voxel, and where the atoms go."""
-    phantom, real = phantom_slice(arguments), middle_slice(real_crop(arguments))
+    phantom = phantom_slice(arguments)
+    real = middle_slice(real_crop(arguments))
     for name, scan, level in (("phantom", phantom, 0.25), ("real", real, 0.5)):
         qball = QballModel(scan.gtab, 8).fit(scan.data, mask=scan.mask).shm_coeff
         fits = {"data, q-ball": qball / qball[..., :1].clip(1e-9)}  # unit mass, as ours

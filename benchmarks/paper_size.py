@@ -24,7 +24,8 @@ def pylops_fista(
     S: NDArray, gamma: NDArray, psi: SpatialDictionary, lam: float
 ) -> Iterator[tuple[float, float]]:
     """Yield the objective and the seconds, in float32 on our fast transforms."""
-    gamma, signal = gamma.astype(np.float32), S.T.ravel()
+    gamma = gamma.astype(np.float32)
+    signal = S.T.ravel()
     n_samples, n_angular = gamma.shape
     operator = pylops.FunctionOperator(
         lambda x: psi.synthesis(x.reshape(-1, n_angular) @ gamma.T).ravel(),
@@ -33,7 +34,8 @@ def pylops_fista(
         psi.shape[1] * n_angular,
         dtype="float32",
     )
-    solver, seconds = FISTA(operator), 0.0
+    solver = FISTA(operator)
+    seconds = 0.0
     step = float(np.linalg.norm(gamma, 2)) ** -2
     x = solver.setup(signal, eps=2 * lam, alpha=step)  # it shrinks by half of eps
     z = x.copy()
@@ -49,10 +51,8 @@ def compare(kind: type, budget: float) -> None:
     """Print the table for one spatial dictionary."""
     scan = make_phantom(PAPER_SIZE, even_table(127, 2000), snr=30)
     S = scan.data.reshape(-1, 128)[:, 1:].T
-    problem, lam = (
-        (S, Ridgelets(scan.gtab).matrix, kind(np.ones(PAPER_SIZE))),
-        3 * scan.sigma,
-    )
+    problem = (S, Ridgelets(scan.gtab).matrix, kind(np.ones(PAPER_SIZE)))
+    lam = 3 * scan.sigma
     sparse_code(S[:, :8], problem[1], Haar(np.ones(8)), lam=lam)  # loads the kernels
     ours = sparse_code(*problem, lam=lam)
     print(

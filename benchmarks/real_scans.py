@@ -45,7 +45,8 @@ TARGETS = {
 }
 OURS = {"one pass": {"second_pass": False}, "default": {}, "shifts=8": {"shifts": 8}}
 PEERS = {"dwidenoise, SH": dwidenoise, "shrinkage, SH": optimal_shrinkage}
-WHITE_MATTER_FA, FLUID_DIFFUSIVITY = 0.4, 2e-3
+WHITE_MATTER_FA = 0.4
+FLUID_DIFFUSIVITY = 2e-3
 
 
 def folds(scan: Scan) -> Iterator[tuple[Scan, Scan]]:
@@ -60,7 +61,8 @@ def held_out_ratios(scan: Scan) -> dict[str, float]:
     """Return each error on the hidden volumes over that of the best smoothed SH."""
     squares: dict = dict.fromkeys(["SH", *OURS, *PEERS], 0.0)
     for seen, hidden in folds(scan):
-        weighted, wanted = ~seen.gtab.b0s_mask, samples(hidden).T
+        weighted = ~seen.gtab.b0s_mask
+        wanted = samples(hidden).T
         for name, options in OURS.items():
             predicted = mean_magnitudes(
                 fit_scan(seen, **options)[scan.mask], hidden.gtab

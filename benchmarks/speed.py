@@ -95,7 +95,8 @@ def _measure(folder: Path, change: tuple, options: dict[str, Any]) -> Cost:
     if change:
         scan = change[0](scan, *change[1:])
     load_kernels(scan, **options)
-    log, logger = BufferingHandler(1000), logging.getLogger("dipy_kronsc")
+    log = BufferingHandler(1000)
+    logger = logging.getLogger("dipy_kronsc")
     logger.addHandler(log)
     logger.setLevel(logging.INFO)
     logger.propagate = False
@@ -133,7 +134,8 @@ def dwidenoise_seconds(folder: Path) -> float:
     """Time MRtrix's MP-PCA in the mask, on uncompressed files."""
     image, _, _, mask = scan_files(folder)
     with tempfile.TemporaryDirectory() as out:
-        plain, denoised = Path(out, "dwi.mif"), Path(out, "denoised.mif")
+        plain = Path(out, "dwi.mif")
+        denoised = Path(out, "denoised.mif")
         run_process("mrconvert", "-quiet", image, plain)
         flags = "-quiet", "-mask", mask, "-nthreads", THREADS
         return run_process("dwidenoise", *flags, plain, denoised).seconds
@@ -143,7 +145,8 @@ def beside_dwidenoise(
     folder: Path, speed_up: float, gigabytes: float, **options: Any
 ) -> None:
     """Report a fit's speed and memory."""
-    cost, theirs = measure_fit(folder, **options), dwidenoise_seconds(folder)
+    cost = measure_fit(folder, **options)
+    theirs = dwidenoise_seconds(folder)
     print_table(
         ["ours s", "dwidenoise s", "atoms/voxel"],
         [(cost.seconds, theirs, cost.atoms_per_voxel)],
@@ -322,14 +325,16 @@ def curvelets(arguments: argparse.Namespace) -> None:
     options = {"spatial": "curvelet", "lam": arguments.lam, "refit": False}
     load_kernels(scan, **options)
     values = np.random.default_rng(0).random((60, 60, 32, 128), np.float32)
-    values, how = values.view(np.complex64), {"axes": (0, 1, 2), "workers": THREADS}
+    values = values.view(np.complex64)
+    how = {"axes": (0, 1, 2), "workers": THREADS}
 
     def pair_seconds() -> float:
         return median_seconds(lambda: fft.ifftn(fft.fftn(values, **how), **how), 9)
 
     before = pair_seconds()
     fit, seconds = timed(fit_scan, scan, num_threads=THREADS, **options)
-    pair, steps = (before + pair_seconds()) / 2, fit.history
+    pair = (before + pair_seconds()) / 2
+    steps = fit.history
     header = "s, pair s, steps, pairs a step, atoms/voxel, objective"
     step = steps.seconds[-1] / len(steps) / pair
     objective = f"{steps.objective[-1]:.7g}"

@@ -48,19 +48,24 @@ def textured(
     gtab: GradientTable, shape: tuple[int, ...] = (30, 30, 12), seed: int = 0
 ) -> Textured:
     """Simulate bending, crossing and thin bundles among grey matter and fluid."""
-    rng, b = np.random.default_rng(seed), gtab.bvals
+    rng = np.random.default_rng(seed)
+    b = gtab.bvals
 
     def field(width: float) -> NDArray:
         values = gaussian_filter(rng.standard_normal(shape), width)[..., None]
         return values / values.std()
 
     layout = field(2)
-    white, fluid = np.clip(2 * layout + 0.5, 0, 1), np.clip(-2.5 * (layout + 1), 0, 1)
+    white = np.clip(2 * layout + 0.5, 0, 1)
+    fluid = np.clip(-2.5 * (layout + 1), 0, 1)
     axes = [np.concatenate([field(4) for _ in range(3)], -1) for _ in range(2)]
     crossing = np.clip(field(3) / 2, 0, 0.5)
     x, y, z = np.indices(shape)
     thin = ((x - y) % 14 == 0) & (z % 5 == 2)
-    white[thin], fluid[thin], crossing[thin], axes[0][thin] = 1, 0, 0, (1, 1, 0)
+    white[thin] = 1
+    fluid[thin] = 0
+    crossing[thin] = 0
+    axes[0][thin] = (1, 1, 0)
     density, speed = (1 + TEXTURE * field(0.4) for _ in range(2))
     tissue = fluid[..., 0] == 0
     # Cubes of 2 x 2 x 2, at all offsets from the cells of a wavelet.
@@ -69,7 +74,8 @@ def textured(
     def signal(speed: NDArray) -> NDArray:
         def fibre(axis: NDArray) -> NDArray:
             along = (axis @ gtab.bvecs.T) ** 2 / np.sum(axis**2, -1, keepdims=True)
-            inner, outer = 2.2e-3 * along, 0.6e-3 + 1.2e-3 * along
+            inner = 2.2e-3 * along
+            outer = 0.6e-3 + 1.2e-3 * along
             return 0.5 * (np.exp(-b * speed * inner) + np.exp(-b * speed * outer))
 
         fibres = (1 - crossing) * fibre(axes[0]) + crossing * fibre(axes[1])

@@ -72,7 +72,8 @@ def core_of(scan: Scan) -> NDArray[np.bool_]:
 
 def masks(arguments: argparse.Namespace) -> None:
     """The volume of each mask in mL; brain_masks.png shows them."""
-    figure, rows = Figure(figsize=(12, 3.2 * len(WHOLE)), layout="constrained"), []
+    figure = Figure(figsize=(12, 3.2 * len(WHOLE)), layout="constrained")
+    rows = []
     for name, axes in zip(WHOLE, figure.subplots(len(WHOLE), 3), strict=True):
         scan = prepared(arguments.folder, name)
         found = {"ours": fitted(scan).brain_mask} | peer_masks(scan)
@@ -115,7 +116,8 @@ def sums(arguments: argparse.Namespace) -> None:
     def rows() -> Iterator[tuple]:
         for name in WHOLE:
             scan = prepared(arguments.folder, name)
-            fit, core = fitted(scan), core_of(scan)
+            fit = fitted(scan)
+            core = core_of(scan)
             kept = fit.with_odf("multi_tissue", keep_bias=True).volume_fractions
             totals = (
                 fit.with_odf("multi_tissue").volume_fractions.sum(axis=-1),
@@ -148,7 +150,8 @@ def threefold(arguments: argparse.Namespace) -> None:
         for name in LEAST_EVEN:
             scan = prepared(arguments.folder, name)
             plain = fitted(scan).with_odf("multi_tissue")
-            seeds, odfs = plain.seed_mask, plain.shm_coeff[plain.seed_mask]
+            seeds = plain.seed_mask
+            odfs = plain.shm_coeff[plain.seed_mask]
             for kind, field in added_fields(plain.brain_mask).items():
                 biased = replace(scan, data=scan.data * field[..., None])
                 fit = fitted(biased).with_odf("multi_tissue")

@@ -23,15 +23,19 @@ from scipy.spatial.transform import Rotation
 from dipy_kronsc import JointSpatialAngularModel, preprocess
 from dipy_kronsc.align import register_to_anatomy
 
-COUNT, MOVES = 6000, 8
+COUNT = 6000
+MOVES = 8
 
 
 def scores(streamlines: list, truth: Truth) -> dict[str, float]:
     """Add what the valid ones cover of their bundle, and beside it, over its size."""
     first, second = joined_bundles(streamlines, truth)
-    to_voxels, overlaps, overreaches = np.linalg.inv(truth.scan.affine), [], []
+    to_voxels = np.linalg.inv(truth.scan.affine)
+    overlaps = []
+    overreaches = []
     for bundle, shares in enumerate(np.moveaxis(truth.shares, -1, 0)):
-        covered, inside = np.zeros(shares.shape, bool), shares > 0
+        covered = np.zeros(shares.shape, bool)
+        inside = shares > 0
         for line in np.flatnonzero((first == bundle) & (second == bundle)):
             points = apply_affine(
                 to_voxels, set_number_of_points(streamlines[line], 200)
@@ -46,7 +50,8 @@ def scores(streamlines: list, truth: Truth) -> dict[str, float]:
 def phantoms(arguments: argparse.Namespace) -> None:
     """Ours finds its own seeds, and tckgen gets the true white matter."""
     for name, truth in simulations(arguments.folder):
-        usual, fit = mrtrix.usual_route(truth.scan).shm_coeff, ours(truth.scan)
+        usual = mrtrix.usual_route(truth.scan).shm_coeff
+        fit = ours(truth.scan)
         fit.track(10)  # the density is not timed, on either side
         runs = {
             "tckgen": timed(mrtrix.tckgen, usual, truth.scan, truth.white, COUNT),
@@ -76,7 +81,9 @@ def anatomy(arguments: argparse.Namespace) -> None:
     fit = JointSpatialAngularModel(scan.gtab).fit(scan)
     densities = timed(lambda: fit.with_odf("multi_tissue").seed_mask)[1]
     brain = apply_affine(scan.affine, np.argwhere(fit.brain_mask))
-    still, rng, rows = register_to_anatomy(scan, t1), np.random.default_rng(0), []
+    still = register_to_anatomy(scan, t1)
+    rng = np.random.default_rng(0)
+    rows = []
     for _ in range(MOVES):
         axis, shift = (v / np.linalg.norm(v) for v in rng.normal(size=(2, 3)))
         move = from_matvec(
@@ -111,7 +118,8 @@ def picture(arguments: argparse.Namespace) -> None:
     runs = runs_of(arguments.folder)
     scan = preprocess(*runs)
     fit = JointSpatialAngularModel(scan.gtab).fit(scan).with_odf("multi_tissue")
-    lines, brain = fit.track(30_000).streamlines, fit.brain_mask
+    lines = fit.track(30_000).streamlines
+    brain = fit.brain_mask
     z = int(brain.sum(axis=(0, 1)).argmax()) - 1
     near = ndimage.binary_dilation(brain[:, :, z], iterations=5)
     box = *ndimage.find_objects(near.astype(int))[0], z

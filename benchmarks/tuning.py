@@ -102,7 +102,8 @@ def fa_error(scan: Scan, count: int) -> Callable[[], float]:
 def filling_error(scan: Scan, known: NDArray) -> Callable[[], float]:
     """Predict the weighted samples that are not `known`."""
     known = np.broadcast_to(known | scan.gtab.b0s_mask, scan.data.shape)
-    model, hidden = JointSpatialAngularModel(scan.gtab), ~known & scan.mask[..., None]
+    model = JointSpatialAngularModel(scan.gtab)
+    hidden = ~known & scan.mask[..., None]
     return lambda: rms(
         (model.fit(scan.data, scan.mask, weights=known).predict() - scan.data)[hidden]
     )
@@ -125,7 +126,8 @@ def real_measures(root: Path) -> Measures:
     yield "two shells", hidden_error([next(folds(part)) for part in slices])
     for count in (16, 7):
         yield f"FA of {count}", fa_error(scans["brain"], count)
-    rng, small = np.random.default_rng(0), slab(scans["uih"], 6)
+    rng = np.random.default_rng(0)
+    small = slab(scans["uih"], 6)
     yield "lost slices", filling_error(small, rng.random(small.data.shape[2:]) > 0.08)
     yield "lost samples", filling_error(small, rng.random(small.data.shape) > 0.35)
 
@@ -148,9 +150,12 @@ def tubes() -> tuple[Scan, NDArray[np.bool_]]:
 def simulated_measures(root: Path) -> Measures:
     """Yield the errors against known truth."""
     truth, voxels, fibres, S0 = load_truth(root / "isbi2013")
-    box, in_box = np.s_[8:42, 8:42, 19:31], np.zeros_like(voxels)
+    box = np.s_[8:42, 8:42, 19:31]
+    in_box = np.zeros_like(voxels)
     in_box[box] = True
-    truth, voxels, fibres = crop(truth, box), voxels[box], fibres[in_box[voxels]]
+    truth = crop(truth, box)
+    fibres = fibres[in_box[voxels]]
+    voxels = voxels[box]
     for count, snr in ((64, 30), (64, 10), (16, 20)):
         scan = keep_volumes(truth, spread_volumes(truth.gtab, count))
         scan = replace(scan, data=add_noise(scan.data, S0 / snr))
@@ -180,7 +185,8 @@ def simulated_measures(root: Path) -> Measures:
     tiny = crop(truth, np.s_[10:20, 10:20, 6:7])
     yield "tiny and clean", hidden_error([(tiny, tiny)], is_truth=True, sigma=2)
 
-    rng, spiked = np.random.default_rng(0), phantom.data.copy()
+    rng = np.random.default_rng(0)
+    spiked = phantom.data.copy()
     spiked[rng.random(spiked.shape) < 1e-4] += 2000
     long = make_phantom((24, 24, 8), even_table(64, 1000), snr=20, noise_spread=2)
     known = (rng.random(long.data.shape) > 0.1) & (np.arange(65) % 16 != 4)

@@ -46,7 +46,8 @@ else:
 
 # %%
 z = scan.mask.shape[2] // 2
-data, mask = scan.data[:, :, z], scan.mask[:, :, z]
+data = scan.data[:, :, z]
+mask = scan.mask[:, :, z]
 
 
 def fit_slice(**options):

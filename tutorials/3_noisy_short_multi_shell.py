@@ -33,7 +33,8 @@ threadpool_limits(1, "blas")  # DIPY's many small solves are faster on one threa
 def make_table(counts):
     """Spread directions over each shell of `counts`, which maps b to a number."""
     rng = np.random.default_rng(0)
-    bvals, bvecs = [0], [[0, 0, 0]]
+    bvals = [0]
+    bvecs = [[0, 0, 0]]
     for bval, count in counts.items():
         start = HemiSphere(theta=np.pi * rng.random(count), phi=7 * rng.random(count))
         bvals += [bval] * count
@@ -58,7 +59,9 @@ def angular_error(phantom, peaks):
 
 
 def all_peaks(phantom, sh_order_max):
-    gtab, data, mask = phantom.gtab, phantom.data, phantom.mask
+    gtab = phantom.gtab
+    data = phantom.data
+    mask = phantom.mask
     response = np.array([1.7e-3, 0.3e-3, 0.3e-3]), 1000
     csd = ConstrainedSphericalDeconvModel(gtab, response, sh_order_max=sh_order_max)
     for name, model, samples in [
@@ -92,7 +95,8 @@ phantom = make_phantom((24, 24), make_table({1000: 12, 2500: 30}), snr=30)
 model = JointSpatialAngularModel(phantom.gtab, shifts=8)
 fit = model.fit(phantom.data, mask=phantom.mask)
 
-voxel, bvals = (13, 8), np.linspace(100, 3000, 30)
+voxel = (13, 8)
+bvals = np.linspace(100, 3000, 30)
 fig, ax = plt.subplots(figsize=(5.5, 4), layout="constrained")
 for name, direction in [("along", phantom.directions[voxel][0]), ("across", [0, 0, 1])]:
     ray = gradient_table(bvals, bvecs=np.tile(direction, (30, 1)))
@@ -155,7 +159,8 @@ affine = np.diag([2.0, 2, 2, 1])
 
 moving = at_rest.copy()
 bvecs = still.gtab.bvecs.copy()
-cos, sin = np.cos(np.radians(4)), np.sin(np.radians(4))
+cos = np.cos(np.radians(4))
+sin = np.sin(np.radians(4))
 for volume in range(1, 21):
     image = at_rest[..., volume]
     if volume >= 14:
@@ -218,7 +223,8 @@ else:
 # %%
 from dipy.reconst.shore import ShoreModel, shore_matrix
 
-bvals, bvecs = scan.gtab.bvals, scan.gtab.bvecs
+bvals = scan.gtab.bvals
+bvecs = scan.gtab.bvecs
 hidden = (np.arange(len(bvals)) % 5 == 4) & ~scan.gtab.b0s_mask
 seen = gradient_table(bvals[~hidden], bvecs=bvecs[~hidden])
 unseen = gradient_table(bvals[hidden], bvecs=bvecs[hidden])

@@ -43,10 +43,12 @@ else:
 # %%
 nx, ny, nz = np.array(scan.mask.shape) // 2
 patch = np.s_[max(nx - 10, 0) : nx + 10, max(ny - 10, 0) : ny + 10, nz]
-data, mask = scan.data[patch], scan.mask[patch]
+data = scan.data[patch]
+mask = scan.mask[patch]
 
 S = data[mask][:, ~scan.gtab.b0s_mask].T
-gamma, psi = Ridgelets(scan.gtab), Haar(mask)
+gamma = Ridgelets(scan.gtab)
+psi = Haar(mask)
 lam = JointSpatialAngularModel(scan.gtab, refit=False).fit(data, mask=mask).lam
 
 results = {}
@@ -94,7 +96,8 @@ class Cosines(SpatialDictionary):
     tight = True
 
     def __init__(self, mask):
-        self.mask, self.axes = mask, range(mask.ndim)
+        self.mask = mask
+        self.axes = range(mask.ndim)
         self.shape = (mask.sum(), mask.size)
 
     def synthesis(self, coef):
@@ -112,7 +115,8 @@ class Cosines(SpatialDictionary):
 # $\langle \Psi c, s \rangle$ must equal $\langle c, \Psi^T s \rangle$.
 
 # %%
-cosines, rng = Cosines(mask), np.random.default_rng(0)
+cosines = Cosines(mask)
+rng = np.random.default_rng(0)
 s, c = (rng.standard_normal((length, 1)) for length in cosines.shape)
 print(np.isclose(np.vdot(cosines.synthesis(c), s), np.vdot(c, cosines.analysis(s))))
 

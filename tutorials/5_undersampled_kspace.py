@@ -19,7 +19,8 @@ from dipy_kronsc.phantom import make_phantom
 from dipy_kronsc.plot import plot_odfs
 
 scan = make_phantom((40, 40, 1), snr=None)
-shape, rng = scan.truth.shape, np.random.default_rng(0)
+shape = scan.truth.shape
+rng = np.random.default_rng(0)
 
 
 def centred(transform, values):

@@ -25,7 +25,8 @@ from dipy_kronsc.phantom import make_phantom
 rng = np.random.default_rng(0)
 phantom = make_phantom((30, 34, 14), snr=None, tissues=True)
 rim = [(4, 4), (6, 6), (2, 2)]
-head, mask = np.pad(phantom.truth, [*rim, (0, 0)]), np.pad(phantom.mask, rim)
+head = np.pad(phantom.truth, [*rim, (0, 0)])
+mask = np.pad(phantom.mask, rim)
 texture = ndimage.gaussian_filter(rng.standard_normal(mask.shape), 1)
 head = ndimage.gaussian_filter(head * np.exp(texture)[..., None], (0.5, 0.5, 0.5, 0))
 
@@ -34,7 +35,8 @@ true_field = 60 * np.exp(-((x - 19) ** 2 + (y - 33) ** 2 + (z - 9) ** 2) / 110)
 
 
 def acquire(sign, readout_time=0.05):
-    shift, origin = sign * readout_time * true_field, y
+    shift = sign * readout_time * true_field
+    origin = y
     for _ in range(20):  # the place in the head that each voxel shows
         origin = y - ndimage.map_coordinates(shift, [x, origin, z], mode="nearest")
     spread = head / (1 + np.gradient(shift, axis=1))[..., None]
@@ -63,9 +65,11 @@ def acquire(sign, readout_time=0.05):
 SOURCE = "phantom"  # or "files"
 
 if SOURCE == "files":
-    ap, pa = kronsc.read_scan("ap.nii.gz"), kronsc.read_scan("pa.nii.gz")
+    ap = kronsc.read_scan("ap.nii.gz")
+    pa = kronsc.read_scan("pa.nii.gz")
 else:
-    ap, pa = acquire(-1), acquire(1)
+    ap = acquire(-1)
+    pa = acquire(1)
 
 # %% [markdown]
 # ## Correct and join
@@ -77,7 +81,8 @@ else:
 scan = kronsc.preprocess(ap, pa)
 print(scan)
 
-middle, count = scan.mask.shape[2] // 2, len(ap.gtab.bvals)
+middle = scan.mask.shape[2] // 2
+count = len(ap.gtab.bvals)
 b0s = {
     "first run": ap.data[..., 0],
     "second run": pa.data[..., 0],

@@ -27,7 +27,8 @@ def read_script(script: Path) -> nbformat.NotebookNode:
 
 def with_few_colours(png: str) -> str:
     """Return a base64 picture at about a third of its size."""
-    picture, small = Image.open(io.BytesIO(base64.b64decode(png))), io.BytesIO()
+    picture = Image.open(io.BytesIO(base64.b64decode(png)))
+    small = io.BytesIO()
     picture.convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(
         small, "PNG", optimize=True
     )

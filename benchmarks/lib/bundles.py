@@ -18,9 +18,13 @@ from dipy_kronsc.io import Scan
 from dipy_kronsc.odf.peaks import find_peaks
 from lib.common import add_noise
 
-S0, GREY_S0, FLUID_S0 = 1000.0, 1300.0, 2000.0
+S0 = 1000.0
+GREY_S0 = 1300.0
+FLUID_S0 = 2000.0
 SPHERE = default_sphere.subdivide(n=1)
-MATCHED_DEGREES, PEAK_SHARE, LISTED_FRACTION = 20, 0.3, 0.25
+MATCHED_DEGREES = 20
+PEAK_SHARE = 0.3
+LISTED_FRACTION = 0.25
 POINTS_PER_SIDE = 3
 
 
@@ -84,7 +88,9 @@ def isbi_geometry(path: Path) -> Geometry:
 
 def random_geometry(seed: int, count: int = 12, radius: float = 32.0) -> Geometry:
     """Draw bundles whose ends keep apart, and one pool."""
-    rng, ends, tubes = np.random.default_rng(seed), np.full((1, 3), np.inf), []
+    rng = np.random.default_rng(seed)
+    ends = np.full((1, 3), np.inf)
+    tubes = []
     while len(tubes) < count:
         pair = rng.standard_normal((2, 3))
         pair *= radius / np.linalg.norm(pair, axis=1, keepdims=True)
@@ -128,7 +134,8 @@ def simulate(
     for places, _ in members:
         counts[places] += 1
 
-    b, fluid = gtab.bvals, is_fluid.mean(axis=1)
+    b = gtab.bvals
+    fluid = is_fluid.mean(axis=1)
     grey = (~is_fluid & (counts == 0)).mean(axis=1)
     signal = np.outer(fluid, FLUID_S0 * np.exp(-3e-3 * b))
     signal += np.outer(grey, GREY_S0 * (np.exp(-5e-4 * b) + np.exp(-1.3e-3 * b)) / 2)
@@ -202,10 +209,13 @@ def peak_directions(shm_coeff: NDArray) -> NDArray:
 
 def peak_scores(shm_coeff: NDArray, truth: Truth) -> dict[str, float]:
     """Return the angle from a fibre to the nearest peak, and false peaks per fibre."""
-    shares, directions = truth.shares[truth.white], truth.directions[truth.white]
-    peaks, is_fibre = peak_directions(shm_coeff[truth.white]), shares >= LISTED_FRACTION
+    shares = truth.shares[truth.white]
+    directions = truth.directions[truth.white]
+    peaks = peak_directions(shm_coeff[truth.white])
+    is_fibre = shares >= LISTED_FRACTION
     angles = np.degrees(np.arccos(abs(directions @ peaks.swapaxes(1, 2)).clip(0, 1)))
-    errors, listed = angles.min(axis=2), directions * is_fibre[..., None]
+    errors = angles.min(axis=2)
+    listed = directions * is_fibre[..., None]
     # Bundles that only run side by side do not cross.
     sines = np.linalg.norm(np.cross(listed[:, :, None], listed[:, None]), axis=-1)
     crosses = sines.max(axis=(1, 2))[:, None] > np.sin(np.radians(MATCHED_DEGREES))

@@ -9,7 +9,8 @@ from lib.bundles import SPHERE, Geometry, Truth, Tube, in_balls, peak_directions
 
 AXIS = np.array([1, 0.25, 0.1]) / np.linalg.norm([1, 0.25, 0.1])
 ACROSS = np.array([0.3, 0.1, 1]) / np.linalg.norm([0.3, 0.1, 1])
-CONE_DEGREES, LESION_RADIUS = 25, 2.6
+CONE_DEGREES = 25
+LESION_RADIUS = 2.6
 ENDS = [np.array([x, y, 16.0]) for x, y in ((2, -12), (5, 1), (-1, 13))]
 
 
@@ -47,7 +48,8 @@ def errors(shm_coeff: NDArray, truth: Truth) -> dict[str, NDArray]:
 
     Densities are those along the bundle, over the same inside a thick one.
     """
-    shares, mask = truth.shares, truth.scan.mask
+    shares = truth.shares
+    mask = truth.scan.mask
     places = apply_affine(truth.scan.affine, np.moveaxis(np.indices(mask.shape), 0, -1))
     whole = np.median(lobe_density(shm_coeff[mask & (shares[..., 0] > 0.99)], AXIS))
     is_empty = mask & (shares.sum(axis=-1) < 0.05)
@@ -61,7 +63,8 @@ def errors(shm_coeff: NDArray, truth: Truth) -> dict[str, NDArray]:
         cosines = abs(np.einsum("vpk,vk->vp", peak_directions(shm_coeff[voxels]), true))
         return np.degrees(np.arccos(cosines.max(axis=1).clip(0, 1)))
 
-    thin, arcs = slice(5, 7), slice(7, 9)
+    thin = slice(5, 7)
+    arcs = slice(7, 9)
     crossing = (shares[..., thin].sum(axis=-1) > 0.25) & (shares[..., 1] > 0.25)
     found = lobe_density(shm_coeff[crossing], ACROSS) / whole
     return {

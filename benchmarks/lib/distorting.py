@@ -36,14 +36,13 @@ def distorted(
     scan: Scan, shift: NDArray, axis: int, sign: int, degrees: float = 0.0
 ) -> Scan:
     """Return what a run with that encoding shows, after a turn of `degrees`."""
-    sides, centre = (
-        voxel_sizes(scan.affine),
-        np.argwhere(scan.mask).mean(axis=0)[:, None],
-    )
+    sides = voxel_sizes(scan.affine)
+    centre = np.argwhere(scan.mask).mean(axis=0)[:, None]
     turn = Rotation.from_rotvec(np.full(3, degrees / np.sqrt(3)), degrees=True)
     back = turn.as_matrix().T * sides / sides[:, None]
     seen = np.indices(shift.shape).reshape(3, -1).astype(float)
-    along, origins = sign * back[:, [axis]], seen.copy()
+    along = sign * back[:, [axis]]
+    origins = seen.copy()
 
     def at_origins(image: NDArray, order: int = 1) -> NDArray:
         return ndimage.map_coordinates(image, origins, order=order, mode="nearest")

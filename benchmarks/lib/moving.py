@@ -15,7 +15,9 @@ from dipy_kronsc.io import Scan
 
 DRIFT_DEGREES = DRIFT_MM = 1.5
 JERK_SHARE = 0.15  # of the volumes
-SHEAR, EDDY_SHIFT_MM = 0.015, 0.5  # the most, at the scan's highest b-value
+# The most that eddy currents do, at the scan's highest b-value.
+SHEAR = 0.015
+EDDY_SHIFT_MM = 0.5
 
 
 class Moved(NamedTuple):
@@ -33,8 +35,10 @@ def add_motion(
     The first b0 stays. Each b-vector is turned with the head, so that the still scan's
     table is the right answer.
     """
-    rng, gtab = np.random.default_rng(seed), scan.gtab
-    count, first = len(gtab.bvals), np.argmax(gtab.b0s_mask)
+    rng = np.random.default_rng(seed)
+    gtab = scan.gtab
+    count = len(gtab.bvals)
+    first = np.argmax(gtab.b0s_mask)
 
     def anywhere(*shape: int) -> NDArray:
         vectors = rng.standard_normal((*shape, 3))

@@ -33,7 +33,8 @@ def choose_lines(n_lines: int, n_volumes: int, share: float, seed: int = 0) -> N
 
     The central ones are always taken, and the others less often the further out.
     """
-    rng, count = np.random.default_rng(seed), round(share * n_lines)
+    rng = np.random.default_rng(seed)
+    count = round(share * n_lines)
     distances = abs(np.arange(n_lines) - n_lines // 2 + 0.25)
     order = np.argsort(distances)
     central, others = np.split(order, [max(CENTRAL_LINES, count // 3)])
