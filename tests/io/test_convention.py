@@ -1,6 +1,7 @@
 """Which axes a .bvec file is in, and what the fibres say of wrong ones."""
 
 import itertools
+import json
 import logging
 import re
 from functools import cache
@@ -177,7 +178,9 @@ def test_the_command_decides_alike_and_repeats_its_choice(flag, signs, capsys):
     assert _cli.fit([str(image), "--save_fit", *flag.split()]) == 0
     assert_allclose(load_fit("fit.h5").model.gtab.bvecs, GTAB.bvecs * signs, atol=1e-6)
     assert ("by FSL's rule: their converter" in capsys.readouterr().err) == (not flag)
-    assert f" {flag or '--fsl_bvecs'}" in Path("report.json").read_text()
+    report = json.loads(Path("report.json").read_text())
+    assert report["fsl_bvecs"] == (flag != "--no_fsl_bvecs")
+    assert flag in report["repeat"]
 
 
 def test_both_flags_at_once_are_refused(files, capsys):
