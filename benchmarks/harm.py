@@ -28,10 +28,10 @@ from lib.common import (
 )
 from lib.moving import rms
 from lib.peers import dwidenoise
+from lib.textured import S0, Textured, cartesian, ivim, shells, textured
 from numpy.typing import NDArray
 from real_scans import folds
 from scipy.special import hyp1f1
-from textured import S0, Textured, cartesian, ivim, shells, textured
 
 from dipy_kronsc import JointSpatialAngularModel, Scan
 from dipy_kronsc.core.gradients import tensor_volumes

@@ -27,9 +27,9 @@ from lib.common import (
 )
 from lib.moving import rms
 from lib.peers import dwidenoise
+from lib.textured import S0, shells
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
-from textured import S0, shells
 
 from dipy_kronsc import Scan, read_scan
 

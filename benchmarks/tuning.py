@@ -50,9 +50,9 @@ from lib.common import (
     slab,
     spread_volumes,
 )
+from lib.textured import shells, textured
 from numpy.typing import NDArray
 from real_scans import WHITE_MATTER_FA, folds
-from textured import shells, textured
 
 from dipy_kronsc import JointSpatialAngularModel
 from dipy_kronsc.core.tuning import TUNING

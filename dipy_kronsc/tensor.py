@@ -1,7 +1,7 @@
 """The diffusion tensor of many voxels at once.
 
 With DIPY's `TensorModel` in its place, the whole of dipy_fit_kronsc takes 2.4 times as
-long (benchmarks/home_made.py). Below 1.5 times, this module should go.
+long. Below 1.5 times, this module should go.
 """
 
 import numpy as np

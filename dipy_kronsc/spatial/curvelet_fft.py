@@ -3,7 +3,7 @@
 A point of the grid is 16 real parts and then 16 imaginary parts, so every step works on
 whole registers. That pays on a curvelet's small, mostly empty grids: with
 `scipy.fft.fftn`, the plain version, a whole fit with curvelets takes 2.4 times as
-long (benchmarks/home_made.py). Below 1.5 times, this module should go.
+long. Below 1.5 times, this module should go.
 
 Each line is copied to the nearest cache and goes through Stockham's form of the FFT: a
 stage for each factor of its length, from one buffer to another, with no reordering.

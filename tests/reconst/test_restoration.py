@@ -15,7 +15,7 @@ from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc import load_fit
 from dipy_kronsc.phantom import make_phantom
 
-SWEEP = runpy.run_path(Path(__file__).parents[2] / "benchmarks/textured.py")
+SWEEP = runpy.run_path(Path(__file__).parents[2] / "benchmarks/lib/textured.py")
 shells = SWEEP["shells"]
 pytestmark = pytest.mark.filterwarnings("ignore:The table has only")
 
