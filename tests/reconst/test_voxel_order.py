@@ -7,7 +7,7 @@ from dipy.core.sphere import Sphere
 from helpers import dense, directions, oblique, relative_error, table
 from nibabel.orientations import apply_orientation, inv_ornt_aff
 from numpy.testing import assert_allclose, assert_array_equal
-from tissue_head import head
+from tissue_head import BRAIN, coil, head
 
 from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc import load_fit
@@ -69,6 +69,21 @@ def test_the_brain_that_is_found_in_thick_slices_does_not_depend_on_it():
     rolled = Model(gtab).fit(apply_orientation(data, order), affine=affine @ back)
     assert first.brain_mask.mean() < 0.5 * first.mask.mean()
     assert_array_equal(rolled.brain_mask, apply_orientation(first.brain_mask, order))
+
+
+def test_the_bias_field_of_thick_slices_does_not_depend_on_it():
+    scan = head(bias=coil()).scan
+    data = scan.data[:, :, ::2]
+    mask = BRAIN[:, :, ::2]
+    affine = scan.affine @ np.diag([1, 1, 2, 1])
+    order = ORDERS["rolled"]
+    back = inv_ornt_aff(order, mask.shape)
+    gtab = gradient_table(scan.gtab.bvals, bvecs=scan.gtab.bvecs @ back[:3, :3])
+    first = Model(scan.gtab).fit(data, mask, affine=affine)
+    images = (apply_orientation(image, order) for image in (data, mask))
+    rolled = Model(gtab).fit(*images, affine=affine @ back)
+    expected = apply_orientation(first.with_odf("multi_tissue").bias_field, order)
+    assert_allclose(rolled.with_odf("multi_tissue").bias_field, expected, rtol=1e-3)
 
 
 def test_the_code_and_its_dictionaries_are_in_the_stored_order():
