@@ -67,9 +67,9 @@ def preprocess(
         Runs with another phase encoding, which are to give the field but no volume.
     field_map : str, path-like or FieldMap, optional
         The file of a measured one, named as in BIDS and with its sidecar and magnitude
-        beside it: a ``phasediff``, a ``phase1``, or a ``fieldmap``. It is preferred to
-        the runs' own estimate, unless it does not match them. Scans that are given
-        here count as `reversed`.
+        beside it: a ``phasediff``, a ``phase1``, or a ``fieldmap``. It is used unless
+        it does not match the scans, or a `reversed` run shows the field, which is more
+        exact. Scans that are given here count as `reversed`.
     voxel_size : float or array-like, shape (3,), optional
         That of the result, in mm. By default it is on the first run's grid.
     keep_motion : bool, optional
@@ -124,6 +124,8 @@ def preprocess(
             ]
             references = [_ready_to_align(s, "a reversed scan") for s in references]
         runs = sort_runs(with_bvecs_in_voxel_axes(raw), references, keep_distortion)
+        if references and any(runs.differ[len(runs.scans) :]):
+            field_map = None
         if field_map is not None and any(runs.differ):
             # The encodings in `runs` may be guesses, which suit the runs but no map.
             stated = next(scan for scan in raw if not scan.gtab.b0s_mask.all())

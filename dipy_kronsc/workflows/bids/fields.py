@@ -36,7 +36,7 @@ class _Candidate(NamedTuple):
 
 
 def find_field_sources(folders: Folders, scan: BidsScan) -> FieldSources:
-    """Find the runs with other phase encodings, or else a measured map, for `scan`."""
+    """Find the runs with other phase encodings, and a measured map, for `scan`."""
     runs = {files["dwi"] for files in scan.runs}
     subject, visit = subject_and_visit(scan.image)
     warnings: list[str] = []
@@ -66,10 +66,11 @@ def find_field_sources(folders: Folders, scan: BidsScan) -> FieldSources:
 
     reversed_runs = _one_of_each_encoding(chosen, own, scan.entities)
     maps = [one.file.path for one in chosen if one.file.suffix in _MEASURED]
-    # Runs show the field more exactly, so a map is left out where they surely differ.
+    # Joined runs that surely differ show the field more exactly. Beside a reversed run
+    # the map stays, for the case that the run turns out to be of no use.
     directions = {
         str(phase_encoding(one.fields))
-        for one in own + reversed_runs
+        for one in own
         if "PhaseEncodingDirection" in one.fields
     }
     field_map = maps[0] if maps and len(directions) < 2 else None

@@ -52,14 +52,6 @@ def test_the_magnitude_shows_a_polarity_that_the_sidecar_lacks():
     assert done.phase_sign == -1 and voxels_left(done.field) < 0.05
 
 
-def test_a_map_that_is_read_already_is_preferred_to_a_reversed_run():
-    field_map = read_field_map(write_field_map("sub-1"))
-    done = preprocess(
-        run("j"), reversed=run("j-"), field_map=field_map, keep_motion=True
-    )
-    assert "field map" in done.steps and done.data.shape[-1] == 9
-
-
 def test_a_guessed_encoding_suits_the_runs_but_no_map():
     runs = [replace(run(way), readout_time=None) for way in ("j", "j-")]
     with pytest.warns(UserWarning, match="not used, since .* readout time"):
@@ -129,3 +121,13 @@ def test_what_a_map_lacks_is_named(lost, message):
     Path(f"sub-1_{lost}").unlink()
     with pytest.raises(ValueError, match=message):
         correct(path)
+
+
+@pytest.mark.parametrize(("way", "uses_map"), [("j-", False), ("j", True)])
+def test_a_map_stands_in_for_a_reversed_run_that_shows_no_field(way, uses_map):
+    field_map = read_field_map(write_field_map("sub-1"))
+    done = preprocess(
+        run("j"), reversed=run(way), field_map=field_map, keep_motion=True
+    )
+    assert ("field map" in done.steps) == uses_map
+    assert voxels_left(done.field) < 0.1

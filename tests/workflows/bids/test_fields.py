@@ -135,12 +135,12 @@ def test_a_preprocessed_study_is_not_corrected_again():
     )
 
 
-def test_a_map_is_taken_only_without_a_run_of_another_encoding():
+def test_a_map_is_kept_in_reserve_beside_a_run_of_another_encoding():
     add(AP)
     write_field_map(place("sub-1"))
     assert sources() == (["sub-1_phasediff"], [])
     add(PA, "j-")
-    assert sources() == ([PA], [])
+    assert sources() == ([PA, "sub-1_phasediff"], [])
 
 
 def test_an_identifier_rules_out_all_else():
