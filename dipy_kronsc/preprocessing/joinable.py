@@ -25,7 +25,8 @@ from dipy_kronsc.preprocessing.susceptibility.encodings import (
 )
 
 _SAME_PLACE = 1e-3  # of a voxel's side, in any entry of two affines
-_SAME_ECHO_TIME = 5e-4  # s; scanners round it
+# s. White matter (T2 of 70 ms) dims against fluid by under 3% in this time.
+_SAME_ECHO_TIME = 2e-3
 
 
 class RunFacts(NamedTuple):

@@ -2,11 +2,12 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from distorted_head import run
 
 from dipy_kronsc import preprocess
-from dipy_kronsc.preprocessing.joinable import obstacle_in_images
+from dipy_kronsc.preprocessing.joinable import RunFacts, obstacle, obstacle_in_images
 
 
 def test_a_planner_is_told_the_reason_for_which_preprocess_refuses():
@@ -21,3 +22,10 @@ def test_runs_that_were_corrected_elsewhere_are_joined_whatever_their_encoding()
     runs = [replace(run(way), is_undistorted=True) for way in ("j", "j-")]
     joined = preprocess(*runs, keep_motion=True)
     assert joined.steps == ("joining",) and joined.field is None
+
+
+@pytest.mark.parametrize(("echo_time", "is_joined"), [(0.0707, True), (0.075, False)])
+def test_echo_times_may_differ_as_far_as_the_contrast_stays(echo_time, is_joined):
+    first = RunFacts((4, 4, 4), np.eye(4), {"EchoTime": 0.0715}, False)
+    second = first._replace(fields={"EchoTime": echo_time})
+    assert (obstacle(first, second) is None) == is_joined
