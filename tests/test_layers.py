@@ -11,7 +11,7 @@ import dipy_kronsc
 SOURCE = Path(dipy_kronsc.__file__).parent
 # Lowest first. Folders of one row do not import each other.
 LAYERS = [
-    ["_utils"],
+    ["_utils", "data"],
     ["core"],
     ["spatial", "angular"],
     ["solvers"],

@@ -103,6 +103,7 @@ def test_the_reference_covers_every_public_name_and_flag():
         "",
         ".align",
         ".angular",
+        ".data",
         ".io",
         ".phantom",
         ".plot",
