@@ -10,16 +10,15 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
-from dipy.workflows.base import IntrospectiveArgumentParser
 from dipy.workflows.workflow import Workflow
 
-from dipy_kronsc import __version__
 from dipy_kronsc._utils.annex import destination, is_annexed
 from dipy_kronsc._utils.checks import existing_file
 from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.workflows import BidsKronscFlow, DenoiseKronscFlow, ReconstKronscFlow
+from dipy_kronsc.workflows.flags import COMMANDS
+from dipy_kronsc.workflows.parser import CommandParser
 from dipy_kronsc.workflows.private_paths import PrivatePaths
 from dipy_kronsc.workflows.subject.job import describe_error
 
@@ -29,86 +28,21 @@ _LOG_FORMAT = "%(levelname)s: %(message)s"
 
 def fit(argv: Sequence[str] | None = None) -> int:
     """Run `dipy_fit_kronsc`, and return its exit code."""
-    return _main(ReconstKronscFlow, argv)
+    return _main("fit", ReconstKronscFlow, argv)
 
 
 def denoise(argv: Sequence[str] | None = None) -> int:
     """Run `dipy_denoise_kronsc`, and return its exit code."""
-    return _main(DenoiseKronscFlow, argv)
+    return _main("denoise", DenoiseKronscFlow, argv)
 
 
 def bids(argv: Sequence[str] | None = None) -> int:
     """Run `dipy_kronsc_bids`, and return its exit code."""
-    return _main(BidsKronscFlow, argv)
+    return _main("bids", BidsKronscFlow, argv)
 
 
-class _Parser(IntrospectiveArgumentParser):
-    """DIPY's parser, with the gradients and the mask as optional positionals."""
-
-    def add_argument(self, *names: str, **settings: Any) -> Any:
-        if names[0] in ("bvalues_files", "--bvectors_files", "--mask_files"):
-            names = (names[0].lstrip("-"),)
-            settings = {"nargs": "?", "help": settings["help"]}
-        elif names[0] in ("--participant_label", "--session_label"):
-            # BIDS apps spell these both ways.
-            names = (*names, names[0].replace("_", "-"))
-            settings["nargs"] = "+"
-        return super().add_argument(*names, **settings)
-
-    def parse_args(
-        self, args: Sequence[str] | None = None, namespace: Any = None
-    ) -> Any:
-        parsed, extra = self.parse_known_intermixed_args(args, namespace)
-        if extra:
-            hint = "" if extra[0].startswith("-") else " (put wildcards in quotes)"
-            self.error(f"unrecognized arguments: {' '.join(extra[:5])}{hint}")
-        return parsed
-
-
-def _make_parser(flow: Workflow) -> _Parser:
-    parser = _Parser()
-    parser.allow_abbrev = False  # or a new flag could break an old command line
-    parser.add_workflow(flow)
-    parser.add_argument(
-        "--force", action="store_true", help="Replace existing outputs."
-    )
-    parser.add_argument(
-        "--version", action="version", version=f"dipy_kronsc {__version__}"
-    )
-    if not isinstance(flow, BidsKronscFlow):  # where BIDS names the outputs
-        _add_naming_flags(parser)
-    parser.add_argument(
-        "--log_level",
-        default="INFO",
-        type=str.upper,
-        choices=["CRITICAL", "ERROR", "WARNING", "INFO", "DEBUG", "NOTSET"],
-        help="How much to log (default INFO). DEBUG adds tracebacks.",
-    )
-    parser.add_argument(
-        "--log_file",
-        default="",
-        help="Also append the log to this file, without absolute paths.",
-    )
-    return parser
-
-
-def _add_naming_flags(parser: _Parser) -> None:
-    parser.add_argument(
-        "--out_strat",
-        default="absolute",
-        choices=["absolute", "append", "prepend"],
-        help="Write to out_dir (default), to out_dir inside each image's folder, or to "
-        "each image's folder rebuilt inside out_dir.",
-    )
-    parser.add_argument(
-        "--mix_names",
-        action="store_true",
-        help="Start output names with the input names.",
-    )
-
-
-def _main(flow_class: type[Workflow], argv: Sequence[str] | None) -> int:
-    arguments = _make_parser(flow_class()).get_flow_args(argv)
+def _main(command: str, flow_class: type[Workflow], argv: Sequence[str] | None) -> int:
+    arguments = CommandParser(COMMANDS[command], flow_class()).get_flow_args(argv)
     flow = flow_class(
         force=arguments.pop("force"),
         output_strategy=arguments.pop("out_strat", "absolute"),

@@ -22,6 +22,8 @@ from dipy_kronsc.workflows.subject.outputs import OUTPUTS, usual_names
 
 Run = TypeVar("Run", bound=Callable[..., None])
 
+NAMING = "Names of outputs (one that you name is always written)"
+
 # DIPY's parser finds the type of a flag by these words.
 _TYPE_WORDS: dict[object, str] = {
     bool: "bool",
@@ -35,12 +37,12 @@ _FILES = """
 input_files : string
     The diffusion image, or a saved fit (.h5). Quote a wildcard to process many.
 bvalues_files : string
-    The b-values; or one MRtrix, Camino or 'b x y z' table in place of this and
-    the b-vectors. If left out, both are found beside the image.
+    The b-values, or a whole MRtrix, Camino or 'b x y z' table. By default the
+    files beside the image.
 bvectors_files : string, optional
-    The b-vectors.
+    The b-vectors that go with bvalues_files.
 mask_files : string, optional
-    The mask. If left out, one is computed and saved."""
+    The mask. By default one is computed and saved."""
 _FOLDERS = """
 bids_dir : string
     The root of a raw BIDS dataset, or of QSIPrep's output.
@@ -57,7 +59,7 @@ def _with_keywords(own_help: str, keywords: dict[str, Keyword]) -> Callable[[Run
         *parameters, _ = inspect.signature(run).parameters.values()
         summary = inspect.cleandoc(run.__doc__ or "")
         lines = [f"{summary}\n\nParameters\n----------{own_help}"]
-        for name, (default, kind, text) in keywords.items():
+        for name, (default, kind, text, _) in keywords.items():
             parameter = inspect.Parameter(
                 name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind
             )
@@ -68,6 +70,7 @@ def _with_keywords(own_help: str, keywords: dict[str, Keyword]) -> Callable[[Run
         run.__signature__ = inspect.Signature(parameters, return_annotation=None)
         run.__kwdefaults__ = {name: flag.default for name, flag in keywords.items()}
         run.__doc__ = "\n".join(lines) + "\n"
+        run.keywords = keywords
         return run
 
     return decorate
@@ -77,7 +80,7 @@ def _with_output_names(command: str) -> dict[str, Keyword]:
     """Return the flags of a command whose outputs the user may name."""
     keywords = keywords_of(command)
     for flag, name in usual_names(command).items():
-        keywords[flag] = Keyword(name, str, f"{OUTPUTS[flag].description}.")
+        keywords[flag] = Keyword(name, str, f"{OUTPUTS[flag].description}.", NAMING)
     return keywords
 
 
@@ -90,6 +93,7 @@ def options_of(command: str, given: Mapping[str, Any]) -> Options:
 
 class _KronscFlow(Workflow):
     _short_name: ClassVar[str]
+    example: ClassVar[str]  # of the command's arguments, for its help
 
     @classmethod
     def get_short_name(cls) -> str:
@@ -108,6 +112,7 @@ class ReconstKronscFlow(_KronscFlow):
     """The workflow behind `dipy_fit_kronsc`."""
 
     _short_name = "kronsc"
+    example = "dwi.nii.gz --preprocess --odf multi_tissue --track 1000"
 
     @_with_keywords(_FILES, _with_output_names("fit"))
     def run(
@@ -118,11 +123,7 @@ class ReconstKronscFlow(_KronscFlow):
         mask_files: PathLike | None = None,
         **flags: Any,
     ) -> None:
-        """Fit ODFs and peaks with one spatial-angular sparse code per scan.
-
-        To track, add --odf multi_tissue, which gives a fibre density and
-        tissue maps. For a raw scan, add --preprocess.
-        """
+        """Fit ODFs and peaks with one spatial-angular sparse code per scan."""
         given = Patterns(input_files, bvalues_files, bvectors_files, mask_files)
         self._run(options_of("fit", flags), given)
 
@@ -131,6 +132,7 @@ class DenoiseKronscFlow(_KronscFlow):
     """The workflow behind `dipy_denoise_kronsc`."""
 
     _short_name = "denoise_kronsc"
+    example = "dwi.nii.gz --preprocess --out_dir denoised"
 
     @_with_keywords(_FILES, _with_output_names("denoise"))
     def run(
@@ -154,6 +156,7 @@ class BidsKronscFlow(_KronscFlow):
     """The workflow behind `dipy_kronsc_bids`."""
 
     _short_name = "kronsc_bids"
+    example = "study study/derivatives/kronsc participant --join_runs"
 
     @_with_keywords(_FOLDERS, keywords_of("bids"))
     def run(

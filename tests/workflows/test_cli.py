@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 import sys
 from pathlib import Path
@@ -253,12 +254,39 @@ def test_a_second_run_needs_force(files, out, capsys):
     assert json.loads(Path("report.json").read_text())["lam"] == 500
 
 
-@pytest.mark.parametrize("command", [cli.fit, cli.denoise])
-def test_help_describes_the_flags(command, capsys):
+def help_of(command, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
     with pytest.raises(SystemExit) as stop:
         command(["--help"])
     assert stop.value.code == 0
-    assert "--atoms_per_voxel float" in capsys.readouterr().out
+    return capsys.readouterr().out
+
+
+@pytest.mark.parametrize("command", [cli.fit, cli.denoise, cli.bids])
+def test_help_starts_with_a_few_flags_and_an_example(command, capsys, monkeypatch):
+    text = help_of(command, capsys, monkeypatch)
+    first_screen, _, rest = text.partition("Example:\n")
+    assert len(first_screen.splitlines()) <= 30
+    assert "--force" in first_screen
+    assert "--atoms_per_voxel float" in rest
+    assert "Schwab" in rest.partition("References:")[2]
+
+
+@pytest.mark.parametrize(
+    ("command", "flow"),
+    [
+        (cli.fit, cli.ReconstKronscFlow),
+        (cli.denoise, cli.DenoiseKronscFlow),
+        (cli.bids, cli.BidsKronscFlow),
+    ],
+)
+def test_help_has_every_flag_and_only_true_defaults(command, flow, capsys, monkeypatch):
+    entries = help_of(command, capsys, monkeypatch).split("\n  --")[1:]
+    texts = {entry.split()[0]: " ".join(entry.split()) for entry in entries}
+    for name, default in flow.run.__kwdefaults__.items():
+        is_shown = bool(default) and not name.startswith("out_")
+        shown = re.findall(r"\(default: (.*?)\)", texts[name])
+        assert shown == [str(default)] * is_shown
 
 
 def run_after(preparation, arguments, processes):

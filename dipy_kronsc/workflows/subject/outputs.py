@@ -116,17 +116,17 @@ OUTPUTS = {
         fit="kronsc_fa.nii.gz", bids="param-fa_dwimap.nii.gz",
     ),
     "out_md": Output(
-        "Mean diffusivity of that tensor, in mm^2/s",
+        "Mean diffusivity of the fitted signal, in mm^2/s",
         "save_tensor", _of_tensor("md"),
         fit="kronsc_md.nii.gz", bids="param-md_dwimap.nii.gz",
     ),
     "out_rd": Output(
-        "Radial diffusivity of that tensor, in mm^2/s",
+        "Radial diffusivity of the fitted signal, in mm^2/s",
         "save_tensor", _of_tensor("rd"),
         fit="kronsc_rd.nii.gz", bids="param-rd_dwimap.nii.gz",
     ),
     "out_ad": Output(
-        "Axial diffusivity of that tensor, in mm^2/s",
+        "Axial diffusivity of the fitted signal, in mm^2/s",
         "save_tensor", _of_tensor("ad"),
         fit="kronsc_ad.nii.gz", bids="param-ad_dwimap.nii.gz",
     ),
@@ -148,24 +148,24 @@ OUTPUTS = {
         "pam values", _of_peaks("peak_values", np.float32), fit="peaks_values.nii.gz",
     ),
     "out_peaks_indices": Output(
-        "The peaks' vertices on the sphere",
+        "The number of each peak's vertex on the sphere",
         "pam values", _of_peaks("peak_indices", np.int32), fit="peaks_indices.nii.gz",
     ),
     "out_sphere": Output(
-        "The sphere's vertices",
+        "The vertices of the sphere on which peaks were sought",
         "pam values", lambda s, path: np.savetxt(path, s.peaks().sphere.vertices),
         fit="sphere.txt",
     ),
     "out_gfa": Output(
-        "The generalised fractional anisotropy",
+        "The generalised fractional anisotropy of the ODFs",
         "pam values", _of_peaks("gfa", np.float64), fit="gfa.nii.gz",
     ),
     "out_b": Output(
-        "The basis matrix on the sphere",
+        "The spherical harmonics on the peaks' sphere",
         "pam values", _map(lambda s: s.peaks().B, False), fit="B.nii.gz",
     ),
     "out_qa": Output(
-        "The quantitative anisotropy",
+        "The quantitative anisotropy of the peaks",
         "pam values", _of_peaks("qa", np.float64), fit="qa.nii.gz",
     ),
     "out_mrtrix": Output(
@@ -259,12 +259,12 @@ OUTPUTS = {
         denoise="dwi_kronsc.nii.gz", bids="desc-preproc_dwi.nii.gz",
     ),
     "out_bval": Output(
-        "Its b-values, if its table differs from the input's",
+        "The fitted image's b-values, if its table differs from the input's",
         "new table", denoised.write_bvals,
         denoise="dwi_kronsc.bval", bids="desc-preproc_dwi.bval",
     ),
     "out_bvec": Output(
-        "Its b-vectors, which a correction of motion rotates",
+        "The fitted image's b-vectors, which a correction of motion rotates",
         "new table", denoised.write_bvecs,
         denoise="dwi_kronsc.bvec", bids="desc-preproc_dwi.bvec",
     ),
