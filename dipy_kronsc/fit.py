@@ -18,9 +18,15 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from tqdm import tqdm
 
-from dipy_kronsc._utils.checks import check_count, check_positive, real_array
+from dipy_kronsc._utils.checks import (
+    check_choice,
+    check_count,
+    check_positive,
+    real_array,
+)
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import blocks, thread_limit
+from dipy_kronsc.angular import AngularDictionary
 from dipy_kronsc.core.axes import sliced_affine, voxel_size_of, voxel_to_world
 from dipy_kronsc.core.gradients import check_table
 from dipy_kronsc.core.rows import paste_masked
@@ -33,7 +39,12 @@ from dipy_kronsc.odf.msmt.bias import BiasField
 from dipy_kronsc.odf.msmt.density import Densities
 from dipy_kronsc.odf.msmt.responses import Responses, check_responses
 from dipy_kronsc.odf.msmt.tissues import FittedHead, TissueTable
-from dipy_kronsc.odf.peaks import check_peak_options, find_peaks
+from dipy_kronsc.odf.peaks import (
+    change_basis_in_place,
+    check_peak_options,
+    find_peaks,
+    normalize_in_place,
+)
 from dipy_kronsc.odf.table import OdfTable
 from dipy_kronsc.reconst.coded import CodedVolume
 from dipy_kronsc.reconst.compression import compress
@@ -50,6 +61,7 @@ if TYPE_CHECKING:
 Model = TypeVar("Model", bound=OdfModel)
 
 _VOXELS_AT_ONCE = 8192
+_BASES = ("descoteaux07", "tournier07")  # of spherical harmonics, in DIPY
 _PATIENCE = 1.0  # seconds before a progress bar shows
 
 
@@ -80,7 +92,7 @@ class JointSpatialAngularFit(OdfFit):
     of `shape` gives the fit of those voxels; `coef` and the figures about the
     solve still describe the whole volume. All maps are zero outside the mask.
 
-    Its ODFs are Funk-Radon (q-ball) ODFs unless chosen with `with_odf`. Only the
+    Its ODFs are those of the model's `odf`, unless chosen with `with_odf`. Only the
     "multi_tissue" ODF is a fibre density; the others integrate to 1 over the sphere.
 
     Nothing that is done to the model, its table or the fitted arrays afterwards
@@ -118,7 +130,8 @@ class JointSpatialAngularFit(OdfFit):
     def __repr__(self) -> str:
         return (
             f"<JointSpatialAngularFit: shape {self.shape}, "
-            f"{self.atoms_per_voxel:.3g} atoms per voxel, {self.odf_table.kind} ODF>"
+            f"{self.atoms_per_voxel:.3g} atoms per voxel, relative residual "
+            f"{self.relative_residual:.3g}, {self.odf_table.kind} ODF>"
         )
 
     @cached_property
@@ -170,8 +183,13 @@ class JointSpatialAngularFit(OdfFit):
         return sparse.vstack(self._coded.codes, format="csr").T.copy()
 
     @property
+    def angular(self) -> AngularDictionary:
+        """The angular dictionary, whose `matrix` is Gamma, (G, N_angular)."""
+        return self.model.angular
+
+    @property
     def spatial(self) -> tuple[SpatialDictionary, ...]:
-        """Psi of each shift. Gamma is ``fit.model.angular.matrix``."""
+        """Psi of each shift, (V, N_spatial), with its rows as in ``data[mask]``."""
         coded = self._coded
         if not coded.order:
             return tuple(coded.spatial)
@@ -388,9 +406,16 @@ class JointSpatialAngularFit(OdfFit):
     def peaks(
         self,
         sphere: Sphere = default_sphere,
-        *,
         relative_peak_threshold: float = 0.5,
         min_separation_angle: float = 25.0,
+        *,
+        mask: ArrayLike | None = None,
+        return_odf: bool = False,
+        return_sh: bool = True,
+        gfa_thr: float = 0.0,
+        normalize_peaks: bool = False,
+        sh_basis_type: str | None = None,
+        legacy: bool = True,
         npeaks: int = 5,
     ) -> PeaksAndMetrics:
         """Find the ODF's peaks by the rules of DIPY's `peaks_from_model`.
@@ -403,6 +428,19 @@ class JointSpatialAngularFit(OdfFit):
             Keep peaks that reach this share of the highest, above the minimum.
         min_separation_angle : float, optional
             Of two peaks closer than this many degrees, keep the higher.
+        mask : array_like of `shape`, optional
+            Leave the voxels outside it empty.
+        return_odf, return_sh : bool, optional
+            Whether the result has the ODFs on `sphere`, and as spherical harmonics.
+        gfa_thr : float, optional
+            Seek no peaks where the GFA is below this.
+        normalize_peaks : bool, optional
+            Divide each voxel's heights by the highest, and make them the lengths of the
+            directions.
+        sh_basis_type : {None, "descoteaux07", "tournier07"}, optional
+            The basis of the harmonics; None is the first. They stay in voxel axes.
+        legacy : bool, optional
+            Whether that basis has its legacy definition.
         npeaks : int, optional
             The most peaks per voxel.
 
@@ -413,18 +451,31 @@ class JointSpatialAngularFit(OdfFit):
         """
         check_peak_options(relative_peak_threshold, min_separation_angle)
         check_count("npeaks", npeaks, high=100)
+        check_positive("gfa_thr", gfa_thr, allow_zero=True)
+        check_choice("sh_basis_type", sh_basis_type or _BASES[0], _BASES)
+        part = self if mask is None else self._within(mask)
         basis = sh_basis(sphere.vertices, self.odf_table.sh_order_max).T
         with thread_limit(self._coded.num_threads):
             pam = find_peaks(
-                self.shm_coeff,
-                self.mask,
+                part.shm_coeff,
+                part.mask,
                 sphere,
                 np.ascontiguousarray(basis),
                 self._rectify,
                 relative_peak_threshold=relative_peak_threshold,
                 min_separation_angle=min_separation_angle,
+                gfa_thr=gfa_thr,
                 npeaks=npeaks,
             )
+        if normalize_peaks:
+            normalize_in_place(pam)
+        if return_odf:
+            pam.odf = part.odf(sphere)
+        if not return_sh:
+            pam.shm_coeff = None
+            pam.B = None
+        elif sh_basis_type == "tournier07" or not legacy:
+            change_basis_in_place(pam, sh_basis_type, legacy)
         if self.affine is not None and self._keeps_axes():
             pam.affine = self.affine.copy()
         return pam
@@ -604,6 +655,16 @@ class JointSpatialAngularFit(OdfFit):
         else:
             other.odf_table = OdfTable(self._coded, order, kind, response)
         return other
+
+    def _within(self, mask: ArrayLike) -> Self:
+        """Return this fit as if the voxels outside `mask` had not been fitted."""
+        if np.shape(mask) != self.shape:
+            raise ValueError(
+                f"mask has shape {np.shape(mask)}, but the fit has {self.shape}."
+            )
+        part = self[...]
+        part._rows = np.where(np.asarray(mask, bool), self._rows, -1)
+        return part
 
     def _saved(self) -> SavedFit:
         """Return all that the fit's file holds."""

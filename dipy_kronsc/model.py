@@ -1,5 +1,6 @@
 """The DIPY model: its options, its checks of the data, and the opening of a fit."""
 
+import inspect
 import warnings
 from dataclasses import replace
 from functools import reduce
@@ -27,6 +28,7 @@ from dipy_kronsc.core.scan import Scan, is_complex
 from dipy_kronsc.fit import JointSpatialAngularFit, copy_model, with_known_odf
 from dipy_kronsc.io.fit_file import SavedFit, read_fit
 from dipy_kronsc.odf.msmt.tissues import FittedHead
+from dipy_kronsc.odf.table import check_odf
 from dipy_kronsc.reconst.coded import CodedVolume
 from dipy_kronsc.reconst.coder import FitProgress
 from dipy_kronsc.reconst.kspace.measurements import check_kspace
@@ -65,6 +67,9 @@ class JointSpatialAngularModel(OdfModel):
     ----------
     gtab : GradientTable
         With at least one b0. Directions are in the image's voxel axes.
+    odf : {"funk_radon", "solid_angle", "fiber", "multi_tissue"}, optional
+        The ODF of the fit, as in `JointSpatialAngularFit.with_odf`. It does not change
+        the code.
     spatial : str, matrix or SpatialDictionary, optional
         "haar", "identity" (voxel-wise), "curvelet", the name of an orthogonal
         PyWavelets family, or your own Psi for the mask or the whole grid.
@@ -112,9 +117,9 @@ class JointSpatialAngularModel(OdfModel):
     Attributes
     ----------
     settings : frozen dataclass
-        The checked options, as they were given. Each is also an attribute, where
-        `angular` is the dictionary itself and `second_pass` says whether it runs.
-        Setting such an attribute, or `gtab`, checks the options again. It never
+        The checked options of the code, as they were given. Each is also an attribute,
+        where `angular` is the dictionary itself and `second_pass` says whether it
+        runs. Setting such an attribute, or `gtab`, checks the options again. It never
         changes a fit that was made before.
 
     Examples
@@ -130,6 +135,7 @@ class JointSpatialAngularModel(OdfModel):
         self,
         gtab: GradientTable,
         *,
+        odf: str = "funk_radon",
         spatial: Any = "haar",
         angular: str | AngularDictionary = "auto",
         lam: float | None = None,
@@ -148,6 +154,7 @@ class JointSpatialAngularModel(OdfModel):
         num_threads: int | None = None,
         verbose: bool = False,
     ) -> None:
+        self.odf = odf
         self.settings = Settings(
             spatial=spatial,
             angular=angular,
@@ -176,7 +183,20 @@ class JointSpatialAngularModel(OdfModel):
         elif name in OPTION_NAMES:
             self._configure(self.gtab, replace(self.settings, **{name: value}))
         else:
+            if name == "odf":
+                check_odf(value, None)
             super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        options = {"odf": self.odf} | vars(self.settings)
+        words = [f"<{len(self.gtab.bvals)} volumes>"]
+        for name, parameter in _PARAMETERS.items():
+            value = options.get(name, parameter.default)
+            if isinstance(value, np.ndarray):
+                words.append(f"{name}=<map of shape {value.shape}>")
+            elif value != parameter.default:
+                words.append(f"{name}={value!r}")
+        return f"{type(self).__name__}({', '.join(words)})"
 
     def _configure(self, gtab: GradientTable, settings: Settings) -> None:
         """Build Gamma and show each option as an attribute, or else raise."""
@@ -233,6 +253,8 @@ class JointSpatialAngularModel(OdfModel):
             scan = data
         else:
             scan = Scan(np.asarray(data), self.gtab)
+        if np.ndim(scan.data) < 3:
+            raise ValueError(self._advice_for_voxels(np.shape(scan.data)))
         scan = self._checked_scan(scan, mask, weights, slice_axis, affine)
         voxel_size = None if scan.affine is None else voxel_size_of(scan.affine)
 
@@ -249,7 +271,20 @@ class JointSpatialAngularModel(OdfModel):
             brain = np.ones(len(coded.S0), bool)
         fit = JointSpatialAngularFit(model, coded, FittedHead(coded, brain, voxel_size))
         fit.affine = scan.affine
-        return fit
+        return fit.with_odf(self.odf)
+
+    def _advice_for_voxels(self, shape: tuple[int, ...]) -> str:
+        """Return what to do in place of fitting single voxels."""
+        # The GFA of a Funk-Radon ODF is below the thresholds that people track with.
+        sharper = '.with_odf("solid_angle")' if self.odf == "funk_radon" else ""
+        return (
+            f"data has shape {shape}, but this model fits a whole volume (X, Y, Z, N) "
+            "or slice (X, Y, N) at once. peaks_from_model and other voxel-by-voxel "
+            "callers cannot drive it. For one voxel, index the fit: fit[x, y, z]. For "
+            "peaks, use this line, with your own thresholds:\n"
+            f"model.fit(data, mask=mask){sharper}.peaks(sphere, "
+            "relative_peak_threshold=0.5, min_separation_angle=25)"
+        )
 
     def _checked_scan(
         self,
@@ -350,7 +385,10 @@ class JointSpatialAngularModel(OdfModel):
         model = copy_model(self)
         with thread_limit(self.num_threads):
             coded = _code(prepare_kspace(scan, model.angular, model.settings))
-        return JointSpatialAngularFit(model, coded)
+        return JointSpatialAngularFit(model, coded).with_odf(self.odf)
+
+
+_PARAMETERS = inspect.signature(JointSpatialAngularModel).parameters
 
 
 def _code(scan: PreparedScan) -> CodedVolume:
@@ -406,6 +444,7 @@ def load_fit(path: PathLike) -> JointSpatialAngularFit:
     """
     with read_fit(path) as saved:
         model = _rebuild_model(saved)
+        model.odf = saved.odf
         fit = JointSpatialAngularFit(model, saved.head.coded, saved.head)
         fit.affine = saved.affine
         return with_known_odf(fit, saved.odf, saved.response, saved.bias)

@@ -56,6 +56,10 @@ class AngularDictionary(Savable, ABC):
         self.bval = _odf_bval(weighted_bvals(gtab))
         check_covers(self, gtab)
 
+    def __repr__(self) -> str:
+        shells = describe_shells(weighted_bvals(self.gtab))
+        return f"<{type(self).__name__}: {len(self.norms)} atoms, on {shells}>"
+
     @abstractmethod
     def signal_atoms(self, gtab: GradientTable) -> NDArray:
         """Return the atoms on the diffusion-weighted rows of `gtab`, (G, N)."""

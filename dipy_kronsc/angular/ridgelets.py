@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from dipy.core.gradients import GradientTable
+from dipy.core.sphere import HemiSphere, Sphere
 from numpy.polynomial.legendre import legval
 from numpy.typing import NDArray
 from scipy.special import eval_legendre
@@ -17,6 +18,8 @@ from dipy_kronsc.angular.base import AngularDictionary, overrides
 from dipy_kronsc.core.gradients import weighted_directions
 from dipy_kronsc.core.sphere import spread_directions, zonal_sh
 
+_AXES_PER_LEVEL = (16, 49, 169)
+_MOST_AXES = 2000  # of one level; their Gram matrix must stay small
 _MAX_DEGREE = 200
 _NEGLIGIBLE_KAPPA = 1e-12  # the series ends where even the finest level is below this
 
@@ -40,7 +43,10 @@ class Ridgelets(AngularDictionary):
     rho : float, optional
         Smaller values give sharper atoms.
     axes_per_level : sequence of int, optional
-        How many evenly spread axes each level has.
+        How many evenly spread axes each level has; by default 16, 49 and 169.
+    spheres : sequence of Sphere or HemiSphere, optional
+        In place of that, the axes of each level, from the coarsest to the finest.
+        Opposite vertices are one axis.
 
     Attributes
     ----------
@@ -57,15 +63,16 @@ class Ridgelets(AngularDictionary):
         gtab: GradientTable,
         *,
         rho: float = 0.5,
-        axes_per_level: Sequence[int] = (16, 49, 169),
+        axes_per_level: Sequence[int] | None = None,
+        spheres: Sequence[Sphere] | None = None,
     ) -> None:
         super().__init__(gtab)
         rho = check_positive("rho", rho)
-        counts = [check_count("axes_per_level", n, high=2000) for n in axes_per_level]
-        check_count("The number of levels", len(counts), high=5)
+        levels = _axes_of_levels(axes_per_level, spheres)
+        check_count("The number of levels", len(levels), high=5)
 
         n = np.arange(_MAX_DEGREE + 1)
-        j = np.arange(len(counts))[:, None]
+        j = np.arange(len(levels))[:, None]
         scaled = n / 2.0**j
         kappa = np.exp(-rho * scaled * (scaled + 1))
         w = np.diff(kappa, axis=0, prepend=0)
@@ -74,9 +81,16 @@ class Ridgelets(AngularDictionary):
         profiles = np.vstack([constant, w * eval_legendre(n, 0)])
         profiles[:, 1::2] = 0  # P_n(0) of an odd n is zero only up to rounding
         profiles = profiles[:, kappa[-1] > _NEGLIGIBLE_KAPPA]
-        counts = [1, *counts]
-        self.profiles = np.repeat(profiles, counts, axis=0)
-        self.axes = np.concatenate([spread_directions(count) for count in counts])
+        levels = [spread_directions(1), *levels]
+        self.profiles = np.repeat(profiles, [len(axes) for axes in levels], axis=0)
+        self.axes = np.concatenate(levels)
+
+    @property
+    def spheres(self) -> list[HemiSphere]:
+        """The axes of each level, as the argument `spheres` takes them."""
+        starts = 1 + np.flatnonzero(np.diff(self.profiles, axis=0).any(axis=1))
+        _, *levels = np.split(self.axes, starts)
+        return [HemiSphere(xyz=axes) for axes in levels]
 
     def signal_atoms(self, gtab: GradientTable) -> NDArray:
         """Return the ridgelets on the diffusion-weighted rows of `gtab`, (G, N)."""
@@ -90,3 +104,23 @@ class Ridgelets(AngularDictionary):
         if overrides(self, Ridgelets.signal_atoms):
             return super().signal_sh(sh_order_max)
         return zonal_sh(self.axes, self.profiles, sh_order_max)
+
+
+def _axes_of_levels(
+    axes_per_level: Sequence[int] | None, spheres: Sequence[Sphere] | None
+) -> list[NDArray]:
+    """Return the axes, (n, 3), of each level."""
+    if spheres is None:
+        counts = _AXES_PER_LEVEL if axes_per_level is None else axes_per_level
+        return [
+            spread_directions(check_count("axes_per_level", count, high=_MOST_AXES))
+            for count in counts
+        ]
+    if axes_per_level is not None:
+        raise ValueError("Give axes_per_level or spheres, not both.")
+    if isinstance(spheres, Sphere) or not all(isinstance(s, Sphere) for s in spheres):
+        raise TypeError("spheres must be a list with one DIPY Sphere for each level.")
+    levels = [HemiSphere.from_sphere(sphere).vertices for sphere in spheres]
+    for axes in levels:
+        check_count("The number of a sphere's axes", len(axes), high=_MOST_AXES)
+    return levels

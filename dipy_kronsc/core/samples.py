@@ -49,13 +49,6 @@ def check_scan(
 ) -> tuple[NDArray, NDArray[np.bool_]]:
     """Return the data, (X, Y, Z, N) or (X, Y, N), and a boolean mask that fits it."""
     volume = np.asarray(data) if np.iscomplexobj(data) else real_array("data", data)
-    if volume.ndim < 3:
-        raise ValueError(
-            f"data has shape {volume.shape}, but this model fits a whole volume (X, Y, "
-            "Z, N) or slice (X, Y, N) at once. peaks_from_model and other "
-            "voxel-by-voxel callers cannot drive it: use fit = model.fit(data, "
-            "mask=mask), then fit.peaks() or fit[x, y, z]."
-        )
     if volume.ndim == 5 and 1 in volume.shape[3:]:
         volume = volume.reshape(*volume.shape[:3], -1)
     if volume.ndim > 4 or volume.shape[-1] != len(gtab.bvals):

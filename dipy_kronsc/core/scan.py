@@ -10,6 +10,7 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.checks import PathLike, finite
+from dipy_kronsc.core.gradients import describe_shells, weighted_bvals
 
 # In `Scan.steps`, once that has been removed.
 FLOOR_STEP = "Rician floor"
@@ -144,7 +145,8 @@ class Scan:
 
     def __repr__(self) -> str:
         done = f"done: {', '.join(self.steps)}" if self.steps else "as it was read"
-        return f"<Scan: shape {np.shape(self.data)}, {done}>"
+        shells = describe_shells(weighted_bvals(self.gtab)) or "b0s alone"
+        return f"<Scan: shape {np.shape(self.data)}, {shells}, {done}>"
 
     def save(self, path: PathLike) -> None:
         """Write the scan, so that `read_scan` of `path` gives the same fit.

@@ -5,6 +5,7 @@ import re
 import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
@@ -43,6 +44,19 @@ _OTHER_FORMATS = (
 )
 
 
+@dataclass(frozen=True)
+class NamedImage:
+    """A nibabel image that passes for its file's path, or else for its `name`."""
+
+    image: SpatialImage
+    name: str
+
+    def __fspath__(self) -> str:
+        return self.image.get_filename() or f"<{self.name}>.nii"
+
+    __str__ = __fspath__
+
+
 class ImageFile:
     """A NIfTI image whose header has been read and checked; `read` gets the voxels.
 
@@ -59,9 +73,16 @@ class ImageFile:
     """
 
     def __init__(self, path: PathLike) -> None:
-        self.path = existing_file(path)
-        with _explained(self.path):
-            image = nib.load(self.path, mmap=False)
+        self._voxel_file: Path | None = None
+        if isinstance(path, NamedImage):
+            self.path = Path(path)
+            is_nifti = isinstance(path.image, nib.Nifti1Pair)
+            kind = type(path.image) if is_nifti else nib.Nifti1Image
+            image = kind.from_image(path.image)  # whose header follows its affine
+        else:
+            self.path = existing_file(path)
+            with _explained(self.path):
+                image = nib.load(self.path, mmap=False)
         if not isinstance(image, nib.Nifti1Pair):
             raise ValueError(
                 f"{path} is not a NIfTI image. Convert it, as with: nib-convert "
@@ -75,7 +96,8 @@ class ImageFile:
                 f"{path} holds {stored} values. Give a real or complex image."
             )
         self.dtype = np.dtype(np.complex64 if stored.kind == "c" else np.float32)
-        self._voxel_file = existing_file(image.file_map["image"].filename)
+        if not isinstance(path, NamedImage):
+            self._voxel_file = existing_file(image.file_map["image"].filename)
         shape = tuple(map(int, image.shape))
         self._check_shape(shape)
         self.grid = (*shape, 1, 1)[:3]
@@ -86,8 +108,10 @@ class ImageFile:
         """Raise unless the shape fits the file, the memory and four axes."""
         claim = f"{self.path}, whose header gives the shape {shape},"
         n_values = math.prod(shape)
-        ratio = _BEST_COMPRESSION.get(self._voxel_file.suffix.lower(), math.inf)
-        room = ratio * self._voxel_file.stat().st_size
+        room = math.inf
+        if self._voxel_file is not None:
+            ratio = _BEST_COMPRESSION.get(self._voxel_file.suffix.lower(), math.inf)
+            room = ratio * self._voxel_file.stat().st_size
         if min(shape, default=0) < 1 or n_values * self._proxy.dtype.itemsize > room:
             raise ValueError(
                 f"{claim} cannot hold that much: it is truncated, or its header is "
@@ -103,9 +127,12 @@ class ImageFile:
     def read(self, kept: NDArray[np.bool_] | None = None) -> NDArray:
         """Return the scaled voxels, (X, Y, Z, n), of all volumes or the `kept` ones."""
         volumes = range(self.n_volumes) if kept is None else np.flatnonzero(kept)
-        data = np.empty((*self.grid, len(volumes)), self.dtype, order="F")
         proxy = self._proxy
         shape = (*self.grid, self.n_volumes)
+        if self._voxel_file is None:
+            values = np.asarray(proxy, self.dtype).reshape(shape)
+            return np.asfortranarray(values[..., volumes])
+        data = np.empty((*self.grid, len(volumes)), self.dtype, order="F")
         layout = shape, proxy.dtype, proxy.offset, proxy.slope, proxy.inter
         with (
             _explained(self.path),

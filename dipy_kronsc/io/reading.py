@@ -1,6 +1,7 @@
 """A scan's files, read and checked against each other."""
 
 import filecmp
+import os
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
+from nibabel.spatialimages import SpatialImage
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.annex import require_fetched
@@ -36,7 +38,7 @@ from dipy_kronsc.io.bids.sidecar import acquisition, fields_of
 from dipy_kronsc.io.bids.tables import find_tables, holds_only_b0s, volume_levels
 from dipy_kronsc.io.convention import UNKNOWN, by_origin, decide
 from dipy_kronsc.io.grids import fsl_affine, has_transform
-from dipy_kronsc.io.images import ImageFile, read_beside, read_map
+from dipy_kronsc.io.images import ImageFile, NamedImage, read_beside, read_map
 from dipy_kronsc.io.orientation import FibreCheck
 from dipy_kronsc.io.phase_images import join_phase
 from dipy_kronsc.io.saved_scan import SavedScan
@@ -44,24 +46,26 @@ from dipy_kronsc.io.tables.gradients import GradientFiles, read_gradient_files
 from dipy_kronsc.io.tables.text import read_table
 from dipy_kronsc.io.weights import read_weights
 
+ImageLike = PathLike | SpatialImage
+
 # The dimmest volume of an image of b0s, over the brightest. Weighted ones are below.
 _DIMMEST_B0 = 0.7
 _USUAL_B0_THRESHOLD = 50.0
 
 
 def read_scan(
-    dwi: PathLike,
+    dwi: ImageLike,
     bvals: PathLike | None = None,
     bvecs: PathLike | None = None,
-    mask: PathLike | None = None,
+    mask: ImageLike | None = None,
     *,
     shells: Sequence[float] | None = None,
     fsl_bvecs: bool | None = None,
     b0_threshold: float = _USUAL_B0_THRESHOLD,
     bvecs_tol: float = 0.01,
-    weights: PathLike | None = None,
-    phase: PathLike | None = None,
-    imaginary: PathLike | None = None,
+    weights: ImageLike | None = None,
+    phase: ImageLike | None = None,
+    imaginary: ImageLike | None = None,
 ) -> Scan:
     """Read a scan with its gradients and its JSON sidecar, as the commands do.
 
@@ -70,12 +74,13 @@ def read_scan(
 
     Parameters
     ----------
-    dwi : str or path-like
-        A NIfTI image of any real or complex dtype.
+    dwi : str, path-like or nibabel image
+        A NIfTI image of any real or complex dtype. One that nibabel loaded still has
+        the files beside it; one that was made in memory needs `bvals` and `bvecs`.
     bvals, bvecs : str or path-like, optional
         The gradients, as `read_gradients` takes them. By default they are the files
         beside the image, or those that it inherits in BIDS. An image of b0s needs none.
-    mask : str or path-like, optional
+    mask : str, path-like or nibabel image, optional
         A NIfTI image on the same voxels, in any order of axes. By default a
         generous mask is computed.
     shells : sequence of float, optional
@@ -86,12 +91,12 @@ def read_scan(
     b0_threshold, bvecs_tol : float, optional
         As in `read_gradients`. The usual threshold is lowered if the volumes below it
         decay with their own b-values, as in an IVIM series.
-    weights : str or path-like, optional
+    weights : str, path-like or nibabel image, optional
         eddy's outlier map, SHARD's slice weights, or a 4D NIfTI image.
-    phase : str or path-like, optional
+    phase : str, path-like or nibabel image, optional
         The phase of the magnitudes in `dwi`, in radians or a scanner's range; a
         JSON sidecar may give its ``Units``.
-    imaginary : str or path-like, optional
+    imaginary : str, path-like or nibabel image, optional
         The imaginary part, if `dwi` is the real one.
 
     Returns
@@ -103,6 +108,13 @@ def read_scan(
     UserWarning
         If the directions fit the anatomy clearly better with axes flipped or swapped.
     """
+    dwi = _as_path(dwi, "dwi")
+    bvals = _as_path(bvals, "bvals")
+    bvecs = _as_path(bvecs, "bvecs")
+    mask = _as_path(mask, "mask")
+    weights = _as_path(weights, "weights")
+    phase = _as_path(phase, "phase")
+    imaginary = _as_path(imaginary, "imaginary")
     if bvals is None:
         found = find_tables(Path(dwi))
         bvals = found.get("bvals")
@@ -180,6 +192,18 @@ def read_scan(
     if bvals is None or gtab.b0s_mask.all():
         return scan
     return _oriented(scan, image, Path(bvecs or bvals), files.in_world_axes)
+
+
+def _as_path(given: ImageLike | None, name: str) -> ImageLike | None:
+    """Return the argument `name` of `read_scan`, with an image made path-like."""
+    if isinstance(given, SpatialImage):
+        return NamedImage(given, name)
+    if given is None or isinstance(given, str | os.PathLike):
+        return given
+    raise TypeError(
+        f"{name} is a {type(given).__name__}, but read_scan takes paths and nibabel "
+        "images. For arrays, use Scan(data, gtab, mask, affine)."
+    )
 
 
 def read_b0s(path: Path) -> Scan:

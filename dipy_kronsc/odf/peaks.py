@@ -1,15 +1,19 @@
 """DIPY's peak finder, for many voxels at once."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from dipy.core.sphere import Sphere
+from dipy.data import default_sphere
 from dipy.direction.peaks import PeaksAndMetrics
+from dipy.reconst.shm import sh_to_sf_matrix
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.checks import check_positive
 from dipy_kronsc._utils.kernels.compiler import inlined, kernel
 from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc.core.sphere import sh_basis, sh_order_of
 
 # Below this GFA an ODF is constant but for rounding, and has no peaks.
 _MIN_GFA = 1e-5
@@ -25,6 +29,7 @@ def find_peaks(
     *,
     relative_peak_threshold: float,
     min_separation_angle: float,
+    gfa_thr: float,
     npeaks: int,
 ) -> PeaksAndMetrics:
     """Return what `peaks_from_model` would for ``rectify(shm_coeff @ basis)``.
@@ -40,7 +45,7 @@ def find_peaks(
         The spherical harmonics on `sphere`.
     rectify : callable
         What is done to the sampled ODFs before the search.
-    relative_peak_threshold, min_separation_angle, npeaks
+    relative_peak_threshold, min_separation_angle, gfa_thr, npeaks
         As in DIPY.
     """
     voxels = np.flatnonzero(mask)
@@ -48,7 +53,7 @@ def find_peaks(
     indices = np.full((mask.size, npeaks), -1, np.int32)
     values, qa = np.zeros((2, mask.size, npeaks))
     directions = np.zeros((mask.size, npeaks, 3))
-    gfa = np.zeros(mask.size)
+    gfa, highest = np.zeros((2, mask.size))
     vertices = np.ascontiguousarray(sphere.vertices, dtype=np.float64)
     neighbours = _neighbour_table(sphere)
     max_cosine = np.cos(np.radians(min_separation_angle))
@@ -59,8 +64,9 @@ def find_peaks(
         gfa[rows] = _gfa(odfs)
         lowest = odfs.min(axis=0)
         base = np.maximum(lowest, 0)
-        min_rise = relative_peak_threshold * (odfs.max(axis=0) - base)
-        min_rise = np.where(gfa[rows] > _MIN_GFA, min_rise, np.inf)
+        highest[rows] = odfs.max(axis=0)
+        min_rise = relative_peak_threshold * (highest[rows] - base)
+        min_rise = np.where(gfa[rows] >= max(gfa_thr, _MIN_GFA), min_rise, np.inf)
         found = np.full((len(rows), npeaks), -1, np.int32)
         _search(odfs, base, min_rise, vertices, neighbours, max_cosine, found)
 
@@ -71,9 +77,8 @@ def find_peaks(
         directions[rows] = vertices[found] * is_peak[..., None]
 
     map_blocks(search_block, len(voxels), _BLOCK)
-    highest = values.max(initial=0)
-    if highest > 0:
-        qa[voxels] /= highest
+    if values.any():
+        qa[voxels] /= highest.max()
 
     pam = PeaksAndMetrics()
     pam.sphere = sphere
@@ -88,6 +93,28 @@ def find_peaks(
     pam.qa = qa.reshape(*mask.shape, npeaks)
     pam.gfa = gfa.reshape(mask.shape)
     return pam
+
+
+def normalize_in_place(pam: PeaksAndMetrics) -> None:
+    """Give each voxel's highest peak the height 1, and each direction its height."""
+    highest = pam.peak_values[..., :1]
+    pam.peak_values = pam.peak_values / np.where(highest > 0, highest, 1)
+    pam.peak_dirs *= pam.peak_values[..., None]
+
+
+def change_basis_in_place(
+    pam: PeaksAndMetrics, basis_type: str | None, legacy: bool
+) -> None:
+    """Express the harmonics of `pam` in another of DIPY's bases, exactly."""
+    order = sh_order_of(len(pam.B))
+    basis_on = partial(
+        sh_to_sf_matrix, sh_order_max=order, basis_type=basis_type, legacy=legacy
+    )
+    # The peaks' own sphere may have too few vertices to tell the harmonics apart.
+    _, from_samples = basis_on(default_sphere)
+    change = sh_basis(default_sphere.vertices, order).T @ from_samples
+    pam.shm_coeff = pam.shm_coeff @ change
+    pam.B = basis_on(pam.sphere, return_inv=False)
 
 
 def check_peak_options(

@@ -41,6 +41,10 @@ class SpatialDictionary(Savable, ABC):
     tight: bool = False
     norm_bound: float | None = None
 
+    def __repr__(self) -> str:
+        n_voxels, n_atoms = self.shape
+        return f"<{type(self).__name__}: {n_atoms} atoms, on {n_voxels} voxels>"
+
     @abstractmethod
     def synthesis(self, coef: NDArray) -> NDArray:
         """Return ``Psi @ coef``: (N, K) to a new (V, K) array of the same dtype."""
@@ -104,6 +108,9 @@ class Restricted(SpatialDictionary):
         self.shape = (len(np.arange(parent.shape[0])[rows]), parent.shape[1])
         self.tight = parent.tight or parent.orthonormal
         self.norm_bound = parent.norm_bound
+
+    def __repr__(self) -> str:
+        return f"<{self.shape[0]} rows of {self.parent!r}>"
 
     def synthesis(self, coef: NDArray) -> NDArray:
         return self.parent.synthesis(coef)[self.rows]
