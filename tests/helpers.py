@@ -1,5 +1,6 @@
 """Small inputs, and measures that several tests share."""
 
+import html
 import json
 from pathlib import Path
 
@@ -137,6 +138,12 @@ def contents(folder):
         for path in folder.rglob("*")
         if path.is_file()
     }
+
+
+def pages(folder):
+    """Return the text of a study's overviews and of its scans' own pages."""
+    paths = sorted(Path(folder).rglob("*.html"))
+    return html.unescape("".join(path.read_text("utf-8") for path in paths))
 
 
 def to_kspace(images):

@@ -45,6 +45,8 @@ class Motion:
         The voxel axis of the eddy currents: the known one, or else the one that showed.
     limits : tuple of str
         A sentence for each part of the correction that the scan did not allow.
+    unaligned : tuple of int
+        The volumes whose own motion could not be measured.
     """
 
     transforms: NDArray
@@ -53,15 +55,24 @@ class Motion:
     spread: float | None = None
     phase_axis: int | None = None
     limits: tuple[str, ...] = ()
+    unaligned: tuple[int, ...] = ()
+
+    @property
+    def measured(self) -> NDArray:
+        """The `parameters`, (N, 6), with NaN for the `unaligned` volumes."""
+        parameters = self.parameters.copy()
+        parameters[list(self.unaligned)] = np.nan
+        return parameters
 
     @property
     def framewise_displacement(self) -> NDArray:
         """How far the head moved since the volume before, in mm, (N,); 0 at first.
 
         As in Power et al. (2012), that is the sum of the six absolute changes in
-        `parameters`, with the rotations as arcs of a 50 mm circle.
+        `parameters`, with the rotations as arcs of a 50 mm circle. It is NaN where
+        either volume is `unaligned`.
         """
-        changes = abs(np.diff(self.parameters, axis=0, prepend=self.parameters[:1]))
+        changes = abs(np.diff(self.measured, axis=0, prepend=self.parameters[:1]))
         return changes @ np.repeat([1, _HEAD_RADIUS], 3)
 
 

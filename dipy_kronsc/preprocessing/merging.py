@@ -141,9 +141,13 @@ def _motion(runs: list[AlignedRun]) -> Motion:
         spread = head.spread(np.linalg.solve(to_world, rigid @ to_world))
         logger.info("The head moved by up to %.2g mm.", spread)
     start = 0
+    unaligned = []
     for run in runs:
         for message in failures(run.alignment, start):
             warn(message)
+        for group in run.alignment.groups:
+            if group.is_noise or run.alignment.outliers is None:
+                unaligned += (start + group.volumes).tolist()
         start += len(run.alignment.rigid)
     return Motion(
         np.concatenate([run.in_world(run.alignment.transforms) for run in runs]),
@@ -152,6 +156,7 @@ def _motion(runs: list[AlignedRun]) -> Motion:
         spread,
         runs[0].alignment.phase_axis,
         tuple(dict.fromkeys(limit for run in runs for limit in run.limits)),
+        tuple(sorted(unaligned)),
     )
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
-from helpers import by_fsl, contents, put
+from helpers import by_fsl, contents, pages, put
 from tissue_head import AFFINE, BRAIN, GTAB, anatomy, head
 
 from dipy_kronsc import read_scan
@@ -71,7 +71,7 @@ def test_a_study_names_no_user_and_no_patient(study, here):
     arguments += ["--save_fit", "--save_compressed", "--save_corrected"]
     assert cli.bids(list(map(str, arguments))) == 1
     assert len(contents(out)) > 50 and not leaks(out, here)
-    page = (out / "report.html").read_text()
+    page = pages(out)
     assert "No .bvec file applies to sub-2/dwi/sub-2_dwi.nii." in page
     assert "sub-1/fmap/sub-1_fieldmap" in page
     assert "Scan 1 of 2: sub-1/dwi/sub-1_dwi.nii" in log.read_text()

@@ -30,7 +30,7 @@ def read_json(path: Path) -> dict[str, Any]:
     text = read_text(path)
     try:
         return dict(json.loads(text))
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, RecursionError) as error:
         raise ValueError(f"{path} is not a valid JSON object ({error}).") from None
 
 

@@ -96,8 +96,8 @@ def _write_motion(subject: Subject, path: Path) -> None:
     """Write a table with a row for each volume."""
     motion = subject.scan.motion
     assert motion is not None
-    values = np.c_[motion.parameters, motion.framewise_displacement]
-    rows = [[f"{value:z.6f}" for value in row] for row in values]
+    values = np.c_[motion.measured, motion.framewise_displacement]
+    rows = [[f"{value:z.6f}".replace("nan", "n/a") for value in row] for row in values]
     rows[0][-1] = "n/a"  # the first volume has none before it
     lines = map("\t".join, [MOTION_UNITS, *rows])
     path.write_text("\n".join(lines) + "\n", "utf-8", newline="\n")

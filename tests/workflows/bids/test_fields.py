@@ -9,12 +9,11 @@ import nibabel as nib
 import numpy as np
 import pytest
 from distorted_head import B0, BRAIN, TRUTH, run, voxels_left, write, write_field_map
-from helpers import contents, put, relative_error
+from helpers import contents, pages, put, relative_error
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import preprocess, read_scan
 from dipy_kronsc.io.bids.files import Folders
-from dipy_kronsc.plot.quality import quality_page
 from dipy_kronsc.workflows import cli
 from dipy_kronsc.workflows.bids.fields import find_field_sources
 from dipy_kronsc.workflows.bids.scans import find_scans
@@ -49,7 +48,7 @@ def output(pattern):
 
 
 def page():
-    return Path("out/report.html").read_text()
+    return pages("out")
 
 
 def sources():
@@ -210,15 +209,3 @@ def test_a_reversed_run_needs_no_tables():
         == 0
     )
     assert voxels_left(output("f.nii")) < 0.06
-
-
-def test_the_picture_shows_before_and_after(fit, phantom):
-    raw = run("j")
-    done = preprocess(raw, run("j-", B0), keep_motion=True)
-    figure = quality_page(fit, phantom.data, distortion=(done, raw.data[..., 0]))
-    shown = {
-        ax.get_title(): ax.images[0].get_array() for ax in figure.axes if ax.images
-    }
-    for title, image in ("Before", raw.data), ("After", done.data):
-        assert np.isin(shown[title], image[..., 0]).all()
-    assert abs(shown["Field in Hz"]).max() > 20

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
 from dipy.io.peaks import load_pam
-from helpers import LEFT_HANDED, angle, contents, fibre_signal, save_image, table
+from helpers import LEFT_HANDED, angle, contents, fibre_signal, pages, save_image, table
 from numpy.testing import assert_allclose
 
 from dipy_kronsc import load_fit
@@ -86,7 +86,7 @@ def test_results_in_a_real_annex_are_never_changed(request):
         k: v for k, v in saved.items() if Path("out/.git/annex/objects", k).exists()
     }
     assert bids("--skip_finished") == 0
-    assert "datalad get" in Path("out/report.html").read_text()
+    assert "datalad get" in pages("out")
     assert bids(*first, "--force", "--lam", "50") == 0
     assert "param-fa" in git("diff --name-only")
     assert contents(Path("out/.git/annex/objects")) == saved
@@ -263,7 +263,7 @@ def test_runs_are_joined_with_one_gain_and_in_one_frame():
     assert bids("--join_runs", "--save_fit") == 0
     report = read("sub-1_model-kronsc_report.json")
     assert "--join_runs" in report["repeat"] and "b0s" not in str(report["warnings"])
-    assert "Joined from sub-1_acq-high" in Path("out/report.html").read_text()
+    assert "Joined from sub-1_acq-high" in pages("out")
     motion = np.loadtxt(
         next(Path("out").rglob("*timeseries.tsv")), skiprows=1, usecols=range(6)
     )

@@ -7,7 +7,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
-from helpers import by_fsl, put, write_scan
+from helpers import by_fsl, pages, put, write_scan
 from tissue_head import AFFINE, BRAIN, EYES, GTAB, SCALP, coil, head
 
 from dipy_kronsc.workflows import cli
@@ -71,7 +71,7 @@ def test_a_folder_without_the_mask_is_named(study, capsys):
     assert cli.bids([*study, "--mask_dir", "nowhere"]) == 1
     assert not Path("out").exists()
     assert cli.bids([*study, "--mask_dir", "raw"]) == 0
-    assert "--mask_dir has no mask for this scan" in Path("out/report.html").read_text()
+    assert "--mask_dir has no mask for this scan" in pages("out")
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import moving_head
 import nibabel as nib
 import numpy as np
 import pytest
-from helpers import FSL, angle, save_image, table, to_world, write_scan
+from helpers import FSL, angle, pages, save_image, table, to_world, write_scan
 from moving_head import pose
 from numpy.testing import assert_allclose
 
@@ -99,7 +99,7 @@ def test_bids_corrects_raw_scans_alone_unless_told_otherwise(moving, capsys):
     assert (done["motion"]["corrected"], raw["motion"]["corrected"]) == (False, True)
     assert raw["motion"]["phase_axis"] == 0
     assert [path.name[:13] for path in Path("a").rglob("sub*.tsv")] == ["sub-1_acq-raw"]
-    assert "That was corrected" in Path("a/report.html").read_text()
+    assert "That was corrected" in pages("a")
     assert cli.fit([str(folder / "sub-1_acq-raw_dwi.nii.gz"), *LIKE_THE_APP]) == 0
     fa = nib.load(next(Path("a").rglob("*raw*param-fa*.gz"))).get_fdata()
     assert_allclose(nib.load("kronsc_fa.nii.gz").get_fdata(), fa)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import nibabel as nib
 import pytest
-from helpers import LEFT_HANDED, contents, put, table, write_scan
+from helpers import LEFT_HANDED, contents, pages, put, table, write_scan
 
 from dipy_kronsc.phantom import make_phantom
 from dipy_kronsc.workflows import cli
@@ -118,7 +118,7 @@ def test_the_app_keeps_its_saved_fit_and_what_a_lost_input_gave():
     mask.unlink()
     assert bids("a", "--force") == 0
     assert before <= names("a/derivatives")
-    assert "cannot make them again" in Path("a/derivatives/k/report.html").read_text()
+    assert "cannot make them again" in pages("a/derivatives/k")
 
 
 def test_an_earlier_output_that_is_now_an_input_stays(fit):
