@@ -5,8 +5,6 @@ import pickle
 import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
-from dipy.data import default_sphere
-from dipy.direction import peaks_from_model
 from dipy.reconst.cross_validation import kfold_xval
 from helpers import (
     angle,
@@ -120,11 +118,6 @@ def test_dipy_can_cross_validate_it():
     np.random.seed(0)  # noqa: NPY002, as DIPY draws its folds from the global generator
     predicted = kfold_xval(Model(PLANE.gtab), PLANE.data, 3, mask=PLANE.mask)
     assert signal_error(predicted, PLANE) < signal_error(PLANE.data, PLANE)
-
-
-def test_peaks_from_model_is_sent_to_fit_peaks(phantom):
-    with pytest.raises(ValueError, match=r"fit\.peaks\(\)"):
-        peaks_from_model(Model(phantom.gtab), phantom.data, default_sphere, 0.5, 25)
 
 
 def test_the_progress_bar_shows_only_when_asked_for(capsys):

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial, reduce
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
@@ -46,7 +47,7 @@ from dipy_kronsc.io.tables.gradients import GradientFiles, read_gradient_files
 from dipy_kronsc.io.tables.text import read_table
 from dipy_kronsc.io.weights import read_weights
 
-ImageLike = PathLike | SpatialImage
+ImageLike: TypeAlias = PathLike | SpatialImage
 
 # The dimmest volume of an image of b0s, over the brightest. Weighted ones are below.
 _DIMMEST_B0 = 0.7
@@ -194,7 +195,7 @@ def read_scan(
     return _oriented(scan, image, Path(bvecs or bvals), files.in_world_axes)
 
 
-def _as_path(given: ImageLike | None, name: str) -> ImageLike | None:
+def _as_path(given: ImageLike | None, name: str) -> ImageLike:
     """Return the argument `name` of `read_scan`, with an image made path-like."""
     if isinstance(given, SpatialImage):
         return NamedImage(given, name)

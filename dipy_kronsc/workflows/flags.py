@@ -349,11 +349,13 @@ def keywords_of(command: str) -> dict[str, Keyword]:
             if command not in about["defaults"]:
                 continue
             default = about["defaults"][command]
-            keyword = Keyword(default, flag.type, about["help"], heading)
             if command not in about.get("only_off", ()):
-                keywords[flag.name] = keyword
+                keywords[flag.name] = Keyword(
+                    default, flag.type, about["help"], heading
+                )
             if flag.name in OPPOSITES:
-                keywords[OPPOSITES[flag.name]] = keyword._replace(help=about["off"])
+                opposite = OPPOSITES[flag.name]
+                keywords[opposite] = Keyword(default, flag.type, about["off"], heading)
     return keywords
 
 

@@ -13,6 +13,7 @@ from dipy_kronsc import __version__
 from dipy_kronsc.workflows.flows import NAMING
 
 _OPTIONAL_FILES = ("bvalues_files", "--bvectors_files", "--mask_files")
+_WIDTH = 78  # of the description, which argparse does not wrap
 _LOGGING = "Messages"
 _REFERENCES = """References:
   Schwab, Vidal and Charon. Joint spatial-angular sparse coding for dMRI with
@@ -42,7 +43,8 @@ class CommandParser(IntrospectiveArgumentParser):
         self._under("Example", f"{name} {flow.example}")
 
         self.add_workflow(flow)
-        self.description = textwrap.fill(self.description.replace("\n\n", " "), 78)
+        summary = " ".join(str(self.description).split())
+        self.description: str = textwrap.fill(summary, _WIDTH)
         common.add_argument(
             "--force", action="store_true", help="Replace existing outputs."
         )
