@@ -1,0 +1,32 @@
+"""The names of a study's scans, and the file of those that a reader has excluded."""
+
+import os
+import re
+from pathlib import Path
+
+from dipy_kronsc.io.tables.records import MISSING, read_records
+
+MARKS_FILE = "excluded_scans.tsv"
+
+
+def scan_name(report: Path) -> str:
+    """Return the name, such as "sub-01_dir-AP", of the scan that has this `report`."""
+    return report.name.removesuffix("_report.json").replace("_model-kronsc", "")
+
+
+def visit_of(name: str) -> dict[str, str | None]:
+    """Return BIDS's columns for the participant and the session of a scan's `name`."""
+    found = dict(re.findall(r"(?:^|_)(?=(sub|ses)-)([^_]+)", name))
+    return {"participant_id": found.get("sub"), "session_id": found.get("ses")}
+
+
+def read_marks(path: Path) -> dict[str, str]:
+    """Return the note on each excluded scan, by its name. Without a file, none is."""
+    if not os.path.lexists(path):
+        return {}
+    notes = {row["scan"]: row.get("note", "") for row in read_records(path, ["scan"])}
+    # An apostrophe only keeps a spreadsheet from taking the note for a formula.
+    return {
+        name: "" if note == MISSING else re.sub(r"^'(?=[-=+@])", "", note)
+        for name, note in notes.items()
+    }
