@@ -7,7 +7,7 @@ from dipy.core.gradients import GradientTable, gradient_table
 
 from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.core.mask import average_volumes
-from dipy_kronsc.core.scan import Scan
+from dipy_kronsc.core.scan import Scan, origins_of
 
 
 def join(scans: list[Scan]) -> Scan:
@@ -41,7 +41,8 @@ def join(scans: list[Scan]) -> Scan:
         gtab=gtab,
         mask=mask if first.is_mask_computed else first.mask,
         weights=weights,
-        steps=(*first.steps, "joining"),
+        steps=(*dict.fromkeys(step for scan in scans for step in scan.steps), "joining"),
+        origins=np.concatenate([origins_of(scan) for scan in scans]),
     )
 
 

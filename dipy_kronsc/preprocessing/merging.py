@@ -13,7 +13,7 @@ from dipy_kronsc.core.damage.outliers import describe_outliers
 from dipy_kronsc.core.gradients import changed_table
 from dipy_kronsc.core.mask import compute_mask
 from dipy_kronsc.core.samples import usable_mask
-from dipy_kronsc.core.scan import Motion, Scan
+from dipy_kronsc.core.scan import Motion, Scan, origins_of
 from dipy_kronsc.io.grids import header_for
 from dipy_kronsc.preprocessing.joining import joined_table
 from dipy_kronsc.preprocessing.motion.series import failures
@@ -83,7 +83,7 @@ def merge(
         "distortion": field is not None,
         "grid": is_new_grid,
     }
-    gains = [noise_gain(run, own, mask) for run, own in zip(runs, warps, strict=True)]
+    gains = [run.scan.noise_gain * noise_gain(run, own, mask) for run, own in zip(runs, warps, strict=True)]
     steps = [step for run in runs for step in run.scan.steps]
     steps += filter(done.get, done)
     header = first.header
@@ -99,6 +99,7 @@ def merge(
         weights=None if weights.min() == 1 else weights,
         slice_axis=runs[0].alignment.volumes.slice_axis,
         steps=tuple(dict.fromkeys(steps)),
+        origins=np.concatenate([origins_of(run.scan) for run in runs]),
         motion=motion,
         outliers=_outliers(runs, shape, affine) if is_aligned else first.outliers,
         noise_gain=float(np.average(gains, weights=[*map(len, warps)])),

@@ -17,8 +17,10 @@ from dipy_kronsc.core.damage.b0s import is_empty
 from dipy_kronsc.core.gradients import changed_table, check_reference, on_shell
 from dipy_kronsc.core.mask import compute_mask
 from dipy_kronsc.core.samples import check_scan, check_weights
-from dipy_kronsc.core.scan import Scan
+from dipy_kronsc.core.scan import Scan, origins_of, with_volumes
 from dipy_kronsc.io.orientation import FibreCheck
+from dipy_kronsc.preprocessing.drift import without_drift
+from dipy_kronsc.preprocessing.gibbs import unringed
 
 _ENOUGH_VOXELS = 4000  # a mean over so many is good to a few percent
 _DIMMER = 0.5  # than the dimmest of its shell, which no fibre makes of a whole head
@@ -47,6 +49,19 @@ def checked(scan: Scan) -> Scan:
         mask = compute_mask(data, scan.gtab, weights)
     affine = np.asarray(scan.affine)
     return replace(scan, data=data, mask=mask, weights=weights, affine=affine)
+
+
+def mended_runs(scans: list[Scan], keep_motion: bool, unring: bool) -> list[Scan]:
+    """Mend each `checked` run in itself, and number the runs in their `origins`."""
+    runs = []
+    for run, scan in enumerate(scans):
+        name = f"scan {run + 1}" if len(scans) > 1 else "the scan"
+        if len(scans) > 1:
+            origins = np.c_[np.full(len(scan.gtab.bvals), run), origins_of(scan)[:, 1]]
+            scan = replace(scan, origins=origins)
+        scan = without_drift(scan, name)
+        runs.append(unringed(scan, name) if unring else scan)
+    return runs
 
 
 def with_bvecs_in_voxel_axes(scans: list[Scan]) -> list[Scan]:
@@ -98,14 +113,7 @@ def without_noise_volumes(scan: Scan, name: str) -> Scan:
         f"Some volumes of {name} ({listed(np.flatnonzero(is_noise))}; counting from 0) "
         "hold only noise, like those that are appended for NORDIC, and are left out."
     )
-    kept = ~is_noise
-    return replace(
-        scan,
-        data=scan.data[..., kept],
-        gtab=changed_table(scan.gtab, volumes=kept),
-        weights=None if scan.weights is None else scan.weights[..., kept],
-        steps=(*scan.steps, "noise volumes"),
-    )
+    return replace(with_volumes(scan, ~is_noise), steps=(*scan.steps, "noise volumes"))
 
 
 def _noise_volumes(scan: Scan) -> NDArray[np.bool_]:

@@ -5,15 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._utils.checks import finite
 from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc.core.scan import PHASE_STEP
 from dipy_kronsc.preprocessing.motion.series import Alignment
 from dipy_kronsc.preprocessing.motion.warp import Warp, in_view, resample, spline_for
+from dipy_kronsc.preprocessing.noise_image import NOISE_VOXELS, noise_image
 from dipy_kronsc.preprocessing.runs import AlignedRun
-
-_NOISE_VOLUMES = 16  # the weakest principal component of so many is nearly all noise
-_NOISE_VOXELS = 3000  # the noise's gain is then good to about 1%
 
 
 def resample_runs(
@@ -67,10 +64,10 @@ def noise_gain(run: AlignedRun, warps: list[Warp], mask: NDArray[np.bool_]) -> f
     weighted = np.flatnonzero(~run.scan.gtab.b0s_mask)
     if len(weighted) < 2:
         return 1.0
-    noise = _noise_image(run, weighted[:_NOISE_VOLUMES])
+    noise = noise_image(run.scan)
     spline = spline_for(noise, warps[weighted[0]])
     voxels = np.flatnonzero(mask.T)
-    voxels = voxels[:: 1 + len(voxels) // _NOISE_VOXELS]
+    voxels = voxels[:: 1 + len(voxels) // NOISE_VOXELS]
     variances = []
     for volume in weighted:
         places = warps[volume].places(voxels)
@@ -83,12 +80,3 @@ def noise_gain(run: AlignedRun, warps: list[Warp], mask: NDArray[np.bool_]) -> f
     if not variances:
         return 1.0
     return min(float(np.sqrt(np.mean(variances))), 1.0)
-
-
-def _noise_image(run: AlignedRun, volumes: NDArray) -> NDArray[np.float32]:
-    """Return the weakest principal component of those `volumes`, (X, Y, Z)."""
-    images = finite(run.alignment.volumes.images[..., volumes])
-    samples = images[run.scan.mask][:: 1 + run.scan.mask.sum() // _NOISE_VOXELS]
-    samples = samples.astype(float)
-    weakest = np.linalg.eigh(samples.T @ samples)[1][:, 0]
-    return images @ weakest.astype(np.float32)

@@ -13,7 +13,7 @@ from dipy_kronsc.core.samples import Samples
 _LARGEST_RATIO = 1.15
 _EMPTY = 0.5  # of the brightest b0; one of noise alone lies below that
 _EMPTY_OVER_WEIGHTED = 1.2  # and it is hardly brighter than the weighted volumes
-_SAME_BVAL = 5.0  # s/mm^2; scanners write the same b0 with b-values this far apart
+SAME_BVAL = 5.0  # s/mm^2; scanners write the same b0 with b-values this far apart
 _LEAST_DECAY = 0.05  # less may be drift
 _FASTEST_DECAY = 0.025  # mm^2/s that tissue shows, which is a third of blood's
 
@@ -89,7 +89,7 @@ def threshold_below_decay(levels: NDArray, bvals: NDArray) -> float | None:
 
     Perfusion makes them do so in an IVIM series. `levels` are the b0s' means.
     """
-    values, groups = np.unique(np.round(bvals / _SAME_BVAL), return_inverse=True)
+    values, groups = np.unique(np.round(bvals / SAME_BVAL), return_inverse=True)
     means = np.bincount(groups, levels) / np.bincount(groups)
     if len(values) < 2 or means.min() <= 0:
         return None
