@@ -21,7 +21,8 @@ def compile_kernels() -> None:
     phantom = make_phantom((20, 20, 8), gtab, snr=30, tissues=True)
     data = np.asfortranarray(phantom.data)  # as a file's is
     with warnings.catch_warnings(action="ignore"):  # they would be about the phantom
-        scan = preprocess(Scan(data, gtab, phantom.mask, np.diag([2.0, 2, 2, 1])))
+        raw = Scan(data, gtab, phantom.mask, np.diag([2.0, 2, 2, 1]))
+        scan = preprocess(raw, unring=True)
         fit = JointSpatialAngularModel(scan.gtab).fit(scan).with_odf("multi_tissue")
         fit.peaks()
         _ = fit.compress()[fit.mask].tensor

@@ -77,6 +77,17 @@ def check_slice_axis(axis: int | None) -> int | None:
     return None if axis is None else check_count("slice_axis", axis, low=0, high=2)
 
 
+def likely_slice_axis(known: int | None, affine: NDArray | None) -> int:
+    """Return the `known` axis, or else that across a square side of the voxels."""
+    if known is not None:
+        return known
+    if affine is None:
+        return USUAL_AXIS
+    sides = voxel_size_of(affine)
+    is_square = np.isclose(np.roll(sides, 1), np.roll(sides, 2), rtol=1e-3)
+    return int(is_square.argmax()) if is_square.sum() == 1 else USUAL_AXIS
+
+
 def axis_by_phase(
     data: NDArray, mask: NDArray[np.bool_], expected: int | None
 ) -> int | None:

@@ -10,7 +10,7 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.checks import PathLike, finite
-from dipy_kronsc.core.gradients import describe_shells, weighted_bvals
+from dipy_kronsc.core.gradients import changed_table, describe_shells, weighted_bvals
 
 # In `Scan.steps`, once that has been removed.
 FLOOR_STEP = "Rician floor"
@@ -115,6 +115,9 @@ class Scan:
         its sidecar says of the phase encoding.
     steps : tuple of str
         What `preprocess` did, in order.
+    origins : ndarray of int, shape (N, 2), or None
+        Each volume's run, in the order given, and its number in that run's file; both
+        count from 0. It may be None for one run of which no volume was left out.
     motion : Motion or None
         The motion and the eddy currents that `preprocess` took out.
     outliers : ndarray of bool, shape (slices, N), or None
@@ -143,6 +146,7 @@ class Scan:
     is_mask_computed: bool = False
     is_undistorted: bool = False
     steps: tuple[str, ...] = ()
+    origins: NDArray[np.intp] | None = None
     motion: Motion | None = None
     outliers: NDArray[np.bool_] | None = None
     field: NDArray[np.float32] | None = None
@@ -183,6 +187,26 @@ def with_affine(scan: Scan) -> Scan:
     if scan.affine is None:
         return dataclasses.replace(scan, affine=ASSUMED_AFFINE)
     return scan
+
+
+def origins_of(scan: Scan) -> NDArray[np.intp]:
+    """Return each volume's run and its number in that run's file, (N, 2)."""
+    count = len(scan.gtab.bvals)
+    if scan.origins is None or len(scan.origins) != count:  # the user has cut it
+        return np.c_[np.zeros(count, np.intp), np.arange(count)]
+    return scan.origins
+
+
+def with_volumes(scan: Scan, kept: NDArray[np.bool_]) -> Scan:
+    """Return `scan` with the `kept` volumes, (N,), alone."""
+    return dataclasses.replace(
+        scan,
+        data=scan.data[..., kept],
+        gtab=changed_table(scan.gtab, volumes=kept),
+        weights=None if scan.weights is None else scan.weights[..., kept],
+        origins=origins_of(scan)[kept],
+        outliers=None if scan.outliers is None else scan.outliers[:, kept],
+    )
 
 
 def is_complex(scan: Scan) -> bool:

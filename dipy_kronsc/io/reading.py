@@ -187,6 +187,7 @@ def read_scan(
         fsl_bvecs=fsl_bvecs,
         is_mask_computed=is_mask_computed,
         outliers=None if outliers is None else outliers[:, kept],
+        origins=np.argwhere(kept[None]),
         are_bvecs_checked=True,
         **attributes,
     )

@@ -25,9 +25,9 @@ _WINDOW = 3  # steps between voxels, from the first neighbour on, as in the pape
 # In cycles per voxel: the middle of the spectrum, and where its edge begins.
 _MIDDLE = 0.15, 0.3
 _EDGE = 0.45
-# The noise's power at the edge over that in the middle. It is 0.8 with a full k-space,
+# The noise's power at the edge over that in the middle. It is 0.4 to 0.8 in raw scans,
 # 0.25 after unringing, and under 0.05 after zero-filling.
-_FILTERED = 0.4
+_FILTERED = 0.35
 
 
 def unringed(scan: Scan, name: str) -> Scan:

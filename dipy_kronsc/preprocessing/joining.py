@@ -41,7 +41,10 @@ def join(scans: list[Scan]) -> Scan:
         gtab=gtab,
         mask=mask if first.is_mask_computed else first.mask,
         weights=weights,
-        steps=(*dict.fromkeys(step for scan in scans for step in scan.steps), "joining"),
+        steps=(
+            *dict.fromkeys(step for scan in scans for step in scan.steps),
+            "joining",
+        ),
         origins=np.concatenate([origins_of(scan) for scan in scans]),
     )
 

@@ -83,7 +83,10 @@ def merge(
         "distortion": field is not None,
         "grid": is_new_grid,
     }
-    gains = [run.scan.noise_gain * noise_gain(run, own, mask) for run, own in zip(runs, warps, strict=True)]
+    gains = [
+        run.scan.noise_gain * noise_gain(run, own, mask)
+        for run, own in zip(runs, warps, strict=True)
+    ]
     steps = [step for run in runs for step in run.scan.steps]
     steps += filter(done.get, done)
     header = first.header

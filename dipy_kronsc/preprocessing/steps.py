@@ -25,6 +25,7 @@ from dipy_kronsc.preprocessing.joining import joined_table
 from dipy_kronsc.preprocessing.merging import merge
 from dipy_kronsc.preprocessing.raw import (
     checked,
+    mended_runs,
     with_bvecs_in_voxel_axes,
     without_noise_volumes,
 )
@@ -46,6 +47,7 @@ def preprocess(
     reversed: Scan | Sequence[Scan] = (),
     field_map: PathLike | FieldMap | Scan | Sequence[Scan] | None = None,
     voxel_size: ArrayLike | None = None,
+    unring: bool = False,
     keep_motion: bool = False,
     keep_distortion: bool = False,
     num_threads: int | None = None,
@@ -53,9 +55,10 @@ def preprocess(
 ) -> Scan:
     """Make one scan that is ready to fit, from the raw runs of one head.
 
-    It leaves out volumes of noise alone, removes the phase of complex data, and finds
-    the slices that lost signal. Then one resampling corrects head motion, first-order
-    eddy currents and susceptibility distortion, and joins the runs.
+    It leaves out volumes of noise alone, undoes any drift that the b0s show, removes
+    the phase of complex data, and finds the damaged slices. Then one resampling
+    corrects head motion, first-order eddy currents and susceptibility distortion, and
+    joins the runs.
 
     Parameters
     ----------
@@ -72,6 +75,9 @@ def preprocess(
         exact. Scans that are given here count as `reversed`.
     voxel_size : float or array-like, shape (3,), optional
         That of the result, in mm. By default it is on the first run's grid.
+    unring : bool, optional
+        First remove Gibbs ringing, in the plane of the slices. That only blurs an image
+        that was filtered or interpolated, and a warning says so.
     keep_motion : bool, optional
         Leave motion within a run, eddy currents and lost slices as they are.
     keep_distortion : bool, optional
@@ -117,12 +123,13 @@ def preprocess(
         raw = [checked(with_affine(scan)) for scan in scans]
         references = [checked(with_affine(scan)) for scan in references]
         check_weighted(joined_table([scan.gtab for scan in raw]))
-        if must_resample or len(raw + references) > 1:
+        if must_resample or unring or len(raw + references) > 1:
             raw = [
                 _ready_to_align(scan, f"scan {n}" if len(raw) > 1 else "the scan")
                 for n, scan in enumerate(raw, start=1)
             ]
             references = [_ready_to_align(s, "a reversed scan") for s in references]
+        raw = mended_runs(raw, keep_motion, unring)
         runs = sort_runs(with_bvecs_in_voxel_axes(raw), references, keep_distortion)
         if references and any(runs.differ[len(runs.scans) :]):
             field_map = None

@@ -143,6 +143,11 @@ class CorrectionFlags:
         "Do not correct susceptibility distortion, even if the study allows.",
         "bids",
     )
+    unring: bool = _setting(
+        False,
+        "Remove Gibbs ringing before all other corrections, which it implies. That "
+        "only blurs a scan that was filtered or interpolated.",
+    )
     correct_motion: bool | None = _switch(
         "Correct head motion, eddy currents and lost slices in every scan. By default "
         "that is done in raw scans alone.",
@@ -385,6 +390,6 @@ def resolve_flags(command: str, given: Mapping[str, object]) -> dict[str, Any]:
             values[name] = False
         elif not on and off is not None:
             values[name] = None  # DIPY's parser gives False for every absent flag
-    if values.get("reversed_files") or values.get("field_map_files"):
+    if any(map(values.get, ("reversed_files", "field_map_files", "unring"))):
         values["preprocess"] = True
     return values

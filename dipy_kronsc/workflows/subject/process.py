@@ -25,6 +25,8 @@ from dipy_kronsc.odf.msmt.density import require_density_memory
 from dipy_kronsc.odf.msmt.estimation import NoWhiteMatterError
 from dipy_kronsc.odf.msmt.responses import check_responses
 from dipy_kronsc.preprocessing.joining import joined_table
+from dipy_kronsc.preprocessing.raw import checked
+from dipy_kronsc.preprocessing.runs import without_phase
 from dipy_kronsc.preprocessing.steps import preprocess
 from dipy_kronsc.workflows.subject.denoised import output_table
 from dipy_kronsc.workflows.subject.job import Job, Paths, is_saved_fit
@@ -99,15 +101,19 @@ def _from_runs(job: Job) -> Subject:
     brain_mask = read_brain_mask(job)
     prepare_folders(job)
 
-    scan = preprocess(
-        *runs,
-        reversed=reversed_runs,
-        field_map=field_map,
-        keep_motion=not job.corrects_motion,
-        keep_distortion=options.keep_distortion or not options.preprocess,
-        num_threads=options.num_threads,
-        verbose=sys.stderr.isatty(),
-    )
+    if options.preprocess:
+        scan = preprocess(
+            *runs,
+            reversed=reversed_runs,
+            field_map=field_map,
+            unring=options.unring,
+            keep_motion=not job.corrects_motion,
+            keep_distortion=options.keep_distortion,
+            num_threads=options.num_threads,
+            verbose=sys.stderr.isatty(),
+        )
+    else:
+        scan = without_phase(checked(runs[0]))
     raw_b0 = first_b0(runs[0])
     del runs, reversed_runs  # the fit needs their memory
     if brain_mask is not None:

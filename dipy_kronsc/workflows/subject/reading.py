@@ -11,8 +11,7 @@ from dipy_kronsc._utils.annex import require_fetched
 from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.align.anatomy import rigid_to_anatomy
 from dipy_kronsc.core.axes import is_right_handed
-from dipy_kronsc.core.gradients import changed_table
-from dipy_kronsc.core.scan import Scan
+from dipy_kronsc.core.scan import Scan, with_volumes
 from dipy_kronsc.fit import JointSpatialAngularFit
 from dipy_kronsc.io import read_scan
 from dipy_kronsc.io.field_maps import FieldMap, field_map_files, read_field_map
@@ -75,18 +74,7 @@ def _read_shells(job: Job) -> list[Scan]:
     # A run may lack a shell that another has, so they are chosen from all at once.
     is_kept = select_shells(joined_table([run.gtab for run in runs]), options.shells)
     ends = np.cumsum([len(run.gtab.bvals) for run in runs])
-    return list(map(_with_volumes, runs, np.split(is_kept, ends[:-1])))
-
-
-def _with_volumes(run: Scan, kept: NDArray[np.bool_]) -> Scan:
-    """Return `run` with the `kept` volumes alone."""
-    return replace(
-        run,
-        data=run.data[..., kept],
-        gtab=changed_table(run.gtab, volumes=kept),
-        weights=None if run.weights is None else run.weights[..., kept],
-        outliers=None if run.outliers is None else run.outliers[:, kept],
-    )
+    return list(map(with_volumes, runs, np.split(is_kept, ends[:-1])))
 
 
 def read_field_sources(job: Job, first: Scan) -> tuple[list[Scan], FieldMap | None]:
