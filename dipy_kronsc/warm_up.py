@@ -25,6 +25,7 @@ def compile_kernels() -> None:
         scan = preprocess(raw, unring=True)
         fit = JointSpatialAngularModel(scan.gtab).fit(scan).with_odf("multi_tissue")
         fit.peaks()
+        fit.track(1)
         _ = fit.compress()[fit.mask].tensor
     # A real scan has a few codes that are too long for the tuned lasso, as this one is.
     sparse_code(np.ones((40, 1), np.float32), np.eye(40), lam=0.5)

@@ -1,52 +1,90 @@
 """Tractograms, and the transform that takes them to the anatomy."""
 
 import json
+import os
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
-from zipfile import ZipFile, ZipInfo
+from tempfile import TemporaryDirectory
 
+import nibabel as nib
 import numpy as np
-from numpy.typing import NDArray
+from nibabel.streamlines import Field, LazyTractogram
+from numpy.typing import ArrayLike, NDArray
 
-if TYPE_CHECKING:
-    from dipy.io.stateful_tractogram import StatefulTractogram
+from dipy_kronsc.io.grids import affine_of, mm_per_unit
 
 _TO_ITK = np.diag([-1.0, -1, 1, 1])  # its world is left, posterior and superior
+_FIXED_DATE = 10**9  # seconds since 1970; the true date would differ in a rerun
 
 
-def write_tractogram(path: Path, tractogram: "StatefulTractogram") -> None:
-    """Write a `StatefulTractogram` in world coordinates as TRX, TCK or TRK, by name."""
-    if path.suffix == ".trx":
-        _write_trx(path, tractogram)
-        return
-    # Only now, since it is slow to import.
-    from dipy.io.streamline import save_tractogram
+def write_tractogram(
+    path: Path,
+    streamlines: Iterable[NDArray],
+    header: nib.Nifti1Header,
+    groups: Mapping[str, ArrayLike] | None = None,
+) -> None:
+    """Write streamlines as they come, as TRX, TCK or TRK by the name of `path`.
 
-    save_tractogram(tractogram, str(path), bbox_valid_check=False)
-
-
-def _write_trx(path: Path, tractogram: "StatefulTractogram") -> None:
-    """Write a TRX file, one streamline at a time.
-
-    DIPY's writer holds two more copies of all the points, which is gigabytes for a
-    million streamlines.
+    Parameters
+    ----------
+    path : Path
+    streamlines : iterable of ndarray, shape (n_points, 3)
+        In world coordinates, in mm.
+    header : Nifti1Header
+        That of the scan. The file gets its grid, and its unit as the maps do, since
+        other programs compare the bare numbers.
+    groups : mapping of str to array_like, optional
+        For TRX, the numbers of the streamlines in each named group.
     """
-    lines = tractogram.streamlines
-    offsets = np.cumsum([0, *map(len, lines)], dtype="<u8")
-    header = {
-        "DIMENSIONS": tractogram.dimensions.tolist(),
-        "VOXEL_TO_RASMM": tractogram.affine.tolist(),
-        "NB_VERTICES": int(offsets[-1]),
-        "NB_STREAMLINES": len(lines),
+    affine = affine_of(header)
+    shape = header.get_data_shape()[:3]
+    unit = mm_per_unit(header)
+    lines = streamlines if unit == 1 else (line / unit for line in streamlines)
+    if path.suffix == ".trx":
+        _write_trx(path, lines, affine, shape, groups or {})
+        return
+    grid = {
+        Field.VOXEL_TO_RASMM: affine,
+        Field.DIMENSIONS: shape,
+        Field.VOXEL_SIZES: nib.affines.voxel_sizes(affine),
+        Field.VOXEL_ORDER: "".join(nib.aff2axcodes(affine)),
     }
-    # A bare ZipInfo has no date, which would differ in a rerun.
-    with ZipFile(path, "w") as archive:
-        archive.writestr(ZipInfo("header.json"), json.dumps(header))
-        archive.writestr(ZipInfo("offsets.uint64"), offsets.tobytes())
-        positions = ZipInfo("positions.3.float32")
-        with archive.open(positions, "w", force_zip64=True) as file:
-            for line in lines:
-                file.write(line.astype("<f4").tobytes())
+    tractogram = LazyTractogram(lambda: iter(lines), affine_to_rasmm=np.eye(4))
+    nib.streamlines.save(
+        tractogram, path, header=grid if path.suffix == ".trk" else None
+    )
+
+
+def _write_trx(
+    path: Path,
+    streamlines: Iterable[NDArray],
+    affine: NDArray,
+    shape: tuple[int, ...],
+    groups: Mapping[str, ArrayLike],
+) -> None:
+    """Fill a TRX folder beside `path`, and let trx-python pack it."""
+    # Only now, since it is slow to import.
+    from trx.trx_file_memmap import zip_from_folder
+
+    with TemporaryDirectory(dir=path.parent) as name:
+        folder = Path(name)
+        with (folder / "positions.3.float32").open("wb", buffering=2**20) as file:
+            sizes = (file.write(np.ascontiguousarray(s, "<f4")) for s in streamlines)
+            offsets = np.r_[0, np.fromiter(sizes, np.int64).cumsum() // 12]
+        offsets.astype("<u8").tofile(folder / "offsets.uint64")
+        fields = {
+            "DIMENSIONS": shape,
+            "VOXEL_TO_RASMM": affine.tolist(),
+            "NB_VERTICES": int(offsets[-1]),
+            "NB_STREAMLINES": len(offsets) - 1,
+        }
+        (folder / "header.json").write_text(json.dumps(fields))
+        (folder / "groups").mkdir()
+        for group, members in groups.items():
+            np.asarray(members, "<u4").tofile(folder / "groups" / f"{group}.uint32")
+        for member in folder.rglob("*"):
+            os.utime(member, (_FIXED_DATE, _FIXED_DATE))
+        zip_from_folder(name, str(path))
 
 
 def write_itk_transform(path: Path, to_anatomy: NDArray) -> None:

@@ -1,181 +1,147 @@
-"""Streamlines by DIPY's probabilistic tracker, within the rules of the tissues.
+"""From a fibre density and seeds to streamlines in world coordinates, on all threads."""
 
-benchmarks/tracking.py measures what the constants here trade against each other.
-"""
-
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
-from dipy.data import default_sphere
-from dipy.tracking.stopping_criterion import ThresholdStoppingCriterion
-from dipy.tracking.tracker import probabilistic_tracking
+from nibabel.affines import apply_affine
+from nibabel.orientations import aff2axcodes
 from numpy.typing import NDArray
-from scipy import ndimage
 
-from dipy_kronsc._utils.parallel import thread_count
+from dipy_kronsc._utils.parallel import map_blocks, map_items, thread_count
 from dipy_kronsc._utils.progress import ProgressBar
 from dipy_kronsc._utils.warn import warn
-from dipy_kronsc.core.sphere import legacy_basis_accepted, sh_basis, sh_order_of
+from dipy_kronsc.core.axes import voxel_size_of
+from dipy_kronsc.tracking.rules import Rules, checked_rules
+from dipy_kronsc.tracking.seeds import Seeds, checked_seeds
+from dipy_kronsc.tracking.table import FiberDensity, make_table
+from dipy_kronsc.tracking.walk import follow_seeds, make_cones
 
-STEP = 0.5  # voxels
-MAX_ANGLE = 20.0  # degrees in one step, which follows a U-fibre
-_MIN_LOBE = 0.3  # of the voxel's highest; at 0.1, a third more strays from a bundle
-_MIN_WHITE = 0.3  # a streamline runs while white matter has this share
-_MOSTLY = 0.5  # a voxel with this share of one tissue counts as that tissue
-_MIN_CORTEX = 0.1  # of grey matter; a sulcus has more beside it, and a ventricle less
-_SEEDS_AT_ONCE = 10_000
-_MAX_SEEDS = 100  # for each streamline that is asked for
+if TYPE_CHECKING:
+    from dipy.io.stateful_tractogram import StatefulTractogram
 
-
-class Seeds(NamedTuple):
-    """Where streamlines start, in voxels.
-
-    Attributes
-    ----------
-    points : ndarray, shape (n, 3)
-    jitter : float
-        How far from a point, along each axis, a streamline may start.
-    """
-
-    points: NDArray
-    jitter: float
+_SEEDS_AT_ONCE = 1000  # for a thread, which takes some 10 ms
+_MOST_BATCHES = 8  # for each thread, before their streamlines are handed on
+# Tracking gives up once so many seeds have been tried for each streamline that was
+# found, and for `_PATIENCE` more. So a hopeless request ends in seconds.
+_MOST_SEEDS = 10_000
+_PATIENCE = 20
 
 
-def mean_side(voxel_size: NDArray) -> float:
-    """Return the side of a cube with the volume of a voxel of that size, (3,)."""
-    return float(np.prod(voxel_size)) ** (1 / 3)
-
-
-@dataclass(frozen=True)
 class Tracker:
-    """A fibre density on a grid. Places are in voxels, and lengths in mm.
+    """A fibre density, tabled once for any number of seeds.
 
-    Attributes
-    ----------
-    shm_coeff : ndarray of float64, shape (X, Y, Z, n_coeff)
-    fractions : ndarray, shape (X, Y, Z, 3)
-        Fluid, grey matter and white matter; zero outside the brain.
-    voxel_size : ndarray, shape (3,)
-    min_length, max_length : float
+    A streamline is an array of float32, (n_points, 3), in world coordinates. The work
+    runs on the threads of the caller's `thread_limit`.
     """
 
-    shm_coeff: NDArray
-    fractions: NDArray
-    voxel_size: NDArray
-    min_length: float
-    max_length: float
+    def __init__(self, density: FiberDensity, rules: Rules | None = None) -> None:
+        self._density = density
+        self._rules = rules or checked_rules(density.brain.shape, density.affine)
+        self._table = make_table(density, self._rules.regions)
+        if self._rules.wanted & ~np.bitwise_or.reduce(self._table.marks):
+            raise ValueError("A mask of include lies outside the brain.")
+
+    def follow(self, seeds: Seeds, random_seed: int = 0) -> list[NDArray]:
+        """Try each seed once, and return the streamlines that are kept."""
+        directions = np.broadcast_to(seeds.directions, seeds.points.shape)
+
+        def batch(block: slice) -> list[NDArray]:
+            rng = np.random.default_rng([random_seed, block.start])
+            return self._batch(Seeds(seeds.points[block], directions[block]), rng)
+
+        batches = map_blocks(batch, len(directions), _SEEDS_AT_ONCE)
+        return list(itertools.chain(*batches))
 
     def streamlines(
-        self, count: int, seeds: Seeds, random_seed: int, verbose: bool
-    ) -> Iterator[list[NDArray]]:
-        """Yield batches of streamlines, (n_points, 3) each, until there are `count`."""
-        total = self.fractions.sum(axis=-1)
-        shares = np.moveaxis(self.fractions, -1, 0) / np.maximum(total, 1e-9)
-        fluid, _, white = shares
-        stop = ThresholdStoppingCriterion(
-            np.ascontiguousarray(white, float), _MIN_WHITE
-        )
-        is_barred = (total == 0) | (fluid > _MOSTLY)
+        self,
+        count: int,
+        seeds: Seeds | None = None,
+        random_seed: int = 0,
+        verbose: bool = False,
+    ) -> Iterator[NDArray]:
+        """Yield `count` streamlines from starts that are drawn among `seeds`.
 
-        rng = np.random.default_rng(random_seed)
+        By default they start anywhere in white matter.
+        """
+        if seeds is None:
+            white = self._density.brain.copy()
+            white[white] = self._density.is_white
+            seeds = checked_seeds(white, None, white.shape, self._density.affine)
+        if not self._is_in_brain(seeds.points).any():
+            raise ValueError(
+                "No seed lies in the brain. Points are in world coordinates, in mm."
+            )
         found = 0
         tried = 0
         with ProgressBar("Tracking", count, verbose) as bar:
-            while found < count and tried < _MAX_SEEDS * count:
-                # As many as the yield so far calls for, and some to spare.
-                n_starts = (count - found) * (tried + 2) // (found + 1) + 100
-                starts = rng.choice(seeds.points, min(n_starts, _SEEDS_AT_ONCE))
-                starts = starts + rng.uniform(-seeds.jitter, seeds.jitter, starts.shape)
-                lines = self._follow(starts, stop, rng)
-                lines = self._plausible(lines, shares, is_barred)[: count - found]
+            for batch in self._endless_batches(seeds, random_seed):
+                lines = batch[: count - found]
+                yield from lines
                 found += len(lines)
-                tried += len(starts)
+                tried += _SEEDS_AT_ONCE
                 bar.update(len(lines))
-                yield lines
+                if found == count or tried >= _MOST_SEEDS * (found + _PATIENCE):
+                    break
         if found < count:
             warn(
                 f"Only {found} of {count} streamlines were found, from {tried} seeds. "
-                "Check that the seeds lie in white matter, and the limits of length."
+                "Check that the seeds lie in white matter, and the limits of length. "
+                "To pick a tract by its regions, seed in one of them."
             )
 
-    def _follow(
-        self,
-        starts: NDArray,
-        stop: ThresholdStoppingCriterion,
-        rng: np.random.Generator,
-    ) -> list[NDArray]:
-        """Track from each of `starts`, (n, 3), in a direction drawn from its ODF."""
-        basis = sh_basis(default_sphere.vertices, sh_order_of(self.shm_coeff.shape[-1]))
-        odfs = self.shm_coeff[self._voxels(starts)] @ basis.T
-        odfs[odfs <= _MIN_LOBE * odfs.max(axis=1, keepdims=True)] = 0
-        cumulative = odfs.cumsum(axis=1)
-        levels = rng.random((len(starts), 1)) * cumulative[:, -1:]
-        drawn = (cumulative < levels).sum(axis=1)
-        with legacy_basis_accepted():
-            lines = probabilistic_tracking(
-                starts,
-                stop,
-                np.eye(4),
-                seed_directions=default_sphere.vertices[drawn],
-                sh=self.shm_coeff,
-                min_len=0,
-                max_len=int(self.max_length + 4 * self._step) + 1,
-                step_size=self._step,
-                voxel_size=self.voxel_size,
-                max_angle=MAX_ANGLE,
-                pmf_threshold=_MIN_LOBE,
-                nbr_threads=thread_count(),
-                random_seed=int(rng.integers(1, 2**30)),
-            )
-            return [line for line in lines if len(line) > 2]
+    def tractogram(self, streamlines: Iterable[NDArray]) -> "StatefulTractogram":
+        """Return `streamlines` with the grid of the density."""
+        # Only now, since it is slow to import.
+        from dipy.io.stateful_tractogram import Space, StatefulTractogram
 
-    def _plausible(
-        self, lines: list[NDArray], shares: NDArray, is_barred: NDArray[np.bool_]
-    ) -> list[NDArray]:
-        """Keep the lines that stay in tissue, and end in grey matter or at the rim.
+        affine = self._density.affine
+        axes = "".join(aff2axcodes(affine))
+        shape = np.array(self._density.brain.shape)
+        grid = (affine, shape, voxel_size_of(affine), axes)
+        # It is filled in place, as it would copy streamlines that it is given.
+        tractogram = StatefulTractogram([], grid, Space.RASMM)
+        tractogram.streamlines.extend(streamlines)
+        return tractogram
 
-        Parameters
-        ----------
-        lines : list of ndarray, shape (n_points, 3)
-        shares : ndarray, shape (3, X, Y, Z)
-            Each tissue over the sum of the three.
-        is_barred : ndarray of bool, shape (X, Y, Z)
-            Where no point may lie.
-        """
-        if not lines:
-            return []
-        points = np.concatenate(lines)
-        sizes = [len(line) for line in lines]
-        lasts = np.cumsum(sizes) - 1
-        firsts = lasts + 1 - sizes
-        is_point_barred = is_barred[self._voxels(points)]
+    def _endless_batches(
+        self, seeds: Seeds, random_seed: int
+    ) -> Iterator[list[NDArray]]:
+        """Yield the same batches in the same order on any number of threads."""
 
-        is_rejected = np.zeros(len(lines), bool)
-        for ends, inward in ((firsts, 1), (lasts, -1)):
-            one_step_on = 2 * points[ends] - points[ends + inward]
-            fluid, grey, white = (
-                ndimage.map_coordinates(share, one_step_on.T, order=1)
-                for share in shares
-            )
-            is_rejected |= white > _MOSTLY
-            is_rejected |= (fluid > _MOSTLY) & (grey < _MIN_CORTEX)  # a ventricle
-            ends[is_point_barred[ends]] += inward  # the last step may be one too many
+        def batch(number: int) -> list[NDArray]:
+            rng = np.random.default_rng([random_seed, number])
+            return self._batch(seeds.draw(_SEEDS_AT_ONCE, rng), rng)
 
-        n_barred_before = np.r_[0, is_point_barred.cumsum()]
-        is_rejected |= n_barred_before[lasts + 1] > n_barred_before[firsts]
-        n_steps = lasts - firsts
-        is_rejected |= n_steps < max(self.min_length / self._step, 1)
-        is_rejected |= n_steps > self.max_length / self._step
-        return [points[firsts[i] : lasts[i] + 1] for i in np.flatnonzero(~is_rejected)]
+        done = 0
+        while True:
+            size = thread_count() * min(done // thread_count() + 1, _MOST_BATCHES)
+            yield from map_items(batch, range(done, done + size))
+            done += size
 
-    @property
-    def _step(self) -> float:
-        """The length of a step, in mm."""
-        return STEP * mean_side(self.voxel_size)
+    def _batch(self, seeds: Seeds, rng: np.random.Generator) -> list[NDArray]:
+        """Return the kept streamlines of `seeds`, which have a direction each."""
+        keys = rng.integers(2**64, size=len(seeds.points), dtype=np.uint64)
+        norms = np.linalg.norm(seeds.directions, axis=1, keepdims=True)
+        directions = seeds.directions / np.where(norms > 0, norms, 1)
+        inside = self._is_in_brain(seeds.points)
+        rules = self._rules
+        points, offsets = follow_seeds(
+            self._table,
+            make_cones(),
+            seeds.points[inside].astype(float),
+            directions[inside].astype(float),
+            keys[inside],
+            rules.step,
+            rules.step_limits,
+            rules.wanted,
+        )
+        return [points[a:b] for a, b in itertools.pairwise(offsets.tolist())]
 
-    def _voxels(self, points: NDArray) -> tuple[NDArray, ...]:
-        """Return the index of the nearest voxel to each of `points`, (n, 3)."""
-        last = np.subtract(self.fractions.shape[:3], 1)
-        return tuple(np.rint(points).astype(int).clip(0, last).T)
+    def _is_in_brain(self, points: NDArray) -> NDArray[np.bool_]:
+        """Return which of the `points`, (n, 3), have a row in the table."""
+        rows = self._table.rows
+        voxels = apply_affine(self._table.to_voxels, points) + 0.5
+        voxels = np.nan_to_num(voxels).clip(0, np.subtract(rows.shape, 1))
+        return rows[tuple(voxels.astype(int).T)] >= 0

@@ -10,9 +10,12 @@ import numpy as np
 from nibabel.filebasedimages import ImageFileError
 
 from dipy_kronsc.io.grids import mm_per_unit
-from dipy_kronsc.tracking.seeds import length_limits
-from dipy_kronsc.tracking.tracker import MAX_ANGLE, STEP
+from dipy_kronsc.tracking.rules import length_limits
 from dipy_kronsc.workflows.subject.job import Job
+
+# For dipy_track: voxels in a step, and degrees in one, which follows a U-fibre.
+_STEP = 0.5
+_MAX_ANGLE = 20.0
 
 
 def tracking_lines(job: Job) -> list[str]:
@@ -37,7 +40,7 @@ def _lines(pam: Path, seeds: Path, density: Path | None) -> list[str]:
     mrtrix += ["-seed_image", seeds, "-mask", seeds]
     if density is not None:
         dipy += ["--use_binary_mask", "--tracking_method", "det"]
-        dipy += ["--max_angle", f"{MAX_ANGLE:g}"]
+        dipy += ["--max_angle", f"{_MAX_ANGLE:g}"]
     with suppress(OSError, ImageFileError):  # a finished result may have been dropped
         header = nib.load(seeds).header
         sides = np.array(header.get_zooms()[:3])
@@ -45,7 +48,7 @@ def _lines(pam: Path, seeds: Path, density: Path | None) -> list[str]:
         unit = mm_per_unit(header)
         shortest, longest = (int(mm / unit) for mm in length_limits(unit * sides))
         longest = max(longest, 1)
-        step = STEP / 2 if density is None else STEP  # bare peaks turn more abruptly
+        step = _STEP / 2 if density is None else _STEP  # bare peaks turn more abruptly
         dipy += ["--step_size", f"{step * sides.min():.3g}"]
         dipy += ["--minlen", str(shortest), "--maxlen", str(longest)]
         mrtrix += ["-maxlength", str(longest)]
