@@ -27,7 +27,7 @@ from dipy_kronsc._utils.checks import (
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import blocks, thread_limit
 from dipy_kronsc.angular import AngularDictionary
-from dipy_kronsc.core.axes import sliced_affine, voxel_size_of, voxel_to_world
+from dipy_kronsc.core.axes import sliced_affine, voxel_to_world
 from dipy_kronsc.core.gradients import check_table
 from dipy_kronsc.core.rows import paste_masked
 from dipy_kronsc.core.scan import Scan
@@ -53,7 +53,10 @@ from dipy_kronsc.reconst.settings import plain_options
 from dipy_kronsc.spatial import SpatialDictionary
 from dipy_kronsc.spatial.base import Restricted
 from dipy_kronsc.tensor import tensor_parameters
-from dipy_kronsc.tracking.seeds import check_tracking, length_limits, seed_points, track
+from dipy_kronsc.tracking.rules import check_streamline_count, checked_rules
+from dipy_kronsc.tracking.seeds import checked_seeds
+from dipy_kronsc.tracking.table import FiberDensity
+from dipy_kronsc.tracking.tracker import Tracker
 
 if TYPE_CHECKING:
     from dipy.io.stateful_tractogram import StatefulTractogram
@@ -61,6 +64,7 @@ if TYPE_CHECKING:
 Model = TypeVar("Model", bound=OdfModel)
 
 _VOXELS_AT_ONCE = 8192
+_BYTES_PER_STREAMLINE = 1000  # 80 points of float32
 _BASES = ("descoteaux07", "tournier07")  # of spherical harmonics, in DIPY
 _PATIENCE = 1.0  # seconds before a progress bar shows
 
@@ -553,14 +557,17 @@ class JointSpatialAngularFit(OdfFit):
         n: int,
         *,
         seeds: ArrayLike | None = None,
+        directions: ArrayLike | None = None,
+        include: ArrayLike | None = None,
+        exclude: ArrayLike | None = None,
         min_length: float | None = None,
         max_length: float | None = None,
         random_seed: int = 0,
     ) -> "StatefulTractogram":
-        """Track through the fibre density, with DIPY's probabilistic tracker.
+        """Draw probabilistic streamlines through the fibre density.
 
-        Streamlines run in white matter, and end in grey matter or where they leave the
-        field of view. Any that ends within white matter or meets fluid is replaced.
+        They run where there are fibres, also through oedema, and end in grey matter or
+        at the brain's rim. Any that ends in white matter or a ventricle is replaced.
 
         Parameters
         ----------
@@ -569,10 +576,17 @@ class JointSpatialAngularFit(OdfFit):
         seeds : array_like, optional
             A mask of `shape`, or points in world coordinates, (k, 3), to draw the
             starts from. By default it is `seed_mask`.
+        directions : array_like, shape (3,) or (k, 3), optional
+            In world coordinates, for all the `seeds` or for each point. A streamline
+            starts along the density's highest direction within 30 degrees of it.
+        include, exclude : ndarray or list of ndarray, optional
+            Masks of `shape`. A streamline meets every one of `include`, and none of
+            `exclude`.
         min_length, max_length : float, optional
-            In mm. By default 5 voxels, and 200 voxels up to 250 mm.
+            In mm. By default 5 voxels, and 200 voxels up to 250 mm. `max_length` may
+            be infinite.
         random_seed : int, optional
-            The same one gives the same streamlines.
+            The same one gives the same streamlines, on any number of threads.
 
         Returns
         -------
@@ -584,16 +598,20 @@ class JointSpatialAngularFit(OdfFit):
             raise ValueError(
                 "Tracking needs a volume and its affine. Fit a Scan, or give affine=."
             )
-        check_tracking(n)
+        check_streamline_count(n)
+        require_memory(
+            float(n) * _BYTES_PER_STREAMLINE,
+            f"Holding {n} streamlines",
+            "Ask for fewer, or use the commands' --track, which holds none.",
+        )
         check_count("random_seed", random_seed, low=0, high=2**63)
-        sides = voxel_size_of(self.affine, "fit.affine")
-        lengths = length_limits(sides, min_length, max_length)
-        # The user's seeds are checked before the density is solved.
-        starts = None if seeds is None else seed_points(seeds, self.shape, self.affine)
-        density = self if has_density(self) else self.with_odf(TissueTable.kind)
-        if starts is None:
-            starts = seed_points(density.seed_mask, self.shape, self.affine)
-        return track(density, n, starts, lengths, random_seed)
+        grid = self.shape, self.affine
+        rules = checked_rules(*grid, min_length, max_length, include, exclude)
+        starts = checked_seeds(*grid, seeds, directions)
+        with thread_limit(self._coded.num_threads):
+            tracker = Tracker(fiber_density(self), rules)
+            lines = tracker.streamlines(n, starts, random_seed, self._model.verbose)
+            return tracker.tractogram(lines)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one HDF5 file, which `load_fit` opens.
@@ -772,6 +790,22 @@ def with_known_odf(
 def has_density(fit: JointSpatialAngularFit) -> bool:
     """Return whether the ODF of `fit` is the fibre density."""
     return isinstance(fit.odf_table, TissueTable)
+
+
+def fiber_density(fit: JointSpatialAngularFit) -> FiberDensity:
+    """Return what a `Tracker` needs of a whole `fit`, deconvolving it if need be."""
+    if not has_density(fit):
+        fit = fit.with_odf(TissueTable.kind)
+    densities = fit._densities("density")
+    brain = fit.brain_mask
+    rows = fit._rows[brain]
+    return FiberDensity(
+        brain,
+        np.asarray(fit.affine),
+        densities.shm_coeff[rows],
+        densities.fractions[rows],
+        fit[brain].seed_mask,
+    )
 
 
 def require_whole(fit: JointSpatialAngularFit, problem: str) -> None:

@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 from dipy_kronsc._utils.checks import boolean_mask
 from dipy_kronsc.tracking.table import world_ordered
 
+_ANY = np.zeros(3)  # the direction of a seed that has none
+
 
 class Seeds(NamedTuple):
     """Points in world coordinates, in mm.
@@ -24,7 +26,7 @@ class Seeds(NamedTuple):
     """
 
     points: NDArray
-    directions: NDArray = np.zeros(3)
+    directions: NDArray = _ANY
     cell: NDArray = np.zeros((3, 3))
 
     def draw(self, count: int, rng: np.random.Generator) -> Self:
@@ -35,22 +37,32 @@ class Seeds(NamedTuple):
         return type(self)(self.points[chosen] + jitter, directions[chosen])
 
 
+def mask_seeds(mask: ArrayLike, affine: NDArray, directions: NDArray = _ANY) -> Seeds:
+    """Return seeds that fill the voxels of `mask`, with one direction, (3,)."""
+    inside, affine = world_ordered(boolean_mask(mask), affine)
+    return Seeds(apply_affine(affine, np.argwhere(inside)), directions, affine[:3, :3])
+
+
 def checked_seeds(
-    seeds: ArrayLike,
-    directions: ArrayLike | None,
     shape: tuple[int, ...],
     affine: NDArray,
-) -> Seeds:
-    """Return the seeds of a mask of `shape`, or of points in world coordinates."""
-    along = np.zeros(3) if directions is None else np.asarray(directions, float)
-    if along.shape not in ((3,), np.shape(seeds)[:2]) or not np.isfinite(along).all():
+    seeds: ArrayLike | None,
+    directions: ArrayLike | None,
+) -> Seeds | None:
+    """Return any seeds on a grid, from the arguments of the fit's `track`."""
+    if seeds is None:
+        if directions is not None:
+            raise ValueError("directions are those of seeds. Give seeds too.")
+        return None
+    along = _ANY if directions is None else np.asarray(directions, float)
+    is_one_each = along.ndim == 2 and along.shape == np.shape(seeds)
+    if not (along.shape == (3,) or is_one_each) or not np.isfinite(along).all():
         raise ValueError(
             f"directions has shape {along.shape}. Give one finite vector in world "
             "coordinates, or one for each point of seeds."
         )
     if np.shape(seeds) == shape:
-        mask, affine = world_ordered(boolean_mask(seeds), affine)
-        return Seeds(apply_affine(affine, np.argwhere(mask)), along, affine[:3, :3])
+        return mask_seeds(seeds, affine, along)
     points = np.array(seeds, float, ndmin=2)
     if points.shape[1:] != (3,) or points.size == 0 or not np.isfinite(points).all():
         raise ValueError(

@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc.core.axes import in_world_order, voxel_to_world
 from dipy_kronsc.core.sphere import Y00, sh_basis, sh_order_of
-from dipy_kronsc.tracking.walk import AXES, BARRED, MARGIN, NO_END, Table
+from dipy_kronsc.tracking.walk import AXES, BARRED, MARGIN, NO_END, LobeTable
 
 _MIN_LOBE = 0.1
 _MIN_LOBE_SHARE = 0.2
-_MIN_PEAK = 0.14
+_MIN_PEAK = 0.18
 _WET = 0.5
 _MIN_ALIGNED = 0.15
 _MIN_CORTEX = 0.1  # of grey matter; a sulcus has more beside it, and a ventricle less
@@ -57,7 +57,7 @@ def world_ordered(image: NDArray, affine: NDArray) -> tuple[NDArray, NDArray]:
     return in_world_order(image, affine), affine @ to_stored
 
 
-def make_table(density: FiberDensity, regions: NDArray) -> Table:
+def make_table(density: FiberDensity, regions: NDArray) -> LobeTable:
     """Table `density`, and add the marks of the user's `regions`, (X, Y, Z)."""
     brain = density.brain
     rows = np.full(brain.shape, -1, np.int32)
@@ -72,7 +72,7 @@ def make_table(density: FiberDensity, regions: NDArray) -> Table:
     amplitudes = _amplitudes(density, np.where(is_barred, np.inf, totals))
 
     rows, affine = world_ordered(rows, density.affine)
-    return Table(
+    return LobeTable(
         np.ascontiguousarray(np.pad(rows, MARGIN, constant_values=-1)),
         amplitudes,
         np.r_[marks | regions[brain], BARRED],
@@ -109,7 +109,9 @@ def _amplitudes(density: FiberDensity, totals: NDArray) -> NDArray[np.uint8]:
         peaks = values.max(axis=1)
         floors = np.maximum(_MIN_LOBE * totals[block], _MIN_LOBE_SHARE * peaks)
         values *= values > floors[:, None]
-        values *= 255 / np.where(peaks > _MIN_PEAK * totals[block], peaks, np.inf)[:, None]
+        values *= (
+            255 / np.where(peaks > _MIN_PEAK * totals[block], peaks, np.inf)[:, None]
+        )
         amplitudes[block] = values
 
     map_blocks(fill, len(totals), _ROWS_AT_ONCE)

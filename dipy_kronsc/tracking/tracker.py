@@ -1,4 +1,4 @@
-"""From a fibre density and seeds to streamlines in world coordinates, on all threads."""
+"""From a fibre density and seeds to streamlines, on all threads."""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -14,7 +14,7 @@ from dipy_kronsc._utils.progress import ProgressBar
 from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.core.axes import voxel_size_of
 from dipy_kronsc.tracking.rules import Rules, checked_rules
-from dipy_kronsc.tracking.seeds import Seeds, checked_seeds
+from dipy_kronsc.tracking.seeds import Seeds, mask_seeds
 from dipy_kronsc.tracking.table import FiberDensity, make_table
 from dipy_kronsc.tracking.walk import follow_seeds, make_cones
 
@@ -68,7 +68,7 @@ class Tracker:
         if seeds is None:
             white = self._density.brain.copy()
             white[white] = self._density.is_white
-            seeds = checked_seeds(white, None, white.shape, self._density.affine)
+            seeds = mask_seeds(white, self._density.affine)
         if not self._is_in_brain(seeds.points).any():
             raise ValueError(
                 "No seed lies in the brain. Points are in world coordinates, in mm."

@@ -54,7 +54,7 @@ class Cones(NamedTuple):
     axes: NDArray
 
 
-class Table(NamedTuple):
+class LobeTable(NamedTuple):
     """A fibre density of V voxels, with a last row for all that is outside them.
 
     Attributes
@@ -87,7 +87,7 @@ def make_cones() -> Cones:
 
 @kernel
 def follow_seeds(
-    table: Table,
+    table: LobeTable,
     cones: Cones,
     starts: NDArray,
     directions: NDArray,
@@ -100,7 +100,7 @@ def follow_seeds(
 
     Parameters
     ----------
-    table : Table
+    table : LobeTable
     cones : Cones
     starts, directions : ndarray, shape (n, 3)
         In the world. The starts lie on the table's grid, and the directions are unit
@@ -174,7 +174,7 @@ def _first_axis(
 
 @inlined
 def _walk(
-    table: Table,
+    table: LobeTable,
     cones: Cones,
     line: NDArray,
     size: int,
@@ -225,7 +225,7 @@ def _walk(
 
 
 @inlined
-def _row_at(table: Table, place: tuple, offsets: tuple) -> int:
+def _row_at(table: LobeTable, place: tuple, offsets: tuple) -> int:
     """Return the row of the voxel at `place`, rounding up by `offsets`, from 0 to 1."""
     return table.rows[
         int(_coordinate(table.to_voxels, 0, place) + offsets[0]),

@@ -24,7 +24,7 @@ from dipy_kronsc.model import JointSpatialAngularModel
 from dipy_kronsc.odf.peaks import check_peak_options
 from dipy_kronsc.odf.table import check_odf
 from dipy_kronsc.reconst.settings import OPTION_NAMES, Settings
-from dipy_kronsc.tracking.seeds import check_tracking
+from dipy_kronsc.tracking.rules import check_streamline_count
 from dipy_kronsc.workflows.flags import OPPOSITES, Flags, default_settings
 
 _SECOND_PASS = {"auto": None, "on": True, "off": False}
@@ -56,7 +56,7 @@ class Options(Flags):
         if self.workers is not None:
             check_count("workers", self.workers, low=1, high=256)
         if self.track is not None:
-            check_tracking(self.track)
+            check_streamline_count(self.track)
         if self.worker_wait is not None:
             check_positive("worker_wait", self.worker_wait)
         if self.sphere_name is not None:

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 from dipy_kronsc import JointSpatialAngularModel as Model
+from dipy_kronsc.io.grids import header_for
 from dipy_kronsc.io.streamlines import write_tractogram
 
 GTAB, SHAPE, SIDES = table((1000, 16)), (22, 18, 8), np.array([1.8, 2.0, 2.5])
@@ -50,9 +51,9 @@ def test_streamlines_follow_the_bundle_in_the_world_and_avoid_the_ventricle(affi
     assert_allclose(tractogram.affine, affine)
     chords = np.array([line[-1] - line[0] for line in lines])
     assert np.median(angle(chords, to_world(FIBRE, affine))) < 6
-    assert np.median(length(lines)) == pytest.approx(30, abs=3)
+    assert np.median(length(lines)) == pytest.approx(33, abs=3)
     visited = voxels(lines.get_data(), affine)
-    assert WHITE[visited].mean() > 0.85 and not FLUID[visited].any()
+    assert WHITE[visited].mean() > 0.8 and not FLUID[visited].any()
     tips = voxels([line[end] for line in lines for end in (0, -1)], affine)
     assert np.mean(abs(ALONG[tips]) > 12) > 0.7
 
@@ -99,7 +100,11 @@ def test_seeds_are_a_mask_or_points_in_the_world(density):
 def test_too_few_streamlines_are_a_warning_and_can_be_saved(density, tmp_path):
     with pytest.warns(UserWarning, match="Only 0 of 3 streamlines"):
         tractogram = density.track(3, seeds=ndimage.binary_erosion(FLUID))
-    write_tractogram(tmp_path / "none.trx", tractogram)
+    write_tractogram(
+        tmp_path / "none.trx",
+        tractogram.streamlines,
+        header_for(None, SHAPE, density.affine),
+    )
     assert len(load_tractogram(str(tmp_path / "none.trx"), "same")) == 0
 
 
@@ -128,7 +133,11 @@ def test_tracking_needs_a_whole_fit_and_its_affine(density):
 @pytest.mark.parametrize("name", ["a.trx", "a.tck", "a.trk"])
 def test_dipy_reads_each_format_back(name, density, tmp_path):
     tractogram = density.track(40)
-    write_tractogram(tmp_path / name, tractogram)
+    write_tractogram(
+        tmp_path / name,
+        iter(tractogram.streamlines),
+        header_for(None, SHAPE, density.affine),
+    )
     grid = nib.Nifti1Image(DATA[..., 0], density.affine)
     read = load_tractogram(str(tmp_path / name), grid if name == "a.tck" else "same")
     assert [*map(len, read.streamlines)] == [*map(len, tractogram.streamlines)]

@@ -57,8 +57,8 @@ def _sentences(report: Report) -> dict[str, object]:
         "Kiselev, 2011)": has_density,
         "The bias field was estimated from the sum of the tissues, and divided out of "
         "the densities (after Raffelt et al., 2017)": report["bias_removed"],
-        "Streamlines were seeded in white matter, followed by DIPY's probabilistic "
-        "tracker, and discarded if they ended in white matter or met fluid": (
+        "Streamlines were seeded in white matter, drawn at random from the fibre "
+        "density, and discarded if they ended in white matter or a ventricle": (
             report["streamlines"]
         ),
         "The b0 was registered rigidly to the T1-weighted image": (

@@ -12,7 +12,7 @@ from dipy_kronsc.io.bids.sidecar import SAVED_PARTS
 from dipy_kronsc.io.images import write_image, write_like
 from dipy_kronsc.io.mrtrix import write_response
 from dipy_kronsc.io.pam import OUTSIDE
-from dipy_kronsc.io.streamlines import write_itk_transform, write_tractogram
+from dipy_kronsc.io.streamlines import write_itk_transform
 from dipy_kronsc.workflows.options import Options
 from dipy_kronsc.workflows.subject import denoised
 from dipy_kronsc.workflows.subject.subject import Subject
@@ -236,7 +236,7 @@ OUTPUTS = {
     ),
     "out_tractogram": Output(
         "The streamlines, in world coordinates: a .trx, .tck or .trk file",
-        "track", lambda s, path: write_tractogram(path, s.tractogram),
+        "track", Subject.write_streamlines,
         fit="kronsc.trx", bids="tractogram.trx",
     ),
     "out_transform": Output(

@@ -80,6 +80,7 @@ def process(job: Job) -> list[str]:
                 limits = subject.motion_entry.get("notes", ())
                 warned = [text for text in warned if text not in limits]
             hide = job.private_paths.hide
+            report["streamlines"] = subject.tracked.count
             report["fingerprints"] = fingerprints
             report["outputs"] = names_in_report(
                 job, [*outputs.values(), *earlier.valid]

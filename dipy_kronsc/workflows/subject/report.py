@@ -62,7 +62,6 @@ def describe(subject: Subject) -> dict[str, Any]:
         "motion": subject.motion_entry,
         "distortion": {} if job.is_undistorted else _describe_distortion(scan),
         "anatomy": anatomy,
-        "streamlines": subject.n_streamlines,
         "lam": fit.lam,
         "final_lam": fit.final_lam,
         "interpolation": fit.interpolation,

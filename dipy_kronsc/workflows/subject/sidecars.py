@@ -85,7 +85,7 @@ def _model_fields(flag: str, subject: Subject) -> dict[str, Any]:
     if flag in ("out_md", "out_rd", "out_ad"):
         fields["Units"] = "mm^2/s"
     elif flag == "out_tractogram":
-        fields["Count"] = subject.n_streamlines
+        fields["Count"] = subject.tracked.count
         fields["TractographyMethod"] = "probabilistic"
     elif flag == "out_rgb":
         fields["OrientationEncoding"] = {"Type": "dec", **_IN_WORLD_AXES}

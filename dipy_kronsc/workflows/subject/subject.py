@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from dipy.data import default_sphere, get_sphere
 from dipy.direction.peaks import PeaksAndMetrics
-from dipy.io.stateful_tractogram import StatefulTractogram
 from dipy.reconst.dti import TensorFit
 from numpy.typing import DTypeLike, NDArray
 
@@ -27,6 +26,7 @@ from dipy_kronsc.io.mrtrix import to_mrtrix
 from dipy_kronsc.io.pam import OUTSIDE, write_pam
 from dipy_kronsc.workflows.options import Options
 from dipy_kronsc.workflows.subject.job import Job
+from dipy_kronsc.workflows.subject.streamlines import Tracked
 
 _WHITE_FA = 0.2  # where its outline lies nearest to the T1's
 _DRAWING = threading.Lock()  # matplotlib is not thread-safe
@@ -59,6 +59,8 @@ class Subject:
         The same fit with the multi-tissue ODF, if one was made.
     anatomy : Anatomy or None
         The T1, if the scan was registered to one.
+    tracked : Tracked
+        The number and a sample of the streamlines, once they are written.
     """
 
     job: Job
@@ -68,6 +70,7 @@ class Subject:
     fit: JointSpatialAngularFit
     with_density: JointSpatialAngularFit | None
     anatomy: Anatomy | None = None
+    tracked: Tracked = field(default_factory=Tracked)
     _peaks: dict[str, PeaksAndMetrics] = field(default_factory=dict)
 
     @property
@@ -122,18 +125,10 @@ class Subject:
         scan = self.scan
         return finite(average_volumes(scan.data, scan.weights, scan.gtab.b0s_mask))
 
-    @cached_property
-    def tractogram(self) -> StatefulTractogram | None:
-        """The streamlines, if any are asked for and the scan has a density."""
-        if self.options.track is None or self.with_density is None:
-            return None
-        logger.info("Tracking %d streamlines.", self.options.track)
-        return self.density.track(self.options.track)
-
-    @property
-    def n_streamlines(self) -> int | None:
-        """The number of streamlines, if there is a tractogram."""
-        return None if self.tractogram is None else len(self.tractogram)
+    def write_streamlines(self, path: Path) -> None:
+        """Track into a file, and keep a sample in `tracked`."""
+        assert self.options.track is not None
+        self.tracked.write(path, self.density, self.options.track, self.scan.header)
 
     def peaks(self, of_density: bool = False) -> PeaksAndMetrics:
         """Return the peaks of the options' ODF, or of the density, in the mask alone.
@@ -211,7 +206,7 @@ class Subject:
         if self.anatomy is not None:
             image, affine, transform = self.anatomy
             t1 = (image, np.linalg.solve(transform, affine))
-        streamlines = None if self.tractogram is None else self.tractogram.streamlines
+        streamlines = self.tracked.sample or None
 
         with _DRAWING:
             # Only now, since matplotlib is slow to import.
