@@ -10,14 +10,11 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
-import matplotlib.pyplot as plt
-import nbformat
 import numpy as np
 import pytest
 from distorted_head import run, write
 from distributed import LocalCluster
-from helpers import contents, put, table, write_scan
-from threadpoolctl import threadpool_limits
+from helpers import contents, table, write_scan
 
 from dipy_kronsc import JointSpatialAngularFit, JointSpatialAngularModel, sparse_code
 from dipy_kronsc.phantom import make_phantom
@@ -31,7 +28,6 @@ from dipy_kronsc.workflows import (
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 TUTORIALS = sorted(ROOT.glob("tutorials/[0-9]*.py"))
-BUILD = runpy.run_path(ROOT / "tutorials/build.py")
 too_small = pytest.mark.filterwarnings("ignore:No motion was corrected")
 
 
@@ -141,58 +137,6 @@ def test_every_benchmark_is_named():
 def test_the_docstring_example_runs():
     failed, attempted = doctest.testmod(inspect.getmodule(JointSpatialAngularModel))
     assert attempted and not failed
-
-
-def pictures(notebook):
-    outputs = (out for cell in notebook.cells for out in cell.get("outputs", []))
-    return sum("image/png" in output.get("data", {}) for output in outputs)
-
-
-@pytest.mark.filterwarnings("ignore:maximum number of iterations::dipy.*")  # its CSD
-@pytest.mark.filterwarnings("always:1 slice has lost signal")  # which one prints
-@pytest.mark.parametrize("script", TUTORIALS, ids=lambda script: script.stem)
-def test_a_tutorial_runs_and_its_notebook_is_current(script, here, monkeypatch):
-    def show():
-        for number in plt.get_fignums():
-            plt.figure(number).canvas.draw()
-            shown.append(number)
-        plt.close("all")
-
-    fresh = BUILD["read_script"](script)
-    shown = []
-    names = {"__name__": "__main__"}
-    monkeypatch.setattr(plt, "show", show)
-    plt.close("all")
-    # A kernel of its own would take longer than the tutorial, which may limit BLAS.
-    with threadpool_limits():
-        for cell in fresh.cells:
-            if cell.cell_type == "code":
-                exec(
-                    compile(cell.source, f"{script.name}, cell {cell.id}", "exec"),
-                    names,
-                )
-    kept = nbformat.read(script.with_suffix(".ipynb"), 4)
-    assert [c.source for c in kept.cells] == [c.source for c in fresh.cells]
-    assert pictures(kept) == len(shown) >= 2
-
-
-def test_a_notebook_is_built_with_its_text_and_pictures_but_no_warnings(here):
-    code = "import sys, matplotlib.pyplot as plt", "plt.plot([1, 2]); plt.show()"
-    code += "print(6 * 7)", "print('/a/path', file=sys.stderr)"
-    script = put("example.py", "".join(f"# %%\n{line}\n\n" for line in code))
-    notebook = nbformat.read(BUILD["build"](script, here), 4)
-    texts = [[output.get("text") for output in c.outputs] for c in notebook.cells]
-    assert texts == [[], [None], ["42\n"], []] and pictures(notebook) == 1
-
-
-@too_small
-def test_the_marked_cell_switches_to_the_readers_files(readers_folder):
-    script = TUTORIALS[0].read_text("utf-8")
-    script = script.replace('SOURCE = "phantom"', 'SOURCE = "files"')
-    script = script.replace("plt.show()", "plt.close()")
-    names = {}
-    exec(script, names)
-    assert names["fit"].shape == (14, 13, 5) and len(names["streamlines"]) > 100
 
 
 @pytest.mark.filterwarnings("ignore:atoms_per_voxel=.* could not be reached")

@@ -42,7 +42,10 @@ else:
 #
 # One slice is enough to see the difference. We ask for a sparsity, and the model
 # finds the $\lambda$ that gives it. `refit=False` is the plain lasso of the paper.
-# The framed voxels are enlarged on the right.
+#
+# So few atoms have a price, and each of the three fits warns of it: the lasso shrinks
+# the anisotropy, so FA would come out low. The budget serves this comparison, and the
+# last section shows the better way to a small file.
 
 # %%
 z = scan.mask.shape[2] // 2
@@ -57,24 +60,32 @@ def fit_slice(**options):
 names = ["identity", "haar", "curvelet"]
 fits = {n: fit_slice(spatial=n, atoms_per_voxel=0.5, refit=False) for n in names}
 
+# %% [markdown]
+# Behind the ODFs we show each fit's mean signal in grey, so an empty voxel is black.
+# Each picture has its own scale, and the framed voxels are enlarged on the right.
+
+# %%
+weighted = ~scan.gtab.b0s_mask
 x, y = np.argwhere(mask).mean(axis=0).astype(int)
 closeup = np.s_[max(x - 9, 0) : x + 1, max(y - 5, 0) : y + 5]
 
-fig, axes = plt.subplots(3, 1, figsize=(9, 14), layout="constrained")
+fig, axes = plt.subplots(3, 1, figsize=(7.5, 11.7), layout="constrained")
 for ax, (name, fit) in zip(axes, fits.items(), strict=True):
-    plot_odfs(fit, closeup=closeup, ax=ax)
+    mean_signal = fit.predict()[..., weighted].mean(axis=-1)
+    plot_odfs(fit, background=mean_signal, closeup=closeup, ax=ax)
     ax.set_title(f"{name}: residual {fit.relative_residual:.2f}")
 plt.show()
 
 # %% [markdown]
-# The identity is the voxel-wise fit, and it has to leave most voxels empty. Haar
-# wavelets keep edges sharp but show blocks. Curvelets are smooth, and ring beside an
-# edge.
+# The identity is the voxel-wise fit. It has to leave at least half of the voxels empty,
+# and misses nearly all of the signal. Both joint fits cover every voxel, and keep the
+# crossings. Haar wavelets show blocks, while curvelets are smooth and blur the edges.
 #
 # ## What an atom looks like
 #
-# An atom is one ODF, scaled in each voxel by a spatial pattern, shown here in grey.
-# We draw a strong atom of each joint fit, around the place where it is largest.
+# An atom is one ODF, scaled in each voxel by a spatial pattern. It is added where the
+# pattern is light, and taken away where it is dark. We draw a strong atom of each joint
+# fit, around the place where it is largest.
 
 # %%
 fig, axes = plt.subplots(1, 2, figsize=(9, 4.8), layout="constrained")
@@ -86,9 +97,15 @@ for ax, name in zip(axes, names[1:], strict=True):
     plot_joint_atom(fits[name], angular, spatial, ax=ax).set_title(name)
     pattern = psi.synthesis(np.eye(psi.shape[1], 1, -spatial))
     x, y = np.average(np.argwhere(mask), axis=0, weights=pattern[:, 0] ** 4).round()
+    x, y = np.clip([x, y], 6, np.subtract(mask.shape, 7))
     ax.set(xlim=(x - 6.5, x + 6.5), ylim=(y - 6.5, y + 6.5))
 plt.show()
 
+# %% [markdown]
+# An atom of Haar's finest scale spans 2 x 2 voxels, and each further scale is twice as
+# wide. Most of the budget goes to the wider ones, which is how it can cover the slice.
+
+# %%
 plot_atom_counts(fits["haar"]).set_title("where Haar spends its atoms")
 plt.show()
 
@@ -109,17 +126,20 @@ plot_tradeoff(curves)
 plt.show()
 
 # %% [markdown]
+# Dense codes do about equally well. The sparser they get, the more the joint ones gain,
+# and only they are of use to the left of the line at one atom per voxel.
+#
 # ## Choosing lambda
 #
 # The residual rises with $\lambda$, so by that measure the smallest $\lambda$ always
 # wins: a denser code also fits the noise. A fair judge is the error on directions that
-# the fit has not seen, which DIPY's `kfold_xval` provides. The number of folds must
-# divide the number of directions.
+# the fit has not seen, which DIPY's `kfold_xval` provides. It builds a new model from
+# its own keywords, so the options go there. The number of folds must divide the number
+# of directions.
 
 # %%
 from dipy.reconst.cross_validation import kfold_xval
 
-weighted = ~scan.gtab.b0s_mask
 folds = next(n for n in range(4, 1000) if weighted.sum() % n == 0)
 multiples = [1, 1.5, 2, 3, 4, 6, 9]
 model = JointSpatialAngularModel(scan.gtab)

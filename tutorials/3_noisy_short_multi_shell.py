@@ -6,8 +6,6 @@
 # whose truth we know, and then on a real one.
 
 # %%
-import warnings
-
 import matplotlib.pyplot as plt
 import numpy as np
 from dipy.core.gradients import gradient_table
@@ -26,7 +24,6 @@ from dipy_kronsc.io import read_scan
 from dipy_kronsc.phantom import make_phantom
 from dipy_kronsc.plot import plot_odfs
 
-warnings.filterwarnings("ignore", "The legacy descoteaux07")
 threadpool_limits(1, "blas")  # DIPY's many small solves are faster on one thread
 
 
@@ -48,13 +45,16 @@ def make_table(counts):
 # We compare the constant-solid-angle (CSA) model, constrained spherical
 # deconvolution (CSD) given the true response, CSD after MP-PCA denoising, and the
 # joint fit with 8 shifts and its solid-angle ODF. The title of each panel is the mean
-# angle from a true fibre to the nearest peak.
-
+# angle from a true fibre to the nearest peak, in the slice that it shows.
 
 # %%
-def angular_error(phantom, peaks):
-    cosines = abs(phantom.directions @ peaks.peak_dirs.swapaxes(-1, -2)).max(axis=-1)
-    fibres = phantom.directions.any(axis=-1)
+z = 3
+search = default_sphere, 0.5, 25  # with the least height and separation of a peak
+
+
+def angular_error(directions, peaks):
+    cosines = abs(directions @ peaks.peak_dirs.swapaxes(-1, -2)).max(axis=-1)
+    fibres = directions.any(axis=-1)
     return np.degrees(np.arccos(cosines[fibres].clip(0, 1))).mean()
 
 
@@ -69,21 +69,28 @@ def all_peaks(phantom, sh_order_max):
         ("CSD", csd, data),
         ("MP-PCA, CSD", csd, mppca(data)),
     ]:
-        yield name, peaks_from_model(model, samples, default_sphere, 0.5, 25, mask=mask)
-    joint = JointSpatialAngularModel(gtab, shifts=8)
-    yield "joint", joint.fit(data, mask=mask).with_odf("solid_angle").peaks()
+        yield (
+            name,
+            peaks_from_model(model, samples[:, :, z], *search, mask=mask[:, :, z]),
+        )
+    joint = JointSpatialAngularModel(gtab, odf="solid_angle", shifts=8)
+    yield "joint", joint.fit(data, mask=mask)[:, :, z].peaks(*search)
 
 
-fig, rows = plt.subplots(2, 4, figsize=(13, 7), layout="constrained")
+fig, rows = plt.subplots(2, 4, figsize=(12, 6.6), layout="constrained")
 for axes, (count, snr, order) in zip(rows, [(64, 10, 8), (16, 20, 4)], strict=True):
     phantom = make_phantom((20, 20, 7), make_table({2000: count}), snr=snr)
     for ax, (name, peaks) in zip(axes, all_peaks(phantom, order), strict=True):
-        plot_odfs(peaks.shm_coeff[:, :, 3], ax=ax)
-        error = angular_error(phantom, peaks)
+        plot_odfs(peaks.shm_coeff, ax=ax)
+        error = angular_error(phantom.directions[:, :, z], peaks)
         ax.set_title(f"{name}: {error:.1f}°\n{count} directions, SNR {snr}")
 plt.show()
 
 # %% [markdown]
+# The two models that see one voxel at a time make lobes out of noise, also in the
+# tissue around the bundles. With 64 directions, MP-PCA and the joint fit both about
+# halve the error. With 16, MP-PCA has few volumes to compare, and gains less.
+#
 # ## Several shells
 #
 # With more than one b-value the model takes fibre-shaped atoms that span all of
@@ -107,6 +114,9 @@ ax.legend()
 plt.show()
 
 # %% [markdown]
+# Below the lowest shell the curves are bent to meet the voxel's measured b0, so there
+# they carry its noise. The faint signal along the fibre comes out a little high.
+#
 # ## A slice that lost its signal
 #
 # Motion can darken one slice of one volume. The default fit finds such slices and
@@ -122,9 +132,7 @@ repaired = JointSpatialAngularModel(phantom.gtab).fit(damaged, mask=phantom.mask
 print("slice and volume:", np.argwhere(repaired.outliers))
 
 model = JointSpatialAngularModel(phantom.gtab, repair_outliers=False)
-with warnings.catch_warnings(record=True) as caught:
-    ignoring = model.fit(damaged, mask=phantom.mask)
-print(caught[0].message)
+ignoring = model.fit(damaged, mask=phantom.mask)
 
 # %%
 panels = {

@@ -32,7 +32,7 @@ if SOURCE == "stanford":
 elif SOURCE == "files":
     scan = read_scan("dwi.nii.gz", "dwi.bval", "dwi.bvec")  # a mask may follow
 else:
-    scan = make_phantom((20, 20, 1), snr=20)
+    scan = make_phantom((14, 14, 1), snr=20)
 
 # %% [markdown]
 # ## Four ways to the same lasso
@@ -42,13 +42,14 @@ else:
 
 # %%
 nx, ny, nz = np.array(scan.mask.shape) // 2
-patch = np.s_[max(nx - 10, 0) : nx + 10, max(ny - 10, 0) : ny + 10, nz]
+patch = np.s_[max(nx - 7, 0) : nx + 7, max(ny - 7, 0) : ny + 7, nz]
 data = scan.data[patch]
 mask = scan.mask[patch]
 
 S = data[mask][:, ~scan.gtab.b0s_mask].T
 gamma = Ridgelets(scan.gtab)
 psi = Haar(mask)
+print(gamma, psi, sep="\n")
 lam = JointSpatialAngularModel(scan.gtab, refit=False).fit(data, mask=mask).lam
 
 results = {}
@@ -65,7 +66,8 @@ plt.show()
 # %% [markdown]
 # The duality gap bounds the distance to the optimum. The first three solvers are the
 # paper's. The default, `"fista"`, solves the angular side exactly in each step, and
-# with an orthonormal $\Psi$ such as Haar one step is all it needs.
+# with an orthonormal $\Psi$ such as Haar one step is all it needs: it is the lone dot
+# at the lower left.
 #
 # ## Greedy solvers
 #
@@ -147,3 +149,7 @@ for ax, (name, options) in zip(
         f"{name}: {fit.atoms_per_voxel:.2f} atoms per voxel"
     )
 plt.show()
+
+# %% [markdown]
+# Each fit swaps one dictionary and keeps the default for the other. Both find the same
+# bundles, and the titles tell what that costs.

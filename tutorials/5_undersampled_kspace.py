@@ -74,7 +74,8 @@ plt.show()
 
 # %% [markdown]
 # `fit_kspace` returns the ordinary fit. We set it beside the fit of the zero-filled
-# images, and give it the true phase too, which a real scan would not know.
+# images, and give it the true phase too, which a real scan would not know. The upper
+# row shows one fitted volume, and the lower one the ODFs around a crossing.
 
 # %%
 fits = {

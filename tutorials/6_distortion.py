@@ -9,67 +9,27 @@
 # %%
 import matplotlib.pyplot as plt
 import numpy as np
+from dipy.core.gradients import gradient_table
 from dipy.reconst.dti import TensorModel
-from scipy import ndimage
 
 import dipy_kronsc as kronsc
-from dipy_kronsc.phantom import make_phantom
-
-# %% [markdown]
-# ## Simulate the runs
-#
-# We give a phantom some texture, as a cortex has, and a field with one bump of 60 Hz.
-# With a readout time of 0.05 s, that moves the signal by up to three voxels.
-
-# %%
-rng = np.random.default_rng(0)
-phantom = make_phantom((30, 34, 14), snr=None, tissues=True)
-rim = [(4, 4), (6, 6), (2, 2)]
-head = np.pad(phantom.truth, [*rim, (0, 0)])
-mask = np.pad(phantom.mask, rim)
-texture = ndimage.gaussian_filter(rng.standard_normal(mask.shape), 1)
-head = ndimage.gaussian_filter(head * np.exp(texture)[..., None], (0.5, 0.5, 0.5, 0))
-
-x, y, z = np.indices(mask.shape, float)
-true_field = 60 * np.exp(-((x - 19) ** 2 + (y - 33) ** 2 + (z - 9) ** 2) / 110)
-
-
-def acquire(sign, readout_time=0.05):
-    shift = sign * readout_time * true_field
-    origin = y
-    for _ in range(20):  # the place in the head that each voxel shows
-        origin = y - ndimage.map_coordinates(shift, [x, origin, z], mode="nearest")
-    spread = head / (1 + np.gradient(shift, axis=1))[..., None]
-    volumes = [
-        ndimage.map_coordinates(v, [x, origin, z]) for v in spread.transpose(3, 0, 1, 2)
-    ]
-    data = abs(np.stack(volumes, -1) + rng.normal(0, 25, head.shape))
-    return kronsc.Scan(
-        data,
-        phantom.gtab,
-        mask=data[..., 0] > 300,
-        affine=np.diag([2.0, 2, 2, 1]),
-        phase_axis=1,
-        phase_sign=sign,
-        readout_time=readout_time,
-    )
-
+from dipy_kronsc.data import fetch_uih_pair
 
 # %% [markdown]
 # ## Choose your data
 #
-# The next cell is the only one to edit. With your own files, `read_scan` takes the
-# gradients and the phase encoding from the files that dcm2niix wrote beside each image.
+# We use two raw runs of one brain, with 16 directions each. One is encoded from front
+# to back (AP), and the other from back to front (PA). The first call downloads 6 MB
+# into DIPY's data folder. For runs of your own, put the paths of their images into the
+# next cell: `read_scan` takes the gradients and the phase encoding from the files that
+# dcm2niix wrote beside each.
+#
+# Data: Shan C Young and Chris Rorden,
+# [neurolabusc/dcm_qa_uih](https://github.com/neurolabusc/dcm_qa_uih), BSD-2 licence.
 
 # %% tags=["choose-data"]
-SOURCE = "phantom"  # or "files"
-
-if SOURCE == "files":
-    ap = kronsc.read_scan("ap.nii.gz")
-    pa = kronsc.read_scan("pa.nii.gz")
-else:
-    ap = acquire(-1)
-    pa = acquire(1)
+ap_file, pa_file = fetch_uih_pair()
+z = 2  # the slice to show; this one lies a little above the sinuses
 
 # %% [markdown]
 # ## Correct and join
@@ -78,53 +38,96 @@ else:
 # result has the volumes of both runs, and tells what was done to it.
 
 # %%
+ap = kronsc.read_scan(ap_file)
+pa = kronsc.read_scan(pa_file)
 scan = kronsc.preprocess(ap, pa)
 print(scan)
 
-middle = scan.mask.shape[2] // 2
-count = len(ap.gtab.bvals)
-b0s = {
-    "first run": ap.data[..., 0],
-    "second run": pa.data[..., 0],
-    "first, corrected": scan.data[..., 0],
-    "second, corrected": scan.data[..., count],
-}
-fig, axes = plt.subplots(1, 5, figsize=(13, 3.3), layout="constrained")
-brightest = np.percentile(scan.data[scan.mask, 0], 99)
-for ax, (name, image) in zip(axes, b0s.items(), strict=False):
-    ax.imshow(image[:, :, middle].T, cmap="gray", vmax=brightest, origin="lower")
-    ax.contour(scan.mask[:, :, middle].T, [0.5], colors="tab:orange", linewidths=0.8)
-    ax.set(title=name, xticks=[], yticks=[])
-shown = axes[4].imshow((scan.field * scan.mask)[:, :, middle].T, origin="lower")
-axes[4].set(title="the field in Hz", xticks=[], yticks=[])
-fig.colorbar(shown)
-plt.show()
+# %% [markdown]
+# We look at each run's b0, before and after. The outline is the same in all panels, and
+# is that of the corrected head.
+
+# %%
+inside = scan.mask[:, :, z]
+of_ap = np.arange(len(scan.gtab.bvals)) < len(ap.gtab.bvals)
+runs = {"raw": [(ap.gtab, ap.data), (pa.gtab, pa.data)], "corrected": []}
+for own in (of_ap, ~of_ap):
+    gtab = gradient_table(scan.gtab.bvals[own], bvecs=scan.gtab.bvecs[own])
+    runs["corrected"].append((gtab, scan.data[..., own]))
+
+
+def compare(measure, brightest):
+    """Draw a `measure` of each run's slice, and the difference between the runs."""
+    fig, rows = plt.subplots(2, 3, figsize=(10, 6.4), layout="constrained")
+    for axes, (state, pair) in zip(rows, runs.items(), strict=True):
+        one, other = (measure(gtab, data[:, :, z]) for gtab, data in pair)
+        for ax, name, image in zip(axes, ["AP", "PA"], [one, other], strict=False):
+            ax.imshow(image.T, cmap="gray", vmin=0, vmax=brightest, origin="lower")
+            ax.contour(inside.T, [0.5], colors="tab:orange", linewidths=0.7)
+            ax.set(title=f"{name}, {state}", xticks=[], yticks=[])
+        limits = {"vmin": -brightest / 2, "vmax": brightest / 2}
+        shown = axes[2].imshow((one - other).T, cmap="RdBu_r", origin="lower", **limits)
+        axes[2].set(title="AP less PA", xticks=[], yticks=[])
+        fig.colorbar(shown)
+        correlation = np.corrcoef(one[inside], other[inside])[0, 1]
+        print(f"{state}: the runs correlate by {correlation:.2f}")
+    plt.show()
+
+
+def b0_of(gtab, data):
+    return data[..., gtab.b0s_mask].mean(axis=-1)
+
+
+compare(b0_of, brightest=np.percentile(b0_of(scan.gtab, scan.data[scan.mask]), 99))
 
 # %% [markdown]
+# The front of the ventricles is pushed back in the AP run, and drawn forward in the PA
+# run. Where the brain's edge is squeezed, its signal piles up in a bright rim. After
+# the correction the two runs have one shape.
+#
+# The same holds for the fibres. Here is the fractional anisotropy (FA) of each run on
+# its own, by DIPY's tensor model.
+
+
+# %%
+def fa_of(gtab, data):
+    return TensorModel(gtab).fit(data, mask=inside).fa
+
+
+compare(fa_of, brightest=1)
+
+# %% [markdown]
+# Before the correction, the front of the corpus callosum lies in two different places.
+#
 # ## Fit the joined scan
 #
 # Where one run had piled its signal up, the other had spread it out, and knows more.
-# The scan's weights say so, and `fit` reads them from the scan.
+# The scan's weights say so, as the darker patches below show, and `fit` reads them from
+# the scan.
 
 # %%
 fit = kronsc.JointSpatialAngularModel(scan.gtab).fit(scan)
 
-fig, axes = plt.subplots(1, 4, figsize=(11, 3.3), layout="constrained")
-panels = {
-    "FA of the first run": (ap, ap.data),
-    "FA of the second": (pa, pa.data),
-    "FA of both, corrected and fitted": (scan, fit.predict()),
-}
-for ax, (name, (run, data)) in zip(axes, panels.items(), strict=False):
-    fa = TensorModel(run.gtab).fit(data[:, :, middle], mask=run.mask[:, :, middle]).fa
-    ax.imshow(fa.T, cmap="gray", vmin=0, vmax=1, origin="lower")
-    ax.set(title=name, xticks=[], yticks=[])
-shown = axes[3].imshow(scan.weights[:, :, middle, 0].T, vmin=0, vmax=1, origin="lower")
-axes[3].set(title="the first run's weight", xticks=[], yticks=[])
+field = (scan.field * scan.mask)[:, :, z]
+strongest = abs(field).max()
+fig, axes = plt.subplots(1, 4, figsize=(13, 3), layout="constrained")
+style = {"cmap": "RdBu_r", "vmin": -strongest, "vmax": strongest}
+fig.colorbar(axes[0].imshow(field.T, origin="lower", **style))
+for ax, own in zip(axes[1:], [of_ap, ~of_ap], strict=False):
+    weight = scan.weights[:, :, z, own].mean(axis=-1) * inside
+    shown = ax.imshow(weight.T, cmap="gray", vmin=0, vmax=1, origin="lower")
 fig.colorbar(shown)
+axes[3].imshow(fit[:, :, z].tensor.color_fa.swapaxes(0, 1), origin="lower")
+names = ["the field in Hz", "AP's weight", "PA's weight", "colour FA of the fit"]
+for ax, name in zip(axes, names, strict=True):
+    ax.set(title=name, xticks=[], yticks=[])
 plt.show()
 
 # %% [markdown]
+# These sidecars name the axis of the phase encoding, but not its polarity. The images
+# show that the runs are opposite, so the corrected scan is right, but the sign of the
+# field is a guess.
+#
 # One reversed b0 is enough in the place of the second run, and so is a measured field
 # map: `preprocess(ap, field_map="sub-01_phasediff.nii.gz")`. The BIDS app finds
 # whichever of them a study has:

@@ -1,17 +1,24 @@
 """Run the numbered scripts beside this file, and write each as a notebook.
 
-The scripts are the source; the notebooks are what people read.
+The scripts are the source; the notebooks are what people read. They keep each picture
+as it was drawn, and each warning, so the text must explain those.
 """
 
-import base64
-import io
+import os
+import re
 import sys
 from pathlib import Path
 
 import jupytext
 import nbformat
 from nbclient import NotebookClient
-from PIL import Image
+
+from dipy_kronsc.data import fetch_uih_pair
+
+# Both name a folder of the machine that builds the notebooks.
+PLACE_OF_A_WARNING = re.compile(r"^.+:\d+: (\w*Warning: .*\n)(  .*\n)?", re.MULTILINE)
+ALREADY_FETCHED = re.compile(r".*Dataset is already in place.*\n")
+INLINE_PICTURES = {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
 
 
 def read_script(script: Path) -> nbformat.NotebookNode:
@@ -25,33 +32,27 @@ def read_script(script: Path) -> nbformat.NotebookNode:
     return notebook
 
 
-def with_few_colours(png: str) -> str:
-    """Return a base64 picture at about a third of its size."""
-    picture = Image.open(io.BytesIO(base64.b64decode(png)))
-    small = io.BytesIO()
-    picture.convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(
-        small, "PNG", optimize=True
-    )
-    return base64.b64encode(small.getvalue()).decode()
-
-
 def build(script: Path, folder: Path) -> Path:
     """Execute `script` in `folder`, and write its notebook there."""
     notebook = read_script(script)
-    NotebookClient(notebook, record_timing=False).execute(cwd=folder)
+    client = NotebookClient(notebook, record_timing=False, coalesce_streams=True)
+    client.execute(cwd=folder, env=os.environ | INLINE_PICTURES)
     for cell in notebook.cells:
         for output in list(cell.get("outputs", [])):
-            if output.get("name") == "stderr":  # warnings name this machine's paths
-                print(output.text, file=sys.stderr)
-                cell.outputs.remove(output)
-            elif "image/png" in output.get("data", {}):
-                output.data["image/png"] = with_few_colours(output.data["image/png"])
+            if output.output_type == "stream":
+                output.text = PLACE_OF_A_WARNING.sub(r"\1", output.text)
+                output.text = ALREADY_FETCHED.sub("", output.text)
+                if output.name == "stderr":
+                    print(f"{script.name}: {output.text}", file=sys.stderr)
+                if not output.text:
+                    cell.outputs.remove(output)
     path = folder / f"{script.stem}.ipynb"
     nbformat.write(notebook, path)
     return path
 
 
 if __name__ == "__main__":
+    fetch_uih_pair()  # first, so that no notebook keeps the download's progress
     here = Path(__file__).parent
     for script in map(Path, sys.argv[1:] or sorted(here.glob("[0-9]*.py"))):
         print(build(script, here))
