@@ -6,12 +6,12 @@ import matplotlib
 import numpy as np
 import pytest
 from helpers import AFFINE, table, write_scan
-from matplotlib.figure import Figure
+from PIL import Image
 
 from dipy_kronsc import JointSpatialAngularModel
 from dipy_kronsc._utils.parallel import single_threaded_blas
 from dipy_kronsc.phantom import make_phantom
-from dipy_kronsc.plot import quality
+from dipy_kronsc.plot import sheet
 
 matplotlib.use("Agg")
 METHOD = "distributed.worker.multiprocessing-method"
@@ -90,7 +90,9 @@ def files(phantom, affine, tmp_path):
 @pytest.fixture
 def blank_pictures(monkeypatch):
     """Drawing is most of the BIDS app's time on a small scan."""
-    monkeypatch.setattr(quality, "quality_page", lambda *_: Figure((0.2, 0.2)))
+    monkeypatch.setattr(
+        sheet, "save_sheet", lambda _, p: Image.new("L", (1, 1)).save(p)
+    )
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.checks import check_choice, check_count
+from dipy_kronsc.core.axes import voxel_to_world
 from dipy_kronsc.fit import JointSpatialAngularFit, require_whole
 from dipy_kronsc.plot.glyphs import axes_or_new, paint_glyphs, show_slice
 from dipy_kronsc.solvers.record import SparseCodeResult
@@ -91,7 +92,8 @@ def plot_joint_atom(
     if is_flat:  # an isotropic atom has no glyph
         sizes[:] = 0
     backdrop = 0.4 + 0.35 * image
-    glyphs = paint_glyphs(coefficients, sizes, backdrop, "xy")
+    to_world = np.eye(3) if fit.affine is None else voxel_to_world(fit.affine)
+    glyphs = paint_glyphs(coefficients, sizes, backdrop, np.eye(3), to_world)
     show_slice(ax, glyphs, image.shape)
     return ax
 

@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike, NDArray
 from dipy_kronsc._utils.checks import check_choice, real_array
 from dipy_kronsc._utils.kernels.compiler import kernel
 from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc.core.axes import voxel_to_world
 from dipy_kronsc.core.sphere import sh_basis, sh_order_of, spiral
 
 # For each plane, the voxel axes that run right, up, and towards the viewer.
 _PLANES = {"xy": [0, 1, 2], "xz": [0, 2, 1], "yz": [1, 2, 0]}
-_IMAGE_PIXELS = 1600  # along the longer side, as far as the tiles' limits allow
+_IMAGE_PIXELS = 1600  # along the longer side
 _SMALLEST_TILE = 14  # pixels along a voxel; in fewer, a crossing does not show
 _LARGEST_TILE = 64  # more would only cost time
 _POINTS_PER_PIXEL = 4  # of a glyph's surface, so that it has no holes
@@ -35,7 +36,8 @@ def plot_odfs(
     """Draw a slice of ODFs, coloured by direction: x red, y green, z blue.
 
     Each glyph is its ODF less the minimum, sized by how anisotropic it is
-    compared with the rest of the slice.
+    compared with the rest of the slice. The colours follow the world's axes, as those
+    of the colour FA do, if the fit has an `affine`; and otherwise the voxel axes.
 
     Parameters
     ----------
@@ -69,13 +71,16 @@ def plot_odfs(
     backdrop = _backdrop(background, grid)
     if closeup is not None and (len(closeup) != 2 or backdrop[closeup].size == 0):
         raise ValueError(f"closeup must be two slices that select voxels of {grid}.")
-    sizes = _glyph_sizes(coefficients)
+    sizes = glyph_sizes(coefficients)
+    axes = np.eye(3)[_PLANES[plane]]
+    affine = getattr(odfs, "affine", None)  # a slice's has U and V as its first axes
+    to_world = np.eye(3) if affine is None else voxel_to_world(affine) @ axes
 
     ax = axes_or_new(ax, figsize=(6 if closeup is None else 11, 5.5))
-    show_slice(ax, paint_glyphs(coefficients, sizes, backdrop, plane), grid)
+    show_slice(ax, paint_glyphs(coefficients, sizes, backdrop, axes, to_world), grid)
     if closeup is not None:
         enlarged = paint_glyphs(
-            coefficients[closeup], sizes[closeup], backdrop[closeup], plane
+            coefficients[closeup], sizes[closeup], backdrop[closeup], axes, to_world
         )
         _show_closeup(ax, enlarged, closeup, grid)
     return ax
@@ -120,16 +125,6 @@ def axes_or_new(ax: Axes | None, figsize: tuple[float, float] = (5.5, 4)) -> Axe
     return pyplot.subplots(figsize=figsize, layout="constrained")[1]
 
 
-def split_row(row: Axes, n_panels: int) -> list[Axes]:
-    """Replace `row` by `n_panels` axes side by side, and return those."""
-    figure = row.figure
-    place = row.get_subplotspec()
-    assert place is not None
-    row.remove()
-    cells = place.subgridspec(1, n_panels)
-    return [figure.add_subplot(cells[panel]) for panel in range(n_panels)]
-
-
 def show_slice(
     ax: Axes, image: NDArray, grid: tuple[int, ...] | None = None, **style: Any
 ) -> AxesImage:
@@ -143,7 +138,7 @@ def show_slice(
     return ax.imshow(image.swapaxes(0, 1), origin="lower", **style)
 
 
-def _glyph_sizes(coefficients: NDArray) -> NDArray:
+def glyph_sizes(coefficients: NDArray) -> NDArray:
     """Return each glyph's size, (U, V), from 0 to 1, by the anisotropy of its ODF."""
     anisotropy = np.linalg.norm(coefficients[..., 1:], axis=-1)
     anisotropic = anisotropy > 1e-5 * abs(coefficients[..., 0])
@@ -156,7 +151,12 @@ def _glyph_sizes(coefficients: NDArray) -> NDArray:
 
 
 def paint_glyphs(
-    coefficients: NDArray, sizes: NDArray, backdrop: NDArray, plane: str
+    coefficients: NDArray,
+    sizes: NDArray,
+    backdrop: NDArray,
+    axes: NDArray,
+    to_world: NDArray,
+    pixels: int = _IMAGE_PIXELS,
 ) -> NDArray:
     """Paint a slice of ODFs, with one square tile of T x T pixels for each voxel.
 
@@ -165,17 +165,23 @@ def paint_glyphs(
     coefficients : ndarray, shape (U, V, n_coeff)
     sizes, backdrop : ndarray, shape (U, V)
         Each glyph's size and the grey level behind it, from 0 to 1.
-    plane : {"xy", "xz", "yz"}
+    axes : ndarray, shape (3, 3)
+        The directions right, up and towards the viewer, as rows in voxel axes.
+    to_world : ndarray, shape (3, 3)
+        From voxel axes to those that are red, green and blue.
+    pixels : int, optional
+        Along the longer side, as far as the tiles' limits allow.
 
     Returns
     -------
     ndarray of uint8, shape (U * T, V * T, 3)
     """
     order = sh_order_of(coefficients.shape[-1])
-    tile = min(max(_IMAGE_PIXELS // max(sizes.shape), _SMALLEST_TILE), _LARGEST_TILE)
+    tile = min(max(pixels // max(sizes.shape), _SMALLEST_TILE), _LARGEST_TILE)
     directions, basis = _surface(_POINTS_PER_PIXEL * tile**2, order)
-    on_screen = np.ascontiguousarray(directions[:, _PLANES[plane]])
-    colours = abs(directions) / abs(directions).max(axis=1, keepdims=True)
+    on_screen = directions @ axes.T
+    colours = abs(directions @ to_world.T)
+    colours /= colours.max(axis=1, keepdims=True)
     tiles = np.empty((sizes.size, tile, tile, 3), np.uint8)
     tiles[:] = 255 * backdrop.reshape(-1, 1, 1, 1)
     drawn = np.flatnonzero(sizes)

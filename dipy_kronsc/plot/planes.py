@@ -1,163 +1,163 @@
-"""Three upright planes through the brain, with the sides of the head marked."""
+"""Upright planes through the brain, painted as arrays of RGB from 0 to 1.
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+However a scan is stored, the head's left or back is on a picture's left, and its top or
+front is in the last row.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from nibabel.affines import apply_affine
+from nibabel.orientations import inv_ornt_aff, io_orientation
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from dipy_kronsc.core.axes import voxel_size_of
-from dipy_kronsc.fit import JointSpatialAngularFit
-from dipy_kronsc.plot.glyphs import split_row
+from dipy_kronsc._utils.checks import finite
+from dipy_kronsc.core.axes import in_world_order, voxel_size_of
 
-BRIGHTEST_FA = 0.7  # or all but the corpus callosum would be dark
-# By the world's axis that a plane is normal to: its left and its right edge.
-_SIDES = ("P", "A"), ("L", "R"), ("L", "R")
-_PIXELS = 200  # along each side of a plane
-_MOST_STREAMLINES = 2800  # more would hide each other
+WIDTH = 960  # pixels of a row of planes
+# By the world's axis that a plane is normal to: its name, and its left and right edge.
+_TITLES = "Sagittal", "Coronal", "Axial"
+_SIDES = "PA", "LR", "LR"
+_OUTLINE = 1.0, 0.25, 0.2
+_MOST_STREAMLINES = 2000  # more would hide each other
+_DOTS = 3  # on each step of a streamline, which is about as many pixels long
 # Lengths, over that of the brain.
-_HALF_WIDTH = 0.62  # of a picture
+_HALF_WIDTH = 0.6  # of a picture
 _OFF_MIDLINE = 0.06  # the midline itself shows little but fluid
-_SLAB = 0.06  # streamlines this near to a plane are drawn on it
 
 
-class Views(NamedTuple):
-    """The images that are shown in three planes.
-
-    Attributes
-    ----------
-    b0 : ndarray, shape (X, Y, Z)
-    colours : ndarray, shape (X, Y, Z, 3)
-        The colour FA, in world axes.
-    white : ndarray, shape (X, Y, Z)
-        A map that is 0.5 at the outline of white matter.
-    anatomy : tuple of two ndarrays, or None
-        The T1, and the affine from its voxels to the scan's world.
-    streamlines : sequence of ndarray, or None
-        In world coordinates.
-    """
-
-    b0: NDArray
-    colours: NDArray
-    white: NDArray
-    anatomy: tuple[NDArray, NDArray] | None = None
-    streamlines: Sequence[NDArray] | None = None
-
-
-class _Plane:
-    """A square cut through the brain, normal to the world's axis `normal`.
+class Plane:
+    """A square cut along the voxels, as nearly normal to a world's axis as they allow.
 
     Parameters
     ----------
     brain : ndarray of bool, shape (X, Y, Z)
     affine : ndarray, shape (4, 4)
     normal : int
+        The world's axis.
+    voxel : array_like, shape (3,)
+        One that the plane goes through.
+    per_row : int, optional
+        How many such pictures fill a row.
+
+    Attributes
+    ----------
+    title : str
+    sides : str
+        The letters of the head's sides at the picture's left and right.
+    voxels : tuple of three ndarrays, shape (U, V)
+        The index of the plane in an image of the scan. U runs right, and V up.
+    axes : ndarray, shape (3, 3)
+        The directions right, up and across the plane, as rows in voxel axes.
     """
 
-    def __init__(self, brain: NDArray[np.bool_], affine: NDArray, normal: int) -> None:
-        places = np.argwhere(brain) @ affine[:3, :3].T + affine[:3, 3]
-        length = np.ptp(places, axis=0).max() + voxel_size_of(affine).max()
-        # Through a voxel of the brain, so that the plane meets even a thin slab.
-        wanted = places.mean(axis=0) + np.array([_OFF_MIDLINE * length, 0, 0])
-        nearest = places[np.linalg.norm(places - wanted, axis=1).argmin()]
-        self._centre = (places.min(axis=0) + places.max(axis=0)) / 2
-        self._centre[normal] = nearest[normal]
-        self._normal = normal
-        self._affine = affine
-        self._slab = _SLAB * length
-        self._ticks = np.linspace(-1, 1, _PIXELS) * _HALF_WIDTH * length
-        self._in_brain = self.cut(brain, affine) > 0
-
-    def cut(self, image: NDArray, affine: NDArray) -> NDArray:
-        """Interpolate a 3D image, which has that `affine`, at the plane's pixels."""
-        in_plane = np.stack(np.meshgrid(self._ticks, self._ticks), axis=-1)
-        points = self._centre + np.insert(in_plane, self._normal, 0, axis=2)
-        to_voxels = np.linalg.inv(affine[:3, :3])
-        voxels = np.tensordot(to_voxels, points - affine[:3, 3], (1, 2))
-        values = image.astype(np.float32, copy=False)
-        return ndimage.map_coordinates(values, voxels, order=1, mode="grid-constant")
-
-    def grey(self, image: NDArray, affine: NDArray) -> NDArray:
-        """Return the cut of an image as RGB, in which the brain is just below white."""
-        pixels = self.cut(image, affine).clip(0)
-        inside = pixels[self._in_brain]
-        white = 1.15 * np.percentile(inside, 98) if inside.size else 0
-        return np.dstack([pixels / (white or 1)] * 3) ** 0.8
-
-    def show(self, ax: Axes, picture: NDArray) -> None:
-        """Show an RGB `picture` of the plane, and name the sides of the head."""
-        ends = self._ticks[0], self._ticks[-1]
-        ax.imshow(picture.clip(0, 1), origin="lower", extent=ends + ends)
-        for pixel, side in zip((8, -8), _SIDES[self._normal], strict=True):
-            ax.text(self._ticks[pixel], 0, side, color="white", ha="center")
-        ax.set(xlim=ends, ylim=ends, xticks=[], yticks=[])
-
-    def add_outline(self, ax: Axes, image: NDArray) -> None:
-        """Draw where an image on the scan's voxels is 0.5."""
-        level = self.cut(image, self._affine)
-        if level.max() > 0.5:
-            ticks = self._ticks
-            ax.contour(ticks, ticks, level, [0.5], colors="red", linewidths=0.7)
-
-    def add_streamlines(self, ax: Axes, streamlines: Sequence[NDArray]) -> None:
-        """Draw the steps that lie near the plane, coloured by their direction."""
-        if len(streamlines) == 0:
-            return
-        steps = np.concatenate(
-            [
-                np.stack([line[:-1], line[1:]], axis=1)
-                for line in streamlines[:_MOST_STREAMLINES]
-            ]
+    def __init__(
+        self,
+        brain: NDArray[np.bool_],
+        affine: NDArray,
+        normal: int,
+        voxel: NDArray,
+        per_row: int = 3,
+    ) -> None:
+        self.title = _TITLES[normal]
+        self.sides = _SIDES[normal]
+        order = [*np.delete(range(3), normal), normal]
+        upright = in_world_order(brain, affine).transpose(order)
+        to_stored = inv_ornt_aff(io_orientation(affine), brain.shape)[:, [*order, 3]]
+        to_stored[:3, 3] += to_stored[:3, 2] * (
+            to_stored[:3, 2] @ (voxel - to_stored[:3, 3])
         )
-        steps = steps - self._centre
-        near = steps[abs(steps[:, 0, self._normal]) < self._slab]
-        colours = abs(near[:, 1] - near[:, 0])
-        colours /= colours.max(axis=1, keepdims=True)
-        segments = np.delete(near, self._normal, axis=2)
-        ax.add_collection(LineCollection(segments, colors=colours, linewidths=0.4))
+        self.axes = to_stored[:3, :3].T
+        cells = np.indices((*upright.shape[:2], 1))[..., 0]
+        places = apply_affine(to_stored, cells.T).T
+        self.voxels = tuple(places.round().astype(int))
+        self._brain = brain[self.voxels]
+
+        # All planes of a brain have one scale, and its middle in theirs.
+        (box,) = ndimage.find_objects(upright.view(np.uint8))
+        ends = np.array([(part.start, part.stop) for part in box])
+        sides = voxel_size_of(affine @ to_stored)
+        length = np.max(np.ptp(ends, axis=1) * sides)
+        self._pixels = WIDTH // per_row
+        self._length = length
+        steps = 2 * _HALF_WIDTH * length / self._pixels / sides
+        corner = ends.mean(axis=1) - 0.5 - steps * (self._pixels - 1) / 2
+        to_cells = np.diag([*steps[:2], 1 / sides[2], 1])
+        to_cells[:2, 3] = corner[:2]
+        # From the pixels, and the mm off the plane, to the world.
+        self._to_world = affine @ to_stored @ to_cells
+        self._weights = []  # of linear interpolation, from the voxels to the pixels
+        for axis in range(2):
+            ticks = corner[axis] + steps[axis] * np.arange(self._pixels)
+            distances = abs(ticks[:, None] - np.arange(upright.shape[axis]))
+            self._weights.append((1 - distances).clip(0).astype(np.float32))
+
+    def enlarged(self, values: NDArray) -> NDArray:
+        """Return `values` at the plane's voxels, (U, V[, 3]), as (P, P[, 3]) pixels."""
+        across, up = self._weights
+        channels = np.atleast_3d(finite(values)).T.astype(np.float32)
+        return np.moveaxis(up @ channels @ across.T, 0, -1).squeeze()
+
+    def grey(self, image: NDArray, affine: NDArray | None = None) -> NDArray:
+        """Return the cut of an image, in which the brain is just below white.
+
+        The image lies on the scan's voxels, or else has an `affine` of its own.
+        """
+        if affine is None:
+            pixels = self.enlarged(image[self.voxels])
+        else:
+            matrix = np.linalg.solve(affine, self._to_world)
+            shape = self._pixels, self._pixels, 1
+            cut = ndimage.affine_transform(image, matrix, 0, shape, np.float32, 1)
+            pixels = cut[..., 0].T
+        return self.in_grey(pixels, pixels)
+
+    def in_grey(self, pixels: NDArray, like: NDArray) -> NDArray:
+        """Return `pixels`, (P, P), as RGB, on the scale that suits those of `like`."""
+        inside = like[self.enlarged(self._brain) > 0.5]
+        white = 1.15 * np.percentile(inside[::7], 98) if inside.size else like.max()
+        return np.dstack([(pixels / (white or 1)).clip(0) ** 0.8] * 3)
+
+    def outlined(self, picture: NDArray, region: NDArray[np.bool_]) -> NDArray:
+        """Return `picture` with the outline of a `region` of the scan, (X, Y, Z)."""
+        inside = self.enlarged(region[self.voxels]) > 0.5
+        picture = picture.copy()
+        picture[inside & ~ndimage.binary_erosion(inside)] = _OUTLINE
+        return picture
+
+    def with_streamlines(
+        self, picture: NDArray, streamlines: Sequence[NDArray], slab: float = 0.06
+    ) -> NDArray:
+        """Return `picture` with some `streamlines`, coloured by their direction.
+
+        They are in world coordinates, and are drawn as far as they lie within `slab`
+        lengths of the brain from the plane.
+        """
+        picture = picture.copy()
+        some = streamlines[:: 1 + len(streamlines) // _MOST_STREAMLINES]
+        starts = np.concatenate([np.empty((0, 3)), *(line[:-1] for line in some)])
+        steps = np.concatenate([np.empty((0, 3)), *(line[1:] for line in some)])
+        steps -= starts
+        to_pixels = np.linalg.inv(self._to_world)
+        depths = apply_affine(to_pixels, starts)[:, 2]
+        near = np.flatnonzero(abs(depths) < slab * self._length)
+        near = near[depths[near].argsort()]
+        colours = abs(steps[near])
+        colours /= colours.max(axis=1, keepdims=True).clip(1e-9)
+        shares = np.arange(_DOTS)[:, None] / _DOTS
+        dots = apply_affine(to_pixels, starts[near, None] + shares * steps[near, None])
+        across, up, _ = dots.round().astype(int).clip(0, self._pixels - 1).T
+        picture[up.T, across.T] = colours[:, None]
+        return picture
 
 
-def plane_titles(views: Views) -> dict[str, str]:
-    """Return the title of each row of planes that `views` has, by the row's name."""
-    titles = {
-        "b0": "The b0, and the outline of the brain mask",
-        "colours": "Colour FA: red is across, green is forwards, and blue is upwards",
-    }
-    if views.anatomy is not None:
-        titles["anatomy"] = (
-            "The registered T1, and the outline of the scan's white matter"
-        )
-    if views.streamlines is not None:
-        count = len(views.streamlines)
-        titles["streamlines"] = f"Some of the {count} streamlines, near each plane"
-    return titles
-
-
-def show_planes(
-    rows: Mapping[str, Axes], fit: JointSpatialAngularFit, views: Views
-) -> None:
-    """Fill the `rows` that `plane_titles` names with three planes each.
-
-    The `fit` gives the brain mask and the affine.
-    """
-    affine = np.asarray(fit.affine)
-    axes = {}
-    for name, title in plane_titles(views).items():
-        axes[name] = split_row(rows[name], 3)
-        axes[name][1].set_title(title, fontsize=10)
-    for normal in range(3):
-        plane = _Plane(fit.brain_mask, affine, normal)
-        b0 = plane.grey(views.b0, affine)
-        plane.show(axes["b0"][normal], b0)
-        plane.add_outline(axes["b0"][normal], fit.brain_mask)
-        channels = [plane.cut(views.colours[..., axis], affine) for axis in range(3)]
-        plane.show(axes["colours"][normal], np.dstack(channels) / BRIGHTEST_FA)
-        if views.anatomy is not None:
-            plane.show(axes["anatomy"][normal], plane.grey(*views.anatomy))
-            plane.add_outline(axes["anatomy"][normal], views.white)
-        if views.streamlines is not None:
-            plane.show(axes["streamlines"][normal], 0.4 * b0)
-            plane.add_streamlines(axes["streamlines"][normal], views.streamlines)
+def three_planes(brain: NDArray[np.bool_], affine: NDArray) -> list[Plane]:
+    """Return a sagittal, a coronal and an axial plane near the middle of the brain."""
+    voxels = np.argwhere(brain)
+    places = apply_affine(affine, voxels)
+    wanted = places.mean(axis=0)
+    wanted[0] += _OFF_MIDLINE * np.ptp(places, axis=0).max()
+    # Through a voxel of the brain, so that they meet even a thin slab.
+    nearest = voxels[np.linalg.norm(places - wanted, axis=1).argmin()]
+    return [Plane(brain, affine, normal, nearest) for normal in range(3)]

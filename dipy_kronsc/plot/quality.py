@@ -1,221 +1,204 @@
-"""The commands' one-page picture of a fit."""
+"""The rows of the picture by which a scan is judged."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
-from dipy.core.gradients import GradientTable
-from dipy.reconst.dti import fractional_anisotropy
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
-from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter
 
-from dipy_kronsc.core.axes import voxel_to_world
-from dipy_kronsc.core.scan import Scan
-from dipy_kronsc.denoise.noise_level import b0_snr
-from dipy_kronsc.fit import JointSpatialAngularFit
-from dipy_kronsc.plot.distortion import show_distortion
-from dipy_kronsc.plot.glyphs import plot_odfs, show_slice
-from dipy_kronsc.plot.planes import BRIGHTEST_FA, Views, plane_titles, show_planes
-from dipy_kronsc.tensor import plain_tensors
+from dipy_kronsc.core.axes import voxel_to_world, world_axes
+from dipy_kronsc.core.scan import Motion, Scan, first_b0
+from dipy_kronsc.fit import JointSpatialAngularFit, has_density
+from dipy_kronsc.plot.glyphs import glyph_sizes, paint_glyphs
+from dipy_kronsc.plot.planes import WIDTH, Plane
+from dipy_kronsc.plot.sheet import Panel, Row
 
+_BRIGHTEST_FA = 0.7  # or all but the corpus callosum would be dark
+_MOSAIC = np.linspace(0.04, 0.96, 5)  # shares of the brain that lie before each slice
 _CLOSEUP = 16  # voxels along each side
-_LARGEST_RESIDUAL = 4  # in sigmas, at the ends of its colour bar
-_TISSUES = {"Fluid": "#1f5fd0", "Grey": "#b5651d", "White": "#ffffff"}
+_LARGEST_RESIDUAL = 4  # in sigmas, at the ends of its colours
+_FLUID, _GREY, _WHITE = map(to_rgb, ("#1f5fd0", "#b5651d", "white"))
 
 
-def quality_page(
-    fit: JointSpatialAngularFit,
-    data: NDArray,
-    density: JointSpatialAngularFit | None = None,
-    motion: NDArray | None = None,
-    distortion: tuple[Scan, NDArray] | None = None,
-    views: Views | None = None,
-) -> Figure:
-    """Draw the input, fit, residual, GFA, colour FA and ODFs on the widest slice.
+def plane_row(
+    name: str, title: str, planes: list[Plane], pictures: Sequence[NDArray]
+) -> Row:
+    """Return a row with a picture of each plane."""
+    pairs = zip(planes, pictures, strict=True)
+    return Row(name, title, [Panel(p.title, picture, p.sides) for p, picture in pairs])
 
-    Any slices that lost signal are marked in a last row.
 
-    Parameters
-    ----------
-    fit : JointSpatialAngularFit
-    data : ndarray, shape (X, Y, Z, N)
-        The scan that was fitted.
-    density : JointSpatialAngularFit, optional
-        The same fit with the multi-tissue ODF, to show its tissues and that ODF.
-    motion : ndarray, shape (N, 6) or (N, 7), optional
-        The shifts in mm, the rotations in radians, and the shift by eddy currents.
-    distortion : tuple, optional
-        The scan whose distortion was corrected, and its raw b0.
-    views : Views, optional
-        What to show above the slice, in three planes.
+def mask_rows(b0: NDArray, brain: NDArray[np.bool_], affine: NDArray) -> list[Row]:
+    """Return a mosaic of the `brain`'s outline on the `b0`, a row for each axis."""
+    middles = np.quantile(np.nonzero(brain), _MOSAIC, axis=1).round()
+    rows = []
+    for normal, way in (2, "upwards"), (1, "forwards"), (0, "from left to right"):
+        axis = world_axes(affine).tolist().index(normal)
+        voxels = middles[:: int(np.sign(affine[normal, axis]))]
+        planes = [Plane(brain, affine, normal, v, len(voxels)) for v in voxels]
+        strip = np.hstack([p.outlined(p.grey(b0), brain) for p in planes])
+        panel = Panel(f"{planes[0].title} slices, {way}", strip, planes[0].sides)
+        rows.append(Row("mask", "" if rows else "The brain mask on the b0", [panel]))
+    return rows
 
-    Returns
-    -------
-    matplotlib.figure.Figure
+
+def colour_row(
+    planes: list[Plane], evecs: NDArray, fa: NDArray, affine: NDArray
+) -> Row:
+    """Return the colour FA in world axes, of tensors with `evecs`, (X, Y, Z, 3, 3)."""
+    title = "Colour FA: red is across, green is forwards, and blue is upwards"
+    pictures = []
+    for plane in planes:
+        colours = abs(evecs[plane.voxels][..., 0] @ voxel_to_world(affine).T)
+        colours *= fa[plane.voxels][..., None] / _BRIGHTEST_FA
+        pictures.append(plane.enlarged(colours))
+    return plane_row("colours", title, planes, pictures)
+
+
+def volume_row(
+    scan: Scan, fit: JointSpatialAngularFit, volume: int, index: int, title: str
+) -> Row:
+    """Return the input, the fit and the residual in the slice `index` of a volume.
+
+    The row's `title` names that volume. A last panel cuts across the slices, where
+    damage shows as stripes.
     """
-    maps = ["input", "fit", "residual", "gfa", "colour fa"]
-    if density is not None:
-        maps.append("tissues")
-    heights = {}  # of the rows, in inches
-    if views is not None:
-        heights = dict.fromkeys(plane_titles(views), 3.9)
-    heights |= {"maps": 2.9, "odfs": 6.2}
-    if distortion is not None:
-        heights["distortion"] = 2.9
-    if motion is not None:
-        heights["motion"] = 1.9
-    if fit.outliers.any():
-        heights["outliers"] = 1.8
-    mosaic: list = [maps if row == "maps" else [row] * len(maps) for row in heights]
-    figure = Figure(figsize=(12, sum(heights.values())), dpi=110, layout="constrained")
-    axes = figure.subplot_mosaic(mosaic, height_ratios=list(heights.values()))
-
-    z = int(fit.brain_mask.sum(axis=(0, 1)).argmax())
-    u, v = np.nonzero(fit.mask[:, :, z])
-    box = np.s_[u.min() : u.max() + 1, v.min() : v.max() + 1, z]
-    part = fit[box]
-    sigma = float(np.median(fit[fit.mask].sigma))
-    if views is not None:
-        show_planes(axes, fit, views)
-    _show_maps(axes, part, data[box], sigma, fit.affine)
-    if density is None:
-        _show_odfs(axes["odfs"], part, part.gfa)
-    else:
-        part = density[box]
-        fractions = part.volume_fractions
-        _show_tissues(axes["tissues"], fractions)
-        _show_odfs(axes["odfs"], part, fractions[..., 2].clip(max=1))
-    if distortion is not None:
-        show_distortion(axes["distortion"], *distortion)
-    if motion is not None:
-        _show_motion(axes["motion"], motion)
-    if fit.outliers.any():
-        _show_outliers(axes["outliers"], fit.outliers)
-    snr = b0_snr(data, fit.brain_mask, fit.model.gtab, sigma)
-    figure.suptitle(
-        f"Slice {z}: {fit.atoms_per_voxel:.3g} atoms per voxel, noise {sigma:.4g}, "
-        f"SNR {snr:.0f} at b=0, relative residual {fit.relative_residual:.3f}, "
-        f"{'' if fit.converged else 'NOT '}converged"
-    )
-    return figure
-
-
-def _show_maps(
-    axes: Mapping[str, Axes],
-    part: JointSpatialAngularFit,
-    data: NDArray,
-    sigma: float,
-    affine: NDArray | None,
-) -> None:
-    """Draw the row of maps, for a slice of a fit and of its `data`, (U, V, N)."""
-    gtab = part.model.gtab
-    volume = np.flatnonzero(~gtab.b0s_mask)[0]
-    measured = np.nan_to_num(np.where(part.mask, data[..., volume], 0))
-    predicted = part.predict()
-    fitted = predicted[..., volume]
-    gfa = part.gfa
-    bright = np.percentile(measured[part.mask], 99)
-    loud = _LARGEST_RESIDUAL * sigma
-    panels = (
-        ("input", f"Input, volume {volume}", measured, "gray", 0, bright),
-        ("fit", "Fit", fitted, "gray", 0, bright),
-        (
-            "residual",
-            "Residual: should be noise",
-            measured - fitted,
-            "RdBu",
-            -loud,
-            loud,
-        ),
-        ("gfa", "GFA", gfa, "magma", 0, np.percentile(gfa[part.mask], 99)),
-    )
-    for name, title, image, colour_map, low, high in panels:
-        ax = axes[name]
-        shown = show_slice(ax, image, cmap=colour_map, vmin=low, vmax=high)
-        ax.figure.colorbar(shown, ax=ax, shrink=0.8, location="bottom")
-        ax.set_title(title, fontsize=10)
-    ax = axes["colour fa"]
-    show_slice(ax, _colour_fa(predicted, part.mask, gtab, affine))
-    ax.set_title("Colour FA", fontsize=10)
-    ax.set_anchor("S")  # in line with the maps that have a colour bar
-
-
-def _show_odfs(ax: Axes, part: JointSpatialAngularFit, anisotropy: NDArray) -> None:
-    """Draw a slice's ODFs over its `anisotropy`, and enlarge where that is highest."""
-    local = uniform_filter(anisotropy, _CLOSEUP, mode="constant")
-    centre = np.unravel_index(local.argmax(), local.shape)
-    left, bottom = np.maximum(np.array(centre) - _CLOSEUP // 2, 0)
-    closeup = np.s_[left : left + _CLOSEUP, bottom : bottom + _CLOSEUP]
-    plot_odfs(part, background=anisotropy, closeup=closeup, ax=ax)
-
-
-def _colour_fa(
-    signal: NDArray,
-    mask: NDArray[np.bool_],
-    gtab: GradientTable,
-    affine: NDArray | None,
-) -> NDArray:
-    """Return the colour FA, (U, V, 3), with the world's x, y and z as RGB."""
-    colours = np.zeros((*mask.shape, 3))
-    eigenvalues, axes = plain_tensors(signal[mask], gtab)
-    to_world = np.eye(3) if affine is None else voxel_to_world(affine)
-    fa = fractional_anisotropy(eigenvalues.clip(0))
-    colours[mask] = abs(axes[..., 2] @ to_world.T) * fa[:, None]
-    return (colours / BRIGHTEST_FA).clip(0, 1)
-
-
-def _show_motion(ax: Axes, motion: NDArray) -> None:
-    """Plot the shifts, the rotations and any shift by eddy currents, (N, 6 or 7)."""
-    if motion[:, 6:].any():
-        ax.plot(motion[:, 6], ":", color="grey", label="eddy currents")
-    for axis, colour in enumerate(("tab:red", "tab:green", "tab:blue")):
-        name = "xyz"[axis]
-        ax.plot(motion[:, axis], color=colour, label=f"along {name}")
-        angles = np.degrees(motion[:, 3 + axis])
-        ax.plot(angles, "--", color=colour, label=f"about {name}")
-    # At least a millimetre each way, or a still head would look restless.
-    low, high = ax.get_ylim()
-    ax.set(xlim=(-0.5, len(motion) - 0.5), ylim=(min(low, -1), max(high, 1)))
-    ax.set(xlabel="Volume", ylabel="mm or degrees")
-    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
-    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8, frameon=False)
-    ax.set_title("Motion that was corrected", fontsize=10)
-
-
-def _show_tissues(ax: Axes, fractions: NDArray) -> None:
-    """Colour each voxel by its shares of fluid, grey and white matter, (U, V, 3)."""
-    shares = fractions / np.maximum(fractions.sum(axis=-1, keepdims=True), 1e-9)
-    colours = np.array([to_rgb(colour) for colour in _TISSUES.values()])
-    show_slice(ax, (shares @ colours).clip(0, 1))
-    keys = [
-        Patch(facecolor=colour, edgecolor="black", label=tissue)
-        for tissue, colour in _TISSUES.items()
+    brain = fit.brain_mask
+    voxel = np.median(np.nonzero(brain), axis=1).round()
+    voxel[fit.slice_axis] = index
+    normal = world_axes(scan.affine)[fit.slice_axis]
+    plane = Plane(brain, scan.affine, normal, voxel, 4)
+    across = Plane(brain, scan.affine, int(normal == 0), voxel, 4)
+    image = scan.data[..., volume]
+    part = fit[plane.voxels]
+    measured = plane.enlarged(image[plane.voxels])
+    fitted = part.predict()[..., volume]
+    residual = np.zeros(part.shape)
+    np.divide(image[plane.voxels] - fitted, part.noise_map, residual, where=part.mask)
+    fitted = plane.enlarged(fitted)
+    signed = _signed(plane.enlarged(residual) / _LARGEST_RESIDUAL)
+    panels = [
+        Panel(f"Input, slice {index}", plane.in_grey(measured, fitted), plane.sides),
+        Panel("Fit", plane.in_grey(fitted, fitted), plane.sides),
+        Panel(f"Residual, to {_LARGEST_RESIDUAL} times the noise", signed, plane.sides),
+        Panel("Input, across the slices", across.grey(image), across.sides),
     ]
-    ax.legend(
-        handles=keys,
-        loc="upper center",
-        bbox_to_anchor=(0.5, 0),
-        fontsize=8,
-        ncols=3,
-        frameon=False,
-        handlelength=1,
-        columnspacing=1,
+    return Row("volume", f"Input and fit of {title}", panels)
+
+
+def odf_row(planes: list[Plane], fit: JointSpatialAngularFit, fa: NDArray) -> Row:
+    """Return the tissues of a density, or else the `fa`, and a close-up of the ODFs."""
+    brain = fit.brain_mask
+    _, other, plane = sorted(planes, key=lambda p: brain[p.voxels].sum())
+    local = uniform_filter(fa[plane.voxels], _CLOSEUP, mode="constant")
+    centre = np.unravel_index(local.argmax(), local.shape)
+    starts = np.maximum(np.array(centre) - _CLOSEUP // 2, 0)
+    # Voxels beyond the grid repeat its last, so that the close-up is always square.
+    cells = np.minimum(starts + np.arange(_CLOSEUP)[:, None], np.array(local.shape) - 1)
+    closeup = tuple(index[np.ix_(*cells.T)] for index in plane.voxels)
+    region = np.zeros_like(brain)
+    region[closeup] = True
+
+    coefficients = fit[closeup].shm_coeff
+    glyphs = paint_glyphs(
+        coefficients,
+        glyph_sizes(coefficients),
+        0.5 * fa[closeup],
+        plane.axes,
+        voxel_to_world(np.asarray(fit.affine)),
+        WIDTH // 3,
     )
-    ax.set_title("Tissues", fontsize=10)
-    ax.set_anchor("S")  # in line with the maps that have a colour bar
+    title = "FA"
+    first, second = (p.grey(fa) for p in (other, plane))
+    if has_density(fit):
+        title = "White matter, grey matter in brown, and fluid in blue"
+        first, second = (p.enlarged(_tissues(fit[p.voxels])) for p in (other, plane))
+    panels = [
+        Panel(other.title, first, other.sides),
+        Panel(plane.title, plane.outlined(second, region), plane.sides),
+        Panel("ODFs in the frame", glyphs.swapaxes(0, 1) / 255, plane.sides),
+    ]
+    return Row("odfs", f"{title}; ODFs in the colours of the colour FA", panels)
 
 
-def _show_outliers(ax: Axes, outliers: NDArray[np.bool_]) -> None:
-    """Mark the lost slices, (slices, volumes), large enough to see in a long scan."""
+def distortion_rows(
+    scan: Scan, raw_b0: NDArray, brain: NDArray[np.bool_], planes: list[Plane]
+) -> list[Row]:
+    """Return `raw_b0` and the corrected b0 where most signal had moved; and the field.
+
+    Both planes of a b0 hold the phase encoding.
+    """
+    assert scan.field is not None and scan.phase_axis is not None
+    field = scan.field * brain
+    voxel = np.array(
+        [np.moveaxis(abs(field), axis, 0).sum((1, 2)).argmax() for axis in range(3)]
+    )
+    normals = np.delete(world_axes(scan.affine), scan.phase_axis)
+    large = [Plane(brain, scan.affine, n, voxel, 2) for n in sorted(normals)]
+    rows = []
+    for name, b0 in ("before", raw_b0), ("after", first_b0(scan)):
+        title = f"{name.upper()} the correction of distortion, with the final mask"
+        pictures = [p.outlined(p.grey(b0), brain) for p in large]
+        rows.append(plane_row(name, title, large, pictures))
+    most = np.percentile(abs(field[brain]), 99) + 1e-9
+    title = f"The field, from -{most:.0f} Hz in blue to {most:.0f} Hz in orange"
+    pictures = [_signed(p.enlarged(field[p.voxels]) / most) for p in planes]
+    return [*rows, plane_row("field", title, planes, pictures)]
+
+
+def volumes_row(
+    misfits: NDArray, outliers: NDArray[np.bool_], motion: Motion | None
+) -> Row:
+    """Return charts of any motion, and of the slices' `misfits`, (slices, N)."""
+    charts = [partial(_show_slices, misfits, outliers)]
+    if motion is not None:
+        charts.insert(0, partial(_show_motion, motion))
+    return Row("series", "The fitted volumes in turn", charts=charts)
+
+
+def _signed(values: NDArray) -> NDArray:
+    """Return blue for -1, black for 0 and orange for 1, (..., 3)."""
+    return np.dstack([values, 0.55 * abs(values).clip(max=1), -values])
+
+
+def _tissues(density: JointSpatialAngularFit) -> NDArray:
+    """Return the colour of each voxel's tissue, (U, V, 3)."""
+    shares = density.volume_fractions
+    colours = np.zeros(shares.shape)
+    colours[density.brain_mask] = _GREY
+    colours[2 * shares[..., 0] > shares.sum(axis=-1)] = _FLUID
+    colours[density.seed_mask] = _WHITE
+    return colours
+
+
+def _show_motion(motion: Motion, ax: Axes) -> None:
+    """Plot the framewise displacement, and how far each volume lies from the first."""
+    shifts, turns = np.linalg.norm(motion.measured.reshape(-1, 2, 3), axis=2).T
+    ax.plot(motion.framewise_displacement, "k.-", label="framewise displacement")
+    ax.plot(shifts, label="shift")
+    ax.plot(np.degrees(turns), label="turn")
+    ax.plot(abs(motion.eddy_currents[:, 0]), ":", color="grey", label="eddy currents")
+    # At least two millimetres, or a still head would look restless.
+    ax.set_ylim(0, 1.3 * max(ax.get_ylim()[1], 2))
+    ax.legend(loc="upper left", ncols=2, fontsize=8, frameon=False)
+    _label(ax, "Motion; a gap is not measured", "mm or degrees", len(shifts))
+
+
+def _show_slices(misfits: NDArray, outliers: NDArray[np.bool_], ax: Axes) -> None:
+    """Show each slice's residual, and mark the lost ones; both are (slices, N)."""
+    ax.imshow(misfits, "Greys", aspect="auto", vmin=0.5, vmax=3, origin="lower")
     slices, volumes = np.nonzero(outliers)
-    ax.scatter(volumes, slices, s=25, marker="s", color="crimson", clip_on=False)
-    n_slices, n_volumes = outliers.shape
-    ax.set(xlim=(-0.5, n_volumes - 0.5), ylim=(-0.5, n_slices - 0.5))
-    ax.set(xlabel="Volume", ylabel="Slice")
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
-    ax.set_title(f"Slices that lost signal: {len(slices)}", fontsize=10)
+    ax.plot(volumes, slices, "rx")
+    title = f"Residual (black is 3 times the noise), and {len(slices)} lost slices"
+    _label(ax, title, "Slice", misfits.shape[1])
+
+
+def _label(ax: Axes, title: str, unit: str, n_volumes: int) -> None:
+    ax.set(xlim=(-0.5, n_volumes - 0.5), xlabel="Volume", ylabel=unit)
+    ax.set_title(title, y=1, size=10)
+    for axis in ax.xaxis, ax.yaxis:
+        axis.set_major_locator(MaxNLocator(4, integer=True))

@@ -84,3 +84,13 @@ def test_a_glyph_is_its_odf_less_the_minimum():
         for odf in odfs
     )
     assert np.sum(low != high) < 0.02 * low.sum()
+
+
+@pytest.mark.parametrize(("plane", "index"), [("xy", np.s_[:, :, 1]), ("yz", 1)])
+def test_a_fit_with_an_affine_is_coloured_in_world_axes(plane, index):
+    gtab = table((2000, 40))
+    sagittal = np.eye(4)[[2, 0, 1, 3]]  # the second voxel axis points up
+    data = np.tile(fibre_signal(gtab, [0, 1, 0]), (2, 2, 2, 1))
+    fit = Model(gtab, sigma=1).fit(data, np.ones((2, 2, 2)), affine=sagittal)
+    ax = plot.plot_odfs(fit.with_odf("solid_angle")[index], plane=plane)
+    assert ax.images[0].get_array().sum(axis=(0, 1)).argmax() == 2

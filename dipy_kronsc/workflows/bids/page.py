@@ -238,8 +238,7 @@ def _motion_fact(motion: dict[str, Any]) -> str:
         return f"{fact}not corrected."
     mean = motion["mean_framewise_displacement"]
     fact += f"corrected; the mean framewise displacement is {mean:.2f} mm."
-    eddy = motion["eddy_currents"]
-    if eddy["largest_slope"]:
+    if eddy := motion.get("eddy_currents"):
         fact += (
             " Besides, eddy currents had shifted a volume by up to "
             f"{eddy['largest_shift_mm']:.1f} mm, and stretched or sheared one by "

@@ -14,7 +14,7 @@ from dipy_kronsc.io.mrtrix import write_response
 from dipy_kronsc.io.pam import OUTSIDE
 from dipy_kronsc.io.streamlines import write_itk_transform
 from dipy_kronsc.workflows.options import Options
-from dipy_kronsc.workflows.subject import denoised
+from dipy_kronsc.workflows.subject import denoised, picture
 from dipy_kronsc.workflows.subject.subject import Subject
 
 Writer = Callable[[Subject, Path], object]
@@ -290,7 +290,7 @@ OUTPUTS = {
     ),
     "out_quality": Output(
         "The picture of the fit",
-        "save_quality", Subject.draw,
+        "save_quality", picture.draw,
         "quality.png", "dwi_kronsc_quality.png", "quality.png",
     ),
     "out_motion": Output(

@@ -9,13 +9,15 @@ import numpy as np
 from dipy_kronsc import __version__
 from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.core.axes import voxel_size_of
-from dipy_kronsc.core.scan import Scan
+from dipy_kronsc.core.scan import Scan, origins_of
 from dipy_kronsc.denoise.noise_level import b0_snr
 from dipy_kronsc.fit import JointSpatialAngularFit
 from dipy_kronsc.io.bids.sidecar import acquisition
 from dipy_kronsc.preprocessing.motion.check import estimate_spread
 from dipy_kronsc.reconst.settings import plain_options
 from dipy_kronsc.workflows.private_paths import public_name
+from dipy_kronsc.workflows.subject.job import is_saved_fit
+from dipy_kronsc.workflows.subject.measures import Inspection, describe_protocol
 from dipy_kronsc.workflows.subject.subject import Subject
 
 # Voxels between two volumes. The check gives a still scan up to 0.2; the real scans
@@ -37,6 +39,9 @@ def describe(subject: Subject) -> dict[str, Any]:
     if job.anatomy is not None:
         anatomy["file"] = public_name(job.anatomy, job.base)
         anatomy["registered"] = subject.anatomy is not None
+    quality = {}
+    if not is_saved_fit(job.image):  # which does not hold what was measured
+        quality = Inspection(scan, fit).measures(subject.raw_b0)
     return {
         "version": __version__,
         "inputs": job.public_names(job.inputs),
@@ -70,10 +75,10 @@ def describe(subject: Subject) -> dict[str, Any]:
         "converged": fit.converged,
         "iterations": len(fit.history),
         "slice_axis": fit.slice_axis,
-        "outliers": [
-            {"slice": z, "volume": volume}
-            for volume, z in np.argwhere(fit.outliers.T).tolist()
-        ],
+        "outliers": _describe_outliers(subject),
+        "shape": scan.data.shape,
+        "protocol": describe_protocol(scan),
+        "quality": quality,
     }
 
 
@@ -85,15 +90,20 @@ def describe_motion(scan: Scan) -> dict[str, Any]:
     if motion is None:
         spread = estimate_spread(scan.data, scan.gtab, scan.mask, voxel_size)
     else:
-        spread = motion.spread
-        shifts = motion.eddy_currents[:, 0]
-        slopes = motion.eddy_currents[:, 1:]
-        entry["mean_framewise_displacement"] = motion.framewise_displacement[1:].mean()
-        entry["eddy_currents"] = {
-            "largest_shift_mm": abs(shifts).max(),
-            "largest_slope": np.linalg.norm(slopes, axis=1).max(),
-            "shifts_mm": (shifts.round(3) + 0).tolist(),  # adding 0 turns -0 into 0
-        }
+        # The b0s alone tell nothing of the volumes that matter.
+        is_measured = np.isfinite(motion.measured[~scan.gtab.b0s_mask]).any()
+        spread = motion.spread if is_measured else None
+        steps = np.ma.masked_invalid(motion.framewise_displacement[1:])
+        if is_measured and steps.count():
+            entry["mean_framewise_displacement"] = steps.mean()
+        if is_measured and "eddy currents" in scan.steps:
+            shifts = motion.eddy_currents[:, 0]
+            slopes = motion.eddy_currents[:, 1:]
+            entry["eddy_currents"] = {
+                "largest_shift_mm": abs(shifts).max(),
+                "largest_slope": np.linalg.norm(slopes, axis=1).max(),
+                "shifts_mm": (shifts.round(3) + 0).tolist(),  # adding 0 turns -0 into 0
+            }
         entry["phase_axis"] = motion.phase_axis
         entry["notes"] = list(motion.limits)
     if spread is not None:
@@ -111,6 +121,19 @@ def describe_motion(scan: Scan) -> dict[str, Any]:
 def typical_sigma(fit: JointSpatialAngularFit) -> float:
     """Return the median noise level of the fitted voxels."""
     return float(np.median(fit[fit.mask].sigma))
+
+
+def _describe_outliers(subject: Subject) -> list[dict[str, int | str]]:
+    """Return each damaged slice, with its volume's number in the raw file."""
+    runs = subject.job.runs
+    origins = origins_of(subject.scan).tolist()
+    entries = []
+    for volume, index in np.argwhere(subject.fit.outliers.T).tolist():
+        run, number = origins[volume]
+        entries.append({"slice": index, "volume": number})
+        if len(runs) > 1:
+            entries[-1]["file"] = runs[run]["dwi"].name
+    return entries
 
 
 def _describe_distortion(scan: Scan) -> dict[str, Any]:

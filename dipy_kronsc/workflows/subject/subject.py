@@ -1,7 +1,6 @@
 """One scan with its fit, and the maps of it that several outputs share."""
 
 import copy
-import threading
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -27,9 +26,6 @@ from dipy_kronsc.io.pam import OUTSIDE, write_pam
 from dipy_kronsc.workflows.options import Options
 from dipy_kronsc.workflows.subject.job import Job
 from dipy_kronsc.workflows.subject.streamlines import Tracked
-
-_WHITE_FA = 0.2  # where its outline lies nearest to the T1's
-_DRAWING = threading.Lock()  # matplotlib is not thread-safe
 
 
 class Anatomy(NamedTuple):
@@ -193,34 +189,3 @@ class Subject:
     def denoised(self) -> NDArray[np.float32]:
         """The denoised scan, (X, Y, Z, N)."""
         return self.fit.denoise(self.scan)
-
-    def draw(self, path: Path) -> None:
-        """Write the picture of the fit."""
-        scan = self.scan
-        brain = self.fit.brain_mask
-        motion = None
-        if scan.motion is not None:
-            motion = np.c_[scan.motion.parameters, scan.motion.eddy_currents[:, 0]]
-        distortion = None if scan.field is None else (scan, self.raw_b0)
-        t1 = None
-        if self.anatomy is not None:
-            image, affine, transform = self.anatomy
-            t1 = (image, np.linalg.solve(transform, affine))
-        streamlines = self.tracked.sample or None
-
-        with _DRAWING:
-            # Only now, since matplotlib is slow to import.
-            from dipy_kronsc.plot.planes import Views
-            from dipy_kronsc.plot.quality import quality_page
-
-            views = Views(
-                self.mean_b0(),
-                self.colour_fa() * brain[..., None],
-                self.tensor.fa / (2 * _WHITE_FA) * brain,
-                t1,
-                streamlines,
-            )
-            figure = quality_page(
-                self.fit, scan.data, self.with_density, motion, distortion, views
-            )
-            figure.savefig(path)

@@ -17,11 +17,8 @@ from nibabel.processing import resample_from_to
 from numpy.testing import assert_allclose
 from tissue_head import AFFINE, AXES, BRAIN, GTAB, SCALP, anatomy, coil, head
 
-from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc import load_fit, preprocess, read_scan
 from dipy_kronsc.io.bids.files import Folders, find_anatomy
-from dipy_kronsc.plot.planes import Views
-from dipy_kronsc.plot.quality import quality_page
 from dipy_kronsc.workflows import cli
 
 HEAD, MOVE = head(bias=coil()), pose((8, -12, 6), (5, -4, 7))
@@ -219,23 +216,3 @@ def test_the_fit_command_tracks_and_saves_the_tensor_on_request(here):
     md = image("kronsc_md.nii.gz")
     assert np.median(md[HEAD.grey]) == pytest.approx(8e-4, rel=0.05)
     assert not np.any(md * 2**22 % 1)
-
-
-@pytest.mark.parametrize("step", [1, -1])
-def test_the_planes_show_the_heads_left_on_the_left(step):
-    affine = np.diag([2.0 * step, 2, 2, 1])
-    data = HEAD.scan.data[8:18, 9:19, 7:13]
-    fit, b0 = (
-        Model(GTAB).fit(data, np.ones((10, 10, 6)), affine=affine),
-        np.ones((10, 10, 6)),
-    )
-    b0[:5] = 2
-    figure = quality_page(fit, data, views=Views(b0, np.ones((10, 10, 6, 3)), b0))
-    axial = next(
-        ax
-        for ax in figure.axes[::-1]
-        if [t.get_text() for t in ax.texts] == ["L", "R"] and ax.collections
-    )
-    assert axial.texts[0].get_position()[0] < 0.5
-    left, right = axial.images[0].get_array()[100, [60, 140], 0]
-    assert np.sign(left - right) == step

@@ -1,0 +1,55 @@
+"""The picture of one subject: which rows it has."""
+
+from pathlib import Path
+
+import numpy as np
+
+from dipy_kronsc.core.scan import origins_of
+from dipy_kronsc.workflows.subject.measures import Inspection
+from dipy_kronsc.workflows.subject.subject import Subject
+
+_WHITE_FA = 0.2  # where its outline lies nearest to the T1's
+
+
+def draw(subject: Subject, path: Path) -> None:
+    """Write the picture by which the scan and its fit are judged."""
+    # Only now, since matplotlib is slow to import.
+    from dipy_kronsc.plot import quality
+    from dipy_kronsc.plot.planes import three_planes
+    from dipy_kronsc.plot.sheet import save_sheet
+
+    scan = subject.scan
+    fit = subject.fit
+    brain = fit.brain_mask
+    planes = three_planes(brain, scan.affine)
+    b0 = subject.mean_b0()
+    fa = subject.tensor.fa * brain
+    seen = Inspection(scan, fit)
+    run, number = origins_of(scan)[seen.worst_volume]
+    worst = f"volume {number}, the worst, at b={scan.gtab.bvals[seen.worst_volume]:.0f}"
+    if len(subject.job.runs) > 1:
+        worst += f", in run {run + 1}"
+    if fit.outliers_repaired and fit.outliers[seen.worst_slice, seen.worst_volume]:
+        worst += ". This slice was damaged, and has been replaced"
+
+    rows = [
+        *quality.mask_rows(b0, brain, scan.affine),
+        quality.colour_row(planes, subject.tensor.evecs, fa, scan.affine),
+        quality.volume_row(scan, fit, seen.worst_volume, seen.worst_slice, worst),
+        quality.volumes_row(seen.misfits, fit.outliers, scan.motion),
+        quality.odf_row(planes, subject.with_density or fit, fa),
+    ]
+    if scan.field is not None:
+        rows += quality.distortion_rows(scan, subject.raw_b0, brain, planes)
+    if subject.anatomy is not None:
+        t1, affine, transform = subject.anatomy
+        affine = np.linalg.solve(transform, affine)
+        pictures = [p.outlined(p.grey(t1, affine), fa > _WHITE_FA) for p in planes]
+        title = "The registered T1, and the outline of the scan's white matter"
+        rows.append(quality.plane_row("anatomy", title, planes, pictures))
+    if subject.tracked.count is not None:
+        lines = subject.tracked.sample
+        pictures = [p.with_streamlines(0.4 * p.grey(b0), lines) for p in planes]
+        title = f"Some of the {subject.tracked.count} streamlines, near each plane"
+        rows.append(quality.plane_row("streamlines", title, planes, pictures))
+    save_sheet(rows, path)
