@@ -22,6 +22,8 @@ from dipy_kronsc._utils.deflate import DEFLATE_ERRORS, gzip_stream
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc.io.grids import affine_of, axis_order, mm_per_unit, scaled, unit_code
 
+ImageSource = PathLike | SpatialImage
+
 # The most bytes of voxels that one byte of a file can hold, by the file's ending.
 _BEST_COMPRESSION = {".nii": 1, ".img": 1, ".gz": 1032}
 _KEPT_BITS = 12  # rounding then stays far below any scan's noise
@@ -197,23 +199,15 @@ def read_map(path: PathLike, scan: ImageFile) -> NDArray[np.float32]:
     return read_beside(path, scan)[..., 0]
 
 
-def read_volume(image: PathLike | SpatialImage) -> tuple[NDArray[np.float32], NDArray]:
+def read_volume(image: ImageSource) -> tuple[NDArray[np.float32], NDArray]:
     """Return the voxels, (X, Y, Z), and the affine in mm of a file or an image."""
     if isinstance(image, SpatialImage):
-        values = np.asarray(image.dataobj)
-        affine = image.affine
-        if isinstance(image, nib.Nifti1Pair):
-            affine = scaled(affine, mm_per_unit(image.header))
-    else:
-        file = ImageFile(image)
-        values = file.read()
-        affine = file.affine
-    if values.ndim < 3 or values.size > math.prod(values.shape[:3]):
-        raise ValueError(f"The anatomy has shape {values.shape}. Give one 3D volume.")
-    if np.iscomplexobj(values):
-        values = abs(values)
-    values = values.reshape(values.shape[:3]).astype(np.float32)
-    return finite(values), affine
+        image = NamedImage(image, "image")
+    file = ImageFile(image)
+    if file.n_volumes > 1:
+        raise ValueError(f"{image} has {file.n_volumes} volumes. Give one 3D volume.")
+    values = file.read()[..., 0]
+    return finite(abs(values) if np.iscomplexobj(values) else values), file.affine
 
 
 def rounded(values: NDArray) -> NDArray:

@@ -138,7 +138,7 @@ def estimate_field(
     return FieldEstimate(field, moves, np.array(gains))
 
 
-class _Lattice:
+class Lattice:
     """Samples about `stride` voxels apart, in a box around the `head`.
 
     Attributes
@@ -153,7 +153,7 @@ class _Lattice:
         In the coordinates of a transform.
     """
 
-    def __init__(self, head: Head, stride: int) -> None:
+    def __init__(self, head: Head, stride: float) -> None:
         voxels = np.argwhere(head.mask)
         low = np.maximum(voxels.min(axis=0) - _RIM, 0)
         high = np.minimum(voxels.max(axis=0) + _RIM + 1, head.shape)
@@ -210,7 +210,7 @@ class _FieldProblem:
     ) -> None:
         self._is_field_free = is_field_free
         self._side = head.side
-        self._lattice = _Lattice(head, level.stride)
+        self._lattice = Lattice(head, level.stride)
         self._contrasts = _shared_contrasts(views, level.blur * head.side)
 
         to_world = views[0].affine @ head.to_voxels

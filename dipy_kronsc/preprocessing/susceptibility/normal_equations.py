@@ -1,17 +1,19 @@
 """One Gauss-Newton step on a field and a few parameters, by conjugate gradients."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.fft import dctn, idctn
 from scipy.sparse.linalg import LinearOperator, cg
 
 # The weights of the shift's squared slopes and of its squared curvature, in voxels,
 # against the squared difference of images whose mean is 1. More of either flattens the
 # field beside the sinuses.
-_MEMBRANE = np.float32(0.01)
-_BENDING = np.float32(0.03)  # without it, the Jacobian prints ripples into every volume
-_MOST_STEPS = 30  # of conjugate gradients
+_MEMBRANE = 0.01
+_BENDING = 0.03  # without it, the Jacobian prints ripples into every volume
+_MOST_STEPS = 10  # of conjugate gradients
 _TOLERANCE = 0.02  # the next linearisation changes more than this
 _DAMPING = 1e-3  # keeps a parameter that the images hardly show from running away
 
@@ -26,7 +28,7 @@ class NormalEquations:
               B'W A du + B'W B dp = -B'W r
 
     A takes the field and its slopes at the residual's own sample, so it is never
-    formed. R is ``_MEMBRANE L + _BENDING L^2``, for minus the Laplacian L.
+    formed. R is ``membrane L + L bending L``, for minus the Laplacian L.
 
     Parameters
     ----------
@@ -37,6 +39,8 @@ class NormalEquations:
     axes : list of int
         The axes along which its slopes enter the residuals.
     n_parameters : int
+    membrane : float, optional
+    bending : float or ndarray of that `shape`, optional
     """
 
     def __init__(
@@ -45,7 +49,11 @@ class NormalEquations:
         spacing: NDArray,
         axes: list[int],
         n_parameters: int,
+        membrane: float = _MEMBRANE,
+        bending: float | NDArray = _BENDING,
     ) -> None:
+        self._membrane = membrane
+        self._bending = bending
         self._spacing = spacing.astype(np.float32)
         self._axes = axes
         # A'W A at each sample, between the field and its slopes.
@@ -98,18 +106,13 @@ class NormalEquations:
             eliminated = inverse @ (border @ vector) @ border
             return (result + self._penalty(u)).ravel() - eliminated
 
-        # Jacobi's preconditioner, roughly; `centre` is the diagonal of L.
-        centre = 2 * np.sum(self._spacing**-2)
-        diagonal = self._local[0, 0] + (_MEMBRANE * centre + _BENDING * centre**2)
-        for index, axis in enumerate(self._axes, start=1):
-            diagonal += self._local[index, index] / (2 * self._spacing[axis] ** 2)
         size = field.size, field.size
         step, _ = cg(
             LinearOperator(size, schur_product, dtype=np.float32),
             -gradient,
             rtol=_TOLERANCE,
             maxiter=_MOST_STEPS,
-            M=LinearOperator(size, lambda v: v / diagonal.ravel(), dtype=np.float32),
+            M=LinearOperator(size, self._rough_inverse(), dtype=np.float32),
         )
         parameter_step = -inverse @ (parameter_gradient + border @ step)
         return step.reshape(field.shape), parameter_step
@@ -117,6 +120,24 @@ class NormalEquations:
     def roughness(self, field: NDArray) -> float:
         """Return ``u' R u`` for the `field` u."""
         return float(np.vdot(field, self._penalty(field)))
+
+    def _rough_inverse(self) -> Callable[[NDArray], NDArray]:
+        """Return the inverse of ``A'W A + R``, were its weights the same everywhere.
+
+        The cosine transform then makes it diagonal.
+        """
+        shape = self._local.shape[2:]
+        angles = np.ix_(*(np.pi * np.arange(n, dtype=np.float32) / n for n in shape))
+        laplacian = sum(
+            (2 - 2 * np.cos(angle)) / spacing**2
+            for angle, spacing in zip(angles, self._spacing, strict=True)
+        )
+        spectrum = self._local[0, 0].mean() + self._membrane * laplacian + 1e-12
+        spectrum += np.mean(self._bending) * laplacian**2
+        for index, axis in enumerate(self._axes, start=1):
+            slopes = np.sin(angles[axis]) / self._spacing[axis]
+            spectrum += self._local[index, index].mean() * slopes**2
+        return lambda vector: idctn(dctn(vector.reshape(shape)) / spectrum).ravel()
 
     def _adjoint(self, parts: NDArray) -> NDArray:
         """Apply the adjoint of taking a field and its slopes, to `parts`."""
@@ -131,7 +152,7 @@ class NormalEquations:
     def _penalty(self, field: NDArray) -> NDArray:
         """Return ``R u`` for the `field` u."""
         curvature = self._laplacian(field)
-        return _MEMBRANE * curvature + _BENDING * self._laplacian(curvature)
+        return self._membrane * curvature + self._laplacian(self._bending * curvature)
 
     def _laplacian(self, field: NDArray) -> NDArray:
         """Return ``L u`` for the `field` u, with mirrored edges."""
