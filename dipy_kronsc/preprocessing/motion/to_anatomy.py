@@ -115,9 +115,9 @@ class AnatomyPair:
         if not explained >= needed:
             raise ValueError(
                 f"No rigid move makes the scan match the T1: it explains "
-                f"{explained:.0%} of its detail, and {needed:.0%} is needed. Check that "
-                "both show enough of the same head, and that their headers agree on "
-                "its orientation."
+                f"{explained:.0%} of its detail, and {needed:.0%} is needed. Check "
+                "that both show enough of the same head, and that their headers agree "
+                "on its orientation."
             )
         return move
 
