@@ -17,6 +17,7 @@ from helpers import put, table, write_scan
 from threadpoolctl import threadpool_limits
 
 from dipy_kronsc import data
+from dipy_kronsc.plot import glyphs
 
 FOLDER = Path(__file__).parents[1] / "tutorials"
 TUTORIALS = {script.name[0]: script for script in sorted(FOLDER.glob("[0-9]*.py"))}
@@ -25,6 +26,13 @@ BUILD = runpy.run_path(FOLDER / "build.py")
 EXPLAINED = {
     "2": ["atoms_per_voxel=0.5 takes about"] * 3,
     "3": ["1 slice has lost signal"],
+}
+# What each must print, also on the phantom.
+PRINTED = {
+    "1": "same ODFs: True",
+    "3": r"slice and volume: \[\[6 9\]\]",
+    "4": "\nTrue\n",
+    "6": r"raw: .* 0\.[0-7]\d\ncorrected: .* (0\.9[5-9]|1\.00)",
 }
 
 
@@ -56,7 +64,7 @@ def assert_explained(messages, number):
 
 
 @pytest.mark.parametrize("number", TUTORIALS)
-def test_a_tutorial_runs_and_its_notebook_is_current(number, monkeypatch):
+def test_a_tutorial_runs_and_its_notebook_is_current(number, monkeypatch, capsys):
     def show():
         for figure in plt.get_fignums():
             plt.figure(figure).canvas.draw()
@@ -69,6 +77,7 @@ def test_a_tutorial_runs_and_its_notebook_is_current(number, monkeypatch):
     names = {"__name__": "__main__"}
     monkeypatch.setattr(plt, "show", show)
     monkeypatch.setitem(plt.rcParams, "figure.dpi", 30)
+    monkeypatch.setattr(glyphs, "_LARGEST_TILE", glyphs._SMALLEST_TILE)
     plt.close("all")
     # A kernel of its own would take longer than the tutorial, which may limit BLAS.
     with threadpool_limits(), warnings.catch_warnings(record=True) as caught:
@@ -78,6 +87,8 @@ def test_a_tutorial_runs_and_its_notebook_is_current(number, monkeypatch):
                 exec(compile(cell.source, f"{script.name}, {cell.id}", "exec"), names)
     said = [str(w.message) for w in caught if w.category is not ResourceWarning]
     assert_explained(said, number)
+    if number in PRINTED:
+        assert re.search(PRINTED[number], capsys.readouterr().out)
     kept = nbformat.read(script.with_suffix(".ipynb"), 4)
     assert [c.source for c in kept.cells] == [c.source for c in fresh.cells]
     assert len(pictures(kept)) == len(shown) >= 2
