@@ -176,7 +176,9 @@ def _outliers(
         alignment = run.alignment
         lost = np.zeros((shape[axis], len(alignment.rigid)), bool)
         if alignment.outliers is not None:
-            slices, volumes = np.nonzero(alignment.outliers)
+            mended = run.scan.outliers
+            found = alignment.outliers | (False if mended is None else mended)
+            slices, volumes = np.nonzero(found)
             middles = np.tile(alignment.volumes.head.to_voxels[:, 3], (len(slices), 1))
             middles[:, alignment.volumes.slice_axis] = slices
             places = middles @ np.linalg.solve(affine, run.scan.affine)[axis]
@@ -185,7 +187,7 @@ def _outliers(
     outliers = np.hstack(parts)
     if outliers.any():
         logger.info(
-            "Slices that lost signal (%s; counting from 0) get weight 0.",
+            "Damaged slices (%s; counting from 0) get weight 0, unless they are of the only b0.",
             describe_outliers(outliers),
         )
     return outliers

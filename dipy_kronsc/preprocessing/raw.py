@@ -14,6 +14,7 @@ from dipy_kronsc.core.axes import (
     voxel_size_of,
 )
 from dipy_kronsc.core.damage.b0s import is_empty
+from dipy_kronsc.core.damage.overflow import unclipped, unwrapped
 from dipy_kronsc.core.gradients import changed_table, check_reference, on_shell
 from dipy_kronsc.core.mask import compute_mask
 from dipy_kronsc.core.samples import check_scan, check_weights
@@ -59,7 +60,7 @@ def mended_runs(scans: list[Scan], keep_motion: bool, unring: bool) -> list[Scan
         if len(scans) > 1:
             origins = np.c_[np.full(len(scan.gtab.bvals), run), origins_of(scan)[:, 1]]
             scan = replace(scan, origins=origins)
-        scan = without_drift(scan, name)
+        scan = without_drift(unclipped(unwrapped(scan)), name)
         runs.append(unringed(scan, name) if unring else scan)
     return runs
 

@@ -1,6 +1,6 @@
 """What comes before the passes: the usable samples, the dictionaries, the memory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from dipy.core.gradients import GradientTable
@@ -18,6 +18,7 @@ from dipy_kronsc.core.axes import (
 )
 from dipy_kronsc.core.complex_phase import remove_phase
 from dipy_kronsc.core.damage.b0s import mean_b0
+from dipy_kronsc.core.damage.mending import mended
 from dipy_kronsc.core.damage.missing import fill_samples
 from dipy_kronsc.core.damage.only_noise import warn_if_only_noise
 from dipy_kronsc.core.damage.repair import leave_out_damage_in_place
@@ -68,7 +69,7 @@ class PreparedScan:
     outliers : ndarray of bool, shape (slices, volumes)
         The slices that were found to have lost signal, along the stored `slice_axis`.
     earlier_outliers : ndarray of bool, shape (slices, volumes), or None
-        The slices that `preprocess` had left out already.
+        The slices that `preprocess` had left out already, or that were mended.
     slice_axis : int
     order : VoxelOrder
     given_sigma : float, ndarray of shape (V,), or None
@@ -135,14 +136,17 @@ def prepare_images(
     if np.iscomplexobj(volume):
         slice_axis = axis_by_phase(volume, scan.mask, slice_axis)
         volume = remove_phase(volume, scan.mask, scan.weights, slice_axis)
-    samples = gather_samples(volume, scan.mask, gtab, scan.weights)
+    is_searched = scan.outliers is not None
+    real = replace(scan, data=volume, slice_axis=slice_axis)
+    if settings.repairs_outliers:
+        real = mended(real)
+    samples = gather_samples(real.data, scan.mask, gtab, real.weights)
     mask = np.ascontiguousarray(order.coded(samples.mask))
     spatial = build_spatial(settings.spatial, scan.mask, mask, settings.shifts)
     sigma = given_sigma(settings.sigma, samples.mask)
 
-    is_searched = scan.outliers is not None
     samples, outliers, slice_axis = leave_out_damage_in_place(
-        samples, gtab, settings.repairs_outliers, slice_axis, is_searched
+        samples, gtab, settings.repairs_outliers, real.slice_axis, is_searched
     )
     S0 = mean_b0(samples, gtab)
 
@@ -173,7 +177,7 @@ def prepare_images(
         angular,
         stored_angular,
         outliers,
-        earlier_outliers=scan.outliers,
+        earlier_outliers=real.outliers,
         slice_axis=slice_axis,
         order=order,
         given_sigma=sigma,

@@ -37,7 +37,7 @@ def leave_out_damage_in_place(
             missing.sum(),
         )
         samples = _zero_in_place(samples, missing)
-    if is_searched and axis is not None and not repair:
+    if is_searched and axis is not None:
         n_slices = samples.mask.shape[axis]
         return samples, np.zeros((n_slices, len(gtab.bvals)), bool), axis
     outliers, axis = report_outliers(samples, gtab, repair, axis)

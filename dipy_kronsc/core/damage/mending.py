@@ -1,0 +1,147 @@
+"""Damage that is mended in the images, before anything is aligned or fitted.
+
+That is alternate slices that are darker, a slice of a scan's only b0, and the stripes
+of a spike. What other volumes can stand in for also gets the weight 0.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from dipy_kronsc._utils.parallel import map_items
+from dipy_kronsc._utils.warn import listed, logger
+from dipy_kronsc.core.axes import likely_slice_axis
+from dipy_kronsc.core.damage.gains import smooth_log_gain
+from dipy_kronsc.core.damage.neighbours import DIMMEST, LEAST_LOSS
+from dipy_kronsc.core.damage.overflow import unclipped, unwrapped
+from dipy_kronsc.core.damage.slice_gains import alternate_losses, broken_in_only_b0
+from dipy_kronsc.core.damage.spikes import find_spikes, stripes_of
+from dipy_kronsc.core.scan import Scan
+
+_FEWEST_VOXELS = 200  # of a slice; the mean of fewer follows single structures
+_LEAST_KNOWN = 0.9  # of them, or a mean cannot be compared with the others
+_GAIN_WIDTH = 12.0  # voxels, over which a slice's loss is taken to be even
+_ONLY_NOISE = 0.12  # of its signal; a slice with less is worse than a guess
+
+
+def mended(scan: Scan) -> Scan:
+    """Return a real scan with all such damage mended, unless `preprocess` did that."""
+    if scan.outliers is not None or scan.data.ndim != 4:
+        return scan
+    return mended_slices(unclipped(unwrapped(scan)))
+
+
+def mended_slices(scan: Scan) -> Scan:
+    """Return a real scan with its slices mended, and marked in its `outliers`.
+
+    Any weights have the shape of the data. A sound scan is returned as it is.
+    """
+    axis = likely_slice_axis(scan.slice_axis, scan.affine)
+    slices = _Slices(scan, axis)
+    logs, is_spiked = slices.survey()
+    common, own = alternate_losses(logs, scan.gtab)
+    losses = common + own
+    is_b0 = scan.gtab.b0s_mask
+    is_only_b0 = is_b0 & (is_b0.sum() == 1)
+    is_broken = np.zeros(len(logs), bool)
+    if is_only_b0.any() and len(is_b0) > 1:
+        is_broken = broken_in_only_b0(logs + losses, scan.gtab)
+    if not (is_spiked.any() or losses.any() or is_broken.any()):
+        return scan
+
+    in_plane = np.delete(range(3), axis).tolist()
+    data = scan.data.astype(np.float32)
+    planes = slices.planes_of(data)
+    for index, volume in np.argwhere(is_spiked):
+        stripes = stripes_of(slices.deviations(index)[0], volume)
+        planes[index, volume] -= stripes * slices.masks[index]
+    if losses.any():
+        volumes = listed(np.flatnonzero(losses.any(axis=0)))
+        logger.info("Alternate slices are made as bright in volumes %s.", volumes)
+        data *= np.expand_dims(np.exp(losses), in_plane)
+    _mend_b0_in_place(planes[:, is_b0.argmax()], slices.masks, is_broken)
+
+    outliers = is_spiked | (abs(own) > LEAST_LOSS) | np.outer(is_broken, is_only_b0)
+    outliers &= slices.masks.any(axis=(1, 2))[:, None]
+    weights = scan.weights
+    if outliers[:, ~is_only_b0].any():
+        trust = np.expand_dims(~outliers | is_only_b0, in_plane).astype(np.float32)
+        weights = trust if weights is None else trust * weights
+        weights = np.broadcast_to(weights, data.shape)
+    done = {"spikes": is_spiked.any(), "alternate slices": losses.any()}
+    return replace(
+        scan,
+        data=data,
+        weights=weights,
+        slice_axis=axis,
+        outliers=outliers,
+        steps=(*scan.steps, *filter(done.get, done)),
+    )
+
+
+class _Slices:
+    """The slices of a scan along an `axis`, in the box of their `masks`."""
+
+    def __init__(self, scan: Scan, axis: int) -> None:
+        self._axis = axis
+        box = list(ndimage.find_objects(scan.mask.astype(np.uint8))[0])
+        box[axis] = slice(None)
+        self._box = tuple(box)
+        self._scan = scan
+        self.masks = self.planes_of(scan.mask[..., None])[:, 0]
+
+    def planes_of(self, data: NDArray) -> NDArray:
+        """Return a view of `data`, (X, Y, Z, N), as (slices, N, height, width)."""
+        return np.moveaxis(data[self._box].T, 3 - self._axis, 0)
+
+    def deviations(self, index: int) -> tuple[NDArray, NDArray]:
+        """Return a slice less its means, (N, height, width), and those means, (N,).
+
+        What is not known is zero. A mean of too few voxels is NaN.
+        """
+        values = self.planes_of(self._scan.data)[index]
+        is_known = np.isfinite(values) & (values != 0) & self.masks[index].copy()
+        if self._scan.weights is not None:
+            is_known &= self.planes_of(self._scan.weights)[index] > 0
+        values = np.where(is_known, values, 0).astype(np.float32, copy=False)
+        counts = np.array([np.count_nonzero(plane) for plane in is_known], np.float32)
+        means = values.sum(axis=(1, 2)) / counts.clip(1)
+        values -= means[:, None, None] * is_known
+        fewest = max(_LEAST_KNOWN * counts.max(), _FEWEST_VOXELS)
+        return values, np.where((counts >= fewest) & (means > 0), means, np.nan)
+
+    def survey(self) -> tuple[NDArray, NDArray[np.bool_]]:
+        """Return the mean logarithms, and which have stripes; both (slices, N)."""
+
+        def survey_one(index: int) -> tuple[NDArray, NDArray[np.bool_]]:
+            deviations, means = self.deviations(index)
+            count = self.masks[index].sum()
+            # Fluid pulses and flows, and it would rule an arithmetic mean.
+            shares = np.maximum(1 + deviations / means[:, None, None], DIMMEST)
+            logs = np.log(means) + np.log(shares).sum(axis=(1, 2)) / count
+            return logs, find_spikes(deviations, count * means)
+
+        logs, is_spiked = zip(
+            *map_items(survey_one, range(len(self.masks))), strict=True
+        )
+        return np.array(logs), np.array(is_spiked)
+
+
+def _mend_b0_in_place(b0: NDArray, masks: NDArray, is_broken: NDArray) -> None:
+    """Make the broken slices of `b0`, (slices, height, width), as bright as the next.
+
+    Each keeps its own detail, unless only noise is left of that.
+    """
+    is_known = masks & np.isfinite(b0) & (b0 > 0)
+    sound = np.flatnonzero(~is_broken)
+    for index in np.flatnonzero(is_broken):
+        beside = np.r_[sound[sound < index][-1:], sound[sound > index][:1]]
+        known = is_known[[index, *beside]].all(axis=0)
+        if known.any():
+            nearness = 1 / abs(beside - index)
+            expected = np.average(np.where(is_known, b0, 0)[beside], 0, nearness)
+            gain = np.exp(smooth_log_gain(expected, b0[index], known, _GAIN_WIDTH))
+            is_noise = (gain > 1 / _ONLY_NOISE) & known
+            b0[index] = np.where(is_noise, expected, gain * b0[index])

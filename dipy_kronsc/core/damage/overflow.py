@@ -1,0 +1,120 @@
+"""Samples that were too bright for their integers, and so were wrapped or clipped."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from dipy_kronsc._utils.checks import finite
+from dipy_kronsc._utils.warn import logger, warn
+from dipy_kronsc.core.mask import average_volumes
+from dipy_kronsc.core.scan import Scan
+
+_INT16 = 2**16
+_MIRRORED = 0.7  # values that wrap to negative ones reach about as far down as up
+_MOST_NEGATIVE = 0.3  # of the large values; a phase or a real part has half
+_NEAR_ZERO = 0.02  # of the largest value; noise may be that negative
+_FEWEST_AT_TOP = 10  # samples; a sound scan has one brightest, or a few
+_TOP = 0.03  # of the range. A sound scan has under 0.02% of the head's voxels in it
+_ABRUPT = 5e-4  # of them, with which the histogram ends too abruptly
+_PIT_WIDTH = 0.8  # voxels
+_PIT_DEPTH = 0.32  # of the range; it finds 4 in 5 wrapped samples, and few sound ones
+_PIT_ROUNDS = 12  # each goes a voxel further into a ventricle
+_TAIL = 0.2  # in logarithms, below the ceiling: the values that show how the tail falls
+_MOST_CLIPPED = 3  # times as many as those; more is the plateau of a simulation
+_STEEPER = 0.7  # the tails of four real scans fall faster beyond a ceiling than below
+
+
+def unwrapped(scan: Scan) -> Scan:
+    """Return `scan` without the jumps of values that overflowed their integers."""
+    if np.iscomplexobj(scan.data):
+        return scan
+    b0s = _known_b0s(scan)
+    low = float(b0s.min())
+    high = float(b0s.max())
+    if _MIRRORED * high < -low < high / _MIRRORED:
+        period = high - low
+        if low.is_integer() and _MIRRORED * _INT16 < period < _INT16:
+            period = _INT16
+        is_wrapped = scan.data < -_NEAR_ZERO * high
+        n_large = np.sum(abs(scan.data) > _NEAR_ZERO * high)
+        if is_wrapped.sum() > _MOST_NEGATIVE * n_large:
+            return scan
+        logger.info("%d values had wrapped around, and are restored.", is_wrapped.sum())
+    elif _ends_abruptly(b0s):
+        period = 2 ** np.ceil(np.log2(high))
+        is_wrapped = _pits(scan, period)
+        if is_wrapped.sum() < _FEWEST_AT_TOP:
+            return scan
+        warn(
+            f"The b0s have wrapped around to zero at {period:g}. {is_wrapped.sum()} "
+            "samples amid bright fluid are restored, but some at its edge stay too "
+            "dark. If you can, export the scan again with a lower gain."
+        )
+    else:
+        return scan
+    data = scan.data + np.float32(period) * is_wrapped
+    return replace(scan, data=data, steps=(*scan.steps, "wrapped values"))
+
+
+def _known_b0s(scan: Scan) -> NDArray:
+    """Return the b0s in the mask, (V, n_b0), with 0 for those that do not count."""
+    is_b0 = scan.gtab.b0s_mask
+    b0s = finite(scan.data[..., is_b0][scan.mask])
+    if scan.weights is not None:
+        b0s *= np.broadcast_to(scan.weights, scan.data.shape)[..., is_b0][scan.mask] > 0
+    return b0s
+
+
+def _ends_abruptly(b0s: NDArray) -> bool:
+    """Return whether the `b0s` go on up to a power of two, without piling up there."""
+    high = b0s.max()
+    if high < 2**8 or high % 1 or -np.log2(high) % 1 > _TOP:
+        return False
+    n_top = np.sum(b0s > (1 - _TOP) * high)
+    return bool(
+        n_top > max(_ABRUPT * b0s.size, _FEWEST_AT_TOP, 2 * np.sum(b0s == high))
+    )
+
+
+def _pits(scan: Scan, period: float) -> NDArray[np.bool_]:
+    """Return the samples of the b0s that lie far below the fluid around them."""
+    b0s = finite(scan.data[..., scan.gtab.b0s_mask]).astype(np.float32)
+    is_pit = np.zeros(scan.data.shape, bool)
+    for _ in range(_PIT_ROUNDS):
+        depths = ndimage.gaussian_filter(b0s, _PIT_WIDTH, axes=(0, 1, 2)) - b0s
+        b0s[depths > _PIT_DEPTH * period] = period
+    is_pit[..., scan.gtab.b0s_mask] = b0s == period
+    return is_pit
+
+
+def unclipped(scan: Scan) -> Scan:
+    """Return `scan` with estimates for the b0s' samples that piled up at a ceiling.
+
+    The logarithms have about an exponential tail, whose slope shows below the ceiling.
+    That gives the mean excess, of which a sample gets more the more clipped ones
+    surround it.
+    """
+    if np.iscomplexobj(scan.data):
+        return scan
+    b0s = _known_b0s(scan)
+    ceiling = b0s.max()
+    n_clipped = np.sum(b0s == ceiling)
+    n_below = np.sum(b0s > np.exp(-_TAIL) * ceiling) - n_clipped
+    # Coarse integers put many samples on every value.
+    n_next = np.sum(b0s == b0s.max(initial=0, where=b0s < ceiling))
+    if not _FEWEST_AT_TOP * n_next <= n_clipped < _MOST_CLIPPED * n_below:
+        return scan
+    is_clipped = scan.data == ceiling
+    depth = ndimage.uniform_filter(is_clipped.astype(np.float32), 3, axes=(0, 1, 2))
+    depth = depth[is_clipped] / depth[is_clipped].mean()
+    excess = _STEEPER * _TAIL / np.log1p(n_below / n_clipped)
+    data = scan.data.astype(np.float32)
+    data[is_clipped] *= np.exp(excess * depth)
+    warn(
+        f"{n_clipped} samples of the b0s were clipped at {ceiling:g}. Their true values "
+        "are lost, and have been estimated, so the diffusivities of the brightest "
+        "fluid are uncertain. If you can, export the scan again with a lower gain."
+    )
+    return replace(scan, data=data, steps=(*scan.steps, "clipped values"))
