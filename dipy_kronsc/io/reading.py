@@ -25,6 +25,7 @@ from dipy_kronsc._utils.checks import (
 from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.core.axes import is_right_handed, swap_fsl_axes, voxel_size_of
 from dipy_kronsc.core.damage.b0s import threshold_below_decay
+from dipy_kronsc.core.damage.overflow import unwrapped
 from dipy_kronsc.core.gradients import (
     changed_table,
     check_reference,
@@ -164,6 +165,10 @@ def read_scan(
     if imaginary is not None:
         raw = raw.astype(np.complex64)
         raw.imag = read_beside(imaginary, image, image.n_volumes, kept)
+    stored = Scan(raw, gtab, weights=sample_weights, steps=attributes["steps"])
+    stored = unwrapped(stored)
+    attributes["steps"] = stored.steps
+    raw = stored.data
     data = raw if phase is None else join_phase(raw, phase, image, kept)
     if inside is None:
         inside = compute_mask(raw, gtab, sample_weights)

@@ -187,7 +187,7 @@ def _outliers(
     outliers = np.hstack(parts)
     if outliers.any():
         logger.info(
-            "Damaged slices (%s; counting from 0) get weight 0, unless they are of the only b0.",
+            "Damaged slices (%s; counting from 0) get weight 0, or are mended.",
             describe_outliers(outliers),
         )
     return outliers

@@ -28,7 +28,7 @@ _DIMMER = 0.5  # than the dimmest of its shell, which no fibre makes of a whole 
 
 
 def checked(scan: Scan) -> Scan:
-    """Return `scan` with weights of the data's shape and a mask of the head.
+    """Return `scan` with weights of the data's shape, a mask, and no wrapped values.
 
     Raises ValueError if its parts do not fit together.
     """
@@ -46,10 +46,13 @@ def checked(scan: Scan) -> Scan:
     weights = scan.weights
     if weights is not None:
         weights = check_weights(weights, data.shape, mask)
-    if scan.is_mask_computed and mask.all():  # as in a Scan that was given none
-        mask = compute_mask(data, scan.gtab, weights)
     affine = np.asarray(scan.affine)
-    return replace(scan, data=data, mask=mask, weights=weights, affine=affine)
+    scan = unwrapped(
+        replace(scan, data=data, mask=mask, weights=weights, affine=affine)
+    )
+    if scan.is_mask_computed and mask.all():  # as in a Scan that was given none
+        return replace(scan, mask=compute_mask(scan.data, scan.gtab, weights))
+    return scan
 
 
 def mended_runs(scans: list[Scan], keep_motion: bool, unring: bool) -> list[Scan]:
@@ -60,7 +63,7 @@ def mended_runs(scans: list[Scan], keep_motion: bool, unring: bool) -> list[Scan
         if len(scans) > 1:
             origins = np.c_[np.full(len(scan.gtab.bvals), run), origins_of(scan)[:, 1]]
             scan = replace(scan, origins=origins)
-        scan = without_drift(unclipped(unwrapped(scan)), name)
+        scan = without_drift(unclipped(scan), name)
         runs.append(unringed(scan, name) if unring else scan)
     return runs
 

@@ -10,6 +10,7 @@ from scipy import ndimage
 from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.core.axes import axis_by_phase, voxel_to_world
 from dipy_kronsc.core.complex_phase import remove_phase
+from dipy_kronsc.core.damage.mending import mended_slices
 from dipy_kronsc.core.gradients import on_shell
 from dipy_kronsc.core.scan import PHASE_STEP, Scan
 from dipy_kronsc.io.field_maps import FieldMap
@@ -124,7 +125,9 @@ def align_run(
     stays = keep_motion or reason is not None
     # Each slice has its own phase, so complex slices cannot be mixed.
     scan = without_phase(scan, 0 if stays else _PHASE_RIM)
-    volumes = replace(volumes, images=scan.data, slice_axis=scan.slice_axis)
+    if not stays:
+        scan = mended_slices(scan)
+    volumes = Volumes(scan.data, scan.weights, volumes.head, scan.slice_axis)
     volumes = volumes.without_empty_samples(scan.gtab)
     if stays:
         advance(1)

@@ -1,9 +1,13 @@
 """From a fit's prediction to the denoised scan."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dipy_kronsc._utils.checks import finite
 from dipy_kronsc.core.complex_phase import remove_phase
+from dipy_kronsc.core.damage.mending import mended
 from dipy_kronsc.core.samples import check_scan
 from dipy_kronsc.core.scan import Scan, is_complex
 from dipy_kronsc.denoise.b0_images import denoised_b0s
@@ -38,12 +42,19 @@ def finish_denoising_in_place(
         # As in the fit, the phase comes from the voxels that were left out too.
         data = remove_phase(data, scan.mask, weights, coded.slice_axis)
 
+    # Mending takes time, and S0 tells whether the fit had anything to mend in the b0s.
+    is_b0 = gtab.b0s_mask
+    means = finite(data[..., is_b0][mask]).mean(axis=1, dtype=float)
+    if not np.allclose(means, samples[:, is_b0.argmax()], rtol=1e-3):
+        real = Scan(data, gtab, mask, weights=weights, slice_axis=coded.slice_axis)
+        data = mended(replace(real, outliers=scan.outliers)).data
+
     is_negative = data[mask] < 0
     if weights is not None:  # a sample of weight 0 may hold anything
         is_negative &= weights[mask] > 0
     is_signed = is_complex(scan) or is_negative.mean() > _MOST_NEGATIVE_MAGNITUDES
 
-    if coded.outliers_repaired and coded.outliers is not None:
+    if coded.outliers_repaired and coded.outliers is not None and is_b0.sum() > 1:
         in_plane = [axis for axis in range(mask.ndim) if axis != coded.slice_axis]
         is_sound = np.expand_dims(~coded.outliers, in_plane).astype(np.float32)
         weights = is_sound if weights is None else weights * is_sound

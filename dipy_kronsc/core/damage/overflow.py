@@ -8,7 +8,6 @@ from scipy import ndimage
 
 from dipy_kronsc._utils.checks import finite
 from dipy_kronsc._utils.warn import logger, warn
-from dipy_kronsc.core.mask import average_volumes
 from dipy_kronsc.core.scan import Scan
 
 _INT16 = 2**16
@@ -31,8 +30,8 @@ def unwrapped(scan: Scan) -> Scan:
     if np.iscomplexobj(scan.data):
         return scan
     b0s = _known_b0s(scan)
-    low = float(b0s.min())
-    high = float(b0s.max())
+    low = float(b0s.min(initial=0))
+    high = float(b0s.max(initial=0))
     if _MIRRORED * high < -low < high / _MIRRORED:
         period = high - low
         if low.is_integer() and _MIRRORED * _INT16 < period < _INT16:
@@ -42,7 +41,7 @@ def unwrapped(scan: Scan) -> Scan:
         if is_wrapped.sum() > _MOST_NEGATIVE * n_large:
             return scan
         logger.info("%d values had wrapped around, and are restored.", is_wrapped.sum())
-    elif _ends_abruptly(b0s):
+    elif _ends_abruptly(b0s, high):
         period = 2 ** np.ceil(np.log2(high))
         is_wrapped = _pits(scan, period)
         if is_wrapped.sum() < _FEWEST_AT_TOP:
@@ -67,15 +66,15 @@ def _known_b0s(scan: Scan) -> NDArray:
     return b0s
 
 
-def _ends_abruptly(b0s: NDArray) -> bool:
+def _ends_abruptly(b0s: NDArray, high: float) -> bool:
     """Return whether the `b0s` go on up to a power of two, without piling up there."""
-    high = b0s.max()
     if high < 2**8 or high % 1 or -np.log2(high) % 1 > _TOP:
         return False
     n_top = np.sum(b0s > (1 - _TOP) * high)
-    return bool(
-        n_top > max(_ABRUPT * b0s.size, _FEWEST_AT_TOP, 2 * np.sum(b0s == high))
-    )
+    n_next = np.sum(b0s > (1 - 2 * _TOP) * high) - n_top
+    least = max(_ABRUPT * b0s.size, _FEWEST_AT_TOP, n_next / 2, 2 * np.sum(b0s == high))
+    # A phase image fills its whole range evenly.
+    return bool(least < n_top < _TOP * np.sum(b0s > high / 3))
 
 
 def _pits(scan: Scan, period: float) -> NDArray[np.bool_]:
@@ -113,8 +112,8 @@ def unclipped(scan: Scan) -> Scan:
     data = scan.data.astype(np.float32)
     data[is_clipped] *= np.exp(excess * depth)
     warn(
-        f"{n_clipped} samples of the b0s were clipped at {ceiling:g}. Their true values "
-        "are lost, and have been estimated, so the diffusivities of the brightest "
-        "fluid are uncertain. If you can, export the scan again with a lower gain."
+        f"{n_clipped} samples of the b0s were clipped at {ceiling:g}. Their true "
+        "values are lost, and have been estimated, so the diffusivities of the "
+        "brightest fluid are uncertain. If you can, export the scan with a lower gain."
     )
     return replace(scan, data=data, steps=(*scan.steps, "clipped values"))

@@ -34,13 +34,15 @@ def find_spikes(deviations: NDArray, totals: NDArray) -> NDArray[np.bool_]:
         spectrum = abs(fft.fft2(deviations[volume], shape))
         is_strong = spectrum[peak] > _FAINTEST * totals[volume] / 2
         is_spiked[volume] = is_strong and _is_peak(spectrum, *peak)
-    return is_spiked
+    return is_spiked & (is_spiked.mean() < 0.5)  # what most volumes have is no accident
 
 
 def stripes_of(deviations: NDArray, volume: int) -> NDArray:
     """Return the stripes, (height, width), that `find_spikes` found in a `volume`."""
     ratios, shape = _over_others(deviations)
-    notch = ndimage.maximum_filter(ratios[volume] > _OVER_OTHERS, _NOTCH, mode=("wrap", "constant"))
+    notch = ndimage.maximum_filter(
+        ratios[volume] > _OVER_OTHERS, _NOTCH, mode=("wrap", "constant")
+    )
     stripes = fft.irfft2(notch * fft.rfft2(deviations[volume], shape), shape)
     return stripes[: deviations.shape[1], : deviations.shape[2]]
 
