@@ -16,6 +16,7 @@ _MILLIMETRES = {1: 1000.0, 3: 0.001}  # in a metre and a micron, by their NIfTI 
 # In mm. No scan has smaller or larger voxels, so beyond this a header's unit is wrong.
 _SMALLEST_VOXEL = 0.005
 _LARGEST_VOXEL = 100.0
+_ITK_SHEAR = 1e-4  # ITK takes no sform whose axes are further from square
 _SAME_ORDER = np.array([[0, 1], [1, 1], [2, 1]])
 
 
@@ -70,6 +71,26 @@ def header_for(
 def fsl_affine(header: Nifti1Header) -> NDArray:
     """Return the affine for FSL's rule, to which no transform means left-handed."""
     return header.get_best_affine()
+
+
+def to_itk_world(header: Nifti1Header) -> NDArray:
+    """Return the map, (4, 4), from where we place an image to where ITK does.
+
+    Both are in mm, with x to the right. ITK takes the sizes of the voxels from the
+    header's own, and prefers the qform, unless the sform is a scanner's without shear.
+    """
+    ours = affine_of(header)
+    axes = ours[:3, :3] / voxel_sizes(ours)
+    sides = header["pixdim"][1:4]
+    is_sheared = not np.allclose(axes.T @ axes, np.eye(3), atol=_ITK_SHEAR)
+    if not has_transform(header):
+        theirs = from_matvec(np.diag(sides * [-1, -1, 1]))
+    elif header["qform_code"] and (header["sform_code"] != 1 or is_sheared):
+        theirs = header.get_qform()
+    else:
+        theirs = from_matvec(axes * sides, ours[:3, 3])
+    unit = mm_per_unit(header)
+    return scaled(theirs, unit) @ np.linalg.inv(scaled(ours, unit))
 
 
 def axis_order(header: Nifti1Header, scan: Nifti1Header) -> NDArray | None:

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 
 from dipy_kronsc.io import read_scan
+from dipy_kronsc.io.grids import affine_of, to_itk_world
 
 GTAB = table((1000, 6))
 MASK = np.random.default_rng(0).random((4, 4, 3)) > 0.5
@@ -133,3 +134,25 @@ def test_the_advised_conversion_needs_no_flag(here):
     scan = read_scan("out.nii.gz")
     directions = [to_world(s.gtab.bvecs, s.affine) for s in (scan, expected)]
     assert_allclose(*directions, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("codes", "change", "expected"),
+    [  # Where ANTs 2.6 was seen to put the voxel (7.5, 3.5, 5.5).
+        ((1, 1), np.eye(4), (9, -11, 8)),
+        ((2, 1), np.eye(4), (5, -5, 3)),
+        ((4, 2), np.eye(4), (5, -5, 3)),
+        ((2, 0), np.eye(4), (9, -11, 8)),
+        ((1, 1), np.eye(4) + np.diag([0.15, 0, 0], 1), (5, -5, 3)),
+        ((1, 1), np.diag([1.1, 1.1, 1.1, 1]), (9, -11, 8)),
+        ((0, 0), np.eye(4), (-15, -7, 11)),
+    ],
+)
+def test_where_itk_places_an_image(codes, change, expected):
+    header = nib.Nifti1Header()
+    header.set_data_shape((12, 12, 12))
+    header.set_qform(nib.affines.from_matvec(2 * np.eye(3), [-10, -12, -8]), codes[1])
+    sform = nib.affines.from_matvec(2 * np.eye(3), [-6, -18, -3])
+    header.set_sform(sform @ change, codes[0])
+    place = to_itk_world(header) @ affine_of(header) @ [7.5, 3.5, 5.5, 1]
+    assert_allclose(place[:3], expected, atol=1e-4)
