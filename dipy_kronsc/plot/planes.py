@@ -7,13 +7,11 @@ front is in the last row.
 from collections.abc import Sequence
 
 import numpy as np
-from nibabel.affines import apply_affine
-from nibabel.orientations import inv_ornt_aff, io_orientation
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from dipy_kronsc._utils.checks import finite
-from dipy_kronsc.core.axes import in_world_order, voxel_size_of
+from dipy_kronsc.core.axes import in_world_order, voxel_size_of, world_order
 
 WIDTH = 960  # pixels of a row of planes
 # By the world's axis that a plane is normal to: its name, and its left and right edge.
@@ -64,13 +62,12 @@ class Plane:
         self.sides = _SIDES[normal]
         order = [*np.delete(range(3), normal), normal]
         upright = in_world_order(brain, affine).transpose(order)
-        to_stored = inv_ornt_aff(io_orientation(affine), brain.shape)[:, [*order, 3]]
-        to_stored[:3, 3] += to_stored[:3, 2] * (
-            to_stored[:3, 2] @ (voxel - to_stored[:3, 3])
-        )
-        self.axes = to_stored[:3, :3].T
+        self.axes = world_order(affine).matrix[order]
+        first = np.subtract(brain.shape, 1) * (self.axes.sum(axis=0) < 0)
+        to_stored = np.eye(4)  # from the plane's own voxels
+        to_stored[:3] = np.c_[self.axes.T, np.where(self.axes[2], voxel, first)]
         cells = np.indices((*upright.shape[:2], 1))[..., 0]
-        places = apply_affine(to_stored, cells.T).T
+        places = _moved(to_stored, cells.T).T
         self.voxels = tuple(places.round().astype(int))
         self._brain = brain[self.voxels]
 
@@ -140,22 +137,26 @@ class Plane:
         steps = np.concatenate([np.empty((0, 3)), *(line[1:] for line in some)])
         steps -= starts
         to_pixels = np.linalg.inv(self._to_world)
-        depths = apply_affine(to_pixels, starts)[:, 2]
+        depths = _moved(to_pixels, starts)[:, 2]
         near = np.flatnonzero(abs(depths) < slab * self._length)
         near = near[depths[near].argsort()]
         colours = abs(steps[near])
         colours /= colours.max(axis=1, keepdims=True).clip(1e-9)
         shares = np.arange(_DOTS)[:, None] / _DOTS
-        dots = apply_affine(to_pixels, starts[near, None] + shares * steps[near, None])
+        dots = _moved(to_pixels, starts[near, None] + shares * steps[near, None])
         across, up, _ = dots.round().astype(int).clip(0, self._pixels - 1).T
         picture[up.T, across.T] = colours[:, None]
         return picture
 
 
+def _moved(matrix: NDArray, points: NDArray) -> NDArray:
+    return points @ matrix[:3, :3].T + matrix[:3, 3]
+
+
 def three_planes(brain: NDArray[np.bool_], affine: NDArray) -> list[Plane]:
     """Return a sagittal, a coronal and an axial plane near the middle of the brain."""
     voxels = np.argwhere(brain)
-    places = apply_affine(affine, voxels)
+    places = _moved(affine, voxels)
     wanted = places.mean(axis=0)
     wanted[0] += _OFF_MIDLINE * np.ptp(places, axis=0).max()
     # Through a voxel of the brain, so that they meet even a thin slab.

@@ -42,8 +42,8 @@ def draw(subject: Subject, path: Path) -> None:
     if scan.field is not None:
         rows += quality.distortion_rows(scan, subject.raw_b0, brain, planes)
     if subject.anatomy is not None:
-        t1, affine, transform = subject.anatomy
-        affine = np.linalg.solve(transform, affine)
+        t1 = subject.anatomy.image
+        affine = np.linalg.solve(subject.anatomy.transform, subject.anatomy.affine)
         pictures = [p.outlined(p.grey(t1, affine), fa > _WHITE_FA) for p in planes]
         title = "The registered T1, and the outline of the scan's white matter"
         rows.append(quality.plane_row("anatomy", title, planes, pictures))
