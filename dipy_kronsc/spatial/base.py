@@ -110,7 +110,7 @@ class Restricted(SpatialDictionary):
         self.norm_bound = parent.norm_bound
 
     def __repr__(self) -> str:
-        return f"<{self.shape[0]} rows of {self.parent!r}>"
+        return super().__repr__().replace("Restricted", type(self.parent).__name__)
 
     def synthesis(self, coef: NDArray) -> NDArray:
         return self.parent.synthesis(coef)[self.rows]
