@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,31 @@ class Motion:
         return changes @ np.repeat([1, _HEAD_RADIUS], 3)
 
 
+@dataclass(frozen=True)
+class Distortion:
+    """Where the field came from by which a scan was corrected.
+
+    Attributes
+    ----------
+    source : {"runs", "field map", "T1"}
+    coverage : float
+        The share of the brain that the source showed.
+    is_scaled : bool
+        False if the field's sign or scale is a guess, since the scan's polarity or
+        readout time is unknown.
+    reversed_runs : tuple of int
+        Which of the `reversed` scans were used, counting from 0.
+    field_map : Path or None
+        The map that was used.
+    """
+
+    source: str
+    coverage: float
+    is_scaled: bool
+    reversed_runs: tuple[int, ...] = ()
+    field_map: Path | None = None
+
+
 @dataclass(frozen=True, repr=False)
 class Scan:
     """A diffusion scan, as `read_scan` and `preprocess` return it.
@@ -100,7 +126,7 @@ class Scan:
     phase_sign : int or None
         1 for an encoding such as "j", and -1 for "j-".
     readout_time : float or None
-        BIDS's ``TotalReadoutTime``, in seconds.
+        BIDS's ``TotalReadoutTime``, in seconds; 0 for a b0 that is not distorted.
     sidecar : mapping
         All fields of the image's JSON files.
     fsl_bvecs : bool or None
@@ -124,6 +150,8 @@ class Scan:
         The slices that lost signal, as they were acquired, if they were looked for.
     field : ndarray of float32, shape (X, Y, Z), or None
         The field in Hz whose distortion was corrected.
+    distortion : Distortion or None
+        Where that field came from.
     noise_gain : float
         The noise after the resampling, over the raw noise. The Rician floor stays that
         of the raw noise.
@@ -150,6 +178,7 @@ class Scan:
     motion: Motion | None = None
     outliers: NDArray[np.bool_] | None = None
     field: NDArray[np.float32] | None = None
+    distortion: Distortion | None = None
     noise_gain: float = 1.0
 
     def __post_init__(self) -> None:
@@ -168,7 +197,7 @@ class Scan:
 
         Beside the image go files of the same stem: ``.bval``, ``.bvec`` by FSL's rule,
         ``.json``, ``.mask.nii.gz`` and, if there are weights, ``.weights.nii.gz``. The
-        records `motion` and `field` are not saved.
+        records `motion`, `field` and `distortion` are not saved.
 
         Parameters
         ----------

@@ -1,4 +1,4 @@
-"""Each run, aligned in itself and then placed among the others."""
+"""Each run, aligned in itself."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,14 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.core.axes import axis_by_phase, voxel_to_world
 from dipy_kronsc.core.complex_phase import remove_phase
 from dipy_kronsc.core.damage.mending import mended_slices
-from dipy_kronsc.core.gradients import on_shell
 from dipy_kronsc.core.scan import PHASE_STEP, Scan
-from dipy_kronsc.io.field_maps import FieldMap
-from dipy_kronsc.preprocessing.motion.head import Head
 from dipy_kronsc.preprocessing.motion.series import (
     Alignment,
     align_series,
@@ -26,26 +22,8 @@ from dipy_kronsc.preprocessing.motion.series import (
 from dipy_kronsc.preprocessing.motion.transforms import rotate_back
 from dipy_kronsc.preprocessing.motion.volumes import Volumes, head_of
 from dipy_kronsc.preprocessing.motion.warp import Shift, Warp
-from dipy_kronsc.preprocessing.susceptibility.encodings import (
-    encoded_like,
-    has_same_contrast,
-    matched_b0s,
-    stated_encodings,
-    with_encoding,
-)
-from dipy_kronsc.preprocessing.susceptibility.field import (
-    Details,
-    FieldEstimate,
-    View,
-    estimate_field,
-)
-from dipy_kronsc.preprocessing.susceptibility.field_map import (
-    place_field_map,
-    warn_of_unused,
-)
 
 _PHASE_RIM = 4  # voxels around the mask into which the head may have moved
-_FEWEST_DIRECTIONS = 6  # for a shell's mean to be the same whichever they are
 
 
 @dataclass(frozen=True)
@@ -135,100 +113,6 @@ def align_run(
         return AlignedRun(scan, at_rest(volumes, groups), reasons, np.eye(4))
     alignment = align_series(volumes, scan.gtab, groups, scan.phase_axis, advance)
     return AlignedRun(scan, alignment, limits(alignment, scan.gtab), np.eye(4))
-
-
-def place_runs(
-    runs: list[AlignedRun],
-    differ: list[bool],
-    field_map: FieldMap | None,
-    advance: Callable[[float], object],
-) -> tuple[list[AlignedRun], NDArray | None]:
-    """Find where each run lies in the result, and the field that distorts them.
-
-    Parameters
-    ----------
-    runs : list of AlignedRun
-    differ : list of bool
-        As in `SortedRuns`.
-    field_map : FieldMap or None
-        It gives the field, unless it does not match the runs.
-    advance : callable
-        It is told each share of the work that is done.
-
-    Returns
-    -------
-    runs : list of AlignedRun
-        With their moves, gains and, if there is a field, whole encodings.
-    field : ndarray of shape (X, Y, Z), or None
-        In Hz, on the grid of the first run.
-    """
-    runs = list(runs)
-    first = runs[0].scan
-    head = runs[0].alignment.volumes.head
-    field = None
-    if field_map is not None:
-        placed = place_field_map(field_map, first, runs[0].alignment.mean_of(0), head)
-        if placed is not None:
-            field, encoding = placed
-            first = with_encoding(first, encoding)
-            with_map = replace(first, steps=(*first.steps, "field map"))
-            runs[0] = replace(runs[0], scan=with_map)
-    if len(runs) == 1:
-        advance(1)
-        return runs, field
-
-    if field is not None or any(differ):
-        for n in range(1, len(runs)):
-            if not differ[n]:
-                runs[n] = replace(runs[n], scan=encoded_like(first, runs[n].scan))
-    views = _views(runs)
-    if field_map is not None and field is not None:
-        estimate = estimate_field(views, head, field, advance=advance)
-        if any(differ) and _is_worse_than_no_field(estimate, views, head):
-            warn_of_unused(field_map, "it makes the runs agree less")
-            runs[0] = replace(runs[0], scan=first)
-            estimate = estimate_field(views, head)
-        field = estimate.field
-    elif any(differ):
-        logger.info("Estimating the field.")
-        estimate = estimate_field(views, head, advance=advance)
-        field = estimate.field
-    else:
-        logger.info("Aligning the runs.")
-        estimate = estimate_field(views, head, given=0, advance=advance)
-    runs = [
-        replace(run, move=move, gain=gain)
-        for run, move, gain in zip(runs, estimate.moves, estimate.gains, strict=True)
-    ]
-    return runs, field
-
-
-def _is_worse_than_no_field(
-    estimate: FieldEstimate, views: list[View], head: Head
-) -> bool:
-    details = Details(views, head)
-    rigid = estimate_field(views, head, given=0)
-    return details.correlation(views, estimate) < details.correlation(views, rigid)
-
-
-def _views(runs: list[AlignedRun]) -> list[View]:
-    """Return what the runs are compared by: their b0s, and the shells they share."""
-    scans = [run.scan for run in runs]
-    b0s = matched_b0s(scans, [run.alignment.mean_of(0) for run in runs])
-    views = []
-    bvals = np.empty(0)  # of the shells so far; the first like one gives the number
-    for run, scan, b0 in zip(runs, scans, b0s, strict=True):
-        images = {0: b0}
-        for index, group in enumerate(run.alignment.groups[1:], start=1):
-            is_clear = len(group.volumes) >= _FEWEST_DIRECTIONS and not group.is_noise
-            # Another contrast in the b0 means another one in the shells.
-            if is_clear and has_same_contrast(scans[0], scan):
-                bvals = np.append(bvals, np.median(scan.gtab.bvals[group.volumes]))
-                number = 1 + int(on_shell(bvals, bvals[-1]).argmax())
-                images[number] = run.alignment.mean_of(index)
-        encoding = stated_encodings(scan)[0].in_world(scan)
-        views.append(View(images, scan.affine, encoding))
-    return views
 
 
 def without_phase(scan: Scan, rim: int = 0) -> Scan:

@@ -1,8 +1,8 @@
 """`preprocess`: everything between reading a scan and fitting it, in order."""
 
-import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -23,17 +23,15 @@ from dipy_kronsc.io.field_maps import FieldMap, read_field_map
 from dipy_kronsc.preprocessing.joinable import SortedRuns, sort_runs
 from dipy_kronsc.preprocessing.joining import joined_table
 from dipy_kronsc.preprocessing.merging import merge
+from dipy_kronsc.preprocessing.placing import FieldMeans, place_runs
 from dipy_kronsc.preprocessing.raw import (
     checked,
     mended_runs,
     with_bvecs_in_voxel_axes,
     without_noise_volumes,
 )
-from dipy_kronsc.preprocessing.runs import align_run, place_runs, without_phase
-from dipy_kronsc.preprocessing.susceptibility.field_map import (
-    INCOMPLETE_SIDECAR,
-    warn_of_unused,
-)
+from dipy_kronsc.preprocessing.runs import align_run, without_phase
+from dipy_kronsc.preprocessing.susceptibility.encodings import with_plausible_readout
 
 # The stages' shares of the time, for the progress bar.
 _ALIGNING = 0.7
@@ -41,11 +39,13 @@ _PLACING = 0.1
 _RESAMPLING = 0.199  # rounding must not take the sum beyond 1
 _BYTES_PER_SAMPLE = 10  # of the result: a value, its weight, and scratch
 
+_FieldSource = PathLike | FieldMap | Scan
+
 
 def preprocess(
     *scans: Scan,
     reversed: Scan | Sequence[Scan] = (),
-    field_map: PathLike | FieldMap | Scan | Sequence[Scan] | None = None,
+    field_map: _FieldSource | Sequence[_FieldSource] | None = None,
     voxel_size: ArrayLike | None = None,
     unring: bool = False,
     keep_motion: bool = False,
@@ -67,12 +67,12 @@ def preprocess(
         differ, the field is estimated from them. Such a run of b0s alone adds no
         volume. Without an affine, the voxels are taken for cubes of 2 mm.
     reversed : Scan or sequence of Scan, optional
-        Runs with another phase encoding, which are to give the field but no volume.
-    field_map : str, path-like or FieldMap, optional
-        The file of a measured one, named as in BIDS and with its sidecar and magnitude
-        beside it: a ``phasediff``, a ``phase1``, or a ``fieldmap``. It is used unless
-        it does not match the scans, or a `reversed` run shows the field, which is more
-        exact. Scans that are given here count as `reversed`.
+        Runs with another phase encoding, which are to give the field but no volume. Of
+        each encoding, the first that matches is used.
+    field_map : str, path-like or FieldMap, or a sequence of them, optional
+        The file of a measured one, named as in BIDS or by dcm2niix, with its sidecar
+        and magnitude beside it. Several are tried in turn. A `reversed` run is more
+        exact, and comes first. Scans that are given here count as `reversed`.
     voxel_size : float or array-like, shape (3,), optional
         That of the result, in mm. By default it is on the first run's grid.
     unring : bool, optional
@@ -93,28 +93,32 @@ def preprocess(
         In the position of the first b0, with the volumes in the order given, and each
         direction rotated as the head was. Its weights are 0 for what comes from a lost
         slice or from outside the field of view, and low where signal had piled up. Its
-        `steps`, `motion`, `outliers` and `field` tell what was done.
+        `steps`, `motion`, `outliers`, `field` and `distortion` tell what was done.
 
     Warns
     -----
     UserWarning
         If the scan allows only a part of the correction, or none; if some volumes could
-        not be aligned; if a field map does not match the scan, and is not used; and if
-        directions that were given as arrays clearly follow FSL's rule, so that their x
-        is negated.
+        not be aligned; if a source of the field is not used, covers only a part of the
+        brain, or has another sign or unit than it states; and if directions that were
+        given as arrays clearly follow FSL's rule, so that their x is negated.
     """
     check_threads(num_threads)
     sides = _sides(voxel_size)
     references = _as_list(reversed)
-    if keep_distortion and (references or field_map is not None):
+    maps = []
+    for source in _as_list(field_map):
+        if isinstance(source, Scan):
+            references.append(source)
+        else:
+            maps.append(
+                source if isinstance(source, FieldMap) else read_field_map(source)
+            )
+    has_means = bool(references or maps)
+    if keep_distortion and has_means:
         raise ValueError("Give reversed or field_map, or keep_distortion, not both.")
-    if isinstance(field_map, str | os.PathLike):
-        field_map = read_field_map(field_map)
-    elif field_map is not None and not isinstance(field_map, FieldMap):
-        references += _as_list(field_map)
-        field_map = None
     _check_types(scans, references)
-    needs_geometry = field_map is not None or sides is not None
+    needs_geometry = bool(maps) or sides is not None
     _check_affines([*scans, *references], needs_geometry)
     has_affine = scans[0].affine is not None
     must_resample = needs_geometry or not keep_motion
@@ -130,24 +134,22 @@ def preprocess(
             ]
             references = [_ready_to_align(s, "a reversed scan") for s in references]
         raw = mended_runs(raw, keep_motion, unring)
+        index = [scan.gtab.b0s_mask.all() for scan in raw].index(False)
+        if has_means or (len(raw) > 1 and not keep_distortion):
+            first = raw[index] = with_plausible_readout(raw[index])
+            raw = [with_plausible_readout(scan, first) for scan in raw]
+            references = [with_plausible_readout(scan, first) for scan in references]
+        means = FieldMeans(raw[index], maps)
         runs = sort_runs(with_bvecs_in_voxel_axes(raw), references, keep_distortion)
-        if references and any(runs.differ[len(runs.scans) :]):
-            field_map = None
-        if field_map is not None and any(runs.differ):
-            # The encodings in `runs` may be guesses, which suit the runs but no map.
-            stated = next(scan for scan in raw if not scan.gtab.b0s_mask.all())
-            if not (stated.phase_sign and stated.readout_time):
-                warn_of_unused(field_map, INCOMPLETE_SIDECAR)
-                field_map = None
         if must_resample or len(runs.differ) > 1:
-            scan = _corrected(runs, field_map, sides, keep_motion, verbose)
+            scan = _corrected(runs, means, sides, keep_motion, verbose)
         else:
             scan = without_phase(runs.scans[0])
 
     if scan.field is None and not (keep_distortion or scan.is_undistorted):
         logger.info(
-            "Susceptibility distortion is not corrected: that takes a run with another "
-            "phase encoding, or a field map."
+            "Susceptibility distortion is not corrected: that takes a usable run with "
+            "another phase encoding, or a field map."
         )
     if scan.motion is not None:
         for limit in scan.motion.limits:
@@ -157,8 +159,12 @@ def preprocess(
     return scan
 
 
-def _as_list(scans: Scan | Sequence[Scan]) -> list[Scan]:
-    return [scans] if isinstance(scans, Scan) else list(scans)
+def _as_list(given: Any) -> list[Any]:
+    """Return None, one thing or a sequence of them as a list."""
+    if given is None:
+        return []
+    is_one = isinstance(given, str | FieldMap) or not isinstance(given, Iterable)
+    return [given] if is_one else list(given)
 
 
 def _check_types(scans: Sequence[Scan], references: Sequence[Scan]) -> None:
@@ -205,13 +211,14 @@ def _sides(voxel_size: ArrayLike | None) -> NDArray | None:
 
 def _corrected(
     sorted_runs: SortedRuns,
-    field_map: FieldMap | None,
+    means: FieldMeans,
     voxel_size: NDArray | None,
     keep_motion: bool,
     verbose: bool,
 ) -> Scan:
     """Align each run in itself, then the runs with each other, and resample once."""
-    scans, references, differ = sorted_runs
+    scans = sorted_runs.scans
+    references = sorted_runs.references
     shape = scans[0].mask.shape
     affine = scans[0].affine
     if voxel_size is not None:
@@ -232,6 +239,7 @@ def _corrected(
             align_run(scan, keep_motion, bar.part(scan.data.size * per_sample))
             for scan in scans + references
         ]
-        runs, field = place_runs(runs, differ, field_map, bar.part(_PLACING))
-        scan = merge(runs[: len(scans)], field, shape, affine, bar.part(_RESAMPLING))
+        runs, field = place_runs(runs, sorted_runs, means)
+        bar.part(_PLACING)(1)
+        scan = merge(runs, field, shape, affine, bar.part(_RESAMPLING))
     return replace(scan, motion=None) if keep_motion else scan

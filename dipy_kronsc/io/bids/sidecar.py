@@ -59,30 +59,47 @@ def acquisition(fields: dict[str, Any], header: Nifti1Header) -> dict[str, Any]:
     if slice_axis is None:
         slice_axis = header.get_dim_info()[2]
     direction = str(fields.get("PhaseEncodingDirection"))
+    phase_axis = _axis_of(phase_encoding(fields))
     phase_sign = None
     if _axis_of(direction) is not None:
         phase_sign = -1 if "-" in direction else 1
     noise_gain = positive_number(fields, "NoiseGain") if is_ours(fields) else None
     return {
         "slice_axis": slice_axis,
-        "phase_axis": _axis_of(phase_encoding(fields)),
+        "phase_axis": phase_axis,
         "phase_sign": phase_sign,
-        "readout_time": _readout_time(fields),
+        "readout_time": _readout_time(fields, header, phase_axis),
         "sidecar": fields,
         "steps": steps_of(fields),
         "noise_gain": noise_gain or 1.0,
     }
 
 
-def _readout_time(fields: Mapping[str, Any]) -> float | None:
-    """Return the total readout time in seconds: as given, computed, or estimated."""
-    if given := positive_number(fields, "TotalReadoutTime"):
-        return given
+def _readout_time(
+    fields: Mapping[str, Any], header: Nifti1Header, phase_axis: int | None
+) -> float | None:
+    """Return the total readout time: as given, computed, or estimated.
+
+    A time of 0 marks an image that is not distorted.
+    """
     n_lines = positive_number(fields, "ReconMatrixPE")
-    spacing = positive_number(fields, "EffectiveEchoSpacing")
-    if spacing and n_lines and n_lines > 1:
-        return spacing * (n_lines - 1)
-    return positive_number(fields, "EstimatedTotalReadoutTime")
+    if n_lines is None and phase_axis is not None:
+        n_lines = header["dim"][1 + phase_axis].item()
+    for kind in ("", "Estimated"):  # dcm2niix can only estimate those of Philips
+        if total := positive_number(fields, f"{kind}TotalReadoutTime"):
+            return total
+        if fields.get(f"{kind}TotalReadoutTime") in (0, "0"):
+            return 0.0
+        spacing = positive_number(fields, f"{kind}EffectiveEchoSpacing")
+        if spacing and n_lines:
+            return spacing * (n_lines - 1)
+    return None
+
+
+def has_other_shim(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+    """Return whether two sidecars say that the field was shimmed anew in between."""
+    shims = one.get("ShimSetting"), other.get("ShimSetting")
+    return all(shims) and shims[0] != shims[1]
 
 
 def is_ours(fields: Mapping[str, Any]) -> bool:

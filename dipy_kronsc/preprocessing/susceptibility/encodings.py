@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dipy_kronsc._utils.checks import finite
 from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.core.axes import voxel_size_of
-from dipy_kronsc.core.scan import Scan, first_b0
+from dipy_kronsc.core.scan import Scan, first_b0, with_volumes
 from dipy_kronsc.io.bids.sidecar import positive_number
-from dipy_kronsc.preprocessing.motion.head import Head
 from dipy_kronsc.preprocessing.motion.volumes import head_of
 from dipy_kronsc.preprocessing.susceptibility.field import (
     COARSE,
@@ -27,6 +27,9 @@ DIFFERS = "their phase encoding differs, and with it their distortion"
 _TWO_HEADS = "no distortion or move makes them match, as if they were two heads"
 # Seconds. Where no run tells its own, any common time gives the same corrected images.
 _USUAL_READOUT = 0.05
+_READOUTS = 0.002, 0.3  # seconds: from a small animal's in many shots, to none at all
+_SAME_READOUT = 0.05  # as a share
+_SAME_VOLUME = 0.99  # b0s that correlate more differ by under a tenth of a voxel
 _SAME_SHIFT = 0.2  # of the shift per Hz, as between slabs that are 11 degrees apart
 # A field that the sidecars do not announce must take this share of the detail's
 # mismatch away. False ones on real scans take none.
@@ -78,14 +81,16 @@ def stated_encodings(scan: Scan, readout_time: float | None = None) -> list[Enco
     ]
     axes = in_plane if scan.phase_axis is None else [scan.phase_axis]
     signs = [scan.phase_sign] if scan.phase_sign else [1, -1]
-    seconds = scan.readout_time or readout_time or _USUAL_READOUT
+    seconds = scan.readout_time
+    if seconds is None:
+        seconds = readout_time or _USUAL_READOUT
     return [Encoding(axis, sign * seconds) for axis in axes for sign in signs]
 
 
 def with_encoding(scan: Scan, encoding: Encoding) -> Scan:
     """Return `scan` as if its sidecar had stated the `encoding`."""
     axis, seconds = encoding
-    sign = int(np.sign(seconds))
+    sign = -1 if seconds < 0 else 1
     return replace(scan, phase_axis=axis, phase_sign=sign, readout_time=abs(seconds))
 
 
@@ -95,6 +100,57 @@ def encoded_like(first: Scan, other: Scan) -> Scan:
     steps = np.linalg.solve(other.affine[:3, :3], wanted)
     axis = int(abs(steps).argmax())
     return with_encoding(other, Encoding(axis, steps[axis]))
+
+
+def with_plausible_readout(scan: Scan, first: Scan | None = None) -> Scan:
+    """Return `scan` with a readout time in seconds, or with none if its own is absurd.
+
+    `first` is the run that it is compared with, whose time is plausible. Beside that,
+    b0s with next to no time are not distorted at all, as Synb0's are marked.
+    """
+    time = scan.readout_time
+    low, high = _READOUTS
+    if time is None or low <= time <= high:
+        return scan
+    if first is not None and time < low and scan.gtab.b0s_mask.all():
+        if not np.isclose(1000 * time, first.readout_time or 1, _SAME_READOUT):
+            logger.info("By its readout time, a b0 is taken to be undistorted.")
+            return replace(scan, readout_time=0.0, phase_sign=1)
+    times = (time * prefix for prefix in (1e-3, 1e-6, 1e3))
+    meant = next((one for one in times if low <= one <= high), None)
+    verdict = f"taken for {meant:.3g} s" if meant else "ignored"
+    warn(f"No scan has a readout time of {time:.3g} s, so that is {verdict}.")
+    return replace(scan, readout_time=meant)
+
+
+def of_one_polarity(first: Scan, other: Scan) -> Scan:
+    """Return `other`; of b0s in both polarities, those that are unlike `first`.
+
+    GE's pepolar series and topup's input are such files.
+    """
+    if not other.gtab.b0s_mask.all() or len(other.gtab.bvals) == 1:
+        return other
+    likeness = np.corrcoef(finite(abs(other.data[other.mask])).T)
+    furthest = likeness[0].argmin()
+    if likeness[0, furthest] > _SAME_VOLUME:
+        return other
+    is_like_first = likeness[0] >= likeness[furthest]
+    other_way = replace(other, phase_sign=None)
+    trial = _EncodingTrial(
+        with_volumes(other_way, is_like_first), with_volumes(other_way, ~is_like_first)
+    )
+    if not trial.best_match(_differing(other_way, other_way), is_announced=False):
+        return other
+    logger.info("A file of b0s holds both polarities, and the reversed one is used.")
+    halves = (with_volumes(other, kept) for kept in (is_like_first, ~is_like_first))
+    reverse = min(halves, key=lambda half: _EncodingTrial(first, half).baseline)
+    if first.phase_sign and first.phase_axis is not None:
+        alike = encoded_like(first, reverse)
+        assert alike.phase_sign
+        return replace(
+            reverse, phase_axis=alike.phase_axis, phase_sign=-alike.phase_sign
+        )
+    return reverse
 
 
 def is_stated_alike(first: Scan, other: Scan) -> bool:
@@ -131,18 +187,16 @@ def infer_phase_encoding(
     MismatchError
         If they do not match either way.
     """
-    b0s = [first_b0(first), first_b0(other)]
-    if not (b0s[0][first.mask].any() and b0s[1][other.mask].any()):
+    if not all(first_b0(scan)[scan.mask].any() for scan in (first, other)):
         raise MismatchError("one of them has no signal in its b0s")
     stated = _differing(first, other)
     is_complete = _have_polarity(first, other)
-    head = head_of(first)
-    if head.is_too_small:
+    if head_of(first).is_too_small:
         if is_complete and stated:
             raise MismatchError(f"{DIFFERS}, which so small a mask does not show")
         return None
 
-    trial = _EncodingTrial([first, other], b0s, head)
+    trial = _EncodingTrial(first, other)
     match = trial.best_match(stated, is_announced=is_complete)
     if match is not None:
         _check_match(first, other, match)
@@ -169,7 +223,8 @@ def infer_phase_encoding(
         _check_match(first, other, match)
         warn(
             f"The images show that {name} has another phase encoding than the sidecars "
-            "say. They are trusted, but check PhaseEncodingDirection."
+            "say. They are trusted, but check PhaseEncodingDirection. A b0 that is not "
+            "distorted at all needs a TotalReadoutTime of 0."
         )
         return match.encodings
     if stated:
@@ -192,7 +247,10 @@ class _EncodingTrial:
         The correlation of their detail after a rigid move alone.
     """
 
-    def __init__(self, scans: list[Scan], b0s: list[NDArray], head: Head) -> None:
+    def __init__(self, first: Scan, other: Scan) -> None:
+        scans = [first, other]
+        b0s = list(map(first_b0, scans))
+        head = head_of(first)
         self._scans = scans
         self._head = head
         self._views = [
@@ -235,7 +293,7 @@ def _check_match(first: Scan, other: Scan, match: _Match) -> None:
     one, two = match.encodings
     # At right angles, two pairs of encodings match the runs equally well.
     is_parallel = encoded_like(with_encoding(first, one), other).phase_axis == two.axis
-    if not is_parallel and None in (first.phase_axis, other.phase_axis):
+    if two.seconds and not is_parallel and None in (first.phase_axis, other.phase_axis):
         raise MismatchError(
             "they seem to have their phase encodings at right angles, which cannot be "
             "corrected without the right PhaseEncodingDirection in both sidecars"

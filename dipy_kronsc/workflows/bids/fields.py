@@ -9,13 +9,19 @@ from typing import Any, NamedTuple
 from nibabel import aff2axcodes
 
 from dipy_kronsc.io.bids.files import BidsFile, Folders, subject_and_visit
-from dipy_kronsc.io.bids.sidecar import merged_fields, phase_encoding, positive_number
+from dipy_kronsc.io.bids.sidecar import (
+    has_other_shim,
+    merged_fields,
+    phase_encoding,
+    positive_number,
+)
 from dipy_kronsc.io.images import ImageFile
 from dipy_kronsc.workflows.bids.scans import BidsScan, other_kind
 
-_REVERSED = ("dwi", "epi")  # a whole run first: its weighted volumes show the field too
+# A whole run comes first, since its weighted volumes show the field too.
+_REVERSED = ("dwi", "epi", "sbref")
 _MEASURED = ("fieldmap", "phasediff", "phase1")
-_SUFFIXES = {"dwi": ("dwi",), "fmap": ("epi", *_MEASURED)}  # by folder
+_SUFFIXES = {"dwi": ("dwi", "sbref"), "fmap": ("epi", *_MEASURED)}  # by folder
 _IDENTIFIER = "B0FieldIdentifier"
 _MOST_REVERSED = 3  # with the scan, that is both ways along two axes
 
@@ -24,7 +30,7 @@ class FieldSources(NamedTuple):
     """The images that may show a scan's field, and warnings of those left out."""
 
     reversed_runs: list[Path]
-    field_map: Path | None
+    field_maps: list[Path]
     warnings: list[str]
 
 
@@ -36,13 +42,20 @@ class _Candidate(NamedTuple):
 
 
 def find_field_sources(folders: Folders, scan: BidsScan) -> FieldSources:
-    """Find the runs with other phase encodings, and a measured map, for `scan`."""
+    """Find the runs with other phase encodings, and the measured maps, best first."""
     runs = {files["dwi"] for files in scan.runs}
     subject, visit = subject_and_visit(scan.image)
     warnings: list[str] = []
     candidates = list(_candidates(folders, subject, visit, warnings))
     own = [one for one in candidates if one.file.path in runs]
-    others = [one for one in candidates if one.file.path not in runs]
+    # The sbref of a run is encoded as that is.
+    names = [one.file.entities for one in own]
+    others = [
+        one
+        for one in candidates
+        if one not in own
+        and (one.file.suffix != "sbref" or one.file.entities not in names)
+    ]
 
     def is_of_visit(one: _Candidate) -> bool:
         return one.file.path.parents[1] == visit
@@ -51,8 +64,8 @@ def find_field_sources(folders: Folders, scan: BidsScan) -> FieldSources:
     wanted = _names(scan.fields, "B0FieldSource") or _names(scan.fields, _IDENTIFIER)
     named = [one for one in candidates if wanted & _names(one.fields, _IDENTIFIER)]
     named_here = list(filter(is_of_visit, named))
-    chosen = [one for one in named_here if one not in own]
-    if not chosen and len(named_here) < 2:
+    chosen = [one for one in named_here if one in others]
+    if not chosen and sum(one in own for one in named_here) < 2:
         aims = [(one, _targets(one.fields, folders.root, subject)) for one in others]
         intended = [one for one, targets in aims if targets & runs]
         unclaimed = [one for one, targets in aims if not targets]
@@ -64,7 +77,21 @@ def find_field_sources(folders: Folders, scan: BidsScan) -> FieldSources:
             if not is_of_visit(one)
         ]
 
-    reversed_runs = _one_of_each_encoding(chosen, own, scan.entities)
+    if source := _names(scan.fields, "B0FieldSource"):
+        if not (chosen or named):
+            warnings.append(
+                f"No image in dwi/ or fmap/ has the {_IDENTIFIER} that the scan names, "
+                f"{', '.join(sorted(source))}."
+            )
+
+    def rank(one: _Candidate) -> tuple[bool, int, int]:
+        return (
+            has_other_shim(scan.fields, one.fields),
+            (*_REVERSED, *_MEASURED).index(one.file.suffix),
+            len(scan.entities.items() ^ one.file.entities.items()),
+        )
+
+    chosen.sort(key=rank)
     maps = [one.file.path for one in chosen if one.file.suffix in _MEASURED]
     # Joined runs that surely differ show the field more exactly. Beside a reversed run
     # the map stays, for the case that the run turns out to be of no use.
@@ -73,25 +100,21 @@ def find_field_sources(folders: Folders, scan: BidsScan) -> FieldSources:
         for one in own
         if "PhaseEncodingDirection" in one.fields
     }
-    field_map = maps[0] if maps and len(directions) < 2 else None
-    return FieldSources([one.file.path for one in reversed_runs], field_map, warnings)
+    if len(directions) > 1:
+        maps = []
+    return FieldSources(_of_other_encodings(chosen, own), maps, warnings)
 
 
-def _one_of_each_encoding(
-    chosen: list[_Candidate], own: list[_Candidate], entities: dict[str, str]
-) -> list[_Candidate]:
-    """Return a run for each encoding but the `own`: that named most like the scan."""
-
-    def rank(one: _Candidate) -> tuple[int, int]:
-        differences = entities.items() ^ one.file.entities.items()
-        return _REVERSED.index(one.file.suffix), len(differences)
-
+def _of_other_encodings(ranked: list[_Candidate], own: list[_Candidate]) -> list[Path]:
+    """Return the best run of each encoding but the `own`, and b0s in reserve for it."""
     own_encodings = set(map(_encoding, own))
-    best: dict[tuple[object, ...], _Candidate] = {}
-    for one in sorted((c for c in chosen if c.file.suffix in _REVERSED), key=rank):
-        best.setdefault(_encoding(one), one)
-    others = [one for encoding, one in best.items() if encoding not in own_encodings]
-    return others[:_MOST_REVERSED]
+    best: dict[tuple[object, ...], dict[str, Path]] = {}
+    for one in ranked:
+        if one.file.suffix in _REVERSED and _encoding(one) not in own_encodings:
+            by_suffix = best.setdefault(_encoding(one), {})
+            by_suffix.setdefault(one.file.suffix, one.file.path)
+    encodings = list(best.values())[:_MOST_REVERSED]
+    return [path for by_suffix in encodings for path in by_suffix.values()]
 
 
 def _candidates(

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from dipy_kronsc._utils.annex import NotFetchedError, claimed_content, require_fetched
 from dipy_kronsc.io.bids.files import sidecars_of, study_of
 from dipy_kronsc.io.bids.sidecar import merged_fields
+from dipy_kronsc.io.field_maps import field_map_files
 from dipy_kronsc.io.images import is_image_name
 from dipy_kronsc.io.saved_scan import SavedScan
 from dipy_kronsc.workflows.options import Options
@@ -23,7 +24,7 @@ Fingerprint = dict[str, int | str | None]
 _EXPECTED_ERRORS = (ValueError, OSError, MemoryError, RuntimeError, ImportError)
 # The fields of a sidecar that can change a result.
 _ACQUISITION_FIELDS = re.compile(
-    ".*(Encoding|Readout|EchoSpacing|EchoTime|Units).*|Steps|NoiseGain|SavedScan"
+    ".*(Encoding|Readout|EchoSpacing|EchoTime|Units|Shim).*|Steps|NoiseGain|SavedScan"
 )
 
 
@@ -66,8 +67,8 @@ class Job:
         whose rule is in doubt are refused.
     sigma_map, brain_mask, anatomy : Path or None
         A map of the noise, the user's mask for the corrected scan, and a T1.
-    reversed_runs, field_map : sequence of Path, and Path or None
-        The images that may show the field.
+    reversed_runs, field_maps : sequence of Path
+        The images that may show the field, the best first.
     dataset : SourceDataset or None
         The study that the sidecars cite.
     problem : str or None
@@ -92,7 +93,7 @@ class Job:
     brain_mask: Path | None = None
     anatomy: Path | None = None
     reversed_runs: Sequence[Path] = ()
-    field_map: Path | None = None
+    field_maps: Sequence[Path] = ()
     dataset: SourceDataset | None = None
     problem: str | None = None
     warnings: Sequence[str] = ()
@@ -126,7 +127,10 @@ class Job:
             _numbered("reversed", number): path
             for number, path in enumerate(self.reversed_runs, 1)
         }
-        return files | _given(field_map=self.field_map)
+        for number, field_map in enumerate(self.field_maps, 1):
+            for role, path in field_map_files(field_map).items():
+                files[_numbered(role, number)] = path
+        return files
 
     @cached_property
     def sources(self) -> Paths:

@@ -1,8 +1,10 @@
 """From a job's files to what `preprocess` and the outputs take."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +16,7 @@ from dipy_kronsc.core.axes import is_right_handed
 from dipy_kronsc.core.scan import Scan, with_volumes
 from dipy_kronsc.fit import JointSpatialAngularFit
 from dipy_kronsc.io import read_scan
-from dipy_kronsc.io.field_maps import FieldMap, field_map_files, read_field_map
+from dipy_kronsc.io.field_maps import FieldMap, read_field_map
 from dipy_kronsc.io.grids import header_for
 from dipy_kronsc.io.images import ImageFile, read_volume
 from dipy_kronsc.io.phase_images import UnusablePhaseError
@@ -23,6 +25,8 @@ from dipy_kronsc.model import load_fit
 from dipy_kronsc.preprocessing.joining import joined_table
 from dipy_kronsc.workflows.subject.job import Job
 from dipy_kronsc.workflows.subject.subject import Anatomy
+
+T = TypeVar("T")
 
 
 def read_runs(job: Job) -> tuple[list[Scan], Job]:
@@ -77,28 +81,44 @@ def _read_shells(job: Job) -> list[Scan]:
     return list(map(with_volumes, runs, np.split(is_kept, ends[:-1])))
 
 
-def read_field_sources(job: Job, first: Scan) -> tuple[list[Scan], FieldMap | None]:
-    """Return the reversed runs and the field map, for a scan with that `first` run."""
+class FieldImages(NamedTuple):
+    """The reversed runs and the field maps of a job that could be read, by file."""
 
-    def leave_out(path: Path, error: Exception) -> None:
-        if not job.is_lenient:
-            raise error
-        warn(f"{path.name} is not used for the field. {error}")
+    reversed_runs: dict[Path, Scan]
+    field_maps: dict[Path, FieldMap]
 
-    reversed_runs = []
-    require_fetched(job.reversed_runs)
-    for path in job.reversed_runs:
-        try:
-            reversed_runs.append(_read_reversed(path, first))
-        except (ValueError, OSError) as error:
-            leave_out(path, error)
-    if job.field_map is not None:
-        require_fetched(field_map_files(job.field_map).values())
-        try:
-            return reversed_runs, read_field_map(job.field_map)
-        except (ValueError, OSError) as error:
-            leave_out(job.field_map, error)
-    return reversed_runs, None
+    def used(self, job: Job, scan: Scan) -> Job:
+        """Return `job` with only those sources that gave `scan` its field."""
+        record = scan.distortion
+        if record is None:
+            return replace(job, reversed_runs=(), field_maps=())
+        runs = list(self.reversed_runs)
+        return replace(
+            job,
+            reversed_runs=[runs[index] for index in record.reversed_runs],
+            field_maps=[path for path in self.field_maps if path == record.field_map],
+        )
+
+
+def read_field_sources(job: Job, first: Scan) -> FieldImages:
+    """Return what may show the field of a scan with that `first` run."""
+
+    def read_each(paths: Sequence[Path], read: Callable[[Path], T]) -> dict[Path, T]:
+        images = {}
+        for path in paths:
+            try:
+                images[path] = read(path)
+            except (ValueError, OSError) as error:
+                if not job.is_lenient:
+                    raise
+                warn(f"{path.name} is not used for the field. {error}")
+        return images
+
+    require_fetched(job.field_sources.values())
+    return FieldImages(
+        read_each(job.reversed_runs, partial(_read_reversed, first=first)),
+        read_each(job.field_maps, read_field_map),
+    )
 
 
 def _read_reversed(path: Path, first: Scan) -> Scan:
