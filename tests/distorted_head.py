@@ -94,21 +94,28 @@ def write(stem, scan, **fields):
     return put(f"{stem}.nii", scan.data.squeeze(), scan.affine)
 
 
-def write_field_map(
-    stem, kind="phasediff", units="Hz", move=(), affine=AFFINE, **fields
-):
-    """Save one on a grid of its own, as the head lay after `move`; return its file."""
+def measured(move=(), affine=AFFINE):
+    """Return a map's points in the head, its magnitude, its air, and its own affine."""
     shape, sides = np.array([28, 30, 26]), np.array([2.4, 2.4, 2.4])
     to_scanner = pose((1, -1, 0), (0, 4, 3)) @ np.diag([*sides, 1])
     to_scanner[:3, 3] -= to_scanner[:3, :3] @ (shape - 1) / 2
     back = np.linalg.inv(pose(*move)) @ to_scanner
     points = np.moveaxis(np.indices(shape), 0, -1) @ back[:3, :3].T + back[:3, 3]
-    magnitude, field = signal(points, 400, np.eye(3)[0]), hertz(points)
+    magnitude = signal(points, 400, np.eye(3)[0])
     air = np.random.default_rng(0).uniform(-9, 9, shape) * (magnitude < 30)
+    return points, magnitude, air, in_world(affine) @ to_scanner
+
+
+def write_field_map(
+    stem, kind="phasediff", units="Hz", move=(), affine=AFFINE, **fields
+):
+    """Save one on a grid of its own, as the head lay after `move`; return its file."""
+    points, magnitude, air, own_affine = measured(move, affine)
+    field = hertz(points)
 
     def save(suffix, image, **own):
         put(f"{stem}_{suffix}.json", own | fields)
-        return put(f"{stem}_{suffix}.nii", image, in_world(affine) @ to_scanner)
+        return put(f"{stem}_{suffix}.nii", image, own_affine)
 
     def wrapped(seconds, offset=0):
         return np.angle(np.exp(1j * (2 * np.pi * field * seconds + offset + air)))

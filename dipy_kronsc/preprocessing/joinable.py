@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.core.scan import Scan, is_complex
-from dipy_kronsc.io.bids.sidecar import positive_number
+from dipy_kronsc.io.bids.sidecar import has_other_shim, positive_number
 from dipy_kronsc.preprocessing.joining import join
 from dipy_kronsc.preprocessing.susceptibility.encodings import (
     DIFFERS,
@@ -21,6 +21,7 @@ from dipy_kronsc.preprocessing.susceptibility.encodings import (
     encoded_like,
     infer_phase_encoding,
     is_stated_alike,
+    of_one_polarity,
     with_encoding,
 )
 
@@ -59,11 +60,14 @@ class SortedRuns(NamedTuple):
     differ : list of bool
         For each of ``scans + references``, whether it is distorted unlike the first.
         If any is, it and the first state their whole phase encoding.
+    used : list of int
+        Which of the reversed scans are among the `references`.
     """
 
     scans: list[Scan]
     references: list[Scan]
     differ: list[bool]
+    used: list[int]
 
 
 def is_same_grid(first: RunFacts, second: RunFacts) -> bool:
@@ -110,15 +114,25 @@ def sort_runs(
     anchor_index = [scan.gtab.b0s_mask.all() for scan in scans].index(False)
     anchor = scans[anchor_index]
     kept = []
-    references = []
-    differ = []
-    for index, scan in enumerate(scans + reversed_scans):
+    references: list[Scan] = []
+    differ: list[bool] = []
+    used = []
+    given = scans + reversed_scans
+    # A reversed scan of another shim comes last, and counts only if there is no other.
+    is_reshimmed = [False] * len(scans)
+    is_reshimmed += [has_other_shim(anchor.sidecar, s.sidecar) for s in reversed_scans]
+    for index in sorted(range(len(given)), key=is_reshimmed.__getitem__):
+        scan = given[index]
         is_reversed = index >= len(scans)
+        is_spare = is_reversed and any(is_stated_alike(s, scan) for s in references)
+        if is_spare or (is_reshimmed[index] and (references or any(differ))):
+            continue
         name = "the reversed scan" if is_reversed else f"scan {index + 1}"
         may_stay_out = is_reversed or scan.gtab.b0s_mask.all()
         encodings = None
         try:
             if index != anchor_index:
+                scan = of_one_polarity(anchor, scan)
                 encodings = _encodings(anchor, scan, name, keep_distortion)
         except MismatchError as error:
             if not may_stay_out:
@@ -132,6 +146,8 @@ def sort_runs(
             scan = with_encoding(scan, encodings[1])
         if encodings is not None and may_stay_out:
             references.append(scan)
+            if is_reversed:
+                used.append(index - len(scans))
         elif is_reversed:
             logger.info(
                 "A scan that is distorted alike shows no field, and is not used."
@@ -147,7 +163,7 @@ def sort_runs(
     if is_one_grid and not any(differ):
         kept = [join(kept)]
         differ = [False]
-    return SortedRuns(kept, references, differ + [True] * len(references))
+    return SortedRuns(kept, references, differ + [True] * len(references), used)
 
 
 def _encodings(

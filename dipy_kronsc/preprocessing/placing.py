@@ -229,8 +229,8 @@ class _FieldSearch:
                 mode="grid-constant",
             )
         remark = (
-            "The field comes from runs whose ShimSetting differs. No one field explains "
-            "them exactly, so some distortion stays."
+            "The field comes from runs whose ShimSetting differs. No one field "
+            "explains them exactly, so some distortion stays."
         )
         encoding = stated_encodings(self._first)[0]
         return Proposal(

@@ -113,7 +113,8 @@ def with_plausible_readout(scan: Scan, first: Scan | None = None) -> Scan:
     if time is None or low <= time <= high:
         return scan
     if first is not None and time < low and scan.gtab.b0s_mask.all():
-        if not np.isclose(1000 * time, first.readout_time or 1, _SAME_READOUT):
+        is_slip = np.isclose(1000 * time, first.readout_time or 1, _SAME_READOUT)
+        if not is_slip:
             logger.info("By its readout time, a b0 is taken to be undistorted.")
             return replace(scan, readout_time=0.0, phase_sign=1)
     times = (time * prefix for prefix in (1e-3, 1e-6, 1e3))

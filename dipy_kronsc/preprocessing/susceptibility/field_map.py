@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,7 +31,9 @@ _SAME_HEAD = 0.6
 _CLEAR_GAIN = 0.1  # in that, by the correction; another head gains up to 0.07
 _FURTHEST = 20.0  # mm; a head that lies further away has left the scanner meanwhile
 _ANOTHER_HEAD = "its magnitude seems to be of another head or visit"
-_TRIAL_LEVELS = LEVELS[1:-1]  # from a head that is nearly in place
+_HOPELESS = 0.1  # lost in that; no better place of the head wins it back
+# The field places the b0, which places the field; a third round adds 0.02 voxels.
+_ROUNDS = LEVELS[:-1], LEVELS[1:-1]
 
 # The factors by which a map is commonly off: its sign, Hz for rad/s or the reverse, and
 # a prefix of its unit.
@@ -44,6 +47,57 @@ _SLIPS = [
 _USUAL_HERTZ = 3.0, 120.0
 _LEAST_HERTZ = 0.5  # even at a low field strength
 _ADVICE = "Check its Units or echo times, and the scan's encoding and readout time"
+
+
+class _PlacedMap(NamedTuple):
+    """A map, and where its head lies in the run of a `judge`.
+
+    Attributes
+    ----------
+    to_map : ndarray, shape (4, 4)
+        From the run's voxels to the map's, by their headers.
+    move : ndarray, shape (4, 4)
+        The head's, in the coordinates of a transform.
+    """
+
+    field_map: FieldMap
+    judge: Judge
+    to_map: NDArray
+    move: NDArray
+
+    def field(self) -> NDArray[np.float32]:
+        """Return the field in Hz on the run's grid, (X, Y, Z)."""
+        return self._on_grid(self.field_map.hertz, order=1, mode="nearest")
+
+    def known(self) -> NDArray[np.bool_]:
+        """Return the voxels of the run, (X, Y, Z), in which the field was measured."""
+        return self._on_grid(self.field_map.known, order=0, mode="grid-constant")
+
+    def registered(
+        self, shift: Shift | None, levels: Sequence[MotionLevel]
+    ) -> tuple["_PlacedMap", float]:
+        """Move it to the b0 after any `shift`; also return the shared information."""
+        assert self.field_map.magnitude is not None
+        b0 = self.judge.b0
+        head = self.judge.head
+        warp = Warp(b0.shape, self._matrix())
+        magnitude, seen = resample(self.field_map.magnitude, None, warp)
+        corrected, _ = resample(b0, None, Warp(b0.shape, np.eye(4), shift=shift))
+        images = (
+            partial(Blurred, np.sqrt(abs(magnitude)), seen > 0, head),
+            partial(Blurred, np.sqrt(abs(corrected)), None, head),
+        )
+        step, information = register_rigidly(images, head, levels)
+        return self._replace(move=self.move @ step), information
+
+    def _matrix(self) -> NDArray:
+        return self.to_map @ self.judge.head.in_voxels(self.move)
+
+    def _on_grid(self, image: NDArray, order: int, mode: str) -> NDArray:
+        shape = self.judge.b0.shape
+        return ndimage.affine_transform(
+            image, self._matrix(), output_shape=shape, order=order, mode=mode
+        )
 
 
 def propose_field_map(
@@ -68,51 +122,51 @@ def propose_field_map(
     witness : Witness
         It chooses among the readings, if the map has no magnitude to do that.
     """
-    placed = _PlacedMap(field_map, scan, judge)
-    known = placed.known()[judge.brain]
+    head = judge.head
+    to_map = np.linalg.solve(field_map.affine, scan.affine)
+    placed = _PlacedMap(field_map, judge, to_map, np.eye(4))
+    known = placed.known() & judge.brain
     if not known.any():
         raise UnusableFieldError("it covers no part of the scan's brain")
-    if placed.can_register:
-        placed.register(None, LEVELS[:-1])
-        witness = Witness(
-            "it makes the scan match the map's own magnitude less", placed.information
-        )
+    factors = _readings(placed.field(), known, encoding, judge)
+    stated = 1 if has_polarity else None
 
-    field = placed.field()
-    stated = {1} if has_polarity else set()
-    merits = {
-        factor: witness.gain(factor * field, encoding)
-        + (0 if factor in stated else -DOUBT)
-        for factor in _readings(field, field[judge.brain][known], encoding, judge)
-    }
-    factor = max(merits, key=merits.__getitem__)
-    if placed.can_register and merits[factor] < _CLEAR_GAIN:
-        assert witness.baseline is not None
-        if witness.baseline + max(merits[factor], 0) < _SAME_HEAD:
-            raise UnusableFieldError(_ANOTHER_HEAD)
-    if merits[factor] < (-DOUBT if factor in stated else 0):
-        raise UnusableFieldError(f"{witness.harm}, however it is read. {_ADVICE}")
+    if field_map.magnitude is None or head.is_too_small:  # it is taken to have stayed
+        harm = witness.harm
+        places = dict.fromkeys(factors, placed)
+        gains = {f: witness.gain(f * placed.field(), encoding) for f in factors}
+    else:
+        harm = "it makes the scan match the map's own magnitude less"
+        places, gains = _by_magnitude(placed, factors, encoding)
+    factor = max(factors, key=lambda f: gains[f] + DOUBT * (f == stated))
+    field = factor * places[factor].field()
+    if factor == stated:
+        helps = gains[factor] >= -DOUBT
+    else:  # of so many readings one may suit an outline by chance, but not the run too
+        own_gain = judge.own_witness.gain(field, encoding)
+        helps = gains[factor] > DOUBT and own_gain >= -DOUBT
+    if not helps:
+        raise UnusableFieldError(f"{harm}, however it is read. {_ADVICE}")
 
-    if placed.can_register:
-        placed.register(Shift.of(factor * field, *encoding), LEVELS[1:])
+    known = places[factor].known()
     if not has_polarity:
         logger.info("The sidecar lacks the polarity, so the images have chosen it.")
-        encoding = encoding._replace(seconds=encoding.seconds * np.sign(factor))
-        factor = abs(factor)
+        if factor < 0:
+            encoding = encoding._replace(seconds=-encoding.seconds)
+            field = -field
+            factor = -factor
     remark = (
         f"The field map {field_map.path} fits the scan only with {_describe(factor)}, "
         f"and is used so. {_ADVICE}."
     )
-    return Proposal(
-        factor * placed.field(), encoding, placed.known(), remark * (factor != 1)
-    )
+    return Proposal(field, encoding, known, remark * (factor != 1))
 
 
 def _readings(
-    field: NDArray, measured: NDArray, encoding: Encoding, judge: Judge
+    field: NDArray, known: NDArray[np.bool_], encoding: Encoding, judge: Judge
 ) -> list[float]:
-    """Return the factors that make `field` plausible; `measured` is it in the brain."""
-    hertz = measured.std()
+    """Return the factors that make `field` plausible, by its `known` voxels."""
+    hertz = field[known].std()
     low, high = _USUAL_HERTZ
     factors = [
         factor
@@ -127,6 +181,31 @@ def _readings(
     return factors
 
 
+def _by_magnitude(
+    placed: _PlacedMap, factors: list[float], encoding: Encoding
+) -> tuple[dict[float, _PlacedMap], dict[float, float]]:
+    """Return each reading's place, and what the b0 gains by it in shared information.
+
+    Raises UnusableFieldError if the magnitude matches the b0 in none.
+    """
+    head = placed.judge.head
+    start, before = placed.registered(None, _ROUNDS[0])
+    if head.distance(start.move - np.eye(4)) * head.side > _FURTHEST:
+        raise UnusableFieldError(_ANOTHER_HEAD)
+    start.move[:3, :3] = np.eye(3)  # a distortion passes for a turn of up to 6 degrees
+    places = dict.fromkeys(factors, start)
+    gains: dict[float, float] = {}
+    for factor, levels in itertools.product(factors, _ROUNDS):
+        if gains.get(factor, 0) > -_HOPELESS:
+            shift = Shift.of(factor * places[factor].field(), *encoding)
+            places[factor], after = places[factor].registered(shift, levels)
+            gains[factor] = after - before
+    best = max(0, *gains.values())
+    if best < _CLEAR_GAIN and before + best < _SAME_HEAD:
+        raise UnusableFieldError(_ANOTHER_HEAD)
+    return places, gains
+
+
 def _describe(factor: float) -> str:
     """Return how a map is read that is multiplied by `factor`."""
     changes = ["its sign reversed"] if factor < 0 else []
@@ -137,66 +216,3 @@ def _describe(factor: float) -> str:
     elif abs(factor) != 1:
         changes.append(f"its unit multiplied by {abs(factor):.3g}")
     return " and ".join(changes)
-
-
-class _PlacedMap:
-    """A map, and where its head lies in a run.
-
-    Attributes
-    ----------
-    can_register : bool
-        Whether that can be seen. Otherwise the head is taken to have stayed.
-    """
-
-    def __init__(self, field_map: FieldMap, scan: Scan, judge: Judge) -> None:
-        self._map = field_map
-        self._judge = judge
-        self._to_map = np.linalg.solve(field_map.affine, scan.affine)
-        self._move = np.eye(4)
-        self.can_register = not (field_map.magnitude is None or judge.head.is_too_small)
-
-    def field(self) -> NDArray[np.float32]:
-        """Return the field in Hz on the run's grid, (X, Y, Z)."""
-        return self._on_grid(self._map.hertz, order=1, mode="nearest")
-
-    def known(self) -> NDArray[np.bool_]:
-        """Return the voxels of the run, (X, Y, Z), in which the field was measured."""
-        return self._on_grid(self._map.known, order=0, mode="grid-constant")
-
-    def information(self, field: NDArray, encoding: Encoding) -> float:
-        """Return what the magnitude shares with the b0, once that is corrected."""
-        # Less its middle, it leaves the head where the raw b0 has placed it.
-        shift = Shift.of(field - np.median(field[self._judge.brain]), *encoding)
-        return self._compare(shift, _TRIAL_LEVELS)[1]
-
-    def register(self, shift: Shift | None, levels: Sequence[MotionLevel]) -> None:
-        """Move the map to the b0, as that is after any `shift`."""
-        head = self._judge.head
-        self._move = self._move @ self._compare(shift, levels)[0]
-        if head.distance(self._move - np.eye(4)) * head.side > _FURTHEST:
-            raise UnusableFieldError(_ANOTHER_HEAD)
-
-    def _matrix(self) -> NDArray:
-        return self._to_map @ self._judge.head.in_voxels(self._move)
-
-    def _on_grid(self, image: NDArray, order: int, mode: str) -> NDArray:
-        shape = self._judge.b0.shape
-        return ndimage.affine_transform(
-            image, self._matrix(), output_shape=shape, order=order, mode=mode
-        )
-
-    def _compare(
-        self, shift: Shift | None, levels: Sequence[MotionLevel]
-    ) -> tuple[NDArray, float]:
-        """Return the step, (4, 4), to the corrected b0, and the shared information."""
-        assert self._map.magnitude is not None
-        b0 = self._judge.b0
-        head = self._judge.head
-        warp = Warp(b0.shape, self._matrix())
-        magnitude, seen = resample(self._map.magnitude, None, warp)
-        corrected, _ = resample(b0, None, Warp(b0.shape, np.eye(4), shift=shift))
-        images = (
-            partial(Blurred, np.sqrt(abs(magnitude)), seen > 0, head),
-            partial(Blurred, np.sqrt(abs(corrected)), None, head),
-        )
-        return register_rigidly(images, head, levels)

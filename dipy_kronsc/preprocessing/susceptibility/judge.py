@@ -71,13 +71,13 @@ class Witness:
     def __init__(self, harm: str, score: Callable[[NDArray, Encoding], float]) -> None:
         self.harm = harm
         self._score = score
-        self.baseline: float | None = None
+        self._baseline: float | None = None
 
     def gain(self, field: NDArray, encoding: Encoding) -> float:
         """Return by how much `field` raises the score over that of no field."""
-        if self.baseline is None:
-            self.baseline = self._score(np.zeros_like(field), encoding)
-        return self._score(field, encoding) - self.baseline
+        if self._baseline is None:
+            self._baseline = self._score(np.zeros_like(field), encoding)
+        return self._score(field, encoding) - self._baseline
 
 
 class Judge:

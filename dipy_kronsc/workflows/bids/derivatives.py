@@ -129,7 +129,7 @@ def _job(
 ) -> Job:
     """Return the job of one scan of the dataset that sidecars call `source`."""
     place = scan.image.parent.relative_to(folders.root)
-    field = FieldSources([], None, [])
+    field = FieldSources([], [], [])
     if scan.is_raw and not options.keep_distortion:
         field = find_field_sources(folders, scan)
     warnings = list(field.warnings)
@@ -171,7 +171,7 @@ def _job(
         brain_mask=brain_mask,
         anatomy=anatomy,
         reversed_runs=field.reversed_runs,
-        field_map=field.field_map,
+        field_maps=field.field_maps,
         dataset=SourceDataset(folders.root, source),
         problem=scan.problem,
         warnings=warnings,

@@ -77,12 +77,9 @@ def find_field_sources(folders: Folders, scan: BidsScan) -> FieldSources:
             if not is_of_visit(one)
         ]
 
-    if source := _names(scan.fields, "B0FieldSource"):
-        if not (chosen or named):
-            warnings.append(
-                f"No image in dwi/ or fmap/ has the {_IDENTIFIER} that the scan names, "
-                f"{', '.join(sorted(source))}."
-            )
+    source = ", ".join(sorted(_names(scan.fields, "B0FieldSource")))
+    if source and not (chosen or named):
+        warnings.append(f"No image in dwi/ or fmap/ has the {_IDENTIFIER} {source}.")
 
     def rank(one: _Candidate) -> tuple[bool, int, int]:
         return (

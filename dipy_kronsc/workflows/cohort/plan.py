@@ -195,7 +195,7 @@ def _job(options: Options, files: Paths, outputs: Paths) -> Job:
 
     run = dict(files)
     sigma_map = run.pop("sigma", None)
-    field_map = run.pop("field_map", None)
+    field_maps = [run.pop("field_map")] if "field_map" in run else []
     reversed_runs = [run.pop("reversed")] if "reversed" in run else []
     return Job(
         options=options,
@@ -206,7 +206,7 @@ def _job(options: Options, files: Paths, outputs: Paths) -> Job:
         is_undistorted=is_saved_fit(run["dwi"]),
         sigma_map=sigma_map,
         reversed_runs=reversed_runs,
-        field_map=field_map,
+        field_maps=field_maps,
     )
 
 

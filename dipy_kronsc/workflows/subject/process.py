@@ -98,15 +98,15 @@ def _from_runs(job: Job) -> Subject:
         warn(message)
     runs, job = read_runs(job)
     _check_runs(job, runs)
-    reversed_runs, field_map = read_field_sources(job, runs[0])
+    means = read_field_sources(job, runs[0])
     brain_mask = read_brain_mask(job)
     prepare_folders(job)
 
     if options.preprocess:
         scan = preprocess(
             *runs,
-            reversed=reversed_runs,
-            field_map=field_map,
+            reversed=list(means.reversed_runs.values()),
+            field_map=list(means.field_maps.values()),
             unring=options.unring,
             keep_motion=not job.corrects_motion,
             keep_distortion=options.keep_distortion,
@@ -116,7 +116,8 @@ def _from_runs(job: Job) -> Subject:
     else:
         scan = without_phase(checked(runs[0]))
     raw_b0 = first_b0(runs[0])
-    del runs, reversed_runs  # the fit needs their memory
+    job = means.used(job, scan)
+    del runs, means  # the fit needs their memory
     if brain_mask is not None:
         scan = replace(scan, mask=brain_mask, is_mask_computed=False)
     has_lost_slices = scan.outliers is not None and scan.outliers.any()

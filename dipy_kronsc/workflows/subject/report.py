@@ -12,7 +12,6 @@ from dipy_kronsc.core.axes import voxel_size_of
 from dipy_kronsc.core.scan import Scan, origins_of
 from dipy_kronsc.denoise.noise_level import b0_snr
 from dipy_kronsc.fit import JointSpatialAngularFit
-from dipy_kronsc.io.bids.sidecar import acquisition
 from dipy_kronsc.preprocessing.motion.check import estimate_spread
 from dipy_kronsc.reconst.settings import plain_options
 from dipy_kronsc.workflows.private_paths import public_name
@@ -138,15 +137,15 @@ def _describe_outliers(subject: Subject) -> list[dict[str, int | str]]:
 
 def _describe_distortion(scan: Scan) -> dict[str, Any]:
     """Return the report's entry on distortion; empty if it was corrected before."""
-    if scan.field is None or scan.readout_time is None:
+    if scan.distortion is None or scan.field is None or scan.readout_time is None:
         return {} if "distortion" in scan.steps else {"corrected": False}
     mm_per_hz = scan.readout_time * voxel_size_of(scan.affine)[scan.phase_axis]
-    stated = acquisition(dict(scan.sidecar), scan.header)
     return {
         "corrected": True,
-        "source": "field map" if "field map" in scan.steps else "runs",
+        "source": scan.distortion.source,
+        "coverage": scan.distortion.coverage,
         "shift_mm": np.percentile(abs(scan.field[scan.mask]), _NEARLY_ALL) * mm_per_hz,
-        "field_is_scaled": bool(stated["phase_sign"] and stated["readout_time"]),
+        "field_is_scaled": scan.distortion.is_scaled,
     }
 
 

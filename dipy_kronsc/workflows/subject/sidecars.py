@@ -47,8 +47,7 @@ def sidecar_of(flag: str, subject: Subject) -> dict[str, Any]:
 def _source_uris(subject: Subject, dataset: SourceDataset) -> list[str]:
     """Return the BIDS URI of each file of the study that went into the scan."""
     paths = [path for run in subject.job.runs for path in run.values()]
-    if subject.scan.field is not None:
-        paths += subject.job.field_sources.values()
+    paths += subject.job.field_sources.values()
     return [
         f"bids:{dataset.name}:{path.relative_to(dataset.root).as_posix()}"
         for path in dict.fromkeys(paths)

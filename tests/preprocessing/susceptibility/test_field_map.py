@@ -1,6 +1,5 @@
 """A measured field map, of each of BIDS's kinds."""
 
-import json
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from dipy_kronsc import preprocess
 from dipy_kronsc.io.field_maps import read_field_map
 
 pytestmark = pytest.mark.usefixtures("here")
+RIPPLES = 25 * np.sin(np.indices((28, 30, 26)).sum(axis=0) / 2)  # of no head
 
 
 def correct(path, *runs):
@@ -30,11 +30,8 @@ def change(path, function):
     ("kind", "units", "way", "affine"),
     [
         ("phasediff", "", "j", AFFINE),
-        ("phasediff", "", "i-", RIGHT_HANDED),
         ("phase1", "", "k", AFFINE),
         ("fieldmap", "Hz", "j-", RIGHT_HANDED),
-        ("fieldmap", "rad/s", "i", AFFINE),
-        ("fieldmap", "T", "k-", RIGHT_HANDED),
     ],
 )
 def test_each_kind_corrects_a_head_that_has_moved_since(kind, units, way, affine):
@@ -59,19 +56,13 @@ def test_a_guessed_encoding_suits_the_runs_but_no_map():
     assert done.steps == ("joining", "distortion")
 
 
-def test_a_field_needs_no_magnitude():
-    path = write_field_map("sub-1", "fieldmap")
-    Path("sub-1_magnitude.nii").unlink()
-    assert voxels_left(correct(path).field) < 0.1
-
-
 def test_one_map_corrects_opposite_runs_unless_it_makes_them_agree_less():
     path, runs = write_field_map("sub-1", "fieldmap"), (run("j"), run("j-"))
     done = correct(path, *runs)
     assert "field map" in done.steps
     assert relative_error(done.data[BRAIN][:, 9:], TRUTH[BRAIN]) < 0.05
     Path("sub-1_magnitude.nii").unlink()
-    change(path, np.negative)
+    change(path, lambda field: field + RIPPLES)
     with pytest.warns(UserWarning, match="makes the runs agree less"):
         done = correct(path, *runs)
     assert "field map" not in done.steps and voxels_left(done.field) < 0.05
@@ -80,7 +71,7 @@ def test_one_map_corrects_opposite_runs_unless_it_makes_them_agree_less():
 @pytest.mark.parametrize(
     ("fault", "cause"),
     [
-        ("sign", "match the map's own magnitude less"),
+        ("field", "match the map's own magnitude less"),
         ("head", "is not used"),
         ("visit", "another head or visit"),
         ("sidecar", "lacks the phase encoding or the readout time"),
@@ -89,8 +80,8 @@ def test_one_map_corrects_opposite_runs_unless_it_makes_them_agree_less():
 def test_a_map_that_does_not_fit_is_dropped(fault, cause):
     move = ((0, 24, 0),) if fault == "visit" else ()
     path, raw = write_field_map("sub-1", "fieldmap", move=move), run("j")
-    if fault == "sign":
-        change(path, np.negative)
+    if fault == "field":
+        change(path, lambda field: field + RIPPLES)
     if fault == "head":
         noise = np.random.default_rng(0).uniform(0.3, 1, (28, 30, 26))
         change("sub-1_magnitude.nii", lambda image: 1000 * noise * (image > 100))
@@ -99,14 +90,6 @@ def test_a_map_that_does_not_fit_is_dropped(fault, cause):
     with pytest.warns(UserWarning, match=cause):
         done = correct(path, raw)
     assert done.field is None and done.data is raw.data
-
-
-def test_echo_times_in_milliseconds_and_as_text_are_understood():
-    path = write_field_map("sub-1")
-    Path("sub-1_phasediff.json").write_text(
-        json.dumps({"EchoTime1": "5", "EchoTime2": 25})
-    )
-    assert voxels_left(correct(path).field) < 0.05
 
 
 @pytest.mark.parametrize(

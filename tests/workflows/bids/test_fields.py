@@ -54,8 +54,8 @@ def page():
 def sources():
     root = Path("raw").absolute()
     found = find_field_sources(Folders(root), find_scans(root, [], 50).scans[0])
-    paths = [*found.reversed_runs, found.field_map]
-    return [path.stem for path in paths if path is not None], found.warnings
+    paths = [*found.reversed_runs, *found.field_maps]
+    return [path.stem for path in paths], found.warnings
 
 
 def test_each_run_is_corrected_by_the_other_and_the_page_says_so():
@@ -116,8 +116,17 @@ def test_runs_that_cannot_be_corrected_stay_apart():
 def test_a_field_map_corrects_and_a_broken_one_costs_only_a_warning():
     add(AP)
     path = write_field_map(place("sub-1"), IntendedFor=f"dwi/{AP}.nii")
+    # These two come first, and are of no use.
+    add("sub-1_dir-PA_epi", "j", PhaseEncodingDirection="j-")
+    write_field_map(place("sub-1"), "fieldmap", move=((0, 24, 0),))
     assert bids() == 0 and "by the measured field map" in page()
     assert voxels_left(output("*_fieldmap.nii.gz")) < 0.05
+    report = output("*report.json")
+    used = {"field_map": "phasediff", "magnitude": "magnitude1"}
+    used = {role: f"sub-1/fmap/sub-1_{end}.nii" for role, end in used.items()}
+    assert report["field_sources"] == used and report["distortion"]["coverage"] > 0.95
+    cited = [uri for uri in output("*_fieldmap.json")["Sources"] if "/fmap/" in uri]
+    assert [uri.rpartition(":")[2] for uri in cited] == list(used.values())
     path.write_bytes(b"")
     assert (
         bids("--force") == 0 and not output("*report.json")["distortion"]["corrected"]
@@ -186,7 +195,28 @@ def test_each_other_encoding_is_taken_once_from_the_nearest_run():
     for number in 1, 2:
         add(f"sub-1_dir-PA_run-{number}_dwi", "j-")
     add("sub-1_dir-PA_epi", "j-"), add("sub-1_dir-LR_epi", "i")
-    assert sources() == (["sub-1_dir-PA_run-2_dwi", "sub-1_dir-LR_epi"], [])
+    in_reserve = "sub-1_dir-PA_epi"
+    assert sources() == (["sub-1_dir-PA_run-2_dwi", in_reserve, "sub-1_dir-LR_epi"], [])
+
+
+def test_a_reversed_sbref_counts_and_the_scans_own_does_not():
+    add(AP, B0FieldSource="pair", **NO_ENCODING)
+    _, (warning,) = sources()
+    assert "has the B0FieldIdentifier pair" in warning
+    for way in "AP", "PA":
+        put(f"raw/sub-1/dwi/sub-1_dir-{way}_sbref.nii")
+        put(f"raw/sub-1/dwi/sub-1_dir-{way}_sbref.json", {"B0FieldIdentifier": "pair"})
+    assert sources() == (["sub-1_dir-PA_sbref"], [])
+
+
+def test_what_has_the_scans_own_shim_comes_first():
+    add(AP, ShimSetting=[1, 2]), add(PA, "j-", ShimSetting=[1, 9])
+    add("sub-1_acq-a_dir-PA_epi", "j-", ShimSetting=[1, 9])
+    add("sub-1_acq-b_dir-PA_epi", "j-", ShimSetting=[1, 2])
+    write_field_map(place("sub-1"), "fieldmap", ShimSetting=[1, 9])
+    write_field_map(place("sub-1"), ShimSetting=[1, 2])
+    runs, maps = ["sub-1_acq-b_dir-PA_epi", PA], ["sub-1_phasediff", "sub-1_fieldmap"]
+    assert sources() == (runs + maps, [])
 
 
 @pytest.mark.parametrize("flag", ["--reversed_files", "--field_map_files"])
