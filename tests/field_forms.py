@@ -174,7 +174,7 @@ RIGHT = {
     ),
     "a second map": (
         lambda v: in_turn(v.map(lambda f, _: 0 * f + 1, "b_fieldmap"), v.scaled(1)),
-        "same everywhere",
+        "only noise or a constant",
     ),
     "reversed b0": (lambda v: v.epi(v.b0(v.opposite)), ""),
     "reversed b0 in ms": (
@@ -218,7 +218,7 @@ FLAWED = {
     "an unknown unit": (lambda v: v.scaled(100, None), "Check its Units"),
     "another field": (
         lambda v: v.map(
-            lambda f, _: 25 * np.sin(np.indices(f.shape).sum(axis=0) / 2), beside=None
+            lambda f, _: 25 * np.sin(np.indices(f.shape).sum(axis=0) / 4), beside=None
         ),
         "is not used",
     ),

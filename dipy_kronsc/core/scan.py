@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -89,17 +88,15 @@ class Distortion:
     is_scaled : bool
         False if the field's sign or scale is a guess, since the scan's polarity or
         readout time is unknown.
-    reversed_runs : tuple of int
-        Which of the `reversed` scans were used, counting from 0.
-    field_map : Path or None
-        The map that was used.
+    used : tuple of int
+        Which of the reversed scans, the field maps or the T1s that `preprocess` was
+        given it came from, counting from 0.
     """
 
     source: str
     coverage: float
     is_scaled: bool
-    reversed_runs: tuple[int, ...] = ()
-    field_map: Path | None = None
+    used: tuple[int, ...]
 
 
 @dataclass(frozen=True, repr=False)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from dipy_kronsc.io.bids.sidecar import has_other_shim
 from dipy_kronsc.io.field_maps import FieldMap
 from dipy_kronsc.preprocessing.joinable import SortedRuns
 from dipy_kronsc.preprocessing.runs import AlignedRun
+from dipy_kronsc.preprocessing.susceptibility.anatomy import AnatomyMatch
 from dipy_kronsc.preprocessing.susceptibility.encodings import (
     Encoding,
     encoded_like,
@@ -43,6 +43,9 @@ from dipy_kronsc.preprocessing.susceptibility.judge import (
 _FEWEST_DIRECTIONS = 6  # for a shell's mean to be the same whichever they are
 _ENOUGH = 0.8  # of the brain; whole sources miss a tenth, at its rim and its ends
 _REACH = 15.0  # mm; further from what was measured, no field is better than a guess
+# Of the T1's detail that the run explains. A real field gains 0.1, and one that is
+# fitted to a scan without distortion 0.01.
+_T1_DOUBT = 0.02
 
 
 class FieldMeans(NamedTuple):
@@ -53,19 +56,22 @@ class FieldMeans(NamedTuple):
     stated : Scan
         The first run with weighted volumes, before anything of its encoding is guessed.
     maps : sequence of FieldMap
+    anatomies : sequence of tuple
+        The voxels and the affine of each T1.
     """
 
     stated: Scan
     maps: Sequence[FieldMap]
+    anatomies: Sequence[tuple[NDArray, NDArray]]
 
 
 class _Source(NamedTuple):
-    """One means: its `kind` as in `Distortion`, and what messages call it."""
+    """Its `kind` and `used` as in `Distortion`, and its `name` in messages."""
 
     kind: str
     name: str
     propose: Callable[[], Proposal]
-    path: Path | None = None
+    used: tuple[int, ...]
 
 
 def place_runs(
@@ -105,8 +111,7 @@ def place_runs(
                 source.kind,
                 search.judge.coverage(proposal),
                 bool(means.stated.phase_sign and means.stated.readout_time),
-                tuple(sorted_runs.used) if is_of_runs else (),
-                source.path,
+                source.used,
             ),
         )
         estimate = search.of_runs if is_of_runs else None
@@ -138,6 +143,7 @@ class _FieldSearch:
         self._runs = runs
         self._differ = sorted_runs.differ
         self._has_references = bool(sorted_runs.references)
+        self._used_runs = tuple(sorted_runs.used)
         self._means = means
         self._first = runs[0].scan
         self.head = runs[0].alignment.volumes.head
@@ -175,31 +181,52 @@ class _FieldSearch:
             )
             away = ndimage.distance_transform_edt(~proposal.known, self.head.voxel_size)
             faded = proposal.field * np.exp(-((away / _REACH) ** 2), dtype=np.float32)
-            proposal = proposal._replace(field=faded)
+            proposal = replace(proposal, field=faded)
         return source, proposal
 
     def _sources(self) -> Iterator[_Source]:
         """Yield the sources, the most exact first."""
         later = []
-        for field_map in self._means.maps:
+        for index, field_map in enumerate(self._means.maps):
             name = f"The field map {field_map.path}"
             propose = partial(self._from_map, field_map)
-            source = _Source("field map", name, propose, field_map.path)
+            source = _Source("field map", name, propose, (index,))
             has_own_shim = not has_other_shim(self._first.sidecar, field_map.sidecar)
             if not self._has_references or (self._is_reshimmed and has_own_shim):
                 yield source
             else:
                 later.append(source)
         if any(self._differ):
-            yield _Source("runs", "The run of another encoding", self._from_runs)
+            name = "The run of another encoding"
+            yield _Source("runs", name, self._from_runs, self._used_runs)
         yield from later
+        if self._anatomy is not None:
+            index, match, witness = self._anatomy
+            propose = partial(self._from_anatomy, match, witness)
+            yield _Source("T1", "The field from the T1", propose, (index,))
 
     def _witnesses(self, kind: str) -> list[Witness]:
         """Return the evidence on a source of that `kind`, the strongest first.
 
-        The runs have been heard on their own field, when their encodings were found.
+        Each has been heard on its own field already.
         """
-        return [self._other_runs] if any(self._differ) and kind != "runs" else []
+        witnesses = [self._other_runs] if any(self._differ) and kind != "runs" else []
+        if self._anatomy is not None and kind != "T1":
+            witnesses.append(self._anatomy[-1])
+        return witnesses
+
+    @cached_property
+    def _anatomy(self) -> tuple[int, AnatomyMatch, Witness] | None:
+        """The first T1 that matches the run: its index, the match, and its evidence."""
+        for index, t1 in enumerate(self._means.anatomies):
+            try:
+                match = AnatomyMatch(self._first, self._runs[0].alignment, *t1)
+            except ValueError as error:
+                warn(f"A T1 is not used for the field. {error}")
+                continue
+            harm = "it makes the scan match the T1 less"
+            return index, match, Witness(harm, match.score, _T1_DOUBT)
+        return None
 
     @cached_property
     def judge(self) -> Judge:
@@ -252,6 +279,16 @@ class _FieldSearch:
             self.judge,
             witnesses[0] if witnesses else self.judge.own_witness,
         )
+
+    def _from_anatomy(self, match: AnatomyMatch, witness: Witness) -> Proposal:
+        # Without a polarity, either sign gives the same corrected scan.
+        by_axis = {e.axis: e for e in reversed(stated_encodings(self._first))}
+        fields = {encoding: match.estimate(encoding) for encoding in by_axis.values()}
+        gains = {e: witness.gain(field, e) for e, field in fields.items()}
+        encoding = max(gains, key=gains.__getitem__)
+        if gains[encoding] < witness.doubt:
+            raise UnusableFieldError("the scan matches the T1 about as well without it")
+        return Proposal(fields[encoding], encoding, match.known)
 
     def _agreement(self, field: NDArray, encoding: Encoding) -> float:
         """Return how well the runs' detail agrees, once `field` has corrected it."""

@@ -20,6 +20,7 @@ from dipy_kronsc.core.axes import resized_grid
 from dipy_kronsc.core.gradients import check_weighted
 from dipy_kronsc.core.scan import Scan, with_affine
 from dipy_kronsc.io.field_maps import FieldMap, read_field_map
+from dipy_kronsc.io.images import ImageSource, read_volume
 from dipy_kronsc.preprocessing.joinable import SortedRuns, sort_runs
 from dipy_kronsc.preprocessing.joining import joined_table
 from dipy_kronsc.preprocessing.merging import merge
@@ -46,6 +47,7 @@ def preprocess(
     *scans: Scan,
     reversed: Scan | Sequence[Scan] = (),
     field_map: _FieldSource | Sequence[_FieldSource] | None = None,
+    anatomy: ImageSource | Sequence[ImageSource] | None = None,
     voxel_size: ArrayLike | None = None,
     unring: bool = False,
     keep_motion: bool = False,
@@ -73,6 +75,9 @@ def preprocess(
         The file of a measured one, named as in BIDS or by dcm2niix, with its sidecar
         and magnitude beside it. Several are tried in turn. A `reversed` run is more
         exact, and comes first. Scans that are given here count as `reversed`.
+    anatomy : str, path-like or nibabel image, or a sequence of them, optional
+        A T1 of the same head; of several, the first that matches. The field is
+        estimated from it if no other source holds, and it checks those that do.
     voxel_size : float or array-like, shape (3,), optional
         That of the result, in mm. By default it is on the first run's grid.
     unring : bool, optional
@@ -114,11 +119,14 @@ def preprocess(
             maps.append(
                 source if isinstance(source, FieldMap) else read_field_map(source)
             )
-    has_means = bool(references or maps)
+    anatomies = list(map(read_volume, _as_list(anatomy)))
+    has_means = bool(references or maps or anatomies)
     if keep_distortion and has_means:
-        raise ValueError("Give reversed or field_map, or keep_distortion, not both.")
+        raise ValueError(
+            "Give reversed, field_map or anatomy, or keep_distortion, not both."
+        )
     _check_types(scans, references)
-    needs_geometry = bool(maps) or sides is not None
+    needs_geometry = bool(maps or anatomies) or sides is not None
     _check_affines([*scans, *references], needs_geometry)
     has_affine = scans[0].affine is not None
     must_resample = needs_geometry or not keep_motion
@@ -139,7 +147,7 @@ def preprocess(
             first = raw[index] = with_plausible_readout(raw[index])
             raw = [with_plausible_readout(scan, first) for scan in raw]
             references = [with_plausible_readout(scan, first) for scan in references]
-        means = FieldMeans(raw[index], maps)
+        means = FieldMeans(raw[index], maps, anatomies)
         runs = sort_runs(with_bvecs_in_voxel_axes(raw), references, keep_distortion)
         if must_resample or len(runs.differ) > 1:
             scan = _corrected(runs, means, sides, keep_motion, verbose)
@@ -149,7 +157,7 @@ def preprocess(
     if scan.field is None and not (keep_distortion or scan.is_undistorted):
         logger.info(
             "Susceptibility distortion is not corrected: that takes a usable run with "
-            "another phase encoding, or a field map."
+            "another phase encoding, a field map, or a T1 to estimate it from."
         )
     if scan.motion is not None:
         for limit in scan.motion.limits:
@@ -193,7 +201,7 @@ def _check_affines(scans: list[Scan], needs_geometry: bool) -> None:
     grids = {np.shape(scan.data)[:3] for scan in scans}
     if needs_geometry or any(has_affine) or len(grids) > 1:
         raise ValueError(
-            "Give each Scan its affine. A field map, a voxel size and runs on "
+            "Give each Scan its affine. A field map, a T1, a voxel size and runs on "
             "different grids all need it."
         )
 

@@ -75,6 +75,11 @@ _DARK = 0.02  # of the typical weighted signal; it keeps the ratios finite
 class AnatomyMatch:
     """A raw `scan` with its `alignment`, placed in a `t1` that has the `t1_affine`.
 
+    Attributes
+    ----------
+    known : ndarray of bool, shape (X, Y, Z)
+        The voxels of the scan that lie in the T1's field of view.
+
     Raises
     ------
     ValueError
@@ -94,6 +99,8 @@ class AnatomyMatch:
         self._to_world = scan.affine @ self._head.to_voxels
         move = pair.rigid_move()
         self._to_t1 = np.linalg.solve(pair.t1_affine, move @ self._to_world)
+        warp = Warp(brain.shape, np.linalg.solve(pair.t1_affine, move @ scan.affine))
+        self.known = warp.fill(lambda places: in_view(places, pair.t1.shape)) > 0
 
         signal = abs(weighted) + _DARK * np.median(weighted[brain])
         scatter = _scatter(alignment, groups[shell].volumes[:_ENOUGH], weighted)

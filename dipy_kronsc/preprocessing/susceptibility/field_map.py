@@ -2,8 +2,8 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,21 +35,17 @@ _HOPELESS = 0.1  # lost in that; no better place of the head wins it back
 # The field places the b0, which places the field; a third round adds 0.02 voxels.
 _ROUNDS = LEVELS[:-1], LEVELS[1:-1]
 
-# The factors by which a map is commonly off: its sign, Hz for rad/s or the reverse, and
-# a prefix of its unit.
-_SLIPS = [
-    sign * turn * prefix
-    for sign, turn, prefix in itertools.product(
-        (1, -1), (1, 2 * np.pi, 1 / (2 * np.pi)), (1, 1e3, 1e-3, 1e6, 1e-6)
-    )
-]
+# The factors by which a map is commonly off, besides its sign: Hz for rad/s or the
+# reverse, and a prefix of its unit.
+_SLIPS = 2 * np.pi, 1 / (2 * np.pi), 1e3, 1e-3, 1e6, 1e-6
 # The standard deviation of the field in a brain, in Hz. At 3 T it is 14 to 23.
 _USUAL_HERTZ = 3.0, 120.0
 _LEAST_HERTZ = 0.5  # even at a low field strength
 _ADVICE = "Check its Units or echo times, and the scan's encoding and readout time"
 
 
-class _PlacedMap(NamedTuple):
+@dataclass(frozen=True)
+class _PlacedMap:
     """A map, and where its head lies in the run of a `judge`.
 
     Attributes
@@ -88,7 +84,7 @@ class _PlacedMap(NamedTuple):
             partial(Blurred, np.sqrt(abs(corrected)), None, head),
         )
         step, information = register_rigidly(images, head, levels)
-        return self._replace(move=self.move @ step), information
+        return replace(self, move=self.move @ step), information
 
     def _matrix(self) -> NDArray:
         return self.to_map @ self.judge.head.in_voxels(self.move)
@@ -125,34 +121,27 @@ def propose_field_map(
     head = judge.head
     to_map = np.linalg.solve(field_map.affine, scan.affine)
     placed = _PlacedMap(field_map, judge, to_map, np.eye(4))
-    known = placed.known() & judge.brain
-    if not known.any():
+    if not placed.known()[judge.brain].any():
         raise UnusableFieldError("it covers no part of the scan's brain")
-    factors = _readings(placed.field(), known, encoding, judge)
     stated = 1 if has_polarity else None
-
     if field_map.magnitude is None or head.is_too_small:  # it is taken to have stayed
         harm = witness.harm
-        places = dict.fromkeys(factors, placed)
-        gains = {f: witness.gain(f * placed.field(), encoding) for f in factors}
+        places = dict.fromkeys(_readings(placed, encoding, stated), placed)
+        gains = {f: witness.gain(f * placed.field(), encoding) for f in places}
     else:
         harm = "it makes the scan match the map's own magnitude less"
-        places, gains = _by_magnitude(placed, factors, encoding)
-    factor = max(factors, key=lambda f: gains[f] + DOUBT * (f == stated))
-    field = factor * places[factor].field()
-    if factor == stated:
-        helps = gains[factor] >= -DOUBT
-    else:  # of so many readings one may suit an outline by chance, but not the run too
-        own_gain = judge.own_witness.gain(field, encoding)
-        helps = gains[factor] > DOUBT and own_gain >= -DOUBT
-    if not helps:
+        places, gains = _by_magnitude(placed, encoding, stated)
+    # What the sidecars state has the benefit of the doubt.
+    factor = max(gains, key=lambda f: gains[f] + DOUBT * (f == stated))
+    if gains[factor] < (-DOUBT if factor == stated else DOUBT):
         raise UnusableFieldError(f"{harm}, however it is read. {_ADVICE}")
 
+    field = factor * places[factor].field()
     known = places[factor].known()
     if not has_polarity:
         logger.info("The sidecar lacks the polarity, so the images have chosen it.")
         if factor < 0:
-            encoding = encoding._replace(seconds=-encoding.seconds)
+            encoding = Encoding(encoding.axis, -encoding.seconds)
             field = -field
             factor = -factor
     remark = (
@@ -163,26 +152,35 @@ def propose_field_map(
 
 
 def _readings(
-    field: NDArray, known: NDArray[np.bool_], encoding: Encoding, judge: Judge
+    placed: _PlacedMap, encoding: Encoding, stated: float | None
 ) -> list[float]:
-    """Return the factors that make `field` plausible, by its `known` voxels."""
-    hertz = field[known].std()
+    """Return the factors by which the map may have to be read, or raise if none.
+
+    Of so many, one may suit an outline by chance. So all but the `stated` one must also
+    suit the run's own brightness.
+    """
+    judge = placed.judge
+    field = placed.field()
+    hertz = field[placed.known() & judge.brain].std()
+    if not hertz > 0:
+        raise UnusableFieldError("it holds only noise or a constant")
     low, high = _USUAL_HERTZ
+    scales = [1.0] if hertz > _LEAST_HERTZ else []
+    scales += [slip for slip in _SLIPS if low < slip * hertz < high]
     factors = [
         factor
-        for factor in _SLIPS
-        if low < abs(factor) * hertz < high
-        or (abs(factor) == 1 and hertz > _LEAST_HERTZ)
+        for factor in (*scales, *(-scale for scale in scales))
         if not judge.implausibility(factor * field, encoding)
+        if factor == stated or judge.own_witness.gain(factor * field, encoding) > -DOUBT
     ]
     if not factors:
-        reason = judge.implausibility(field, encoding) or "it is the same everywhere"
+        reason = judge.implausibility(field, encoding) or "no reading suits the scan"
         raise UnusableFieldError(f"{reason}. {_ADVICE}")
     return factors
 
 
 def _by_magnitude(
-    placed: _PlacedMap, factors: list[float], encoding: Encoding
+    placed: _PlacedMap, encoding: Encoding, stated: float | None
 ) -> tuple[dict[float, _PlacedMap], dict[float, float]]:
     """Return each reading's place, and what the b0 gains by it in shared information.
 
@@ -193,6 +191,7 @@ def _by_magnitude(
     if head.distance(start.move - np.eye(4)) * head.side > _FURTHEST:
         raise UnusableFieldError(_ANOTHER_HEAD)
     start.move[:3, :3] = np.eye(3)  # a distortion passes for a turn of up to 6 degrees
+    factors = _readings(start, encoding, stated)
     places = dict.fromkeys(factors, start)
     gains: dict[float, float] = {}
     for factor, levels in itertools.product(factors, _ROUNDS):

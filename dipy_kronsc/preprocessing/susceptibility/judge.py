@@ -5,8 +5,8 @@ with it better once it is corrected.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,7 +36,8 @@ class UnusableFieldError(ValueError):
     """A source gives no field to use; the text is a clause that can follow "since"."""
 
 
-class Proposal(NamedTuple):
+@dataclass(frozen=True)
+class Proposal:
     """What one source says of the first run.
 
     Attributes
@@ -66,9 +67,17 @@ class Witness:
         The clause that says that a field does not help, by this evidence.
     score : callable
         From a field in Hz and an encoding to how well the corrected run agrees.
+    doubt : float, optional
+        What the score may lose before the witness objects.
     """
 
-    def __init__(self, harm: str, score: Callable[[NDArray, Encoding], float]) -> None:
+    def __init__(
+        self,
+        harm: str,
+        score: Callable[[NDArray, Encoding], float],
+        doubt: float = DOUBT,
+    ) -> None:
+        self.doubt = doubt
         self.harm = harm
         self._score = score
         self._baseline: float | None = None
@@ -121,7 +130,7 @@ class Judge:
         if reason := self.implausibility(proposal.field, proposal.encoding):
             raise UnusableFieldError(reason)
         for witness in witnesses:
-            if witness.gain(proposal.field, proposal.encoding) < -DOUBT:
+            if witness.gain(proposal.field, proposal.encoding) < -witness.doubt:
                 raise UnusableFieldError(witness.harm)
 
     @cached_property

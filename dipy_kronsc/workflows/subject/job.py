@@ -67,8 +67,8 @@ class Job:
         whose rule is in doubt are refused.
     sigma_map, brain_mask, anatomy : Path or None
         A map of the noise, the user's mask for the corrected scan, and a T1.
-    reversed_runs, field_maps : sequence of Path
-        The images that may show the field, the best first.
+    reversed_runs, field_maps, field_t1s : sequence of Path
+        The images that may show the field, the best of each kind first.
     dataset : SourceDataset or None
         The study that the sidecars cite.
     problem : str or None
@@ -94,6 +94,7 @@ class Job:
     anatomy: Path | None = None
     reversed_runs: Sequence[Path] = ()
     field_maps: Sequence[Path] = ()
+    field_t1s: Sequence[Path] = ()
     dataset: SourceDataset | None = None
     problem: str | None = None
     warnings: Sequence[str] = ()
@@ -130,6 +131,8 @@ class Job:
         for number, field_map in enumerate(self.field_maps, 1):
             for role, path in field_map_files(field_map).items():
                 files[_numbered(role, number)] = path
+        for number, path in enumerate(self.field_t1s, 1):
+            files[_numbered("T1", number)] = path
         return files
 
     @cached_property

@@ -107,6 +107,7 @@ def _from_runs(job: Job) -> Subject:
             *runs,
             reversed=list(means.reversed_runs.values()),
             field_map=list(means.field_maps.values()),
+            anatomy=means.t1s,
             unring=options.unring,
             keep_motion=not job.corrects_motion,
             keep_distortion=options.keep_distortion,

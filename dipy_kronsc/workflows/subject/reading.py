@@ -1,6 +1,6 @@
 """From a job's files to what `preprocess` and the outputs take."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -82,21 +82,25 @@ def _read_shells(job: Job) -> list[Scan]:
 
 
 class FieldImages(NamedTuple):
-    """The reversed runs and the field maps of a job that could be read, by file."""
+    """The sources of a job's field that could be read; the first two by their files."""
 
     reversed_runs: dict[Path, Scan]
     field_maps: dict[Path, FieldMap]
+    t1s: list[Path]
 
     def used(self, job: Job, scan: Scan) -> Job:
         """Return `job` with only those sources that gave `scan` its field."""
-        record = scan.distortion
-        if record is None:
-            return replace(job, reversed_runs=(), field_maps=())
-        runs = list(self.reversed_runs)
+
+        def of(source: str, paths: Iterable[Path]) -> list[Path]:
+            if scan.distortion is None or scan.distortion.source != source:
+                return []
+            return [path for n, path in enumerate(paths) if n in scan.distortion.used]
+
         return replace(
             job,
-            reversed_runs=[runs[index] for index in record.reversed_runs],
-            field_maps=[path for path in self.field_maps if path == record.field_map],
+            reversed_runs=of("runs", self.reversed_runs),
+            field_maps=of("field map", self.field_maps),
+            field_t1s=of("T1", self.t1s),
         )
 
 
@@ -118,6 +122,7 @@ def read_field_sources(job: Job, first: Scan) -> FieldImages:
     return FieldImages(
         read_each(job.reversed_runs, partial(_read_reversed, first=first)),
         read_each(job.field_maps, read_field_map),
+        list(read_each(job.field_t1s, read_volume)),
     )
 
 

@@ -14,7 +14,7 @@ from dipy_kronsc import preprocess
 from dipy_kronsc.io.field_maps import read_field_map
 
 pytestmark = pytest.mark.usefixtures("here")
-RIPPLES = 25 * np.sin(np.indices((28, 30, 26)).sum(axis=0) / 2)  # of no head
+RIPPLES = 25 * np.sin(np.indices((28, 30, 26)).sum(axis=0) / 4)  # of no head
 
 
 def correct(path, *runs):
