@@ -46,6 +46,8 @@ _REACH = 15.0  # mm; further from what was measured, no field is better than a g
 # Of the T1's detail that the run explains. A real field gains 0.1, and one that is
 # fitted to a scan without distortion 0.01.
 _T1_DOUBT = 0.02
+# True T1s reach 0.75 to 0.93 of it. Flat images reach 0.57, with a harmful field.
+_LEAST_OF_T1 = 0.65
 
 
 class FieldMeans(NamedTuple):
@@ -284,9 +286,14 @@ class _FieldSearch:
         # Without a polarity, either sign gives the same corrected scan.
         by_axis = {e.axis: e for e in reversed(stated_encodings(self._first))}
         fields = {encoding: match.estimate(encoding) for encoding in by_axis.values()}
-        gains = {e: witness.gain(field, e) for e, field in fields.items()}
-        encoding = max(gains, key=gains.__getitem__)
-        if gains[encoding] < witness.doubt:
+        scores = {e: match.score(field, e) for e, field in fields.items()}
+        encoding = max(scores, key=scores.__getitem__)
+        if scores[encoding] < _LEAST_OF_T1:
+            raise UnusableFieldError(
+                f"the scan's tissues explain only {scores[encoding]:.0%} of the T1's "
+                "detail, as if that had too little contrast"
+            )
+        if witness.gain(fields[encoding], encoding) < witness.doubt:
             raise UnusableFieldError("the scan matches the T1 about as well without it")
         return Proposal(fields[encoding], encoding, match.known)
 
