@@ -6,6 +6,7 @@ from dipy.segment.threshold import otsu
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from dipy_kronsc.core.enclosure import embraced, strictness_near_cuts
 from dipy_kronsc.core.samples import is_usable
 
 # Air is far darker than this share of tissue; a crop without air is not.
@@ -21,7 +22,7 @@ _GAP = 2  # voxels; gaps of twice this width are closed
 def compute_mask(
     data: NDArray, gtab: GradientTable, weights: NDArray | None = None
 ) -> NDArray[np.bool_]:
-    """Find the voxels that are bright, or whose signal decays.
+    """Find the voxels that are bright, whose signal decays, or that the brain embraces.
 
     Parameters
     ----------
@@ -61,9 +62,11 @@ def compute_mask(
     smooth = ndimage.uniform_filter(weighted, 3)
     brightest_nearby = ndimage.maximum_filter(smooth, np.array(b0.shape) // 6 + 1)
     brightest_nearby = np.minimum(brightest_nearby, np.median(weighted[bright]))
-    stands_out = (weighted > _DARKEST_TISSUE * brightest_nearby) | (b0 > typical_b0 / 2)
+    darkest = _DARKEST_TISSUE * strictness_near_cuts(bright) * brightest_nearby
+    stands_out = (weighted > darkest) | (b0 > typical_b0 / 2)
 
-    tissue = _tidy(bright | (decays & stands_out), bright) & usable
+    tissue = bright | (decays & stands_out) | embraced(bright, b0)
+    tissue = _tidy(tissue, bright) & usable
     if not tissue.any() or np.array_equal(tissue, usable):
         return usable
     has_air = np.median(b0[usable & ~tissue]) < _DARKEST_TISSUE * typical_b0

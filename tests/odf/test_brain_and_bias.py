@@ -74,8 +74,9 @@ def test_a_given_mask_is_the_brain():
 def test_without_a_brain_the_fits_mask_stands_in(kind, caplog):
     scan = replace(EVEN.scan, affine=AFFINE @ np.diag([0.1, 0.1, 0.1, 1]))
     if kind == "samples":
-        data = np.concatenate([EVEN.scan.data[:, :, 8:14]] * 2)
-        scan = replace(EVEN.scan, data=data, mask=data[..., 0] > 200)
+        data = np.concatenate([EVEN.scan.data[::2, ::2, ::2]] * 2)
+        affine = AFFINE @ np.diag([2, 2, 2, 1])
+        scan = replace(EVEN.scan, data=data, mask=data[..., 0] > 0, affine=affine)
     elif kind == "cord":
         cord = head(bias=STEM + 0.04 * ~STEM).scan
         scan = replace(cord, mask=DEPTH < 1.5)

@@ -1,8 +1,9 @@
-"""The brain, within a generous mask of the head.
+"""The brain, within a generous mask of the head: all that the skull encloses.
 
-Once the bias field is out, the brain's tissue is evenly bright in the mean weighted
-image, and its fluid is bright in the b0. Bone and scalp are dim in both. The eyes are
-fluid too, but have no such tissue around them.
+Once the coil's field is out, healthy tissue is evenly bright in the mean weighted
+image, and fluid is bright in the b0. Bone and scalp are dim in both, and fat hardly
+decays. The eyes are fluid too, but have no such tissue around them. A lesion may look
+like any of these, and is known by its place alone.
 """
 
 import numpy as np
@@ -10,21 +11,28 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.special import ndtri
 
+from dipy_kronsc.core.enclosure import AT_CUT, embraced, strictness_near_cuts
 from dipy_kronsc.core.rows import bounding_box
-from dipy_kronsc.odf.msmt.bias import fit_bias
 from dipy_kronsc.odf.msmt.tissue_signal import MIN_SNR
 
 _MIN_TISSUE = 0.5  # of the brain's typical weighted signal: half of a voxel counts
 _MIN_FLUID = 1.2  # for the sum of the b0 and the weighted signal, each over the typical
-_BRIGHT_QUANTILE = 0.7  # it lies in the brain's tissue, even in a loose mask
+_BRIGHT_SHARE = 0.6  # of all signal; so much ends in the brain's tissue, even amid air
+_TINY = 1e-15  # so that all has a logarithm
+_FAT_DECAY = 0.3  # of the usual decay; an acute infarct keeps more
+_DECAY_RANGE = 0.35  # about the usual decay; only such tissue shows the coil's field
+_FIELD_MM = 50.0  # the side of the cube in which it does
+_FIELD_ROUNDS = 2  # each core gives the next a better field
+_FEW = 1e-3  # of that cube; with less tissue in it, the field is the typical one
 # Of a neighbourhood, so that a vessel is no hole and a speck no bridge.
 _SLACK = 0.1
+_CORNER = 1 / 3  # of a neighbourhood; a spike has less
+_LOBE = 0.7  # likewise: the tip of a lobe has more, and the scalp less
 _BRIDGE_MM = 3.5  # bridges to the scalp and the eyes are thinner than twice this
 _GYRUS_MM = 10.0  # gyri and the medulla end within this of the thick core
 _SULCUS_MM = 6.0  # this closes the sulci
 _MIN_WIDTH_MM = 50.0  # a newborn's brain is 80 mm wide, and a cord 15
 _MIN_CORE_SHARE = 0.75  # of all thick, bright tissue; a rack of samples has less
-_BIAS_ROUNDS = 2  # each core gives the next a better field
 
 
 def find_brain(
@@ -50,53 +58,81 @@ def find_brain(
         None if the mask holds no brain of a person's size.
     """
     mask = bounding_box(mask)
-    places = np.argwhere(mask)
-    signals = np.c_[b0, weighted]
-    tissue = np.zeros_like(mask)
-    fluid = np.zeros_like(mask)
-    tissue[mask] = weighted > _MIN_TISSUE * np.quantile(weighted, _BRIGHT_QUANTILE)
+    images = np.zeros((2, *mask.shape), np.float32)
+    images[:, mask] = np.maximum([b0, weighted], _TINY)
+    values = images[1, mask]
+    typical = np.quantile(values, _BRIGHT_SHARE, weights=values, method="inverted_cdf")
+    tissue = mask & (images[1] > _MIN_TISSUE * typical)
+    decay = np.subtract(*np.log(images.clip(_TINY)))
+    usual = np.median(decay[tissue])
+    is_lean = mask & (decay >= (1 - _DECAY_RANGE) * usual)
+    is_usual = abs(decay - usual) <= _DECAY_RANGE * usual
 
     # The core is the largest piece that is left once thin bridges are cut.
-    for bias_round in range(_BIAS_ROUNDS + 1):
-        thick = mask & (_local_share(tissue | fluid, _BRIDGE_MM, sides) > 1 - _SLACK)
+    wet = tissue
+    for field_round in range(_FIELD_ROUNDS + 1):
+        thick = mask & (_local_share(wet & is_lean, _BRIDGE_MM, sides) > 1 - _SLACK)
         core = _largest_piece(thick)
-        rows = (core & tissue)[mask]
-        if not rows.any():
+        healthy = core & tissue & is_usual
+        if not healthy.any():
             return None
-        if bias_round < _BIAS_ROUNDS:
-            field = fit_bias(signals[rows], places[rows], sides).inside(mask)
-            relative = signals / field[:, None]
-            relative /= np.median(relative[rows], axis=0)
-            tissue[mask] = relative[:, 1] > _MIN_TISSUE
-            fluid[mask] = relative.sum(axis=1) > _MIN_FLUID
+        if field_round < _FIELD_ROUNDS:
+            relative = images / _field(images[1], healthy, sides)
+            relative[0] /= np.median(relative[0, healthy])
+            tissue = relative[1] > _MIN_TISSUE
+            wet = tissue | (relative.sum(axis=0) > _MIN_FLUID)
 
-    width = np.median(np.ptp(places[core[mask]], axis=0) * sides) + 2 * _BRIDGE_MM
-    is_noise = np.median(b0[rows] - MIN_SNR * sigma[rows]) < 0  # as around a cord
-    if is_noise or width < _MIN_WIDTH_MM or core.sum() < _MIN_CORE_SHARE * thick.sum():
+    strictness = strictness_near_cuts(core)
+    is_cut = strictness == AT_CUT
+    width = np.median(np.ptp(np.argwhere(core), axis=0) * sides) + 2 * _BRIDGE_MM
+    is_noise = np.median((b0 - MIN_SNR * sigma)[healthy[mask]]) < 0  # as around a cord
+    is_rack = core.sum() < _MIN_CORE_SHARE * thick.sum() and not is_cut.any()
+    if is_noise or is_rack or width < _MIN_WIDTH_MM:
         return None
-    return _largest_piece(_grow_brain(core, tissue, fluid, sides) & mask)[mask]
+    # In a slab, lobes are pieces of their own that are joined out of view.
+    core |= is_cut & (_local_share(tissue & is_lean, _BRIDGE_MM, sides) > _LOBE)
+
+    relative[:, decay < _FAT_DECAY * usual] = 0
+    brain = _grow_brain(core, relative, strictness, sides)
+    # What decays unusually is judged again, so that no lesion is taken only in part.
+    brain |= embraced(brain & is_usual, relative[0])
+    majority = np.where(brain, _CORNER, 0.5)
+    brain = _local_share(brain, _BRIDGE_MM, sides) > strictness * majority
+    brain |= _local_share(brain, _GYRUS_MM, sides) > strictness * (1 - 2 * _SLACK)
+    return _pieces_with(core, ndimage.binary_fill_holes(brain) & mask)[mask]
+
+
+def _field(image: NDArray, healthy: NDArray[np.bool_], sides: NDArray) -> NDArray:
+    """Return the mean of `image` in the `healthy` tissue near each voxel; (X, Y, Z).
+
+    Unlike a polynomial, it stays sensible beside a slab's largest piece.
+    """
+    size = 2 * np.round(_FIELD_MM / 2 / sides).astype(int) + 1
+    total = ndimage.uniform_filter(image * healthy, size)
+    count = ndimage.uniform_filter(healthy.astype(np.float32), size)
+    return (total + _FEW * np.median(image[healthy])) / (count + _FEW)
 
 
 def _grow_brain(
-    core: NDArray[np.bool_],
-    tissue: NDArray[np.bool_],
-    fluid: NDArray[np.bool_],
-    sides: NDArray,
+    core: NDArray[np.bool_], relative: NDArray, strictness: NDArray, sides: NDArray
 ) -> NDArray[np.bool_]:
-    """Add to `core` the tissue near it, and the fluid within that; all (X, Y, Z)."""
+    """Add to `core` the tissue near it, and the fluid within that.
+
+    Parameters
+    ----------
+    core : ndarray of bool, shape (X, Y, Z)
+    relative : ndarray, shape (2, X, Y, Z)
+        The b0 and the weighted signal, over those of healthy tissue.
+    strictness : ndarray, shape (X, Y, Z)
+        The factor on each threshold.
+    sides : ndarray, shape (3,)
+    """
     near = core | (_local_share(core, _GYRUS_MM, sides) > _SLACK / 2)
-    tissue = _largest_piece(near & tissue)
-
-    enclosed = _local_share(tissue, _SULCUS_MM, sides) > 2 * _SLACK
-    # Slice by slice, the ventricles are holes even if the field of view cuts them open.
-    for axis in range(3):
-        in_plane = np.expand_dims(ndimage.generate_binary_structure(2, 1), axis)
-        enclosed |= ndimage.binary_fill_holes(tissue, in_plane)
-    brain = _largest_piece(tissue | (enclosed & fluid))
-
-    without_specks = _local_share(brain, _BRIDGE_MM, sides) > 0.5
-    with_vessels = _local_share(brain, _GYRUS_MM, sides) > 1 - 2 * _SLACK
-    return ndimage.binary_fill_holes(without_specks | with_vessels)
+    tissue = _pieces_with(core, near & (relative[1] > strictness * _MIN_TISSUE))
+    fluid = relative.sum(axis=0) > _MIN_FLUID
+    fluid &= _local_share(tissue, _SULCUS_MM, sides) > strictness * 2 * _SLACK
+    brain = _pieces_with(core, tissue | fluid)
+    return _local_share(brain, _BRIDGE_MM, sides) > 0.5  # without specks
 
 
 def _local_share(voxels: NDArray[np.bool_], reach: float, sides: NDArray) -> NDArray:
@@ -111,3 +147,11 @@ def _largest_piece(voxels: NDArray[np.bool_]) -> NDArray[np.bool_]:
     if count == 0:
         return voxels
     return pieces == np.bincount(pieces[voxels]).argmax()
+
+
+def _pieces_with(
+    core: NDArray[np.bool_], voxels: NDArray[np.bool_]
+) -> NDArray[np.bool_]:
+    """Return the connected pieces of `voxels` that hold some of `core`."""
+    pieces = ndimage.label(voxels)[0]
+    return voxels & np.isin(pieces, pieces[core])
