@@ -19,7 +19,7 @@ _MIN_TISSUE = 0.5  # of the brain's typical weighted signal: half of a voxel cou
 _MIN_FLUID = 1.2  # for the sum of the b0 and the weighted signal, each over the typical
 _BRIGHT_SHARE = 0.6  # of all signal; so much ends in the brain's tissue, even amid air
 _TINY = 1e-15  # so that all has a logarithm
-_FAT_DECAY = 0.3  # of the usual decay; an acute infarct keeps more
+_BRIGHTEST_FAT = 0.8  # of the typical b0; an infarct decays little too, but is bright
 _DECAY_RANGE = 0.35  # about the usual decay; only such tissue shows the coil's field
 _FIELD_MM = 50.0  # the side of the cube in which it does
 _FIELD_ROUNDS = 2  # each core gives the next a better field
@@ -27,7 +27,6 @@ _FEW = 1e-3  # of that cube; with less tissue in it, the field is the typical on
 # Of a neighbourhood, so that a vessel is no hole and a speck no bridge.
 _SLACK = 0.1
 _CORNER = 1 / 3  # of a neighbourhood; a spike has less
-_LOBE = 0.7  # likewise: the tip of a lobe has more, and the scalp less
 _BRIDGE_MM = 3.5  # bridges to the scalp and the eyes are thinner than twice this
 _GYRUS_MM = 10.0  # gyri and the medulla end within this of the thick core
 _SULCUS_MM = 6.0  # this closes the sulci
@@ -90,10 +89,10 @@ def find_brain(
     if is_noise or is_rack or width < _MIN_WIDTH_MM:
         return None
     # In a slab, lobes are pieces of their own that are joined out of view.
-    core |= is_cut & (_local_share(tissue & is_lean, _BRIDGE_MM, sides) > _LOBE)
+    core |= is_cut & (_local_share(tissue & is_lean, _BRIDGE_MM, sides) > 0.5)
 
-    relative[:, decay < _FAT_DECAY * usual] = 0
-    brain = _grow_brain(core, relative, strictness, sides)
+    is_fat = ~is_lean & (relative[0] < _BRIGHTEST_FAT)
+    brain = _grow_brain(core, relative * ~is_fat, strictness, sides)
     # What decays unusually is judged again, so that no lesion is taken only in part.
     brain |= embraced(brain & is_usual, relative[0])
     majority = np.where(brain, _CORNER, 0.5)
