@@ -2,11 +2,15 @@
 
 import math
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 from dipy_kronsc._utils.cgroups import cgroup_memory
+
+if sys.platform != "win32":
+    import resource
 
 LIMIT_VARIABLE = "DIPY_KRONSC_MAX_MEMORY_GB"
 
@@ -17,7 +21,7 @@ _sharing: ContextVar[tuple[int, float]] = ContextVar("sharing", default=(1, math
 def memory_limit() -> float:
     """Return the bytes that a job may use: its part of the user's or the machine's."""
     n_jobs, most = _sharing.get()
-    return min(_whole_limit() / n_jobs, most)
+    return min(_whole_limit() / n_jobs, most, _address_space())
 
 
 @contextmanager
@@ -45,13 +49,23 @@ def _whole_limit() -> float:
     return min(limit, cgroup_memory())
 
 
+def _address_space() -> float:
+    """Return the bytes that ``ulimit -v`` allows each process, as SGE sets it."""
+    if sys.platform == "win32":
+        return math.inf
+    limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+    return math.inf if limit == resource.RLIM_INFINITY else limit
+
+
 def require_memory(n_bytes: float, task: str, advice: str) -> None:
     """Raise a MemoryError that gives `advice` if `task` exceeds the limit."""
     limit = memory_limit()
     if n_bytes > limit:
         n_jobs, most = _sharing.get()
         source = f"the memory of this machine or job, or {LIMIT_VARIABLE}"
-        if limit == most:
+        if limit == _address_space():
+            source = "that of ulimit -v"
+        elif limit == most:
             source = "that of the Dask worker"
             advice += " Or give the workers more memory."
         elif n_jobs > 1:

@@ -5,7 +5,7 @@ import os
 import pytest
 
 from dipy_kronsc._utils import cgroups
-from dipy_kronsc._utils.memory import memory_limit
+from dipy_kronsc._utils.memory import memory_limit, memory_shared_by, require_memory
 from dipy_kronsc._utils.parallel import (
     thread_count,
     thread_limit,
@@ -98,3 +98,14 @@ def test_a_given_count_beats_the_variable(asked, expected, machine, monkeypatch)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     with thread_limit(asked):
         assert thread_count() == expected
+
+
+def test_each_process_has_its_own_limit_of_address_space(monkeypatch):
+    resource = pytest.importorskip("resource")
+    monkeypatch.setenv("DIPY_KRONSC_MAX_MEMORY_GB", "100")
+    limits = {resource.RLIMIT_AS: (4 * 10**9, resource.RLIM_INFINITY)}
+    monkeypatch.setattr(resource, "getrlimit", limits.get)
+    with memory_shared_by(2):
+        assert memory_limit() == 4e9
+        with pytest.raises(MemoryError, match="ulimit -v"):
+            require_memory(5e9, "This", "Ask for less.")
