@@ -10,13 +10,13 @@ from dipy_kronsc._utils.checks import boolean_mask, check_count, check_positive
 from dipy_kronsc.core.axes import voxel_size_of
 from dipy_kronsc.tracking.walk import EXCLUDED, FIRST_REGION
 
-STEP = 0.5  # voxels
+_STEP = 0.7  # voxels; at 0.5 the streamlines are no better, and take a third longer
 _LONGEST_STEP = 0.9  # of a voxel's shortest side, so that no voxel is jumped
 _MIN_LENGTH_VOXELS = 5.0  # as in tckgen
 _MAX_LENGTH_VOXELS = 200.0  # it suits a mouse
 _MAX_LENGTH_MM = 250.0  # no bundle of a person's brain is longer
 _MOST_DIAGONALS = 10  # of the image; a longer streamline is going round in circles
-_MOST_REGIONS = 60  # each takes one of 64 bits
+_MOST_REGIONS = 12  # the bits that the marks have left
 
 
 class Rules(NamedTuple):
@@ -28,7 +28,7 @@ class Rules(NamedTuple):
         In mm.
     step_limits : tuple of int
         The fewest and the most steps.
-    regions : ndarray of int64, shape (X, Y, Z)
+    regions : ndarray of uint16, shape (X, Y, Z)
         The bits of the regions that each voxel lies in.
     wanted : int
         The bits of those that a streamline must meet.
@@ -63,7 +63,7 @@ def checked_rules(
     """Return the rules for a grid, from the arguments of the fit's `track`."""
     sides = voxel_size_of(affine, "fit.affine")
     thinnest = 1 / np.linalg.norm(np.linalg.inv(affine[:3, :3]), axis=1).max()
-    step = float(min(STEP * _mean_side(sides), _LONGEST_STEP * thinnest))
+    step = float(min(_STEP * _mean_side(sides), _LONGEST_STEP * thinnest))
 
     shortest, longest = length_limits(sides)
     if max_length is not None:
@@ -82,7 +82,7 @@ def checked_rules(
             f"{shortest:g} mm, to max_length, here {longest:g} mm. Widen that range."
         )
 
-    regions = np.zeros(shape, np.int64)
+    regions = np.zeros(shape, np.uint16)
     for mask in _masks("exclude", exclude, shape):
         regions[mask] = EXCLUDED
     is_allowed = regions == 0

@@ -16,7 +16,7 @@ from dipy_kronsc.core.axes import voxel_size_of
 from dipy_kronsc.tracking.rules import Rules, checked_rules
 from dipy_kronsc.tracking.seeds import Seeds, mask_seeds
 from dipy_kronsc.tracking.table import FiberDensity, make_table
-from dipy_kronsc.tracking.walk import follow_seeds, make_cones
+from dipy_kronsc.tracking.walk import Walks, follow_seeds
 
 if TYPE_CHECKING:
     from dipy.io.stateful_tractogram import StatefulTractogram
@@ -40,7 +40,8 @@ class Tracker:
         self._density = density
         self._rules = rules or checked_rules(density.brain.shape, density.affine)
         self._table = make_table(density, self._rules.regions)
-        if self._rules.wanted & ~np.bitwise_or.reduce(self._table.marks):
+        reached = np.bitwise_or.reduce(self._rules.regions[density.brain])
+        if self._rules.wanted & ~int(reached):
             raise ValueError("A mask of include lies outside the brain.")
 
     def follow(self, seeds: Seeds, random_seed: int = 0) -> list[NDArray]:
@@ -122,22 +123,25 @@ class Tracker:
 
     def _batch(self, seeds: Seeds, rng: np.random.Generator) -> list[NDArray]:
         """Return the kept streamlines of `seeds`, which have a direction each."""
-        keys = rng.integers(2**64, size=len(seeds.points), dtype=np.uint64)
-        norms = np.linalg.norm(seeds.directions, axis=1, keepdims=True)
-        directions = seeds.directions / np.where(norms > 0, norms, 1)
+        keys = rng.integers(2**64, size=(len(seeds.points), 2), dtype=np.uint64)
         inside = self._is_in_brain(seeds.points)
+        starts = seeds.points[inside].astype(float)
+        directions = seeds.directions[inside].astype(float)
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True).clip(1e-300)
+
         rules = self._rules
-        points, offsets = follow_seeds(
-            self._table,
-            make_cones(),
-            seeds.points[inside].astype(float),
-            directions[inside].astype(float),
-            keys[inside],
-            rules.step,
-            rules.step_limits,
-            rules.wanted,
+        fewest, most = rules.step_limits
+        count = len(starts)
+        points = np.empty((count, 2 * most + 1, 3), np.float32)
+        walks = Walks(points, np.full((count, 2), most), np.empty(count, np.uint16))
+        follow_seeds(self._table, starts, directions, keys[inside], rules.step, walks)
+
+        firsts, lasts = walks.ends.T
+        kept = np.flatnonzero(
+            (walks.marks == rules.wanted) & (lasts - firsts >= fewest)
         )
-        return [points[a:b] for a, b in itertools.pairwise(offsets.tolist())]
+        spans = np.c_[kept, firsts[kept], lasts[kept] + 1].tolist()
+        return [points[seed, start:stop].copy() for seed, start, stop in spans]
 
     def _is_in_brain(self, points: NDArray) -> NDArray[np.bool_]:
         """Return which of the `points`, (n, 3), have a row in the table."""

@@ -1,57 +1,61 @@
 """The tracker's kernel: a random walk on a table of the fibre density.
 
-A step draws one of the eight voxels around it by its trilinear weight, which is cheaper
-than interpolating. It then draws a direction from that voxel's amplitudes, within the
-cone around its heading. Each draw is a hash of the streamline's own key, so no
-streamline depends on another, or on the thread that follows it.
+A step draws one of the eight voxels around its middle by its trilinear weight, which is
+cheaper than interpolating. From that voxel's lobes it draws a direction within the cone
+around its heading. If the fibres do not go on that way two voxels ahead, it draws both
+again, which keeps a streamline within a thin or curved bundle. Each draw is a hash of
+the walker's own key, so none depends on another, or on the thread that follows it.
 
 benchmarks/tracking.py measures what the constants here trade against each other.
 """
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from dipy.data import default_sphere
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.kernels.compiler import inlined, kernel
+from dipy_kronsc.core.sphere import spiral
 
-AXES = default_sphere.vertices  # 362 of them, 7.5 degrees apart
-MARGIN = 3  # voxels around the table, which a step and its look ahead cannot leave
-# The bits of a voxel's marks. Those above them stand for the regions to include.
-BARRED, NO_END, EXCLUDED, FIRST_REGION = 1, 2, 4, 8
+AXES = spiral(192)  # 10 degrees apart; twice as many track no better
+MARGIN = 3  # voxels around the table, which the look ahead cannot leave
+# The bits of a voxel's marks. A streamline stops before a barred voxel, and in a grey
+# one. The bits from `FIRST_REGION` on stand for the regions that it must meet.
+BARRED, GREY, NO_END, EXCLUDED, FIRST_REGION = 1, 2, 4, 8, 16
 
-_CONE = 22  # the directions that a step draws from, which reach 20 degrees
-_BINS = 32  # along each side of the cube in which a heading finds its direction
-_MEMORY = 0.2  # the share of the last heading in the next
-_AHEAD = 0.7  # steps
-_DRAWS = 1
-_MOST_BLIND_STEPS = 1
+# The directions that a step draws from, which reach 26 degrees. With fewer, tight bends
+# are lost, and with more, fewer streamlines are valid.
+_CONE = 20
+_AHEAD = 3  # steps; at 2, less of each bundle is covered, and fewer are valid
+_MOST_DRAWS = 12  # for one step; at 6, weak bundles are lost
 _START_COSINE = np.cos(np.radians(30))  # about a seed's own direction
 
+_N_AXES = len(AXES)
+_DIRECTIONS = np.r_[AXES, -AXES]
+_CONES = np.argsort(-_DIRECTIONS @ _DIRECTIONS.T)[:, :_CONE].astype(np.uint16)
+_CONE_AXES = _CONES % _N_AXES
+_NEAREST = 0.5, 0.5, 0.5  # the offsets that round to the nearest voxel
 # The constants of SplitMix64 (Steele, Lea and Flood, OOPSLA 2014).
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 _MIXERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
+# One of the two growing ends of a streamline. Directions are rows of `_DIRECTIONS`.
+_WALKER = np.dtype(
+    [
+        ("place", "f8", 3),
+        ("key", "u8"),
+        ("uniform", "f8"),  # for the draw of a direction
+        ("seed", "i4"),
+        ("side", "i4"),
+        ("heading", "i4"),
+        ("turned", "i4"),  # the last direction drawn for this step, or -1
+        ("n_draws", "i4"),
+        ("row", "i4"),  # of the table, to be read in the next stage
+        ("ahead", "i4"),  # the weight of `turned` in the voxel ahead
+    ]
+)
 
-class Cones(NamedTuple):
-    """The directions of the table, and those to which each can turn.
-
-    Attributes
-    ----------
-    directions : ndarray, shape (2 A, 3)
-        The `AXES`, and then their opposites.
-    nearest : ndarray of int, shape (B, B, B)
-        The direction that is nearest to each bin of a cube around the unit sphere.
-    members, axes : ndarray of int, shape (2 A, K)
-        The directions in the cone around each, and their columns in the table.
-    """
-
-    directions: NDArray
-    nearest: NDArray
-    members: NDArray
-    axes: NDArray
+Vector = tuple[float, float, float]
 
 
 class LobeTable(NamedTuple):
@@ -61,183 +65,195 @@ class LobeTable(NamedTuple):
     ----------
     rows : ndarray of int32, shape (X, Y, Z)
         The row of each voxel, on a grid with a `MARGIN`.
-    amplitudes : ndarray of uint8, shape (V + 1, A)
-        Along the `AXES`, in the world's frame; zero where there is no lobe.
-    marks : ndarray of int64, shape (V + 1,)
+    weights : ndarray of uint8, shape (V + 1, A)
+        How likely a step is along each of the `AXES`, in the world's frame.
+    marks : ndarray of uint16, shape (X, Y, Z)
     to_voxels : ndarray, shape (4, 4)
         From the world to the grid of `rows`.
     """
 
     rows: NDArray
-    amplitudes: NDArray
+    weights: NDArray
     marks: NDArray
     to_voxels: NDArray
 
 
-@cache
-def make_cones() -> Cones:
-    """Return the cones, which are the same for every density."""
-    directions = np.r_[AXES, -AXES].astype(np.float32)
-    bins = np.indices((_BINS,) * 3, np.float32).T - (_BINS - 1) / 2
-    nearest = np.array([(plane @ directions.T).argmax(axis=-1) for plane in bins]).T
-    members = np.argsort(-directions @ directions.T, stable=True)[:, :_CONE]
-    indices = nearest, members, members % len(AXES)
-    return Cones(directions, *(np.ascontiguousarray(i, np.uint16) for i in indices))
+class Walks(NamedTuple):
+    """The room for n streamlines of at most M steps, each with its seed in the middle.
+
+    Attributes
+    ----------
+    points : ndarray of float32, shape (n, 2 M + 1, 3)
+    ends : ndarray of int, shape (n, 2)
+        The indices of the first and the last point; at the start both are M.
+    marks : ndarray of uint16, shape (n,)
+        Those of the regions that were met, and `NO_END` for an implausible end.
+    """
+
+    points: NDArray
+    ends: NDArray
+    marks: NDArray
 
 
 @kernel
 def follow_seeds(
     table: LobeTable,
-    cones: Cones,
     starts: NDArray,
     directions: NDArray,
     keys: NDArray,
     step: float,
-    step_limits: tuple[int, int],
-    regions: int,
-) -> tuple[NDArray, NDArray]:
-    """Track both ways from each seed, and keep the streamlines that obey the rules.
+    walks: Walks,
+) -> None:
+    """Track both ways from each seed, into `walks`.
+
+    All streamlines grow together, one stage of a draw at a time. So the processor waits
+    for many rows of the table at once, and not for each in turn.
 
     Parameters
     ----------
     table : LobeTable
-    cones : Cones
     starts, directions : ndarray, shape (n, 3)
         In the world. The starts lie on the table's grid, and the directions are unit
         vectors or zero.
-    keys : ndarray of uint64, shape (n,)
-        The seed of each streamline's random numbers.
+    keys : ndarray of uint64, shape (n, 2)
+        The seeds of the random numbers of each end.
     step : float
         In mm.
-    step_limits : tuple of int
-        The fewest and the most steps of a streamline.
-    regions : int
-        The bits of the regions that a streamline must meet.
-
-    Returns
-    -------
-    points : ndarray of float32, shape (P, 3)
-        The kept streamlines, one after the other.
-    offsets : ndarray of int, shape (n_kept + 1,)
-        Where each begins, and the last one ends.
+    walks : Walks
     """
-    fewest, most = step_limits
-    points = np.empty((2 * most + 2, 3), np.float32)
-    offsets = np.zeros(len(starts) + 1, np.int64)
-    sums = np.empty(len(AXES), np.int32)
+    walkers = np.zeros(keys.size, _WALKER)
+    lobes = np.empty((keys.size, _N_AXES), np.uint8)
+    sums = np.empty(_N_AXES, np.int32)
     count = 0
     for seed in range(len(starts)):
-        first = offsets[count]
-        if first + most + 2 > len(points):
-            points = np.concatenate((points, points))
-        start = starts[seed, 0], starts[seed, 1], starts[seed, 2]
-        row = _row_at(table, start, (0.5, 0.5, 0.5))
-        axis = _first_axis(table.amplitudes[row], directions[seed], keys[seed], sums)
-        if axis < 0:
-            continue
-
-        line = points[first : first + most + 2]
-        line[0] = start
-        size, marks, key = _walk(table, cones, line, 1, axis, keys[seed], step, sums)
-        if marks & (NO_END | EXCLUDED):
-            continue
-        _reverse(line[:size])
-        back = axis + len(AXES)
-        size, more_marks, _ = _walk(table, cones, line, size, back, key, step, sums)
-        if marks | more_marks == regions and fewest < size:
+        start = _vector(starts[seed])
+        voxel = _voxel(table, start, _NEAREST)
+        weights = table.weights[table.rows[voxel]]
+        axis = _first_axis(weights, directions[seed], keys[seed, 0], sums)
+        walks.marks[seed] = table.marks[voxel] & ~NO_END
+        _store(walks.points[seed, walks.ends[seed, 0]], start)
+        for side in range(2 if axis >= 0 else 0):
+            walker = walkers[count]
+            _store(walker["place"], start)
+            walker["key"] = keys[seed, side]
+            walker["seed"] = seed
+            walker["side"] = side
+            walker["heading"] = axis + side * _N_AXES
+            walker["turned"] = -1
             count += 1
-            offsets[count] = first + size
-    return points[: offsets[count]], offsets[: count + 1]
+
+    while count:
+        active = walkers[:count]
+        for walker in active:
+            _draw_voxel(table, walker, step)
+        for index in range(count):
+            row = walkers[index]["row"]
+            for axis in range(_N_AXES):
+                lobes[index, axis] = table.weights[row, axis]
+        for index in range(count):
+            _draw_direction(lobes, index, walkers[index], sums)
+        for walker in active:
+            ahead = _moved(_vector(walker["place"]), walker["turned"], _AHEAD * step)
+            walker["row"] = table.rows[_voxel(table, ahead, _NEAREST)]
+        for walker in active:
+            walker["ahead"] = table.weights[walker["row"], walker["turned"] % _N_AXES]
+        for index in range(count - 1, -1, -1):
+            if not _advance(table, walkers[index], step, walks):
+                count -= 1
+                walkers[index] = walkers[count]
 
 
 @inlined
 def _first_axis(
-    amplitudes: NDArray, direction: NDArray, key: np.uint64, sums: NDArray
+    weights: NDArray, direction: NDArray, key: np.uint64, sums: NDArray
 ) -> int:
     """Return the highest axis near `direction`, or without one a draw; -1 if none."""
-    x, y, z = direction
+    x, y, z = _vector(direction)
     if x == y == z == 0:
         total = 0
-        for axis in range(len(AXES)):
-            total += amplitudes[axis]
+        for axis in range(_N_AXES):
+            total += weights[axis]
             sums[axis] = total
-        return _drawn(sums, len(AXES), _uniforms(key)[0]) if total else -1
+        return _drawn(sums, _N_AXES, _uniforms(key)[0]) if total else -1
     best = -1
     highest = 0
-    for axis in range(len(AXES)):
+    for axis in range(_N_AXES):
         cosine = AXES[axis, 0] * x + AXES[axis, 1] * y + AXES[axis, 2] * z
-        if amplitudes[axis] > highest and abs(cosine) > _START_COSINE:
+        if weights[axis] > highest and abs(cosine) > _START_COSINE:
             best = axis
-            highest = amplitudes[axis]
+            highest = weights[axis]
     return best
 
 
 @inlined
-def _walk(
-    table: LobeTable,
-    cones: Cones,
-    line: NDArray,
-    size: int,
-    direction: int,
-    key: np.uint64,
-    step: float,
-    sums: NDArray,
-) -> tuple[int, int, np.uint64]:
-    """Extend the first `size` points of `line`, starting along `direction`.
-
-    Return the new size, the marks of the regions that were met, and the next key. The
-    marks hold `NO_END` if the end is implausible, or if `line` is full.
-    """
-    place = _vector(line, size - 1)
-    heading = _vector(cones.directions, direction)
-    here = table.marks[_row_at(table, place, (0.5, 0.5, 0.5))]
-    met = here
-    n_blind = 0
-    while size < len(line):
-        cone = cones.nearest[_bin(heading[0]), _bin(heading[1]), _bin(heading[2])]
-        ahead = _moved(place, heading, _AHEAD * step)
-        key += _STRIDE
-        uniforms = _uniforms(key)
-        row = _row_at(table, ahead, uniforms[1:])
-        total = 0
-        for member in range(_CONE):
-            total += np.int32(table.amplitudes[row, cones.axes[cone, member]]) ** 2
-            sums[member] = total
-        if total:
-            n_blind = 0
-            drawn = cones.members[cone, _drawn(sums, _CONE, uniforms[0])]
-            inertia = _MEMORY / (1 - _MEMORY)
-            heading = _unit(_moved(_vector(cones.directions, drawn), heading, inertia))
-        else:
-            n_blind += 1
-            if n_blind > _MOST_BLIND_STEPS:
-                break
-
-        place = _moved(place, heading, step)
-        here = table.marks[_row_at(table, place, (0.5, 0.5, 0.5))]
-        if here & BARRED:
-            break
-        met |= here
-        line[size] = place
-        size += 1
-    ending = NO_END if size == len(line) else here & NO_END
-    return size, met & ~NO_END | ending, key
+def _draw_voxel(table: LobeTable, walker: np.void, step: float) -> None:
+    """Give `walker` the row of one of the voxels around the middle of the next step."""
+    walker["key"] += _STRIDE
+    walker["n_draws"] += 1
+    uniforms = _uniforms(walker["key"])
+    walker["uniform"] = uniforms[0]
+    middle = _moved(_vector(walker["place"]), walker["heading"], step / 2)
+    walker["row"] = table.rows[_voxel(table, middle, uniforms[1:])]
 
 
 @inlined
-def _row_at(table: LobeTable, place: tuple, offsets: tuple) -> int:
-    """Return the row of the voxel at `place`, rounding up by `offsets`, from 0 to 1."""
-    return table.rows[
-        int(_coordinate(table.to_voxels, 0, place) + offsets[0]),
-        int(_coordinate(table.to_voxels, 1, place) + offsets[1]),
-        int(_coordinate(table.to_voxels, 2, place) + offsets[2]),
-    ]
+def _draw_direction(lobes: NDArray, row: int, walker: np.void, sums: NDArray) -> None:
+    """Turn `walker` to a direction of its cone, if that row of `lobes` has one."""
+    heading = walker["heading"]
+    total = 0
+    for member in range(_CONE):
+        total += lobes[row, _CONE_AXES[heading, member]]
+        sums[member] = total
+    if total:
+        walker["turned"] = _CONES[heading, _drawn(sums, _CONE, walker["uniform"])]
 
 
 @inlined
-def _coordinate(affine: NDArray, axis: int, place: tuple) -> float:
-    x, y, z = _vector(affine, axis)
-    return x * place[0] + y * place[1] + z * place[2] + affine[axis, 3]
+def _advance(table: LobeTable, walker: np.void, step: float, walks: Walks) -> bool:
+    """Take a step, unless it is to be drawn again; return whether the walk goes on."""
+    seed = walker["seed"]
+    heading = walker["heading"]
+    turned = walker["turned"]
+    if (turned < 0 or not walker["ahead"]) and walker["n_draws"] < _MOST_DRAWS:
+        return True
+    place = _vector(walker["place"])
+    if turned >= 0:
+        # The chord of an arc from one heading to the next, which halves the kinks.
+        x, y, z = _moved(_vector(_DIRECTIONS[heading]), turned, 1.0)
+        length = step / np.sqrt(x * x + y * y + z * z)
+        place = _moved(_moved(place, heading, length), turned, length)
+    marks = table.marks[_voxel(table, place, _NEAREST)]
+    if turned < 0 or marks & BARRED:
+        walks.marks[seed] |= marks & NO_END
+        return False
+    if 2 * (walks.ends[seed, 1] - walks.ends[seed, 0]) + 1 == walks.points.shape[1]:
+        walks.marks[seed] |= NO_END  # it is too long
+        return False
+
+    walks.ends[seed, walker["side"]] += 2 * walker["side"] - 1
+    _store(walks.points[seed, walks.ends[seed, walker["side"]]], place)
+    _store(walker["place"], place)
+    walker["heading"] = turned
+    walker["turned"] = -1
+    walker["n_draws"] = 0
+    walks.marks[seed] |= marks & ~(GREY if marks & GREY else NO_END)
+    return not (marks & GREY or walks.marks[seed] & (NO_END | EXCLUDED))
+
+
+@inlined
+def _voxel(table: LobeTable, place: Vector, offsets: Vector) -> tuple[int, int, int]:
+    """Return the index of a voxel at `place`; `offsets`, 0 to 1, round it up."""
+    return (
+        int(_coordinate(table.to_voxels[0], place) + offsets[0]),
+        int(_coordinate(table.to_voxels[1], place) + offsets[1]),
+        int(_coordinate(table.to_voxels[2], place) + offsets[2]),
+    )
+
+
+@inlined
+def _coordinate(row: NDArray, place: Vector) -> float:
+    x, y, z = place
+    return row[0] * x + row[1] * y + row[2] * z + row[3]
 
 
 @inlined
@@ -265,31 +281,18 @@ def _uniforms(key: np.uint64) -> tuple[float, float, float, float]:
 
 
 @inlined
-def _bin(component: float) -> int:
-    return int((0.999 * component + 1) * _BINS / 2)
+def _vector(array: NDArray) -> Vector:
+    """Return three numbers as a tuple, which unlike an array stays in registers."""
+    return array[0], array[1], array[2]
 
 
 @inlined
-def _vector(rows: NDArray, row: int) -> tuple[float, float, float]:
-    """Return a row as a tuple, which unlike an array stays in registers."""
-    return np.float64(rows[row, 0]), np.float64(rows[row, 1]), np.float64(rows[row, 2])
+def _store(array: NDArray, vector: Vector) -> None:
+    for axis in range(3):
+        array[axis] = vector[axis]
 
 
 @inlined
-def _moved(start: tuple, along: tuple, length: float) -> tuple[float, float, float]:
-    x, y, z = start
-    return x + length * along[0], y + length * along[1], z + length * along[2]
-
-
-@inlined
-def _unit(vector: tuple) -> tuple[float, float, float]:
-    x, y, z = vector
-    return _moved((0.0, 0.0, 0.0), vector, 1 / np.sqrt(x * x + y * y + z * z))
-
-
-@inlined
-def _reverse(line: NDArray) -> None:
-    for index in range(len(line) // 2):
-        point = _vector(line, index)
-        line[index] = _vector(line, -1 - index)
-        line[-1 - index] = point
+def _moved(start: Vector, direction: int, length: float) -> Vector:
+    x, y, z = _vector(_DIRECTIONS[direction])
+    return start[0] + length * x, start[1] + length * y, start[2] + length * z
