@@ -4,7 +4,7 @@
 their b0s, which takes about a second.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.core.scan import Scan, is_complex
 from dipy_kronsc.io.bids.sidecar import has_other_shim, positive_number
 from dipy_kronsc.preprocessing.joining import join
+from dipy_kronsc.preprocessing.likeness import compare_b0s, with_gain
 from dipy_kronsc.preprocessing.susceptibility.encodings import (
     DIFFERS,
     Encoding,
@@ -26,8 +27,19 @@ from dipy_kronsc.preprocessing.susceptibility.encodings import (
 )
 
 _SAME_PLACE = 1e-3  # of a voxel's side, in any entry of two affines
-# s. White matter (T2 of 70 ms) dims against fluid by under 3% in this time.
-_SAME_ECHO_TIME = 2e-3
+# In seconds, of white matter, grey matter and fluid at 3 T.
+_T1 = np.array([0.85, 1.35, 4.0])
+_T2 = np.array([0.07, 0.09, 2.0])
+_MATTERS = np.array([1, 1, 0.5])  # fluid fills at most half of a voxel that is of use
+# The most by which tissues may change against each other, in logarithms. Each run is
+# then within 2% of their mean. That allows 5 ms more of the echo time.
+_SAME_RELAXATION = 0.04
+# The rest bound what `compare_b0s` finds. Real runs of one contrast differ by 0.02.
+_SAME_CONTRAST = 0.06
+_EVEN = 0.03  # a real repeat has 0.016
+_BEYOND_DISTORTION = 0.1  # piled-up signal gives real pairs up to 0.08
+_SAME_HEAD = 0.4  # with a lower correlation, the gain would be that of two anatomies
+_OTHER_CONTRAST = "their b0s differ in contrast, as with other echo or repetition times"
 
 
 class RunFacts(NamedTuple):
@@ -82,12 +94,27 @@ def obstacle(first: RunFacts, second: RunFacts) -> str | None:
 
     The reason is a clause that can follow "since".
     """
-    one, other = (positive_number(run.fields, "EchoTime") for run in (first, second))
-    if one and other and abs(one - other) > _SAME_ECHO_TIME:
-        return "their echo times differ"
+    changes = {
+        "echo": _change(first, second, "EchoTime", lambda time: -time / _T2),
+        "repetition": _change(
+            first, second, "RepetitionTime", lambda time: np.log(-np.expm1(-time / _T1))
+        ),
+    }
+    total = sum(changes.values(), np.zeros(3))
+    if np.ptp(_MATTERS * (total - total[0])) > _SAME_RELAXATION:
+        cause = max(changes, key=lambda name: np.ptp(changes[name]))
+        return f"their {cause} times differ enough to change the contrast"
     if first.is_complex != second.is_complex:
         return "only one of them is complex"
     return None
+
+
+def _change(
+    first: RunFacts, second: RunFacts, name: str, log_signal: Callable[[float], NDArray]
+) -> NDArray:
+    """Return what the field `name` does to each tissue's logarithm, (3,), if known."""
+    one, other = (positive_number(run.fields, name) for run in (first, second))
+    return log_signal(other) - log_signal(one) if one and other else np.zeros(3)
 
 
 def obstacle_in_images(first: Scan, second: Scan, keep_distortion: bool) -> str | None:
@@ -96,10 +123,12 @@ def obstacle_in_images(first: Scan, second: Scan, keep_distortion: bool) -> str 
     The scans need hold only their b0s. The reason is a clause that can follow "since".
     """
     try:
-        encodings = _encodings(first, second, "the second run", keep_distortion)
+        _, encodings, reason = _matched(
+            first, second, "the second run", keep_distortion
+        )
     except MismatchError as error:
         return str(error)
-    return DIFFERS if keep_distortion and encodings is not None else None
+    return DIFFERS if keep_distortion and encodings is not None else reason
 
 
 def sort_runs(
@@ -129,11 +158,11 @@ def sort_runs(
             continue
         name = "the reversed scan" if is_reversed else f"scan {index + 1}"
         may_stay_out = is_reversed or scan.gtab.b0s_mask.all()
-        encodings = None
+        encodings = reason = None
         try:
             if index != anchor_index:
                 scan = of_one_polarity(anchor, scan)
-                encodings = _encodings(anchor, scan, name, keep_distortion)
+                scan, encodings, reason = _matched(anchor, scan, name, keep_distortion)
         except MismatchError as error:
             if not may_stay_out:
                 raise _refusal(name, str(error)) from None
@@ -152,7 +181,7 @@ def sort_runs(
             logger.info(
                 "A scan that is distorted alike shows no field, and is not used."
             )
-        elif reason := obstacle(_facts(anchor), _facts(scan)):
+        elif reason := obstacle(_facts(anchor), _facts(scan)) or reason:
             raise _refusal(name, reason)
         else:
             kept.append(scan)
@@ -164,6 +193,37 @@ def sort_runs(
         kept = [join(kept)]
         differ = [False]
     return SortedRuns(kept, references, differ + [True] * len(references), used)
+
+
+def _matched(
+    first: Scan, other: Scan, name: str, keep_distortion: bool
+) -> tuple[Scan, tuple[Encoding, Encoding] | None, str | None]:
+    """Return `other` without a smooth gain, their encodings, and any obstacle."""
+    difference = compare_b0s(first, other, None)
+    evened = other
+    if difference.unevenness > _EVEN:
+        evened = with_gain(other, difference.gain)
+    is_plain = difference.unevenness > _BEYOND_DISTORTION
+    try:
+        encodings = _encodings(
+            first, evened if is_plain else other, name, keep_distortion
+        )
+    except MismatchError:
+        if not is_plain:
+            raise
+        encodings = _encodings(first, other, name, keep_distortion)
+
+    if encodings is not None and (is_plain or difference.contrast > _SAME_CONTRAST):
+        difference = compare_b0s(first, other, encodings)
+    if evened is not other and (is_plain or encodings is None):
+        # Distortion can pass for a gain, but dividing that out spoils the field.
+        rest = compare_b0s(first, evened, encodings, is_fine=True)
+        if rest.correlation > (difference.correlation if encodings else _SAME_HEAD):
+            logger.info("The coils' gain differs in %s, and is divided out.", name)
+            other = with_gain(evened, rest.gain)
+            difference = rest
+    is_alike = difference.contrast <= _SAME_CONTRAST
+    return other, encodings, None if is_alike else _OTHER_CONTRAST
 
 
 def _encodings(

@@ -21,10 +21,10 @@ def test_a_planner_is_told_the_reason_for_which_preprocess_refuses():
 def test_runs_that_were_corrected_elsewhere_are_joined_whatever_their_encoding():
     runs = [replace(run(way), is_undistorted=True) for way in ("j", "j-")]
     joined = preprocess(*runs, keep_motion=True)
-    assert joined.steps == ("joining",) and joined.field is None
+    assert joined.steps[-1] == "joining" and joined.field is None
 
 
-@pytest.mark.parametrize(("echo_time", "is_joined"), [(0.0707, True), (0.075, False)])
+@pytest.mark.parametrize(("echo_time", "is_joined"), [(0.0707, True), (0.08, False)])
 def test_echo_times_may_differ_as_far_as_the_contrast_stays(echo_time, is_joined):
     first = RunFacts((4, 4, 4), np.eye(4), {"EchoTime": 0.0715}, False)
     second = first._replace(fields={"EchoTime": echo_time})

@@ -22,6 +22,7 @@ from dipy_kronsc.core.scan import Scan
 
 _FEWEST_VOXELS = 200  # of a slice; the mean of fewer follows single structures
 _LEAST_KNOWN = 0.9  # of them, or a mean cannot be compared with the others
+_MOST_SPIKED = 0.1  # of all slices; more are no accidents, but as in a phase image
 _GAIN_WIDTH = 12.0  # voxels, over which a slice's loss is taken to be even
 _ONLY_NOISE = 0.12  # of its signal; a slice with less is worse than a guess
 
@@ -41,6 +42,8 @@ def mended_slices(scan: Scan) -> Scan:
     axis = likely_slice_axis(scan.slice_axis, scan.affine)
     slices = _Slices(scan, axis)
     logs, is_spiked = slices.survey()
+    if is_spiked.mean() > _MOST_SPIKED:
+        return scan
     common, own = alternate_losses(logs, scan.gtab)
     losses = common + own
     is_b0 = scan.gtab.b0s_mask

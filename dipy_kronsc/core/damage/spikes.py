@@ -34,7 +34,7 @@ def find_spikes(deviations: NDArray, totals: NDArray) -> NDArray[np.bool_]:
         spectrum = abs(fft.fft2(deviations[volume], shape))
         is_strong = spectrum[peak] > _FAINTEST * totals[volume] / 2
         is_spiked[volume] = is_strong and _is_peak(spectrum, *peak)
-    return is_spiked & (is_spiked.mean() < 0.5)  # what most volumes have is no accident
+    return is_spiked
 
 
 def stripes_of(deviations: NDArray, volume: int) -> NDArray:

@@ -140,17 +140,17 @@ def _obstacle_in_files(
 def _obstacle_in_runs(
     first: BidsScan, second: BidsScan, options: Options
 ) -> str | None:
-    """Return why two runs stay apart. Their b0s are read if they may be distorted."""
+    """Return why two runs stay apart, by their files and then by their b0s."""
     reason = _obstacle_in_files(first, second, options)
-    one, other = (scan.fields.get("PhaseEncodingDirection") for scan in (first, second))
-    is_encoded_alike = one is not None and one == other
-    if reason is not None or is_encoded_alike or not first.is_raw:
+    if reason is not None:
         return reason
     # The scan's own job will warn again.
     with warnings.catch_warnings(action="ignore"), thread_limit(options.num_threads):
-        return obstacle_in_images(
-            read_b0s(first.image), read_b0s(second.image), options.keep_distortion
+        one, other = (
+            replace(read_b0s(scan.image), is_undistorted=not scan.is_raw)
+            for scan in (first, second)
         )
+        return obstacle_in_images(one, other, options.keep_distortion)
 
 
 def _facts(scan: BidsScan) -> RunFacts:
