@@ -6,6 +6,7 @@ So a file is named from the scan's own folder or study, and else by its name alo
 
 import os
 import re
+import shlex
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
@@ -33,6 +34,18 @@ def public_name(path: Path, base: Path) -> str:
     if is_near(path, base):
         return Path(os.path.relpath(path, base)).as_posix()
     return f"{_ELSEWHERE}/{path.name}"
+
+
+def public_command(words: Iterable[object], base: Path) -> str:
+    """Return the line of a command that is to be run in the folder `base`."""
+    return shlex.join(_public_word(word, base) for word in words)
+
+
+def _public_word(word: object, base: Path) -> str:
+    if not isinstance(word, Path):
+        return str(word)
+    name = public_name(word, base)
+    return f"./{name}" if name.startswith("-") else name
 
 
 def _home() -> Path:

@@ -6,25 +6,26 @@ its jobs.
 
 import hashlib
 import logging
+import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from dipy_kronsc._utils.atomic import staged
 from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.io.bids.files import Folders, find_anatomy, find_mask, without
 from dipy_kronsc.workflows.bids.description import FIRST_SOURCE, Description
+from dipy_kronsc.workflows.bids.entry import read_entry, report_damage
 from dipy_kronsc.workflows.bids.fields import FieldSources, find_field_sources
 from dipy_kronsc.workflows.bids.joining import joined, with_hints
-from dipy_kronsc.workflows.bids.page import read_entry, write_page, write_table
+from dipy_kronsc.workflows.bids.page import StudyRun, write_pages
 from dipy_kronsc.workflows.bids.scans import MISNAMED, BidsScan, find_scans
 from dipy_kronsc.workflows.cohort.plan import refuse_collisions
 from dipy_kronsc.workflows.cohort.run import conclude, due_jobs, run_jobs
 from dipy_kronsc.workflows.flags import COMMANDS, resolve_flags
 from dipy_kronsc.workflows.options import Options
-from dipy_kronsc.workflows.private_paths import is_near
-from dipy_kronsc.workflows.subject.job import Job, Paths, SourceDataset
+from dipy_kronsc.workflows.private_paths import is_near, public_command
+from dipy_kronsc.workflows.subject.job import Job, JobResult, Paths, SourceDataset
 from dipy_kronsc.workflows.subject.outputs import parts_of, wanted_outputs
 
 _MOTION_KEPT = (
@@ -86,22 +87,33 @@ def run_study(root: Path, out: Path, options: Options, overwrite: bool) -> list[
     for note in corrections:
         logger.log(logging.WARNING if note == _MOTION_KEPT else logging.INFO, note)
 
-    due = due_jobs(jobs, options, overwrite=overwrite)
+    results = _damaged_reports(jobs) if options.skip_finished and not overwrite else {}
+    sound = [job for job in jobs if job.name not in results]
+    due = due_jobs(sound, options, overwrite=overwrite)
     description.write()
-    results = run_jobs(due, options)
+    results |= run_jobs(due, options)
 
     entries = [
         read_entry(job, results.get(job.name), scan.notes)
         for job, scan in zip(jobs, scans, strict=True)
     ]
     stem = _page_stem(subjects + sessions, description.source)
-    files = {"table": out / f"{stem}_quality.tsv", "page": out / f"{stem}.html"}
-    with staged(files) as drafts:
-        write_table(drafts["table"], entries)
-        write_page(drafts["page"], root, entries, corrections + passed_over)
-    logger.info("Every scan is shown in %s.", files["page"])
+    command = public_command(_command(options, subjects, sessions, root, out), root)
+    run = StudyRun(root, out, stem, command, corrections + passed_over)
+    logger.info("Every scan is shown in %s.", write_pages(run, entries))
     conclude(jobs, results, "scan")
     return jobs
+
+
+def _damaged_reports(jobs: list[Job]) -> dict[str, JobResult]:
+    """Fail each job whose report cannot tell whether it is finished, by its name."""
+    results = {}
+    for job in jobs:
+        path = job.outputs["out_report"]
+        if os.path.lexists(path) and (damage := report_damage(path)):
+            logger.error("%s", damage)
+            results[job.name] = JobResult(damage, [])
+    return results
 
 
 def _notes_on_corrections(jobs: list[Job], options: Options) -> list[str]:
@@ -159,11 +171,12 @@ def _job(
             outputs[flag] = path
             is_image = ending.endswith((".nii.gz", ".trx"))
             outputs |= parts_of(flag, path, is_image or ending.startswith("param-"))
+    visit = [scan.entities["ses"]] if "ses" in scan.entities else []
     return Job(
         options=options,
         runs=scan.runs,
         outputs=outputs,
-        command=_command(options, scan, folders.root, out),
+        command=_command(options, [scan.entities["sub"]], visit, folders.root, out),
         corrects_motion=corrects_motion,
         is_undistorted=not scan.is_raw,
         is_lenient=True,
@@ -197,14 +210,15 @@ def _derivative_name(entities: dict[str, str], ending: str) -> str:
 
 
 def _command(
-    options: Options, scan: BidsScan, root: Path, out: Path
+    options: Options, subjects: list[str], sessions: list[str], root: Path, out: Path
 ) -> list[str | Path]:
-    """Return the command as it was given, but for the visit of `scan` alone."""
+    """Return the command as it was given, but for those labels, if there are any."""
     results = out if is_near(out, root) else "derivatives/kronsc"
     words: list[str | Path] = [COMMANDS[options.command], root, results, "participant"]
-    words += ["--participant_label", scan.entities["sub"]]
-    if "ses" in scan.entities:
-        words += ["--session_label", scan.entities["ses"]]
+    if subjects:
+        words += ["--participant_label", *subjects]
+    if sessions:
+        words += ["--session_label", *sessions]
     if options.join_runs:
         words.append("--join_runs")
     if options.mask_dir is not None:

@@ -11,7 +11,10 @@ MARKS_FILE = "excluded_scans.tsv"
 
 def scan_name(report: Path) -> str:
     """Return the name, such as "sub-01_dir-AP", of the scan that has this `report`."""
-    return report.name.removesuffix("_report.json").replace("_model-kronsc", "")
+    stem = report.name.removesuffix("_report.json").replace("_model-kronsc", "")
+    # Files that lack the entity of their folder would otherwise share a name.
+    folders = [part for part in report.parts[-4:-2] if re.match("sub-|ses-", part)]
+    return "_".join(dict.fromkeys([*stem.split("_"), *folders]))
 
 
 def visit_of(name: str) -> dict[str, str | None]:

@@ -71,13 +71,16 @@ class Inspection:
             correlation = neighboring_dwi_correlation(self._measured, scan.gtab)
         images = raw_b0, scan.data[..., self.worst_volume]
         ghosts = [g for image in images for g in _ghosts(finite(image), self._voxels)]
+        cnr = {}
+        power = 0
+        for bval, volumes in _shells(scan).items():
+            if len(volumes) >= _FEWEST_DIRECTIONS:
+                cnr[bval] = np.median(self._fitted[:, volumes].std(axis=1))
+                power += len(volumes) * cnr[bval] ** 2
         return {
             "neighbour_correlation": correlation,
-            "cnr": {
-                bval: np.median(self._fitted[:, volumes].std(axis=1))
-                for bval, volumes in _shells(scan).items()
-                if len(volumes) >= _FEWEST_DIRECTIONS
-            },
+            "cnr": cnr,
+            "total_cnr": np.sqrt(power) if cnr else None,
             "worst_volume_residual": self._worst_misfit,
             "ghost": max(ghosts, default=None),
             "brain_found": self._has_brain,

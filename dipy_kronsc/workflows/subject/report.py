@@ -1,9 +1,8 @@
 """The report of one subject: what went in, and how it went."""
 
-import shlex
-from pathlib import Path
 from typing import Any
 
+import dipy
 import numpy as np
 
 from dipy_kronsc import __version__
@@ -12,9 +11,10 @@ from dipy_kronsc.core.axes import voxel_size_of
 from dipy_kronsc.core.scan import Scan, origins_of
 from dipy_kronsc.denoise.noise_level import b0_snr
 from dipy_kronsc.fit import JointSpatialAngularFit
+from dipy_kronsc.io.bids.sidecar import steps_of
 from dipy_kronsc.preprocessing.motion.check import estimate_spread
 from dipy_kronsc.reconst.settings import plain_options
-from dipy_kronsc.workflows.private_paths import public_name
+from dipy_kronsc.workflows.private_paths import public_command, public_name
 from dipy_kronsc.workflows.subject.job import is_saved_fit
 from dipy_kronsc.workflows.subject.measures import Inspection, describe_protocol
 from dipy_kronsc.workflows.subject.subject import Subject
@@ -43,13 +43,15 @@ def describe(subject: Subject) -> dict[str, Any]:
         quality = Inspection(scan, fit).measures(subject.raw_b0)
     return {
         "version": __version__,
+        "dipy_version": dipy.__version__,
         "inputs": job.public_names(job.inputs),
         "field_sources": job.public_names(job.field_sources),
         "settings": job.options.settings(),
         "model": plain_options(fit.model.settings),
-        "repeat": shlex.join(_public_word(word, job.base) for word in job.command),
+        "repeat": public_command(job.command, job.base),
         "fsl_bvecs": scan.fsl_bvecs,
         "steps": list(scan.steps),
+        "earlier_steps": steps_of(scan.sidecar),
         "angular_dictionary": type(fit.model.angular).__name__,
         "second_pass": fit.model.second_pass,
         "fiber_density": subject.with_density is not None,
@@ -147,11 +149,3 @@ def _describe_distortion(scan: Scan) -> dict[str, Any]:
         "shift_mm": np.percentile(abs(scan.field[scan.mask]), _NEARLY_ALL) * mm_per_hz,
         "field_is_scaled": scan.distortion.is_scaled,
     }
-
-
-def _public_word(word: object, base: Path) -> str:
-    """Return a word of a command that is to be run in the folder `base`."""
-    if not isinstance(word, Path):
-        return str(word)
-    name = public_name(word, base)
-    return f"./{name}" if name.startswith("-") else name

@@ -1,24 +1,32 @@
-import base64
-import io
 import json
+import re
 import shlex
 import shutil
 import subprocess
 import sys
 from html.parser import HTMLParser
 from pathlib import Path
+from urllib.parse import unquote
 
 import nibabel as nib
 import numpy as np
 import pytest
 from dipy.io.peaks import load_pam
-from helpers import AFFINE, angle, contents, fibre_signal, save_image, table, to_world
-from matplotlib.image import imread
+from helpers import (
+    AFFINE,
+    angle,
+    contents,
+    fibre_signal,
+    pages,
+    save_image,
+    table,
+    to_world,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import JointSpatialAngularModel as Model
+from dipy_kronsc.io.tables.records import read_records
 from dipy_kronsc.workflows import BidsKronscFlow, ReconstKronscFlow, cli
-from dipy_kronsc.workflows.bids.page import PageEntry, write_page
 from dipy_kronsc.workflows.bids.scans import find_scans
 
 GTAB, FIBRE = table((1000, 20)), [1, 1, 0.3]
@@ -87,10 +95,6 @@ def study(tmp_path_factory):
     return root, out, log.read_text()
 
 
-def clean_report(study):
-    return json.loads(next(study[1].rglob("sub-01*_report.json")).read_text())
-
-
 def test_a_raw_scan_gets_the_best_peaks_in_the_right_direction(study):
     _, out, log = study
     stem = f"{out}/sub-01/dwi/sub-01_model-kronsc"
@@ -126,25 +130,50 @@ def test_the_report_repeats_its_own_visit_alone(study, tmp_path, monkeypatch):
     assert_array_equal(nib.load(again / odf).dataobj, nib.load(out / odf).dataobj)
 
 
-def test_the_page_shows_every_scan_worst_first_and_names_as_text(study):
+def test_the_pages_show_every_scan_worst_first_and_names_as_text(study):
     _, out, _ = study
-    page = Page(out / "report.html")
-    assert [name[:6] for name in page.all("h2")] == [
-        "sub-03",
+    overview = Page(out / "report.html")
+    links = [link for link in overview.all("a", "href") if link.startswith("pages/")]
+    own = [Page(out / unquote(link)) for link in links]
+    assert [page.all("title")[0] for page in own] == [
+        f"sub-03_acq-{ODD_NAME}",
         "sub-04",
-        "sub-02",
-        "sub-01",
+        "sub-01",  # which has no brain
+        "sub-02_ses-a_run-2",
     ]
-    assert ODD_NAME in page.all("h2")[0] and not page.all("b")
-    text = " ".join(page.all("li"))
+    assert "&x" not in (out / "report.html").read_text() and not overview.all("b")
     for phrase in ("not corrected", "truncated", "not a valid JSON", "were left out"):
-        assert phrase in text
-    files = sorted(out.rglob("*.png"), reverse=True)
-    for source, file in zip(page.all("img", "src"), files, strict=True):
-        shown = imread(io.BytesIO(base64.b64decode(source.split(",")[1])), "jpeg") / 255
-        errors = [abs(shown - imread(other)[..., :3]).mean() for other in files]
-        assert files[np.argmin(errors)] == file and min(errors) < 0.02
-    assert not page.all("script") and not page.all("link")
+        assert phrase in pages(out)
+    for page in own[2:]:
+        (source,) = set(page.all("img", "src"))
+        assert Path(source).name == f"{page.all('title')[0]}_model-kronsc_quality.png"
+        assert (out / "pages" / source).is_file() and len(page.all("img")) == 5
+    assert not re.search(r"(src|href)=.(\w+:|//)", pages(out))  # nothing is fetched
+    assert " . derivatives/kronsc participant" in overview.all("code")[-1]
+
+
+@pytest.mark.parametrize(
+    ("ending", "damage", "state"),  # so small a scan is poor at best
+    [
+        ("quality.png", lambda content: content[:5000], "poor"),
+        ("quality.png", lambda c: c[:9000] + bytes(50) + c[9050:], "poor"),
+        ("report.json", lambda content: content[:500], "failed"),
+        ("report.json", lambda content: b"[" * 20000, "failed"),
+        ("report.json", lambda c: c.replace(b'"snr": ', b'"snr": "", "x": '), "failed"),
+    ],
+)
+def test_a_damaged_result_costs_only_its_own_scan(study, here, ending, damage, state):
+    ignored = shutil.ignore_patterns("sub-0[34]*", "pages", "report*")
+    root = shutil.copytree(study[0], here / "raw", ignore=ignored)
+    out = root / "derivatives/kronsc"
+    (path,) = out.rglob(f"sub-02*{ending}")
+    path.write_bytes(damage(path.read_bytes()))
+    code = cli.bids([str(root), str(out), "participant", "--skip_finished"])
+    assert code == (state == "failed")
+    own = Page(out / "pages/sub-02_ses-a_run-2.html")
+    assert own.all("span")[0] == state and not own.all("img")
+    assert f"{path.relative_to(root)} is damaged" in " ".join(own.all("b"))
+    assert Page(out / "pages/sub-01.html").all("img")
 
 
 @pytest.mark.skipif(not VALIDATOR, reason="needs bids-validator-deno")
@@ -198,7 +227,7 @@ def test_qsipreps_output_is_fitted_in_its_mask_by_its_table(tmp_path, capsys):
     assert cli.bids(arguments) == 1 and contents(out) == before
     assert cli.bids([*arguments, "--skip_finished"]) == 0
     assert "0 finished, 1 skipped" in capsys.readouterr().err
-    assert len(Page(out / "sub-1.html").all("img")) == 1
+    assert "pages/sub-1_space-ACPC.html" in Page(out / "sub-1.html").all("a", "href")
     assert (out / ".bidsignore").read_text().startswith("notes.txt\n*_dwimap")
 
 
@@ -214,22 +243,6 @@ def test_versions_of_a_scan_keep_apart_and_take_no_mask_of_another_space(tmp_pat
         "model-kronsc_desc-raw_param-fa_dwimap.nii.gz",
         "desc-kronsc_mask.nii.gz",
     }
-
-
-def test_the_page_ranks_by_outliers_then_warnings_then_residual(study, tmp_path):
-    slice_3 = {"slice": 3, "volume": 7}
-    worst_last = [([], [], 0.1), ([], [], 0.3), ([], ["a"], 0.2), ([], ["a", "b"], 0.1)]
-    worst_last += [([slice_3], ["a"], 0.1)]
-    entries = []
-    for number, (outliers, warnings, residual) in enumerate(worst_last):
-        report = clean_report(study) | {"outliers": outliers, "warnings": warnings}
-        report |= {"relative_residual": residual, "sigma": 12.5}
-        entries.append(PageEntry(str(number), None, report, None, []))
-    write_page(tmp_path / "page.html", tmp_path, entries, [])
-    page = Page(tmp_path / "page.html")
-    assert page.all("h2") == list("43210")
-    assert page.all("td")[1:5] == ["check", "1", "12.5", "0.100"]
-    assert "slice 3 of volume 7" in " ".join(page.all("li"))
 
 
 def test_it_has_the_model_and_cohort_flags_of_the_fit_command():
@@ -309,26 +322,29 @@ def test_a_scan_takes_the_most_specific_mask_that_applies(tmp_path):
 
 
 @pytest.mark.usefixtures("blank_pictures")
-def test_a_repaired_scan_has_no_warning_but_is_still_to_be_checked(tmp_path):
-    root = raw_dataset(tmp_path / "in", "sub-1/dwi/sub-1_dwi.nii")
+def test_a_lost_slice_has_its_number_in_the_raw_file_of_a_joined_scan(here):
+    root = raw_dataset(here / "in")
     data = (DATA + np.where(GTAB.b0s_mask, 1500, 600)).astype("f4")
+    put(root, "sub-1/dwi/sub-1_run-1_dwi.nii", data)
+    # The second run starts with a volume of a shell that is not chosen.
+    data = data[..., [1, *range(21)]]
     data[:, :, 2, 9] *= 0.3
-    put(root, "sub-2/dwi/sub-2_dwi.nii", data)
-    out = tmp_path / "out"
-    BidsKronscFlow().run(root, out, "participant")
-    assert not json.loads(next(out.rglob("sub-2*report.json")).read_text())["warnings"]
-    states = [text for text in Page(out / "report.html").all("td") if text.isalpha()]
-    assert states == ["check", "fine"]
-
-
-def test_the_page_ranks_by_motion_and_gives_the_snr(study, tmp_path):
-    clean = clean_report(study)
-    entries = []
-    for number, (voxels, residual) in enumerate([(0.2, 0.3), (0.9, 0.2), (2, 0.1)]):
-        motion = {"corrected": False, "spread_voxels": voxels, "spread_mm": 2 * voxels}
-        report = clean | {"snr": 31.2, "relative_residual": residual, "motion": motion}
-        entries.append(PageEntry(str(number), None, report, None, []))
-    write_page(tmp_path / "page.html", tmp_path, entries, [])
-    page = Page(tmp_path / "page.html")
-    assert page.all("h2") == list("210") and page.all("td")[5:7] == ["31", "4.0"]
-    assert page.all("td")[1::7] == ["check", "fine", "fine"]
+    stem = "sub-1/dwi/sub-1_run-2_dwi"
+    put(root, f"{stem}.nii", data)
+    put(root, f"{stem}.bval", np.r_[300, GTAB.bvals])
+    put(root, f"{stem}.bvec", (GTAB.bvecs[[1, *range(21)]] * [-1, 1, 1]).T)
+    BidsKronscFlow().run(root, "out", "participant", join_runs=True, shells=[1000])
+    report = json.loads(next(here.rglob("*report.json")).read_text())
+    assert report["outliers"] == [
+        {"slice": 2, "volume": 9, "file": "sub-1_run-2_dwi.nii"}
+    ]
+    text = (here / "out/pages/sub-1.html").read_text()
+    assert "slice 2 of volume 9 in sub-1_run-2_dwi.nii" in text
+    # It is too small to be aligned.
+    (row,) = read_records(here / "out/report_quality.tsv", ["scan"])
+    assert (row["scan"], row["lost_slices"], row["motion_mm"]) == ("sub-1", "1", "n/a")
+    assert row["mean_framewise_displacement"] == row["eddy_shift_mm"] == "n/a"
+    motion = read_records(next(here.rglob("*timeseries.tsv")), ["trans_x"])
+    assert {cell for volume in motion for cell in volume.values()} == {"n/a"}
+    methods = (here / "out/report_methods.md").read_text()
+    assert "were aligned" not in methods and "shells at b=1000 were" in methods

@@ -10,7 +10,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from dipy.io.streamline import load_tractogram
-from helpers import angle, by_fsl, put, write_scan
+from helpers import angle, by_fsl, pages, put, write_scan
 from moving_head import pose
 from nibabel.affines import apply_affine
 from nibabel.processing import resample_from_to
@@ -149,11 +149,13 @@ def test_the_streamlines_the_table_and_the_methods(study):
         "head motion",
         "bias field",
         "Streamlines were",
-        "Schwab, Vidal",
+        "Schwab E, Vidal R",
         "T1-w",
     ):
         assert phrase in page
-    assert "field map (Jezzard" not in page and "Magn. Reson. Med. 34" not in page
+    assert "field map (Jezzard" not in page and "Jezzard P" not in page
+    for phrase in "The registered T1", "of the 200 streamlines", "--field_from_t1":
+        assert phrase in pages(out / "pages")
     assert cli.bids([*arguments, "--skip_finished"]) == 0
     assert cli.bids([*arguments[:-1], "300", "--skip_finished"]) == 1
 
@@ -165,7 +167,7 @@ def test_a_failed_registration_costs_no_other_output_and_files_can_be_exact(
         np.random.default_rng(0).random((30, 30, 30)), 5 * np.eye(4)
     )
     assert cli.bids([*make_study(here, noise), "--exact_files"]) == 0
-    page = Path("out/report.html").read_text()
+    page = pages("out")
     assert "There is no transform to sub-1_T1w.nii" in page and "rigidly" not in page
     now, before = (
         {p.name: p for p in (r / "sub-1/dwi").iterdir()}

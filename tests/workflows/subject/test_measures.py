@@ -1,0 +1,88 @@
+"""The measures of quality, on heads whose truth is known."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from helpers import AFFINE, table
+from scipy.ndimage import gaussian_filter
+
+from dipy_kronsc import Scan
+from dipy_kronsc.workflows.subject.measures import Inspection, describe_protocol
+
+GTAB = table((995, 8), (2010, 10), (3000, 3))
+SIGMA = 2.0
+RADII = np.linalg.norm((np.indices((40, 44, 34)).T - [19.5, 21.5, 16.5]).T, axis=0)
+BALL = RADII < 14
+
+
+class KnownFit(SimpleNamespace):
+    """A fit that has found the `truth`."""
+
+    def __getitem__(self, voxels):
+        truth = self.truth[voxels]
+        return SimpleNamespace(noise_map=np.full(len(truth), SIGMA), predict=truth.copy)
+
+
+@pytest.fixture(scope="module")
+def head():
+    """A ball with texture; the contrast is 3 sigmas in one shell and 1 in the next."""
+    rng = np.random.default_rng(0)
+    texture = gaussian_filter(rng.normal(size=BALL.shape), 1)
+    tissue = BALL * (100 + 20 * texture / texture.std())
+    contrast = np.r_[0, [3, -3] * 4, [1, -1] * 5, 0, 0, 0] * SIGMA
+    truth = tissue[..., None] + BALL[..., None] * contrast
+    real, imaginary = rng.normal(0, SIGMA, (2, *truth.shape))
+    return truth, np.hypot(truth + real, imaginary)
+
+
+def measures(truth, data, brain=BALL):
+    outliers = np.zeros(data.shape[2:], bool)
+    fit = KnownFit(truth=truth, brain_mask=brain, mask=brain, outliers=outliers)
+    fit.slice_axis, fit.outliers_repaired = 2, False
+    scan = Scan(data, GTAB, brain, AFFINE)
+    return Inspection(scan, fit).measures(data[..., 0])
+
+
+def test_a_sound_head_has_its_true_contrast_and_correlation(head):
+    found = measures(*head)
+    assert found["cnr"] == pytest.approx({1000: 3, 2000: 1})
+    assert found["total_cnr"] == pytest.approx(np.sqrt(8 * 9 + 10))
+    assert found["worst_volume_residual"] == pytest.approx(1, abs=0.03)
+    variance = head[0][BALL, 0].var()
+    expected = variance / (variance + SIGMA**2)
+    assert found["neighbour_correlation"] == pytest.approx(expected, abs=0.002)
+    assert found["ghost"] < 0.01 and found["brain_cut"] < 0.15
+
+
+@pytest.mark.parametrize(("axis", "volumes"), [(0, np.s_[:]), (1, np.s_[7:8])])
+def test_a_ghost_is_measured_also_if_the_mask_has_swallowed_it(head, axis, volumes):
+    truth, data = head[0], head[1].copy()
+    half = BALL.shape[axis] // 2
+    data[..., volumes] += 0.2 * np.roll(truth[..., volumes], half, axis)
+    for brain in BALL, BALL | np.roll(BALL, half, axis):
+        assert measures(truth, data, brain)["ghost"] == pytest.approx(0.2, abs=0.02)
+
+
+def test_where_the_air_is_blank_no_ghost_is_measured(head):
+    assert measures(head[0], head[1] * BALL[..., None])["ghost"] is None
+
+
+def test_a_cut_is_its_section_over_the_widest_also_within_zeros(head):
+    areas = BALL.sum(axis=(0, 2))
+    cropped = (image[:, 15:] for image in (*head, BALL))
+    assert measures(*cropped)["brain_cut"] == areas[16] / areas.max()
+    brain = BALL & (np.arange(44) >= 15)[:, None]
+    assert measures(*head, brain)["brain_cut"] == areas[15] / areas.max()
+
+
+def test_a_protocol_ignores_jitter_but_not_the_echo_time(head):
+    scan = Scan(head[1], GTAB, BALL, AFFINE, phase_axis=0, sidecar={"EchoTime": 0.0802})
+    assert describe_protocol(scan) == {
+        "directions": "8 at b=1000, 10 at b=2000, 3 at b=3000",
+        "voxels": "1.8 x 2.0 x 2.5 mm",
+        "echo time": "80 ms",
+        "phase encoding": "front-back",
+    }
+    assert "echo time" not in describe_protocol(replace(scan, sidecar={}))
