@@ -89,7 +89,7 @@ def faults(scan: Scan) -> Iterator[tuple[str, str, Scan]]:
 
 
 def run_app(scans: list[Scan], folder: Path) -> list[dict[str, str]]:
-    """Write the scans as a study, run the app on it, and return the rows of its table."""
+    """Write the scans as a study, run the app, and return the rows of its table."""
     for number, scan in enumerate(scans):
         stem = folder / f"sub-{number:02}/dwi/sub-{number:02}_dwi"
         stem.parent.mkdir(parents=True, exist_ok=True)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from PIL import Image
 
+from dipy_kronsc._utils.annex import NotFetchedError
 from dipy_kronsc._utils.checks import existing_file
 from dipy_kronsc._utils.warn import listed, logger
 from dipy_kronsc.io.bids.sidecar import read_json
@@ -99,6 +100,8 @@ def read_entry(job: Job, result: JobResult | None, remarks: list[str]) -> PageEn
         for picture in (file for file in files if file.suffix == ".png"):
             try:
                 entry.pictures.append(read_picture(picture))
+            except NotFetchedError as absence:  # which says nothing against the scan
+                entry.facts.append(hide(str(absence)))
             except (OSError, ValueError) as damage:
                 logger.warning("%s", damage)
                 reason = Reason(CHECK, "no picture", hide(str(damage)))

@@ -115,7 +115,7 @@ _MEASURES = {
         "mm", "eddy currents", (10, 20),
     ),
     "distortion_mm": Measure(
-        "Distortion", "The shift by susceptibility that was corrected; 99% of the mask "
+        "Distortion", "The shift by the field that was corrected; 99% of the mask "
         "had less",
         "mm", "distortion", (25, 40),
     ),

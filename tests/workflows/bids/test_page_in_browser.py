@@ -40,11 +40,17 @@ COLOURS |= {"after": (1, 0, 1), "field": (0, 1, 1)}
 def browser(tmp_path_factory):
     options = webdriver.ChromeOptions()
     options.binary_location = CHROMIUM
-    flags = (
-        "--headless --disable-gpu --disable-quic --no-first-run --disable-sync "
-        "--disable-background-networking --disable-component-update "
-        "--disable-dev-shm-usage --window-size=1366,768"
-    ).split()
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-sync",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-dev-shm-usage",
+        "--window-size=1366,768",
+    ]
     if hasattr(os, "geteuid") and os.geteuid() == 0:
         flags.append("--no-sandbox")
     for flag in *flags, f"--user-data-dir={tmp_path_factory.mktemp('profile')}":

@@ -94,7 +94,15 @@ def test_the_table_has_bids_columns_and_a_definition_of_each(tmp_path):
     two = report(quality={"cnr": {"700": 1.5, "2000": 3}, "ghost": None}, snr=9)
     page = write(tmp_path, entries_of({"sub-1": report(), "sub-2_ses-b_run-1": two}))
     rows = read_records(tmp_path / "report_quality.tsv", ["scan"])
-    columns = "participant_id session_id state reasons cnr_b700 cnr_b1000 ghost".split()
+    columns = [
+        "participant_id",
+        "session_id",
+        "state",
+        "reasons",
+        "cnr_b700",
+        "cnr_b1000",
+        "ghost",
+    ]
     assert [[row[column] for column in columns] for row in rows] == [
         ["sub-1", "n/a", "fine", "n/a", "n/a", "2", "0"],
         ["sub-2", "ses-b", "poor", "noise", "1.5", "n/a", "n/a"],
