@@ -142,7 +142,7 @@ def contents(folder):
 
 def pages(folder):
     """Return the text of a study's overviews and of its scans' own pages."""
-    paths = sorted(Path(folder).rglob("*.html"))
+    paths = sorted([*Path(folder).glob("*.html"), *Path(folder).glob("pages/*.html")])
     return html.unescape("".join(path.read_text("utf-8") for path in paths))
 
 
