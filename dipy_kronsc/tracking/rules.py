@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dipy_kronsc._utils.checks import boolean_mask, check_count, check_positive
+from dipy_kronsc._utils.checks import check_count, check_positive, finite, real_array
 from dipy_kronsc.core.axes import voxel_size_of
 from dipy_kronsc.tracking.walk import EXCLUDED, FIRST_REGION
 
@@ -15,7 +15,8 @@ _LONGEST_STEP = 0.9  # of a voxel's shortest side, so that no voxel is jumped
 _MIN_LENGTH_VOXELS = 5.0  # as in tckgen
 _MAX_LENGTH_VOXELS = 200.0  # it suits a mouse
 _MAX_LENGTH_MM = 250.0  # no bundle of a person's brain is longer
-_MOST_DIAGONALS = 10  # of the image; a longer streamline is going round in circles
+_MOST_DIAGONALS = 4  # of the image; a longer streamline is going round in circles
+_MOST_STREAMLINES = 10**8  # which fill 80 GB
 _MOST_REGIONS = 12  # the bits that the marks have left
 
 
@@ -42,7 +43,7 @@ class Rules(NamedTuple):
 
 def check_streamline_count(count: int) -> None:
     """Raise unless `count` is a number of streamlines that a disk could hold."""
-    check_count("The number of streamlines", count, high=10**9)
+    check_count("The number of streamlines", count, high=_MOST_STREAMLINES)
 
 
 def length_limits(voxel_size: NDArray) -> tuple[float, float]:
@@ -89,7 +90,7 @@ def checked_rules(
     wanted = 0
     for index, mask in enumerate(_masks("include", include, shape)):
         if not (mask & is_allowed).any():
-            raise ValueError("A mask of include lies wholly within those of exclude.")
+            raise ValueError("A mask of include is empty, or lies within exclude.")
         regions[mask] |= FIRST_REGION << index
         wanted |= FIRST_REGION << index
     return Rules(step, (fewest, most), regions, wanted)
@@ -107,7 +108,7 @@ def _masks(
             f"{name} must be a mask of shape {shape}, or a list of up to "
             f"{_MOST_REGIONS} of them."
         )
-    return [boolean_mask(mask) for mask in masks]
+    return [finite(real_array(name, mask)) != 0 for mask in masks]
 
 
 def _mean_side(voxel_size: NDArray) -> float:

@@ -210,34 +210,40 @@ def _draw_direction(lobes: NDArray, row: int, walker: np.void, sums: NDArray) ->
 
 @inlined
 def _advance(table: LobeTable, walker: np.void, step: float, walks: Walks) -> bool:
-    """Take a step, unless it is to be drawn again; return whether the walk goes on."""
-    seed = walker["seed"]
-    heading = walker["heading"]
-    turned = walker["turned"]
-    if (turned < 0 or not walker["ahead"]) and walker["n_draws"] < _MOST_DRAWS:
+    """Take a step, unless it is to be drawn again; return whether the walk goes on.
+
+    If no draw found a lobe, the step goes straight ahead, and is the last.
+    """
+    is_blind = walker["turned"] < 0
+    if (is_blind or not walker["ahead"]) and walker["n_draws"] < _MOST_DRAWS:
         return True
-    place = _vector(walker["place"])
-    if turned >= 0:
-        # The chord of an arc from one heading to the next, which halves the kinks.
-        x, y, z = _moved(_vector(_DIRECTIONS[heading]), turned, 1.0)
-        length = step / np.sqrt(x * x + y * y + z * z)
-        place = _moved(_moved(place, heading, length), turned, length)
+    heading = walker["heading"]
+    turned = heading if is_blind else walker["turned"]
+    # The chord of an arc from one heading to the next, which halves the kinks.
+    x, y, z = _moved(_vector(_DIRECTIONS[heading]), turned, 1.0)
+    length = step / np.sqrt(x * x + y * y + z * z)
+    place = _moved(_moved(_vector(walker["place"]), heading, length), turned, length)
+
+    seed = walker["seed"]
     marks = table.marks[_voxel(table, place, _NEAREST)]
-    if turned < 0 or marks & BARRED:
+    if marks & BARRED:
         walks.marks[seed] |= marks & NO_END
         return False
     if 2 * (walks.ends[seed, 1] - walks.ends[seed, 0]) + 1 == walks.points.shape[1]:
         walks.marks[seed] |= NO_END  # it is too long
         return False
-
     walks.ends[seed, walker["side"]] += 2 * walker["side"] - 1
     _store(walks.points[seed, walks.ends[seed, walker["side"]]], place)
+    if is_blind or marks & GREY:
+        walks.marks[seed] |= marks & ~GREY
+        return False
+
     _store(walker["place"], place)
     walker["heading"] = turned
     walker["turned"] = -1
     walker["n_draws"] = 0
-    walks.marks[seed] |= marks & ~(GREY if marks & GREY else NO_END)
-    return not (marks & GREY or walks.marks[seed] & (NO_END | EXCLUDED))
+    walks.marks[seed] |= marks & ~NO_END
+    return not walks.marks[seed] & (NO_END | EXCLUDED)
 
 
 @inlined

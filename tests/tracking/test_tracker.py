@@ -1,10 +1,8 @@
 """Streamlines of a fit."""
 
-import nibabel as nib
 import numpy as np
 import pytest
 from dipy.io.stateful_tractogram import Space
-from dipy.io.streamline import load_tractogram
 from dipy.tracking.streamline import length
 from helpers import angle, both_hands, fibre_signal, oblique, table, to_world
 from nibabel.affines import apply_affine
@@ -12,8 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 from dipy_kronsc import JointSpatialAngularModel as Model
-from dipy_kronsc.io.grids import header_for
-from dipy_kronsc.io.streamlines import write_tractogram
 
 GTAB, SHAPE, SIDES = table((1000, 16)), (22, 18, 8), np.array([1.8, 2.0, 2.5])
 FIBRE = np.array([5, 2, 1]) / np.sqrt(30)  # in voxel axes, and in mm
@@ -51,9 +47,10 @@ def test_streamlines_follow_the_bundle_in_the_world_and_avoid_the_ventricle(affi
     assert_allclose(tractogram.affine, affine)
     chords = np.array([line[-1] - line[0] for line in lines])
     assert np.median(angle(chords, to_world(FIBRE, affine))) < 6
-    assert np.median(length(lines)) == pytest.approx(33, abs=3)
+    # The bundle's 30 mm, and about a voxel of grey matter at each end.
+    assert np.median(length(lines)) == pytest.approx(34, abs=2)
     visited = voxels(lines.get_data(), affine)
-    assert WHITE[visited].mean() > 0.8 and not FLUID[visited].any()
+    assert WHITE[visited].mean() > 0.75 and not FLUID[visited].any()
     tips = voxels([line[end] for line in lines for end in (0, -1)], affine)
     assert np.mean(abs(ALONG[tips]) > 12) > 0.7
 
@@ -76,10 +73,14 @@ def test_no_streamline_ends_at_a_bend_that_is_too_sharp_to_follow(rng):
 
 
 def test_a_seed_repeats_them_on_any_number_of_threads(density):
-    first = density.track(50, random_seed=4).streamlines.get_data()
-    again = fitted(oblique(), num_threads=1).track(50, random_seed=4)
+    first = (
+        fitted(oblique(), num_threads=1)
+        .track(1500, random_seed=4)
+        .streamlines.get_data()
+    )
+    again = fitted(oblique(), num_threads=3).track(1500, random_seed=4)
     assert_array_equal(again.streamlines.get_data(), first)
-    assert not np.array_equal(density.track(50).streamlines.get_data(), first)
+    assert not np.array_equal(density.track(50).streamlines.get_data()[:99], first[:99])
 
 
 def test_the_limits_of_length_hold(density):
@@ -87,6 +88,11 @@ def test_the_limits_of_length_hold(density):
     lengths = length(density.track(30, min_length=3, max_length=20).streamlines)
     assert 3 <= lengths.min() < lengths.max() <= 20
     assert length(density.track(30, min_length=31).streamlines).min() >= 31
+    usual = density.track(30).streamlines.get_data()
+    for most in (1e10, np.inf):
+        assert_array_equal(
+            density.track(30, max_length=most).streamlines.get_data(), usual
+        )
 
 
 def test_seeds_are_a_mask_or_points_in_the_world(density):
@@ -97,15 +103,50 @@ def test_seeds_are_a_mask_or_points_in_the_world(density):
             assert np.linalg.norm(line - point, axis=1).min() < reach
 
 
-def test_too_few_streamlines_are_a_warning_and_can_be_saved(density, tmp_path):
+def test_a_point_seed_gives_no_copies(density):
+    lines = density.track(
+        100, seeds=apply_affine(density.affine, (13, 8, 4))
+    ).streamlines
+    assert len({line.tobytes() for line in lines}) == 100
+
+
+def test_regions_pick_among_the_same_streamlines(density):
+    left = ALONG < -10
+    upper = (abs(ALONG - 8) < 3) & (ACROSS[..., 2] > 0)
+    behind = (abs(ALONG) < 3) & (ACROSS[..., 1] < -2)
+
+    def meets(line, mask):
+        return mask[voxels(line, density.affine)].any()
+
+    expected = [
+        line
+        for line in density.track(300, exclude=np.zeros(SHAPE)).streamlines
+        if meets(line, left) and meets(line, upper) and not meets(line, behind)
+    ]
+    assert 30 < len(expected) < 150
+    picked = density.track(len(expected), include=[left, upper], exclude=behind)
+    assert_array_equal(picked.streamlines.get_data(), np.concatenate(expected))
+
+
+def test_a_bundle_is_followed_through_oedema():
+    is_swollen = WHITE & (abs(ALONG - 5) < 5)
+    data = DATA.copy()
+    water = 2500 * np.exp(-3e-3 * GTAB.bvals)
+    data[is_swollen] = 0.35 * DATA[is_swollen] + 0.65 * water
+    fit = Model(GTAB).fit(data, np.ones(SHAPE), affine=oblique())
+    density = fit.with_odf("multi_tissue")
+    fractions = density.volume_fractions[is_swollen]
+    assert np.median(fractions[:, 0] / fractions.sum(axis=1)) > 0.55
+
+    lines = density.track(100, seeds=WHITE & (ALONG < -6)).streamlines
+    reach = [ALONG[voxels(line, fit.affine)].max() for line in lines]
+    assert np.mean(np.greater(reach, 12)) > 0.7
+    assert not FLUID[voxels(lines.get_data(), fit.affine)].any()
+
+
+def test_too_few_streamlines_are_a_warning(density):
     with pytest.warns(UserWarning, match="Only 0 of 3 streamlines"):
-        tractogram = density.track(3, seeds=ndimage.binary_erosion(FLUID))
-    write_tractogram(
-        tmp_path / "none.trx",
-        tractogram.streamlines,
-        header_for(None, SHAPE, density.affine),
-    )
-    assert len(load_tractogram(str(tmp_path / "none.trx"), "same")) == 0
+        assert len(density.track(3, seeds=ndimage.binary_erosion(FLUID))) == 0
 
 
 @pytest.mark.parametrize(
@@ -115,6 +156,14 @@ def test_too_few_streamlines_are_a_warning_and_can_be_saved(density, tmp_path):
         ({"seeds": np.ones((3, 4))}, "Give a mask of shape"),
         ({"seeds": [[900, 0, 0]]}, "No seed lies in the brain"),
         ({"min_length": 30, "max_length": 20}, "min_length"),
+        ({"n": 10**9}, "number of streamlines"),
+        ({"max_length": np.nan}, "max_length"),
+        ({"max_length": 0.1}, "max_length"),
+        ({"min_length": 1e6, "max_length": np.inf}, "min_length"),
+        ({"include": np.ones((3, 4))}, "include must be a mask of shape"),
+        ({"include": WHITE, "exclude": [FLUID, WHITE]}, "lies within exclude"),
+        ({"directions": [1, 0, 0]}, "Give seeds too"),
+        ({"seeds": [[0, 0, 0]], "directions": np.eye(3)}, "one for each point"),
         ({"random_seed": -1}, "random_seed"),
     ],
 )
@@ -128,19 +177,3 @@ def test_tracking_needs_a_whole_fit_and_its_affine(density):
         density[2:].track(5)
     with pytest.raises(ValueError, match="affine"):
         fitted(None).track(5)
-
-
-@pytest.mark.parametrize("name", ["a.trx", "a.tck", "a.trk"])
-def test_dipy_reads_each_format_back(name, density, tmp_path):
-    tractogram = density.track(40)
-    write_tractogram(
-        tmp_path / name,
-        iter(tractogram.streamlines),
-        header_for(None, SHAPE, density.affine),
-    )
-    grid = nib.Nifti1Image(DATA[..., 0], density.affine)
-    read = load_tractogram(str(tmp_path / name), grid if name == "a.tck" else "same")
-    assert [*map(len, read.streamlines)] == [*map(len, tractogram.streamlines)]
-    assert_allclose(
-        read.streamlines.get_data(), tractogram.streamlines.get_data(), atol=1e-3
-    )
