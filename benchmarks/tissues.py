@@ -1,9 +1,11 @@
-"""The brain mask and the bias field, beside dwi2mask, median_otsu and mtnormalise.
+"""The brain mask, bias field and seeds, beside dwi2mask, median_otsu and mtnormalise.
 
-Give the folder of all scans. The core is what both peers call brain, less 6 mm.
+Give the folder of all scans. The core is what both peers call brain, less 6 mm. The
+scalp is what lies over 6 mm outside that brain, above its centre. The seeds need ANTs.
 """
 
 import argparse
+import subprocess
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,13 +15,14 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 from dipy.segment.mask import median_otsu
-from distortion import runs_of
+from distortion import STUDY, runs_of
 from lib import mrtrix
 from lib.common import even_table, print_table, report, run_parts
 from matplotlib.figure import Figure
-from nibabel.affines import voxel_sizes
+from nibabel.affines import apply_affine, from_matvec, voxel_sizes
 from numpy.typing import NDArray
 from scipy import ndimage
+from skimage.transform import downscale_local_mean
 
 from dipy_kronsc import (
     JointSpatialAngularFit,
@@ -28,6 +31,7 @@ from dipy_kronsc import (
     preprocess,
     read_scan,
 )
+from dipy_kronsc.align import register_to_anatomy
 from dipy_kronsc.core.axes import in_world_order
 from dipy_kronsc.phantom import make_phantom
 
@@ -62,24 +66,35 @@ def peer_masks(scan: Scan) -> dict[str, NDArray[np.bool_]]:
     }
 
 
-def core_of(scan: Scan) -> NDArray[np.bool_]:
-    """Return the brain's core, on which ours has no influence."""
-    both = np.logical_and(*map(ndimage.binary_fill_holes, peer_masks(scan).values()))
-    depth = ndimage.distance_transform_edt(np.pad(both, 1), voxel_sizes(scan.affine))
+def core_and_scalp(scan: Scan, peers: dict[str, NDArray]) -> tuple[NDArray, NDArray]:
+    """Return the brain's core and the scalp, on which ours has no influence."""
+    sides = voxel_sizes(scan.affine)
+    both = np.logical_and(*map(ndimage.binary_fill_holes, peers.values()))
+    depth = ndimage.distance_transform_edt(np.pad(both, 1), sides)
     pieces = ndimage.label(depth[1:-1, 1:-1, 1:-1] > CORE_DEPTH)[0]
-    return pieces == np.bincount(pieces[pieces > 0]).argmax()
+    core = pieces == np.bincount(pieces[pieces > 0]).argmax()
+    is_away = ndimage.distance_transform_edt(~core, sides) > 2 * CORE_DEPTH
+    places = np.moveaxis(np.indices(core.shape), 0, -1)
+    heights = apply_affine(scan.affine, places)[..., 2]
+    is_above = heights > heights[core].mean()
+    return core, is_above & ~ndimage.binary_fill_holes(~is_away)
 
 
 def masks(arguments: argparse.Namespace) -> None:
-    """The volume of each mask in mL; brain_masks.png shows them."""
+    """The volume of each mask, and of the scalp in it, in mL; see brain_masks.png."""
     figure = Figure(figsize=(12, 3.2 * len(WHOLE)), layout="constrained")
     rows = []
     for name, axes in zip(WHOLE, figure.subplots(len(WHOLE), 3), strict=True):
         scan = prepared(arguments.folder, name)
-        found = {"ours": fitted(scan).brain_mask} | peer_masks(scan)
+        peers = peer_masks(scan)
+        core, scalp = core_and_scalp(scan, peers)
+        found = {"ours": fitted(scan).brain_mask} | peers
         size = np.prod(voxel_sizes(scan.affine)) / 1000
-        held = found["ours"][core_of(scan)].mean()
-        rows.append((name, held, *(size * mask.sum() for mask in found.values())))
+        volumes = (
+            f"{size * mask.sum():.0f}, {size * mask[scalp].sum():.1f}"
+            for mask in found.values()
+        )
+        rows.append((name, found["ours"][core].mean(), *volumes))
         b0 = scan.data[..., scan.gtab.b0s_mask.argmax()] ** 2
         b0, *shown = (in_world_order(i, scan.affine) for i in (b0, *found.values()))
         middle = np.argwhere(shown[0]).mean(axis=0).astype(int) + np.array([2, 0, 0])
@@ -117,7 +132,7 @@ def sums(arguments: argparse.Namespace) -> None:
         for name in WHOLE:
             scan = prepared(arguments.folder, name)
             fit = fitted(scan)
-            core = core_of(scan)
+            core = core_and_scalp(scan, peer_masks(scan))[0]
             kept = fit.with_odf("multi_tissue", keep_bias=True).volume_fractions
             totals = (
                 fit.with_odf("multi_tissue").volume_fractions.sum(axis=-1),
@@ -194,8 +209,46 @@ def flat(_: argparse.Namespace) -> None:
     print(f"The lesion's fractions sum to {total:.3f}.")
 
 
+def white_matter_of_t1(scan: Scan, brain: NDArray[np.bool_], path: Path) -> NDArray:
+    """Return each voxel's share of the brightest of ANTs' three classes in the T1."""
+    t1 = nib.load(path)
+    fine = scan.affine @ from_matvec(np.eye(3) / 2, np.full(3, -1 / 4))
+    inside = brain.repeat(2, 0).repeat(2, 1).repeat(2, 2)
+    matrix = np.linalg.solve(t1.affine, register_to_anatomy(scan, path) @ fine)
+    values = ndimage.affine_transform(t1.get_fdata(), matrix, 0, inside.shape, order=1)
+    with mrtrix.folder_with(fine, t1=values, mask=inside) as folder:
+        for line in (
+            "N4BiasFieldCorrection -d 3 -i t1.nii -x mask.nii -o even.nii",
+            "Atropos -d 3 -a even.nii -x mask.nii -i KMeans[3] -c [3,0] -m [0.1,1x1x1] "
+            "-r 0 -o classes.nii",
+        ):
+            subprocess.run(line.split(), cwd=folder, check=True)
+        white = nib.load(folder / "classes.nii").get_fdata() == 3
+    return downscale_local_mean(white.astype(float), 2)
+
+
+def seeds(arguments: argparse.Namespace) -> None:
+    """The share of the brain that the seeds cover, and their Dice with the T1."""
+    rows = []
+    for name in WHOLE:
+        scan = prepared(arguments.folder, name)
+        fit = fitted(scan).with_odf("multi_tissue")
+        fractions = fit.volume_fractions
+        found = (fit.seed_mask, fractions[..., 2] > fractions.sum(axis=-1) / 2)
+        rows.append((name, *(mask[fit.brain_mask].mean() for mask in found)))
+        if name == "study_ap_pa":
+            path = next((arguments.folder / STUDY / "anat").glob("*.nii.gz"))
+            white = white_matter_of_t1(scan, fit.brain_mask, path) > 0.5
+            dices = [2 * np.sum(m & white) / np.sum([m, white]) for m in found]
+            print(f"The T1 has {white[fit.brain_mask].mean():.1%} white matter.")
+    print_table(["scan", "seeds", "over half of the signal is white"], rows)
+    report("Least share", min(row[1] for row in rows), at_least=0.32)
+    report("Largest share", max(row[1] for row in rows), at_most=0.48)
+    report(f"Dice ({dices[1]:.3f} by the signal alone)", dices[0], at_least=0.81)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     warnings.simplefilter("ignore", UserWarning)  # of the scans' own flaws
-    run_parts(parser, [masks, sums, threefold, flat])
+    run_parts(parser, [masks, seeds, sums, threefold, flat])

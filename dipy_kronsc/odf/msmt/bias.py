@@ -5,24 +5,41 @@ in the voxel's b0, its shells' means and its angular contrast. So the weights of
 and the field are fitted together, before any response is known::
 
     log(features . weights) = polynomial(position),    with weights >= 0
+
+A polynomial would follow a large lesion, so only tissue counts that looks healthy by
+what no coil changes: its decay and its anisotropy.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 from scipy.optimize import nnls
+
+from dipy_kronsc.odf.msmt.tissue_signal import (
+    TINY,
+    USUAL_VOXEL_MM,
+    TissueSignal,
+    contrast,
+    decay_of,
+    shell_means,
+)
 
 # A coil of many channels needs the fourth degree; with the sixth, a lesion is followed.
 _DEGREE = 4
 _VOXELS_PER_TERM = 100  # with fewer, the degree is lower
-MAX_VOXELS = 8000  # over 200 for each term
+_MAX_VOXELS = 24_000  # with more, the field hardly changes
 _ROUNDS = 3  # at each degree
 _RIDGE = 1e-5  # it only settles the terms that a slab or a slice cannot show
 # Tukey's, in median deviations. A voxel beyond it is a lesion, a vessel or no tissue.
 _TUKEY_CUTOFF = 5.0
 _MIN_DEVIATION = 0.015  # so that a flawless scan does not lose its voxels to the cutoff
 _MIN_SUM = 1e-3  # of the usual sum, so that air has a logarithm
+_DECAY_RANGE = 0.25  # about the usual decay; an infarct lies below, and oedema above
+_MIN_ANISOTROPY = 0.25  # of the usual one; the cortex has more, and blood has none
+_TIE = 1e-5  # of the votes in a region, so that rounding decides none
+_REGION_MM = 15.0  # a lesion has stray voxels that look healthy, but no such regions
 
 
 @dataclass(frozen=True)
@@ -56,7 +73,34 @@ class BiasField:
         return np.exp(logs[mask].clip(*self.limits), dtype=np.float32)
 
 
-def fit_bias(features: NDArray, places: NDArray, sides: NDArray) -> BiasField:
+def estimate_bias(signal: TissueSignal, voxel_size: NDArray | None) -> BiasField:
+    """Fit the field to the healthy tissue of the core.
+
+    `voxel_size`, (3,), is in mm along the stored axes. None stands for the usual cubes.
+    """
+    sides = np.full(3, USUAL_VOXEL_MM) if voxel_size is None else voxel_size
+    sides = (abs(signal.order.matrix) @ sides)[: signal.mask.ndim]
+    means = shell_means(signal.values, signal.gtab)
+    contrasts = contrast(signal.values, signal.gtab)
+    weighted = means[:, 1:].mean(axis=1)
+    decay = decay_of(means[:, 0], weighted)
+    anisotropy = contrasts / weighted.clip(TINY)
+
+    core = signal.core
+    usual = np.median(decay[core])
+    is_healthy = abs(decay - usual) <= _DECAY_RANGE * usual
+    is_healthy &= anisotropy >= _MIN_ANISOTROPY * np.median(anisotropy[core])
+    votes = np.zeros(signal.mask.shape, np.float32)
+    votes[signal.mask] = is_healthy - 0.5
+    size = 2 * np.round(_REGION_MM / 2 / sides).astype(int) + 1
+    is_healthy &= ndimage.uniform_filter(votes, size)[signal.mask] > _TIE
+
+    rows = core[is_healthy[core]] if is_healthy[core].any() else core
+    features = np.c_[means, contrasts]
+    return _fit_field(features[rows], np.argwhere(signal.mask)[rows], sides)
+
+
+def _fit_field(features: NDArray, places: NDArray, sides: NDArray) -> BiasField:
     """Fit the field robustly, with a geometric mean of about 1.
 
     Parameters
@@ -72,7 +116,7 @@ def fit_bias(features: NDArray, places: NDArray, sides: NDArray) -> BiasField:
     high = places.max(axis=0)
     centre = (low + high) / 2
     radii = np.max((high - low + 1) * sides) / 2 / sides
-    step = 1 + len(places) // MAX_VOXELS
+    step = 1 + len(places) // _MAX_VOXELS
     features = features[::step].clip(0)
     powers, terms, counts = _monomials((places[::step] - centre) / radii)
 

@@ -13,13 +13,14 @@ from scipy.special import ndtri
 
 from dipy_kronsc.core.enclosure import AT_CUT, embraced, strictness_near_cuts
 from dipy_kronsc.core.rows import bounding_box
-from dipy_kronsc.odf.msmt.tissue_signal import MIN_SNR
+from dipy_kronsc.odf.msmt.tissue_signal import MIN_SNR, TINY, decay_of
 
 _MIN_TISSUE = 0.5  # of the brain's typical weighted signal: half of a voxel counts
 _MIN_FLUID = 1.2  # for the sum of the b0 and the weighted signal, each over the typical
 _BRIGHT_SHARE = 0.6  # of all signal; so much ends in the brain's tissue, even amid air
-_TINY = 1e-15  # so that all has a logarithm
-_BRIGHTEST_FAT = 0.8  # of the typical b0; an infarct decays little too, but is bright
+_FAT_DECAY = 0.25  # of the usual decay; even an abscess keeps more
+# Of the typical b0. Fat that lies on the scalp decays like an infarct, but is dimmer.
+_BRIGHTEST_FAT = 0.8
 _DECAY_RANGE = 0.35  # about the usual decay; only such tissue shows the coil's field
 _FIELD_MM = 50.0  # the side of the cube in which it does
 _FIELD_ROUNDS = 2  # each core gives the next a better field
@@ -58,11 +59,11 @@ def find_brain(
     """
     mask = bounding_box(mask)
     images = np.zeros((2, *mask.shape), np.float32)
-    images[:, mask] = np.maximum([b0, weighted], _TINY)
+    images[:, mask] = np.maximum([b0, weighted], TINY)
     values = images[1, mask]
     typical = np.quantile(values, _BRIGHT_SHARE, weights=values, method="inverted_cdf")
     tissue = mask & (images[1] > _MIN_TISSUE * typical)
-    decay = np.subtract(*np.log(images.clip(_TINY)))
+    decay = decay_of(*images)
     usual = np.median(decay[tissue])
     is_lean = mask & (decay >= (1 - _DECAY_RANGE) * usual)
     is_usual = abs(decay - usual) <= _DECAY_RANGE * usual
@@ -91,6 +92,7 @@ def find_brain(
     # In a slab, lobes are pieces of their own that are joined out of view.
     core |= is_cut & (_local_share(tissue & is_lean, _BRIDGE_MM, sides) > 0.5)
 
+    relative[:, decay < _FAT_DECAY * usual] = 0
     is_fat = ~is_lean & (relative[0] < _BRIGHTEST_FAT)
     brain = _grow_brain(core, relative * ~is_fat, strictness, sides)
     # What decays unusually is judged again, so that no lesion is taken only in part.

@@ -45,13 +45,13 @@ from dipy_kronsc.odf.msmt.admm import (
     zero_state,
 )
 from dipy_kronsc.odf.msmt.responses import Responses
-from dipy_kronsc.odf.msmt.tissue_signal import TissueSignal, contrast
+from dipy_kronsc.odf.msmt.tissue_signal import USUAL_VOXEL_MM, TissueSignal, contrast
 from dipy_kronsc.solvers.record import ConvergenceWarning
 
 # About 11 degrees apart; with the other two tissues, a row fills whole registers.
 N_AXES = 158
 _N_ATOMS = N_AXES + 2
-# The continuity over the noise, at `_USUAL_VOXEL_MM`. More steadies the lobes of real
+# The continuity over the noise, at `USUAL_VOXEL_MM`. More steadies the lobes of real
 # scans, but fills small lesions and thins out crossings of many bundles.
 _CONTINUITY = 0.65
 # What continues is the density over the voxel's contrast, as a share of a fibre's that
@@ -62,7 +62,6 @@ _MIN_CONTRAST = 0.3
 _FIBRE_COST = 0.0055
 # Of the noise over white matter's b0. Below it, the axes' spacing is the larger error.
 _NOISE_RANGE = (1 / 40, 1 / 5)
-_USUAL_VOXEL_MM = 2.0
 # Voxels beyond this range mostly belong to brains that are smaller or larger.
 _VOXEL_RANGE_MM = (1.25, 3.0)
 
@@ -81,9 +80,6 @@ _DIRECTIONS_RANGE = (20, 45)
 # does as much, but resolves crossings worse.
 _CONTINUITY_OF_ALIASING = 2.0
 _BLUR_OF_ALIASING = 0.0125  # lobes are then about as wide as MRtrix's
-
-_SEED_SHARE = 0.5  # a seed has this share of white matter
-_MIN_SEED_SUM = 0.5  # of the usual sum of the tissues; a share of less is noise
 
 # This only sets the speed: each isotropic atom competes with about 6 fibre atoms.
 _ISOTROPIC_SCALE = 2.5
@@ -133,23 +129,17 @@ class Densities:
     shm_coeff : ndarray of float32, shape (V, n_coeff)
         The fibre density; it integrates to white matter's fraction.
     fractions : ndarray of float32, shape (V, 3)
-        Fluid, grey matter and white matter.
+        The shares of the signal of fluid, grey matter and white matter.
     bias : ndarray of float32, shape (V,)
         What the signal was divided by.
+    seeds : ndarray of bool, shape (V,)
+        Which voxels are white matter.
     """
 
     shm_coeff: NDArray
     fractions: NDArray
     bias: NDArray
-
-    @property
-    def seeds(self) -> NDArray[np.bool_]:
-        """Which voxels are mostly white matter, however bright they are, (V,)."""
-        sums = self.fractions.sum(axis=1)
-        # Weighted by itself, the mean ignores the air of a loose mask.
-        usual_sum = sums @ sums / max(sums.sum(), 1e-30)
-        sums = np.maximum(sums, _MIN_SEED_SUM * usual_sum)
-        return self.fractions[:, 2] > _SEED_SHARE * sums
+    seeds: NDArray[np.bool_]
 
 
 def require_density_memory(n_voxels: int, n_volumes: int, sh_order_max: int) -> None:
@@ -285,11 +275,11 @@ def _fibre_axes(signal: TissueSignal) -> NDArray:
 
 
 def _relative_size(voxel_size: NDArray | None) -> NDArray:
-    """Return the sides of a voxel over `_USUAL_VOXEL_MM`, (3,)."""
+    """Return the sides of a voxel over `USUAL_VOXEL_MM`, (3,)."""
     if voxel_size is None:
         return np.ones(3)
     side = np.prod(voxel_size) ** (1 / 3)
-    return voxel_size / side * np.clip(side, *_VOXEL_RANGE_MM) / _USUAL_VOXEL_MM
+    return voxel_size / side * np.clip(side, *_VOXEL_RANGE_MM) / USUAL_VOXEL_MM
 
 
 def _output_matrix(

@@ -15,6 +15,8 @@ from dipy_kronsc.core.rows import BLOCK, row_energies
 
 _RIM = 2  # voxels; there the skull and the head's motion look like fibres
 _MIN_INNER_SHARE = 0.25  # a mask that keeps less is thin, and its rim is needed
+USUAL_VOXEL_MM = 2.0
+TINY = 1e-15  # so that every signal has a logarithm
 MIN_SNR = 4  # of the b0; air has 1.25
 
 
@@ -89,3 +91,8 @@ def contrast(values: NDArray, gtab: GradientTable) -> NDArray:
         return row_energies(samples - samples @ averaging @ shells)
 
     return np.sqrt(np.concatenate(map_blocks(energies, len(values), BLOCK)))
+
+
+def decay_of(b0: NDArray, weighted: NDArray) -> NDArray:
+    """Return ``log(b0 / weighted)``, which no coil changes; 0 where both are 0."""
+    return np.log(b0.clip(TINY)) - np.log(weighted.clip(TINY))

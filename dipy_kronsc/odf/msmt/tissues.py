@@ -1,7 +1,8 @@
 """The multi-tissue ODF of a fit: from its code to the densities of the whole volume.
 
 The stages are: find the brain (`brain`), estimate and remove the bias field (`bias`),
-estimate the tissues' responses (`estimation`), and deconvolve (`density`).
+estimate the tissues' responses (`estimation`), deconvolve (`density`), and find the
+white matter (`seeds`).
 """
 
 from dataclasses import dataclass
@@ -15,12 +16,13 @@ from dipy_kronsc._utils.parallel import thread_limit
 from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.core.axes import voxel_size_of
 from dipy_kronsc.core.coarse_grid import CoarseGrid
-from dipy_kronsc.odf.msmt.bias import MAX_VOXELS, BiasField, fit_bias
+from dipy_kronsc.odf.msmt.bias import BiasField, estimate_bias
 from dipy_kronsc.odf.msmt.brain import find_brain
 from dipy_kronsc.odf.msmt.density import Densities, deconvolve, require_density_memory
 from dipy_kronsc.odf.msmt.estimation import estimate_responses
 from dipy_kronsc.odf.msmt.responses import Responses
-from dipy_kronsc.odf.msmt.tissue_signal import TissueSignal, contrast, shell_means
+from dipy_kronsc.odf.msmt.seeds import find_seeds
+from dipy_kronsc.odf.msmt.tissue_signal import TissueSignal
 from dipy_kronsc.reconst.coded import CodedVolume
 from dipy_kronsc.reconst.compression import density_input
 
@@ -100,7 +102,7 @@ class TissueTable:
         with thread_limit(self.head.coded.num_threads):
             if remove_bias:
                 signal = self._signal
-                self.bias = _estimate_bias(signal, self._voxel_size())
+                self.bias = estimate_bias(signal, self._voxel_size())
                 signal.divide_in_place(self.bias.inside(signal.mask))
             if self.response is None:
                 self.response = estimate_responses(self._signal)
@@ -124,8 +126,10 @@ class TissueTable:
                 self.sh_order_max,
                 self.verbose,
             )
+            brain = self.head.brain
+            seeds = np.zeros(len(brain), bool)
+            seeds[brain] = find_seeds(signal, table[:, :3])
 
-        brain = self.head.brain
         bias = np.ones(len(brain), np.float32)
         if self.bias is not None:
             bias = self.bias.inside(self.head.coded.mask)
@@ -138,7 +142,7 @@ class TissueTable:
             everywhere = np.zeros((len(brain), table.shape[1]), np.float32)
             everywhere[brain] = table
             table = everywhere
-        return Densities(shm_coeff=table[:, 3:], fractions=table[:, :3], bias=bias)
+        return Densities(table[:, 3:], table[:, :3], bias, seeds)
 
     @cached_property
     def _signal(self) -> TissueSignal:
@@ -166,14 +170,3 @@ class TissueTable:
 
     def _voxel_size(self) -> NDArray | None:
         return None if self.affine is None else voxel_size_of(self.affine, "fit.affine")
-
-
-def _estimate_bias(signal: TissueSignal, voxel_size: NDArray | None) -> BiasField:
-    """Fit the field to the b0, the shells' means and the contrast of the core."""
-    sides = np.ones(3)
-    if voxel_size is not None:
-        sides = abs(signal.order.matrix) @ voxel_size
-    rows = signal.core[:: 1 + len(signal.core) // MAX_VOXELS]
-    values = signal.values[rows]
-    features = np.c_[shell_means(values, signal.gtab), contrast(values, signal.gtab)]
-    return fit_bias(features, np.argwhere(signal.mask)[rows], sides[: signal.mask.ndim])
