@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from dipy_kronsc._utils.checks import PathLike, finite
+from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.io.bids.files import beside, first_existing
 from dipy_kronsc.io.bids.sidecar import fields_of, positive_number
 from dipy_kronsc.io.images import ImageFile, read_beside, read_map
@@ -39,7 +40,7 @@ class FieldMap(NamedTuple):
     hertz : ndarray, shape (X, Y, Z)
         The field in Hz, if its sidecar is right, continued beyond the head.
     known : ndarray of bool, shape (X, Y, Z)
-        Where it was measured.
+        Within a voxel of where it was measured.
     magnitude : ndarray, shape (X, Y, Z), or None
     affine : ndarray, shape (4, 4)
     path : Path
@@ -117,7 +118,8 @@ def read_field_map(path: PathLike) -> FieldMap:
     hertz = hertz[tuple(nearest)].astype(np.float32)
     if is_noisy:
         hertz = ndimage.gaussian_filter(hertz, _BLUR, mode="nearest")
-    return FieldMap(hertz, head, magnitude, image.affine, image.path, fields)
+    known = ndimage.maximum_filter(head, 3)
+    return FieldMap(hertz, known, magnitude, image.affine, image.path, fields)
 
 
 def _read_images(
@@ -159,6 +161,7 @@ def _in_hertz(
         period = np.ptp(values[head])
         inside = np.where(head, values, np.nan)
         if any((abs(np.diff(inside, axis=a)) > _WRAP * period).any() for a in range(3)):
+            logger.info("%s wraps around, and is unwrapped.", path.name)
             values = _unwrapped(values, period, head)
         return (scale or 1) * values
 

@@ -143,7 +143,7 @@ def preprocess(
             references = [_ready_to_align(s, "a reversed scan") for s in references]
         raw = mended_runs(raw, keep_motion, unring)
         index = [scan.gtab.b0s_mask.all() for scan in raw].index(False)
-        if has_means or (len(raw) > 1 and not keep_distortion):
+        if has_means or len(raw) > 1:
             first = raw[index] = with_plausible_readout(raw[index])
             raw = [with_plausible_readout(scan, first) for scan in raw]
             references = [with_plausible_readout(scan, first) for scan in references]

@@ -31,6 +31,9 @@ _SAME_HEAD = 0.6
 _CLEAR_GAIN = 0.1  # in that, by the correction; another head gains up to 0.07
 _FURTHEST = 20.0  # mm; a head that lies further away has left the scanner meanwhile
 _ANOTHER_HEAD = "its magnitude seems to be of another head or visit"
+# A magnitude without its skull shows little but a wrong outline, and can lose this much
+# by a right field. So the run's own brightness may add as much.
+_FAINT = 0.02
 _HOPELESS = 0.1  # lost in that; no better place of the head wins it back
 # The field places the b0, which places the field; a third round adds 0.02 voxels.
 _ROUNDS = LEVELS[:-1], LEVELS[1:-1]
@@ -41,6 +44,9 @@ _SLIPS = 2 * np.pi, 1 / (2 * np.pi), 1e3, 1e-3, 1e6, 1e-6
 # The standard deviation of the field in a brain, in Hz. At 3 T it is 14 to 23.
 _USUAL_HERTZ = 3.0, 120.0
 _LEAST_HERTZ = 0.5  # even at a low field strength
+# Another reading must gain so many times what the stated one does. One that is too
+# weak by 2 pi gains under a third of what the right one does.
+_TRUST = 2
 _ADVICE = "Check its Units or echo times, and the scan's encoding and readout time"
 
 
@@ -131,10 +137,14 @@ def propose_field_map(
     else:
         harm = "it makes the scan match the map's own magnitude less"
         places, gains = _by_magnitude(placed, encoding, stated)
-    # What the sidecars state has the benefit of the doubt.
-    factor = max(gains, key=lambda f: gains[f] + DOUBT * (f == stated))
+    merits = dict(gains)
+    if stated in gains:
+        merits[stated] = max(gains[stated], _TRUST * gains[stated]) + DOUBT
+    factor = max(merits, key=merits.__getitem__)
     if gains[factor] < (-DOUBT if factor == stated else DOUBT):
-        raise UnusableFieldError(f"{harm}, however it is read. {_ADVICE}")
+        raise UnusableFieldError(
+            f"{harm} in every reading, as if it were of another visit. {_ADVICE}"
+        )
 
     field = factor * places[factor].field()
     known = places[factor].known()
@@ -144,11 +154,13 @@ def propose_field_map(
             encoding = Encoding(encoding.axis, -encoding.seconds)
             field = -field
             factor = -factor
-    remark = (
-        f"The field map {field_map.path} fits the scan only with {_describe(factor)}, "
-        f"and is used so. {_ADVICE}."
-    )
-    return Proposal(field, encoding, known, remark * (factor != 1))
+    remarks = []
+    if factor != 1:
+        remarks.append(f"fits the scan only with {_describe(factor)}, and is used so")
+    if judge.is_too_weak(field, encoding):
+        remarks.append("seems to undo only a part of the distortion")
+    remark = f"The field map {field_map.path} {', but '.join(remarks)}. {_ADVICE}."
+    return Proposal(field, encoding, known, remark if remarks else "")
 
 
 def _readings(
@@ -202,6 +214,9 @@ def _by_magnitude(
     best = max(0, *gains.values())
     if best < _CLEAR_GAIN and before + best < _SAME_HEAD:
         raise UnusableFieldError(_ANOTHER_HEAD)
+    for factor, place in places.items():
+        own = placed.judge.own_witness.gain(factor * place.field(), encoding)
+        gains[factor] += np.clip(own, 0, _FAINT)
     return places, gains
 
 

@@ -28,7 +28,8 @@ _FINEST_PILE = 3.0
 _WIDEST_PILE = 10.0
 # The faults of a right field print a brightness of their own, which grows as the square
 # of its strength. At this share of it, the pile-up that it undoes still prevails.
-_TRIAL_STRENGTH = 0.5
+_TRIAL_STRENGTH = 0.75
+_FAR_STRONGER = 4  # so many times a right field are far worse, even at that share
 _LEAST_JACOBIAN = 0.05
 
 
@@ -132,6 +133,13 @@ class Judge:
         for witness in witnesses:
             if witness.gain(proposal.field, proposal.encoding) < -witness.doubt:
                 raise UnusableFieldError(witness.harm)
+
+    def is_too_weak(self, field: NDArray, encoding: Encoding) -> bool:
+        """Return whether the run's own brightness asks for twice `field`, or more."""
+        middle = np.median(field[self.brain])
+        stronger = middle + _FAR_STRONGER * (field - middle)
+        gain = self.own_witness.gain
+        return gain(stronger, encoding) > gain(field, encoding) + DOUBT
 
     @cached_property
     def own_witness(self) -> Witness:

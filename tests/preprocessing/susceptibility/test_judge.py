@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from distorted_head import B0, BRAIN, FIELD, SECONDS, run, write_field_map
-from field_forms import FLAWED, FORMS, HANDS, WAYS, Visit, outcome
+from known_field import FLAWED, FORMS, HANDS, WAYS, Visit, outcome
 
 from dipy_kronsc import preprocess
 
@@ -16,7 +16,7 @@ SAMPLE = [
     for form in FORMS
     if re.search(
         "without a magnitude|masked|GE's|echoes swapped|in one file|spacing in ms"
-        "|b0 in ks|scan's first|next to no|another|slab|unknown|no readout",
+        "|b0 in ks|scan's first|next to no|another|slab|unknown|readout time",
         form,
     )
 ]
@@ -26,10 +26,7 @@ SAMPLE = [
 def test_each_form_gives_the_same_scan_or_names_its_flaw(form):
     number = SAMPLE.index(form)
     found = outcome(form, WAYS[number % 6], list(HANDS)[number // 6 % 2])
-    cause = FORMS[form][1]
-    assert [bool(re.search(cause, text)) for text in found.warnings] == [True] * bool(
-        cause
-    )
+    assert found.is_told_rightly, found.warnings
     assert found.share <= 1 and found.error <= 1
     assert form in FLAWED or (found.voxels < 0.1 and found.error < 0.35)
 

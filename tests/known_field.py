@@ -4,6 +4,7 @@ Each form writes its files into the current folder, and returns the keywords of
 `preprocess`. The tests try a sample, and benchmarks/field_forms.py all of them.
 """
 
+import re
 import warnings
 import zlib
 from dataclasses import replace
@@ -215,6 +216,10 @@ FLAWED = {
         lambda v: v.stating(TotalReadoutTime=None).scaled(1),
         "lacks .* readout",
     ),
+    "a third of the readout time": (
+        lambda v: v.stating(TotalReadoutTime=SECONDS / 3).scaled(1, None),
+        "only a part of the distortion",
+    ),
     "an unknown unit": (lambda v: v.scaled(100, None), "Check its Units"),
     "another field": (
         lambda v: v.map(
@@ -231,6 +236,7 @@ class Outcome(NamedTuple):
     share: float  # of the uncorrected scan's
     error: float  # of the signal, as a share of the uncorrected scan's
     warnings: list[str]
+    is_told_rightly: bool  # the form's own warning, and no other
 
 
 def outcome(form, way, hand):
@@ -249,4 +255,6 @@ def outcome(form, way, hand):
     left = np.std((shift - true)[BRAIN])
     after, before = (relative_error(s.data[BRAIN], TRUTH[BRAIN]) for s in (done, raw))
     said = [str(warning.message) for warning in caught]
-    return Outcome(left, left / true[BRAIN].std(), after / before, said)
+    cause = FORMS[form][1]
+    is_told = [bool(re.search(cause, text)) for text in said] == [True] * bool(cause)
+    return Outcome(left, left / true[BRAIN].std(), after / before, said, is_told)
