@@ -96,7 +96,9 @@ def as_siemens(field, _):
 def spacing(visit, unit):
     n_lines = SHAPE["ijk".index(visit.way[0])]
     time = SECONDS / (n_lines - 1) / unit
-    return visit.stating(TotalReadoutTime=None, EffectiveEchoSpacing=time).scaled(1)
+    return visit.stating(TotalReadoutTime=None, EffectiveEchoSpacing=time).scaled(
+        1, None
+    )
 
 
 def in_turn(first, second):
@@ -170,11 +172,13 @@ RIGHT = {
     "echo spacing": (lambda v: spacing(v, 1), ""),
     "echo spacing in ms": (lambda v: spacing(v, 1e-3), "readout time of 50 s"),
     "readout in ks": (
-        lambda v: v.stating(TotalReadoutTime=5e-5).scaled(1),
+        lambda v: v.stating(TotalReadoutTime=5e-5).scaled(1, None),
         "taken for 0.05 s",
     ),
     "a second map": (
-        lambda v: in_turn(v.map(lambda f, _: 0 * f + 1, "b_fieldmap"), v.scaled(1)),
+        lambda v: in_turn(
+            v.map(lambda f, _: 0 * f + 1, "b_fieldmap"), v.scaled(1, None)
+        ),
         "only noise or a constant",
     ),
     "reversed b0": (lambda v: v.epi(v.b0(v.opposite)), ""),
@@ -200,10 +204,10 @@ RIGHT = {
         "",
     ),
     "another shim and a map": (
-        lambda v: v.stating(ShimSetting=[1, 2]).reshimmed() | v.scaled(1),
+        lambda v: v.stating(ShimSetting=[1, 2]).reshimmed() | v.scaled(1, None),
         "",
     ),
-    "a slab and a map": (lambda v: v.slab() | v.scaled(1), ""),
+    "a slab and a map": (lambda v: v.slab() | v.scaled(1, None), ""),
 }
 # These cannot give the whole field.
 FLAWED = {

@@ -198,6 +198,7 @@ def _by_magnitude(
 
     Raises UnusableFieldError if the magnitude matches the b0 in none.
     """
+    assert placed.field_map.magnitude is not None
     head = placed.judge.head
     start, before = placed.registered(None, _ROUNDS[0])
     if head.distance(start.move - np.eye(4)) * head.side > _FURTHEST:
@@ -214,9 +215,10 @@ def _by_magnitude(
     best = max(0, *gains.values())
     if best < _CLEAR_GAIN and before + best < _SAME_HEAD:
         raise UnusableFieldError(_ANOTHER_HEAD)
-    for factor, place in places.items():
-        own = placed.judge.own_witness.gain(factor * place.field(), encoding)
-        gains[factor] += np.clip(own, 0, _FAINT)
+    if not np.median(placed.field_map.magnitude):  # it has been masked
+        for factor, place in places.items():
+            own = placed.judge.own_witness.gain(factor * place.field(), encoding)
+            gains[factor] += np.clip(own, 0, _FAINT)
     return places, gains
 
 

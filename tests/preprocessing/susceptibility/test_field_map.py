@@ -84,7 +84,9 @@ def test_a_map_that_does_not_fit_is_dropped(fault, cause):
         change(path, lambda field: field + RIPPLES)
     if fault == "head":
         noise = np.random.default_rng(0).uniform(0.3, 1, (28, 30, 26))
-        change("sub-1_magnitude.nii", lambda image: 1000 * noise * (image > 100))
+        change(
+            "sub-1_magnitude.nii", lambda image: noise * np.where(image > 100, 1000, 10)
+        )
     if fault == "sidecar":
         raw = replace(raw, readout_time=None)
     with pytest.warns(UserWarning, match=cause):

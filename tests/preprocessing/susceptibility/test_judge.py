@@ -1,24 +1,38 @@
 """Every source of the field goes before one judge."""
 
-import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 from distorted_head import B0, BRAIN, FIELD, SECONDS, run, write_field_map
-from known_field import FLAWED, FORMS, HANDS, WAYS, Visit, outcome
+from known_field import FLAWED, HANDS, WAYS, Visit, outcome
 
 from dipy_kronsc import preprocess
+from dipy_kronsc.io.field_maps import field_map_files
 
 pytestmark = pytest.mark.usefixtures("here")
-# The rest differ from these only in their numbers, or in what test_field_map.py tries.
+# benchmarks/field_forms.py tries them all.
 SAMPLE = [
-    form
-    for form in FORMS
-    if re.search(
-        "without a magnitude|masked|GE's|echoes swapped|in one file|spacing in ms"
-        "|b0 in ks|scan's first|next to no|another|slab|unknown|readout time",
-        form,
-    )
+    "masked",
+    "GE's, wrapped",
+    "wrapped, without a magnitude",
+    "with its magnitude in one file",
+    "negated",
+    "negated, without a magnitude",
+    "rad/s as Hz, without a magnitude",
+    "Hz as rad/s, without a magnitude",
+    "no polarity, without a magnitude",
+    "echo spacing in ms",
+    "reversed b0 in ks",
+    "both polarities, the scan's first",
+    "undistorted b0 of next to no time",
+    "another shim and the scan's",
+    "another shim and a map",
+    "a slab and a map",
+    "another shim",
+    "a third of the readout time",
+    "an unknown unit",
+    "another field",
 ]
 
 
@@ -47,3 +61,22 @@ def test_the_scan_records_which_source_was_used():
     done = preprocess(run("j"), reversed=runs, field_map=path, keep_motion=True)
     assert (done.distortion.source, done.distortion.used) == ("runs", (1,))
     assert done.distortion.coverage == 1 and done.distortion.is_scaled
+
+
+@pytest.mark.parametrize(
+    ("field", "beside", "companions"),
+    [
+        ("a_fieldmap", "a_magnitude a_magnitude1 a_phasediff", "a_magnitude"),
+        ("a_fieldmap", "a_magnitude1 a_phasediff", ""),
+        ("a_fieldmap", "a_magnitude1", "a_magnitude1"),
+        ("a_phasediff", "a_magnitude a_magnitude1 a_fieldmap", "a_magnitude1"),
+        ("a_e2_fieldmaphz", "a_e1", "a_e1"),
+        ("a_e2_ph", "a a_e2", "a"),
+        ("a_e1_ph", "a_e1 a_e2 a_e2_ph", "a_e1 a_e2_ph"),
+    ],
+)
+def test_a_map_finds_its_own_files_and_no_others(field, beside, companions):
+    for stem in field, *beside.split():
+        Path(f"{stem}.nii").touch()
+    found = field_map_files(Path(f"{field}.nii")).values()
+    assert [path.stem for path in found] == [field, *companions.split()]
