@@ -21,7 +21,7 @@ _OUTLINE = 1.0, 0.25, 0.2
 _MOST_STREAMLINES = 2000  # more would hide each other
 _DOTS = 3  # on each step of a streamline, which is about as many pixels long
 # Lengths, over that of the brain.
-_HALF_WIDTH = 0.6  # of a picture
+_HALF_WIDTH = 0.58  # of a picture
 _OFF_MIDLINE = 0.06  # the midline itself shows little but fluid
 
 

@@ -151,12 +151,18 @@ def distortion_rows(
 
 
 def volumes_row(
-    misfits: NDArray, outliers: NDArray[np.bool_], motion: Motion | None
+    numbers: NDArray,
+    misfits: NDArray,
+    outliers: NDArray[np.bool_],
+    motion: Motion | None,
 ) -> Row:
-    """Return charts of any motion, and of the slices' `misfits`, (slices, N)."""
-    charts = [partial(_show_slices, misfits, outliers)]
+    """Return charts of any motion, and of the slices' `misfits`, (slices, N).
+
+    The volumes have those `numbers`, (N,), in their raw files.
+    """
+    charts = [partial(_show_slices, numbers, misfits, outliers)]
     if motion is not None:
-        charts.insert(0, partial(_show_motion, motion))
+        charts.insert(0, partial(_show_motion, numbers, motion))
     return Row("series", "The fitted volumes in turn", charts=charts)
 
 
@@ -175,7 +181,7 @@ def _tissues(density: JointSpatialAngularFit) -> NDArray:
     return colours
 
 
-def _show_motion(motion: Motion, ax: Axes) -> None:
+def _show_motion(numbers: NDArray, motion: Motion, ax: Axes) -> None:
     """Plot the framewise displacement, and how far each volume lies from the first."""
     shifts, turns = np.linalg.norm(motion.measured.reshape(-1, 2, 3), axis=2).T
     ax.plot(motion.framewise_displacement, "k.-", label="framewise displacement")
@@ -185,20 +191,23 @@ def _show_motion(motion: Motion, ax: Axes) -> None:
     # At least two millimetres, or a still head would look restless.
     ax.set_ylim(0, 1.3 * max(ax.get_ylim()[1], 2))
     ax.legend(loc="upper left", ncols=2, fontsize=8, frameon=False)
-    _label(ax, "Motion; a gap is not measured", "mm or degrees", len(shifts))
+    _label(ax, "Motion; a gap is not measured", "mm or degrees", numbers)
 
 
-def _show_slices(misfits: NDArray, outliers: NDArray[np.bool_], ax: Axes) -> None:
+def _show_slices(
+    numbers: NDArray, misfits: NDArray, outliers: NDArray[np.bool_], ax: Axes
+) -> None:
     """Show each slice's residual, and mark the lost ones; both are (slices, N)."""
     ax.imshow(misfits, "Greys", aspect="auto", vmin=0.5, vmax=3, origin="lower")
     slices, volumes = np.nonzero(outliers)
     ax.plot(volumes, slices, "rx")
-    title = f"Residual (black is 3 times the noise), and {len(slices)} lost slices"
-    _label(ax, title, "Slice", misfits.shape[1])
+    title = f"Residual (black is 3 times the noise); {len(slices)} damaged"
+    _label(ax, title, "Slice", numbers)
 
 
-def _label(ax: Axes, title: str, unit: str, n_volumes: int) -> None:
-    ax.set(xlim=(-0.5, n_volumes - 0.5), xlabel="Volume", ylabel=unit)
+def _label(ax: Axes, title: str, unit: str, numbers: NDArray) -> None:
+    ax.set(xlim=(-0.5, len(numbers) - 0.5), xlabel="Volume in its file", ylabel=unit)
+    ax.xaxis.set_major_formatter(lambda x, _: str(numbers.take(int(x), mode="clip")))
     ax.set_title(title, y=1, size=10)
     for axis in ax.xaxis, ax.yaxis:
         axis.set_major_locator(MaxNLocator(4, integer=True))

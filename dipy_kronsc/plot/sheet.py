@@ -46,7 +46,7 @@ class Row(NamedTuple):
     @property
     def height(self) -> int:
         """In pixels, with the title."""
-        body = len(self.panels[0].picture) if self.panels else _CHART_HEIGHT
+        body = _LABELS + len(self.panels[0].picture) if self.panels else _CHART_HEIGHT
         return _HEADING * bool(self.title) + body
 
 
@@ -79,14 +79,14 @@ def save_sheet(rows: list[Row], path: Path) -> None:
 
 
 def _show_panels(ax: Axes, panels: Sequence[Panel]) -> None:
-    strip = np.hstack([panel.picture for panel in panels], dtype=np.float32).clip(0, 1)
-    strip[-_LABELS:] *= 0.3
-    pixels = np.full((*strip.shape[:2], 4), 255, np.uint8)  # RGB alone is drawn slower
-    pixels[..., :3] = 255 * strip
-    ax.imshow(pixels, origin="lower", aspect="auto", interpolation="none")
     height, width, _ = panels[0].picture.shape
+    strip = np.hstack([panel.picture for panel in panels], dtype=np.float32)
+    pixels = np.zeros((height + _LABELS, WIDTH, 4), np.uint8)
+    pixels[:height, :, :3] = 255 * strip.clip(0, 1)
+    pixels[..., 3] = 255  # RGB alone is drawn slower
+    ax.imshow(pixels, origin="lower", aspect="auto", interpolation="none")
     write = partial(ax.text, color="white", size=10, ha="center", va="center")
     for left, panel in zip(range(0, WIDTH, width), panels, strict=True):
-        write(left + width / 2, height - _LABELS / 2, panel.title)
+        write(left + width / 2, height + _LABELS / 2, panel.title)
         write(left + 10, height / 2, panel.sides[0])
         write(left + width - 10, height / 2, panel.sides[1])

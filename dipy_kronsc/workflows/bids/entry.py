@@ -70,8 +70,8 @@ class PageEntry:
         What was found in it, and what was done about that.
     methods : dict
         Whether each sentence of the methods holds for it. It is empty if it failed.
-    version, command : str
-        Of the run that fitted it.
+    command : str
+        The one that fits it again.
     pictures : list of Picture
     """
 
@@ -79,7 +79,6 @@ class PageEntry:
     verdict: Verdict
     facts: list[str] = field(default_factory=list)
     methods: dict[str, bool] = field(default_factory=dict)
-    version: str = ""
     command: str = ""
     pictures: list[Picture] = field(default_factory=list)
 
@@ -131,14 +130,7 @@ def entry_of(name: str, report: Report) -> PageEntry:
     protocol = {aspect: str(words) for aspect, words in report["protocol"].items()}
     has_spikes = "spikes" in report["steps"]
     verdict = Verdict(_values(report), protocol, _reasons(report), {}, has_spikes)
-    return PageEntry(
-        name,
-        verdict,
-        _facts(report),
-        sentences(report),
-        str(report["version"]),
-        report["repeat"],
-    )
+    return PageEntry(name, verdict, _facts(report), sentences(report), report["repeat"])
 
 
 def read_picture(path: Path) -> Picture:
@@ -219,8 +211,6 @@ def _facts(report: Report) -> list[str]:
             ". The numbers count from 0, in the raw file."
         )
     facts.append(_FLOORS[report["rician_floor"]])
-    if report["steps"]:
-        facts.append(f"Steps before the fit: {', '.join(report['steps'])}.")
     motion = report["motion"]
     if "spread_mm" in motion:
         fate = "corrected" if motion["corrected"] else "not corrected"

@@ -13,8 +13,8 @@ USELESS = 2.9  # the severity of a poor scan about which there is no doubt
 FEWEST_PEERS = 5  # scans of one protocol; fewer have no scatter to speak of
 # A scan is unlike its peers beyond the largest of these margins.
 DEVIATIONS = 3.5  # robust standard deviations, as is usual for an outlier
-LEAST_SHARE = 0.15  # of their median, by which heads differ anyway
-_LEAST_GAP = 0.25  # of the way between a measure's limits, for a median near zero
+LEAST_SHARE = 0.25  # of their median, by which heads differ anyway
+_LEAST_GAP = 0.5  # of the way between a measure's limits, for a median near zero
 _MAD_TO_SIGMA = 1.4826
 _RARE_SHARE = 0.1  # of the scans; a protocol that more have is another site's
 
@@ -245,6 +245,8 @@ def _judge_measure(column: str, measure: Measure, peers: list[Verdict]) -> None:
         departure = (value - median) * np.sign(poor - check)
         if column == "brain_ml":  # a mask fails both ways
             departure = abs(departure)
+        elif column == "brain_cut":  # within its limit, a cut costs next to nothing
+            departure = 0
         if excess > 0:
             severity = FAILED - 2 / (1 + excess)
             text += f", beyond the limit of {poor if excess >= 1 else check:g}."

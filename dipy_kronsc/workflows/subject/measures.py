@@ -132,7 +132,7 @@ def _ghosts(image: NDArray, voxels: NDArray) -> list[float]:
         shows = is_clear & (level_there < _DIMMER * level) & (there != 0)
         if shows.sum() >= _FEWEST_PLACES:
             share = np.median((there - level_there)[shows] / detail[shows])
-            shares.append(max(float(share), 0))
+            shares.append(max(float(share), 0.0))
     return shares
 
 

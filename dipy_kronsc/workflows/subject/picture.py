@@ -25,7 +25,8 @@ def draw(subject: Subject, path: Path) -> None:
     b0 = subject.mean_b0()
     fa = subject.tensor.fa * brain
     seen = Inspection(scan, fit)
-    run, number = origins_of(scan)[seen.worst_volume]
+    origins = origins_of(scan)
+    run, number = origins[seen.worst_volume]
     worst = f"volume {number}, the worst, at b={scan.gtab.bvals[seen.worst_volume]:.0f}"
     if len(subject.job.runs) > 1:
         worst += f", in run {run + 1}"
@@ -36,7 +37,7 @@ def draw(subject: Subject, path: Path) -> None:
         *quality.mask_rows(b0, brain, scan.affine),
         quality.colour_row(planes, subject.tensor.evecs, fa, scan.affine),
         quality.volume_row(scan, fit, seen.worst_volume, seen.worst_slice, worst),
-        quality.volumes_row(seen.misfits, fit.outliers, scan.motion),
+        quality.volumes_row(origins[:, 1], seen.misfits, fit.outliers, scan.motion),
         quality.odf_row(planes, subject.with_density or fit, fa),
     ]
     if scan.field is not None:

@@ -227,4 +227,4 @@ def test_the_distortion_flips_and_print_cuts_no_picture(browser, tmp_path):
             shapes = seen(sheet.render().to_pil())
             assert sheet.get_textpage().get_text_bounded().count("sub-1") >= len(shapes)
             printed += shapes.items()
-    assert printed == [(name, pytest.approx(380 / 960, abs=0.01)) for name in COLOURS]
+    assert printed == [(name, pytest.approx(400 / 960, abs=0.01)) for name in COLOURS]

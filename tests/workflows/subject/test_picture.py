@@ -94,7 +94,8 @@ def test_the_trace_has_the_framewise_displacement_and_a_gap_for_the_unmeasured()
     parameters[2] = 3, 0, 4, 0, 0.02, 0
     motion = Motion(None, parameters, np.zeros((5, 4)), unaligned=(4,))
     ax = Figure().subplots()
-    quality.volumes_row(None, None, motion).charts[0](ax)
+    quality.volumes_row(np.array([0, 2, 3, 0, 1]), None, None, motion).charts[0](ax)
+    assert [ax.xaxis.major.formatter(x) for x in (2, 3)] == ["3", "0"]
     lines = {line.get_label(): line.get_ydata() for line in ax.lines}
     np.testing.assert_allclose(lines["framewise displacement"], [0, 0, 8, 8, np.nan])
     assert (lines["shift"][2], lines["turn"][2]) == (5, np.degrees(0.02))
