@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 
 _IMAGE_EXTENSIONS = (".nii.gz", ".nii")
+_MOST_ANATOMIES = 4  # where so many T1s fail, the fault is the scan's
 _NAME = re.compile(r"((?:[a-zA-Z0-9]+-[^_/.]+_)*)([a-zA-Z0-9]+)(\..+)")
 
 
@@ -106,21 +107,19 @@ def subject_and_visit(image: Path) -> tuple[Path, Path]:
     return subject, visit
 
 
-def find_anatomy(folders: Folders, image: Path) -> Path | None:
-    """Return a T1w of the visit of `image`, or else of its subject, if there is one."""
+def find_anatomies(folders: Folders, image: Path) -> list[Path]:
+    """Return the T1ws to try for `image`: those of its visit, then its subject's."""
     subject, visit = subject_and_visit(image)
     scan = BidsFile.of(image)
     scan_space = scan.entities.get("space") if scan else None
-    for folder in (visit / "anat", *sorted(subject.glob("**/anat"))):
-        candidates = [
-            t1
-            for t1 in folders.images_in(folder, "T1w")
-            if t1.entities.get("part", "mag") == "mag"
-            and t1.entities.get("space") in (None, scan_space)  # not a template's
-        ]
-        if candidates:
-            return min(candidates, key=_n_entities).path
-    return None
+    found = [
+        t1.path
+        for folder in dict.fromkeys([visit / "anat", *sorted(subject.glob("**/anat"))])
+        for t1 in sorted(folders.images_in(folder, "T1w"), key=_n_entities)
+        if t1.entities.get("part", "mag") == "mag"
+        and t1.entities.get("space") in (None, scan_space)  # not a template's
+    ]
+    return found[:_MOST_ANATOMIES]
 
 
 def study_of(image: Path) -> Path | None:

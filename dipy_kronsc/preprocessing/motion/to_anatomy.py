@@ -85,7 +85,7 @@ class AnatomyPair:
         if not brain.any():
             raise ValueError("The scan is empty. Check its file and its mask.")
         self.brain = brain
-        t1 = _normalised(t1)
+        t1 = normalised(t1)
         self.t1, self.t1_affine = _thinned(t1, t1_affine, np.median(self._sides))
         roughness = smoothed(abs(t1 - smoothed(t1, (1, 1, 1))), (2, 2, 2))
         outline = t1 * (roughness < _ONLY_NOISE)
@@ -180,7 +180,7 @@ def _improved(
     return float(explained), place
 
 
-def _normalised(t1: NDArray) -> NDArray:
+def normalised(t1: NDArray) -> NDArray:
     """Return `t1` from 0 to 1. What pads it becomes 0, whatever was stored there."""
     is_padding = t1 == t1[0, 0, 0]
     is_padding &= is_padding.mean() > _PADDED
