@@ -62,7 +62,7 @@ class CommonFlags:
     preprocess: bool = _setting(
         False,
         "First correct a raw scan's motion, eddy currents and damage. Distortion takes "
-        "--reversed_files or --field_map_files.",
+        "--reversed_files, --field_map_files or --anatomy_files.",
         _FILES,
     )
     join_runs: bool = _flag(
@@ -137,6 +137,17 @@ class CorrectionFlags:
         "A measured field map to correct the distortion by, with its sidecar and its "
         "magnitude beside it. It implies --preprocess.",
         _FILES,
+    )
+    anatomy_files: PathLike | None = _flag(
+        None,
+        "A T1 of the same head, to estimate the field from if there is no better "
+        "source. It implies --preprocess.",
+        _FILES,
+    )
+    field_from_t1: bool = _setting(
+        False,
+        "Estimate the field from the T1 where a scan has no reversed run or field map.",
+        "bids",
     )
     keep_distortion: bool = _setting(
         False,
@@ -390,6 +401,7 @@ def resolve_flags(command: str, given: Mapping[str, object]) -> dict[str, Any]:
             values[name] = False
         elif not on and off is not None:
             values[name] = None  # DIPY's parser gives False for every absent flag
-    if any(map(values.get, ("reversed_files", "field_map_files", "unring"))):
+    corrections = "reversed_files", "field_map_files", "anatomy_files", "unring"
+    if any(map(values.get, corrections)):
         values["preprocess"] = True
     return values

@@ -72,6 +72,8 @@ class Options(Flags):
     def _refuse_contradictions(self) -> None:
         if self.sigma is not None and self.sigma_files is not None:
             raise ValueError("Give sigma or sigma_files, not both.")
+        if self.field_from_t1 and self.keep_distortion:
+            raise ValueError("Give field_from_t1 or keep_distortion, not both.")
         if self.workers is not None and self.scheduler is not None:
             raise ValueError("Give workers or scheduler, not both.")
         if self.remove_rician_floor and (self.phase_files or self.imaginary_files):

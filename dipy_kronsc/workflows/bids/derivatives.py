@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from dipy_kronsc._utils.warn import logger
-from dipy_kronsc.io.bids.files import Folders, find_anatomy, find_mask, without
+from dipy_kronsc.io.bids.files import Folders, find_anatomies, find_mask, without
 from dipy_kronsc.workflows.bids.description import FIRST_SOURCE, Description
 from dipy_kronsc.workflows.bids.entry import read_entry, report_damage
 from dipy_kronsc.workflows.bids.fields import FieldSources, find_field_sources
@@ -151,13 +151,13 @@ def _job(
         brain_mask = find_mask(of_masks, without(scan.entities, "desc"))
         if brain_mask is None:
             warnings.append("The folder of --mask_dir has no mask for this scan.")
-    anatomy = find_anatomy(folders, scan.image)
+    anatomies = find_anatomies(folders, scan.image)
     corrects_motion = options.correct_motion
     if corrects_motion is None:
         corrects_motion = scan.is_raw
 
     planned = {
-        "anatomy": anatomy is not None,
+        "anatomy": bool(anatomies),
         "motion": corrects_motion,
         "field": scan.is_raw,
         "no mask": "mask" not in scan.inputs and brain_mask is None,
@@ -182,7 +182,8 @@ def _job(
         is_lenient=True,
         writes_fsl_bvecs=True,
         brain_mask=brain_mask,
-        anatomy=anatomy,
+        anatomies=anatomies,
+        field_t1s=anatomies if options.field_from_t1 and scan.is_raw else (),
         reversed_runs=field.reversed_runs,
         field_maps=field.field_maps,
         dataset=SourceDataset(folders.root, source),

@@ -34,6 +34,7 @@ _INPUT_FLAGS = {
     "imaginary": "imaginary_files",
     "reversed": "reversed_files",
     "field_map": "field_map_files",
+    "T1": "anatomy_files",
 }
 # All that a command can be told beside a saved fit.
 _SETTINGS_OF_OUTPUTS = {
@@ -136,14 +137,14 @@ def _refuse_unmade_outputs(options: Options) -> None:
         elif switch == "motion" and not options.corrects_motion:
             lack = "That takes --preprocess, without --keep_motion"
         elif switch == "field" and not _has_field_source(options):
-            lack = "That takes --reversed_files or --field_map_files"
+            lack = "That takes --reversed_files, --field_map_files or --anatomy_files"
         else:
             continue
         raise ValueError(f"{flag} names a file that would not be made. {lack}.")
 
 
 def _has_field_source(options: Options) -> bool:
-    return bool(options.reversed_files or options.field_map_files)
+    return any([options.reversed_files, options.field_map_files, options.anatomy_files])
 
 
 def _output_names(options: Options, has_mask: bool, has_saved_fit: bool) -> Paths:
@@ -197,6 +198,7 @@ def _job(options: Options, files: Paths, outputs: Paths) -> Job:
     sigma_map = run.pop("sigma", None)
     field_maps = [run.pop("field_map")] if "field_map" in run else []
     reversed_runs = [run.pop("reversed")] if "reversed" in run else []
+    field_t1s = [run.pop("T1")] if "T1" in run else []
     return Job(
         options=options,
         runs=[run],
@@ -207,6 +209,7 @@ def _job(options: Options, files: Paths, outputs: Paths) -> Job:
         sigma_map=sigma_map,
         reversed_runs=reversed_runs,
         field_maps=field_maps,
+        field_t1s=field_t1s,
     )
 
 
@@ -251,7 +254,8 @@ def _output_folder(image: Path, out_dir: Path, strategy: str) -> Path:
 def _mixed_prefix(files: Paths, names: Iterable[Path]) -> str:
     """Return all the input names, as DIPY joins them, or as much of them as fits."""
     longest = _LONGEST_NAME - max(len(os.fsencode(name.name)) for name in names)
-    inputs = [p for role, p in files.items() if role not in ("reversed", "field_map")]
+    of_field = "reversed", "field_map", "T1"
+    inputs = [path for role, path in files.items() if role not in of_field]
     for paths in (inputs, [files["dwi"]]):
         prefix = concatenate_inputs([[path] for path in paths])[0]
         if len(os.fsencode(prefix)) <= longest:

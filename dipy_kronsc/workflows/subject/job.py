@@ -65,8 +65,10 @@ class Job:
     writes_fsl_bvecs : bool
         Whether b-vectors are written by FSL's rule however they were read. Then those
         whose rule is in doubt are refused.
-    sigma_map, brain_mask, anatomy : Path or None
-        A map of the noise, the user's mask for the corrected scan, and a T1.
+    sigma_map, brain_mask : Path or None
+        A map of the noise, and the user's mask for the corrected scan.
+    anatomies : sequence of Path
+        The T1s to register the scan to, until one matches.
     reversed_runs, field_maps, field_t1s : sequence of Path
         The images that may show the field, the best of each kind first.
     dataset : SourceDataset or None
@@ -91,7 +93,7 @@ class Job:
     writes_fsl_bvecs: bool = False
     sigma_map: Path | None = None
     brain_mask: Path | None = None
-    anatomy: Path | None = None
+    anatomies: Sequence[Path] = ()
     reversed_runs: Sequence[Path] = ()
     field_maps: Sequence[Path] = ()
     field_t1s: Sequence[Path] = ()
@@ -138,7 +140,11 @@ class Job:
     @cached_property
     def sources(self) -> Paths:
         """Every file that is read, by its role."""
-        files = self.inputs | self.field_sources | _given(anatomy=self.anatomy)
+        files = self.inputs | self.field_sources
+        for number, path in enumerate(self.anatomies, 1):
+            # The T1 of a later visit is not to outdate what is finished.
+            if path.parent == self.anatomies[0].parent:
+                files[_numbered("anatomy", number)] = path
         for number, path in enumerate(self.options.response_paths, 1):
             files[f"response {number}"] = path
         for number, path in enumerate(self.options.target_paths, 1):

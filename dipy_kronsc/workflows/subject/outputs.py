@@ -89,7 +89,7 @@ def _response(tissue: str) -> Writer:
 
 def _write_transform(subject: Subject, path: Path) -> None:
     assert subject.anatomy is not None
-    write_itk_transform(path, subject.anatomy.transform)
+    write_itk_transform(path, subject.anatomy.for_itk)
 
 
 def _write_motion(subject: Subject, path: Path) -> None:

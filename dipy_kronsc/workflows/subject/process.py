@@ -29,6 +29,7 @@ from dipy_kronsc.preprocessing.raw import checked
 from dipy_kronsc.preprocessing.runs import without_phase
 from dipy_kronsc.preprocessing.steps import preprocess
 from dipy_kronsc.workflows.subject.denoised import output_table
+from dipy_kronsc.workflows.subject.anatomy import registered_anatomy
 from dipy_kronsc.workflows.subject.job import Job, Paths, is_saved_fit
 from dipy_kronsc.workflows.subject.outputs import OUTPUTS
 from dipy_kronsc.workflows.subject.reading import (
@@ -36,7 +37,6 @@ from dipy_kronsc.workflows.subject.reading import (
     read_field_sources,
     read_runs,
     read_saved_fit,
-    registered_anatomy,
 )
 from dipy_kronsc.workflows.subject.report import (
     describe,
@@ -137,7 +137,7 @@ def _from_runs(job: Job) -> Subject:
         fit.relative_residual,
     )
     with_odf, with_density = _with_odfs(job, fit, options.remove_bias is False)
-    anatomy = registered_anatomy(job, scan, fit)
+    anatomy = registered_anatomy(job, scan, fit.brain_mask)
     return Subject(job, scan, raw_b0, motion_entry, with_odf, with_density, anatomy)
 
 

@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.annex import require_fetched
-from dipy_kronsc._utils.warn import logger, warn
-from dipy_kronsc.align.anatomy import rigid_to_anatomy
+from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.core.axes import is_right_handed
 from dipy_kronsc.core.scan import Scan, with_volumes
 from dipy_kronsc.fit import JointSpatialAngularFit
@@ -24,7 +23,6 @@ from dipy_kronsc.io.reading import read_b0s, read_mask, select_shells
 from dipy_kronsc.model import load_fit
 from dipy_kronsc.preprocessing.joining import joined_table
 from dipy_kronsc.workflows.subject.job import Job
-from dipy_kronsc.workflows.subject.subject import Anatomy
 
 T = TypeVar("T")
 
@@ -142,21 +140,6 @@ def read_brain_mask(job: Job) -> NDArray[np.bool_] | None:
     require_fetched([job.brain_mask])
     return read_mask(job.brain_mask, ImageFile(job.image))
 
-
-def registered_anatomy(
-    job: Job, scan: Scan, fit: JointSpatialAngularFit
-) -> Anatomy | None:
-    """Return the T1, registered to `scan`; None, with a warning, if that fails."""
-    if job.anatomy is None:
-        return None
-    logger.info("Registering the scan to %s.", job.anatomy.name)
-    try:
-        require_fetched([job.anatomy])
-        t1, affine = read_volume(job.anatomy)
-        return Anatomy(t1, affine, rigid_to_anatomy(scan, fit.brain_mask, t1, affine))
-    except (ValueError, OSError, MemoryError) as error:
-        warn(f"There is no transform to {job.anatomy.name}. {error}")
-        return None
 
 
 def read_saved_fit(path: Path) -> tuple[Scan, JointSpatialAngularFit]:

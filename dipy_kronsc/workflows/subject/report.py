@@ -35,8 +35,9 @@ def describe(subject: Subject) -> dict[str, Any]:
     fit = subject.fit
     sigma = typical_sigma(fit)
     anatomy: dict[str, str | bool] = {}
-    if job.anatomy is not None:
-        anatomy["file"] = public_name(job.anatomy, job.base)
+    if job.anatomies:
+        t1 = job.anatomies[0] if subject.anatomy is None else subject.anatomy.path
+        anatomy["file"] = public_name(t1, job.base)
         anatomy["registered"] = subject.anatomy is not None
     quality = {}
     if not is_saved_fit(job.image):  # which does not hold what was measured

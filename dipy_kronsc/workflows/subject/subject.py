@@ -4,7 +4,7 @@ import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from dipy.data import default_sphere, get_sphere
@@ -24,16 +24,10 @@ from dipy_kronsc.io.images import rounded
 from dipy_kronsc.io.mrtrix import to_mrtrix
 from dipy_kronsc.io.pam import OUTSIDE, write_pam
 from dipy_kronsc.workflows.options import Options
+from dipy_kronsc.workflows.subject.anatomy import Anatomy
 from dipy_kronsc.workflows.subject.job import Job
 from dipy_kronsc.workflows.subject.streamlines import Tracked
 
-
-class Anatomy(NamedTuple):
-    """A T1, its affine, and the transform, (4, 4), from the scan's world to its own."""
-
-    image: NDArray
-    affine: NDArray
-    transform: NDArray
 
 
 @dataclass(frozen=True)

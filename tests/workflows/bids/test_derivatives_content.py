@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 from tissue_head import AFFINE, AXES, BRAIN, GTAB, SCALP, anatomy, coil, head
 
 from dipy_kronsc import load_fit, preprocess, read_scan
-from dipy_kronsc.io.bids.files import Folders, find_anatomy
+from dipy_kronsc.io.bids.files import Folders, find_anatomies
 from dipy_kronsc.workflows import cli
 
 HEAD, MOVE = head(bias=coil()), pose((8, -12, 6), (5, -4, 7))
@@ -195,10 +195,11 @@ def test_the_t1_of_the_visit_comes_first(here):
     for name in names:
         put(name)
     found = [
-        find_anatomy(Folders(here), here / f"sub-1/ses-{v}/dwi/sub-1_dwi.nii")
+        find_anatomies(Folders(here), here / f"sub-1/ses-{v}/dwi/sub-1_dwi.nii")
         for v in "abc"
     ]
-    assert found == [here / names[n] for n in (0, 1, 0)]
+    first, second, _ = (here / name for name in names)
+    assert found == [[first, second], [second, first], [first, second]]
 
 
 def test_the_fit_command_tracks_and_saves_the_tensor_on_request(here):
