@@ -122,7 +122,8 @@ def study(arguments: argparse.Namespace) -> None:
     for name, method in methods.items():
         scans, seconds = zip(*(method(run, folder) for run in runs), strict=True)
         # The spread leaves out a constant, which is only a move of the head.
-        left = [np.std((shift_of(s) - t)[brain]) for s, t in zip(scans, truths)]
+        errors = np.subtract(list(map(shift_of, scans)), truths)
+        left = errors[:, brain].std(axis=1)
         made_up = np.std(shift_of(method(corrected, folder)[0])[brain])
         figures[name] = *left, fa_correlation(scans, brain), made_up, seconds[1]
     header = "field from", "AP, mm left", "PA", "FA correlates", "mm made up", "CPU s"

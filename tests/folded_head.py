@@ -11,7 +11,7 @@ from dipy_kronsc import Scan
 GTAB = table((1000, 6))
 SHAPE, SIDES = (24, 26, 18), np.array([3.5, 3.5, 4.0])
 RADII = np.array([34, 37, 30])
-SECONDS = 0.04
+SECONDS = 0.07
 
 
 def grid(shape, sides, turn):

@@ -63,11 +63,13 @@ _DETAIL = 5.0  # mm of blur; what is smoother in a T1 is its bias field, or iron
 _CAUCHY = 2.0  # times the residuals' spread; beyond it lie vessels, marrow and lesions
 # The weights of the shift's squared slopes, and of its squared Laplacian in the brain
 # and outside it, against residuals whose spread is 1. Lengths are in mm.
-_MEMBRANE = 0.1
+_MEMBRANE = 0.03
 _BENDING_INSIDE = 270.0
-_BENDING_OUTSIDE = 8.0
+_BENDING_OUTSIDE = 3.0
 _STILL = 5.0  # mm; a head moves less within a visit, and more between two
+_LEAST_JACOBIAN = 0.2  # so that a fold takes no wild step
 _N_CLASSES = 5, 3  # of diffusivity, and of anisotropy
+_TAIL = 0.02  # of the brain at either end, which falls wholly in the last class
 _ENOUGH = 32  # directions, to tell white matter from grey
 _DARK = 0.02  # of the typical weighted signal; it keeps the ratios finite
 
@@ -166,6 +168,7 @@ class AnatomyMatch:
         splines = map_items(lambda tissue: Spline(tissue, widths), self._tissues)
         t1_widths = tuple(level.blur / voxel_size_of(self._pair.t1_affine))
         t1_spline = Spline(self._pair.t1, t1_widths)
+        # A mask's edge is only good to a voxel, and would stretch the brain to fit.
         core = ndimage.binary_erosion(head.mask, border_value=1)
         # A free shift holds the translation along its axis.
         basis = np.eye(N_RIGID, N_PARAMETERS)
@@ -181,7 +184,8 @@ class AnatomyMatch:
             t1_places = apply(to_t1, lattice.points)
             is_seen = in_view(places, head.mask.shape)
             is_seen &= in_view(t1_places, self._pair.t1.shape)
-            brain = (is_seen * linear(head.mask, places)).reshape(shape)
+            inside = linear(core, places).reshape(shape)
+            brain = inside * is_seen.reshape(shape)
             t1 = t1_spline.at(t1_places).reshape(shape)
             tissues = np.reshape([s.at(places) for s in splines], (-1, *shape))
             blend, residuals, explained = _regressed(
@@ -190,11 +194,10 @@ class AnatomyMatch:
             spread = np.median(abs(residuals[brain > 0])) / float(ndtri(0.75)) + 1e-6
             trust = 1 / (1 + (residuals / (_CAUCHY * spread)) ** 2)
 
-            jacobian = (1 + slope(u, axis, spacing[axis])).clip(0.2)
+            jacobian = (1 + slope(u, axis, spacing[axis])).clip(_LEAST_JACOBIAN)
             by_shift = slope(blend, axis, spacing[axis]) / jacobian
             t1_slopes = [slope(t1, a, spacing[a]) for a in range(3)]
             by_move = -np.einsum("pa...,a...->p...", motions, t1_slopes)
-            inside = linear(core, places).reshape(shape)
             bending = _BENDING_OUTSIDE + _BENDING_INSIDE * inside
             system = NormalEquations(shape, spacing, [], N_RIGID, _MEMBRANE, bending)
             system.add(residuals, by_shift[None], by_move, brain * trust / spread**2)
@@ -225,7 +228,8 @@ def _regressed(
 
 
 def _knots(values: NDArray, count: int) -> NDArray:
-    return np.quantile(values, np.linspace(0.02, 0.98, count))
+    """Return the centres of `count` classes, which share the `values` evenly."""
+    return np.quantile(values, np.linspace(_TAIL, 1 - _TAIL, count))
 
 
 def _scatter(alignment: Alignment, volumes: NDArray, mean: NDArray) -> NDArray:

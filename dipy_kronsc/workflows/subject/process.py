@@ -28,8 +28,8 @@ from dipy_kronsc.preprocessing.joining import joined_table
 from dipy_kronsc.preprocessing.raw import checked
 from dipy_kronsc.preprocessing.runs import without_phase
 from dipy_kronsc.preprocessing.steps import preprocess
-from dipy_kronsc.workflows.subject.denoised import output_table
 from dipy_kronsc.workflows.subject.anatomy import registered_anatomy
+from dipy_kronsc.workflows.subject.denoised import output_table
 from dipy_kronsc.workflows.subject.job import Job, Paths, is_saved_fit
 from dipy_kronsc.workflows.subject.outputs import OUTPUTS
 from dipy_kronsc.workflows.subject.reading import (

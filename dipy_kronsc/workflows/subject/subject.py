@@ -29,7 +29,6 @@ from dipy_kronsc.workflows.subject.job import Job
 from dipy_kronsc.workflows.subject.streamlines import Tracked
 
 
-
 @dataclass(frozen=True)
 class Subject:
     """Everything that the outputs of one job are made of.
