@@ -19,15 +19,15 @@ from dipy_kronsc.core.scan import Scan
 from dipy_kronsc.preprocessing.noise_image import noise_image
 
 # In voxels, and the shortest first, which wins a tie. The paper has 41 of them, which
-# take twice the time and remove no more ringing.
+# take nearly twice the time, and change little.
 _SHIFTS = np.array(sorted(np.linspace(-0.5, 0.5, 21), key=abs), np.float32)
 _WINDOW = 3  # steps between voxels, from the first neighbour on, as in the paper
-# In cycles per voxel: the middle of the spectrum, and where its edge begins.
+# In cycles per voxel: the middle of the spectrum, and its edge.
 _MIDDLE = 0.15, 0.3
-_EDGE = 0.45
+_EDGE = 0.45, 0.5
 # The noise's power at the edge over that in the middle. It is 0.4 to 0.8 in raw scans,
-# 0.25 after unringing, and under 0.05 after zero-filling.
-_FILTERED = 0.35
+# 0.3 after unringing, and under 0.05 after zero-filling.
+_FILTERED = 0.36
 
 
 def unringed(scan: Scan, name: str) -> Scan:
@@ -84,8 +84,10 @@ def unring(image: NDArray, slice_axis: int) -> NDArray[np.float32]:
 
 
 def _unring_columns(plane: NDArray) -> NDArray[np.float32]:
-    turns = np.outer(_SHIFTS, fft.rfftfreq(len(plane)).astype(np.float32))
-    spectra = np.exp(2j * np.pi * turns)[..., None] * fft.rfft(plane, axis=0)
+    frequencies = fft.rfftfreq(len(plane)).astype(np.float32)
+    ramps = np.exp(2j * np.pi * np.outer(_SHIFTS, frequencies))
+    ramps[1:, frequencies == 0.5] = 0  # its phase is not known, so it cannot be shifted
+    spectra = ramps[..., None] * fft.rfft(plane, axis=0)
     return _smoothest(fft.irfft(spectra, len(plane), axis=1), _SHIFTS)
 
 
@@ -119,12 +121,12 @@ def _smoothest(shifted: NDArray, shifts: NDArray) -> NDArray:
 
 
 def _is_filtered(noise: NDArray, slice_axis: int) -> bool:
-    """Return whether `noise`, (X, Y, Z), lacks high frequencies all over its plane."""
+    """Return whether `noise`, (X, Y, Z), lacks high frequencies in its plane."""
+    edge = middle = 0.0
     for axis in {0, 1, 2} - {slice_axis}:
-        power = abs(fft.rfft(np.moveaxis(noise, axis, -1))) ** 2
-        frequencies = np.linspace(0, 0.5, power.shape[-1])
-        spectrum = power.sum(axis=(0, 1))
-        middle = np.interp(np.linspace(*_MIDDLE), frequencies, spectrum).mean()
-        if spectrum[frequencies >= _EDGE].mean() >= _FILTERED * middle:
-            return False
-    return True
+        power = abs(fft.rfft(np.moveaxis(noise, axis, -1), norm="ortho")) ** 2
+        frequencies = fft.rfftfreq(noise.shape[axis])
+        spectrum = power.mean(axis=(0, 1))
+        edge += np.interp(np.linspace(*_EDGE), frequencies, spectrum).sum()
+        middle += np.interp(np.linspace(*_MIDDLE), frequencies, spectrum).sum()
+    return edge < _FILTERED * middle

@@ -4,10 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
+from scipy import ndimage
 
 from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.core.mask import average_volumes
 from dipy_kronsc.core.scan import Scan, origins_of
+
+_ROOM = 2  # voxels around the mask
 
 
 def join(scans: list[Scan]) -> Scan:
@@ -16,8 +19,9 @@ def join(scans: list[Scan]) -> Scan:
     if len(scans) == 1:
         return first
     mask = np.asarray(np.any([scan.mask for scan in scans], axis=0))
-    # A mean over the whole head hardly changes when the head moves.
-    b0s = (average_volumes(s.data, s.weights, s.gtab.b0s_mask)[mask] for s in scans)
+    # A mean over the whole head hardly changes, if it has room to move.
+    wide = ndimage.maximum_filter(mask, 2 * _ROOM + 1)
+    b0s = (average_volumes(s.data, s.weights, s.gtab.b0s_mask)[wide] for s in scans)
     levels = np.array([np.mean(b0, where=np.isfinite(b0), dtype=float) for b0 in b0s])
     gains = (levels[0] / levels).astype(np.float32)
     listed = ", ".join(f"{gain:.3g}" for gain in gains)

@@ -64,7 +64,7 @@ def compare_b0s(
 ) -> Difference:
     """Compare two runs after a coarse correction by their `encodings`, or a move.
 
-    A gain that `is_fine` follows more detail. Raises MismatchError if they do not overlap.
+    A gain that `is_fine` follows more detail. Raises MismatchError if they lie apart.
     """
     head = head_of(first)
     nothing = Difference(np.ones(other.mask.shape, np.float32), 0, 0, 0)

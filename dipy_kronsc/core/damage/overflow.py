@@ -40,6 +40,9 @@ def unwrapped(scan: Scan) -> Scan:
         n_large = np.sum(abs(scan.data) > _NEAR_ZERO * high)
         if is_wrapped.sum() > _MOST_NEGATIVE * n_large:
             return scan
+        # The very brightest come out just below zero, where noise may lie too.
+        in_space = np.ones((3,) * scan.mask.ndim + (1,))
+        is_wrapped = ndimage.binary_propagation(is_wrapped, in_space, scan.data < 0)
         logger.info("%d values had wrapped around, and are restored.", is_wrapped.sum())
     elif _ends_abruptly(b0s, high):
         period = 2 ** np.ceil(np.log2(high))
