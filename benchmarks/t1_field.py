@@ -28,11 +28,10 @@ from dipy_kronsc import JointSpatialAngularModel, Scan, preprocess
 from dipy_kronsc.align import register_to_anatomy
 
 T1 = f"{STUDY}/anat/sub-01_T1w.nii.gz"
-# Of the metrics and smoothings that were tried, these come nearest to the pair.
+# FA comes nearer to the pair than the b0, the mean weighted image, or both together.
 SYN = (
     "antsRegistration -d 3 -o out -x brain.nii --restrict-deformation 0x1x0 "
-    "-m CC[t1.nii,b0.nii,1,2] -m CC[t1.nii,weighted.nii,1,2] "
-    "-t SyN[0.2,3,0] -c 40x20 -f 2x1 -s 1x0vox"
+    "-m CC[t1.nii,fa.nii,1,2] -t SyN[0.2,3,0.5] -c 40x20 -f 2x1 -s 1x0vox"
 )
 
 
@@ -74,16 +73,14 @@ def by_t1(run: Scan, folder: Path) -> tuple[Scan, float]:
     return done, seconds - cpu_timed(preprocess, run, num_threads=1)[1]
 
 
-def by_syn(run: Scan, folder: Path, line: str = SYN) -> tuple[Scan, float]:
+def by_syn(run: Scan, folder: Path) -> tuple[Scan, float]:
     """The same by ANTs, which is given our rigid move and the pair's brain."""
     still = preprocess(run)
     t1 = smooth_image(nib.load(folder / T1), 2)
     grid = still.mask.shape, register_to_anatomy(still, t1) @ still.affine
-    is_b0 = still.gtab.b0s_mask
     images = {
         "t1": resample_from_to(t1, grid, order=1).get_fdata(),
-        "b0": still.data[..., is_b0].mean(axis=-1),
-        "weighted": still.data[..., ~is_b0].mean(axis=-1),
+        "fa": fa(still, np.ones_like(still.mask)).reshape(still.mask.shape),
         "brain": ndimage.binary_dilation(pair_and_brain(folder)[1]),
     }
     # ANTs restricts along its own world's axes, so those are made the voxels'.
@@ -93,7 +90,7 @@ def by_syn(run: Scan, folder: Path, line: str = SYN) -> tuple[Scan, float]:
         for stem, image in images.items():
             nib.save(nib.Nifti1Image(np.float32(image), upright), f"{name}/{stem}.nii")
         options = {"cwd": name, "env": one_thread, "check": True}
-        seconds = cpu_timed(subprocess.run, line.split(), **options)[1]
+        seconds = cpu_timed(subprocess.run, SYN.split(), **options)[1]
         shift = nib.load(f"{name}/out0Warp.nii.gz").get_fdata()[..., 0, run.phase_axis]
     return by_field([run], shift / mm_per_hz(run)), seconds
 
