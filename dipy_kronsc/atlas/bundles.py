@@ -21,9 +21,10 @@ if TYPE_CHECKING:
     from dipy.io.stateful_tractogram import StatefulTractogram
 
 _SEEDS = 6000  # for each bundle
-_FEWEST = 100  # streamlines; a wrong density gives up to this many by chance
+_FEWEST = 50  # streamlines; fewer give no steady mean, and may come by chance
 _JITTER = 1.5  # mm; about the error of the warp
 _SPARED_END = 0.1  # of a model; there it fans out, and differs most between heads
+_BRAINSTEM = -45.0  # mm; only it and the cerebellum reach below this height
 _POINTS = 12  # on which streamlines are compared
 _FARTHEST = 9.0  # mm; the rms distance from a model
 _SLACK = 1.0  # mm; another bundle may be this much nearer, since atlases overlap
@@ -42,7 +43,7 @@ def track_bundles(
         lines = []
         if own:
             shortest = _SHORTEST * np.median(length(own))
-            tracked = tracker.follow(_seeds(own))
+            tracked = _without_cord(tracker.follow(_seeds(own)), atlas.points[name], warp)
             lines = [line for line in tracked if length(line) > shortest]
             lines = _most_like(name, lines, shapes)
         bundles[name] = tracker.tractogram(lines if len(lines) >= _FEWEST else [])
@@ -73,6 +74,16 @@ def _seeds(models: list[NDArray]) -> Seeds:
     place = rng.integers(spared, 100 - spared, size=_SEEDS)
     points = dense[line, place] + rng.normal(0, _JITTER, (_SEEDS, 3))
     return Seeds(points, dense[line, place + 1] - dense[line, place - 1])
+
+
+def _without_cord(lines: list[NDArray], models: NDArray, warp: Warp) -> list[NDArray]:
+    """Cut `lines` where the `models` end in the brainstem, as their fibres go on."""
+    floor = models[..., 2].min()
+    if floor > _BRAINSTEM or not lines:
+        return lines
+    is_above = warp.points_to_template(np.concatenate(lines))[:, 2] > floor
+    parts = np.split(is_above, np.cumsum(list(map(len, lines)))[:-1])
+    return [line[kept] for line, kept in zip(lines, parts, strict=True)]
 
 
 def _shapes(lines: list[NDArray]) -> NDArray:
