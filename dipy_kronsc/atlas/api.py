@@ -6,7 +6,7 @@ import numpy as np
 
 from dipy_kronsc._utils.checks import PathLike
 from dipy_kronsc._utils.parallel import thread_limit
-from dipy_kronsc._utils.warn import warn
+from dipy_kronsc._utils.warn import listed, logger, warn
 from dipy_kronsc.atlas.bundles import track_bundles
 from dipy_kronsc.atlas.catalogue import Atlas, read_atlas
 from dipy_kronsc.atlas.maps import MEASURES, Row, TensorMaps
@@ -70,7 +70,10 @@ def find_bundles(
         raise ValueError(f"{folder} is no folder of bundles. Use measure_regions.")
     warp = _checked_warp(fit, atlas, warp)
     with thread_limit(fit.model.num_threads):
-        return track_bundles(fiber_density(fit), atlas, warp)
+        bundles = track_bundles(fiber_density(fit), atlas, warp)
+    if missing := [name for name, bundle in bundles.items() if not len(bundle)]:
+        logger.warning("These bundles are missing: %s.", listed(missing))
+    return bundles
 
 
 def measure_regions(

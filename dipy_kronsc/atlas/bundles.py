@@ -9,7 +9,6 @@ import numpy as np
 from dipy.tracking.streamlinespeed import length, set_number_of_points
 from numpy.typing import NDArray
 
-from dipy_kronsc._utils.warn import listed, logger
 from dipy_kronsc.atlas.catalogue import Atlas
 from dipy_kronsc.atlas.profiles import centre_line, nearest_nodes
 from dipy_kronsc.atlas.warp import Warp
@@ -50,8 +49,6 @@ def track_bundles(
         if len(bundles[name]):
             centre = warp.points_to_scan(centre_line(atlas.points[name]))
             bundles[name].data_per_point["node"] = nearest_nodes(lines, centre)
-    if missing := [name for name, bundle in bundles.items() if not len(bundle)]:
-        logger.warning("These bundles were not found: %s.", listed(missing))
     return bundles
 
 

@@ -2,7 +2,9 @@
 
 import hashlib
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -80,7 +82,7 @@ def read_atlas(source: PathLike) -> Atlas:
     """Read an image of labels, a folder of bundles, or "hcp842", or say what is amiss."""
     require_template()
     path = Path(source).absolute()
-    if source == HCP842 and not path.exists():
+    if source == HCP842:
         atlas = _read_bundles(HCP842, _fetch_hcp842())
     elif path.is_dir():
         atlas = _read_bundles(path.resolve().name, path)
@@ -129,3 +131,40 @@ def _read_regions(path: Path) -> Atlas:
         own = np.random.default_rng(0).permutation(voxels[of_voxels == label])
         points[name] = apply(image.affine, own[:_MOST_POINTS].T).T
     return Atlas(beside(path, "").name.removesuffix("_dseg"), path, points, labels)
+
+
+class Atlases:
+    """The atlases of one run. A copy on a Dask worker reads their files for itself."""
+
+    def __init__(self, sources: Sequence[PathLike]) -> None:
+        self.sources = [s if s == HCP842 else Path(s).absolute() for s in sources]
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Atlases, (self.sources,)
+
+    @cached_property
+    def read(self) -> list[Atlas]:
+        """Each atlas, of which no two have the same name."""
+        atlases = list(map(read_atlas, self.sources))
+        names = [atlas.name for atlas in atlases]
+        if len(set(names)) < len(names):
+            raise ValueError(
+                f"The atlases are called {', '.join(names)}, so the tables could not "
+                "tell them apart. Give each once, and with a name of its own."
+            )
+        return atlases
+
+    @cached_property
+    def digests(self) -> dict[str, str]:
+        """What identifies the content of each, by its name."""
+        return {atlas.name: atlas.digest for atlas in self.read}
+
+    @property
+    def of_bundles(self) -> list[Atlas]:
+        """Those that are folders of bundles."""
+        return [atlas for atlas in self.read if atlas.labels is None]
+
+    @property
+    def doubts(self) -> list[str]:
+        """The warnings about them."""
+        return [atlas.doubt for atlas in self.read if atlas.doubt]

@@ -1,14 +1,16 @@
-"""The files of atlases: images of labels, and folders of bundles. And of warps."""
+"""The files of atlases, labels or bundles, and those that applying one takes."""
 
 from collections import Counter
 from pathlib import Path
 
+import h5py
 import nibabel as nib
 import numpy as np
 from dipy.tracking.streamlinespeed import length, set_number_of_points
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.annex import require_fetched
+from dipy_kronsc._utils.checks import existing_file
 from dipy_kronsc.io.bids.files import BidsFile, Folders, beside, first_existing
 from dipy_kronsc.io.images import ImageFile, rounded
 from dipy_kronsc.io.tables.records import MISSING, read_records
@@ -95,6 +97,12 @@ def read_models(path: Path) -> NDArray[np.float32]:
     if not chosen:
         raise ValueError(f"{path} holds no streamline. Take it out of the folder.")
     return np.array(set_number_of_points(chosen, nb_points=_MODEL_POINTS))
+
+
+def read_harmonics(path: Path, mask: NDArray[np.bool_]) -> NDArray[np.float32]:
+    """Return the ODFs of a PAM5 file in the voxels of `mask`, (V, n_coeff)."""
+    with h5py.File(existing_file(path)) as file:
+        return file["pam/shm_coeff"].astype(np.float32)[...][mask]
 
 
 def write_itk_field(path: Path, shifts: NDArray, affine: NDArray) -> None:

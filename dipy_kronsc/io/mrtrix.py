@@ -170,6 +170,21 @@ def save_mrtrix_responses(
             write_response(path, response, tissue)
 
 
+def mean_responses(responses: Sequence[ResponseFiles]) -> ResponseFiles:
+    """Average responses of the same shells, as MRtrix's responsemean does.
+
+    Each tissue of each scan is first brought to the mean's brightness, so that a scan
+    with a higher gain does not count for more.
+    """
+    first = responses[0]
+    tables = np.array([files.response for files in responses])
+    levels = tables[..., : first.iso + 1].clip(1e-30)
+    gains = np.exp(np.log(levels.mean(axis=0) / levels).mean(axis=1))
+    tissue_of_column = np.arange(tables.shape[2]).clip(max=first.iso)
+    mean = (tables * gains[:, None, tissue_of_column]).mean(axis=0)
+    return ResponseFiles(mean, first.iso, first.shells)
+
+
 def write_response(path: Path, response: "MultiShellResponse", tissue: str) -> None:
     """Write the `tissue` "wm", "gm" or "csf" of a `MultiShellResponse`."""
     columns = {"csf": slice(1), "gm": slice(1, 2), "wm": slice(response.iso, None)}

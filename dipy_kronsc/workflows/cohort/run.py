@@ -8,9 +8,10 @@ from dataclasses import replace
 
 from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.workflows.options import Options
+from dipy_kronsc.workflows.subject.adding import add_template
 from dipy_kronsc.workflows.subject.job import Job, JobResult, describe_error
 from dipy_kronsc.workflows.subject.process import process
-from dipy_kronsc.workflows.subject.results import is_finished, refuse_existing
+from dipy_kronsc.workflows.subject.results import is_finished, lacks_only_template, refuse_existing, refuse_losing_template
 from dipy_kronsc.workflows.subject.tracking_advice import tracking_lines
 
 
@@ -18,7 +19,7 @@ def run_cohort(jobs: list[Job], options: Options, *, overwrite: bool) -> None:
     """Process every job that is due. One alone raises its own error, if it fails."""
     due = due_jobs(jobs, options, overwrite=overwrite)
     if len(jobs) == len(due) == 1 and not _uses_cluster(options):
-        process(due[0])
+        _work(due[0])
         written = filter(os.path.lexists, due[0].outputs.values())
         logger.info("Wrote %s.", ", ".join(map(str, written)))
         _log_next_step(due[0])
@@ -32,10 +33,16 @@ def due_jobs(jobs: list[Job], options: Options, *, overwrite: bool) -> list[Job]
     if options.skip_finished:
         jobs = [job for job in jobs if not is_finished(job)]
         advice = "as it is not from a finished run with these files and settings"
+    jobs = [replace(job, overwrites=overwrite) for job in jobs]
     if not overwrite:
         for job in jobs:
-            refuse_existing(job, advice)
-    return [replace(job, overwrites=overwrite) for job in jobs]
+            if lacks_only_template(job):
+                refuse_losing_template(job)
+            else:
+                refuse_existing(job, advice)
+    for doubt in options.atlases.doubts:
+        logger.warning("%s", doubt)
+    return jobs
 
 
 def run_jobs(jobs: list[Job], options: Options) -> dict[str, JobResult]:
@@ -86,9 +93,14 @@ def _log_next_step(job: Job) -> None:
         logger.info("%s", line)
 
 
+def _work(job: Job) -> list[str]:
+    """Do as little as gives the outputs of `job`, and return the warnings."""
+    return add_template(job) if lacks_only_template(job) else process(job)
+
+
 def _attempt(job: Job) -> JobResult:
     try:
-        return JobResult(None, process(job))
+        return JobResult(None, _work(job))
     except Exception as error:  # whatever one subject does, the others go on
         logger.debug("The traceback for %s:", job.name, exc_info=True)
         return JobResult(describe_error(error), [])

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from dipy_kronsc.atlas.maps import MEASURES
+from dipy_kronsc.atlas.template import SPACE
 from dipy_kronsc.core.sphere import Y00
 from dipy_kronsc.io.bids.sidecar import SAVED_PARTS
 from dipy_kronsc.io.images import write_image, write_like
@@ -42,7 +44,8 @@ class Output(NamedTuple):
     switch : str
         The condition of `wanted_outputs` under which it is written without a name.
     write : callable or None
-        None is for the corrected scan, which is several files, and for the report.
+        None is for the corrected scan, which is several files, for the report, and for
+        what comes of the template.
     fit, denoise, bids : str or None
         Its usual name in each command that has it; in BIDS, the end of that.
     """
@@ -244,6 +247,40 @@ OUTPUTS = {
         "anatomy", _write_transform,
         bids="from-dwi_to-T1w_mode-image_xfm.txt",
     ),
+    **{
+        f"out_{name}_mni": Output(
+            f"The {name.upper()} in MNI space", "template", None,
+            fit=f"kronsc_{name}_mni.nii.gz",
+            bids=f"space-{SPACE}_param-{name}_dwimap.nii.gz",
+        )
+        for name in MEASURES
+    },
+    "out_warp": Output(
+        "The field with which ANTs brings an image of the scan to MNI space",
+        "template", None,
+        fit="dwi_to_mni.nii.gz", bids=f"from-dwi_to-{SPACE}_mode-image_xfm.nii.gz",
+    ),
+    "out_inverse_warp": Output(
+        "The field with which ANTs brings an image in MNI space to the scan",
+        "template", None,
+        fit="mni_to_dwi.nii.gz", bids=f"from-{SPACE}_to-dwi_mode-image_xfm.nii.gz",
+    ),
+    "out_template_picture": Output(
+        "The picture of the template's outline and of any bundles",
+        "template", None, fit="template.png", bids="template.png",
+    ),
+    "out_regions": Output(
+        "The means of FA, MD, RD and AD in each region and bundle of the atlases",
+        "regions", None, fit="regions.tsv", bids="regions.tsv",
+    ),
+    "out_profiles": Output(
+        "FA and MD along each bundle",
+        "profiles", None, fit="profiles.tsv", bids="profiles.tsv",
+    ),
+    "out_bundles": Output(
+        "The bundles that were found, as the named groups of a .trx file",
+        "bundles", None, fit="bundles.trx", bids="bundles.trx",
+    ),
     "out_reference": Output(
         "The mean b0 of the corrected scan",
         "always", _like_scan(Subject.mean_b0), bids="desc-preproc_dwiref.nii.gz",
@@ -326,7 +363,7 @@ def parts_of(flag: str, path: Path, has_sidecar: bool = False) -> dict[str, Path
     endings = {}
     if flag == "out_corrected":
         endings = SAVED_PARTS
-    elif has_sidecar or flag in ("out_mrtrix", "out_denoised"):
+    elif has_sidecar or flag in ("out_mrtrix", "out_denoised", "out_regions", "out_profiles"):
         endings = {"json": ".json"}
     stem = Path(path.name.removesuffix(".gz")).stem
     return {
@@ -338,7 +375,7 @@ def parts_of(flag: str, path: Path, has_sidecar: bool = False) -> dict[str, Path
 def needs_of(name: str) -> str | None:
     """Return what a scan may turn out to lack for an output, or for a part of one.
 
-    That is "density", "field", "anatomy", "weights", or None.
+    That is "density", "field", "anatomy", "weights", "template", "bundles", or None.
     """
     flag, _, part = name.partition(".")
     switch = OUTPUTS[flag].switch
@@ -346,7 +383,24 @@ def needs_of(name: str) -> str | None:
         return "weights"
     if switch in ("density", "responses", "grey", "bias", "track"):
         return "density"
-    return switch if switch in ("field", "anatomy") else None
+    return switch if switch in ("field", "anatomy", "template", "bundles") else None
+
+
+def is_of_template(name: str) -> bool:
+    """Return whether an output, or a part of one, comes of the template."""
+    switch = OUTPUTS[name.partition(".")[0]].switch
+    return switch in ("template", "regions", "profiles", "bundles")
+
+
+def template_switches(options: Options) -> dict[str, bool]:
+    """Return which of the outputs that come of the template are made."""
+    has_bundles = bool(options.atlases.of_bundles)
+    return {
+        "template": options.uses_template,
+        "regions": bool(options.atlas),
+        "profiles": has_bundles,
+        "bundles": has_bundles,
+    }
 
 
 def usual_names(command: str) -> dict[str, str]:
@@ -384,6 +438,7 @@ def wanted_outputs(options: Options, planned: Mapping[str, bool]) -> dict[str, s
         "save_fit": options.save_fit,
         "save_compressed": options.save_compressed,
         "save_quality": options.save_quality,
+        **template_switches(options),
         **planned,
     }
     return {

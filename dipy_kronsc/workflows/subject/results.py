@@ -26,7 +26,7 @@ from dipy_kronsc.workflows.subject.job import (
     is_same_content,
     is_saved_fit,
 )
-from dipy_kronsc.workflows.subject.outputs import needs_of
+from dipy_kronsc.workflows.subject.outputs import is_of_template, needs_of
 
 # What a missing, damaged or foreign report can raise.
 _BAD_REPORT = (OSError, ValueError, KeyError, TypeError, AttributeError)
@@ -47,12 +47,29 @@ def existing_outputs(job: Job, report: Mapping[str, Any]) -> Paths:
         "field": report["distortion"].get("corrected"),
         "anatomy": report["anatomy"].get("registered"),
         "weights": report["weighted"],
+        "template": report.get("template", {}).get("registered"),
+        "bundles": report.get("template", {}).get("found"),
     }
     return {f: path for f, path in job.outputs.items() if is_present[needs_of(f)]}
 
 
 def is_finished(job: Job) -> bool:
     """Return whether an earlier run did this very job, and all its files are there."""
+    return _lacking_outputs(job) == []
+
+
+def lacks_only_template(job: Job) -> bool:
+    """Return whether the saved results of a study's scan give all that `job` lacks."""
+    options = job.options
+    is_forced = job.overwrites and not options.skip_finished
+    if is_forced or job.dataset is None or not options.uses_template:
+        return False
+    lacking = _lacking_outputs(job)
+    return bool(lacking and all(map(is_of_template, lacking)))
+
+
+def _lacking_outputs(job: Job) -> list[str] | None:
+    """Return the outputs that an earlier run of this fit lacks; None without one."""
     require_fetched([job.outputs["out_report"]])
     try:
         report = read_json(job.outputs["out_report"])
@@ -61,13 +78,35 @@ def is_finished(job: Job) -> bool:
             and report["fingerprints"].keys() == job.sources.keys()
             and _has_all_inputs(report, job.fingerprints())
         )
-        needed = existing_outputs(job, report).values()
+        needed = existing_outputs(job, report)
+        atlases = report.get("template", {}).get("atlases")
     except _BAD_REPORT:
-        return False
+        return None
     # A result that was saved and then dropped from this machine still counts.
-    return is_same_job and all(
-        path.is_file() or is_annexed(destination(path)) for path in needed
-    )
+    lacking = [
+        flag
+        for flag, path in needed.items()
+        if not (path.is_file() or is_annexed(destination(path)))
+    ]
+    if atlases is None or job.options.atlases.digests.items() - atlases.items():
+        lacking += filter(is_of_template, job.outputs)
+    return lacking if is_same_job else None
+
+
+def refuse_losing_template(job: Job) -> None:
+    """Raise if new results of the template would cost an atlas, or the user's work."""
+    report = job.outputs["out_report"]
+    earlier = read_json(report).get("template", {})
+    force = "add --force --skip_finished. Nothing is fitted again"
+    if dropped := earlier.get("atlases", {}).keys() - job.options.atlases.digests:
+        raise FileExistsError(
+            f"{report} has results of the atlas {min(dropped)}, which this run would "
+            f"drop. Give that --atlas too, or {force}."
+        )
+    for flag, path in job.outputs.items():
+        is_there = is_of_template(flag) and os.path.lexists(path)
+        if is_there and (not earlier or _is_precious(path, report)):
+            raise FileExistsError(f"{path} already exists. To replace it, {force}.")
 
 
 def refuse_existing(job: Job, advice: str) -> None:
