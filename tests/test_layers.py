@@ -24,7 +24,7 @@ LAYERS = [
     ["fit"],
     ["model"],
     ["__init__"],
-    ["plot", "phantom"],
+    ["atlas", "plot", "phantom"],
     ["workflows", "demo", "warm_up"],
 ]
 SAVING_A_SCAN = "core.scan", "io.saved_scan"  # imported when `Scan.save` is called

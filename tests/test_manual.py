@@ -99,6 +99,7 @@ def test_the_reference_covers_every_public_name_and_flag():
         "",
         ".align",
         ".angular",
+        ".atlas",
         ".data",
         ".io",
         ".phantom",
@@ -111,7 +112,7 @@ def test_the_reference_covers_every_public_name_and_flag():
         names.update(inspect.signature(function).parameters)
     flows = BidsKronscFlow, DenoiseKronscFlow, ReconstKronscFlow
     flags = {flag for flow in flows for flag in flow.run.__kwdefaults__}
-    for pages, expected in (("api", names), ("commands bids clusters", flags)):
+    for pages, expected in (("api", names), ("commands bids clusters atlas", flags)):
         texts = (
             (ROOT / f"docs/{page}.md").read_text("utf-8") for page in pages.split()
         )

@@ -42,7 +42,9 @@ def track_bundles(
         lines = []
         if own:
             shortest = _SHORTEST * np.median(length(own))
-            tracked = _without_cord(tracker.follow(_seeds(own)), atlas.points[name], warp)
+            tracked = _without_cord(
+                tracker.follow(_seeds(own)), atlas.points[name], warp
+            )
             lines = [line for line in tracked if length(line) > shortest]
             lines = _most_like(name, lines, shapes)
         bundles[name] = tracker.tractogram(lines if len(lines) >= _FEWEST else [])
@@ -55,7 +57,9 @@ def track_bundles(
 def _imaged_models(models: NDArray, warp: Warp) -> list[NDArray]:
     """Return the `models` in the scan without their unseen ends, if half is left."""
     lines = []
-    for line, imaged in zip(warp.points_to_scan(models), warp.imaged(models), strict=True):
+    for line, imaged in zip(
+        warp.points_to_scan(models), warp.imaged(models), strict=True
+    ):
         seen = np.flatnonzero(imaged)
         if 2 * len(seen) >= len(line):
             lines.append(line[seen[0] : seen[-1] + 1].astype(np.float32))

@@ -79,7 +79,7 @@ class Atlas:
 
 
 def read_atlas(source: PathLike) -> Atlas:
-    """Read an image of labels, a folder of bundles, or "hcp842", or say what is amiss."""
+    """Read an image of labels, a folder of bundles, or "hcp842"."""
     require_template()
     path = Path(source).absolute()
     if source == HCP842:

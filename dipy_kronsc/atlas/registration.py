@@ -109,7 +109,9 @@ def _syn(target: Volume, fa: NDArray, inside: NDArray[np.bool_]) -> list[Volume]
     # What was not imaged looks like the template, and so pulls nowhere.
     moving = np.where(inside, gain * fa, target.values)
     metric = CCMetric(3, radius=2, sigma_diff=2)
-    syn = SymmetricDiffeomorphicRegistration(metric, level_iters=_ITERATIONS, inv_iter=_INVERSIONS)
+    syn = SymmetricDiffeomorphicRegistration(
+        metric, level_iters=_ITERATIONS, inv_iter=_INVERSIONS
+    )
     syn.verbosity = VerbosityLevels.NONE
     grids = {"static_grid2world": target.affine, "moving_grid2world": target.affine}
     mapping = syn.optimize(target.values, moving, **grids)

@@ -1,7 +1,7 @@
 """MNI's template of white matter, which nilearn's wheel holds."""
 
+import importlib
 from functools import cache
-from importlib.util import find_spec
 from typing import NamedTuple
 
 import numpy as np
@@ -51,11 +51,13 @@ class Volume(NamedTuple):
 
 def require_template() -> None:
     """Raise unless the template is installed."""
-    if find_spec("nilearn") is None:
+    try:
+        importlib.import_module("nilearn")
+    except ImportError:
         raise ImportError(
-            "MNI's template comes with nilearn, the 'atlas' extra. Install it: pip "
-            "install nilearn"
-        )
+            "MNI's template comes with nilearn. Install the 'atlas' extra: pip install "
+            "'.[atlas]' in the dipy_kronsc folder, or pip install nilearn."
+        ) from None
 
 
 @cache

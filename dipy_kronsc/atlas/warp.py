@@ -54,7 +54,9 @@ class Warp:
             )
         grid = template(_SIDE, 1.0)
         view = Volume(np.ones(values.shape, bool), self.brain.affine)
-        moved = Volume(values, view.affine).at(self._places) * view.nearest(self._places)
+        moved = Volume(values, view.affine).at(self._places) * view.nearest(
+            self._places
+        )
         return moved.reshape(grid.values.shape), grid.affine.copy()
 
     def points_to_scan(self, points: ArrayLike) -> NDArray:
@@ -74,7 +76,7 @@ class Warp:
         return (self.brain.nearest(places) | is_near).reshape(points.shape[:-1])
 
     def save(self, to_template: PathLike, to_scan: PathLike) -> None:
-        """Write the two NIfTI fields with which ``antsApplyTransforms`` moves images."""
+        """Write the two fields with which ``antsApplyTransforms`` moves images."""
         paths = {"forward": nifti_path(to_template), "backward": nifti_path(to_scan)}
         with staged(paths) as drafts:
             write_itk_field(drafts["forward"], *self.forward)

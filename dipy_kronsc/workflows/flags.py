@@ -78,6 +78,12 @@ class CommonFlags:
     track: int | None = _setting(
         None, "Also save so many streamlines, tracked on the fibre density.", _ODFS
     )
+    atlas: list[PathLike] | None = _flag(
+        None,
+        "Measure the regions of a label image, or find a folder's bundles, both in MNI "
+        "space; or hcp842. It may be repeated.",
+        _ODFS,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,6 +92,12 @@ class InputFlags:
 
     session_label: list[str] | None = _flag(
         None, "Fit only these sessions, named with or without 'ses-'.", "bids"
+    )
+    exclude_scans: PathLike | None = _flag(
+        None,
+        "A table of the scans that the group level leaves out. By default it is any "
+        "excluded_scans.tsv in the output folder.",
+        "bids",
     )
     mask_dir: PathLike | None = _flag(
         None,
@@ -178,6 +190,9 @@ class OutputFlags:
     """Further results."""
 
     save_tensor: bool = _flag(False, "Also save MD, RD, AD and the colour FA.", "fit")
+    save_mni: bool = _flag(
+        False, "Also save FA, MD, RD and AD in MNI space, as --atlas does.", _ODFS
+    )
     save_mrtrix: bool = _flag(False, "Also save the ODFs for MRtrix.", "fit")
     extract_pam_values: bool = _flag(False, "Also save the peaks as images.", "fit")
     save_quality: bool = _flag(False, "Also save a picture of the fit.", _FILES)

@@ -14,6 +14,7 @@ from dipy.workflows.workflow import Workflow
 
 from dipy_kronsc._utils.checks import PathLike, check_choice
 from dipy_kronsc.workflows.bids.derivatives import run_study, study_options
+from dipy_kronsc.workflows.bids.group import run_group
 from dipy_kronsc.workflows.cohort.plan import Patterns, plan_jobs
 from dipy_kronsc.workflows.cohort.run import run_cohort
 from dipy_kronsc.workflows.flags import Keyword, keywords_of, resolve_flags
@@ -49,7 +50,7 @@ bids_dir : string
 output_dir : string
     The folder of the derivative dataset.
 analysis_level : string
-    participant, the only level."""
+    participant fits the scans, and group gathers their tables and responses."""
 
 
 def _with_keywords(own_help: str, keywords: dict[str, Keyword]) -> Callable[[Run], Run]:
@@ -171,8 +172,11 @@ class BidsKronscFlow(_KronscFlow):
         Each scan gets a fibre density to track on, tissue maps, FA and the
         solid-angle ODF. One HTML page shows every scan, the worst first.
         """
-        check_choice("analysis_level", analysis_level, ["participant"])
+        check_choice("analysis_level", analysis_level, ["participant", "group"])
         root = Path(bids_dir).resolve()
         out = Path(output_dir).resolve()
+        if analysis_level == "group":
+            self.last_generated_outputs = run_group(out, study_options(flags))
+            return
         jobs = run_study(root, out, study_options(flags), self._force_overwrite)
         self.last_generated_outputs = dict(jobs[-1].outputs)

@@ -18,6 +18,8 @@ from dipy_kronsc._utils.checks import (
     check_count,
     check_positive,
 )
+from dipy_kronsc.atlas.catalogue import Atlases
+from dipy_kronsc.atlas.template import require_template
 from dipy_kronsc.io.bids.sidecar import as_json
 from dipy_kronsc.io.mrtrix import ResponseFiles, read_mrtrix_responses
 from dipy_kronsc.model import JointSpatialAngularModel
@@ -67,7 +69,10 @@ class Options(Flags):
         defaults = {name: parameters[name].default for name in OPTION_NAMES}
         Settings(**defaults | self.for_model())
         # Cache the paths now, since workers may start in another folder.
-        _ = self.target_paths, self.response_paths, self.tissue_response
+        _ = self.target_paths, self.response_paths, self.tissue_response, self.atlases
+        if self.uses_template:
+            require_template()
+            _ = self.atlases.read
 
     def _refuse_contradictions(self) -> None:
         if self.sigma is not None and self.sigma_files is not None:
@@ -121,7 +126,19 @@ class Options(Flags):
     @property
     def makes_density(self) -> bool:
         """Whether a fibre density is computed, be it only to track on."""
-        return self.writes_density or self.track is not None
+        tracks = self.track is not None or bool(self.atlases.of_bundles)
+        return self.writes_density or tracks
+
+    @property
+    def uses_template(self) -> bool:
+        """Whether the scans are registered to MNI's template."""
+        return self.save_mni or bool(self.atlas)
+
+    @cached_property
+    def atlases(self) -> Atlases:
+        """What `atlas` names."""
+        given = self.atlas or []
+        return Atlases([given] if isinstance(given, str | os.PathLike) else given)
 
     @property
     def fiber_response(self) -> tuple[NDArray, float] | None:
@@ -180,6 +197,10 @@ class Options(Flags):
                 words += value
             elif not isinstance(value, bool):
                 words.append(value)
+        if self.atlas:
+            words += ["--atlas", *self.atlases.sources]
+        elif self.save_mni:
+            words.append("--save_mni")
         return words
 
     def _file_settings(self) -> dict[str, list[Path]]:

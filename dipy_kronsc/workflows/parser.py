@@ -79,6 +79,8 @@ class CommandParser(IntrospectiveArgumentParser):
         if name in ("participant_label", "session_label"):
             names = (*names, names[0].replace("_", "-"))  # BIDS apps take both
             settings["nargs"] = "+"
+        elif name == "atlas":
+            settings |= {"nargs": "+", "action": "extend"}
         return self._under(heading).add_argument(*names, **settings | {"help": text})
 
     def parse_args(

@@ -58,8 +58,8 @@ def study_options(given: Mapping[str, Any]) -> Options:
 
 def run_study(root: Path, out: Path, options: Options, overwrite: bool) -> list[Job]:
     """Fit the selected scans of the dataset `root`; return the jobs."""
-    subjects = _folder_names("sub", options.participant_label)
-    sessions = _folder_names("ses", options.session_label)
+    subjects = folder_names("sub", options.participant_label)
+    sessions = folder_names("ses", options.session_label)
     if options.mask_dir is not None and not Path(options.mask_dir).is_dir():
         raise FileNotFoundError(
             f"{options.mask_dir} is not a folder. Give the one that holds sub-*/dwi/"
@@ -197,6 +197,9 @@ def _derivative_name(entities: dict[str, str], ending: str) -> str:
 
     A scan's own description, other than "preproc", stays a part of every name.
     """
+    if ending.startswith("space-"):  # it takes the place of the scan's own
+        space, ending = ending.removeprefix("space-").split("_", 1)
+        entities = entities | {"space": space}
     start = "_".join(f"{k}-{value}" for k, value in without(entities, "desc").items())
     desc = entities.get("desc", "preproc")
     if ending.startswith("desc-"):  # a name may have only one
@@ -227,7 +230,7 @@ def _command(
     return words + options.command_words()
 
 
-def _folder_names(entity: str, given: list[str] | str | None) -> list[str]:
+def folder_names(entity: str, given: list[str] | str | None) -> list[str]:
     """Return names such as "sub-01", for labels with or without their prefix."""
     labels = [given] if isinstance(given, str) else given or []
     prefix = f"{entity}-"

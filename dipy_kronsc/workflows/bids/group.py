@@ -20,6 +20,7 @@ from dipy_kronsc.io.mrtrix import (
     write_response,
 )
 from dipy_kronsc.io.tables.records import read_records, write_records
+from dipy_kronsc.workflows.bids.derivatives import folder_names
 from dipy_kronsc.workflows.bids.marks import MARKS_FILE, read_marks, scan_name, visit_of
 from dipy_kronsc.workflows.options import Options
 from dipy_kronsc.workflows.subject.job import Paths, describe_error
@@ -56,13 +57,16 @@ class _Finished:
         return {"scan": self.name, **visit_of(self.name)}
 
 
-def run_group(out: Path, options: Options, chosen: list[list[str]]) -> Paths:
-    """Write the group's files into `out`, and return them.
-
-    `chosen` has the folders of the subjects and of the sessions; none means all.
-    """
+def run_group(out: Path, options: Options) -> Paths:
+    """Write the group's files into `out`, and return them."""
+    if options.uses_template:
+        raise ValueError("--atlas and --save_mni are flags of the participant level.")
     reports = {scan_name(path): path for path in _find_reports(out)}
     marks = _exclusions(out, options, reports)
+    chosen = (
+        folder_names("sub", options.participant_label),
+        folder_names("ses", options.session_label),
+    )
     scans = [
         _read_scan(name, path)
         for name, path in reports.items()

@@ -22,6 +22,7 @@ from dipy_kronsc.workflows.subject.outputs import (
     OUTPUTS,
     needs_of,
     parts_of,
+    template_switches,
     usual_names,
     wanted_outputs,
 )
@@ -138,6 +139,12 @@ def _refuse_unmade_outputs(options: Options) -> None:
             lack = "That takes --preprocess, without --keep_motion"
         elif switch == "field" and not _has_field_source(options):
             lack = "That takes --reversed_files, --field_map_files or --anatomy_files"
+        elif not template_switches(options).get(switch, True):
+            lack = (
+                "That takes --atlas, and for bundles and profiles a folder of bundles"
+            )
+        elif switch == "bundles" and Path(options.output_names[flag]).suffix != ".trx":
+            lack = "Only a .trx file can hold the bundles' names"
         else:
             continue
         raise ValueError(f"{flag} names a file that would not be made. {lack}.")

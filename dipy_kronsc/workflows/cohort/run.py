@@ -11,7 +11,12 @@ from dipy_kronsc.workflows.options import Options
 from dipy_kronsc.workflows.subject.adding import add_template
 from dipy_kronsc.workflows.subject.job import Job, JobResult, describe_error
 from dipy_kronsc.workflows.subject.process import process
-from dipy_kronsc.workflows.subject.results import is_finished, lacks_only_template, refuse_existing, refuse_losing_template
+from dipy_kronsc.workflows.subject.results import (
+    is_finished,
+    lacks_only_template,
+    refuse_existing,
+    refuse_losing_template,
+)
 from dipy_kronsc.workflows.subject.tracking_advice import tracking_lines
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dipy_kronsc._utils.warn import listed, logger
+from dipy_kronsc._utils.warn import listed, logger, warn
 from dipy_kronsc.atlas.bundles import track_bundles
 from dipy_kronsc.atlas.catalogue import Atlas, Atlases
 from dipy_kronsc.atlas.maps import MEASURES, Row, TensorMaps
@@ -78,8 +78,10 @@ def locate(maps: TensorMaps, density: FiberDensity | None, atlases: Atlases) -> 
     return located
 
 
-def locate_subject(subject: Subject) -> Located:
-    """Locate a scan by its maps as they are saved, so that `add_template` agrees."""
+def locate_subject(subject: Subject) -> Located | None:
+    """Locate a scan if asked, by its maps as `add_template` would read them."""
+    if not subject.options.uses_template:
+        return None
     atlases = subject.options.atlases
     density = None
     if atlases.of_bundles and subject.with_density is not None:
@@ -94,7 +96,10 @@ def locate_subject(subject: Subject) -> Located:
             np.transpose(fractions),
             exact.is_white,
         )
-    return locate(_saved_maps(subject), density, atlases)
+    located = locate(_saved_maps(subject), density, atlases)
+    for message in located.entry["warnings"]:
+        warn(message)
+    return located
 
 
 def white_matter(subject: Subject) -> Row:

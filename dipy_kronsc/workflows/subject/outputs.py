@@ -363,7 +363,12 @@ def parts_of(flag: str, path: Path, has_sidecar: bool = False) -> dict[str, Path
     endings = {}
     if flag == "out_corrected":
         endings = SAVED_PARTS
-    elif has_sidecar or flag in ("out_mrtrix", "out_denoised", "out_regions", "out_profiles"):
+    elif has_sidecar or flag in (
+        "out_mrtrix",
+        "out_denoised",
+        "out_regions",
+        "out_profiles",
+    ):
         endings = {"json": ".json"}
     stem = Path(path.name.removesuffix(".gz")).stem
     return {

@@ -31,7 +31,9 @@ from dipy_kronsc.preprocessing.steps import preprocess
 from dipy_kronsc.workflows.subject.anatomy import registered_anatomy
 from dipy_kronsc.workflows.subject.denoised import output_table
 from dipy_kronsc.workflows.subject.job import Job, Paths, is_saved_fit
-from dipy_kronsc.workflows.subject.outputs import OUTPUTS
+from dipy_kronsc.workflows.subject.located import locate_subject, white_matter
+from dipy_kronsc.workflows.subject.located_files import write_located
+from dipy_kronsc.workflows.subject.outputs import OUTPUTS, is_of_template
 from dipy_kronsc.workflows.subject.reading import (
     read_brain_mask,
     read_field_sources,
@@ -68,11 +70,16 @@ def process(job: Job) -> list[str]:
     fingerprints = job.fingerprints()
     with _recorded_messages() as messages, thread_limit(job.options.num_threads):
         subject = _from_saved_fit(job) if is_saved_fit(job.image) else _from_runs(job)
+        located = locate_subject(subject)
         report = describe(subject)
+        report["white_matter"] = white_matter(subject)
+        report["template"] = located.entry if located else {}
         outputs = existing_outputs(job, report)
         earlier = sort_earlier_files(job, outputs.values(), fingerprints)
         with staged(outputs, around_moves=replacing(job, earlier.outdated)) as drafts:
             _write_outputs(subject, drafts)
+            if located:
+                write_located(located, job, subject.scan.header, drafts)
 
             warned = messages.warnings
             if job.is_lenient and not job.options.correct_motion:
@@ -226,7 +233,7 @@ def _write_outputs(subject: Subject, drafts: Paths) -> None:
     for flag, output in OUTPUTS.items():
         if flag in drafts and output.write is not None:
             output.write(subject, drafts[flag])
-        if f"{flag}.json" in drafts:
+        if f"{flag}.json" in drafts and not is_of_template(flag):
             write_json(drafts[f"{flag}.json"], sidecar_of(flag, subject))
 
 
