@@ -102,7 +102,7 @@ def write_bundles(folder, curves=CURVES | {"absent": ABSENT}, suffix=".tck"):
     """Save an atlas in which every other model runs backwards."""
     folder.mkdir(parents=True, exist_ok=True)
     for name, line in curves.items():
-        shifts = np.random.default_rng(0).uniform(-2, 2, (6, 3))
+        shifts = np.random.default_rng(0).uniform(-4, 4, (12, 3))
         models = [line[:: (-1) ** i] + shift for i, shift in enumerate(shifts)]
         tractogram = nib.streamlines.Tractogram(models, affine_to_rasmm=np.eye(4))
         nib.streamlines.save(tractogram, folder / f"{name}{suffix}")
@@ -110,7 +110,7 @@ def write_bundles(folder, curves=CURVES | {"absent": ABSENT}, suffix=".tck"):
 
 
 def write_labels(path, names=("back_L", "back_R", "=below")):
-    """Save balls in both long bundles and one that is not imaged, on a mirrored grid."""
+    """Save balls in both long bundles and one below the view, on a mirrored grid."""
     affine = from_matvec(np.diag([-2, 1.5, 2]), [50, -60, -90])
     places = apply_affine(affine, np.moveaxis(np.indices((50, 30, 70)), 0, -1))
     labels = np.zeros(places.shape[:3], "i2")

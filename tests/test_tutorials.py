@@ -14,6 +14,7 @@ import pytest
 from dipy.data import fetcher
 from distorted_head import run, write
 from helpers import put, table, write_scan
+from template_head import write_head
 from threadpoolctl import threadpool_limits
 
 from dipy_kronsc import data
@@ -32,6 +33,7 @@ PRINTED = {
     "1": "same ODFs: True",
     "3": r"slice and volume: \[\[6 9\]\]",
     "4": "\nTrue\n",
+    "7": r"\d{3} streamlines",
     "6": r"raw: .* 0\.[0-7]\d\ncorrected: .* (0\.9[5-9]|1\.00)",
 }
 
@@ -71,6 +73,9 @@ def test_a_tutorial_runs_and_its_notebook_is_current(number, monkeypatch, capsys
             shown.append(figure)
         plt.close("all")
 
+    if number == "7":  # an ellipsoid is no brain, and SyN has its own tests
+        monkeypatch.setattr(data, "fetch_uih_pair", lambda: [write_head("head")])
+        monkeypatch.setattr("dipy_kronsc.atlas.registration._ITERATIONS", [1])
     script = TUTORIALS[number]
     fresh = BUILD["read_script"](script)
     shown = []

@@ -2,10 +2,10 @@
 
 from dipy_kronsc.atlas.api import find_bundles, measure_regions, register_to_template
 from dipy_kronsc.atlas.profiles import bundle_profile
-from dipy_kronsc.atlas.warp import Warp
+from dipy_kronsc.atlas.warp import TemplateWarp
 
 __all__ = [
-    "Warp",
+    "TemplateWarp",
     "bundle_profile",
     "find_bundles",
     "measure_regions",

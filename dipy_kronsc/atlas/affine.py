@@ -47,7 +47,7 @@ def _changes() -> NDArray:
 _CHANGES = _changes()
 
 
-class _Match(NamedTuple):
+class _Placed(NamedTuple):
     """A map to the template, (4, 4), and how well the two images then correlate."""
 
     correlation: float
@@ -67,7 +67,7 @@ class _Blurred:
         self._template = template(_SIDE, 1.0, _GREY_FA)
         self._spline = Spline(self._template.values, (blur / _SIDE,) * 3)
 
-    def improved(self, matrix: NDArray, n_parameters: int) -> _Match:
+    def improved(self, matrix: NDArray, n_parameters: int) -> _Placed:
         """Take Gauss-Newton steps of ``FA = gain * template``, from `matrix`."""
         changes = _CHANGES[:n_parameters]
         total = np.zeros(n_parameters)
@@ -90,7 +90,7 @@ class _Blurred:
             step /= max(1, abs(step[3:]).max())
             total += step
             matrix = expm(np.tensordot(step, changes, 1)) @ matrix
-        return _Match(correlation(model, self.values), matrix)
+        return _Placed(correlation(model, self.values), matrix)
 
 
 def correlation(first: NDArray, second: NDArray) -> float:

@@ -13,14 +13,14 @@ from dipy_kronsc.atlas.maps import MEASURES, Row, TensorMaps
 from dipy_kronsc.atlas.regions import bundle_rows, region_rows
 from dipy_kronsc.atlas.registration import register
 from dipy_kronsc.atlas.template import require_template
-from dipy_kronsc.atlas.warp import Warp
+from dipy_kronsc.atlas.warp import TemplateWarp
 from dipy_kronsc.fit import JointSpatialAngularFit, fiber_density
 
 if TYPE_CHECKING:
     from dipy.io.stateful_tractogram import StatefulTractogram
 
 
-def register_to_template(fit: JointSpatialAngularFit) -> Warp:
+def register_to_template(fit: JointSpatialAngularFit) -> TemplateWarp:
     """Register the FA of a fit to the white matter of MNI's ICBM152 2009a.
 
     Parameters
@@ -30,7 +30,7 @@ def register_to_template(fit: JointSpatialAngularFit) -> Warp:
 
     Returns
     -------
-    Warp
+    TemplateWarp
 
     Raises
     ------
@@ -46,7 +46,7 @@ def register_to_template(fit: JointSpatialAngularFit) -> Warp:
 
 
 def find_bundles(
-    fit: JointSpatialAngularFit, folder: PathLike, warp: Warp | None = None
+    fit: JointSpatialAngularFit, folder: PathLike, warp: TemplateWarp | None = None
 ) -> dict[str, "StatefulTractogram"]:
     """Track the bundles of an atlas in the fibre density of a fit.
 
@@ -56,7 +56,7 @@ def find_bundles(
     folder : str or path-like
         With a .trk, .tck or .trx file in MNI space for each bundle. "hcp842" is DIPY's
         atlas of 30 bundles, which is downloaded once.
-    warp : Warp, optional
+    warp : TemplateWarp, optional
         That of `register_to_template`, which is otherwise run.
 
     Returns
@@ -77,7 +77,7 @@ def find_bundles(
 
 
 def measure_regions(
-    fit: JointSpatialAngularFit, atlas: PathLike, warp: Warp | None = None
+    fit: JointSpatialAngularFit, atlas: PathLike, warp: TemplateWarp | None = None
 ) -> dict[str, Row]:
     """Average FA, MD, RD and AD in the regions or the bundles of an atlas.
 
@@ -87,7 +87,7 @@ def measure_regions(
     atlas : str or path-like
         An image of labels in MNI space, named by any .tsv beside it with the columns
         index and name. Or bundles, as `find_bundles` takes them.
-    warp : Warp, optional
+    warp : TemplateWarp, optional
         That of `register_to_template`, which is otherwise run.
 
     Returns
@@ -110,7 +110,9 @@ def measure_regions(
     return {name: empty | row for name, row in rows.items()}
 
 
-def _checked_warp(fit: JointSpatialAngularFit, atlas: Atlas, warp: Warp | None) -> Warp:
+def _checked_warp(
+    fit: JointSpatialAngularFit, atlas: Atlas, warp: TemplateWarp | None
+) -> TemplateWarp:
     """Return the warp of `fit`, and voice any doubt about the atlas."""
     if atlas.doubt:
         warn(atlas.doubt)

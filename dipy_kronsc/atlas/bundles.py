@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from dipy_kronsc.atlas.catalogue import Atlas
 from dipy_kronsc.atlas.profiles import centre_line, nearest_nodes
-from dipy_kronsc.atlas.warp import Warp
+from dipy_kronsc.atlas.warp import TemplateWarp
 from dipy_kronsc.tracking.seeds import Seeds
 from dipy_kronsc.tracking.table import FiberDensity
 from dipy_kronsc.tracking.tracker import Tracker
@@ -31,7 +31,7 @@ _SHORTEST = 0.8  # of the models' median; even a wrong density gives short piece
 
 
 def track_bundles(
-    density: FiberDensity, atlas: Atlas, warp: Warp
+    density: FiberDensity, atlas: Atlas, warp: TemplateWarp
 ) -> dict[str, "StatefulTractogram"]:
     """Return each bundle of `atlas`, with its nodes; empty if it is not found."""
     tracker = Tracker(density)
@@ -54,7 +54,7 @@ def track_bundles(
     return bundles
 
 
-def _imaged_models(models: NDArray, warp: Warp) -> list[NDArray]:
+def _imaged_models(models: NDArray, warp: TemplateWarp) -> list[NDArray]:
     """Return the `models` in the scan without their unseen ends, if half is left."""
     lines = []
     for line, imaged in zip(
@@ -77,7 +77,9 @@ def _seeds(models: list[NDArray]) -> Seeds:
     return Seeds(points, dense[line, place + 1] - dense[line, place - 1])
 
 
-def _without_cord(lines: list[NDArray], models: NDArray, warp: Warp) -> list[NDArray]:
+def _without_cord(
+    lines: list[NDArray], models: NDArray, warp: TemplateWarp
+) -> list[NDArray]:
     """Cut `lines` where the `models` end in the brainstem, as their fibres go on."""
     floor = models[..., 2].min()
     if floor > _BRAINSTEM or not lines:

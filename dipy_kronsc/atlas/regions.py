@@ -10,7 +10,7 @@ from dipy_kronsc.atlas.catalogue import Atlas
 from dipy_kronsc.atlas.maps import Row, TensorMaps
 from dipy_kronsc.atlas.profiles import visited_voxels
 from dipy_kronsc.atlas.template import Volume
-from dipy_kronsc.atlas.warp import Warp
+from dipy_kronsc.atlas.warp import TemplateWarp
 from dipy_kronsc.core.axes import voxel_size_of
 from dipy_kronsc.io.atlases import read_labels
 from dipy_kronsc.preprocessing.motion.transforms import apply
@@ -23,7 +23,7 @@ _LARGEST_PART = 2.0  # mm
 _LEAST_IMAGED = 0.9  # a smaller part of a region may differ from the whole
 
 
-def region_rows(maps: TensorMaps, atlas: Atlas, warp: Warp) -> dict[str, Row]:
+def region_rows(maps: TensorMaps, atlas: Atlas, warp: TemplateWarp) -> dict[str, Row]:
     """Return how much of each region was imaged, and its means or why it has none."""
     assert atlas.labels is not None
     image = Volume(*read_labels(atlas.path))
@@ -50,7 +50,7 @@ def region_rows(maps: TensorMaps, atlas: Atlas, warp: Warp) -> dict[str, Row]:
 def bundle_rows(
     maps: TensorMaps,
     atlas: Atlas,
-    warp: Warp,
+    warp: TemplateWarp,
     bundles: Mapping[str, "StatefulTractogram"],
 ) -> dict[str, Row]:
     """Return how much of each bundle was imaged, and its means or why it has none.

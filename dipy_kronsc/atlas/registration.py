@@ -10,7 +10,7 @@ from scipy import ndimage
 from dipy_kronsc.atlas.affine import affine_to_template, correlation
 from dipy_kronsc.atlas.maps import TensorMaps
 from dipy_kronsc.atlas.template import Volume, template
-from dipy_kronsc.atlas.warp import Warp
+from dipy_kronsc.atlas.warp import TemplateWarp
 from dipy_kronsc.core.axes import voxel_size_of
 from dipy_kronsc.preprocessing.motion.spline import smoothed
 from dipy_kronsc.preprocessing.motion.transforms import apply, upright_grid
@@ -36,7 +36,7 @@ class TemplateError(ValueError):
     """A scan that could not be brought to the template."""
 
 
-def register(maps: TensorMaps) -> Warp:
+def register(maps: TensorMaps) -> TemplateWarp:
     """Return the warp of a scan, or raise `TemplateError` with the reason."""
     brain = maps.brain
     ml = brain.values.sum() * brain.voxel_volume / 1000
@@ -79,7 +79,7 @@ def register(maps: TensorMaps) -> Warp:
     _fill(to_scan, apply(np.linalg.inv(matrix), forward.moved(to_scan.points())))
     to_template = _grid_around(brain)
     _fill(to_template, backward.moved(apply(matrix, to_template.points())))
-    return Warp(likeness, least, brain, to_scan, to_template)
+    return TemplateWarp(likeness, least, brain, to_scan, to_template)
 
 
 def _target() -> Volume:

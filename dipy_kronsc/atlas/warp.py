@@ -13,13 +13,14 @@ from dipy_kronsc.atlas.template import Volume, template
 from dipy_kronsc.core.axes import voxel_size_of
 from dipy_kronsc.io.atlases import write_itk_field
 from dipy_kronsc.io.images import nifti_path
+from dipy_kronsc.preprocessing.motion.spline import linear
 
 _SIDE = 2  # mm; of the voxels of images in the template's space
 _NEAR_BRAIN = 8.0  # mm; labels of the cortex reach this far beyond the brain's mask
 
 
 @dataclass(frozen=True)
-class Warp:
+class TemplateWarp:
     """The result of `register_to_template`.
 
     Attributes
@@ -53,10 +54,9 @@ class Warp:
                 f"{self.brain.values.shape}."
             )
         grid = template(_SIDE, 1.0)
-        view = Volume(np.ones(values.shape, bool), self.brain.affine)
-        moved = Volume(values, view.affine).at(self._places) * view.nearest(
-            self._places
-        )
+        in_view, voxels = self._voxels
+        moved = np.zeros(len(in_view), np.float32)
+        moved[in_view] = linear(values, voxels)
         return moved.reshape(grid.values.shape), grid.affine.copy()
 
     def points_to_scan(self, points: ArrayLike) -> NDArray:
@@ -89,9 +89,12 @@ class Warp:
         return Volume(distances <= _NEAR_BRAIN, self.brain.affine)
 
     @cached_property
-    def _places(self) -> NDArray:
-        """Where the voxels of `to_template` lie in the scan, (3, P)."""
-        return self.forward.moved(template(_SIDE, 1.0).points())
+    def _voxels(self) -> tuple[NDArray[np.bool_], NDArray]:
+        """Which voxels of `to_template` the scan shows, and where in it, (3, P)."""
+        voxels = self.brain.voxels(self.forward.moved(template(_SIDE, 1.0).points()))
+        ends = np.c_[list(self.brain.values.shape)] - 0.5
+        in_view = ((voxels >= -0.5) & (voxels < ends)).all(axis=0)
+        return in_view, voxels[:, in_view]
 
 
 def _moved(shifts: Volume, points: ArrayLike) -> NDArray:

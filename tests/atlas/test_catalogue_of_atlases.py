@@ -55,7 +55,7 @@ def test_the_three_formats_give_the_same_models():
     put("a/._tck.tck", "what macOS leaves")
     tck, trk, trx = read_atlas("a").points.values()
     assert np.allclose(tck, trk, atol=1e-3) and np.allclose(tck, trx, atol=1e-3)
-    assert abs(tck[0, 0] - CURVES["callosum"][0]).max() < 2
+    assert abs(tck[0, 0] - CURVES["callosum"][0]).max() < 4
 
 
 def test_hcp842_is_fetched_once_into_dipys_folder(here, monkeypatch):

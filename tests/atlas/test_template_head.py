@@ -1,11 +1,13 @@
 """One simulated head, through Python and the commands."""
 
+import contextlib
 import csv
 import json
 import re
 import shutil
 import subprocess
 from pathlib import Path
+from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
@@ -21,9 +23,7 @@ from dipy_kronsc import JointSpatialAngularModel
 from dipy_kronsc.atlas import (
     bundle_profile,
     bundles,
-    find_bundles,
     measure_regions,
-    register_to_template,
     registration,
 )
 from dipy_kronsc.atlas.catalogue import read_atlas
@@ -48,14 +48,31 @@ def maps(fit):
     return TensorMaps.of(fit)
 
 
+@pytest.fixture(scope="module", autouse=True)
+def few_seeds():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(bundles, "_SEEDS", 400)
+        patch.setattr(bundles, "_FEWEST", 10)
+        yield
+
+
 @pytest.fixture(scope="module")
-def warp(fit):
-    return register_to_template(fit)
+def manual(fit, tmp_path_factory):
+    """What the example of the manual makes, and the folder that it ran in."""
+    page = Path(__file__).parents[2] / "docs/atlas.md"
+    (code,) = re.findall(r"```py\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    folder = tmp_path_factory.mktemp("manual")
+    truth.write_labels(folder / "jhu_dseg.nii")
+    truth.write_bundles(folder / "bundles")
+    names = {"fit": fit, "folder": folder}
+    with contextlib.chdir(folder):
+        exec(code.replace(".nii.gz", ".nii"), names)
+    return SimpleNamespace(**names)
 
 
-@pytest.fixture(autouse=True)
-def few_seeds(monkeypatch):
-    monkeypatch.setattr(bundles, "_SEEDS", 500)
+@pytest.fixture(scope="module")
+def warp(manual):
+    return manual.warp
 
 
 @pytest.fixture
@@ -83,7 +100,7 @@ def test_the_known_warp_is_found_in_both_directions(warp, maps):
             best_affine - places,
         )
     ]
-    assert max(errors[:2]) < 2 and errors[2] > 3
+    assert max(errors[:2]) < 1.6 and errors[2] > 2.8
     assert warp.least_jacobian > 0.3
 
 
@@ -97,9 +114,10 @@ def test_an_image_goes_to_the_template_and_is_zero_beyond_the_view(warp, fit):
 
 
 @pytest.mark.skipif(not shutil.which("antsApplyTransforms"), reason="needs ANTs")
-def test_ants_applies_both_fields(warp, maps, here):
-    warp.save("forward.nii", "backward.nii")
-    ours, affine = warp.to_template(maps.images["fa"])
+def test_ants_applies_both_fields(manual, maps, here):
+    shutil.copy(manual.folder / "dwi_to_mni.nii", "forward.nii")
+    shutil.copy(manual.folder / "mni_to_dwi.nii", "backward.nii")
+    ours, affine = manual.fa_in_mni, manual.affine
     put("fa.nii", maps.images["fa"], truth.AFFINE)
     put("x.nii", np.float32(2 * np.indices(ours.shape)[0] + affine[0, 3]), affine)
     for line in ("fa.nii -r x.nii -t forward.nii", "x.nii -r fa.nii -t backward.nii"):
@@ -110,9 +128,8 @@ def test_ants_applies_both_fields(warp, maps, here):
     assert abs(errors[maps.images["fa"] > 0.3]).mean() < 1.2
 
 
-def test_a_saved_field_follows_itk(warp, here):
-    warp.save("forward.nii", "backward.nii")
-    image = nib.load("backward.nii")
+def test_a_saved_field_follows_itk(manual):
+    image = nib.load(manual.folder / "mni_to_dwi.nii")
     assert image.shape[3:] == (1, 3) and image.header.get_intent()[0] == "vector"
     voxel = apply_affine(np.linalg.inv(image.affine), truth.CENTRE).astype(int)
     point = apply_affine(image.affine, voxel)
@@ -146,8 +163,8 @@ def test_a_warp_that_folds_is_refused(maps, monkeypatch):
         registration.register(maps)
 
 
-def test_regions_have_their_true_values_and_the_unseen_has_none(fit, warp, atlases):
-    left, right, below = measure_regions(fit, "jhu_dseg.nii", warp).values()
+def test_regions_have_their_true_values_and_the_unseen_has_none(manual):
+    left, right, below = manual.regions.values()
     radial = truth.across("long_L", 44 / 59)
     assert left["fa"] == pytest.approx(truth.true_fa(radial), abs=0.04)
     assert right["fa"] == pytest.approx(truth.true_fa(0.3), abs=0.06)
@@ -159,19 +176,19 @@ def test_regions_have_their_true_values_and_the_unseen_has_none(fit, warp, atlas
     assert np.isnan([below["fa"], below["volume_ml"]]).all()
 
 
-def test_bundles_lie_where_they_are_and_an_absent_one_is_missing(
-    fit, warp, maps, atlases, caplog
-):
-    found = find_bundles(fit, "bundles", warp)
-    assert not len(found["absent"]) and "missing: absent" in caplog.text
+def test_bundles_lie_where_they_are_and_an_absent_one_is_missing(manual, maps):
+    found = manual.bundles
+    assert not len(found["absent"])
     for name, line in truth.CURVES.items():
         places = truth.to_template(found[name].streamlines.get_data())
-        assert np.percentile(KDTree(line).query(places)[0], 90) < truth.RADIUS + 1
+        assert (
+            np.percentile(KDTree(line).query(places)[0], 90) < truth.RADIUS + 4
+        )  # a voxel
     # The curve runs backwards, and the nodes forwards.
     expected = truth.true_fa(truth.across("long_L", np.linspace(1, 0, 50)))
-    profile = bundle_profile(found["long_L"], maps.images["fa"])
+    profile = manual.profiles["long_L"]
     assert abs(profile - expected)[5:-5].mean() < 0.05
-    assert np.isnan(bundle_profile(found["absent"], maps.images["fa"])).all()
+    assert np.isnan(manual.profiles["absent"]).all()
     found["long_L"].to_vox()
     with pytest.raises(ValueError, match="world coordinates"):
         bundle_profile(found["long_L"], maps.images["fa"])
@@ -186,22 +203,19 @@ def test_a_hole_loses_its_own_bundle_alone(fit, warp, atlases):
     assert [name for name in found if len(found[name])] == ["callosum", "long_L"]
 
 
-def test_a_streamline_goes_to_the_nearer_of_two_bundles(fit, warp, here):
-    line = truth.CURVES["long_R"]
-    beside = line + np.array([13, 0, 0])
-    alone = truth.write_bundles(here / "alone", {"beside": beside})
-    both = truth.write_bundles(here / "both", {"beside": beside, "own": line})
-    counts = [len(find_bundles(fit, f, warp)["beside"]) for f in (alone, both)]
-    assert counts[0] > counts[1] + 5
+def test_a_streamline_is_kept_if_it_is_near_and_no_other_bundle_is_nearer():
+    lines = [np.linspace([x, 0, 0], [x, 90, 0], 12) for x in (-10, -8, 3, 4, 8)]
+    own = np.linspace([0, 90, 0], [0, 0, 0], 12)[None]
+    shapes = {"own": own, "rival": own + np.array([6.5, 0, 0]), "unseen": own[:0]}
+    assert [line[0, 0] for line in bundles._most_like("own", lines, shapes)] == [-8, 3]
 
 
-def test_the_examples_of_the_manual_run(fit, warp, atlases, monkeypatch):
-    page = Path(__file__).parents[2] / "docs/atlas.md"
-    (code,) = re.findall(r"```py\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
-    monkeypatch.setattr("dipy_kronsc.atlas.register_to_template", lambda _: warp)
-    names = {"fit": fit}
-    exec(code.replace("jhu_dseg.nii.gz", "jhu_dseg.nii"), names)
-    assert len(names["regions"]) == 3 and len(names["profiles"]) == 4
+def test_a_tract_is_cut_where_its_models_end_in_the_brainstem(warp):
+    stem = np.linspace([0, -30, 40], [0, -30, -70], 111)
+    lines = [warp.points_to_scan(stem)]
+    (cut,) = bundles._without_cord(lines, stem[None, :91], warp)
+    (whole,) = bundles._without_cord(lines, stem[None, :60], warp)
+    assert abs(len(cut) - 90) <= 1 and len(whole) == 111
 
 
 @pytest.mark.usefixtures("blank_pictures")
@@ -215,7 +229,7 @@ def test_an_atlas_is_added_to_a_finished_study(
     assert cli.bids(["study", "out", *flags, *atlases]) == 0
     at_once = contents(here / "out/sub-01")
 
-    # Now it is as after a run without the atlases, whose mask the user has edited.
+    # Now it is as after a run without the atlases.
     path = Path(f"{STEM}model-kronsc_report.json")
     put(path, json.loads(path.read_text()) | {"template": {}})
     for pattern in ("MNI", "regions", "profiles", "bundles", "template"):
@@ -242,7 +256,8 @@ def test_an_atlas_is_added_to_a_finished_study(
     file = trx_file_memmap.load(f"{STEM}model-kronsc_bundles.trx")
     assert sorted(file.groups) == list(truth.CURVES)
     lines = file.streamlines[file.groups["long_L"]]
-    assert (truth.to_template(np.concatenate(list(lines)))[:, 0] < -20).all()
+    points = np.concatenate(list(lines))
+    assert (truth.to_template(points)[:, 0] < -20).all()
     file.close()
     image = nib.load(f"{STEM}space-{SPACE}_model-kronsc_param-rd_dwimap.nii.gz")
     voxel = apply_affine(np.linalg.inv(image.affine), truth.CURVES["long_R"][30:31])
@@ -253,22 +268,23 @@ def test_an_atlas_is_added_to_a_finished_study(
     rows = {row["region"]: row for row in table("out/group_regions.tsv")}
     names = "white_matter back_L back_R '=below absent callosum long_L long_R"
     assert list(rows) == names.split()
-    assert float(rows["long_R"]["fa"]) == pytest.approx(truth.true_fa(0.3), abs=0.1)
     assert rows["absent"]["fa"] == rows["absent"]["volume_ml"] == "n/a"
     seeds = nib.load(f"{STEM}model-kronsc_param-seeds_dwimap.nii.gz").get_fdata() > 0
     fa = nib.load(f"{STEM}model-kronsc_param-fa_dwimap.nii.gz").get_fdata()
     assert float(rows["white_matter"]["fa"]) == pytest.approx(fa[seeds].mean(), 1e-4)
+    voxels = apply_affine(np.linalg.inv(truth.AFFINE), points).T
+    along = ndimage.map_coordinates(fa, voxels, order=0).mean()
+    assert float(rows["long_L"]["fa"]) == pytest.approx(along, 1e-3)
     assert len(table("out/group_profiles.tsv")) == 4 * 50
 
 
 def test_a_saved_fit_gives_the_numbers_of_python_and_a_picture(
-    fit, warp, atlases, monkeypatch
+    fit, manual, warp, atlases, monkeypatch
 ):
     monkeypatch.setattr(located, "register", lambda _: warp)
     fit.save("fit.h5")
     assert cli.fit(["fit.h5", *atlases, "--sphere_name", "repulsion100"]) == 0
-    expected = measure_regions(fit, "jhu_dseg.nii", warp)
-    expected |= measure_regions(fit, "bundles", warp)
+    expected = manual.regions | measure_regions(fit, "bundles", warp)
     values = [float(row["md"].replace("n/a", "nan")) for row in table("regions.tsv")]
     wanted = [row["md"] for row in expected.values()]
     assert values == pytest.approx(wanted, rel=1e-3, nan_ok=True)

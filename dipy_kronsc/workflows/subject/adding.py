@@ -13,11 +13,11 @@ from dipy_kronsc.io.atlases import read_harmonics
 from dipy_kronsc.io.bids.sidecar import read_json, write_json
 from dipy_kronsc.io.images import ImageFile, read_map
 from dipy_kronsc.tracking.table import FiberDensity
+from dipy_kronsc.workflows.private_paths import public_command
 from dipy_kronsc.workflows.subject.job import Job
 from dipy_kronsc.workflows.subject.located import locate
 from dipy_kronsc.workflows.subject.located_files import write_located
 from dipy_kronsc.workflows.subject.outputs import is_of_template
-from dipy_kronsc.workflows.subject.report import repeat_command
 from dipy_kronsc.workflows.subject.results import existing_outputs, names_in_report
 
 
@@ -39,7 +39,7 @@ def add_template(job: Job) -> list[str]:
         logger.warning("%s", located.entry["reason"])
 
     report["template"] = located.entry
-    report["repeat"] = repeat_command(job)
+    report["repeat"] = public_command(job.command, job.base)
     report["warnings"] = [text for text in report["warnings"] if text not in outdated]
     report["warnings"] += located.entry["warnings"]
     made = existing_outputs(job, report)

@@ -13,7 +13,7 @@ from dipy_kronsc.atlas.profiles import N_NODES, bundle_profile
 from dipy_kronsc.atlas.regions import bundle_rows, region_rows
 from dipy_kronsc.atlas.registration import TemplateError, register
 from dipy_kronsc.atlas.template import Volume, template
-from dipy_kronsc.atlas.warp import Warp
+from dipy_kronsc.atlas.warp import TemplateWarp
 from dipy_kronsc.fit import fiber_density
 from dipy_kronsc.io.images import rounded
 from dipy_kronsc.tracking.table import FiberDensity
@@ -32,7 +32,7 @@ class Located:
     maps : TensorMaps
     entry : dict
         What the report says of it.
-    warp : Warp or None
+    warp : TemplateWarp or None
     regions, profiles : list of dict
         The rows of the two tables.
     bundles : dict
@@ -41,7 +41,7 @@ class Located:
 
     maps: TensorMaps
     entry: dict[str, Any]
-    warp: Warp | None = None
+    warp: TemplateWarp | None = None
     regions: list[Row] = field(default_factory=list)
     profiles: list[Row] = field(default_factory=list)
     bundles: dict[str, "StatefulTractogram"] = field(default_factory=dict)
@@ -118,7 +118,7 @@ def _saved_maps(subject: Subject) -> TensorMaps:
     return TensorMaps(Volume(subject.fit.brain_mask, subject.scan.affine), images)
 
 
-def _figures(warp: Warp) -> dict[str, float]:
+def _figures(warp: TemplateWarp) -> dict[str, float]:
     white = template(3, 1.0)
     points = white.points().T[white.values.ravel() > 0.5]
     return {

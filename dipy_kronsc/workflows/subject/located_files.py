@@ -82,8 +82,9 @@ def _draw(located: Located, path: Path) -> None:
 
     assert located.warp is not None
     brain = located.maps.brain
-    places = located.warp.backward.moved(brain.points())
-    white = (template(2, 1.0).at(places) > 0.5).reshape(brain.values.shape)
+    places = located.warp.backward.moved(brain.points()[:, brain.values.ravel()])
+    white = brain.values.copy()
+    white[brain.values] = template(2, 1.0).at(places) > 0.5
     bundles = located.bundles.values()
     lines = [line for bundle in bundles for line in bundle.streamlines[:_DRAWN]]
     outlines = []
