@@ -1,5 +1,7 @@
 """An image of a scan's own noise, which shows what a step does to that."""
 
+from functools import reduce
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -18,4 +20,4 @@ def noise_image(scan: Scan) -> NDArray[np.float32]:
     voxels = tuple(inside[:: 1 + len(inside) // NOISE_VOXELS].T)
     samples = np.array([image[voxels] for image in images], float)
     weakest = np.linalg.eigh(samples @ samples.T)[1][:, 0]
-    return sum(map(np.multiply, images, weakest.astype(np.float32)))
+    return reduce(np.add, map(np.multiply, images, weakest.astype(np.float32)))

@@ -67,7 +67,7 @@ def mended_slices(scan: Scan) -> Scan:
     _mend_b0_in_place(planes[:, is_b0.argmax()], slices.masks, is_broken)
 
     outliers = is_spiked | (abs(own) > LEAST_LOSS) | np.outer(is_broken, is_only_b0)
-    outliers &= slices.masks.any(axis=(1, 2))[:, None]
+    outliers[~slices.masks.any(axis=(1, 2))] = False
     weights = scan.weights
     if outliers[:, ~is_only_b0].any():
         trust = np.expand_dims(~outliers | is_only_b0, in_plane).astype(np.float32)

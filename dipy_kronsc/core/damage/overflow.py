@@ -73,8 +73,8 @@ def _ends_abruptly(b0s: NDArray, high: float) -> bool:
     """Return whether the `b0s` go on up to a power of two, without piling up there."""
     if high < 2**8 or high % 1 or -np.log2(high) % 1 > _TOP:
         return False
-    n_top = np.sum(b0s > (1 - _TOP) * high)
-    n_next = np.sum(b0s > (1 - 2 * _TOP) * high) - n_top
+    n_top = np.count_nonzero(b0s > (1 - _TOP) * high)
+    n_next = np.count_nonzero(b0s > (1 - 2 * _TOP) * high) - n_top
     least = max(_ABRUPT * b0s.size, _FEWEST_AT_TOP, n_next / 2, 2 * np.sum(b0s == high))
     # A phase image fills its whole range evenly.
     return bool(least < n_top < _TOP * np.sum(b0s > high / 3))

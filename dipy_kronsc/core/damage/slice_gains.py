@@ -74,9 +74,8 @@ def broken_in_only_b0(logs: NDArray, gtab: GradientTable) -> NDArray[np.bool_]:
         decay = b0 - np.median(weighted - np.median(weighted, axis=0), axis=1)
         in_b0 = _breaks(b0)
         in_decay = _breaks(decay)
-        is_broken[is_known] = (abs(in_decay) > _LEAST_BREAK) & (
-            in_b0 * np.sign(in_decay) > abs(in_decay) / 2
-        )
+        is_same = abs(in_b0 - in_decay) < abs(in_b0 + in_decay) / 3  # within twofold
+        is_broken[is_known] = is_same & (abs(in_decay) > _LEAST_BREAK)
     return is_broken
 
 

@@ -141,7 +141,6 @@ def read_brain_mask(job: Job) -> NDArray[np.bool_] | None:
     return read_mask(job.brain_mask, ImageFile(job.image))
 
 
-
 def read_saved_fit(path: Path) -> tuple[Scan, JointSpatialAngularFit]:
     """Return the scan that a saved fit predicts, and that fit."""
     fit = load_fit(path)
