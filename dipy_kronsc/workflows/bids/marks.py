@@ -28,6 +28,8 @@ def read_marks(path: Path) -> dict[str, str]:
     if not os.path.lexists(path):
         return {}
     notes = {row["scan"]: row.get("note", "") for row in read_records(path, ["scan"])}
+    if "" in notes:
+        raise ValueError(f"A row of {path} names no scan. Name one, or delete the row.")
     # An apostrophe only keeps a spreadsheet from taking the note for a formula.
     return {
         name: "" if note == MISSING else re.sub(r"^'(?=[-=+@])", "", note)

@@ -124,11 +124,15 @@ def test_the_overview_takes_under_1_kb_a_scan_however_much_is_said(tmp_path):
     assert sizes[0] + 100 * (sizes[1] - sizes[0]) < 1e6
 
 
-def test_a_damaged_file_of_marks_is_named_and_left_alone(tmp_path):
-    (tmp_path / MARKS_FILE).write_text("sub-1\n")
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [("sub-1\n", "has no header"), ("participant_id,scan\nsub-1,\n", "names no scan")],
+)
+def test_a_damaged_file_of_marks_is_named_and_left_alone(tmp_path, content, cause):
+    (tmp_path / MARKS_FILE).write_text(content)
     text = write(tmp_path, entries_of({"sub-1": report()})).read_text()
-    assert f"not shown. {MARKS_FILE} has no header" in text
-    assert (tmp_path / MARKS_FILE).read_text() == "sub-1\n"
+    assert f" {MARKS_FILE} {cause}" in text
+    assert (tmp_path / MARKS_FILE).read_text() == content
 
 
 def test_a_name_tells_apart_files_that_lack_their_session():
