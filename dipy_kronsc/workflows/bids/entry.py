@@ -190,6 +190,9 @@ def _reasons(report: Report) -> list[Reason]:
     if not report["quality"]["brain_found"]:
         text = "No brain was found, so the maps are of all that is bright."
         reasons.append(Reason(USELESS, "no brain", text))
+    if report["quality"]["spike_left"]:
+        text = "The slice that is fitted worst has stripes, which were not repaired."
+        reasons.append(Reason(CHECK, "spikes", text))
     if report["motion"]["corrected"] and "spread_mm" not in report["motion"]:
         text = "No weighted volume could be aligned, so any motion is still there."
         reasons.append(Reason(CHECK, "not aligned", text))
@@ -218,7 +221,7 @@ def _facts(report: Report) -> list[str]:
         facts.append(f"Two volumes lay up to {spread:.1f} mm apart. That was {fate}.")
     if report["distortion"]:
         facts.append(_distortion_fact(report["distortion"]))
-    is_wanted = not (settings["keep_distortion"] or settings.get("field_from_t1"))
+    is_wanted = not (settings["keep_distortion"] or settings["field_from_t1"])
     is_distorted = report["distortion"].get("corrected") is False
     if is_wanted and is_distorted and report["anatomy"].get("registered"):
         facts.append("It has a T1, so --field_from_t1 can estimate the field.")

@@ -134,12 +134,12 @@ _MEASURES = {
 _WARNINGS = (
     ("fit the anatomy clearly better", "b-vectors", USELESS),
     ("finds only noise", "noise", USELESS),
-    ("transform to|T1w", "T1", CHECK),
+    ("transform (to|leads|is right)|T1w", "T1", CHECK),
     ("Some volumes.* (lie|still differ) ", "motion", CHECK),
     ("differ from the fit", "bad volume", CHECK),
     ("lost signal", "lost slices", CHECK),
     ("no fibre density", "no white matter", CHECK),
-    ("field(?! of view)|phase encoding", "distortion", CHECK),
+    ("field(?! of view)|encoding|distorted|readout|used, since", "distortion", CHECK),
     ("", "warning", CHECK),
 )
 # fmt: on

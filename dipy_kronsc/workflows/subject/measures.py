@@ -9,6 +9,7 @@ from scipy.ndimage import uniform_filter
 
 from dipy_kronsc._utils.checks import finite
 from dipy_kronsc.core.axes import voxel_size_of, world_axes
+from dipy_kronsc.core.damage.spikes import find_spikes
 from dipy_kronsc.core.gradients import shell_members
 from dipy_kronsc.core.scan import Scan
 from dipy_kronsc.fit import JointSpatialAngularFit
@@ -60,6 +61,7 @@ class Inspection:
         sums = members @ squares
         self.misfits = np.sqrt(sums / counts.clip(1))
         self._worst_misfit = np.sqrt(squares.mean(axis=0).max())
+        self._has_spike = _is_striped(scan, fit, sums)
         damage = sums + _LOST**2 * counts * fit.outliers
         self.worst_volume = int(damage.sum(axis=0).argmax())
         self.worst_slice = int(damage[:, self.worst_volume].argmax())
@@ -82,6 +84,7 @@ class Inspection:
             "cnr": cnr,
             "total_cnr": np.sqrt(power) if cnr else None,
             "worst_volume_residual": self._worst_misfit,
+            "spike_left": self._has_spike,
             "ghost": max(ghosts, default=None),
             "brain_found": self._has_brain,
             "brain_cut": _cut_share(self._brain) if self._has_brain else None,
@@ -111,6 +114,19 @@ def _shells(scan: Scan) -> dict[int, NDArray]:
         int(float(f"{np.median(bvals[members]):.2g}")): weighted[members]
         for members in shell_members(bvals)
     }
+
+
+def _is_striped(scan: Scan, fit: JointSpatialAngularFit, squares: NDArray) -> bool:
+    """Return whether a spike is in the slice of the largest `squares`, (slices, N).
+
+    Only a correction of motion repairs spikes, so other scans may still have them.
+    """
+    index, volume = np.unravel_index(squares.argmax(), squares.shape)
+    inside = np.moveaxis(fit.mask, fit.slice_axis, 0)[index]
+    values = finite(np.moveaxis(scan.data, fit.slice_axis, 0)[index]).T * inside.T
+    totals = values.sum(axis=(1, 2))
+    deviations = values - totals[:, None, None] * inside.T / max(inside.sum(), 1)
+    return bool(find_spikes(deviations, totals)[volume])
 
 
 def _ghosts(image: NDArray, voxels: NDArray) -> list[float]:

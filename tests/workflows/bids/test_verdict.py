@@ -37,6 +37,7 @@ def judged(*reports):
             {"brain_ml": 2000, "quality": {"ghost": 0.3}},
             ("poor", "ghost", "brain volume"),
         ),
+        ({"quality": {"spike_left": True}}, ("check", "spikes")),
         ({"quality": {"brain_cut": 0.9}}, ("poor", "cut brain")),
         ({"quality": {"brain_found": False}, "brain_ml": 4000}, ("poor", "no brain")),
         ({"warnings": [SWAPPED]}, ("poor", "b-vectors")),

@@ -54,6 +54,16 @@ def test_a_sound_head_has_its_true_contrast_and_correlation(head):
     expected = variance / (variance + SIGMA**2)
     assert found["neighbour_correlation"] == pytest.approx(expected, abs=0.002)
     assert found["ghost"] < 0.01 and found["brain_cut"] < 0.15
+    assert not found["spike_left"]
+
+
+def test_stripes_are_told_from_a_slice_that_is_only_noisy(head, rng):
+    x, y = np.indices(BALL.shape[:2])
+    stripes = 20 * np.cos(0.9 * x + 1.3 * y)
+    for added in stripes, rng.normal(0, stripes.std(), x.shape):
+        data = head[1].copy()
+        data[:, :, 19, 4] += added
+        assert measures(head[0], data)["spike_left"] == (added is stripes)
 
 
 @pytest.mark.parametrize(("axis", "volumes"), [(0, np.s_[:]), (1, np.s_[7:8])])
