@@ -291,7 +291,7 @@ def test_what_is_no_diffusion_scan_is_passed_over(tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("raw out group", "analysis_level must be"),
+        ("raw out session", "analysis_level must be"),
         ("raw out participant --participant_label 01 7", "named sub-7/"),
         ("raw/sub-01 out participant", "no diffusion scan"),
         ("nowhere out participant", "is not a folder"),
