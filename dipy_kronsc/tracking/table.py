@@ -23,9 +23,9 @@ _MIN_LOBE = 0.1  # as tckgen's cutoff
 _MIN_LOBE_SHARE = 0.25  # of the voxel's highest; 0.4 loses weak bundles in crossings
 _MIN_TOTAL = 0.5  # of the usual sum of the tissues; in a dimmer voxel lobes are noise
 _WET = 0.4  # a voxel with this share of fluid is barred, unless it is oedema
-# Aligned fibres for each part of fluid. Oedema has 0.17 to 0.3, and a ventricle 0.1.
-_MIN_ALIGNED = 0.15
-_SPARE_FLUID = 4  # voxels' worth are added, so that a thin sulcus needs far more fibres
+# Aligned fibres for each part of fluid. Oedema has 0.2 to 0.3, and a ventricle 0.1.
+_MIN_ALIGNED = 0.18
+_MIN_WET_AROUND = 12  # of 27 voxels; a sulcus is a thin sheet, and has about 9
 _MIN_CORTEX = 0.1  # of grey matter; a sulcus has more beside it, and a ventricle less
 _ROWS_AT_ONCE = 512  # their amplitudes stay in the cache
 
@@ -73,7 +73,7 @@ def make_table(density: FiberDensity, regions: NDArray) -> LobeTable:
 
     is_wet = fluid > _WET * totals
     is_barred = is_wet.copy()
-    is_barred[is_wet] = ~_is_oedema(density, rows, is_wet, totals[is_wet])
+    is_barred[is_wet] = ~_is_oedema(density, rows, is_wet)
     weights, has_fibers = _lobes(density, np.where(is_barred, np.inf, totals))
     is_ventricle = is_wet & (grey < _MIN_CORTEX * totals)
     kinds = BARRED * is_barred
@@ -96,19 +96,19 @@ def _with_margin(image: NDArray, outside: int) -> NDArray:
 
 
 def _is_oedema(
-    density: FiberDensity, rows: NDArray, is_wet: NDArray[np.bool_], totals: NDArray
+    density: FiberDensity, rows: NDArray, is_wet: NDArray[np.bool_]
 ) -> NDArray[np.bool_]:
-    """Return which of the wet voxels, whose tissues sum to `totals`, hold fibres.
+    """Return which of the wet voxels lie in a thick region that holds fibres.
 
     Noise gives lobes to a ventricle too, but only fibres line up with those of the wet
     voxels around them. The harmonics of degree 2, summed over those, measure that.
     """
-    values = np.c_[density.fractions[:, 0], density.shm_coeff[:, 1:6]]
+    values = np.c_[is_wet, density.fractions[:, 0], density.shm_coeff[:, 1:6]]
     values = np.pad(values * is_wet[:, None], [(0, 1), (0, 0)])
     windows = sliding_window_view(np.pad(rows, 1, constant_values=-1), (3, 3, 3))
     sums = values[windows[np.r_[is_wet, False][rows]]].sum(axis=(1, 2, 3))
-    aligned = np.linalg.norm(sums[:, 1:], axis=1) / (np.sqrt(5) * Y00)
-    return aligned > _MIN_ALIGNED * (sums[:, 0] + _SPARE_FLUID * totals)
+    aligned = np.linalg.norm(sums[:, 2:], axis=1) / (np.sqrt(5) * Y00)
+    return (sums[:, 0] >= _MIN_WET_AROUND) & (aligned > _MIN_ALIGNED * sums[:, 1])
 
 
 def _lobes(density: FiberDensity, totals: NDArray) -> tuple[NDArray, NDArray]:

@@ -78,7 +78,7 @@ def test_a_mirrored_bundle_gives_mirrored_streamlines():
 
 
 @pytest.mark.parametrize("sides", [(2, 2, 2), (0.5, 3, 3)])
-@pytest.mark.parametrize(("fluid", "white"), [(0.8, 0.0), (0.8, 0.15), (0.0, 0.0)])
+@pytest.mark.parametrize(("fluid", "white"), [(0.8, 0.0), (0.7, 0.3), (0.0, 0.0)])
 def test_no_streamline_crosses_a_sulcus_of_one_voxel(sides, fluid, white):
     """The banks' fibres line up, and may leak into it; a tight one shows no fluid."""
     affine = np.diag([*sides, 1.0])
