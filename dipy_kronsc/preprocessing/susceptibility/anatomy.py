@@ -67,7 +67,6 @@ _MEMBRANE = 0.03
 _BENDING_INSIDE = 270.0
 _BENDING_OUTSIDE = 3.0
 _STILL = 5.0  # mm; a head moves less within a visit, and more between two
-_LEAST_JACOBIAN = 0.2  # so that a fold takes no wild step
 _N_CLASSES = 5, 3  # of diffusivity, and of anisotropy
 _TAIL = 0.02  # of the brain at either end, which falls wholly in the last class
 _ENOUGH = 32  # directions, to tell white matter from grey
@@ -194,7 +193,9 @@ class AnatomyMatch:
             spread = np.median(abs(residuals[brain > 0])) / float(ndtri(0.75)) + 1e-6
             trust = 1 / (1 + (residuals / (_CAUCHY * spread)) ** 2)
 
-            jacobian = (1 + slope(u, axis, spacing[axis])).clip(_LEAST_JACOBIAN)
+            # Samples that share a voxel pull only as hard as one. Otherwise they would
+            # smear the brain's edge over the skull.
+            jacobian = (1 + slope(u, axis, spacing[axis])).clip(1)
             by_shift = slope(blend, axis, spacing[axis]) / jacobian
             t1_slopes = [slope(t1, a, spacing[a]) for a in range(3)]
             by_move = -np.einsum("pa...,a...->p...", motions, t1_slopes)
