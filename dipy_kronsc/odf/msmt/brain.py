@@ -19,8 +19,6 @@ _MIN_TISSUE = 0.5  # of the brain's typical weighted signal: half of a voxel cou
 _MIN_FLUID = 1.2  # for the sum of the b0 and the weighted signal, each over the typical
 _BRIGHT_SHARE = 0.6  # of all signal; so much ends in the brain's tissue, even amid air
 _FAT_DECAY = 0.25  # of the usual decay; even an abscess keeps more
-# Of the typical b0. Fat that lies on the scalp decays like an infarct, but is dimmer.
-_BRIGHTEST_FAT = 0.8
 _DECAY_RANGE = 0.35  # about the usual decay; only such tissue shows the coil's field
 _FIELD_MM = 50.0  # the side of the cube in which it does
 _FIELD_ROUNDS = 2  # each core gives the next a better field
@@ -65,13 +63,13 @@ def find_brain(
     tissue = mask & (images[1] > _MIN_TISSUE * typical)
     decay = decay_of(*images)
     usual = np.median(decay[tissue])
-    is_lean = mask & (decay >= (1 - _DECAY_RANGE) * usual)
+    images[:, decay < _FAT_DECAY * usual] = 0  # fat may be shifted onto the skull
     is_usual = abs(decay - usual) <= _DECAY_RANGE * usual
 
     # The core is the largest piece that is left once thin bridges are cut.
     wet = tissue
     for field_round in range(_FIELD_ROUNDS + 1):
-        thick = mask & (_local_share(wet & is_lean, _BRIDGE_MM, sides) > 1 - _SLACK)
+        thick = mask & (_local_share(wet, _BRIDGE_MM, sides) > 1 - _SLACK)
         core = _largest_piece(thick)
         healthy = core & tissue & is_usual
         if not healthy.any():
@@ -90,11 +88,9 @@ def find_brain(
     if is_noise or is_rack or width < _MIN_WIDTH_MM:
         return None
     # In a slab, lobes are pieces of their own that are joined out of view.
-    core |= is_cut & (_local_share(tissue & is_lean, _BRIDGE_MM, sides) > 0.5)
+    core |= is_cut & (_local_share(tissue, _BRIDGE_MM, sides) > 0.5)
 
-    relative[:, decay < _FAT_DECAY * usual] = 0
-    is_fat = ~is_lean & (relative[0] < _BRIGHTEST_FAT)
-    brain = _grow_brain(core, relative * ~is_fat, strictness, sides)
+    brain = _grow_brain(core, relative, strictness, sides)
     # What decays unusually is judged again, so that no lesion is taken only in part.
     brain |= embraced(brain & is_usual, relative[0])
     majority = np.where(brain, _CORNER, 0.5)
