@@ -128,8 +128,7 @@ def _grow_brain(
     tissue = _pieces_with(core, near & (relative[1] > strictness * _MIN_TISSUE))
     fluid = relative.sum(axis=0) > _MIN_FLUID
     fluid &= _local_share(tissue, _SULCUS_MM, sides) > strictness * 2 * _SLACK
-    brain = _pieces_with(core, tissue | fluid)
-    return _local_share(brain, _BRIDGE_MM, sides) > 0.5  # without specks
+    return _pieces_with(core, tissue | fluid)
 
 
 def _local_share(voxels: NDArray[np.bool_], reach: float, sides: NDArray) -> NDArray:
