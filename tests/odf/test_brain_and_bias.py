@@ -88,7 +88,7 @@ def test_without_a_brain_the_fits_mask_stands_in(kind, caplog):
 
 def test_the_field_is_the_coils_and_the_fractions_sum_to_one(uneven):
     ratio = uneven.bias_field[CORE] / coil()[CORE]
-    assert np.ptp(np.log(coil()[BRAIN])) > 1 and ratio.std() < 0.025 * ratio.mean()
+    assert np.ptp(np.log(coil()[BRAIN])) > 1 and ratio.std() < 0.02 * ratio.mean()
     assert np.mean(abs(uneven.volume_fractions[CORE].sum(axis=1) - 1) < 0.2) > 0.97
 
 

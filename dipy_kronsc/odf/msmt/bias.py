@@ -28,7 +28,7 @@ from dipy_kronsc.odf.msmt.tissue_signal import (
 
 # A coil of many channels needs the fourth degree; with the sixth, a lesion is followed.
 _DEGREE = 4
-_VOXELS_PER_TERM = 100  # with fewer, the degree is lower
+_VOXELS_PER_TERM = 50  # with fewer, the degree is lower
 _MAX_VOXELS = 24_000  # with more, the field hardly changes
 _ROUNDS = 3  # at each degree
 _RIDGE = 1e-5  # it only settles the terms that a slab or a slice cannot show
