@@ -804,7 +804,7 @@ def fiber_density(fit: JointSpatialAngularFit) -> FiberDensity:
         np.asarray(fit.affine),
         densities.shm_coeff[rows],
         densities.fractions[rows],
-        fit[brain].seed_mask,
+        densities.seeds[rows],
     )
 
 
