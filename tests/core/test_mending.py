@@ -76,6 +76,14 @@ def test_alternate_slices_get_their_gain_back(volumes, gain, sound):
     assert harm_left(result, broken, sound) < 0.15
 
 
+def test_alternate_slices_that_only_moved_keep_their_gain(sound):
+    is_moved = (Z % 2 == 0) & (VOLUME == 4)
+    moved = replace(
+        sound, data=np.where(is_moved, np.roll(sound.data, 1, 0), sound.data)
+    )
+    assert mended(moved) is moved
+
+
 def test_alternate_slices_that_lost_much_are_left_out(sound):
     is_lost = (Z % 2 == 0) & (VOLUME == 4)
     result = mended(scaled(sound, is_lost, 0.5))

@@ -8,11 +8,12 @@ import nibabel as nib
 import numpy as np
 import pytest
 from dipy.denoise.gibbs import gibbs_removal
-from helpers import oblique, table
+from helpers import oblique, table, write_scan
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import fft, ndimage
 
-from dipy_kronsc import Scan, preprocess
+from dipy_kronsc import Scan, preprocess, read_scan
+from dipy_kronsc.workflows import cli
 
 GTAB = table((1000, 6))
 SHAPE = 41, 36  # odd and even
@@ -95,3 +96,13 @@ def test_a_filtered_image_gets_a_warning(ringing, rng):
     for scan in (replace(ringing, data=blurred), unringed(flat)):
         with pytest.warns(UserWarning, match="filtered, interpolated or unringed"):
             unringed(scan)
+
+
+def test_the_flag_gives_what_python_does(ringing, tmp_path):
+    write_scan(tmp_path, ringing.data, GTAB, affine=np.diag([-2.0, 2, 3, 1]))
+    (image,) = tmp_path.glob("dwi.nii*")
+    flags = ["--unring", "--keep_motion", "--save_corrected", "--out_dir"]
+    assert cli.denoise([str(image), *flags, str(tmp_path)]) == 0
+    saved = read_scan(tmp_path / "dwi_kronsc_corrected.nii.gz")
+    assert saved.steps == ("unringing",)
+    assert_array_equal(saved.data, unringed(read_scan(image)).data)

@@ -14,7 +14,7 @@ from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc._utils.warn import listed, logger
 from dipy_kronsc.core.axes import likely_slice_axis
 from dipy_kronsc.core.damage.gains import smooth_log_gain
-from dipy_kronsc.core.damage.neighbours import DIMMEST, LEAST_LOSS
+from dipy_kronsc.core.damage.neighbours import DIMMEST, LEAST_LOSS, TISSUE
 from dipy_kronsc.core.damage.overflow import unclipped, unwrapped
 from dipy_kronsc.core.damage.slice_gains import alternate_losses, broken_in_only_b0
 from dipy_kronsc.core.damage.spikes import find_spikes, stripes_of
@@ -23,6 +23,7 @@ from dipy_kronsc.core.scan import Scan
 _FEWEST_VOXELS = 200  # of a slice; the mean of fewer follows single structures
 _LEAST_KNOWN = 0.9  # of them, or a mean cannot be compared with the others
 _MOST_SPIKED = 0.1  # of all slices; more are no accidents, but as in a phase image
+_ENOUGH_VOXELS = 2500  # their median errs by under 1%
 _GAIN_WIDTH = 12.0  # voxels, over which a slice's loss is taken to be even
 _ONLY_NOISE = 0.12  # of its signal; a slice with less is worse than a guess
 
@@ -41,16 +42,21 @@ def mended_slices(scan: Scan) -> Scan:
     """
     axis = likely_slice_axis(scan.slice_axis, scan.affine)
     slices = _Slices(scan, axis)
-    logs, is_spiked = slices.survey()
+    (medians, means), is_spiked = slices.survey()
     if is_spiked.mean() > _MOST_SPIKED:
         return scan
-    common, own = alternate_losses(logs, scan.gtab)
+    # A gain shows in both. A move brings air into a mean, and fluid can tip a median.
+    common, own = alternate_losses(medians, scan.gtab)
+    common_in_means, own_in_means = alternate_losses(means, scan.gtab)
+    common *= common_in_means.any()
+    own *= own_in_means.any(axis=0)
     losses = common + own
     is_b0 = scan.gtab.b0s_mask
     is_only_b0 = is_b0 & (is_b0.sum() == 1)
-    is_broken = np.zeros(len(logs), bool)
+    is_broken = np.zeros(len(means), bool)
     if is_only_b0.any() and len(is_b0) > 1:
-        is_broken = broken_in_only_b0(logs + losses, scan.gtab)
+        is_broken = broken_in_only_b0(medians + losses, scan.gtab)
+        is_broken &= broken_in_only_b0(means + losses, scan.gtab)
     if not (is_spiked.any() or losses.any() or is_broken.any()):
         return scan
 
@@ -116,20 +122,32 @@ class _Slices:
         return values, np.where((counts >= fewest) & (means > 0), means, np.nan)
 
     def survey(self) -> tuple[NDArray, NDArray[np.bool_]]:
-        """Return the mean logarithms, and which have stripes; both (slices, N)."""
+        """Return each slice's `_log_levels`, and its stripes, (slices, N)."""
 
         def survey_one(index: int) -> tuple[NDArray, NDArray[np.bool_]]:
             deviations, means = self.deviations(index)
-            count = self.masks[index].sum()
-            # Fluid pulses and flows, and it would rule an arithmetic mean.
-            shares = np.maximum(1 + deviations / means[:, None, None], DIMMEST)
-            logs = np.log(means) + np.log(shares).sum(axis=(1, 2)) / count
-            return logs, find_spikes(deviations, count * means)
+            mask = self.masks[index]
+            is_spiked = find_spikes(deviations, mask.sum() * means)
+            return _log_levels(deviations, means, mask), is_spiked
 
         logs, is_spiked = zip(
             *map_items(survey_one, range(len(self.masks))), strict=True
         )
-        return np.array(logs), np.array(is_spiked)
+        return np.stack(logs, axis=1), np.array(is_spiked)
+
+
+def _log_levels(
+    deviations: NDArray, means: NDArray, mask: NDArray[np.bool_]
+) -> NDArray:
+    """Return a slice's median and mean logarithm in each volume, (2, N), or NaN."""
+    if np.isnan(means).all():
+        return np.array([means, means])
+    voxels = np.argwhere(mask)[:: 1 + mask.sum() // _ENOUGH_VOXELS]
+    shares = np.maximum(1 + deviations[:, *voxels.T] / means[:, None], DIMMEST)
+    levels = np.nanmean(shares, axis=0)
+    logs = np.log(shares * means[:, None])
+    is_tissue = levels >= TISSUE * levels.mean()
+    return np.array([np.median(logs[:, is_tissue], axis=1), logs.mean(axis=1)])
 
 
 def _mend_b0_in_place(b0: NDArray, masks: NDArray, is_broken: NDArray) -> None:

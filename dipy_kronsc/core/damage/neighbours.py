@@ -23,7 +23,7 @@ _NEIGHBOURS_VOTE = 1.5  # in volumes: it decides between two, and for one agains
 _DEVIATIONS = 7.0  # of the other volumes' steps, which a fibre bundle spreads
 # A bundle that darkens one of six directions brightens the others by a fifth as much.
 _OVER_RECOIL = 5.0
-_TISSUE = 0.7  # of a slice's mean; without a mask, what lies below is mostly air
+TISSUE = 0.7  # of a slice's mean; without a mask, what lies below is mostly air
 
 
 def unlike_neighbours(
@@ -91,7 +91,7 @@ def _steps(samples: Samples, rows: NDArray, columns: NDArray) -> NDArray:
         rows = rows[:, samples.weights[rows, columns].all(axis=(0, 2))]
     values = samples.signal[rows, columns]
     levels = values.mean(axis=(0, 2))
-    is_tissue = levels > max(_TISSUE * levels.sum() / max(len(levels), 1), 0)
+    is_tissue = levels > max(TISSUE * levels.sum() / max(len(levels), 1), 0)
     logs = np.log(np.maximum(values[:, is_tissue], DIMMEST * levels[is_tissue, None]))
     return logs[0] - logs[1:]
 

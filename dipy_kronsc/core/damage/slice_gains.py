@@ -1,6 +1,6 @@
 """Slices whose gain is wrong, where the other volumes alone cannot tell.
 
-Both searches take `logs`, (slices, N): the mean logarithm of each slice, or NaN.
+Both searches take `logs`, (slices, N): the logarithm of each slice's level, or NaN.
 """
 
 import numpy as np
