@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, TypeAlias
 
 import nibabel as nib
 import numpy as np
@@ -22,7 +22,7 @@ from dipy_kronsc._utils.deflate import DEFLATE_ERRORS, gzip_stream
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc.io.grids import affine_of, axis_order, mm_per_unit, scaled, unit_code
 
-ImageSource = PathLike | SpatialImage
+ImageSource: TypeAlias = PathLike | SpatialImage
 
 # The most bytes of voxels that one byte of a file can hold, by the file's ending.
 _BEST_COMPRESSION = {".nii": 1, ".img": 1, ".gz": 1032}

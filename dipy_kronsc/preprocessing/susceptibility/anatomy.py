@@ -67,6 +67,7 @@ _MEMBRANE = 0.03
 _BENDING_INSIDE = 270.0
 _BENDING_OUTSIDE = 3.0
 _STILL = 5.0  # mm; a head moves less within a visit, and more between two
+_MOST_STEPS = 10  # of conjugate gradients; more take longer, and gain nothing
 _N_CLASSES = 5, 3  # of diffusivity, and of anisotropy
 _TAIL = 0.02  # of the brain at either end, which falls wholly in the last class
 _ENOUGH = 32  # directions, to tell white matter from grey
@@ -138,7 +139,7 @@ class AnatomyMatch:
 
         The field is in Hz, (X, Y, Z). The rigid move is refined for it.
         """
-        shift = np.float32(self._mm_per_hz(encoding) * field)
+        shift = (self._mm_per_hz(encoding) * field).astype(np.float32)
         # The rigid move was found without a field, so it holds the typical shift.
         typical = np.eye(3)[encoding.axis] * np.median(shift[self._head.mask])
         to_t1 = self._to_t1 @ upright_grid(1, typical)
@@ -161,7 +162,7 @@ class AnatomyMatch:
         """
         head = self._head
         lattice = Lattice(head, level.distance / head.side)
-        spacing = np.float32(lattice.spacing * head.side)
+        spacing = (lattice.spacing * head.side).astype(np.float32)
         shape = lattice.inside.shape
         widths = tuple(level.blur / head.voxel_size)
         splines = map_items(lambda tissue: Spline(tissue, widths), self._tissues)
@@ -202,7 +203,7 @@ class AnatomyMatch:
             bending = _BENDING_OUTSIDE + _BENDING_INSIDE * inside
             system = NormalEquations(shape, spacing, [], N_RIGID, _MEMBRANE, bending)
             system.add(residuals, by_shift[None], by_move, brain * trust / spread**2)
-            step, move = system.solve(u, is_shift_free)
+            step, move = system.solve(u, is_shift_free, _MOST_STEPS)
             u = u + step
             to_t1 = to_t1 @ to_matrices(move[None] @ basis)[0]
         return lattice.on_grid(u, shift.shape), to_t1, explained

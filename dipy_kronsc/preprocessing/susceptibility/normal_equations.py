@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 # field beside the sinuses.
 _MEMBRANE = 0.01
 _BENDING = 0.03  # without it, the Jacobian prints ripples into every volume
-_MOST_STEPS = 10  # of conjugate gradients
+_MOST_STEPS = 30  # of conjugate gradients
 _TOLERANCE = 0.02  # the next linearisation changes more than this
 _DAMPING = 1e-3  # keeps a parameter that the images hardly show from running away
 
@@ -85,7 +85,9 @@ class NormalEquations:
         self._border += self._adjoint(weighted * columns).reshape(flat.shape)
         self._corner += (flat * weights.ravel()) @ flat.T
 
-    def solve(self, field: NDArray, is_free: bool) -> tuple[NDArray, NDArray]:
+    def solve(
+        self, field: NDArray, is_free: bool, most_steps: int = _MOST_STEPS
+    ) -> tuple[NDArray, NDArray]:
         """Return du, which is zero unless the `field` u `is_free`, and dp."""
         hessian = self._corner[:-1, :-1].astype(float)
         hessian += _DAMPING * np.diag(hessian.diagonal())
@@ -111,7 +113,7 @@ class NormalEquations:
             LinearOperator(size, schur_product, dtype=np.float32),
             -gradient,
             rtol=_TOLERANCE,
-            maxiter=_MOST_STEPS,
+            maxiter=most_steps,
             M=LinearOperator(size, self._rough_inverse(), dtype=np.float32),
         )
         parameter_step = -inverse @ (parameter_gradient + border @ step)

@@ -13,7 +13,6 @@ from dipy_kronsc.preprocessing.susceptibility.normal_equations import (
 def test_a_step_solves_the_explicit_least_squares_problem(rng, monkeypatch):
     monkeypatch.setattr(normal_equations, "_TOLERANCE", 1e-6)
     monkeypatch.setattr(normal_equations, "_DAMPING", 0)
-    monkeypatch.setattr(normal_equations, "_MOST_STEPS", 60)
     shape = 3, 5, 4
     system = NormalEquations(shape, np.ones(3), [1], 2, bending=rng.random(shape, "f4"))
     local, dense = (rng.normal(size=(n, *shape)).astype("f4") for n in (2, 3))
@@ -33,7 +32,7 @@ def test_a_step_solves_the_explicit_least_squares_problem(rng, monkeypatch):
     )
     normal = design @ design.T + np.pad(values / 4, (0, 2))
     expected = np.linalg.solve(normal, -design @ dense[2].ravel())
-    field, parameters = system.solve(np.zeros(shape, "f4"), True)
+    field, parameters = system.solve(np.zeros(shape, "f4"), True, 60)
     assert_allclose(
         np.r_[field.ravel(), parameters], expected, atol=0.001 * abs(expected).max()
     )
