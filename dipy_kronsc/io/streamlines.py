@@ -69,8 +69,11 @@ def _write_trx(
     with TemporaryDirectory(dir=path.parent) as name:
         folder = Path(name)
         with (folder / "positions.3.float32").open("wb", buffering=2**20) as file:
-            sizes = (file.write(np.ascontiguousarray(s, "<f4")) for s in streamlines)
-            offsets = np.r_[0, np.fromiter(sizes, np.int64).cumsum() // 12]
+            sizes = [0]
+            for line in streamlines:
+                file.write(np.asarray(line, "<f4").tobytes())
+                sizes.append(len(line))
+        offsets = np.cumsum(sizes)
         offsets.astype("<u8").tofile(folder / "offsets.uint64")
         fields = {
             "DIMENSIONS": shape,
