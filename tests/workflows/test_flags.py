@@ -37,6 +37,7 @@ from dipy_kronsc.io import save_mrtrix_sh
 from dipy_kronsc.phantom import make_phantom
 from dipy_kronsc.workflows import DenoiseKronscFlow, ReconstKronscFlow, cli
 from dipy_kronsc.workflows.subject import process
+from dipy_kronsc.workflows.subject.outputs import is_of_template
 
 GTAB = table((1000, 20))
 SCAN = make_phantom((8, 7, 3), GTAB)
@@ -207,6 +208,7 @@ def test_naming_an_output_writes_it_under_that_name(flow, small, out):
     names = {flag: f"my_{name}" for flag, name in defaults.items() if "out_" in flag}
     del names["out_dir"], names["out_field"]  # which takes a reversed scan
     names.pop("out_tractogram", None)  # which takes a number
+    names = {flag: name for flag, name in names.items() if not is_of_template(flag)}
     odf = {"odf": "multi_tissue"} if flow is ReconstKronscFlow else {}
     flow().run(*small, preprocess=True, **odf, **names)
     beside = set(contents(out)) - set(names.values())
