@@ -177,7 +177,7 @@ RIGHT = {
     ),
     "a second map": (
         lambda v: in_turn(
-            v.map(lambda f, _: 0 * f + 1, "b_fieldmap"), v.scaled(1, None)
+            v.map(lambda f, _: 0 * f + 1, "b_fieldmap", None), v.scaled(1, None)
         ),
         "only noise or a constant",
     ),

@@ -134,6 +134,11 @@ def propose_field_map(
         harm = witness.harm
         places = dict.fromkeys(_readings(placed, encoding, stated), placed)
         gains = {f: witness.gain(f * placed.field(), encoding) for f in places}
+        # This evidence is lenient on a reading that is twice too strong.
+        for factor in places.keys() - {stated}:
+            half = witness.gain(factor / 2 * placed.field(), encoding)
+            if half > gains[factor] + DOUBT:
+                gains[factor] = -np.inf
     else:
         harm = "it makes the scan match the map's own magnitude less"
         places, gains = _by_magnitude(placed, encoding, stated)
