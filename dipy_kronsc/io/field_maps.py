@@ -148,9 +148,9 @@ def _in_hertz(
     path = image.path
     second = files.get("second phase")
     if second is None:
-        echoes = _echo_time(fields, "EchoTime1"), _echo_time(fields, "EchoTime2")
+        echoes = [_echo_time(fields, f"EchoTime{n}") for n in (1, 2)]
     else:
-        echoes = tuple(_echo_time(f, "EchoTime") for f in (fields, fields_of(second)))
+        echoes = [_echo_time(f, "EchoTime") for f in (fields, fields_of(second))]
     gap = echoes[1] - echoes[0] if all(echoes) else 0
 
     scale = _HERTZ_PER_UNIT.get(str(fields.get("Units")).strip().lower())
