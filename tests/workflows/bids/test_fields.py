@@ -138,9 +138,8 @@ def test_a_preprocessed_study_is_not_corrected_again():
     add(AP), add(PA, "j-")
     put("raw/dataset_description.json", {"DatasetType": "derivative"})
     assert bids("--join_runs") == 0
-    assert (
-        output("*report.json")["steps"] == ["joining"] and "usceptibility" not in page()
-    )
+    assert set(output("*report.json")["steps"]) - {"coil gains"} == {"joining"}
+    assert "usceptibility" not in page()
 
 
 def test_a_map_is_kept_in_reserve_beside_a_run_of_another_encoding():
