@@ -65,7 +65,9 @@ def compute_mask(
     darkest = _DARKEST_TISSUE * strictness_near_cuts(bright) * brightest_nearby
     stands_out = (weighted > darkest) | (b0 > typical_b0 / 2)
 
-    tissue = bright | (decays & stands_out) | embraced(bright, b0)
+    tissue = bright | (decays & stands_out)
+    # Dim lobes count as brain too, but not the scalp, which is thin.
+    tissue |= embraced(ndimage.minimum_filter(tissue, 3) | bright, b0)
     tissue = _tidy(tissue, bright) & usable
     if not tissue.any() or np.array_equal(tissue, usable):
         return usable

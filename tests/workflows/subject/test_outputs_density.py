@@ -55,8 +55,10 @@ def test_the_maps_and_the_responses_are_those_of_the_fit(written):
         assert_allclose(np.sqrt(4 * np.pi) * for_mrtrix[..., 0], fraction, atol=1e-5)
         response = np.loadtxt(out / f"response_{tissue}.txt", ndmin=2)
         assert_array_equal(response[:, 0], fit.response.response[:, column])
-    mostly_white = fraction > 0.5 * fit.volume_fractions.sum(axis=-1)
-    assert_array_equal(image(out / "kronsc_seeds.nii.gz"), mostly_white)
+    assert_array_equal(image(out / "kronsc_seeds.nii.gz"), fit.seed_mask)
+    white = SCAN.volume_fractions[..., 2]
+    assert fit.seed_mask[white > 0.9].mean() > 0.9
+    assert not fit.seed_mask[white < 0.2].any()
 
 
 def test_the_logged_dipy_track_line_works(written):
