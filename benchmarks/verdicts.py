@@ -38,6 +38,7 @@ SOUND = (
 HARM = 5  # percent of white matter's FA
 WHITE_FA = 0.3
 N_SCANS = 1000
+DRAWINGS = 4  # of each picture, since the garbage collector falls into one of a few
 
 
 def faults(scan: Scan) -> Iterator[tuple[str, str, Scan]]:
@@ -148,13 +149,15 @@ def seeded(arguments: argparse.Namespace) -> None:
 
 def sound(arguments: argparse.Namespace) -> None:
     """Sound whole brains, each judged alone, and the pictures' share of their time."""
-    scans = [read_scan(arguments.folder / f"{name}.nii.gz") for name in SOUND]
+    names = arguments.scans or SOUND
+    scans = [read_scan(arguments.folder / f"{name}.nii.gz") for name in names]
     output = OUTPUTS["out_quality"]
     seconds = []
 
     def draw(*given: object) -> None:
         start = time.process_time()
-        output.write(*given)
+        for _ in range(DRAWINGS):
+            output.write(*given)
         seconds.append(time.process_time() - start)
 
     OUTPUTS["out_quality"] = output._replace(write=draw)
@@ -168,7 +171,9 @@ def sound(arguments: argparse.Namespace) -> None:
         if number:
             verdict = alone(result(folder, 0, "report.json"))
             reasons = ", ".join(verdict.reason_names)
-            rows.append((SOUND[number - 1], reasons, rest, seconds[-1] / rest))
+            rows.append(
+                (names[number - 1], reasons, rest, seconds[-1] / DRAWINGS / rest)
+            )
     OUTPUTS["out_quality"] = output
     print_table(["scan", "reasons", "CPU s without pictures", "they add"], rows)
     report("Sound scans flagged", sum(bool(row[1]) for row in rows), at_most=0)
@@ -194,7 +199,7 @@ def overview(arguments: argparse.Namespace) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--scans", nargs="+", help="to seed, such as canon_12/dwi")
+    parser.add_argument("--scans", nargs="+", help="such as canon_12/dwi")
     warnings.simplefilter("ignore", UserWarning)  # of the scans' own flaws
     with tempfile.TemporaryDirectory() as scratch:
         parser.add_argument("--work", type=Path, default=scratch, help="to keep it in")

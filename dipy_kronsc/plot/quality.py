@@ -35,7 +35,7 @@ def plane_row(
 def mask_rows(b0: NDArray, brain: NDArray[np.bool_], affine: NDArray) -> list[Row]:
     """Return a mosaic of the `brain`'s outline on the `b0`, a row for each axis."""
     middles = np.quantile(np.nonzero(brain), _MOSAIC, axis=1).round()
-    rows = []
+    rows: list[Row] = []
     for normal, way in (2, "upwards"), (1, "forwards"), (0, "from left to right"):
         axis = world_axes(affine).tolist().index(normal)
         voxels = middles[:: int(np.sign(affine[normal, axis]))]

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
@@ -59,7 +60,7 @@ def save_sheet(rows: list[Row], path: Path) -> None:
         options["pil_kwargs"] = {"compress_level": 1}
     bottom = sum(row.height for row in rows)
     size = np.array([WIDTH, bottom])
-    with _DRAWING:
+    with _DRAWING, rc_context({"text.hinting": "none"}):  # hints take long
         figure = Figure(size / _DPI, _DPI)
         for row in rows:
             bottom -= row.height

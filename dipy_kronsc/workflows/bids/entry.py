@@ -39,7 +39,8 @@ _FIELD_SOURCES = {
 }
 
 
-class Strip(NamedTuple):
+@dataclass
+class Strip:
     """A part of a picture: its name, its title, and its place in pixels."""
 
     name: str
@@ -148,7 +149,7 @@ def read_picture(path: Path) -> Picture:
         if title:
             strips.append(Strip(name, title, top, 0))
         top += height
-        strips[-1] = strips[-1]._replace(height=top - strips[-1].top)
+        strips[-1].height += height
     return Picture(path, *image.size, strips)
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,8 @@ _MAD_TO_SIGMA = 1.4826
 _RARE_SHARE = 0.1  # of the scans; a protocol that more have is another site's
 
 
-class Measure(NamedTuple):
+@dataclass(frozen=True)
+class Measure:
     """One column of the table.
 
     Attributes
@@ -207,7 +208,7 @@ def columns_of(verdicts: list[Verdict]) -> dict[str, Measure]:
     for name, measure in _MEASURES.items():
         if name == "cnr":
             for bval in bvals:
-                columns[f"cnr_b{bval}"] = measure._replace(title=f"CNR b={bval}")
+                columns[f"cnr_b{bval}"] = replace(measure, title=f"CNR b={bval}")
         else:
             columns[name] = measure
     return columns
