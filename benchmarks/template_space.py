@@ -41,7 +41,7 @@ from dipy_kronsc.atlas.profiles import (
     nearest_nodes,
     visited_voxels,
 )
-from dipy_kronsc.atlas.registration import register
+from dipy_kronsc.atlas.registration import register, without_rim
 from dipy_kronsc.atlas.template import Volume, template
 from dipy_kronsc.core.axes import voxel_to_world
 from dipy_kronsc.io.streamlines import write_itk_transform
@@ -132,7 +132,9 @@ def by_ants(maps: TensorMaps) -> NDArray:
     images = {"fa": fa, "white": template(2, 1.0)}
     for name, image in images.items():
         nib.save(nib.Nifti1Image(*image), FOLDER / f"{name}.nii")
-    write_itk_transform(FOLDER / "start.txt", affine_to_template(fa, maps.brain.values))
+    write_itk_transform(
+        FOLDER / "start.txt", affine_to_template(without_rim(maps), maps.brain.values)
+    )
     line = (
         "antsRegistration -d 3 --float -o [ants,moved.nii] -r start.txt "
         "-t SyN[0.2,3,0] -m CC[white.nii,fa.nii,1,2] -c [40x20x5] -f 4x2x1 -s 2x1x0vox"
@@ -231,8 +233,8 @@ def repeatability(root: Path, found: list[dict[str, Any]]) -> NDArray:
     return np.median(rows, axis=0)
 
 
-def tensor_angle(one: Head, found: dict[str, Any]) -> float:
-    """Return the median angle between the steps and a plain tensor's axis."""
+def tensor_angle(one: Head, found: dict[str, Any]) -> NDArray:
+    """Return the steps' median angle to a plain tensor: of all, and at FA over 0.3."""
     tensor = TensorModel(one.scan.gtab).fit(one.scan.data, mask=one.fit.brain_mask)
     axes = tensor.evecs[..., 0] @ voxel_to_world(one.scan.affine).T
     lines = [line for bundle in found.values() for line in bundle.streamlines[:200]]
@@ -241,7 +243,8 @@ def tensor_angle(one: Head, found: dict[str, Any]) -> float:
     voxels = np.rint(apply_affine(np.linalg.inv(one.scan.affine), middles)).astype(int)
     products = (axes[tuple(voxels.T)] * steps).sum(axis=1)
     cosines = abs(products) / np.linalg.norm(steps, axis=1)
-    return float(np.degrees(np.arccos(np.median(cosines))))
+    is_clear = tensor.fa[tuple(voxels.T)] > 0.3
+    return np.degrees(np.arccos([np.median(cosines), np.median(cosines[is_clear])]))
 
 
 def bundles(arguments: argparse.Namespace) -> None:
@@ -257,16 +260,29 @@ def bundles(arguments: argparse.Namespace) -> None:
             ]
             fewest = min(map(len, found.values()))
             figures = np.median(ends), min(ends), list(found)[np.argmin(ends)][-24:]
-            yield [name, len(found), fewest, *figures, tensor_angle(one, found)]
+            yield [name, len(found), fewest, *figures, *tensor_angle(one, found)]
 
-    titles = "found", "fewest", "right ends, median", "least", "in", "angle to a tensor"
-    print_table(["scan", *titles], rows())
+    titles = "found", "fewest", "right ends, median", "least", "in"
+    print_table(["scan", *titles, "angle to a tensor", "at FA over 0.3"], rows())
     dice, gap, correlation = repeatability(
         root, [found_in(root, r) for r in REPEATS[0]]
     )
     report("Weighted Dice between AP and PA", dice, at_least=0.85)
     report("Gap in mean FA, %", gap, at_most=3)
     report("Correlation of the profiles", correlation, at_least=0.9)
+
+
+def with_hole(one: Head, radius: float) -> kronsc.Scan:
+    """Return the scan with an isotropic ball in its left internal capsule."""
+    offsets = one.maps.brain.points().T - one.warp.points_to_scan([-22, -18, 8])
+    hole = (np.linalg.norm(offsets, axis=1) < radius).reshape(one.fit.shape)
+    data = one.scan.data.copy()
+    samples = data[hole]
+    weighted = ~one.scan.gtab.b0s_mask
+    samples[:, weighted] = samples[:, weighted].mean(axis=1, keepdims=True)
+    noise = np.random.default_rng(0).normal(0, one.fit.sigma, samples.shape)
+    data[hole] = abs(samples + noise)
+    return replace(one.scan, data=data)
 
 
 def controls(arguments: argparse.Namespace) -> None:
@@ -279,17 +295,10 @@ def controls(arguments: argparse.Namespace) -> None:
         found = find_bundles(fitted(replace(scan, gtab=rolled)), folder, one.warp)
         report(f"{name}, rolled: found", sum(map(bool, found.values())), at_most=2)
 
-        # A ball of 10 mm in the left internal capsule loses its anisotropy.
-        offsets = one.maps.brain.points().T - one.warp.points_to_scan([-22, -18, 8])
-        hole = (np.linalg.norm(offsets, axis=1) < 10).reshape(one.fit.shape)
-        data = scan.data.copy()
-        samples = data[hole]
-        weighted = ~scan.gtab.b0s_mask
-        samples[:, weighted] = samples[:, weighted].mean(axis=1, keepdims=True)
-        noise = np.random.default_rng(0).normal(0, one.fit.sigma, samples.shape)
-        data[hole] = abs(samples + noise)
-        found = find_bundles(fitted(replace(scan, data=data)), folder, one.warp)
-        print(f"{name}, a hole: missing", [key for key in found if not found[key]])
+        for radius in (10, 14):
+            found = find_bundles(fitted(with_hole(one, radius)), folder, one.warp)
+            missing = [key for key in found if not found[key]]
+            print(f"{name}, a hole of {radius} mm: missing {missing}")
 
 
 def by_recobundles(root: Path, name: str) -> dict[str, Any]:

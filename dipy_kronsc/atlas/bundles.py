@@ -24,6 +24,7 @@ _FEWEST = 50  # streamlines; fewer give no steady mean, and may come by chance
 _JITTER = 1.5  # mm; about the error of the warp
 _SPARED_END = 0.1  # of a model; there it fans out, and differs most between heads
 _BRAINSTEM = -45.0  # mm; only it and the cerebellum reach below this height
+_SMOOTHINGS = 8  # they make a Gaussian of two steps, which is about one voxel
 _POINTS = 12  # on which streamlines are compared
 _FARTHEST = 9.0  # mm; the rms distance from a model
 _SLACK = 1.0  # mm; another bundle may be this much nearer, since atlases overlap
@@ -47,8 +48,9 @@ def track_bundles(
             )
             lines = [line for line in tracked if length(line) > shortest]
             lines = _most_like(name, lines, shapes)
-        bundles[name] = tracker.tractogram(lines if len(lines) >= _FEWEST else [])
-        if len(bundles[name]):
+        lines = _smoothed(lines) if len(lines) >= _FEWEST else []
+        bundles[name] = tracker.tractogram(lines)
+        if lines:
             centre = warp.points_to_scan(centre_line(atlas.points[name]))
             bundles[name].data_per_point["node"] = nearest_nodes(lines, centre)
     return bundles
@@ -87,6 +89,17 @@ def _without_cord(
     is_above = warp.points_to_template(np.concatenate(lines))[:, 2] > floor
     parts = np.split(is_above, np.cumsum(list(map(len, lines)))[:-1])
     return [line[kept] for line, kept in zip(lines, parts, strict=True)]
+
+
+def _smoothed(lines: list[NDArray]) -> list[NDArray]:
+    """Take the jitter of the random walk out of `lines`; their ends stay."""
+    points = np.concatenate(lines)
+    ends = np.cumsum(list(map(len, lines)))
+    weights = np.full((len(points), 1), 0.25, np.float32)
+    weights[np.r_[0, ends - 1, ends[:-1]]] = 0
+    for _ in range(_SMOOTHINGS):
+        points[1:-1] += weights[1:-1] * np.diff(points, 2, axis=0)
+    return np.split(points, ends[:-1])
 
 
 def _shapes(lines: list[NDArray]) -> NDArray:

@@ -16,6 +16,7 @@ from dipy_kronsc.preprocessing.motion.spline import smoothed
 from dipy_kronsc.preprocessing.motion.transforms import apply, upright_grid
 
 _SIDE = 3  # mm; SyN on finer voxels is several times as slow, and hardly better
+_RIM = 10.0  # mm; from this depth on, the FA counts in full
 _FA_BLUR = 0.75  # mm; the scan's own voxels have blurred it already
 _TEMPLATE_BLUR = 1.05  # mm
 _ITERATIONS = [10, 10]  # on voxels of twice the side, and of the side
@@ -23,12 +24,12 @@ _INVERSIONS = 1  # step; it starts from the last inverse, and more only take lon
 _MARGIN = 3  # voxels of SyN around the template's white matter, and around a field
 _LEAST_ML = 200  # a newborn's brain has 400
 _SCALES = 0.8, 2.0  # the template's size over the brain's; an adult has about 1.1
-_MOST_STRETCH = 1.5
+_MOST_STRETCH = 1.4  # of one axis over another; real heads need up to 1.2
 # The detail between these blurs, in mm, tells a brain that lies right. Real ones, also
-# with a large lesion, correlate from 0.33 to 0.62; turned round, up to 0.23.
+# with a large lesion, correlate from 0.42 to 0.63; turned round, up to 0.24.
 _DETAIL = 2.0, 8.0
-_LEAST_CORRELATION = 0.28
-_LEAST_JACOBIAN = 0.1
+_LEAST_CORRELATION = 0.3
+_LEAST_JACOBIAN = 0.1  # of the median; real heads have 0.25
 _NO_BRAIN = "This is no brain of a person, or too little of one, for MNI's template"
 
 
@@ -42,7 +43,7 @@ def register(maps: TensorMaps) -> TemplateWarp:
     ml = brain.values.sum() * brain.voxel_volume / 1000
     if ml < _LEAST_ML:
         raise TemplateError(f"{_NO_BRAIN}: it has {ml:.0f} ml.")
-    fa = Volume(maps.images["fa"] * brain.values, brain.affine)
+    fa = without_rim(maps)
     matrix = affine_to_template(fa, brain.values)
     scales = np.linalg.svd(matrix[:3, :3], compute_uv=False)
     if not _SCALES[0] < scales[1] < _SCALES[1] or scales[0] > _MOST_STRETCH * scales[2]:
@@ -80,6 +81,16 @@ def register(maps: TensorMaps) -> TemplateWarp:
     to_template = _grid_around(brain)
     _fill(to_template, backward.moved(apply(matrix, to_template.points())))
     return TemplateWarp(likeness, least, brain, to_scan, to_template)
+
+
+def without_rim(maps: TensorMaps) -> Volume:
+    """Return the FA, but 0 outside the brain, and capped just inside it.
+
+    Noise and ghosts give the rim a high FA, which would pass for white matter.
+    """
+    brain, affine = maps.brain
+    depths = ndimage.distance_transform_edt(brain, voxel_size_of(affine))
+    return Volume(np.minimum(maps.images["fa"], (depths / _RIM) ** 2), affine)
 
 
 def _target() -> Volume:

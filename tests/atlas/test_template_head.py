@@ -146,6 +146,15 @@ def test_a_small_slab_finds_its_place(maps):
     assert np.linalg.norm(errors, axis=1).mean() < 5
 
 
+def test_a_bright_rim_does_not_move_the_head(maps):
+    brain = maps.brain.values
+    rim = brain & ~ndimage.binary_erosion(brain, border_value=1)
+    bright = maps._replace(images={"fa": np.where(rim, 0.9, maps.images["fa"])})
+    matrix = registration.affine_to_template(registration.without_rim(bright), brain)
+    points = apply_affine(matrix @ truth.AFFINE, np.argwhere(brain))
+    assert np.linalg.norm(points - truth.PLACES[brain], axis=1).mean() < 4.5
+
+
 def test_a_head_that_lies_the_wrong_way_round_is_refused(maps):
     turned = Volume(maps.brain.values, np.diag([-1, -1, 1, 1]) @ truth.AFFINE)
     with pytest.raises(ValueError, match="no brain of a person"):
@@ -208,6 +217,13 @@ def test_a_streamline_is_kept_if_it_is_near_and_no_other_bundle_is_nearer():
     own = np.linspace([0, 90, 0], [0, 0, 0], 12)[None]
     shapes = {"own": own, "rival": own + np.array([6.5, 0, 0]), "unseen": own[:0]}
     assert [line[0, 0] for line in bundles._most_like("own", lines, shapes)] == [-8, 3]
+
+
+def test_smoothing_takes_out_jitter_but_keeps_each_line_to_itself():
+    straight = np.linspace([0, 0, 0], [0, 20, 0], 21)
+    jitter = np.outer(np.r_[0, (-1) ** np.arange(19), 0], [0.5, 0, 0])
+    first, second = bundles._smoothed([straight + jitter, straight + 50])
+    assert abs(first - straight).max() < 0.05 and np.allclose(second, straight + 50)
 
 
 def test_a_tract_is_cut_where_its_models_end_in_the_brainstem(warp):
