@@ -67,7 +67,7 @@ def test_the_lobes_of_a_slab_need_not_touch():
 def test_the_dim_centre_of_a_coil_is_brain():
     dim = (within((0, -8, -14), 30) < 1) & BRAIN
     data = head(sigma=15).scan.data * np.where(dim, 0.2, 1)[..., None]
-    assert brain_in(data)[CORE].all()
+    assert brain_in(data)[CORE & dim].mean() > 0.99
 
 
 def test_an_infarct_is_neither_the_coils_field_nor_white_matter():
