@@ -41,6 +41,7 @@ SOUND = {
         "cnr": {"1000": 2.0},
         "total_cnr": 11.0,
         "worst_volume_residual": 1.0,
+        "spike_found": False,
         "spike_left": False,
         "ghost": 0.0,
         "brain_found": True,

@@ -129,7 +129,7 @@ def report_damage(path: Path) -> str | None:
 def entry_of(name: str, report: Report) -> PageEntry:
     """Return the entry of a scan with that `report`, as yet without pictures."""
     protocol = {aspect: str(words) for aspect, words in report["protocol"].items()}
-    has_spikes = "spikes" in report["steps"]
+    has_spikes = "spikes" in report["steps"] or report["quality"]["spike_found"]
     verdict = Verdict(_values(report), protocol, _reasons(report), {}, has_spikes)
     return PageEntry(name, verdict, _facts(report), sentences(report), report["repeat"])
 

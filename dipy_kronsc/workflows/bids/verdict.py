@@ -241,7 +241,7 @@ def _judge_measure(column: str, measure: Measure, peers: list[Verdict]) -> None:
         _LEAST_GAP * abs(poor - check),
     )
     for verdict, value in zip(peers, values, strict=True):
-        text = f"{measure.title} is {f'{value:.4g} {measure.units}'.strip()}"
+        text = f"{measure.title} of {f'{value:.4g} {measure.units}'.strip()}"
         excess = (value - check) / (poor - check)  # 0 at one limit, and 1 at the other
         departure = (value - median) * np.sign(poor - check)
         if column == "brain_ml":  # a mask fails both ways

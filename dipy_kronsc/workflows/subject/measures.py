@@ -61,8 +61,9 @@ class Inspection:
         sums = members @ squares
         self.misfits = np.sqrt(sums / counts.clip(1))
         self._worst_misfit = np.sqrt(squares.mean(axis=0).max())
-        self._has_spike = _is_striped(scan, fit, sums)
         damage = sums + _LOST**2 * counts * fit.outliers
+        self._has_spike_left = _is_striped(scan, fit, sums)
+        self._has_spike = _is_striped(scan, fit, damage)
         self.worst_volume = int(damage.sum(axis=0).argmax())
         self.worst_slice = int(damage[:, self.worst_volume].argmax())
 
@@ -84,7 +85,8 @@ class Inspection:
             "cnr": cnr,
             "total_cnr": np.sqrt(power) if cnr else None,
             "worst_volume_residual": self._worst_misfit,
-            "spike_left": self._has_spike,
+            "spike_found": self._has_spike,
+            "spike_left": self._has_spike_left,
             "ghost": max(ghosts, default=None),
             "brain_found": self._has_brain,
             "brain_cut": _cut_share(self._brain) if self._has_brain else None,
@@ -119,7 +121,8 @@ def _shells(scan: Scan) -> dict[int, NDArray]:
 def _is_striped(scan: Scan, fit: JointSpatialAngularFit, squares: NDArray) -> bool:
     """Return whether a spike is in the slice of the largest `squares`, (slices, N).
 
-    Only a correction of motion repairs spikes, so other scans may still have them.
+    Only a correction of motion looks for spikes. Without it they stay, or pass for
+    slices that are too bright.
     """
     index, volume = np.unravel_index(squares.argmax(), squares.shape)
     inside = np.moveaxis(fit.mask, fit.slice_axis, 0)[index]

@@ -31,7 +31,7 @@ def draw(subject: Subject, path: Path) -> None:
     if len(subject.job.runs) > 1:
         worst += f", in run {run + 1}"
     if fit.outliers_repaired and fit.outliers[seen.worst_slice, seen.worst_volume]:
-        worst += ". This slice was damaged, and has been replaced"
+        worst += ". This slice was damaged, and is left out"
 
     rows = [
         *quality.mask_rows(b0, brain, scan.affine),

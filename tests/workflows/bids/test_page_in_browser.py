@@ -132,7 +132,7 @@ def test_a_point_leads_to_its_scan_and_that_to_the_next_and_back(page, tmp_path)
     assert len(circles) == len(REPORTS) and np.argmax(circles) == len(circles) - 1
     ActionChains(page).click(find(page, "#plots circle.poor")).perform()
     wait(page, lambda: page.title == "sub-2_ses-a")
-    assert "SNR is 9, beyond the limit of 10" in find(page, "#reasons").text
+    assert "SNR of 9, beyond the limit of 10" in find(page, "#reasons").text
     assert find(page, "#values .poor").text == "9.00"
     find(page, "body").send_keys(Keys.ARROW_RIGHT)
     wait(page, lambda: page.title == ODD)

@@ -37,10 +37,11 @@ def head():
     return truth, np.hypot(truth + real, imaginary)
 
 
-def measures(truth, data, brain=BALL):
+def measures(truth, data, brain=BALL, lost=np.s_[:0]):
     outliers = np.zeros(data.shape[2:], bool)
+    outliers[lost] = True
     fit = KnownFit(truth=truth, brain_mask=brain, mask=brain, outliers=outliers)
-    fit.slice_axis, fit.outliers_repaired = 2, False
+    fit.slice_axis, fit.outliers_repaired = 2, True
     scan = Scan(data, GTAB, brain, AFFINE)
     return Inspection(scan, fit).measures(data[..., 0])
 
@@ -64,6 +65,9 @@ def test_stripes_are_told_from_a_slice_that_is_only_noisy(head, rng):
         data = head[1].copy()
         data[:, :, 19, 4] += added
         assert measures(head[0], data)["spike_left"] == (added is stripes)
+        repaired = measures(head[0], data, lost=(19, 4))
+        assert repaired["spike_found"] == (added is stripes)
+        assert not repaired["spike_left"]
 
 
 @pytest.mark.parametrize(("axis", "volumes"), [(0, np.s_[:]), (1, np.s_[7:8])])
