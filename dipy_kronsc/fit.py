@@ -314,8 +314,8 @@ class JointSpatialAngularFit(OdfFit):
     def volume_fractions(self) -> NDArray:
         """Fluid, grey matter and white matter, ``shape + (3,)``, for "multi_tissue".
 
-        As in DIPY's multi-tissue fit, each is in units of its response, and their sum
-        is near 1 but not held to it.
+        They are shares of the signal, and give no volumes of tissue. As in DIPY's fit,
+        each is in units of its response, and their sum is near 1 but not held to it.
         """
         return self._image(self._densities("volume_fractions").fractions)
 
@@ -329,7 +329,7 @@ class JointSpatialAngularFit(OdfFit):
 
     @property
     def seed_mask(self) -> NDArray[np.bool_]:
-        """The voxels that are mostly white matter, of `shape`, for "multi_tissue"."""
+        """White matter, by its share and anisotropy, of `shape`, for "multi_tissue"."""
         return self._image(self._densities("seed_mask").seeds) > 0
 
     @property

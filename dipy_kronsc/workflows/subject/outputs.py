@@ -187,17 +187,17 @@ OUTPUTS = {
         bids="param-fodpeaks_dwimap.pam5",
     ),
     "out_wm": Output(
-        "Fraction of white matter, in units of its response",
+        "Share of the signal from white matter, in units of its response",
         "density", _map(lambda s: s.fractions[..., _WHITE]),
         fit="kronsc_wm.nii.gz", bids="param-wm_dwimap.nii.gz",
     ),
     "out_gm": Output(
-        "Fraction of grey matter, in units of its response",
+        "Share of the signal from grey matter, in units of its response",
         "density", _map(lambda s: s.fractions[..., _GREY]),
         fit="kronsc_gm.nii.gz", bids="param-gm_dwimap.nii.gz",
     ),
     "out_csf": Output(
-        "Fraction of fluid, in units of its response",
+        "Share of the signal from fluid, in units of its response",
         "density", _map(lambda s: s.fractions[..., _FLUID]),
         fit="kronsc_csf.nii.gz", bids="param-csf_dwimap.nii.gz",
     ),

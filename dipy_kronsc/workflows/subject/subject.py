@@ -175,7 +175,7 @@ class Subject:
 
     @cached_property
     def fractions(self) -> NDArray:
-        """The volume fractions of fluid, grey matter and white matter, (X, Y, Z, 3)."""
+        """The signal's shares of fluid, grey matter and white matter, (X, Y, Z, 3)."""
         return self.density.volume_fractions.astype(np.float32)
 
     @cached_property
