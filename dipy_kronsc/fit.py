@@ -48,7 +48,7 @@ from dipy_kronsc.odf.peaks import (
 from dipy_kronsc.odf.table import OdfTable
 from dipy_kronsc.reconst.coded import CodedVolume
 from dipy_kronsc.reconst.compression import compress
-from dipy_kronsc.reconst.denoised_scan import finish_denoising_in_place
+from dipy_kronsc.reconst.denoised_scan import denoised_samples
 from dipy_kronsc.reconst.settings import plain_options
 from dipy_kronsc.spatial import SpatialDictionary
 from dipy_kronsc.spatial.base import Restricted
@@ -547,9 +547,7 @@ class JointSpatialAngularFit(OdfFit):
             (*self.shape, len(self._model.gtab.bvals)), np.float32, order="F"
         )
         with thread_limit(self._coded.num_threads):
-            samples = self[self.mask].predict()
-            finish_denoising_in_place(samples, self._coded, scan)
-            paste_masked(samples, self.mask, out=denoised)
+            paste_masked(denoised_samples(self._coded, scan), self.mask, out=denoised)
         return denoised
 
     def track(
@@ -785,6 +783,11 @@ def with_known_odf(
 ) -> JointSpatialAngularFit:
     """Return `fit` with the ODF, response and any bias field that its file holds."""
     return fit._with_known_odf(kind, response, bias)
+
+
+def denoised_rows(fit: JointSpatialAngularFit, scan: Scan) -> NDArray[np.float32]:
+    """Return ``fit.denoise(scan)[fit.mask]``, without the memory of the whole grid."""
+    return denoised_samples(fit._coded, scan)
 
 
 def has_density(fit: JointSpatialAngularFit) -> bool:

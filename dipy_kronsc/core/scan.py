@@ -235,6 +235,12 @@ def with_volumes(scan: Scan, kept: NDArray[np.bool_]) -> Scan:
     )
 
 
+def held_bytes(scan: Scan) -> int:
+    """Return the memory that the data and the weights of `scan` take."""
+    arrays = [scan.data] if scan.weights is None else [scan.data, scan.weights]
+    return sum(array.nbytes for array in arrays if array.flags.forc)  # not broadcast
+
+
 def is_complex(scan: Scan) -> bool:
     """Return whether `scan` came with its phase, and so has no Rician floor."""
     return np.iscomplexobj(scan.data) or PHASE_STEP in scan.steps

@@ -1,7 +1,6 @@
 """The b0 volumes, denoised; the sparse code holds only their mean."""
 
 import numpy as np
-from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
 from dipy_kronsc.core.damage.b0s import b0_levels, b0_weights
@@ -17,8 +16,7 @@ _SHIFTS = 4  # of the pilot: enough to hide the blocks of Haar atoms
 
 def denoised_b0s(
     mask: NDArray[np.bool_],
-    data: NDArray,
-    gtab: GradientTable,
+    b0s: NDArray,
     noise_map: NDArray,
     weights: NDArray | None = None,
 ) -> NDArray[np.float32]:
@@ -28,21 +26,19 @@ def denoised_b0s(
     ----------
     mask, noise_map : ndarray, shape (...)
         Those of the fit.
-    data : ndarray, shape (..., N)
-        The scan.
-    gtab : GradientTable
+    b0s : ndarray, shape (..., n_b0)
     weights : ndarray, optional
-        As the fit took them.
+        Those of the b0s, as the fit took them.
 
     Returns
     -------
     ndarray, shape (V, n_b0)
         In the order of ``data[mask]``.
     """
-    references = data[..., gtab.b0s_mask][mask].astype(np.float32)
+    references = b0s[mask].astype(np.float32)
     sigma = noise_map[mask]
     if weights is not None:
-        weights = np.broadcast_to(weights, data.shape)[..., gtab.b0s_mask][mask]
+        weights = np.broadcast_to(weights, b0s.shape)[mask]
         references[weights == 0] = 0
     weights = b0_weights(references, mask, weights)
     if weights.min() < 1:

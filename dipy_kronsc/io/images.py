@@ -3,7 +3,7 @@
 import math
 import re
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -221,14 +221,33 @@ def rounded(values: NDArray) -> NDArray:
         return values
     power = np.floor(np.log2(np.quantile(sizes, 0.999))) - _KEPT_BITS
     step = values.dtype.type(2.0**power)
-    return np.rint(values / step) * step + 0  # adding 0 turns -0 into 0
+    result = values / step
+    np.rint(result, out=result)
+    result *= step
+    result += 0  # which turns -0 into 0
+    return result
 
 
 def write_like(path: Path, data: NDArray, header: nib.Nifti1Header) -> None:
-    """Write `data` in its own dtype, with the numbers of a scan's `header`.
+    """Write `data` in its own dtype, with the numbers of a scan's `header`."""
+    _save(_image_like(data, header), path)
 
-    The header's text and extensions are left out, as they may name the patient.
-    """
+
+def write_volumes(
+    path: Path, parts: Iterable[NDArray], shape: tuple[int, ...], like: nib.Nifti1Header
+) -> None:
+    """Do `write_like` for float32 of `shape`, from `parts` of a few volumes each."""
+    image = _image_like(np.broadcast_to(np.float32(0), shape), like)
+    image.update_header()
+    image.header.set_slope_inter(1, 0)
+    with _opened(path, "wb") as stream:
+        image.header.write_to(stream)
+        for part in parts:
+            stream.write(part.astype(image.get_data_dtype(), copy=False).tobytes("F"))
+
+
+def _image_like(data: NDArray, header: nib.Nifti1Header) -> nib.Nifti1Image:
+    """Return `data` under `header`, less what may name the patient."""
     kind = nib.Nifti2Image if isinstance(header, nib.Nifti2Header) else nib.Nifti1Image
     image = kind(data, None, header)
     image.set_data_dtype(data.dtype)
@@ -238,7 +257,7 @@ def write_like(path: Path, data: NDArray, header: nib.Nifti1Header) -> None:
             image.header[name] = b""
     image.header["cal_min"] = image.header["cal_max"] = 0
     image.header.set_intent("none")  # such as "vector", which needs a fifth axis
-    _save(image, path)
+    return image
 
 
 def write_image(

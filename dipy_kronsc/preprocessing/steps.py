@@ -18,7 +18,7 @@ from dipy_kronsc._utils.progress import ProgressBar
 from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.core.axes import resized_grid
 from dipy_kronsc.core.gradients import check_weighted
-from dipy_kronsc.core.scan import Scan, with_affine
+from dipy_kronsc.core.scan import Scan, held_bytes, with_affine
 from dipy_kronsc.io.field_maps import FieldMap, read_field_map
 from dipy_kronsc.io.images import ImageSource, read_volume
 from dipy_kronsc.preprocessing.joinable import SortedRuns, sort_runs
@@ -235,7 +235,7 @@ def _corrected(
     if np.iscomplexobj(scans[0].data):
         n_samples *= 2
     require_memory(
-        n_samples * _BYTES_PER_SAMPLE,
+        n_samples * _BYTES_PER_SAMPLE + sum(map(held_bytes, scans + references)),
         "Correcting the motion of this scan",
         "Crop it to the head." if voxel_size is None else "Use larger voxels.",
     )

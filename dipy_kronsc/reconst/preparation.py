@@ -25,7 +25,7 @@ from dipy_kronsc.core.damage.repair import leave_out_damage_in_place
 from dipy_kronsc.core.gradients import find_shells, weighted_bvals
 from dipy_kronsc.core.rows import bounding_box
 from dipy_kronsc.core.samples import Samples, gather_samples
-from dipy_kronsc.core.scan import FLOOR_STEP, Scan, is_complex
+from dipy_kronsc.core.scan import FLOOR_STEP, Scan, held_bytes, is_complex
 from dipy_kronsc.denoise.floor import FloorHints, FloorJudge, floor_in_air
 from dipy_kronsc.denoise.noise import given_sigma, noise_around
 from dipy_kronsc.denoise.signal import Signal
@@ -126,7 +126,8 @@ def prepare_images(
     -------
     PreparedScan
     """
-    check_memory(settings, scan.mask, angular.gtab, scan.weights is not None)
+    is_weighted = scan.weights is not None
+    check_memory(settings, scan.mask, angular.gtab, is_weighted, held_bytes(scan))
     order = _coding_order(scan, settings)
     angular, stored_angular = angular_in_order(angular, settings, order)
     gtab = angular.gtab
@@ -229,7 +230,7 @@ def check_memory(
     is_partial : bool
         Whether the samples are weighted or undersampled.
     extra_bytes : float, optional
-        What the caller needs beside the fit.
+        What the caller holds beside the fit.
     """
     n_voxels = int(np.count_nonzero(mask))
     padded_box = np.prod([side + 7.0 for side in bounding_box(mask).shape if side > 1])

@@ -132,21 +132,18 @@ def test_noise_scans_labelled_b0_are_named_and_left_out(level, rng):
 
 @pytest.mark.parametrize("n_b0", [1, 4])
 def test_each_b0_is_denoised_at_its_own_level(n_b0, rng):
-    gtab, mask = table((1000, 20), n_b0=n_b0), TWO_RUNS.mask
+    mask = TWO_RUNS.mask
     anatomy = 1000 + 800 * TWO_RUNS.directions.any(axis=(-1, -2))
     truth = anatomy[..., None] * np.r_[1, 1.3, 1, 1.3][:n_b0]
     truth[5:9, 5:9, :, -1] += 500  # as with reversed phase encoding
     noisy = truth + rng.normal(0, 40, truth.shape)
-    data = np.concatenate([noisy, TWO_RUNS.data[..., 4:]], axis=-1)
-    denoised = denoised_b0s(mask, data, gtab, 40.0 * mask)
+    denoised = denoised_b0s(mask, noisy, 40.0 * mask)
     assert_allclose(denoised.mean(axis=0), truth[mask].mean(axis=0), rtol=0.002)
     assert (denoised - truth[mask]).std(axis=0).max() < 0.8 * 40
 
-    weights = np.ones(data.shape, bool)
+    weights = np.ones(noisy.shape, bool)
     weights[:, :, 3, 0] = False
-    filled = denoised_b0s(
-        mask, np.where(weights, data, np.nan), gtab, 40.0 * mask, weights
-    )
+    filled = denoised_b0s(mask, np.where(weights, noisy, np.nan), 40.0 * mask, weights)
     assert relative_error(filled, truth[mask]) < 0.07
 
 

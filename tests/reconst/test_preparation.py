@@ -174,6 +174,16 @@ def test_the_estimate_counts_what_takes_memory(more, sizes):
     assert 1.2 * sizes[0] < sizes[1] < 2.5 * sizes[0]
 
 
+def test_the_scan_that_is_held_counts_too(monkeypatch):
+    head = make_phantom((8, 8, 2))
+    mask = np.pad(head.mask, [(0, 60), (0, 60), (0, 30)])
+    data = np.pad(head.data, [(0, 60), (0, 60), (0, 30), (0, 0)])
+    monkeypatch.setenv("DIPY_KRONSC_MAX_MEMORY_GB", str(data.nbytes / 1e9))
+    assert Model(head.gtab).fit(head.data, head.mask).converged
+    with pytest.raises(MemoryError, match="This fit"):
+        Model(head.gtab).fit(data, mask)
+
+
 @pytest.mark.parametrize("spatial, copies", [("curvelet", 25), ("db2", 20)])
 def test_frames_of_short_scans_need_many_times_the_samples(spatial, copies, sizes):
     model, mask = Model(table((1000, 15)), spatial=spatial), np.ones((90, 90, 90), bool)

@@ -6,17 +6,20 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
+from dipy_kronsc._utils.parallel import blocks
 from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.core.axes import swap_fsl_axes
 from dipy_kronsc.core.scan import Scan, is_complex
+from dipy_kronsc.fit import denoised_rows
 from dipy_kronsc.io.grids import fsl_affine
+from dipy_kronsc.io.images import write_volumes
 from dipy_kronsc.io.tables.gradients import GradientFiles, read_gradient_files
+from dipy_kronsc.reconst.denoised_scan import is_signed
 from dipy_kronsc.workflows.options import Options
 from dipy_kronsc.workflows.subject.job import is_saved_fit
 from dipy_kronsc.workflows.subject.subject import Subject
 
-# Interpolation leaves a few negative magnitudes; a real-valued scan has more.
-_MOST_NEGATIVE_MAGNITUDES = 0.01
+_VOLUMES_AT_ONCE = 16  # of float32, a cache line for each voxel
 
 
 def output_table(options: Options, scan: Scan) -> GradientTable:
@@ -26,24 +29,46 @@ def output_table(options: Options, scan: Scan) -> GradientTable:
     return _read_table(options.target_paths, options, scan).gtab
 
 
-def image(subject: Subject) -> NDArray:
-    """Return the fitted scan, (X, Y, Z, N)."""
+def write_fitted(subject: Subject, path: Path) -> None:
+    """Write the fitted scan."""
     scan = subject.scan
     fit = subject.fit
+    outside = None
     if is_saved_fit(subject.job.image) or subject.options.target_paths:
-        signal = fit[fit.mask].predict(output_table(subject.options, scan))
-        return subject.on_grid(signal if _is_signed(subject) else signal.clip(0))
-    volume = subject.denoised
-    # A computed mask may have missed some tissue.
-    if scan.is_mask_computed and not subject.options.small_files:
-        np.copyto(volume, scan.data, where=~fit.mask[..., None])
-    return volume
+        samples = fit[fit.mask].predict(output_table(subject.options, scan))
+        if not (is_complex(scan) or is_signed(scan.data, scan.weights, fit.mask)):
+            samples.clip(0, out=samples)
+    else:
+        samples = denoised_rows(fit, scan)
+        # A computed mask may have missed some tissue.
+        if scan.is_mask_computed and not subject.options.small_files:
+            outside = scan.data
+    _write_samples(subject, path, samples, outside)
 
 
-def residual(subject: Subject) -> NDArray:
-    """Return the scan less the fit, (X, Y, Z, N)."""
+def write_residual(subject: Subject, path: Path) -> None:
+    """Write the scan less the fit."""
+    residual = subject.scan.data[subject.fit.mask]
+    residual -= denoised_rows(subject.fit, subject.scan)
+    _write_samples(subject, path, residual)
+
+
+def _write_samples(
+    subject: Subject, path: Path, samples: NDArray, outside: NDArray | None = None
+) -> None:
+    """Write `samples`, (V, N), amid zeros or the values of `outside`, (X, Y, Z, N)."""
     mask = subject.fit.mask
-    return subject.on_grid(subject.scan.data[mask] - subject.denoised[mask])
+    samples = subject.to_save(samples.astype(np.float32, copy=False), of_brain=False)
+
+    def part(volumes: slice) -> NDArray:
+        values = subject.on_grid(samples[:, volumes])
+        if outside is not None:
+            np.copyto(values, outside[..., volumes], where=~mask[..., None])
+        return values
+
+    n_volumes = samples.shape[1]
+    parts = map(part, blocks(n_volumes, _VOLUMES_AT_ONCE))
+    write_volumes(path, parts, (*mask.shape, n_volumes), subject.scan.header)
 
 
 def write_bvals(subject: Subject, path: Path) -> None:
@@ -73,15 +98,6 @@ def follows_fsl(subject: Subject) -> bool | None:
     if _read_table(files, subject.options, subject.scan).in_world_axes:
         return True  # as MRtrix's -fslgrad expects
     return subject.scan.fsl_bvecs
-
-
-def _is_signed(subject: Subject) -> bool:
-    """Return whether the scan's samples are real values, and not magnitudes."""
-    scan = subject.scan
-    is_negative = scan.data[subject.fit.mask] < 0
-    if scan.weights is not None:  # a sample of weight 0 may hold anything
-        is_negative &= scan.weights[subject.fit.mask] > 0
-    return is_complex(scan) or is_negative.mean() > _MOST_NEGATIVE_MAGNITUDES
 
 
 def _read_table(files: list[Path], options: Options, scan: Scan) -> GradientFiles:

@@ -292,7 +292,7 @@ OUTPUTS = {
     ),
     "out_denoised": Output(
         "The fitted diffusion image",
-        "always", _like_scan(denoised.image),
+        "always", denoised.write_fitted,
         denoise="dwi_kronsc.nii.gz", bids="desc-preproc_dwi.nii.gz",
     ),
     "out_bval": Output(
@@ -307,7 +307,7 @@ OUTPUTS = {
     ),
     "out_residual": Output(
         "The input less the fit",
-        "save_residual", _like_scan(denoised.residual),
+        "save_residual", denoised.write_residual,
         denoise="dwi_kronsc_residual.nii.gz",
     ),
     "out_sigma": Output(

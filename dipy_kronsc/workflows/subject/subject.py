@@ -177,8 +177,3 @@ class Subject:
     def fractions(self) -> NDArray:
         """The signal's shares of fluid, grey matter and white matter, (X, Y, Z, 3)."""
         return self.density.volume_fractions.astype(np.float32)
-
-    @cached_property
-    def denoised(self) -> NDArray[np.float32]:
-        """The denoised scan, (X, Y, Z, N)."""
-        return self.fit.denoise(self.scan)
