@@ -30,17 +30,18 @@ def pose(shift=(0, 0, 0), degrees=(0, 0, 0)):
     return matrix
 
 
-def signal(points, bval, bvec):
+def signal(points, bval, bvec, z_sign=1):
     """Return fluid, grey matter and fibres in blobs, at `points`, (..., 3), in mm."""
-    return _weighted(_tissues(points), bval, bvec)
+    return _weighted(_tissues(points, z_sign), bval, bvec)
 
 
-def _tissues(points):
+def _tissues(points, z_sign=1):
     rng = np.random.default_rng(1)
     waves = np.sin(points @ rng.normal(0, 0.25, (3, 12)) + rng.uniform(0, 7, 12))
     fluid = expit(2 * waves[..., :6].sum(axis=-1) - 4)
     white = (1 - fluid) * expit(2 * waves[..., 6:].sum(axis=-1))
     axes = np.sin(points[..., [1, 2, 0]] / 14 + [0, 1, 2]) + 0.1
+    axes[..., 2] *= z_sign
     inside = expit(20 * (1 - np.linalg.norm(points / RADII, axis=-1)))
     return fluid, white, axes, np.sum(axes**2, axis=-1), inside
 
@@ -54,8 +55,11 @@ def _weighted(tissues, bval, bvec):
     return total * inside
 
 
-def scan(gtab, moves=None, eddy=0.0, axis=1, sigma=15):
-    """Scan a head with rigid `moves` by volume, and shear along `axis`."""
+def scan(gtab, moves=None, eddy=0.0, axis=1, sigma=15, z_sign=1):
+    """Scan a head with rigid `moves` by volume, and shear along `axis`.
+
+    With a `z_sign` of -1 its fibres are more continuous than any mirror image of them.
+    """
     grid = (np.moveaxis(np.indices(SHAPE), 0, -1) - CENTRE) * SIDES
     count = len(gtab.bvals)
     rigid = np.array([(moves or {}).get(v, np.eye(4)) for v in range(count)])
@@ -64,14 +68,14 @@ def scan(gtab, moves=None, eddy=0.0, axis=1, sigma=15):
     gradients = np.sqrt(gtab.bvals / 1000)[:, None] * gtab.bvecs
     shears[:, axis] += eddy * np.c_[gradients, 10 * gradients[:, 0]]
     poses = shears @ rigid
-    seen, truth, at_rest = [], [], _tissues(grid)
+    seen, truth, at_rest = [], [], _tissues(grid, z_sign)
     for back, bval, bvec in zip(np.linalg.inv(poses), gtab.bvals, turned, strict=True):
         truth.append(_weighted(at_rest, bval, bvec))
         if np.array_equal(back, np.eye(4)):
             seen.append(truth[-1])
         else:
             points = grid @ back[:3, :3].T + back[:3, 3]
-            seen.append(np.linalg.det(back) * signal(points, bval, bvec))
+            seen.append(np.linalg.det(back) * signal(points, bval, bvec, z_sign))
     noise = np.random.default_rng(0).normal(0, sigma, (2, *SHAPE, count))
     data = np.hypot(np.stack(seen, -1) + noise[0], noise[1]).astype(np.float32)
     data.flags.writeable = False

@@ -24,7 +24,7 @@ def fit_plane(**options):
 def test_the_record_holds_every_option_and_is_frozen():
     settings = Model(PLANE.gtab, lam=7).settings
     names = {field.name for field in dataclasses.fields(settings)}
-    assert names == set(inspect.signature(Model).parameters) - {"gtab"}
+    assert names == set(inspect.signature(Model).parameters) - {"gtab", "odf"}
     with pytest.raises(dataclasses.FrozenInstanceError):
         settings.lam = 8
 

@@ -5,6 +5,8 @@ which of them is wrong. But anatomy runs on from slice to slice, and damage does
 the wrong one is the one that breaks with its own neighbours.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -46,17 +48,25 @@ def unlike_neighbours(
     rows = np.full(samples.mask.shape, -1, np.int32)
     rows[samples.mask] = np.arange(len(samples.signal))
     rows = np.moveaxis(np.atleast_3d(rows), axis, 0)
+
+    # In a shell of many directions, most suspects of a slice have the same neighbours.
+    @lru_cache(_REACH**2)
+    def compared(*slices: int) -> tuple[NDArray, NDArray, NDArray] | None:
+        known = np.isfinite(logs[list(slices)]).all(axis=0)
+        steps = _steps(samples, rows[list(slices)], columns[known])
+        if steps.shape[1] < _FEWEST_PAIRS:
+            return None
+        return known, steps, np.median(steps, axis=1).mean(axis=0)
+
     wrong = np.zeros(logs.shape, bool)
     for index, volume in np.argwhere(abs(offsets) > _SUSPECT):
         beside = _sound_beside(offsets[:, volume], index)
-        if not beside:
-            continue
-        slices = [index, *beside]
-        known = np.isfinite(logs[slices]).all(axis=0)
-        steps = _steps(samples, rows[slices], columns[known])
-        if steps.shape[1] >= _FEWEST_PAIRS:
+        if beside and (comparison := compared(index, *beside)):
+            known, steps, breaks = comparison
             sign = np.sign(offsets[index, volume])
-            wrong[index, volume] = _stands_out(sign * steps, known[:volume].sum())
+            wrong[index, volume] = _stands_out(
+                steps, breaks, sign, known[:volume].sum()
+            )
     return wrong
 
 
@@ -96,18 +106,20 @@ def _steps(samples: Samples, rows: NDArray, columns: NDArray) -> NDArray:
     return logs[0] - logs[1:]
 
 
-def _stands_out(steps: NDArray, volume: int) -> bool:
-    """Return whether `volume` has greater `steps`, (sides, n, K), than a sound one."""
-    medians = np.median(steps, axis=1)
-    breaks = medians.mean(axis=0)
+def _stands_out(steps: NDArray, breaks: NDArray, sign: float, volume: int) -> bool:
+    """Return whether `volume` steps further than a sound one, in the way of `sign`.
+
+    `steps` are (sides, n, K), and `breaks`, (K,), are their typical values.
+    """
+    breaks = sign * breaks
     disagreement = abs(breaks[:, None] - breaks).sum(axis=1)
     soundest = np.argmin(disagreement + _NEIGHBOURS_VOTE * abs(breaks))
-    own = steps[..., volume] - steps[..., soundest]
-    size = np.median(own, axis=1).min()
+    own = sign * (steps[..., volume] - steps[..., soundest])
+    if np.mean(own.mean(axis=0) > SLIGHT_LOSS) <= DIMMED_SHARE:
+        return False
     others = breaks - breaks[soundest]
     others = others[abs(others) < LEAST_LOSS]
     scatter = np.sqrt(np.sum(others**2) / max(len(others) - 1, 1))
-    share = np.mean(own.mean(axis=0) > SLIGHT_LOSS)
     recoil = max(breaks[soundest], 0) - np.quantile(breaks, 0.25, method="lower")
     least = max(LEAST_LOSS, _DEVIATIONS * scatter, _OVER_RECOIL * recoil)
-    return size > least and share > DIMMED_SHARE
+    return np.median(own, axis=1).min() > least

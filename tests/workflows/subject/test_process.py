@@ -41,7 +41,8 @@ def image(pattern):
 @pytest.fixture(scope="module")
 def head():
     """It turns in volume 4, and loses slice 9 of volume 7."""
-    head = moving_head.scan(GTAB, {4: pose((3, -2, 1), (2, -3, 6))}, eddy=0.02)
+    moves = {4: pose((3, -2, 1), (2, -3, 6))}
+    head = moving_head.scan(GTAB, moves, eddy=0.02, z_sign=-1)
     data = head.data.copy()
     data[:, :, 9, 7] *= 0.3
     return head._replace(data=data)
