@@ -79,5 +79,5 @@ def template(side: int, blur: float, grey: float = 0.0) -> Volume:
     The voxels have a `side` in mm. All such grids share their first voxel and view.
     """
     shares, affine = tissues()
-    values = smoothed(shares @ np.float32([1, grey]), (blur, blur, blur))
+    values = smoothed(shares @ np.array([1, grey], np.float32), (blur, blur, blur))
     return Volume(values[::side, ::side, ::side].copy(), affine * [side, side, side, 1])

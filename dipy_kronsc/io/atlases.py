@@ -108,7 +108,7 @@ def read_harmonics(path: Path, mask: NDArray[np.bool_]) -> NDArray[np.float32]:
 def write_itk_field(path: Path, shifts: NDArray, affine: NDArray) -> None:
     """Write displacements in mm, (X, Y, Z, 3), as ANTs applies them."""
     # ITK's world is left, posterior and superior.
-    vectors = rounded(shifts * np.float32([-1, -1, 1]))
+    vectors = rounded(shifts * np.array([-1, -1, 1], np.float32))
     image = nib.Nifti1Image(vectors[:, :, :, None], affine)
     image.set_qform(affine, "scanner")
     image.header.set_xyzt_units("mm")

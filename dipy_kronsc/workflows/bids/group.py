@@ -92,7 +92,7 @@ def run_group(out: Path, options: Options) -> Paths:
         for name, (response, tissue) in responses.items():
             write_response(drafts[name], response, tissue)
     logger.info(
-        "Gathered %d scans, and left out %d that are excluded. Wrote %s.",
+        "Scans: %d gathered, and %d excluded. Wrote %s.",
         len(scans),
         len(marks),
         ", ".join(map(str, files.values())),
