@@ -46,6 +46,14 @@ def test_a_sound_scan_is_not_touched_whatever_its_fluid_and_its_surroundings(sou
     assert mended(ill) is ill
 
 
+def test_a_sheet_of_fluid_in_one_slice_is_no_damage_of_the_b0(sound):
+    # As in the midline of a sagittal scan, where only the callosum crosses the fissure.
+    share = np.where((Z == 10) & (abs(Y - 17) > 3), 0.35, 0)
+    fluid = 2.5 * np.median(sound.data[sound.mask, 0]) * np.exp(-3e-3 * GTAB.bvals)
+    midline = replace(sound, data=(1 - share) * sound.data + share * fluid)
+    assert mended(midline) is midline
+
+
 @pytest.mark.parametrize(
     ("slices", "gain", "most"),
     [([9], 0.5, 0.15), ([9], 1.5, 0.15), ([7, 8, 14], 0.03, 0.2)],

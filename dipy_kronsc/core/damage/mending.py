@@ -24,6 +24,7 @@ _FEWEST_VOXELS = 200  # of a slice; the mean of fewer follows single structures
 _LEAST_KNOWN = 0.9  # of them, or a mean cannot be compared with the others
 _MOST_SPIKED = 0.1  # of all slices; more are no accidents, but as in a phase image
 _ENOUGH_VOXELS = 2500  # their median errs by under 1%
+_SLOWEST = 0.1  # of a slice's tissue; so much holds no fluid, even in the midline
 _GAIN_WIDTH = 12.0  # voxels, over which a slice's loss is taken to be even
 _ONLY_NOISE = 0.12  # of its signal; a slice with less is worse than a guess
 
@@ -42,7 +43,7 @@ def mended_slices(scan: Scan) -> Scan:
     """
     axis = likely_slice_axis(scan.slice_axis, scan.affine)
     slices = _Slices(scan, axis)
-    (medians, means), is_spiked = slices.survey()
+    (medians, means, slowest), is_spiked = slices.survey()
     if is_spiked.mean() > _MOST_SPIKED:
         return scan
     # A gain shows in both. A move brings air into a mean, and fluid can tip a median.
@@ -55,8 +56,10 @@ def mended_slices(scan: Scan) -> Scan:
     is_only_b0 = is_b0 & (is_b0.sum() == 1)
     is_broken = np.zeros(len(means), bool)
     if is_only_b0.any() and len(is_b0) > 1:
-        is_broken = broken_in_only_b0(medians + losses, scan.gtab)
-        is_broken &= broken_in_only_b0(means + losses, scan.gtab)
+        # A sheet of fluid, as between the hemispheres, spares the slowest tissue.
+        levels = medians, means, slowest
+        votes = [broken_in_only_b0(logs + losses, scan.gtab) for logs in levels]
+        is_broken = np.logical_and.reduce(votes)
     if not (is_spiked.any() or losses.any() or is_broken.any()):
         return scan
 
@@ -124,11 +127,13 @@ class _Slices:
     def survey(self) -> tuple[NDArray, NDArray[np.bool_]]:
         """Return each slice's `_log_levels`, and its stripes, (slices, N)."""
 
+        b0 = int(self._scan.gtab.b0s_mask.argmax())
+
         def survey_one(index: int) -> tuple[NDArray, NDArray[np.bool_]]:
             deviations, means = self.deviations(index)
             mask = self.masks[index]
             is_spiked = find_spikes(deviations, mask.sum() * means)
-            return _log_levels(deviations, means, mask), is_spiked
+            return _log_levels(deviations, means, mask, b0), is_spiked
 
         logs, is_spiked = zip(
             *map_items(survey_one, range(len(self.masks))), strict=True
@@ -137,17 +142,24 @@ class _Slices:
 
 
 def _log_levels(
-    deviations: NDArray, means: NDArray, mask: NDArray[np.bool_]
+    deviations: NDArray, means: NDArray, mask: NDArray[np.bool_], b0: int
 ) -> NDArray:
-    """Return a slice's median and mean logarithm in each volume, (2, N), or NaN."""
+    """Return three logarithms of a slice's level in each volume, (3, N), or NaN.
+
+    They are the median of its tissue, the mean of all of it, and the mean of the tissue
+    that decays least from the volume `b0`.
+    """
     if np.isnan(means).all():
-        return np.array([means, means])
+        return np.tile(means, (3, 1))
     voxels = np.argwhere(mask)[:: 1 + mask.sum() // _ENOUGH_VOXELS]
     shares = np.maximum(1 + deviations[:, *voxels.T] / means[:, None], DIMMEST)
     levels = np.nanmean(shares, axis=0)
     logs = np.log(shares * means[:, None])
     is_tissue = levels >= TISSUE * levels.mean()
-    return np.array([np.median(logs[:, is_tissue], axis=1), logs.mean(axis=1)])
+    tissue = logs[:, is_tissue]
+    by_decay = np.argsort((shares[b0] / levels)[is_tissue])
+    slowest = tissue[:, by_decay[: 1 + int(_SLOWEST * len(by_decay))]]
+    return np.array([np.median(tissue, 1), logs.mean(axis=1), slowest.mean(axis=1)])
 
 
 def _mend_b0_in_place(b0: NDArray, masks: NDArray, is_broken: NDArray) -> None:
