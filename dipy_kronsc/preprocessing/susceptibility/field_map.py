@@ -163,7 +163,10 @@ def propose_field_map(
     if factor != 1:
         remarks.append(f"fits the scan only with {_describe(factor)}, and is used so")
     if judge.is_too_weak(field, encoding):
-        remarks.append("seems to undo only a part of the distortion")
+        remarks.append(
+            "seems to undo only a part of the distortion. It may lack some of the "
+            "scan's field, as after another shim, or its scale may be off"
+        )
     remark = f"The field map {field_map.path} {', but '.join(remarks)}. {_ADVICE}."
     return Proposal(field, encoding, known, remark if remarks else "")
 
