@@ -223,6 +223,12 @@ def origins_of(scan: Scan) -> NDArray[np.intp]:
     return scan.origins
 
 
+def volume_names(origins: NDArray) -> NDArray[np.str_]:
+    """Return what messages call the volumes of `origins`: "7" or "7 of scan 2"."""
+    suffix = " of scan {}" if origins[:, 0].any() else ""
+    return np.array([f"{number}{suffix.format(run + 1)}" for run, number in origins])
+
+
 def with_volumes(scan: Scan, kept: NDArray[np.bool_]) -> Scan:
     """Return `scan` with the `kept` volumes, (N,), alone."""
     return dataclasses.replace(

@@ -13,7 +13,7 @@ from dipy_kronsc.core.damage.outliers import describe_outliers
 from dipy_kronsc.core.gradients import changed_table
 from dipy_kronsc.core.mask import compute_mask
 from dipy_kronsc.core.samples import usable_mask
-from dipy_kronsc.core.scan import Motion, Scan, origins_of
+from dipy_kronsc.core.scan import Motion, Scan, origins_of, volume_names
 from dipy_kronsc.io.grids import header_for
 from dipy_kronsc.preprocessing.joining import joined_table
 from dipy_kronsc.preprocessing.motion.series import failures
@@ -39,7 +39,9 @@ def merge(
     work that is done.
     """
     first = runs[0].scan
-    motion = _motion(runs)
+    origins = np.concatenate([origins_of(run.scan) for run in runs])
+    names = volume_names(origins)
+    motion = _motion(runs, names)
     is_aligned = motion.spread is not None
     is_new_grid = shape != first.mask.shape or not np.allclose(affine, first.affine)
     is_reshaped = is_new_grid or field is not None or len(runs) > 1
@@ -102,9 +104,11 @@ def merge(
         weights=None if weights.min() == 1 else weights,
         slice_axis=runs[0].alignment.volumes.slice_axis,
         steps=tuple(dict.fromkeys(steps)),
-        origins=np.concatenate([origins_of(run.scan) for run in runs]),
+        origins=origins,
         motion=motion,
-        outliers=_outliers(runs, shape, affine) if is_aligned else first.outliers,
+        outliers=_outliers(runs, shape, affine, names)
+        if is_aligned
+        else first.outliers,
         noise_gain=float(np.average(gains, weights=[*map(len, warps)])),
         field=None if field is None else field.astype(np.float32),
     )
@@ -132,7 +136,7 @@ def _unmeasured(
     return unseen.reshape(mask.shape, order="F")
 
 
-def _motion(runs: list[AlignedRun]) -> Motion:
+def _motion(runs: list[AlignedRun], names: NDArray) -> Motion:
     """Return the motion of all runs, and warn of volumes that are out of line."""
     head = runs[0].alignment.volumes.head
     to_world = runs[0].to_world
@@ -147,12 +151,13 @@ def _motion(runs: list[AlignedRun]) -> Motion:
     start = 0
     unaligned = []
     for run in runs:
-        for message in failures(run.alignment, start):
+        stop = start + len(run.alignment.rigid)
+        for message in failures(run.alignment, names[start:stop]):
             warn(message)
         for group in run.alignment.groups:
             if group.is_noise or run.alignment.outliers is None:
                 unaligned += (start + group.volumes).tolist()
-        start += len(run.alignment.rigid)
+        start = stop
     return Motion(
         np.concatenate([run.in_world(run.alignment.transforms) for run in runs]),
         parameters,
@@ -165,7 +170,7 @@ def _motion(runs: list[AlignedRun]) -> Motion:
 
 
 def _outliers(
-    runs: list[AlignedRun], shape: tuple[int, ...], affine: NDArray
+    runs: list[AlignedRun], shape: tuple[int, ...], affine: NDArray, names: NDArray
 ) -> NDArray[np.bool_]:
     """Return the runs' lost slices at the nearest ones of a grid, (slices, N)."""
     axis = runs[0].alignment.volumes.slice_axis
@@ -188,6 +193,6 @@ def _outliers(
     if outliers.any():
         logger.info(
             "Damaged slices (%s; counting from 0) get weight 0, or are mended.",
-            describe_outliers(outliers),
+            describe_outliers(outliers, names),
         )
     return outliers

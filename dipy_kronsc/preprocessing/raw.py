@@ -113,8 +113,9 @@ def without_noise_volumes(scan: Scan, name: str) -> Scan:
     is_noise = _noise_volumes(scan)
     if not is_noise.any():
         return scan
+    numbers = origins_of(scan)[is_noise, 1]
     warn(
-        f"Some volumes of {name} ({listed(np.flatnonzero(is_noise))}; counting from 0) "
+        f"Some volumes of {name} ({listed(numbers)}; counting from 0) "
         "hold only noise, like those that are appended for NORDIC, and are left out."
     )
     return replace(with_volumes(scan, ~is_noise), steps=(*scan.steps, "noise volumes"))

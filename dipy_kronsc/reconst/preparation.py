@@ -25,7 +25,14 @@ from dipy_kronsc.core.damage.repair import leave_out_damage_in_place
 from dipy_kronsc.core.gradients import find_shells, weighted_bvals
 from dipy_kronsc.core.rows import bounding_box
 from dipy_kronsc.core.samples import Samples, gather_samples
-from dipy_kronsc.core.scan import FLOOR_STEP, Scan, held_bytes, is_complex
+from dipy_kronsc.core.scan import (
+    FLOOR_STEP,
+    Scan,
+    held_bytes,
+    is_complex,
+    origins_of,
+    volume_names,
+)
 from dipy_kronsc.denoise.floor import FloorHints, FloorJudge, floor_in_air
 from dipy_kronsc.denoise.noise import given_sigma, noise_around
 from dipy_kronsc.denoise.signal import Signal
@@ -146,10 +153,11 @@ def prepare_images(
     spatial = build_spatial(settings.spatial, scan.mask, mask, settings.shifts)
     sigma = given_sigma(settings.sigma, samples.mask)
 
+    names = volume_names(origins_of(scan))
     samples, outliers, slice_axis = leave_out_damage_in_place(
-        samples, gtab, settings.repairs_outliers, real.slice_axis, is_searched
+        samples, gtab, settings.repairs_outliers, real.slice_axis, is_searched, names
     )
-    S0 = mean_b0(samples, gtab)
+    S0 = mean_b0(samples, gtab, names)
 
     has_no_floor = is_complex(scan) or FLOOR_STEP in scan.steps
     hints = FloorHints(has_no_floor, is_sigma_given=True)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dipy_kronsc import JointSpatialAngularModel, Scan, preprocess, read_scan
 from dipy_kronsc.core.damage.mending import mended
+from dipy_kronsc.core.scan import with_volumes
 
 GTAB = table((1000, 12))
 X, Y, Z, VOLUME = np.ix_(*map(range, (*moving_head.SHAPE, 13)))
@@ -137,6 +138,16 @@ def test_the_fit_and_preprocess_mend_alike_and_so_do_the_denoised_b0s(sound):
         assert np.argwhere(fit.outliers).tolist() == [[9, 0], [12, 3]]
         ratios = fit.denoise(scan)[inside, 9, 0] / sound.data[inside, 9, 0]
         assert abs(ratios - 1).mean() < 0.05
+
+
+def test_messages_name_a_volume_by_its_place_in_its_own_file(sound, caplog):
+    broken = scaled(sound, (Z == 9) & (VOLUME == 7), 0.3)
+    chosen = replace(broken, origins=np.argwhere([np.arange(14) != 2]))
+    with pytest.warns(UserWarning, match="volume 8: slice 9"):
+        JointSpatialAngularModel(chosen.gtab, second_pass=False).fit(chosen)
+    with caplog.at_level("INFO"):
+        preprocess(with_volumes(sound, np.arange(13) < 4), chosen)
+    assert "volume 8 of scan 2: slice 9" in caplog.text
 
 
 def overflowing(scan, top):

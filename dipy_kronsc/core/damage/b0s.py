@@ -18,8 +18,13 @@ _LEAST_DECAY = 0.05  # less may be drift
 _FASTEST_DECAY = 0.025  # mm^2/s that tissue shows, which is a third of blood's
 
 
-def mean_b0(samples: Samples, gtab: GradientTable) -> NDArray[np.float32]:
-    """Return S0, (V,), without b0s that hold only noise; warn if the b0s disagree."""
+def mean_b0(
+    samples: Samples, gtab: GradientTable, names: NDArray
+) -> NDArray[np.float32]:
+    """Return S0, (V,), without b0s that hold only noise; warn if the b0s disagree.
+
+    Warnings call the volumes by their `names`, (N,).
+    """
     references = samples.references
     weights = samples.reference_weights
     if weights is None and references.shape[1] == 1:
@@ -33,7 +38,7 @@ def mean_b0(samples: Samples, gtab: GradientTable) -> NDArray[np.float32]:
     if empty.any():
         weights = weights * ~empty
         warn(
-            f"The b0 {_volumes(volumes[empty])} (counting from 0) reach only "
+            f"The b0 {_volumes(names[volumes[empty]])} (counting from 0) reach only "
             f"{levels[empty].max() / levels.max():.0%} of the brightest b0. They seem "
             "to be noise scans, or to have the wrong b-value, and are left out of S0. "
             "Remove them from the scan, or correct the table."
@@ -42,7 +47,7 @@ def mean_b0(samples: Samples, gtab: GradientTable) -> NDArray[np.float32]:
     volumes = volumes[measured & ~empty]
     threshold = threshold_below_decay(levels, gtab.bvals[volumes])
     if threshold is None:
-        _warn_of_gain(levels, volumes)
+        _warn_of_gain(levels, names[volumes])
     else:
         warn(
             f"The volumes up to b={gtab.bvals[volumes].max():g} count as b0s, but "

@@ -18,7 +18,7 @@ from dipy_kronsc.core.damage.neighbours import DIMMEST, LEAST_LOSS, TISSUE
 from dipy_kronsc.core.damage.overflow import unclipped, unwrapped
 from dipy_kronsc.core.damage.slice_gains import alternate_losses, broken_in_only_b0
 from dipy_kronsc.core.damage.spikes import find_spikes, stripes_of
-from dipy_kronsc.core.scan import Scan
+from dipy_kronsc.core.scan import Scan, origins_of, volume_names
 
 _FEWEST_VOXELS = 200  # of a slice; the mean of fewer follows single structures
 _LEAST_KNOWN = 0.9  # of them, or a mean cannot be compared with the others
@@ -70,7 +70,7 @@ def mended_slices(scan: Scan) -> Scan:
         stripes = stripes_of(slices.deviations(index)[0], volume)
         planes[index, volume] -= stripes * slices.masks[index]
     if losses.any():
-        volumes = listed(np.flatnonzero(losses.any(axis=0)))
+        volumes = listed(volume_names(origins_of(scan))[losses.any(axis=0)])
         logger.info("Alternate slices are made as bright in volumes %s.", volumes)
         data *= np.expand_dims(np.exp(losses), in_plane)
     _mend_b0_in_place(planes[:, is_b0.argmax()], slices.masks, is_broken)

@@ -122,14 +122,18 @@ def _unlike_directions(
     return outliers
 
 
-def describe_outliers(outliers: NDArray[np.bool_]) -> str:
-    """Return, for instance, "volume 3: slices 4, 6; volume 9: slice 1"."""
+def describe_outliers(outliers: NDArray[np.bool_], names: NDArray | None = None) -> str:
+    """Return, for instance, "volume 3: slices 4, 6; volume 9: slice 1".
+
+    The volumes go by their `names`, (N,), or else by their places.
+    """
     volumes = np.flatnonzero(outliers.any(axis=0))
     parts = []
     for volume in volumes[:_MOST_LISTED]:
         slices = np.flatnonzero(outliers[:, volume])
         noun = "slices" if len(slices) > 1 else "slice"
-        parts.append(f"volume {volume}: {noun} {listed(slices)}")
+        name = volume if names is None else names[volume]
+        parts.append(f"volume {name}: {noun} {listed(slices)}")
     if len(volumes) > _MOST_LISTED:
         parts.append(f"and {len(volumes) - _MOST_LISTED} more volumes")
     return "; ".join(parts)

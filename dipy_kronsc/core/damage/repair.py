@@ -22,11 +22,13 @@ def leave_out_damage_in_place(
     gtab: GradientTable,
     repair: bool,
     axis: int | None,
-    is_searched: bool = False,
+    is_searched: bool,
+    names: NDArray,
 ) -> tuple[Samples, NDArray[np.bool_], int]:
     """Return `samples` with weight 0 on the damage, the outliers, and their axis.
 
     The arrays of `samples` are changed, as a copy would be as large as the scan.
+    Messages call the volumes by their `names`, (N,).
     """
     are_true = TrueZeros(samples.signal, samples.references.max(axis=1), gtab)
     missing = outside_the_view(samples.signal, samples.mask, samples.weights, are_true)
@@ -40,7 +42,7 @@ def leave_out_damage_in_place(
     if is_searched and axis is not None:
         n_slices = samples.mask.shape[axis]
         return samples, np.zeros((n_slices, len(gtab.bvals)), bool), axis
-    outliers, axis = report_outliers(samples, gtab, repair, axis)
+    outliers, axis = report_outliers(samples, gtab, repair, axis, names)
     if repair and outliers.any():
         slices, _ = slice_of_voxels(samples.mask, axis)
         samples = _zero_in_place(samples, outliers[:, ~gtab.b0s_mask][slices])
@@ -54,13 +56,17 @@ def leave_out_damage_in_place(
 
 
 def report_outliers(
-    samples: Samples, gtab: GradientTable, repair: bool, axis: int | None
+    samples: Samples,
+    gtab: GradientTable,
+    repair: bool,
+    axis: int | None,
+    names: NDArray | None = None,
 ) -> tuple[NDArray[np.bool_], int]:
     """Return the outliers and their axis. Warn of them unless they get repaired."""
     outliers, axis = search_slices(samples, gtab, axis)
     if outliers.any():
         count = f"{outliers.sum()} slice{'s have' if outliers.sum() > 1 else ' has'}"
-        places = f"{describe_outliers(outliers)}; counting from 0"
+        places = f"{describe_outliers(outliers, names)}; counting from 0"
         found = f"{count} lost signal or gained some ({places})."
         if axis != USUAL_AXIS:
             found += f" The slices are those along voxel axis {axis}."

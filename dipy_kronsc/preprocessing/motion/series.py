@@ -278,8 +278,8 @@ def limits(alignment: Alignment, gtab: GradientTable) -> list[str]:
     return notes
 
 
-def failures(alignment: Alignment, start: int) -> list[str]:
-    """Return a warning for each sign of failure, in a run from volume `start` on."""
+def failures(alignment: Alignment, names: NDArray) -> list[str]:
+    """Return a warning for each sign of failure, in volumes of those `names`, (N,)."""
     parameters = rigid_parameters(alignment.rigid)
     mm = np.linalg.norm(parameters[:, TRANSLATION], axis=1)
     degrees = np.degrees(np.linalg.norm(parameters[:, ROTATION], axis=1))
@@ -298,7 +298,7 @@ def failures(alignment: Alignment, start: int) -> list[str]:
         "during a volume"
     )
     return [
-        f"Some volumes ({listed(start + np.flatnonzero(failed))}; counting from 0) "
+        f"Some volumes ({listed(names[failed])}; counting from 0) "
         f"{cause}. Look at them, and if they are out of line, leave them out or give "
         "them weight 0."
         for failed, cause in ((is_far, far), (is_misfit, misfit))
