@@ -181,6 +181,18 @@ def test_marks_survive_a_reload_and_a_rerun_and_are_saved(page, tmp_path):
     assert excluded(page) == notes
 
 
+def test_a_rerun_of_one_scan_costs_the_older_overview_no_mark(page, tmp_path):
+    find(page, "tbody [type=checkbox]").click()
+    (saved := tmp_path / MARKS_FILE).write_text("scan\nsub-2_ses-a\n")
+    os.utime(saved, (0, time.time() + 5))
+    older = (tmp_path / "report.html").read_bytes()
+    made_up_study.write(tmp_path, made_up_study.entries_of({"sub-2_ses-a": report()}))
+    (tmp_path / "report.html").write_bytes(older)
+    find(page, "tbody a").click()
+    find(page, "[rel=up]").click()
+    assert excluded(page) == {"sub-2_ses-a": ""}
+
+
 def test_links_carry_the_marks_but_another_study_has_its_own(page, tmp_path):
     find(page, "tbody [type=checkbox]").click()
     # As in a browser that gives each file a storage of its own.

@@ -3,14 +3,9 @@
 const storageKey = "dipy_kronsc " + new URL(study.root, location).pathname;
 const markFields = new Map();
 
-function readChanges() {
-  const all = Object.entries(JSON.parse(localStorage.getItem(storageKey) ?? "{}"));
-  // The file has the last word on a scan, if it was saved after the change.
-  return Object.fromEntries(
-    all.filter(([name, mark]) => !(name in study.saved && study.savedAt > mark.time)),
-  );
-}
+const readChanges = () => JSON.parse(localStorage.getItem(storageKey) ?? "{}");
 
+// No change is ever dropped, since another page may be older than the file.
 function keepChanges(newer) {
   const changes = readChanges();
   for (const [name, mark] of Object.entries(newer)) {
@@ -21,11 +16,12 @@ function keepChanges(newer) {
 
 // Return { excluded, note } by the name of each scan that has a mark.
 function readMarks() {
-  const marks = {};
+  const marks = readChanges();
   for (const [name, note] of Object.entries(study.saved)) {
-    marks[name] = { excluded: true, note };
+    // The file has the last word on a scan, unless that was changed afterwards.
+    if (!(marks[name]?.time >= study.savedAt)) marks[name] = { excluded: true, note };
   }
-  return { ...marks, ...readChanges() };
+  return marks;
 }
 
 function addMarkFields(parent, name) {
