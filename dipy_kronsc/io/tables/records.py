@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import zip_longest
 from pathlib import Path
 
+import numpy as np
+
 from dipy_kronsc.io.tables.text import read_text
 
 MISSING = "n/a"
@@ -19,12 +21,18 @@ def read_records(path: Path, columns: Sequence[str]) -> list[dict[str, str]]:
     Titles above that header and empty rows are passed over.
     """
     lines = read_text(path).splitlines(keepends=True)
-    for number, line in enumerate(lines):
-        for separator in _SEPARATORS:
+    for separator in _SEPARATORS:  # a space is the last, as a title has those too
+        for number, line in enumerate(lines):
             header = [name.lower() for name in next(_cells([line], separator))]
             if set(columns) <= set(header):
-                rows = _cells(lines[number + 1 :], separator)
-                return [_record(path, header, row) for row in rows if any(row)]
+                rows = _cells(lines[number + 1 :], separator, is_strict=True)
+                try:
+                    return [_record(path, header, row) for row in rows if any(row)]
+                except csv.Error as error:  # an open quote would swallow later rows
+                    raise ValueError(
+                        f"{path} has a quote that does not enclose a whole cell "
+                        f"({error}). Delete that quote."
+                    ) from None
     raise ValueError(
         f"{path} has no header with the columns {' and '.join(columns)}. Add one as "
         "its first line, with tabs between the columns."
@@ -43,8 +51,12 @@ def write_records(
         table.writerows([_as_text(row.get(name)) for name in columns] for row in rows)
 
 
-def _cells(lines: list[str], separator: str) -> Iterator[list[str]]:
-    rows = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+def _cells(
+    lines: list[str], separator: str, is_strict: bool = False
+) -> Iterator[list[str]]:
+    rows = csv.reader(
+        lines, delimiter=separator, skipinitialspace=True, strict=is_strict
+    )
     return ([cell.strip() for cell in row] for row in rows)
 
 
@@ -62,6 +74,6 @@ def _as_text(value: object) -> str:
     if isinstance(value, str):
         text = " ".join(value.split())
         return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
-    if isinstance(value, float):
+    if isinstance(value, float | np.floating):
         return f"{value:.5g}" if math.isfinite(value) else MISSING
     return MISSING if value is None else str(value)
