@@ -96,7 +96,8 @@ class Inspection:
 def describe_protocol(scan: Scan) -> dict[str, str]:
     """Return how a scan was acquired, in words that are equal for equal protocols."""
     shells = [f"{len(volumes)} at b={bval}" for bval, volumes in _shells(scan).items()]
-    sides = " x ".join(f"{side:.1f}" for side in voxel_size_of(scan.affine))
+    # Twice, or the last bits of an oblique affine would decide how 1.875 is rounded.
+    sides = " x ".join(map(str, voxel_size_of(scan.affine).round(4).round(2)))
     protocol = {"directions": ", ".join(shells), "voxels": f"{sides} mm"}
     if seconds := positive_number(scan.sidecar, "EchoTime"):
         protocol["echo time"] = f"{1000 * seconds:.0f} ms"
@@ -113,9 +114,15 @@ def _shells(scan: Scan) -> dict[int, NDArray]:
     weighted = np.flatnonzero(~scan.gtab.b0s_mask)
     bvals = scan.gtab.bvals[weighted]
     return {
-        int(float(f"{np.median(bvals[members]):.2g}")): weighted[members]
+        _nominal(np.median(bvals[members])): weighted[members]
         for members in shell_members(bvals)
     }
+
+
+def _nominal(bval: float) -> int:
+    """Return a b-value to the nearest 10, and from about 1000 on to the nearest 50."""
+    step = 10 if bval < 975 else 50
+    return step * round(bval / step)
 
 
 def _is_striped(scan: Scan, fit: JointSpatialAngularFit, squares: NDArray) -> bool:

@@ -100,3 +100,12 @@ def test_a_protocol_ignores_jitter_but_not_the_echo_time(head):
         "phase encoding": "front-back",
     }
     assert "echo time" not in describe_protocol(replace(scan, sidecar={}))
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_protocol_between_round_numbers_is_one_protocol(sign):
+    affine = np.diag([*np.array([1.25, 1.875, 2]) + sign * 1e-7, 1])
+    gtab = table((1250 + 5 * sign, 6))
+    scan = Scan(np.ones((2, 2, 2, 7)), gtab, np.ones((2, 2, 2), bool), affine)
+    expected = {"directions": "6 at b=1250", "voxels": "1.25 x 1.88 x 2.0 mm"}
+    assert describe_protocol(scan) == expected
