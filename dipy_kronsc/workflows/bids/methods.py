@@ -51,10 +51,9 @@ _REFERENCES = {
     "Raffelt et al., 2017":
         "Raffelt D, Dhollander T, Tournier JD, Tabbara R, Smith RE, Pierre E, Connelly "
         "A (2017). Bias field correction and intensity normalisation for quantitative "
-        "analysis of apparent fibre density. Proceedings of the ISMRM 25, 3541.",
+        "analysis of apparent fibre density. Proceedings of the ISMRM, 3541.",
     "Reisert and Kiselev, 2011":
-        "Reisert M, Kiselev VG (2011). Fiber continuity: an anisotropic prior for ODF "
-        "estimation. IEEE Transactions on Medical Imaging 30, 1274-1283.",
+        "Reisert M, Kiselev VG (2011). Fiber continuity.",
     "Schwab et al., 2018":
         "Schwab E, Vidal R, Charon N (2018). Joint spatial-angular sparse coding for "
         "dMRI with separable dictionaries. Medical Image Analysis 48, 25-42.",
@@ -90,7 +89,9 @@ def sentences(report: Report) -> dict[str, bool]:
         "The signal's drift was corrected (after Vos et al., 2017)": "drift" in steps,
         "Volumes were aligned for head motion, and their b-vectors were rotated "
         "(Leemans and Jones, 2009)": is_aligned,
-        "Eddy currents were corrected to the first order": "eddy currents" in steps,
+        "Eddy currents were corrected to the first order": (
+            is_aligned and "eddy currents" in steps
+        ),
         "Head motion was not corrected": is_raw and not is_aligned,
         "Slices that had lost signal or were otherwise damaged were left out, and "
         "filled in by the fit": report["outliers"] and report["outliers_repaired"],
@@ -104,7 +105,7 @@ def sentences(report: Report) -> dict[str, bool]:
             report["distortion"].get("corrected") is False
         ),
         "The runs of a visit were joined": "joining" in steps,
-        "Their coil gains were matched": "coil gains" in steps,
+        "The coils' gain was matched between runs": "coil gains" in steps,
         "The brain mask was computed from the scan": (
             report["mask_computed"] and report["quality"]["brain_found"]
         ),

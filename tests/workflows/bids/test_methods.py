@@ -37,6 +37,7 @@ def test_what_holds_for_some_scans_is_counted():
     del unaligned["motion"]["spread_mm"]
     text, _ = paragraph(report(version="0.6"), unaligned, report())
     assert "Jones, 2009), in 2 of 3 scans." in text
+    assert "to the first order, in 2 of 3 scans." in text
     assert "Head motion was not corrected, in 1 of 3 scans." in text
     assert re.search(r"dipy_kronsc 0\.6 [^(]*\([^)]*\), in 1 of 3", text)
 
