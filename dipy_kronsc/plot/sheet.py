@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import rc_context
+from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
@@ -60,7 +60,8 @@ def save_sheet(rows: list[Row], path: Path) -> None:
         options["pil_kwargs"] = {"compress_level": 1}
     bottom = sum(row.height for row in rows)
     size = np.array([WIDTH, bottom])
-    with _DRAWING, rc_context({"text.hinting": "none"}):  # hints take long
+    # The user's own style could crop the sheet, and hints take long.
+    with _DRAWING, style.context(["default", {"text.hinting": "none"}]):
         figure = Figure(size / _DPI, _DPI)
         for row in rows:
             bottom -= row.height

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from distorted_head import B0, BRAIN, run
 from helpers import both_hands, by_fsl, fibre_signal, table, write_scan
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 from nibabel.affines import apply_affine
 
@@ -115,3 +116,11 @@ def test_before_and_after_differ_by_the_distortion_alone():
         assert np.array_equal(again.picture, other.picture)
     most = np.percentile(abs(done.field[BRAIN]), 99)
     assert most > 20 and f"to {most:.0f} Hz" in field.title
+
+
+def test_the_users_style_of_plots_leaves_the_sheet_as_it_is(tmp_path):
+    rows = [sheet.Row("a", "Title", [sheet.Panel("", np.ones((9, 960, 3)), "LR")])]
+    sheet.save_sheet(rows, tmp_path / "plain.png")
+    with rc_context({"savefig.bbox": "tight", "text.color": "white"}):
+        sheet.save_sheet(rows, tmp_path / "own.png")
+    assert (tmp_path / "own.png").read_bytes() == (tmp_path / "plain.png").read_bytes()
