@@ -68,18 +68,23 @@ def _write_trx(
 
     with TemporaryDirectory(dir=path.parent) as name:
         folder = Path(name)
-        with (folder / "positions.3.float32").open("wb", buffering=2**20) as file:
-            sizes = [0]
+        n_points = 0
+        n_lines = 0
+        with (
+            (folder / "positions.3.float32").open("wb", buffering=2**20) as positions,
+            (folder / "offsets.uint64").open("wb") as offsets,
+        ):
+            offsets.write(bytes(8))
             for line in streamlines:
-                file.write(np.asarray(line, "<f4").tobytes())
-                sizes.append(len(line))
-        offsets = np.cumsum(sizes)
-        offsets.astype("<u8").tofile(folder / "offsets.uint64")
+                n_points += len(line)
+                n_lines += 1
+                positions.write(np.asarray(line, "<f4").tobytes())
+                offsets.write(n_points.to_bytes(8, "little"))
         fields = {
             "DIMENSIONS": shape,
             "VOXEL_TO_RASMM": affine.tolist(),
-            "NB_VERTICES": int(offsets[-1]),
-            "NB_STREAMLINES": len(offsets) - 1,
+            "NB_VERTICES": n_points,
+            "NB_STREAMLINES": n_lines,
         }
         (folder / "header.json").write_text(json.dumps(fields))
         (folder / "groups").mkdir()
