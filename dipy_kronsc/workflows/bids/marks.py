@@ -13,7 +13,8 @@ def scan_name(report: Path) -> str:
     """Return the name, such as "sub-01_dir-AP", of the scan that has this `report`."""
     stem = report.name.removesuffix("_report.json").replace("_model-kronsc", "")
     # Files that lack the entity of their folder would otherwise share a name.
-    folders = [part for part in report.parts[-4:-2] if re.match("sub-|ses-", part)]
+    visit = report.parents[1]
+    folders = visit.parts[-2:] if visit.name.startswith("ses-") else [visit.name]
     return "_".join(dict.fromkeys([*stem.split("_"), *folders]))
 
 

@@ -139,8 +139,12 @@ _WARNINGS = (
     ("Some volumes.* (lie|still differ) ", "motion", CHECK),
     ("differ from the fit", "bad volume", CHECK),
     ("lost signal", "lost slices", CHECK),
-    ("no fibre density", "no white matter", CHECK),
-    ("field(?! of view)|encoding|distorted|readout|used, since", "distortion", CHECK),
+    ("gets no fibre density", "no white matter", CHECK),
+    ("hold only noise", "dropped volumes", CHECK),
+    ("^The directions in|FSL's rule", "b-vectors' sign", CHECK),
+    ("^The b0|of the b0s were clipped", "b0s", CHECK),
+    ("^The sidecar is not used", "sidecar", CHECK),
+    (" field(?! of view)|encoding|distorted|readout|used, since", "distortion", CHECK),
     ("", "warning", CHECK),
 )
 # fmt: on

@@ -42,7 +42,9 @@ def judged(*reports):
         ({"quality": {"brain_found": False}, "brain_ml": 4000}, ("poor", "no brain")),
         ({"warnings": [SWAPPED]}, ("poor", "b-vectors")),
         ({"warnings": ["There is no transform to a_T1w.nii."]}, ("check", "T1")),
-        ({"warnings": ["Anything else."]}, ("check", "warning")),
+        ({"warnings": ["The b0s disagree: 3 is bright."]}, ("check", "b0s")),
+        ({"warnings": ["The sidecar is not used. a.json"]}, ("check", "sidecar")),
+        ({"warnings": ["Anything else in acq-lowfield."]}, ("check", "warning")),
     ],
 )
 def test_a_scan_alone_is_judged_by_the_limits(changes, expected):
@@ -140,3 +142,8 @@ def test_a_name_tells_apart_files_that_lack_their_session():
     name = scan_name(Path("out/sub-1/ses-a/dwi/sub-1_run-2_model-kronsc_report.json"))
     assert name == "sub-1_run-2_ses-a"
     assert visit_of(name) == {"participant_id": "sub-1", "session_id": "ses-a"}
+
+
+def test_the_name_of_the_output_folder_is_no_part_of_a_scans():
+    path = Path("ses-1_results/sub-1/dwi/sub-1_model-kronsc_report.json")
+    assert scan_name(path) == "sub-1"
