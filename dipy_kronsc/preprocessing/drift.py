@@ -3,13 +3,21 @@
 from dataclasses import replace
 
 import numpy as np
+from dipy.core.gradients import GradientTable
 from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
+from scipy import ndimage
 
+from dipy_kronsc._utils.checks import finite
 from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.core.damage.b0s import SAME_BVAL
-from dipy_kronsc.core.rows import some_rows
+from dipy_kronsc.core.gradients import (
+    shell_members,
+    weighted_bvals,
+    weighted_directions,
+)
 from dipy_kronsc.core.scan import Scan
+from dipy_kronsc.core.sphere import sh_basis
 
 _LEAST_SPAN = 0.7  # of a run, from its first b0 to its last; the rest is extrapolated
 _APART = 3  # volumes; b0s that are nearer to each other show one moment
@@ -18,6 +26,8 @@ _LEAST_DRIFT = 0.01  # the b0s of a steady scanner differ by up to 0.8%
 _MOST_DRIFT = 0.2  # the paper saw 17%; more is another gain, or a b0 of noise
 # Times the b0s' scatter about the curve. A jump of the gain reaches 5.
 _DEVIATIONS = 6.0
+_ROOM = 3  # voxels around the mask, into which the head may move
+_DENIAL = 3.0  # standard errors, by which the weighted volumes must lack a drift
 
 
 def without_drift(scan: Scan, name: str) -> Scan:
@@ -37,22 +47,50 @@ def _drift(scan: Scan) -> NDArray | None:
     volumes = np.flatnonzero(bvals <= bvals.min() + SAME_BVAL)
     if len(volumes) < 2 or np.ptp(volumes) < _LEAST_SPAN * (len(bvals) - 1):
         return None
-    voxels = tuple(some_rows(np.argwhere(scan.mask)).T)
-    b0s = abs(scan.data[voxels][:, volumes])
-    is_known = np.isfinite(b0s) & (b0s > 0)
-    if scan.weights is not None:
-        is_known &= scan.weights[voxels][:, volumes] > 0
-    b0s = b0s[is_known.all(axis=1)]
-    if not len(b0s):
+    levels = _levels(scan)
+    if not levels[volumes].all():
         return None
-    # A median hardly follows the head's motion, a lost slice, or the fluid's pulse.
-    levels = np.median(b0s / np.median(b0s, axis=1, keepdims=True), axis=0)
 
     n_moments = 1 + np.sum(np.diff(volumes) >= _APART)
     degree = 2 if n_moments >= _FEWEST_FOR_CURVE else 1
-    curve = Polynomial.fit(volumes, levels, degree)
-    misfits = levels - curve(volumes)
+    b0s = levels[volumes] / levels[volumes].mean()
+    curve = Polynomial.fit(volumes, b0s, degree)
+    misfits = b0s - curve(volumes)
     scatter = np.sqrt(misfits @ misfits / max(len(volumes) - degree - 1, 1))
     gains = curve(np.arange(len(bvals)))
     is_shown = max(_LEAST_DRIFT, _DEVIATIONS * scatter) < np.ptp(gains) < _MOST_DRIFT
-    return gains / gains[0] if is_shown else None
+    if not is_shown or _is_denied(gains, levels, scan.gtab):
+        return None
+    return gains / gains[0]
+
+
+def _levels(scan: Scan) -> NDArray:
+    """Return each volume's sum in and around the mask, (N,).
+
+    Neither motion nor distortion changes that. A voxel that any b0 lacks is left out.
+    """
+    is_b0 = scan.gtab.b0s_mask
+    is_used = ndimage.maximum_filter(scan.mask, 2 * _ROOM + 1)
+    is_used &= finite(scan.data[..., is_b0]).all(axis=-1)
+    if scan.weights is not None:
+        is_used &= scan.weights[..., is_b0].all(axis=-1)
+    images = np.moveaxis(scan.data, -1, 0)
+    return np.array([abs(finite(image[is_used])).sum(dtype=float) for image in images])
+
+
+def _is_denied(gains: NDArray, levels: NDArray, gtab: GradientTable) -> bool:
+    """Return whether the weighted volumes' `levels` clearly lack those `gains`, (N,).
+
+    Two b0s always lie on a line, even if one is not at steady state or has lost slices.
+    """
+    if gtab.b0s_mask.all():
+        return False
+    shells = shell_members(weighted_bvals(gtab))
+    design = np.c_[shells.T, sh_basis(weighted_directions(gtab), 2)[:, 1:]]
+    logs = np.log(np.c_[gains, levels + 1e-30][~gtab.b0s_mask])
+    # What is left of both, once the shells and the directions have explained theirs.
+    drift, seen = (logs - design @ np.linalg.lstsq(design, logs)[0]).T
+    n_free = len(logs) - design.shape[1] - 1
+    with_drift = np.sum((seen - drift) ** 2)
+    without = np.sum(seen**2)
+    return n_free > 0 and with_drift > without * (1 + _DENIAL**2 / n_free)

@@ -1,8 +1,10 @@
 """Drift is undone where the b0s show it, and nowhere else."""
 
+import moving_head
 import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
+from helpers import table
 from numpy.testing import assert_allclose
 
 from dipy_kronsc import Scan, preprocess
@@ -45,9 +47,21 @@ def test_all_volumes_come_to_the_level_of_the_first(gains, b0s):
         (np.where(TIME < 0.5, 1, 0.9), [0, 15], 0),  # two runs in one file
         (np.where(TIME < 0.5, 1, 0.9), [0, 7, 14, 15, 22, 30], 0),
         (np.ones(31), [0, 30], [0, 40]),  # a decay with b
+        (np.where(TIME < 1, 1, 0.95), [0, 30], 0),  # the weighted volumes deny it
     ],
 )
 def test_nothing_else_is_taken_for_drift(gains, b0s, low_bvals):
     steps, left = corrected(gains, b0s, low_bvals)
     assert steps == ()
     assert_allclose(left, gains, atol=0.005)
+
+
+def test_a_head_that_creeps_out_of_its_mask_has_not_drifted():
+    six = table((1000, 6))
+    order = [*range(7), 0]
+    gtab = gradient_table(six.bvals[order], bvecs=six.bvecs[order])
+    head = moving_head.scan(gtab)
+    # Brighter on one side, so that each voxel changes as the head moves.
+    data = head.data * np.linspace(0.5, 1.5, len(head.data))[:, None, None, None]
+    data[..., -1] = np.roll(data[..., -1], 2, axis=0)
+    assert preprocess(Scan(data, gtab, head.mask), keep_motion=True).steps == ()
