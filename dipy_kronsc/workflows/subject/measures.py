@@ -21,6 +21,7 @@ _LOST = 10  # the misfit of a lost slice, whose own is gone once it is filled in
 _DETAIL = 5  # voxels; what varies within so many is an image's detail
 _DIMMER = 0.7  # than the brain, for a place to show that brain's ghost
 _FEWEST_PLACES = 100  # the median of fewer is chance
+_LEAST_IMAGED = 0.75  # of the dim places; a stripped brain has most of them blank
 
 
 class Inspection:
@@ -155,8 +156,10 @@ def _ghosts(image: NDArray, voxels: NDArray) -> list[float]:
         moved[axis] = (voxels[axis] + length // 2) % length
         there = image[tuple(moved)]
         level_there = smooth[tuple(moved)]
-        shows = is_clear & (level_there < _DIMMER * level) & (there != 0)
-        if shows.sum() >= _FEWEST_PLACES:
+        is_dim = is_clear & (level_there < _DIMMER * level)
+        shows = is_dim & (there != 0)
+        # Where the air is blank, only the brain's own rim is left, which is no ghost.
+        if shows.sum() >= max(_FEWEST_PLACES, _LEAST_IMAGED * is_dim.sum()):
             share = np.median((there - level_there)[shows] / detail[shows])
             shares.append(max(float(share), 0.0))
     return shares

@@ -83,6 +83,11 @@ def test_where_the_air_is_blank_no_ghost_is_measured(head):
     assert measures(head[0], head[1] * BALL[..., None])["ghost"] is None
 
 
+def test_the_rims_of_a_stripped_brain_are_no_ghosts_of_each_other(head):
+    gain = BALL * np.geomspace(1, 5, len(BALL))[:, None, None]  # one rim is dimmer
+    assert measures(*(image * gain[..., None] for image in head))["ghost"] is None
+
+
 def test_a_cut_is_its_section_over_the_widest_also_within_zeros(head):
     areas = BALL.sum(axis=(0, 2))
     cropped = (image[:, 15:] for image in (*head, BALL))
