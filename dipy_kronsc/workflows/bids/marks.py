@@ -31,8 +31,10 @@ def read_marks(path: Path) -> dict[str, str]:
     notes = {row["scan"]: row.get("note", "") for row in read_records(path, ["scan"])}
     if "" in notes:
         raise ValueError(f"A row of {path} names no scan. Name one, or delete the row.")
-    # An apostrophe only keeps a spreadsheet from taking the note for a formula.
-    return {
-        name: "" if note == MISSING else re.sub(r"^'(?=[-=+@])", "", note)
-        for name, note in notes.items()
-    }
+    return {name: _as_typed(note) for name, note in notes.items()}
+
+
+def _as_typed(note: str) -> str:
+    """Return a note as one line, without the apostrophe before a formula's sign."""
+    line = " ".join(note.split())
+    return "" if line == MISSING else re.sub(r"^'(?=[-=+@])", "", line)

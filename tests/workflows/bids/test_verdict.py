@@ -8,7 +8,7 @@ import pytest
 from made_up_study import entries_of, report, write
 
 from dipy_kronsc.io.tables.records import read_records
-from dipy_kronsc.workflows.bids.marks import MARKS_FILE, scan_name, visit_of
+from dipy_kronsc.workflows.bids.marks import MARKS_FILE, read_marks, scan_name, visit_of
 from dipy_kronsc.workflows.bids.verdict import judge
 
 SWAPPED = "The directions in a.bvec fit the anatomy clearly better with their axes"
@@ -136,6 +136,13 @@ def test_a_damaged_file_of_marks_is_named_and_left_alone(tmp_path, content, caus
     text = write(tmp_path, entries_of({"sub-1": report()})).read_text()
     assert f" {MARKS_FILE} {cause}" in text
     assert (tmp_path / MARKS_FILE).read_text() == content
+
+
+def test_a_spreadsheets_notes_are_read_as_the_page_keeps_them(tmp_path):
+    rows = 'Scan;Note\nsub-1;"two\nlines"\nsub-2;n/a\nsub-3;\'-3 slices\n'
+    (tmp_path / MARKS_FILE).write_text(rows)
+    expected = {"sub-1": "two lines", "sub-2": "", "sub-3": "-3 slices"}
+    assert read_marks(tmp_path / MARKS_FILE) == expected
 
 
 def test_a_name_tells_apart_files_that_lack_their_session():
