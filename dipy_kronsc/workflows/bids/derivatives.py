@@ -15,7 +15,7 @@ from typing import Any
 from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.io.bids.files import Folders, find_anatomies, find_mask, without
 from dipy_kronsc.workflows.bids.description import FIRST_SOURCE, Description
-from dipy_kronsc.workflows.bids.entry import read_entry, report_damage
+from dipy_kronsc.workflows.bids.entry import read_entry, read_report
 from dipy_kronsc.workflows.bids.fields import FieldSources, find_field_sources
 from dipy_kronsc.workflows.bids.joining import joined, with_hints
 from dipy_kronsc.workflows.bids.page import StudyRun, write_pages
@@ -110,9 +110,12 @@ def _damaged_reports(jobs: list[Job]) -> dict[str, JobResult]:
     results = {}
     for job in jobs:
         path = job.outputs["out_report"]
-        if os.path.lexists(path) and (damage := report_damage(path)):
-            logger.error("%s", damage)
-            results[job.name] = JobResult(damage, [])
+        if os.path.lexists(path):
+            try:
+                read_report(path)
+            except (OSError, ValueError) as damage:
+                logger.error("%s", damage)
+                results[job.name] = JobResult(str(damage), [])
     return results
 
 

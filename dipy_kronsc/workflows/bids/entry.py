@@ -92,38 +92,39 @@ def read_entry(job: Job, result: JobResult | None, remarks: list[str]) -> PageEn
     """
     path = job.outputs["out_report"]
     hide = job.private_paths.hide
-    error = (result and result.error) or report_damage(path)
+    error = result.error if result else None
     if error is None:
-        report = read_json(path)
-        entry = entry_of(scan_name(path), report)
-        files = [path.parent / Path(name).name for name in report["outputs"]]
-        for picture in (file for file in files if file.suffix == ".png"):
-            try:
-                entry.pictures.append(read_picture(picture))
-            except NotFetchedError as absence:  # which says nothing against the scan
-                entry.facts.append(hide(str(absence)))
-            except (OSError, ValueError) as damage:
-                logger.warning("%s", damage)
-                reason = Reason(CHECK, "no picture", hide(str(damage)))
-                entry.verdict.reasons.append(reason)
-    else:
+        try:
+            entry, pictures = read_report(path)
+        except (OSError, ValueError) as damage:
+            error = str(damage)
+    if error is not None:
         reason = Reason(FAILED, "failed", hide(error))
         entry = PageEntry(scan_name(path), Verdict(reasons=[reason]))
+        pictures = []
     entry.facts[:0] = map(hide, remarks)
+    for picture in pictures:
+        try:
+            entry.pictures.append(read_picture(picture))
+        except NotFetchedError as absence:  # which says nothing against the scan
+            entry.facts.append(hide(str(absence)))
+        except (OSError, ValueError) as damage:
+            logger.warning("%s", damage)
+            entry.verdict.reasons.append(Reason(CHECK, "no picture", hide(str(damage))))
     return entry
 
 
-def report_damage(path: Path) -> str | None:
-    """Return why the report at `path` cannot be shown, or None if it can."""
+def read_report(path: Path) -> tuple[PageEntry, list[Path]]:
+    """Return the entry of a report and the paths of its pictures, or raise."""
     try:
         report = read_json(path)
-        entry_of("", report)
-        "".join(report["outputs"])
-    except OSError as error:
-        return str(error)
+        files = [path.with_name(Path(name).name) for name in report["outputs"]]
+        entry = entry_of(scan_name(path), report)
     except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError):
-        return f"{path} is damaged, or is not a report of this release. {_FIT_AGAIN}"
-    return None
+        raise ValueError(
+            f"{path} is damaged, or is not a report of this release. {_FIT_AGAIN}"
+        ) from None
+    return entry, [file for file in files if file.suffix == ".png"]
 
 
 def entry_of(name: str, report: Report) -> PageEntry:
