@@ -46,16 +46,10 @@ def mask_rows(b0: NDArray, brain: NDArray[np.bool_], affine: NDArray) -> list[Ro
     return rows
 
 
-def colour_row(
-    planes: list[Plane], evecs: NDArray, fa: NDArray, affine: NDArray
-) -> Row:
-    """Return the colour FA in world axes, of tensors with `evecs`, (X, Y, Z, 3, 3)."""
+def colour_row(planes: list[Plane], colour_fa: NDArray) -> Row:
+    """Return the row of a `colour_fa` in world axes, (X, Y, Z, 3)."""
     title = "Colour FA: red is across, green is forwards, and blue is upwards"
-    pictures = []
-    for plane in planes:
-        colours = abs(evecs[plane.voxels][..., 0] @ voxel_to_world(affine).T)
-        colours *= fa[plane.voxels][..., None] / _BRIGHTEST_FA
-        pictures.append(plane.enlarged(colours))
+    pictures = [p.enlarged(colour_fa[p.voxels] / _BRIGHTEST_FA) for p in planes]
     return plane_row("colours", title, planes, pictures)
 
 

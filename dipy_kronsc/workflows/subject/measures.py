@@ -38,6 +38,7 @@ class Inspection:
     def __init__(self, scan: Scan, fit: JointSpatialAngularFit) -> None:
         self._scan = scan
         self._brain = fit.brain_mask
+        # Where no brain is found, the whole computed mask stands in for it.
         self._has_brain = not (scan.is_mask_computed and self._brain[fit.mask].all())
         inside = np.argwhere(self._brain.T)[:, ::-1]  # in NIfTI's order, for speed
         self._voxels = inside[:: 1 + len(inside) // _ENOUGH_VOXELS].T
@@ -46,20 +47,20 @@ class Inspection:
         sigma = part.noise_map[:, None]
         fitted = part.predict()
         self._fitted = fitted / sigma
-        self._measured = scan.data[voxels]
-        is_used = np.isfinite(self._measured)
+        samples = scan.data[voxels]
+        is_used = np.isfinite(samples)
         if scan.weights is not None:
             is_used &= np.broadcast_to(scan.weights, scan.data.shape)[voxels] > 0
         slices = voxels[fit.slice_axis]
         if fit.outliers_repaired:
             is_used &= ~fit.outliers[slices]
-        self._measured = np.where(is_used, self._measured, fitted)
+        self._measured = np.where(is_used, samples, fitted)
 
         # A b0 differs from their mean by the pulse of the fluid, which is no damage.
         squares = np.square((self._measured - fitted) / sigma) * ~scan.gtab.b0s_mask
-        members = slices == np.arange(len(fit.outliers))[:, None]
-        counts = members.sum(axis=1, keepdims=True)
-        sums = members @ squares
+        is_in_slice = slices == np.arange(len(fit.outliers))[:, None]
+        counts = is_in_slice.sum(axis=1, keepdims=True)
+        sums = is_in_slice @ squares
         self.misfits = np.sqrt(sums / counts.clip(1))
         self._worst_misfit = np.sqrt(squares.mean(axis=0).max())
         damage = sums + _LOST**2 * counts * fit.outliers

@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 
 from dipy_kronsc.core.scan import origins_of
-from dipy_kronsc.workflows.subject.measures import Inspection
 from dipy_kronsc.workflows.subject.subject import Subject
 
 _WHITE_FA = 0.2  # where its outline lies nearest to the T1's
@@ -24,7 +23,7 @@ def draw(subject: Subject, path: Path) -> None:
     planes = three_planes(brain, scan.affine)
     b0 = subject.mean_b0()
     fa = subject.tensor.fa * brain
-    seen = Inspection(scan, fit)
+    seen = subject.inspection
     origins = origins_of(scan)
     run, number = origins[seen.worst_volume]
     worst = f"volume {number}, the worst, at b={scan.gtab.bvals[seen.worst_volume]:.0f}"
@@ -35,7 +34,7 @@ def draw(subject: Subject, path: Path) -> None:
 
     rows = [
         *quality.mask_rows(b0, brain, scan.affine),
-        quality.colour_row(planes, subject.tensor.evecs, fa, scan.affine),
+        quality.colour_row(planes, subject.colour_fa() * brain[..., None]),
         quality.volume_row(scan, fit, seen.worst_volume, seen.worst_slice, worst),
         quality.volumes_row(origins[:, 1], seen.misfits, fit.outliers, scan.motion),
         quality.odf_row(planes, subject.with_density or fit, fa),

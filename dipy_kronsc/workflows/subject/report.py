@@ -16,7 +16,7 @@ from dipy_kronsc.preprocessing.motion.check import estimate_spread
 from dipy_kronsc.reconst.settings import plain_options
 from dipy_kronsc.workflows.private_paths import public_command, public_name
 from dipy_kronsc.workflows.subject.job import is_saved_fit
-from dipy_kronsc.workflows.subject.measures import Inspection, describe_protocol
+from dipy_kronsc.workflows.subject.measures import describe_protocol
 from dipy_kronsc.workflows.subject.subject import Subject
 
 # Voxels between two volumes. The check gives a still scan up to 0.2; the real scans
@@ -41,7 +41,7 @@ def describe(subject: Subject) -> dict[str, Any]:
         anatomy["registered"] = subject.anatomy is not None
     quality = {}
     if not is_saved_fit(job.image):  # which does not hold what was measured
-        quality = Inspection(scan, fit).measures(subject.raw_b0)
+        quality = subject.inspection.measures(subject.raw_b0)
     return {
         "version": __version__,
         "dipy_version": dipy.__version__,

@@ -26,6 +26,7 @@ from dipy_kronsc.io.pam import OUTSIDE, write_pam
 from dipy_kronsc.workflows.options import Options
 from dipy_kronsc.workflows.subject.anatomy import Anatomy
 from dipy_kronsc.workflows.subject.job import Job
+from dipy_kronsc.workflows.subject.measures import Inspection
 from dipy_kronsc.workflows.subject.streamlines import Tracked
 
 
@@ -103,6 +104,11 @@ class Subject:
     def tensor(self) -> TensorFit:
         """The diffusion tensors of the fitted signal."""
         return self.fit.tensor
+
+    @cached_property
+    def inspection(self) -> Inspection:
+        """The scan beside its fit, for the report and the picture."""
+        return Inspection(self.scan, self.fit)
 
     def colour_fa(self) -> NDArray:
         """Return the colour FA in world axes, (X, Y, Z, 3)."""
