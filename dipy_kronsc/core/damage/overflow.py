@@ -13,6 +13,7 @@ from dipy_kronsc.core.scan import Scan
 _INT16 = 2**16
 _MIRRORED = 0.7  # values that wrap to negative ones reach about as far down as up
 _MOST_NEGATIVE = 0.3  # of the large values; a phase or a real part has half
+_DEEP = 0.4  # of the lowest value; most wrapped ones lie below, and few signed ones
 _NEAR_ZERO = 0.02  # of the largest value; noise may be that negative
 _FEWEST_AT_TOP = 10  # samples; a sound scan has one brightest, or a few
 _TOP = 0.03  # of the range. A sound scan has under 0.02% of the head's voxels in it
@@ -38,21 +39,22 @@ def unwrapped(scan: Scan) -> Scan:
             period = _INT16
         is_wrapped = scan.data < -_NEAR_ZERO * high
         n_large = np.sum(abs(scan.data) > _NEAR_ZERO * high)
-        if is_wrapped.sum() > _MOST_NEGATIVE * n_large:
+        is_deep = np.median(b0s[b0s < -_NEAR_ZERO * high]) < _DEEP * low
+        if is_wrapped.sum() > _MOST_NEGATIVE * n_large or not is_deep:
             return scan
         # The very brightest come out just below zero, where noise may lie too.
         in_space = np.ones((3,) * scan.mask.ndim + (1,))
         is_wrapped = ndimage.binary_propagation(is_wrapped, in_space, scan.data < 0)
-        logger.info("%d values had wrapped around, and are restored.", is_wrapped.sum())
+        logger.info("%d values have wrapped around to below zero.", is_wrapped.sum())
     elif _ends_abruptly(b0s, high):
         period = 2 ** np.ceil(np.log2(high))
         is_wrapped = _pits(scan, period)
         if is_wrapped.sum() < _FEWEST_AT_TOP:
             return scan
         warn(
-            f"The b0s have wrapped around to zero at {period:g}. {is_wrapped.sum()} "
-            "samples amid bright fluid are restored, but some at its edge stay too "
-            "dark. If you can, export the scan again with a lower gain."
+            f"The b0s have wrapped around to zero at {period:g}. The repair finds "
+            f"{is_wrapped.sum()} such samples amid bright fluid, but misses some at "
+            "its edge. If you can, export the scan again with a lower gain."
         )
     else:
         return scan
@@ -116,7 +118,7 @@ def unclipped(scan: Scan) -> Scan:
     data[is_clipped] *= np.exp(excess * depth)
     warn(
         f"{n_clipped} samples of the b0s were clipped at {ceiling:g}. Their true "
-        "values are lost, and have been estimated, so the diffusivities of the "
+        "values are lost and can only be estimated, so the diffusivities of the "
         "brightest fluid are uncertain. If you can, export the scan with a lower gain."
     )
     return replace(scan, data=data, steps=(*scan.steps, "clipped values"))
