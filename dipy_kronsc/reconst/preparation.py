@@ -18,7 +18,7 @@ from dipy_kronsc.core.axes import (
 )
 from dipy_kronsc.core.complex_phase import remove_phase
 from dipy_kronsc.core.damage.b0s import mean_b0
-from dipy_kronsc.core.damage.mending import mended
+from dipy_kronsc.core.damage.mending import mended, warn_of_damage
 from dipy_kronsc.core.damage.missing import fill_samples
 from dipy_kronsc.core.damage.only_noise import warn_if_only_noise
 from dipy_kronsc.core.damage.repair import leave_out_damage_in_place
@@ -148,6 +148,8 @@ def prepare_images(
     real = replace(scan, data=volume, slice_axis=slice_axis)
     if settings.repairs_outliers:
         real = mended(real)
+    else:
+        warn_of_damage(real)
     samples = gather_samples(real.data, scan.mask, gtab, real.weights)
     mask = np.ascontiguousarray(order.coded(samples.mask))
     spatial = build_spatial(settings.spatial, scan.mask, mask, settings.shifts)

@@ -140,6 +140,16 @@ def test_the_fit_and_preprocess_mend_alike_and_so_do_the_denoised_b0s(sound):
         assert abs(ratios - 1).mean() < 0.05
 
 
+def test_one_pass_warns_of_the_damage_and_fits_it_as_it_is(sound):
+    model = JointSpatialAngularModel(GTAB, second_pass=False)
+    with pytest.warns(UserWarning, match=r"damaged \(spikes\).*repair_outliers"):
+        model.fit(spiked(sound, (Z == 12) & (VOLUME == 3)))
+    dark = scaled(sound, (Z == 9) & (VOLUME == 0), 0.5)
+    with pytest.warns(UserWarning, match="slices of its only b0"):
+        fit = model.fit(dark)
+    assert_allclose(fit[dark.mask].predict()[:, 0], dark.data[dark.mask, 0], rtol=1e-5)
+
+
 def test_messages_name_a_volume_by_its_place_in_its_own_file(sound, caplog):
     broken = scaled(sound, (Z == 9) & (VOLUME == 7), 0.3)
     chosen = replace(broken, origins=np.argwhere([np.arange(14) != 2]))
@@ -186,6 +196,13 @@ def test_signed_data_is_not_unwrapped(sound, rng):
         sound, data=sound.data * np.cos(rng.uniform(0, 7, sound.data.shape))
     )
     assert "wrapped values" not in mended(real_part).steps
+
+
+def test_an_undershoot_of_interpolation_is_no_wrapped_value(sound):
+    data = sound.data.copy()
+    data[10:20, 8, 11, 0] = -0.05 * data.max()
+    data[15, 20, 11, 0] = -0.9 * data.max()
+    assert "wrapped values" not in mended(replace(sound, data=data)).steps
 
 
 def test_clipped_values_are_estimated_with_a_warning(sound, rng):

@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from dipy_kronsc._utils.parallel import map_items
-from dipy_kronsc._utils.warn import listed, logger
+from dipy_kronsc._utils.warn import listed, logger, warn
 from dipy_kronsc.core.axes import likely_slice_axis
 from dipy_kronsc.core.damage.gains import smooth_log_gain
 from dipy_kronsc.core.damage.neighbours import DIMMEST, LEAST_LOSS, TISSUE
 from dipy_kronsc.core.damage.overflow import unclipped, unwrapped
+from dipy_kronsc.core.damage.repair import HOW_TO_REPAIR
 from dipy_kronsc.core.damage.slice_gains import alternate_losses, broken_in_only_b0
 from dipy_kronsc.core.damage.spikes import find_spikes, stripes_of
 from dipy_kronsc.core.scan import Scan, origins_of, volume_names
@@ -34,6 +35,14 @@ def mended(scan: Scan) -> Scan:
     if scan.outliers is not None or scan.data.ndim != 4:
         return scan
     return mended_slices(unclipped(unwrapped(scan)))
+
+
+def warn_of_damage(scan: Scan) -> None:
+    """Warn of what `mended` would change in a real scan that is fitted as it is."""
+    result = mended(scan)
+    if result is not scan:
+        kinds = result.steps[len(scan.steps) :] or ["slices of its only b0"]
+        warn(f"The scan is damaged ({listed(kinds)}). {HOW_TO_REPAIR}")
 
 
 def mended_slices(scan: Scan) -> Scan:
@@ -71,7 +80,7 @@ def mended_slices(scan: Scan) -> Scan:
         planes[index, volume] -= stripes * slices.masks[index]
     if losses.any():
         volumes = listed(volume_names(origins_of(scan))[losses.any(axis=0)])
-        logger.info("Alternate slices are made as bright in volumes %s.", volumes)
+        logger.info("Alternate slices differ in brightness in volumes %s.", volumes)
         data *= np.expand_dims(np.exp(losses), in_plane)
     _mend_b0_in_place(planes[:, is_b0.argmax()], slices.masks, is_broken)
 

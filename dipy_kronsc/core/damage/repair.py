@@ -16,6 +16,11 @@ from dipy_kronsc.core.damage.outliers import (
 )
 from dipy_kronsc.core.samples import Samples
 
+HOW_TO_REPAIR = (
+    "The damage is fitted as signal. To leave it out, use repair_outliers=True "
+    "(--repair_outliers) and a solver that takes weights, such as the default one."
+)
+
 
 def leave_out_damage_in_place(
     samples: Samples,
@@ -73,11 +78,7 @@ def report_outliers(
         if repair:
             logger.info("%s The fit fills in for that.", found)
         else:
-            warn(
-                f"{found} The damage is fitted as signal. To leave it out, use "
-                "repair_outliers=True (--repair_outliers) and a solver that takes "
-                "weights, such as the default one."
-            )
+            warn(f"{found} {HOW_TO_REPAIR}")
     return outliers, axis
 
 
