@@ -93,6 +93,11 @@ def test_alternate_slices_that_only_moved_keep_their_gain(sound):
     assert mended(moved) is moved
 
 
+def test_alternate_slices_whose_median_alone_differs_keep_their_gain(sound):
+    shifted = scaled(sound, (Z % 2 == 0) & (VOLUME == 4), np.where(X % 4, 0.85, 1.6))
+    assert "alternate slices" not in mended(shifted).steps
+
+
 def test_alternate_slices_that_lost_much_are_left_out(sound):
     is_lost = (Z % 2 == 0) & (VOLUME == 4)
     result = mended(scaled(sound, is_lost, 0.5))

@@ -57,6 +57,26 @@ def test_the_t1_stands_in_for_a_map_of_another_field():
     assert done.distortion.source == "T1"
 
 
+def test_the_t1_overrules_a_map_that_agrees_with_its_own_magnitude():
+    scan, hertz, brain = run(seconds=0)
+    magnitude = run(sign=-1)[0].data[..., 0]
+    everywhere = np.ones_like(brain)
+    wrong = FieldMap(
+        np.float32(hertz), everywhere, magnitude, scan.affine, Path("m"), {}
+    )
+    with pytest.warns(UserWarning) as caught:
+        assert still(scan, field_map=wrong, anatomy=t1()).field is None
+    assert "m is not used, since it makes the scan match the T1" in str(
+        caught[0].message
+    )
+
+
+def test_a_t1_of_a_part_of_the_head_says_how_much_it_covers():
+    with pytest.warns(UserWarning, match="from the T1 covers only"):
+        done = still(run()[0], anatomy=t1().slicer[:, :, :19])
+    assert done.distortion.coverage == pytest.approx(0.68, abs=0.06)
+
+
 def test_a_scan_without_distortion_stays_as_it_is():
     scan = run(seconds=0)[0]
     with pytest.warns(UserWarning, match="about as well without it"):
