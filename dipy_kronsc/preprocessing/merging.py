@@ -181,8 +181,9 @@ def _outliers(
         alignment = run.alignment
         lost = np.zeros((shape[axis], len(alignment.rigid)), bool)
         if alignment.outliers is not None:
-            mended = run.scan.outliers
-            found = alignment.outliers | (False if mended is None else mended)
+            found = alignment.outliers
+            if run.scan.outliers is not None:  # those that were mended before
+                found = found | run.scan.outliers
             slices, volumes = np.nonzero(found)
             middles = np.tile(alignment.volumes.head.to_voxels[:, 3], (len(slices), 1))
             middles[:, alignment.volumes.slice_axis] = slices

@@ -234,9 +234,8 @@ class _FieldSearch:
     def judge(self) -> Judge:
         """The judge of the first run's field."""
         alignment = self._runs[0].alignment
-        sizes = [len(group.volumes) for group in alignment.groups]
-        largest = max(range(1, len(sizes)), key=sizes.__getitem__, default=0)
-        return Judge(alignment.mean_of(0), alignment.mean_of(largest), self.head)
+        weighted = alignment.mean_of(alignment.largest_shell)
+        return Judge(alignment.mean_of(0), weighted, self.head)
 
     @cached_property
     def of_runs(self) -> FieldEstimate:
@@ -263,7 +262,7 @@ class _FieldSearch:
         )
         encoding = stated_encodings(self._first)[0]
         return Proposal(
-            self.of_runs.field, encoding, known, remark * self._is_reshimmed
+            self.of_runs.field, encoding, known, remark if self._is_reshimmed else ""
         )
 
     def _from_map(self, field_map: FieldMap) -> Proposal:

@@ -71,6 +71,12 @@ class Alignment:
     outliers: NDArray[np.bool_] | None
     volumes: Volumes
 
+    @property
+    def largest_shell(self) -> int:
+        """The index of the weighted group with most volumes; 0 if there is none."""
+        sizes = [len(group.volumes) for group in self.groups]
+        return max(range(1, len(sizes)), key=sizes.__getitem__, default=0)
+
     def mean_of(self, index: int) -> NDArray:
         """Return the mean image of ``groups[index]``, in the frame of the first b0."""
         group = self.groups[index]

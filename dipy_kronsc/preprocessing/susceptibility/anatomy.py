@@ -91,8 +91,7 @@ class AnatomyMatch:
     def __init__(
         self, scan: Scan, alignment: Alignment, t1: NDArray, t1_affine: NDArray
     ) -> None:
-        groups = alignment.groups
-        shell = max(range(len(groups)), key=lambda n: n and len(groups[n].volumes))
+        shell = alignment.largest_shell
         b0 = alignment.mean_of(0)
         weighted = alignment.mean_of(shell)
         self._pair = pair = AnatomyPair(scan, b0, weighted, None, t1, t1_affine)
@@ -105,7 +104,8 @@ class AnatomyMatch:
         self.known = warp.fill(lambda places: in_view(places, pair.t1.shape)) > 0
 
         signal = abs(weighted) + _DARK * np.median(weighted[brain])
-        scatter = _scatter(alignment, groups[shell].volumes[:_ENOUGH], weighted)
+        volumes = alignment.groups[shell].volumes[:_ENOUGH]
+        scatter = _scatter(alignment, volumes, weighted)
         measures = np.log(abs(b0) / signal + _DARK), scatter / signal
         self._tissues = [
             brain * np.interp(measure, _knots(measure[brain], count), hat)
@@ -172,7 +172,8 @@ class AnatomyMatch:
         core = ndimage.binary_erosion(head.mask, border_value=1)
         # A free shift holds the translation along its axis.
         basis = np.eye(N_RIGID, N_PARAMETERS)
-        basis[axis] = 0 if is_shift_free else basis[axis]
+        if is_shift_free:
+            basis[axis] = 0
         changes = np.float32(basis @ generators(None)).reshape(-1, 3, 4)
         motions = (changes @ homogeneous(lattice.points)).reshape(-1, 3, *shape)
 

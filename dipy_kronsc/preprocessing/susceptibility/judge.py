@@ -151,7 +151,8 @@ class Judge:
         core = self.brain | ndimage.binary_closing(self.brain, iterations=_RIM)
         core = ndimage.binary_erosion(core, iterations=_RIM, border_value=1)
         core &= np.minimum(self.b0, self._weighted) > 0
-        core &= not self.head.is_too_small  # then it says nothing
+        if self.head.is_too_small:  # then it says nothing
+            core[:] = False
         brightness = np.log(np.where(core, self._weighted, 1))
         ratio = np.log(np.where(core, self.b0, 1)) - brightness
         tissues = np.array([ratio, ratio**2])
