@@ -52,6 +52,13 @@ def test_a_direction_picks_its_bundle_in_a_crossing(affine):
     assert not tracker.follow(Seeds(points + 1e30))
 
 
+def test_no_batch_repeats_another():
+    tracker = Tracker(drawn(np.eye(4), (np.ones(SHAPE), [1, 0, 0])))
+    seeds = Seeds(np.tile([10, 10, 5], (2500, 1)))
+    for lines in tracker.follow(seeds), list(tracker.streamlines(2500, seeds)):
+        assert len({line.tobytes() for line in lines}) == len(lines) > 2000
+
+
 def test_the_order_of_the_stored_axes_changes_nothing():
     tube = 1.0 * (np.hypot(Y - 0.4 * X - 5, Z - 4) < 3)
     affine = oblique()

@@ -32,6 +32,15 @@ def test_a_sentence_comes_and_goes_with_its_step(changes, gained, lost):
     assert lost is None or (lost in usual and lost not in changed)
 
 
+@pytest.mark.parametrize(
+    ("source", "words"),
+    [("runs", "runs with"), ("field map", "a measured"), ("T1", "a nonlinear")],
+)
+def test_the_distortion_has_the_one_sentence_of_its_source(source, words):
+    text, _ = paragraph(report(distortion={"corrected": True, "source": source}))
+    assert text.count("Susceptibility") == 1 and f"corrected by {words}" in text
+
+
 def test_what_holds_for_some_scans_is_counted():
     unaligned = report()
     del unaligned["motion"]["spread_mm"]

@@ -70,6 +70,18 @@ def test_a_study_doubts_the_scan_that_is_worse_than_its_peers_and_no_other(rng):
     assert set(judged(odd[0], usual(), usual())) == {("fine",)}  # too few to tell
 
 
+def test_other_directions_and_a_harmless_cut_are_not_held_against_a_scan():
+    short = report(protocol={"directions": "12 at b=1000"}, quality={"total_cnr": 5})
+    cut = report(quality={"brain_cut": 0.5})
+    assert set(judged(cut, *[short] * 4, *[report()] * 6)) == {("fine",)}
+
+
+def test_motion_that_could_not_be_measured_is_a_reason():
+    unaligned = report()
+    unaligned["motion"] = {"corrected": True}
+    assert judged(unaligned) == [("check", "not aligned")]
+
+
 def test_a_rare_protocol_is_named():
     short = report(protocol={"directions": "12 at b=1000"})
     verdicts = [e.verdict for e in entries_of({0: short, 1: report(), 2: report()})]

@@ -70,6 +70,18 @@ def test_fibres_from_left_to_right_are_red_and_a_left_lesion_is_left(
         assert left.mean() > 1.3 * right.mean()
 
 
+@both_hands
+def test_fibres_that_run_right_forwards_and_up_rise_in_their_glyphs(
+    rows_of, affine, rng
+):
+    signal = fibre_signal(GTAB, voxel_to_world(affine).sum(axis=0) / np.sqrt(3))
+    rows = rows_of(abs(signal + rng.normal(0, 10, (*SHAPE, 21))))
+    picture = rows["odfs"].panels[-1].picture
+    tiles = np.ptp(picture, axis=2).reshape(16, 20, 16, 20)
+    up, right = np.nonzero(tiles.mean(axis=(0, 2)) > 0.02)
+    assert np.corrcoef(up, right)[0, 1] > 0.3
+
+
 @pytest.mark.parametrize("fault", ["lost slice", "noise"])
 def test_the_worst_volume_is_shown_at_its_worst_slice(rows_of, affine, rng, fault):
     data = fibres(affine, rng)
