@@ -62,11 +62,28 @@ def embraced(brain: NDArray[np.bool_], b0: NDArray) -> NDArray[np.bool_]:
         is_held = contact > np.interp(thickness, _THICKNESS, _CONTACT) * surface
         found[inside] = is_held[pieces]
 
-    # The pieces lack their rim, which is what is near them and about as bright.
-    total = ndimage.uniform_filter(darkest * found, 2 * _RIM + 1)
-    count = ndimage.uniform_filter(found.astype(np.float32), 2 * _RIM + 1)
+    return _with_rim(found, darkest, b0)
+
+
+def even_dents(hollow: NDArray[np.bool_], brain: NDArray, b0: NDArray) -> NDArray:
+    """Find the lesions that are too small for `embraced`, as they are all rim.
+
+    They are the voxels of a `hollow` in the `brain` whose `b0` is even wherever they
+    do not touch it. All are (X, Y, Z).
+    """
+    outside = np.where(brain, np.inf, b0)
+    darkest = ndimage.minimum_filter(outside, footprint=_NEIGHBOURS)
+    brightest = ndimage.maximum_filter(b0 * ~brain, footprint=_NEIGHBOURS)
+    is_even = darkest > _EVENNESS[0] * brightest
+    return _with_rim(hollow & ~brain & is_even, brightest, b0)
+
+
+def _with_rim(pieces: NDArray[np.bool_], level: NDArray, b0: NDArray) -> NDArray:
+    """Add to `pieces` their rim: what is near, with a `b0` of about their `level`."""
+    total = ndimage.uniform_filter(level * pieces, 2 * _RIM + 1)
+    count = ndimage.uniform_filter(pieces.astype(np.float32), 2 * _RIM + 1)
     is_alike = b0 * count > _DARKEST_RIM * total
-    return ndimage.binary_dilation(found, iterations=_RIM, mask=is_alike)
+    return ndimage.binary_dilation(pieces, iterations=_RIM, mask=is_alike)
 
 
 def strictness_near_cuts(brain: NDArray[np.bool_]) -> NDArray[np.float32]:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.special import ndtri
 
-from dipy_kronsc.core.enclosure import AT_CUT, embraced, strictness_near_cuts
+from dipy_kronsc.core.enclosure import AT_CUT, embraced, even_dents, strictness_near_cuts
 from dipy_kronsc.core.rows import bounding_box
 from dipy_kronsc.odf.msmt.tissue_signal import MIN_SNR, TINY, decay_of
 
@@ -88,13 +88,16 @@ def find_brain(
     if is_noise or is_rack or width < _MIN_WIDTH_MM:
         return None
     # In a slab, lobes are pieces of their own that are joined out of view.
-    core |= is_cut & (_local_share(tissue, _BRIDGE_MM, sides) > 0.5)
+    core |= is_cut & (_local_share(tissue, _BRIDGE_MM, sides) > _CORNER)
 
     brain = _grow_brain(core, relative, strictness, sides)
     # What decays unusually is judged again, so that no lesion is taken only in part.
     brain |= embraced(brain & is_usual, relative[0])
+    hollow = _local_share(brain, _GYRUS_MM, sides) > strictness / 2
+    brain |= even_dents(hollow, brain, relative[0])
     majority = np.where(brain, _CORNER, 0.5)
-    brain = _local_share(brain, _BRIDGE_MM, sides) > strictness * majority
+    # At a cut the border is in doubt by a voxel, so there this also widens the brain.
+    brain = _local_share(brain, _BRIDGE_MM, sides) > strictness**2 * majority
     brain |= _local_share(brain, _GYRUS_MM, sides) > strictness * (1 - 2 * _SLACK)
     return _pieces_with(core, ndimage.binary_fill_holes(brain) & mask)[mask]
 

@@ -12,6 +12,9 @@ from dipy_kronsc.odf.msmt.tissue_signal import TissueSignal, contrast
 
 _MAJORITY = 0.5
 _DIMMEST = 0.5  # of the usual signal; a share or a contrast of less is noise
+# Of the local noise level, which passes for anisotropy where it is high, as in the
+# cerebellum. More takes the peduncles too.
+_NOISE_CONTRAST = 1.5
 # Of the anisotropy in tissue: the cortex, white matter, and dense bundles.
 _QUANTILES = (0.25, 0.75, 0.9)
 # From the cortex to white matter. On a real head this agrees best with the T1.
@@ -32,7 +35,8 @@ def find_seeds(signal: TissueSignal, fractions: NDArray) -> NDArray[np.bool_]:
         return is_white
 
     b0 = signal.values[:, signal.gtab.b0s_mask.argmax()]
-    anisotropy = np.sqrt(contrast(signal.values, signal.gtab) / _not_too_dim(b0))
+    excess = contrast(signal.values, signal.gtab) - _NOISE_CONTRAST * signal.sigma
+    anisotropy = np.sqrt(excess.clip(0) / _not_too_dim(b0))
     cortex, white, dense = np.quantile(anisotropy[is_tissue], _QUANTILES)
     border = min(cortex + _BORDER * (white - cortex), _HIGHEST_BORDER * dense)
     return is_white & (anisotropy > border)
