@@ -9,6 +9,8 @@ from tissue_head import BRAIN, DEPTH, EYES, GTAB, SCALP, SIDES, coil, head, with
 from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc.core.mask import compute_mask
 from dipy_kronsc.odf.msmt.brain import find_brain
+from dipy_kronsc.odf.msmt.seeds import find_seeds
+from dipy_kronsc.odf.msmt.tissue_signal import TissueSignal
 
 CORE = ndimage.binary_erosion(BRAIN)
 LESION = (within((30, -8, 10), 22) < 1) & BRAIN
@@ -44,6 +46,14 @@ def test_a_lesion_that_reaches_the_skull_is_brain(kind, step):
     brain = brain_in(data[::step])[::step]
     assert brain[LESION].mean() > 0.99 and brain[CORE].all()
     assert brain[SCALP].mean() < 0.03 and not brain[EYES].any()
+
+
+def test_small_bleeds_at_the_cortex_are_brain():
+    centres = [(37, -8, 4), (-37, -8, 4), (0, -49, 4), (0, 33, 4)]
+    bleeds = np.any([within(centre, 7) < 1 for centre in centres], axis=0) & BRAIN
+    data = head(change=replaced(bleeds, *LESIONS["black"]), sigma=15).scan.data
+    brain = brain_in(data)
+    assert brain[bleeds].all() and brain[SCALP].mean() < 0.03
 
 
 @pytest.mark.parametrize("axis", range(3))
@@ -99,3 +109,14 @@ def test_shifted_fat_is_not_seeded():
     )
     assert not fit.seed_mask[~BRAIN].any()
     assert fit.seed_mask[ring & fatty.grey].mean() < 0.15
+
+
+def test_a_noisy_part_of_the_cortex_is_not_seeded():
+    scan, _, grey, white = head(sigma=0)
+    is_noisy = (grey & (np.indices(BRAIN.shape)[1] < 9))[BRAIN]
+    sigma = np.where(is_noisy, 200, 15)
+    # A fit keeps a part of the noise, and with one shell all of this may look white.
+    noise = np.random.default_rng(0).normal(0, 0.5, scan.data[BRAIN].shape)
+    signal = TissueSignal(scan.data[BRAIN] + sigma[:, None] * noise, GTAB, BRAIN, sigma)
+    seeds = find_seeds(signal, np.tile([0, 0.3, 0.7], (BRAIN.sum(), 1)))
+    assert seeds[is_noisy].mean() < 0.15 and seeds[white[BRAIN]].mean() > 0.99

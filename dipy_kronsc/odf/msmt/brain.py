@@ -11,7 +11,12 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.special import ndtri
 
-from dipy_kronsc.core.enclosure import AT_CUT, embraced, even_dents, strictness_near_cuts
+from dipy_kronsc.core.enclosure import (
+    AT_CUT,
+    embraced,
+    even_dents,
+    strictness_near_cuts,
+)
 from dipy_kronsc.core.rows import bounding_box
 from dipy_kronsc.odf.msmt.tissue_signal import MIN_SNR, TINY, decay_of
 
