@@ -98,7 +98,7 @@ def find_brain(
     brain = _grow_brain(core, relative, strictness, sides)
     # What decays unusually is judged again, so that no lesion is taken only in part.
     brain |= embraced(brain & is_usual, relative[0])
-    hollow = _local_share(brain, _GYRUS_MM, sides) > strictness / 2
+    hollow = _local_share(brain, _GYRUS_MM, sides) > 0.5
     brain |= even_dents(hollow, brain, relative[0])
     majority = np.where(brain, _CORNER, 0.5)
     # At a cut the border is in doubt by a voxel, so there this also widens the brain.
