@@ -141,7 +141,7 @@ def read_picture(path: Path) -> Picture:
     try:
         with Image.open(path) as image:
             image.verify()
-    except (OSError, SyntaxError):
+    except (OSError, SyntaxError, ValueError):
         raise ValueError(f"{path} is damaged. {_FIT_AGAIN}") from None
     strips: list[Strip] = []
     top = 0

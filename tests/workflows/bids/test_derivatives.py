@@ -157,6 +157,7 @@ def test_the_pages_show_every_scan_worst_first_and_names_as_text(study):
     [
         ("quality.png", lambda content: content[:5000], "poor"),
         ("quality.png", lambda c: c[:9000] + bytes(50) + c[9050:], "poor"),
+        ("quality.png", lambda c: c[:11] + b"\1" + c[12:], "poor"),
         ("report.json", lambda content: content[:500], "failed"),
         ("report.json", lambda content: b"[" * 20000, "failed"),
         ("report.json", lambda c: c.replace(b'"snr": ', b'"snr": "", "x": '), "failed"),
