@@ -795,6 +795,11 @@ def has_density(fit: JointSpatialAngularFit) -> bool:
     return isinstance(fit.odf_table, TissueTable)
 
 
+def has_brain(fit: JointSpatialAngularFit) -> bool:
+    """Return whether the brain of `fit` was given or found."""
+    return fit._head.found_brain is not None
+
+
 def fiber_density(fit: JointSpatialAngularFit) -> FiberDensity:
     """Return what a `Tracker` needs of a whole `fit`, deconvolving it if need be."""
     if not has_density(fit):

@@ -47,9 +47,15 @@ class FittedHead:
     known_brain: NDArray[np.bool_] | None
     voxel_size: NDArray | None = None
 
-    @cached_property
+    @property
     def brain(self) -> NDArray[np.bool_]:
-        """Which of the fitted voxels are the brain's, (V,)."""
+        """Which of the fitted voxels are the brain's, or stand in for it, (V,)."""
+        found = self.found_brain
+        return np.ones(len(self.coded.S0), bool) if found is None else found
+
+    @cached_property
+    def found_brain(self) -> NDArray[np.bool_] | None:
+        """The `brain`, or None if it was sought in vain."""
         if self.known_brain is not None:
             return self.known_brain
         coded = self.coded
@@ -58,13 +64,12 @@ class FittedHead:
         sides = abs(coded.order.matrix) @ np.asarray(self.voxel_size)
         with thread_limit(coded.num_threads):
             brain = find_brain(coded.S0, mean_weighted, coded.noise, coded.mask, sides)
-        if brain is not None:
-            return brain
-        logger.warning(
-            "No brain of a person's size was found, so the whole mask of the fit "
-            "stands in for it. To choose the tissue yourself, give a mask."
-        )
-        return np.ones(len(coded.S0), bool)
+        if brain is None:
+            logger.warning(
+                "No brain of a person's size was found, so the whole mask of the fit "
+                "stands in for it. To choose the tissue yourself, give a mask."
+            )
+        return brain
 
 
 @dataclass

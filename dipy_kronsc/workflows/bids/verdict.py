@@ -99,7 +99,8 @@ _MEASURES = {
     ),
     "ghost": Measure(
         "Ghost", "How strongly the brain's detail recurs half a field of view away, in "
-        "the first b0 or in the worst volume; the median share",
+        "the first b0 or in the worst volume; the median share. It is n/a if the air "
+        "is blank",
         "", "ghost", (0.05, 0.15),
     ),
     "brain_cut": Measure(

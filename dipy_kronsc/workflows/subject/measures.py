@@ -38,8 +38,6 @@ class Inspection:
     def __init__(self, scan: Scan, fit: JointSpatialAngularFit) -> None:
         self._scan = scan
         self._brain = fit.brain_mask
-        # Where no brain is found, the whole computed mask stands in for it.
-        self._has_brain = not (scan.is_mask_computed and self._brain[fit.mask].all())
         inside = np.argwhere(self._brain.T)[:, ::-1]  # in NIfTI's order, for speed
         self._voxels = inside[:: 1 + len(inside) // _ENOUGH_VOXELS].T
         voxels = tuple(self._voxels)
@@ -69,7 +67,7 @@ class Inspection:
         self.worst_volume = int(damage.sum(axis=0).argmax())
         self.worst_slice = int(damage[:, self.worst_volume].argmax())
 
-    def measures(self, raw_b0: NDArray) -> dict[str, Any]:
+    def measures(self, raw_b0: NDArray, has_brain: bool) -> dict[str, Any]:
         """Return the report's entry "quality", which docs/file-formats.md explains."""
         scan = self._scan
         with np.errstate(invalid="ignore", divide="ignore"):  # a flat image has none
@@ -90,8 +88,8 @@ class Inspection:
             "spike_found": self._has_spike,
             "spike_left": self._has_spike_left,
             "ghost": max(ghosts, default=None),
-            "brain_found": self._has_brain,
-            "brain_cut": _cut_share(self._brain) if self._has_brain else None,
+            "brain_found": has_brain,
+            "brain_cut": _cut_share(self._brain) if has_brain else None,
         }
 
 

@@ -10,7 +10,7 @@ from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.core.axes import voxel_size_of
 from dipy_kronsc.core.scan import Scan, origins_of
 from dipy_kronsc.denoise.noise_level import b0_snr
-from dipy_kronsc.fit import JointSpatialAngularFit
+from dipy_kronsc.fit import JointSpatialAngularFit, has_brain
 from dipy_kronsc.io.bids.sidecar import steps_of
 from dipy_kronsc.preprocessing.motion.check import estimate_spread
 from dipy_kronsc.reconst.settings import plain_options
@@ -41,7 +41,7 @@ def describe(subject: Subject) -> dict[str, Any]:
         anatomy["registered"] = subject.anatomy is not None
     quality = {}
     if not is_saved_fit(job.image):  # which does not hold what was measured
-        quality = subject.inspection.measures(subject.raw_b0)
+        quality = subject.inspection.measures(subject.raw_b0, has_brain(fit))
     return {
         "version": __version__,
         "dipy_version": dipy.__version__,

@@ -1,14 +1,17 @@
 """The measures of quality, on heads whose truth is known."""
 
+import json
 from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import AFFINE, table
+from helpers import AFFINE, fibre_signal, table, write_scan
 from scipy.ndimage import gaussian_filter
 
 from dipy_kronsc import Scan
+from dipy_kronsc.odf.msmt import tissues
+from dipy_kronsc.workflows import cli
 from dipy_kronsc.workflows.subject.measures import Inspection, describe_protocol
 
 GTAB = table((995, 8), (2010, 10), (3000, 3))
@@ -43,7 +46,7 @@ def measures(truth, data, brain=BALL, lost=np.s_[:0]):
     fit = KnownFit(truth=truth, brain_mask=brain, mask=brain, outliers=outliers)
     fit.slice_axis, fit.outliers_repaired = 2, True
     scan = Scan(data, GTAB, brain, AFFINE)
-    return Inspection(scan, fit).measures(data[..., 0])
+    return Inspection(scan, fit).measures(data[..., 0], has_brain=True)
 
 
 def test_a_sound_head_has_its_true_contrast_and_correlation(head):
@@ -86,6 +89,23 @@ def test_where_the_air_is_blank_no_ghost_is_measured(head):
 def test_the_rims_of_a_stripped_brain_are_no_ghosts_of_each_other(head):
     gain = BALL * np.geomspace(1, 5, len(BALL))[:, None, None]  # one rim is dimmer
     assert measures(*(image * gain[..., None] for image in head))["ghost"] is None
+
+
+@pytest.mark.parametrize("is_found", [True, False])
+def test_a_scan_that_is_all_brain_is_told_from_one_without(
+    is_found, here, monkeypatch, rng
+):
+    def all_or_none(b0, *_):
+        return np.ones(len(b0), bool) if is_found else None
+
+    monkeypatch.setattr(tissues, "find_brain", all_or_none)
+    gtab = table((1000, 12))
+    data = fibre_signal(gtab, [1, 0, 0]) + rng.normal(0, 10, (8, 8, 8, 13))
+    files = write_scan(here, abs(data), gtab, np.ones((8, 8, 8)), AFFINE)
+    assert cli.fit(files[:3]) == 0
+    quality = json.loads((here / "report.json").read_text())["quality"]
+    assert quality["brain_found"] == is_found
+    assert (quality["brain_cut"] is not None) == is_found
 
 
 def test_a_cut_is_its_section_over_the_widest_also_within_zeros(head):
