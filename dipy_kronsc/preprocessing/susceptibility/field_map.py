@@ -143,7 +143,8 @@ def propose_field_map(
         harm = "it makes the scan match the map's own magnitude less"
         places, gains = _by_magnitude(placed, encoding, stated)
     merits = dict(gains)
-    if stated in gains:
+    # The stated reading is trusted, unless the run itself finds it too weak.
+    if stated in gains and not judge.is_too_weak(places[stated].field(), encoding):
         merits[stated] = max(gains[stated], _TRUST * gains[stated]) + DOUBT
     factor = max(merits, key=merits.__getitem__)
     if gains[factor] < (-DOUBT if factor == stated else DOUBT):

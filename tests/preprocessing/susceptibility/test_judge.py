@@ -45,6 +45,12 @@ def test_each_form_gives_the_same_scan_or_names_its_flaw(form):
     assert form in FLAWED or (found.voxels < 0.1 and found.error < 0.35)
 
 
+def test_a_stated_unit_that_is_too_weak_loses_its_trust():
+    found = outcome("Hz as rad/s", "j-", "left")  # where it gains half as much
+    assert found.is_told_rightly, found.warnings
+    assert found.voxels < 0.1
+
+
 def test_a_slab_leaves_what_is_far_from_it_as_it_was_and_says_how_much_it_covers():
     slab = Visit("j", HANDS["left"], np.random.default_rng(0)).slab()
     with pytest.warns(UserWarning, match="covers only"):
