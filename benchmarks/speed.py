@@ -105,7 +105,7 @@ def _measure(folder: Path, change: tuple, options: dict[str, Any]) -> Cost:
     process_peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
     tracemalloc.start()
     atoms_per_voxel = fit_scan(scan, **options).atoms_per_voxel
-    allocated = tracemalloc.get_traced_memory()[1] / 1e9
+    allocated = (tracemalloc.get_traced_memory()[1] + scan.data.nbytes) / 1e9
     messages = " ".join(record.getMessage() for record in log.buffer)
     estimate = float(re.findall(r"needs about (\S+) GB", messages)[-1])
     return Cost(seconds, process_peak, allocated, estimate, atoms_per_voxel)
@@ -120,7 +120,7 @@ def measure_fit(folder: Path, *change: Any, **options: Any) -> Cost:
 
 
 def report_estimate(cost: Cost) -> None:
-    """Compare the memory that a fit announced with what it allocated."""
+    """Compare the memory that a fit announced with what it and its scan took."""
     ratio = cost.estimate / cost.allocated
     report(
         f"Estimate over truth {ratio:.2f}, of {cost.allocated:.3g} GB; off by a factor",
