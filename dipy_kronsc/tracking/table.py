@@ -20,7 +20,7 @@ from dipy_kronsc.tracking.walk import AXES, BARRED, GREY, MARGIN, NO_END, LobeTa
 # hold more white matter than oedema does, but its lobes are lower.
 _MIN_PEAK = 0.15  # cortex has 0.09 to 0.16, oedema 0.22, and white matter 0.4
 _MIN_LOBE = 0.1  # as tckgen's cutoff
-_MIN_LOBE_SHARE = 0.25  # of the voxel's highest; 0.4 loses weak bundles in crossings
+_MIN_LOBE_SHARE = 0.15  # of the voxel's highest; more loses weak bundles in crossings
 _MIN_TOTAL = 0.5  # of the usual sum of the tissues; in a dimmer voxel lobes are noise
 _WET = 0.4  # a voxel with this share of fluid is barred, unless it is oedema
 # Aligned fibres for each part of fluid. Oedema has 0.2 to 0.3, and a ventricle 0.1.
