@@ -1,9 +1,6 @@
 """From a scan's FA to its warp to the template: an affine map, and then DIPY's SyN."""
 
 import numpy as np
-from dipy.align import VerbosityLevels
-from dipy.align.imwarp import SymmetricDiffeomorphicRegistration
-from dipy.align.metrics import CCMetric
 from numpy.typing import NDArray
 from scipy import ndimage
 
@@ -12,7 +9,7 @@ from dipy_kronsc.atlas.maps import TensorMaps
 from dipy_kronsc.atlas.template import Volume, template
 from dipy_kronsc.atlas.warp import TemplateWarp
 from dipy_kronsc.core.axes import voxel_size_of
-from dipy_kronsc.preprocessing.motion.spline import smoothed
+from dipy_kronsc.preprocessing.motion.spline import local_detail, smoothed
 from dipy_kronsc.preprocessing.motion.transforms import apply, upright_grid
 
 _SIDE = 3  # mm; SyN on finer voxels is several times as slow, and hardly better
@@ -104,11 +101,8 @@ def _target() -> Volume:
 
 def _detail(image: NDArray, inside: NDArray[np.bool_]) -> NDArray:
     """Return the `_DETAIL` of the voxels `inside`, to which no others contribute."""
-    fine, coarse = (
-        smoothed(image * inside, widths)[inside] / smoothed(inside, widths)[inside]
-        for widths in ((blur / _SIDE,) * 3 for blur in _DETAIL)
-    )
-    return fine - coarse
+    fine, coarse = ((blur / _SIDE,) * 3 for blur in _DETAIL)
+    return local_detail(image, inside, fine, coarse)
 
 
 def _syn(target: Volume, fa: NDArray, inside: NDArray[np.bool_]) -> list[Volume]:
@@ -116,6 +110,11 @@ def _syn(target: Volume, fa: NDArray, inside: NDArray[np.bool_]) -> list[Volume]
 
     The `fa` lies on the target's voxels, and is known in those `inside`.
     """
+    # Only now, since it is slow to import, and every command imports this module.
+    from dipy.align import VerbosityLevels
+    from dipy.align.imwarp import SymmetricDiffeomorphicRegistration
+    from dipy.align.metrics import CCMetric
+
     gain = target.values[inside].sum() / (fa[inside].sum() or 1)
     # What was not imaged looks like the template, and so pulls nowhere.
     moving = np.where(inside, gain * fa, target.values)

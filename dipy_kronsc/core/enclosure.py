@@ -86,6 +86,14 @@ def _with_rim(pieces: NDArray[np.bool_], level: NDArray, b0: NDArray) -> NDArray
     return ndimage.binary_dilation(pieces, iterations=_RIM, mask=is_alike)
 
 
+def largest_piece(voxels: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Return the largest connected piece of `voxels`."""
+    pieces, count = ndimage.label(voxels)
+    if count == 0:
+        return voxels
+    return pieces == np.bincount(pieces[voxels]).argmax()
+
+
 def strictness_near_cuts(brain: NDArray[np.bool_]) -> NDArray[np.float32]:
     """Return a factor for thresholds: 1, but less where a slab cuts through `brain`.
 

@@ -11,6 +11,7 @@ from scipy import ndimage
 
 from dipy_kronsc._utils.checks import PathLike, finite
 from dipy_kronsc._utils.warn import logger
+from dipy_kronsc.core.enclosure import largest_piece
 from dipy_kronsc.io.bids.files import beside, first_existing
 from dipy_kronsc.io.bids.sidecar import fields_of, positive_number
 from dipy_kronsc.io.images import ImageFile, read_beside, read_map
@@ -99,7 +100,8 @@ def read_field_map(path: PathLike) -> FieldMap:
         smooth = np.minimum(ndimage.uniform_filter(magnitude, 3), magnitude)
         is_tissue = smooth > _DARKEST_TISSUE * np.percentile(magnitude, 99)
     is_noisy = magnitude is not None or not ndimage.binary_dilation(is_tissue).all()
-    head = _largest_piece(head & is_tissue)
+    # One piece, since its phase tells nothing of another's whole turns.
+    head = largest_piece(head & is_tissue)
     if not head.any():
         raise ValueError(f"{path} holds no values where the head has signal.")
 
@@ -203,9 +205,3 @@ def _is_coherent(values: NDArray) -> NDArray[np.bool_]:
     """Return where a map, which may wrap, is smooth, and so is no noise of the air."""
     phasors = np.exp(2j * np.pi * values / (np.ptp(values) or 1))
     return abs(ndimage.uniform_filter(phasors, 3)) > _LEAST_COHERENCE
-
-
-def _largest_piece(voxels: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Return one piece, since its phase tells nothing of another's whole turns."""
-    labels, _ = ndimage.label(voxels)
-    return voxels & (labels == np.bincount(labels[voxels], minlength=1).argmax())

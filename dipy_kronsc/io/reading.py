@@ -7,7 +7,6 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial, reduce
 from pathlib import Path
-from typing import TypeAlias
 
 import numpy as np
 from dipy.core.gradients import GradientTable, gradient_table
@@ -40,7 +39,13 @@ from dipy_kronsc.io.bids.sidecar import acquisition, fields_of
 from dipy_kronsc.io.bids.tables import find_tables, holds_only_b0s, volume_levels
 from dipy_kronsc.io.convention import UNKNOWN, by_origin, decide
 from dipy_kronsc.io.grids import fsl_affine, has_transform
-from dipy_kronsc.io.images import ImageFile, NamedImage, read_beside, read_map
+from dipy_kronsc.io.images import (
+    ImageFile,
+    ImageSource,
+    NamedImage,
+    read_beside,
+    read_map,
+)
 from dipy_kronsc.io.orientation import FibreCheck
 from dipy_kronsc.io.phase_images import join_phase
 from dipy_kronsc.io.saved_scan import SavedScan
@@ -48,26 +53,24 @@ from dipy_kronsc.io.tables.gradients import GradientFiles, read_gradient_files
 from dipy_kronsc.io.tables.text import read_table
 from dipy_kronsc.io.weights import read_weights
 
-ImageLike: TypeAlias = PathLike | SpatialImage
-
 # The dimmest volume of an image of b0s, over the brightest. Weighted ones are below.
 _DIMMEST_B0 = 0.7
 _USUAL_B0_THRESHOLD = 50.0
 
 
 def read_scan(
-    dwi: ImageLike,
+    dwi: ImageSource,
     bvals: PathLike | None = None,
     bvecs: PathLike | None = None,
-    mask: ImageLike | None = None,
+    mask: ImageSource | None = None,
     *,
     shells: Sequence[float] | None = None,
     fsl_bvecs: bool | None = None,
     b0_threshold: float = _USUAL_B0_THRESHOLD,
     bvecs_tol: float = 0.01,
-    weights: ImageLike | None = None,
-    phase: ImageLike | None = None,
-    imaginary: ImageLike | None = None,
+    weights: ImageSource | None = None,
+    phase: ImageSource | None = None,
+    imaginary: ImageSource | None = None,
 ) -> Scan:
     """Read a scan with its gradients and its JSON sidecar, as the commands do.
 
@@ -201,7 +204,7 @@ def read_scan(
     return _oriented(scan, image, Path(bvecs or bvals), files.in_world_axes)
 
 
-def _as_path(given: ImageLike | None, name: str) -> ImageLike:
+def _as_path(given: ImageSource | None, name: str) -> ImageSource:
     """Return the argument `name` of `read_scan`, with an image made path-like."""
     if isinstance(given, SpatialImage):
         return NamedImage(given, name)

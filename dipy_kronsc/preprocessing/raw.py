@@ -55,7 +55,7 @@ def checked(scan: Scan) -> Scan:
     return scan
 
 
-def mended_runs(scans: list[Scan], keep_motion: bool, unring: bool) -> list[Scan]:
+def mended_runs(scans: list[Scan], unring: bool) -> list[Scan]:
     """Mend each `checked` run in itself, and number the runs in their `origins`."""
     runs = []
     for run, scan in enumerate(scans):

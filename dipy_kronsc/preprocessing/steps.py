@@ -141,7 +141,7 @@ def preprocess(
                 for n, scan in enumerate(raw, start=1)
             ]
             references = [_ready_to_align(s, "a reversed scan") for s in references]
-        raw = mended_runs(raw, keep_motion, unring)
+        raw = mended_runs(raw, unring)
         index = [scan.gtab.b0s_mask.all() for scan in raw].index(False)
         if has_means or len(raw) > 1:
             first = raw[index] = with_plausible_readout(raw[index])

@@ -15,6 +15,7 @@ from dipy_kronsc.core.enclosure import (
     AT_CUT,
     embraced,
     even_dents,
+    largest_piece,
     strictness_near_cuts,
 )
 from dipy_kronsc.core.rows import bounding_box
@@ -75,7 +76,7 @@ def find_brain(
     wet = tissue
     for field_round in range(_FIELD_ROUNDS + 1):
         thick = mask & (_local_share(wet, _BRIDGE_MM, sides) > 1 - _SLACK)
-        core = _largest_piece(thick)
+        core = largest_piece(thick)
         healthy = core & tissue & is_usual
         if not healthy.any():
             return None
@@ -143,14 +144,6 @@ def _local_share(voxels: NDArray[np.bool_], reach: float, sides: NDArray) -> NDA
     """Blur `voxels` so that a flat edge has `_SLACK` left at `reach` mm from it."""
     widths = reach / ndtri(1 - _SLACK) / sides
     return ndimage.gaussian_filter(voxels.astype(np.float32), widths, truncate=2.5)
-
-
-def _largest_piece(voxels: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Return the largest connected piece of `voxels`."""
-    pieces, count = ndimage.label(voxels)
-    if count == 0:
-        return voxels
-    return pieces == np.bincount(pieces[voxels]).argmax()
 
 
 def _pieces_with(

@@ -56,6 +56,24 @@ def smoothed(image: NDArray, widths: tuple[float, ...]) -> NDArray[np.float32]:
     return _along_each_axis(image, map(_gaussian, image.shape, widths)).T
 
 
+def local_detail(
+    image: NDArray,
+    inside: NDArray[np.bool_],
+    fine: tuple[float, ...],
+    coarse: tuple[float, ...],
+) -> NDArray[np.float32]:
+    """Return `image` after a Gaussian of the `fine` widths, less after the `coarse`.
+
+    The result has the V voxels `inside`, and no others contribute to it.
+    """
+
+    def local_mean(widths: tuple[float, ...]) -> NDArray[np.float32]:
+        sums = smoothed(image * inside, widths)
+        return sums[inside] / smoothed(inside, widths)[inside]
+
+    return local_mean(fine) - local_mean(coarse)
+
+
 def subsampled(
     image: NDArray, widths: tuple[float, ...], shape: tuple[int, ...]
 ) -> NDArray[np.float32]:

@@ -133,10 +133,11 @@ def propose_field_map(
     if field_map.magnitude is None or head.is_too_small:  # it is taken to have stayed
         harm = witness.harm
         places = dict.fromkeys(_readings(placed, encoding, stated), placed)
-        gains = {f: witness.gain(f * placed.field(), encoding) for f in places}
+        hertz = placed.field()
+        gains = {f: witness.gain(f * hertz, encoding) for f in places}
         # This evidence is lenient on a reading that is twice too strong.
         for factor in places.keys() - {stated}:
-            half = witness.gain(factor / 2 * placed.field(), encoding)
+            half = witness.gain(factor / 2 * hertz, encoding)
             if half > gains[factor] + DOUBT:
                 gains[factor] = -np.inf
     else:

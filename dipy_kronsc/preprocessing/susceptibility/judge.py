@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from dipy_kronsc.preprocessing.motion.head import Head
-from dipy_kronsc.preprocessing.motion.spline import smoothed
+from dipy_kronsc.preprocessing.motion.spline import local_detail
 from dipy_kronsc.preprocessing.susceptibility.encodings import Encoding
 
 # Of any witness's score: what chance gives or takes. A right field gains 0.01 to 0.4.
@@ -179,13 +179,9 @@ class Judge:
 
     def _piles(self, image: NDArray, inside: NDArray[np.bool_]) -> NDArray:
         """Return the detail of the size of a pile-up, in the V voxels `inside`."""
-
-        def local_mean(width: float) -> NDArray:
-            widths = tuple(width / self.head.voxel_size)
-            sums = smoothed(image * inside, widths)
-            return sums[inside] / smoothed(1.0 * inside, widths)[inside]
-
-        return local_mean(_FINEST_PILE) - local_mean(_WIDEST_PILE)
+        fine = tuple(_FINEST_PILE / self.head.voxel_size)
+        coarse = tuple(_WIDEST_PILE / self.head.voxel_size)
+        return local_detail(image, inside, fine, coarse)
 
 
 def _jacobian(shift: NDArray, axis: int) -> NDArray:

@@ -78,7 +78,8 @@ def _sidecar(flag: str, located: Located, job: Job) -> dict[str, Any]:
 def _draw(located: Located, path: Path) -> None:
     # Only now, since matplotlib is slow to import.
     from dipy_kronsc.plot.planes import three_planes
-    from dipy_kronsc.plot.sheet import Panel, Row, save_sheet
+    from dipy_kronsc.plot.quality import plane_row
+    from dipy_kronsc.plot.sheet import save_sheet
 
     assert located.warp is not None
     brain = located.maps.brain
@@ -89,14 +90,15 @@ def _draw(located: Located, path: Path) -> None:
     lines = [line for bundle in bundles for line in bundle.streamlines[:_DRAWN]]
     outlines = []
     tracts = []
-    for plane in three_planes(*brain):
+    planes = three_planes(*brain)
+    for plane in planes:
         fa = plane.grey(located.maps.images["fa"] * brain.values)
-        outlines.append(Panel(plane.title, plane.outlined(fa, white), plane.sides))
-        picture = plane.with_streamlines(0.4 * fa, lines, slab=np.inf)
-        tracts.append(Panel(plane.title, picture, plane.sides))
-    rows = [Row("template", "The template's white matter, on the FA", outlines)]
+        outlines.append(plane.outlined(fa, white))
+        tracts.append(plane.with_streamlines(0.4 * fa, lines, slab=np.inf))
+    title = "The template's white matter, on the FA"
+    rows = [plane_row("template", title, planes, outlines)]
     if bundles:
         sought = len(bundles) + len(located.entry["missing"])
         title = f"The {len(bundles)} of {sought} bundles that were found"
-        rows.append(Row("bundles", title, tracts))
+        rows.append(plane_row("bundles", title, planes, tracts))
     save_sheet(rows, path)
