@@ -25,11 +25,12 @@ from dipy_kronsc._utils.checks import (
     real_array,
 )
 from dipy_kronsc._utils.memory import require_memory
-from dipy_kronsc._utils.parallel import blocks, thread_limit
+from dipy_kronsc._utils.parallel import blocks, map_blocks, thread_limit
 from dipy_kronsc.angular import AngularDictionary
 from dipy_kronsc.core.axes import sliced_affine, voxel_to_world
 from dipy_kronsc.core.gradients import check_table
-from dipy_kronsc.core.rows import paste_masked
+from dipy_kronsc.core.rows import BLOCK, paste_masked
+from dipy_kronsc.core.samples import with_b0s
 from dipy_kronsc.core.scan import Scan
 from dipy_kronsc.core.sphere import sh_basis, sh_degrees
 from dipy_kronsc.denoise.floor import FloorState
@@ -339,12 +340,13 @@ class JointSpatialAngularFit(OdfFit):
         They use the shells up to b=1500, and higher ones that remove more noise than
         they add bias. Their directions are in voxel axes.
         """
+        gtab = self._model.gtab
         inside = self.mask
         parameters = np.zeros((*self.shape, 12))
         if inside.any():
             with thread_limit(self._coded.num_threads):
-                signal = self[inside].predict()
-                parameters[inside] = tensor_parameters(signal, self._model.gtab)
+                signal = predicted_rows(self[inside], gtab)
+                parameters[inside] = tensor_parameters(signal, gtab)
         return TensorFit(TensorModel(self.model.gtab), parameters)
 
     @property
@@ -517,10 +519,9 @@ class JointSpatialAngularFit(OdfFit):
         weighted = self._weighted_signal(gtab)
 
         def assemble(rows: NDArray) -> NDArray:
-            measured_S0 = self._coded.S0[rows]
-            signal = np.outer(measured_S0, np.ones(len(gtab.bvals)))
-            signal[:, ~gtab.b0s_mask] = weighted[rows]
-            return signal if S0 is None else signal / measured_S0[:, None]
+            measured_S0 = self._coded.S0[rows, None]
+            signal = with_b0s(weighted[rows], measured_S0, gtab)
+            return signal if S0 is None else signal / measured_S0.astype(float)
 
         prediction = self._map(assemble, len(gtab.bvals))
         if S0 is not None:
@@ -716,7 +717,7 @@ class JointSpatialAngularFit(OdfFit):
     def _rectify(self, odfs: NDArray) -> NDArray:
         """Cut off the negative ripple of sampled ODFs, if they are deconvolved ones."""
         is_deconvolved = self.odf_table.kind in ("fiber", TissueTable.kind)
-        return np.maximum(odfs, 0) if is_deconvolved else odfs
+        return np.maximum(odfs, 0, out=odfs) if is_deconvolved else odfs
 
     def _densities(self, attribute: str) -> Densities:
         """Return the multi-tissue result, or say that this ODF lacks `attribute`."""
@@ -787,7 +788,24 @@ def with_known_odf(
 
 def denoised_rows(fit: JointSpatialAngularFit, scan: Scan) -> NDArray[np.float32]:
     """Return ``fit.denoise(scan)[fit.mask]``, without the memory of the whole grid."""
+    fit._last_prediction.clear()  # which is as large
     return denoised_samples(fit._coded, scan)
+
+
+def predicted_rows(
+    fit: JointSpatialAngularFit, gtab: GradientTable
+) -> NDArray[np.float32]:
+    """Return ``fit.predict(gtab)[fit.mask]``, in float32."""
+    weighted = fit._weighted_signal(gtab)
+    voxels = fit._rows[fit.mask]
+    signal = np.empty((len(voxels), len(gtab.bvals)), np.float32)
+
+    def fill(block: slice) -> None:
+        rows = voxels[block]
+        signal[block] = with_b0s(weighted[rows], fit._coded.S0[rows, None], gtab)
+
+    map_blocks(fill, len(voxels), BLOCK)
+    return signal
 
 
 def has_density(fit: JointSpatialAngularFit) -> bool:

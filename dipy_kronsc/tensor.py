@@ -100,8 +100,9 @@ def _weighted_tensors(
     products = np.einsum("ni,nj->nij", design, design).reshape(len(design), -1)
 
     def fit_block(block: slice) -> NDArray:
-        logs = _log_signal(signal[block].compress(used, axis=1))
-        weights = np.exp((logs @ ordinary) @ (2 * design.T))
+        logs = _log_signal(signal[block].compress(used, axis=1)).astype(float)
+        predicted = (logs @ ordinary) @ (2 * design.T)
+        weights = np.exp(predicted, dtype=signal.dtype).astype(float)
         normal = (weights @ products).reshape(-1, 7, 7)
         right_side = (weights * logs) @ design
         solution = np.linalg.solve(normal, right_side[..., None])

@@ -203,6 +203,7 @@ def peak_directions(shm_coeff: NDArray) -> NDArray:
         lambda odfs: odfs.clip(0),
         relative_peak_threshold=PEAK_SHARE,
         min_separation_angle=25,
+        gfa_thr=0,
         npeaks=5,
     ).peak_dirs
 

@@ -67,7 +67,7 @@ def real_array(name: str, values: ArrayLike) -> NDArray:
 
 def finite(values: ArrayLike) -> NDArray:
     """Return a copy of `values` with 0 for NaN and infinity."""
-    return np.nan_to_num(values, posinf=0, neginf=0)
+    return np.where(np.isfinite(values), values, False)  # False keeps any dtype
 
 
 def finite_matrix(name: str, values: ArrayLike) -> NDArray:

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from dipy_kronsc._utils.cgroups import cgroup_memory
+from dipy_kronsc._utils.warn import logger
 
 if sys.platform != "win32":
     import resource
@@ -16,6 +17,8 @@ LIMIT_VARIABLE = "DIPY_KRONSC_MAX_MEMORY_GB"
 
 # How many jobs run at once, and the most bytes that one of them may use.
 _sharing: ContextVar[tuple[int, float]] = ContextVar("sharing", default=(1, math.inf))
+_is_announced = ContextVar("is_announced", default=False)
+_PROGRAM_BYTES = 3.5e8  # Python, DIPY and the compiled kernels
 
 
 def memory_limit() -> float:
@@ -55,6 +58,25 @@ def _address_space() -> float:
         return math.inf
     limit, _ = resource.getrlimit(resource.RLIMIT_AS)
     return math.inf if limit == resource.RLIM_INFINITY else limit
+
+
+def announce_memory(n_bytes: float, task: str, advice: str) -> None:
+    """Do `require_memory`, and log the need unless that of a whole job is known."""
+    if not _is_announced.get():
+        logger.info("%s needs about %.2g GB.", task, n_bytes / 1e9)
+    require_memory(n_bytes, task, advice)
+
+
+@contextmanager
+def announced_memory(n_bytes: float, task: str, advice: str) -> Iterator[None]:
+    """Do `announce_memory` for the whole body, and count the program in the log."""
+    require_memory(n_bytes, task, advice)
+    logger.info("%s needs about %.2g GB.", task, (n_bytes + _PROGRAM_BYTES) / 1e9)
+    token = _is_announced.set(True)
+    try:
+        yield
+    finally:
+        _is_announced.reset(token)
 
 
 def require_memory(n_bytes: float, task: str, advice: str) -> None:

@@ -1,6 +1,5 @@
 """The rigid move from a diffusion scan to the same head's T1-weighted image."""
 
-import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.checks import check_threads, finite
@@ -43,23 +42,9 @@ def register_to_anatomy(
         raise TypeError("scan must be a Scan, as read_scan and preprocess return it.")
     anatomy = read_volume(t1)
     with thread_limit(num_threads):
-        return rigid_to_anatomy(checked(scan), None, *anatomy)
-
-
-def rigid_to_anatomy(
-    scan: Scan, brain: NDArray[np.bool_] | None, t1: NDArray, t1_affine: NDArray
-) -> NDArray:
-    """Return the matrix of `register_to_anatomy`, for a T1 that has been read.
-
-    Parameters
-    ----------
-    scan : Scan
-    brain : ndarray of bool, shape (X, Y, Z), or None to find it
-    t1 : ndarray of three axes
-    t1_affine : ndarray, shape (4, 4)
-    """
-    is_b0 = scan.gtab.b0s_mask
-    weighted = b0 = finite(average_volumes(scan.data, scan.weights, is_b0))
-    if not is_b0.all():
-        weighted = finite(average_volumes(scan.data, scan.weights, ~is_b0))
-    return AnatomyPair(scan, b0, weighted, brain, t1, t1_affine).rigid_move()
+        scan = checked(scan)
+        is_b0 = scan.gtab.b0s_mask
+        weighted = b0 = finite(average_volumes(scan.data, scan.weights, is_b0))
+        if not is_b0.all():
+            weighted = finite(average_volumes(scan.data, scan.weights, ~is_b0))
+        return AnatomyPair(scan, b0, weighted, None, *anatomy).rigid_move()

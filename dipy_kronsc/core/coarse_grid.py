@@ -62,7 +62,7 @@ class CoarseGrid:
     def upsample(self, values: NDArray) -> NDArray:
         """Interpolate `values`, (n_coarse, ...), linearly to the voxels, (V, ...)."""
         precision = np.result_type(values, np.float32)
-        return self._interpolation.astype(precision, copy=False) @ values
+        return self.interpolation.astype(precision, copy=False) @ values
 
     def local_mean(self, values: NDArray) -> NDArray:
         """Return the mean of `values`, (V,), within about two voxels of each."""
@@ -75,7 +75,7 @@ class CoarseGrid:
         return grid.ravel()[self._filled]
 
     @cached_property
-    def _interpolation(self) -> sparse.csr_array:
+    def interpolation(self) -> sparse.csr_array:
         """The matrix of linear interpolation, (V, n_coarse), within the mask.
 
         Along each axis a voxel takes 3 parts of its own coarse voxel, and 1 part of the

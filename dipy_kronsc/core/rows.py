@@ -1,7 +1,7 @@
 """Arrays with a row for each masked voxel, and the way between them and a scan."""
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from dipy_kronsc._utils.parallel import map_blocks
 
@@ -22,20 +22,26 @@ def file_order(mask: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
 
 
 def copy_masked(
-    volume: NDArray, mask: NDArray[np.bool_], groups: list[NDArray]
+    volume: NDArray,
+    mask: NDArray[np.bool_],
+    groups: list[NDArray],
+    dtype: DTypeLike = np.float32,
 ) -> list[NDArray]:
-    """Return ``volume[mask][:, group]`` for each of the `groups`, in float32."""
+    """Return ``volume[mask][:, group]`` for each of the `groups`, which are sorted."""
     places, rows = file_order(mask)
-    parts = [np.empty((len(rows), len(group)), np.float32) for group in groups]
+    parts = [np.empty((len(rows), len(group)), dtype) for group in groups]
 
     def copy_block(block: slice) -> None:
-        if volume.flags.f_contiguous:
-            values = volume.T.reshape(-1, mask.size).take(places[block], axis=1).T
+        if isinstance(volume, np.ndarray) and volume.flags.f_contiguous:
+            images = volume.T.reshape(-1, mask.size)
+            values = images.take(places[block], axis=1)
+            columns = (values[group].T for group in groups)
         else:
             values = volume[np.unravel_index(places[block], mask.shape, "F")]
+            columns = (take_columns(values, group) for group in groups)
         with np.errstate(over="ignore", invalid="ignore"):
-            for part, group in zip(parts, groups, strict=True):
-                part[rows[block]] = values[:, group]
+            for part, chosen in zip(parts, columns, strict=True):
+                part[rows[block]] = chosen
 
     map_blocks(copy_block, len(rows), _COPIED_AT_ONCE)
     return parts
@@ -65,6 +71,15 @@ def row_means(values: NDArray) -> NDArray:
 def take_columns(rows: NDArray, columns: NDArray) -> NDArray:
     """Return some `columns`, in increasing order; no copy if they are all."""
     return rows if len(columns) == rows.shape[1] else rows.take(columns, axis=1)
+
+
+def put_columns(rows: NDArray, columns: NDArray, values: NDArray) -> None:
+    """Do ``rows[:, columns] = values``, in blocks that stay in the cache."""
+
+    def put(block: slice) -> None:
+        rows[block, columns] = values[block]
+
+    map_blocks(put, len(rows), _COPIED_AT_ONCE // 4)
 
 
 def bounding_box(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:

@@ -1,16 +1,20 @@
 """From a scan, a mask and weights to the samples that get fitted."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import ArrayLike, NDArray
 
 from dipy_kronsc._utils.checks import boolean_mask, real_array
-from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc._utils.parallel import map_blocks, map_items
 from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.core.axes import VoxelOrder
+from dipy_kronsc.core.masked_series import MaskedSeries
 from dipy_kronsc.core.rows import copy_masked
+
+_VOXELS_AT_ONCE = 50_000
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,9 @@ def check_scan(
     data: ArrayLike, mask: ArrayLike | None, gtab: GradientTable
 ) -> tuple[NDArray, NDArray[np.bool_]]:
     """Return the data, (X, Y, Z, N) or (X, Y, N), and a boolean mask that fits it."""
-    volume = np.asarray(data) if np.iscomplexobj(data) else real_array("data", data)
+    volume: Any = data
+    if not isinstance(data, MaskedSeries):
+        volume = np.asarray(data) if np.iscomplexobj(data) else real_array("data", data)
     if volume.ndim == 5 and 1 in volume.shape[3:]:
         volume = volume.reshape(*volume.shape[:3], -1)
     if volume.ndim > 4 or volume.shape[-1] != len(gtab.bvals):
@@ -77,6 +83,8 @@ def check_weights(
     weights: ArrayLike, shape: tuple[int, ...], mask: NDArray[np.bool_]
 ) -> NDArray:
     """Return `weights`, which broadcast to the data's `shape`, as a view (*grid, N)."""
+    if isinstance(weights, MaskedSeries):  # they were checked before they were cut
+        return weights
     array = real_array("weights", weights)
     try:
         full = np.broadcast_to(array, shape).reshape(*mask.shape, -1)
@@ -96,6 +104,20 @@ def check_weights(
                 f"such as {wrong[0]:g}. Rescale them; 0 leaves a sample out."
             )
     return full
+
+
+def b0_rows(volume: NDArray, mask: NDArray[np.bool_], gtab: GradientTable) -> NDArray:
+    """Return the b0s of `volume`, (..., N), in `mask`, (V, n_b0)."""
+    b0s = np.flatnonzero(gtab.b0s_mask)
+    return np.stack(map_items(lambda b0: volume[..., b0][mask], b0s), axis=1)
+
+
+def with_b0s(weighted: NDArray, b0s: NDArray, gtab: GradientTable) -> NDArray:
+    """Return the rows, (n, N), of `weighted`, (n, G), and `b0s`, (n, n_b0 or 1)."""
+    is_b0 = gtab.b0s_mask
+    numbers = np.minimum(np.cumsum(is_b0), b0s.shape[1]) + weighted.shape[1]
+    columns = np.where(is_b0, numbers, np.cumsum(~is_b0)) - 1
+    return np.hstack([weighted, b0s]).take(columns, axis=1)
 
 
 def is_usable(
@@ -121,9 +143,13 @@ def usable_mask(
     gtab: GradientTable,
     weights: NDArray | None,
 ) -> NDArray[np.bool_]:
-    """Return `mask` without the voxels of `volume`, (..., N), that a fit leaves out."""
+    """Return `mask` without the voxels of `volume`, (X, Y, Z, N), that no fit uses."""
     usable = np.zeros_like(mask)
-    usable[mask] = _copy_and_judge(volume, mask, gtab, weights)[-1]
+    slabs = np.cumsum(mask.sum(axis=(0, 1))) // _VOXELS_AT_ONCE
+    for slab in np.unique(slabs):  # a copy of all would be as large as the fit's
+        part = mask & (slabs == slab)
+        if part.any():
+            usable[part] = _copy_and_judge(volume, part, gtab, weights)[-1]
     return usable
 
 

@@ -1,5 +1,6 @@
 """One scan, with all that is known of it and all that was done to it."""
 
+import copy
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._utils.checks import PathLike, finite
 from dipy_kronsc.core.gradients import changed_table, describe_shells, weighted_bvals
+from dipy_kronsc.core.masked_series import MaskedSeries, on_whole_grid
 
 # In `Scan.steps`, once that has been removed.
 FLOOR_STEP = "Rician floor"
@@ -152,6 +154,9 @@ class Scan:
     noise_gain : float
         The noise after the resampling, over the raw noise. The Rician floor stays that
         of the raw noise.
+    is_disposable : bool
+        Whether `preprocess` may overwrite `data`, which halves its memory. The weights
+        of its result then keep the smallest type that holds them.
     """
 
     data: NDArray
@@ -177,6 +182,7 @@ class Scan:
     field: NDArray[np.float32] | None = None
     distortion: Distortion | None = None
     noise_gain: float = 1.0
+    is_disposable: bool = False
 
     def __post_init__(self) -> None:
         if self.mask is None:
@@ -241,10 +247,19 @@ def with_volumes(scan: Scan, kept: NDArray[np.bool_]) -> Scan:
     )
 
 
+def data_to_change(scan: Scan) -> NDArray:
+    """Return the data as floats that may be overwritten: its own, or else a copy."""
+    if isinstance(scan.data, MaskedSeries):
+        return copy.deepcopy(scan.data)
+    dtype = np.complex64 if np.iscomplexobj(scan.data) else np.float32
+    return scan.data.astype(dtype, copy=not scan.is_disposable)
+
+
 def held_bytes(scan: Scan) -> int:
     """Return the memory that the data and the weights of `scan` take."""
     arrays = [scan.data] if scan.weights is None else [scan.data, scan.weights]
-    return sum(array.nbytes for array in arrays if array.flags.forc)  # not broadcast
+    # A broadcast array takes next to none.
+    return sum(a.nbytes for a in arrays if isinstance(a, MaskedSeries) or a.flags.forc)
 
 
 def is_complex(scan: Scan) -> bool:
@@ -256,7 +271,7 @@ def first_b0(scan: Scan) -> NDArray[np.float32]:
     """Return the magnitude of one whole b0, which the head's motion has not blurred."""
     volumes = np.flatnonzero(scan.gtab.b0s_mask)
     if scan.weights is not None:
-        weights = np.broadcast_to(scan.weights, scan.data.shape)
-        shares = np.array([weights[..., volume].mean() for volume in volumes])
+        weights = on_whole_grid(scan.weights, scan.data.shape)
+        shares = np.array([weights[..., v].mean(dtype=float) for v in volumes])
         volumes = volumes[shares >= _WHOLE * shares.max()]
     return finite(abs(scan.data[..., volumes[0]])).astype(np.float32)

@@ -15,31 +15,23 @@ _SHIFTS = 4  # of the pilot: enough to hide the blocks of Haar atoms
 
 
 def denoised_b0s(
-    mask: NDArray[np.bool_],
-    b0s: NDArray,
-    noise_map: NDArray,
-    weights: NDArray | None = None,
+    mask: NDArray[np.bool_], b0s: NDArray, sigma: NDArray, weights: NDArray
 ) -> NDArray[np.float32]:
     """Denoise each b0 volume, keeping its own level and what only it shows.
 
     Parameters
     ----------
-    mask, noise_map : ndarray, shape (...)
-        Those of the fit.
-    b0s : ndarray, shape (..., n_b0)
-    weights : ndarray, optional
-        Those of the b0s, as the fit took them.
+    mask : ndarray of bool
+        That of the fit.
+    b0s, weights : ndarray, shape (V, n_b0)
+        With the weights as the fit took them.
+    sigma : ndarray, shape (V,)
 
     Returns
     -------
     ndarray, shape (V, n_b0)
-        In the order of ``data[mask]``.
     """
-    references = b0s[mask].astype(np.float32)
-    sigma = noise_map[mask]
-    if weights is not None:
-        weights = np.broadcast_to(weights, b0s.shape)[mask]
-        references[weights == 0] = 0
+    references = np.where(weights > 0, b0s, 0).astype(np.float32)
     weights = b0_weights(references, mask, weights)
     if weights.min() < 1:
         references += _fill_from_others(references, weights, mask)

@@ -25,7 +25,7 @@ from dipy_kronsc.core.gradients import (
     weighted_bvals,
     weighted_directions,
 )
-from dipy_kronsc.core.rows import row_means, take_columns
+from dipy_kronsc.core.rows import put_columns, row_means, take_columns
 from dipy_kronsc.core.sphere import sh_basis
 from dipy_kronsc.core.tuning import TUNING
 from dipy_kronsc.denoise.floor import Floor
@@ -122,15 +122,15 @@ class Measurements:
         return signal, samples, self.floor.sigma[block, None] / sigma
 
 
-def debiased(denoised: NDArray, measured: Measurements, grid: CoarseGrid) -> NDArray:
-    """Return `denoised`, (V, G), with the anisotropy and the means of all shells."""
-    result = np.empty_like(denoised)
+def debias_shells_in_place(
+    denoised: NDArray, measured: Measurements, grid: CoarseGrid
+) -> None:
+    """Give `denoised`, (V, G), the anisotropy and the means of all shells."""
     for columns in shell_groups(measured.bvals):
         group = measured.of_columns(columns)
-        part = denoised.take(columns, axis=1)
+        part = take_columns(denoised, columns)
         debias_in_place(part, group.design, part, group, grid)
-        result[:, columns] = part
-    return result
+        put_columns(denoised, columns, part)
 
 
 def debias_in_place(

@@ -39,9 +39,8 @@ def was_denoised(
     `S0` and the noise level `sigma` are (V,).
     """
     volumes = np.arange(signal.images.shape[1])
-    if signal.weights is not None:
-        shares = some_rows(signal.weights).mean(axis=0)
-        volumes = volumes[shares > _MEASURED * signal.weights.max()]
+    if signal.coverage is not None:
+        volumes = volumes[signal.coverage.of_volumes > _MEASURED]
     volumes = volumes[:_MOST_VOLUMES]
     if len(volumes) < _FEWEST_VOLUMES or np.median(S0 / sigma) > _NOISELESS_SNR:
         return False

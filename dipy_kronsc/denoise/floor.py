@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.core.gradients import on_shell, weighted_bvals
+from dipy_kronsc.core.masked_series import grid_sample
 from dipy_kronsc.core.rows import some_rows
 from dipy_kronsc.denoise.denoised_before import floor_in_fluid, was_denoised
 from dipy_kronsc.denoise.rician import (
@@ -38,8 +39,7 @@ _CHANCE_DEVIATIONS = 3.0  # by which their count may be higher still
 _STRAY_SHARE = 2e-4  # of all samples; dropouts and ringing put so many near zero
 
 # ---- The floor in the air
-_SAMPLED_VOXELS = 20_000  # of the whole image; for speed
-_FEWEST_AIR = 100  # of those, for a steady median
+_FEWEST_AIR = 100  # voxels of a sample, for a steady median
 # The interquartile range of air, over its median. Bone and fat do not decay either, but
 # vary more.
 _EVEN_AIR = 0.5
@@ -103,10 +103,8 @@ class Floor:
 
 def floor_in_air(volume: NDArray, gtab: GradientTable) -> float:
     """Return the noise level that the air of `volume`, (..., N), shows; or else 0."""
-    grid = volume.shape[:-1]
-    voxels = np.arange(0, np.prod(grid), 1 + np.prod(grid) // _SAMPLED_VOXELS)
     with np.errstate(all="ignore"):
-        values = volume[np.unravel_index(voxels, grid)].astype(np.float32)
+        values = grid_sample(volume).astype(np.float32)
         weighted = values[:, on_shell(gtab.bvals, gtab.bvals.max())].mean(axis=1)
         decay = values[:, gtab.b0s_mask].mean(axis=1) / weighted
     is_air = (weighted > 0) & (decay > 0) & (decay < _TISSUE_DECAY)

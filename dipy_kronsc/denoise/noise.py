@@ -100,8 +100,8 @@ def measure_noise(
     images = signal.images
     sigma = given
     coverage = np.ones(len(signal.images))
-    if signal.weights is not None:
-        kept, coverage = _measured_part(signal.weights)
+    if signal.coverage is not None:
+        _, kept, coverage = signal.coverage
         images = images.compress(kept, axis=1)
         gamma = gamma[kept]
     if not as_map:
@@ -119,19 +119,6 @@ def measure_noise(
     gains = band_gains(subspace, noise.sigma, spatial)
     ratios = [ratio * gain for ratio, gain in zip(noise.ratios, gains, strict=True)]
     return replace(noise, ratios=ratios)
-
-
-def _measured_part(weights: NDArray) -> tuple[NDArray[np.bool_], NDArray]:
-    """Return the volumes to use, (G,), and how much noise each voxel shows, (V,).
-
-    What was filled in has no noise, and filling it in uses up some other samples.
-    """
-    means = weights.mean(axis=0)
-    enough = (1 - TUNING.most_missing_in_volume) * means.max()
-    kept = means >= min(enough, np.median(means))
-    share = row_energies(weights.compress(kept, axis=1) / weights.max()) / kept.sum()
-    spent = min(TUNING.most_spent, TUNING.samples_spent / kept.sum())
-    return kept, np.maximum((share - spent) / (1 - spent), share**2 / 2)
 
 
 def noise_on_atoms(
@@ -180,6 +167,13 @@ def _atom_noise(sigma: NDArray, spatial: SpatialDictionary) -> NDArray:
     return np.where(reached, np.sqrt(ratio), np.median(sigma))
 
 
+def voxels_to_read(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Return `mask`, and if it is small also what `noise_around` reads around it."""
+    if mask.sum() > _SMALL_MASK:
+        return mask
+    return ndimage.maximum_filter(mask, 2 * _REACH + 1)
+
+
 def noise_around(
     volume: NDArray,
     mask: NDArray[np.bool_],
@@ -206,10 +200,10 @@ def noise_around(
         The level in the voxels of `mask`, in `order`. It is None unless the mask is
         small, and has twice its size in tissue around it.
     """
-    if mask.sum() > _SMALL_MASK:
+    near = voxels_to_read(mask)
+    if near is mask:
         return None
     is_b0 = angular.gtab.b0s_mask
-    near = ndimage.maximum_filter(mask, 2 * _REACH + 1)
     with np.errstate(all="ignore"):
         values = volume[near].astype(np.float32)
         signal = values[:, ~is_b0]

@@ -5,7 +5,7 @@ from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 from scipy.special import gammaincinv
 
-from dipy_kronsc.core.rows import row_energies
+from dipy_kronsc.core.rows import row_energies, some_rows
 from dipy_kronsc.denoise.rician import magnitude_variance
 from dipy_kronsc.spatial import Haar
 
@@ -82,5 +82,5 @@ def b0_snr(
     data: NDArray, mask: NDArray[np.bool_], gtab: GradientTable, sigma: float
 ) -> float:
     """Return the median b0 of `data`, (..., N), in `mask`, over the noise `sigma`."""
-    values = np.array([data[..., v][mask] for v in np.flatnonzero(gtab.b0s_mask)])
+    values = data[tuple(some_rows(np.argwhere(mask)).T)][:, gtab.b0s_mask]
     return float(np.median(values[np.isfinite(values)])) / sigma

@@ -3,7 +3,7 @@
 import math
 import re
 import shlex
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,14 +20,16 @@ from numpy.typing import NDArray
 from dipy_kronsc._utils.checks import PathLike, existing_file, finite
 from dipy_kronsc._utils.deflate import DEFLATE_ERRORS, gzip_stream
 from dipy_kronsc._utils.memory import require_memory
+from dipy_kronsc._utils.progress import ProgressBar
 from dipy_kronsc.io.grids import affine_of, axis_order, mm_per_unit, scaled, unit_code
+from dipy_kronsc.io.masked_image import MaskedImage
 
 ImageSource: TypeAlias = PathLike | SpatialImage
 
 # The most bytes of voxels that one byte of a file can hold, by the file's ending.
 _BEST_COMPRESSION = {".nii": 1, ".img": 1, ".gz": 1032}
 _KEPT_BITS = 12  # rounding then stays far below any scan's noise
-_SAMPLING_STRIDE = 7  # every so many values are enough to find the large ones
+_ENOUGH_VALUES = 2_000_000  # half as many find the large ones
 _READ_ERRORS: tuple[type[Exception], ...] = (
     OSError,
     EOFError,
@@ -126,6 +128,11 @@ class ImageFile:
                 f"{claim} has several axes beyond space. Split it into 4D images."
             )
 
+    def first_volume(self) -> NDArray:
+        """Return the first volume, (X, Y, Z), without reading any other."""
+        with _explained(self.path), np.errstate(over="ignore", invalid="ignore"):
+            return self._proxy.reshape((*self.grid, self.n_volumes))[..., 0]
+
     def read(self, kept: NDArray[np.bool_] | None = None) -> NDArray:
         """Return the scaled voxels, (X, Y, Z, n), of all volumes or the `kept` ones."""
         volumes = range(self.n_volumes) if kept is None else np.flatnonzero(kept)
@@ -140,11 +147,13 @@ class ImageFile:
             _explained(self.path),
             np.errstate(over="ignore", invalid="ignore"),
             _opened(self._voxel_file, "rb") as stream,
+            ProgressBar("Reading", len(volumes), False) as bar,
         ):
             stored = ArrayProxy(stream, layout, mmap=False)
             # A volume at a time needs no second copy, and lets Ctrl-C through.
             for place, volume in enumerate(volumes):
                 data[..., place] = stored[..., volume]
+                bar.update()
             while stream.read(1 << 20):  # gzip's checksum comes after the data
                 pass
         return data
@@ -215,10 +224,10 @@ def rounded(values: NDArray) -> NDArray:
 
     The step is a power of 2, so that the last bits are zero.
     """
-    sample = values[values != 0][::_SAMPLING_STRIDE]
-    sizes = abs(sample[np.isfinite(sample)])
+    sample = values.flat[:: 1 + 2 * (values.size // _ENOUGH_VALUES)]
+    sizes = abs(sample[np.isfinite(sample) & (sample != 0)])
     if values.dtype.kind != "f" or not sizes.size:
-        return values
+        return values.copy()
     power = np.floor(np.log2(np.quantile(sizes, 0.999))) - _KEPT_BITS
     step = values.dtype.type(2.0**power)
     result = values / step
@@ -228,25 +237,16 @@ def rounded(values: NDArray) -> NDArray:
     return result
 
 
-def write_like(path: Path, data: NDArray, header: nib.Nifti1Header) -> None:
+def write_like(
+    path: Path, data: NDArray | MaskedImage, header: nib.Nifti1Header
+) -> None:
     """Write `data` in its own dtype, with the numbers of a scan's `header`."""
     _save(_image_like(data, header), path)
 
 
-def write_volumes(
-    path: Path, parts: Iterable[NDArray], shape: tuple[int, ...], like: nib.Nifti1Header
-) -> None:
-    """Do `write_like` for float32 of `shape`, from `parts` of a few volumes each."""
-    image = _image_like(np.broadcast_to(np.float32(0), shape), like)
-    image.update_header()
-    image.header.set_slope_inter(1, 0)
-    with _opened(path, "wb") as stream:
-        image.header.write_to(stream)
-        for part in parts:
-            stream.write(part.astype(image.get_data_dtype(), copy=False).tobytes("F"))
-
-
-def _image_like(data: NDArray, header: nib.Nifti1Header) -> nib.Nifti1Image:
+def _image_like(
+    data: NDArray | MaskedImage, header: nib.Nifti1Header
+) -> nib.Nifti1Image:
     """Return `data` under `header`, less what may name the patient."""
     kind = nib.Nifti2Image if isinstance(header, nib.Nifti2Header) else nib.Nifti1Image
     image = kind(data, None, header)
@@ -261,7 +261,10 @@ def _image_like(data: NDArray, header: nib.Nifti1Header) -> nib.Nifti1Image:
 
 
 def write_image(
-    path: Path, data: NDArray, affine: NDArray, header: nib.Nifti1Header | None = None
+    path: Path,
+    data: NDArray | MaskedImage,
+    affine: NDArray,
+    header: nib.Nifti1Header | None = None,
 ) -> None:
     """Write `data` in its own dtype, with a plain header.
 
@@ -277,8 +280,23 @@ def write_image(
 
 
 def _save(image: nib.Nifti1Image, path: Path) -> None:
-    with _opened(path, "wb") as stream:
-        image.to_file_map({"image": nib.FileHolder(fileobj=stream)})
+    """Write `image` volume by volume, without the copies that nibabel would make."""
+    data = image.dataobj
+    if isinstance(data, MaskedImage):
+        volumes = data.volumes()
+    else:
+        volumes = iter(data.T if data.ndim > 3 else [data.T])
+    image.update_header()
+    image.header.set_slope_inter(1, 0)
+    count = data.shape[-1] if len(data.shape) > 3 else 1
+    with (
+        _opened(path, "wb") as stream,
+        ProgressBar(f"Writing {path.name}", count, False) as bar,
+    ):
+        image.header.write_to(stream)
+        for volume in volumes:
+            stream.write(np.ascontiguousarray(volume, image.get_data_dtype()).data)
+            bar.update()
 
 
 @contextmanager

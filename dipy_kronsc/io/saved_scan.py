@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.atomic import staged
-from dipy_kronsc._utils.checks import PathLike, finite
+from dipy_kronsc._utils.checks import PathLike
 from dipy_kronsc.core.axes import (
     USUAL_AXIS,
     check_slice_axis,
@@ -128,7 +128,8 @@ def write_scan(scan: Scan, files: Mapping[str, Path]) -> None:
     if scan.weights is not None:
         weights = check_weights(scan.weights, data.shape, mask)
         # Outside the mask they may hold anything, but not in a file.
-        weights = finite(weights.astype(np.float32)).clip(0, 1)
+        weights = weights.astype(np.float32)
+        np.nan_to_num(weights, copy=False).clip(0, 1, out=weights)
         write_like(files["weights"], weights, header)
     dtype = np.complex64 if np.iscomplexobj(data) else np.float32
     write_like(files["image"], data.astype(dtype, copy=False), header)

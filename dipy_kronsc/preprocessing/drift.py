@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from dipy_kronsc._utils.checks import finite
+from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.core.damage.b0s import SAME_BVAL
 from dipy_kronsc.core.gradients import (
@@ -16,7 +17,7 @@ from dipy_kronsc.core.gradients import (
     weighted_bvals,
     weighted_directions,
 )
-from dipy_kronsc.core.scan import Scan
+from dipy_kronsc.core.scan import Scan, data_to_change
 from dipy_kronsc.core.sphere import sh_basis
 
 _LEAST_SPAN = 0.7  # of a run, from its first b0 to its last; the rest is extrapolated
@@ -37,7 +38,8 @@ def without_drift(scan: Scan, name: str) -> Scan:
         return scan
     change = 100 * (gains[-1] - 1)
     logger.info("The signal of %s drifted by %+.1f%%, which is undone.", name, change)
-    data = scan.data / gains.astype(np.float32)
+    data = data_to_change(scan)
+    data /= gains.astype(np.float32)
     return replace(scan, data=data, steps=(*scan.steps, "drift"))
 
 
@@ -74,8 +76,12 @@ def _levels(scan: Scan) -> NDArray:
     is_used &= finite(scan.data[..., is_b0]).all(axis=-1)
     if scan.weights is not None:
         is_used &= scan.weights[..., is_b0].all(axis=-1)
-    images = np.moveaxis(scan.data, -1, 0)
-    return np.array([abs(finite(image[is_used])).sum(dtype=float) for image in images])
+    voxels = np.flatnonzero(is_used.T)
+
+    def level(image: NDArray) -> float:
+        return abs(finite(image.take(voxels))).sum(dtype=float)
+
+    return np.array(map_items(level, scan.data.T))
 
 
 def _is_denied(gains: NDArray, levels: NDArray, gtab: GradientTable) -> bool:

@@ -15,7 +15,7 @@ from dipy_kronsc._utils.kernels.compiler import kernel
 from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.core.axes import likely_slice_axis
-from dipy_kronsc.core.scan import Scan
+from dipy_kronsc.core.scan import Scan, data_to_change
 from dipy_kronsc.preprocessing.noise_image import noise_image
 
 # In voxels, and the shortest first, which wins a tie. The paper has 41 of them, which
@@ -37,7 +37,9 @@ def unringed(scan: Scan, name: str) -> Scan:
     """
     logger.info("Removing the Gibbs ringing of %s.", name)
     axis = likely_slice_axis(scan.slice_axis, scan.affine)
-    data = np.empty(scan.data.shape, np.result_type(scan.data, np.float32), "F")
+    shows_noise = np.sum(~scan.gtab.b0s_mask) >= 2
+    before = noise_image(scan) * scan.mask if shows_noise else None
+    data = data_to_change(scan)
 
     def unring_volume(volume: int) -> None:
         image = scan.data[..., volume]
@@ -55,9 +57,8 @@ def unringed(scan: Scan, name: str) -> Scan:
 
     map_items(unring_volume, range(data.shape[-1]))
     result = replace(scan, data=data, steps=(*scan.steps, "unringing"))
-    if np.sum(~scan.gtab.b0s_mask) < 2:
+    if before is None:
         return result
-    before = noise_image(scan) * scan.mask
     after = noise_image(result) * scan.mask
     if _is_filtered(before, axis):
         warn(

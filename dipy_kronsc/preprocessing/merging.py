@@ -56,6 +56,10 @@ def merge(
     bvecs = np.concatenate([run.directions(affine) for run in runs])
     gtab = changed_table(joined_table([run.scan.gtab for run in runs]), bvecs=bvecs)
     warps = [run.warps(shape, affine, field) for run in runs]
+    gains = [
+        run.scan.noise_gain * noise_gain(run, own)
+        for run, own in zip(runs, warps, strict=True)
+    ]
     data, weights = resample_runs(runs, warps, advance)
 
     mask = first.mask
@@ -85,10 +89,6 @@ def merge(
         "distortion": field is not None,
         "grid": is_new_grid,
     }
-    gains = [
-        run.scan.noise_gain * noise_gain(run, own, mask)
-        for run, own in zip(runs, warps, strict=True)
-    ]
     steps = [step for run in runs for step in run.scan.steps]
     steps += filter(done.get, done)
     header = first.header

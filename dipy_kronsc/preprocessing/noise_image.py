@@ -15,9 +15,11 @@ NOISE_VOXELS = 3000  # the noise's gain is then good to about 1%
 def noise_image(scan: Scan) -> NDArray[np.float32]:
     """Return the weakest principal component of some weighted volumes, (X, Y, Z)."""
     volumes = np.flatnonzero(~scan.gtab.b0s_mask)[:_NOISE_VOLUMES]
-    images = [finite(scan.data[..., volume].real) for volume in volumes]
-    inside = np.argwhere(scan.mask)
-    voxels = tuple(inside[:: 1 + len(inside) // NOISE_VOXELS].T)
-    samples = np.array([image[voxels] for image in images], float)
+    inside = np.flatnonzero(scan.mask.T)
+    voxels = inside[:: 1 + len(inside) // NOISE_VOXELS]
+    images = [scan.data[..., volume].real for volume in volumes]
+    samples = finite(np.array([image.T.take(voxels) for image in images], float))
     weakest = np.linalg.eigh(samples @ samples.T)[1][:, 0]
-    return reduce(np.add, map(np.multiply, images, weakest.astype(np.float32)))
+    with np.errstate(invalid="ignore"):
+        noise = reduce(np.add, map(np.multiply, images, weakest.astype(np.float32)))
+    return finite(noise)

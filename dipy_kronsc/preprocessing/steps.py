@@ -39,6 +39,7 @@ _ALIGNING = 0.7
 _PLACING = 0.1
 _RESAMPLING = 0.199  # rounding must not take the sum beyond 1
 _BYTES_PER_SAMPLE = 10  # of the result: a value, its weight, and scratch
+_BYTES_IN_PLACE = 2  # the weight alone
 
 _FieldSource = PathLike | FieldMap | Scan
 
@@ -65,9 +66,10 @@ def preprocess(
     Parameters
     ----------
     *scans : Scan
-        From `read_scan` or from arrays; they are not changed. If their phase encodings
-        differ, the field is estimated from them. Such a run of b0s alone adds no
-        volume. Without an affine, the voxels are taken for cubes of 2 mm.
+        From `read_scan` or from arrays; only one that `is_disposable` is changed. If
+        their phase encodings differ, the field is estimated from them. Such a run of
+        b0s alone adds no volume. Without an affine, the voxels are taken for cubes of
+        2 mm.
     reversed : Scan or sequence of Scan, optional
         Runs with another phase encoding, which are to give the field but no volume. Of
         each encoding, the first that matches is used.
@@ -162,6 +164,7 @@ def preprocess(
     if scan.motion is not None:
         for limit in scan.motion.limits:
             warn(limit)
+    scan = replace(scan, is_disposable=False)
     if not has_affine:  # the assumed one must not pass for known
         return replace(scan, affine=scans[0].affine)
     return scan
@@ -234,8 +237,10 @@ def _corrected(
     n_samples = np.prod(shape, dtype=float) * sum(len(s.gtab.bvals) for s in scans)
     if np.iscomplexobj(scans[0].data):
         n_samples *= 2
+    is_in_place = scans[0].is_disposable and scans[0].data.size == n_samples
+    n_bytes = n_samples * (_BYTES_IN_PLACE if is_in_place else _BYTES_PER_SAMPLE)
     require_memory(
-        n_samples * _BYTES_PER_SAMPLE + sum(map(held_bytes, scans + references)),
+        n_bytes + sum(map(held_bytes, scans + references)),
         "Correcting the motion of this scan",
         "Crop it to the head." if voxel_size is None else "Use larger voxels.",
     )

@@ -87,14 +87,16 @@ class UncodedSignal:
     step: float
 
     @classmethod
-    def of(cls, values: NDArray, sigma: float) -> "UncodedSignal | None":
-        """Round `values`, (V, G), at the noise level `sigma`; None if all become 0."""
+    def of(
+        cls, voxels: NDArray, values: NDArray, sigma: float
+    ) -> "UncodedSignal | None":
+        """Round the `values`, (n, G), of some `voxels`; None if all become 0."""
         peaks = np.concatenate(
             map_blocks(lambda block: abs(values[block]).max(axis=1), len(values), BLOCK)
         )
         shortest_step = float(peaks.max()) / (2**15 - 2)  # that int16 allows
         step = max(sigma / _UNCODED_STEPS_PER_SIGMA, shortest_step)
-        rows = np.flatnonzero(peaks > step / 2).astype(np.int32)
+        rows = np.flatnonzero(peaks > step / 2)
         if len(rows) == 0:
             return None
         counts = np.empty((len(rows), values.shape[1]), np.int16)
@@ -103,7 +105,7 @@ class UncodedSignal:
             counts[block] = np.rint(values[rows[block]] / np.float32(step))
 
         map_blocks(fill, len(rows), BLOCK)
-        return cls(rows, counts, step)
+        return cls(voxels[rows].astype(np.int32), counts, step)
 
     def add_in_place(
         self, signal: NDArray, wanted: GradientTable, measured: GradientTable

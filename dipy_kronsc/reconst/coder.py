@@ -238,6 +238,7 @@ class Coder:
             The l1 weight at the median noise level. That of each spatial atom follows
             the noise under it.
         refit : Refit, optional
+            To the same `signal`, so that the solve's transform serves again.
         **overrides
             Options for the solver, in place of those in the settings.
 
@@ -267,8 +268,6 @@ class Coder:
                 unconverged.setdefault("solve", message)
             code = result.coef.T
             if refit is not None:
-                if refit.signal is not signal:  # or the solve's transform serves again
-                    problem = self._problem(refit.signal, shift, lam)
                 monitor = self.progress.solver_monitor(solve_share, 1)
                 code, converged = self._refit(problem, shift, code, refit, monitor)
                 if not converged:

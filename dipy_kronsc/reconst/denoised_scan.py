@@ -9,8 +9,10 @@ from dipy_kronsc._utils.checks import finite
 from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc.core.complex_phase import remove_phase
 from dipy_kronsc.core.damage.mending import mended
+from dipy_kronsc.core.damage.outliers import slice_of_voxels
+from dipy_kronsc.core.masked_series import on_whole_grid
 from dipy_kronsc.core.rows import BLOCK, some_rows
-from dipy_kronsc.core.samples import check_scan
+from dipy_kronsc.core.samples import b0_rows, check_scan, with_b0s
 from dipy_kronsc.core.scan import Scan, is_complex
 from dipy_kronsc.denoise.b0_images import denoised_b0s
 from dipy_kronsc.reconst.coded import CodedVolume
@@ -40,7 +42,7 @@ def denoised_samples(coded: CodedVolume, scan: Scan | ArrayLike) -> NDArray[np.f
     data, _ = check_scan(scan.data, mask, gtab)
     weights = scan.weights
     if weights is not None:
-        weights = np.broadcast_to(weights, data.shape)
+        weights = on_whole_grid(weights, data.shape)
     if np.iscomplexobj(data):
         # As in the fit, the phase comes from the voxels that were left out too.
         data = remove_phase(data, scan.mask, weights, coded.slice_axis)
@@ -48,28 +50,29 @@ def denoised_samples(coded: CodedVolume, scan: Scan | ArrayLike) -> NDArray[np.f
     # Mending takes time, and S0 tells whether the fit had anything to mend in the b0s.
     is_b0 = gtab.b0s_mask
     rows = coded.on_grid(np.arange(len(coded.S0)))[mask]
-    means = finite(data[..., is_b0][mask]).mean(axis=1, dtype=float)
+    b0s = b0_rows(data, mask, gtab)
+    means = finite(b0s).mean(axis=1, dtype=float)
     if not np.allclose(means, coded.S0[rows], rtol=1e-3):
         real = Scan(data, gtab, mask, weights=weights, slice_axis=coded.slice_axis)
-        data = mended(replace(real, outliers=scan.outliers)).data
+        b0s = b0_rows(mended(replace(real, outliers=scan.outliers)).data, mask, gtab)
 
     may_be_negative = is_complex(scan) or is_signed(data, weights, mask)
+    trust = np.ones(b0s.shape, np.float32)
     if weights is not None:
-        weights = weights[..., is_b0]
+        trust *= b0_rows(weights, mask, gtab)
     if coded.outliers_repaired and coded.outliers is not None and is_b0.sum() > 1:
-        in_plane = [axis for axis in range(mask.ndim) if axis != coded.slice_axis]
-        is_sound = np.expand_dims(~coded.outliers[:, is_b0], in_plane)
-        weights = is_sound * (np.float32(1) if weights is None else weights)
-    noise_map = coded.on_grid(coded.noise)
-    samples = np.empty((len(rows), len(is_b0)), np.float32)
-    samples[:, is_b0] = denoised_b0s(mask, data[..., is_b0], noise_map, weights)
+        slices, _ = slice_of_voxels(mask, coded.slice_axis)
+        trust *= ~coded.outliers[:, is_b0][slices]
+    b0s = denoised_b0s(mask, b0s, coded.noise[rows], trust)
     weighted = coded.prediction(gtab)
+    samples = np.empty((len(rows), len(is_b0)), np.float32)
 
     def fill(block: slice) -> None:
-        samples[block, ~is_b0] = weighted[rows[block]]
+        values = with_b0s(weighted[rows[block]], b0s[block], gtab)
+        samples[block] = values if may_be_negative else values.clip(0)
 
     map_blocks(fill, len(rows), BLOCK)
-    return samples if may_be_negative else samples.clip(0, out=samples)
+    return samples
 
 
 def is_signed(data: NDArray, weights: NDArray | None, mask: NDArray[np.bool_]) -> bool:
@@ -77,5 +80,5 @@ def is_signed(data: NDArray, weights: NDArray | None, mask: NDArray[np.bool_]) -
     voxels = tuple(some_rows(np.argwhere(mask)).T)
     is_negative = data[voxels] < 0
     if weights is not None:  # a sample of weight 0 may hold anything
-        is_negative &= np.broadcast_to(weights, data.shape)[voxels] > 0
+        is_negative &= on_whole_grid(weights, data.shape)[voxels] > 0
     return is_negative.mean() > _MOST_NEGATIVE_MAGNITUDES

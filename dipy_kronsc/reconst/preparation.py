@@ -6,8 +6,6 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
-from dipy_kronsc._utils.memory import require_memory
-from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.angular import AngularDictionary
 from dipy_kronsc.core.axes import (
     AS_STORED,
@@ -22,8 +20,7 @@ from dipy_kronsc.core.damage.mending import mended, warn_of_damage
 from dipy_kronsc.core.damage.missing import fill_samples
 from dipy_kronsc.core.damage.only_noise import warn_if_only_noise
 from dipy_kronsc.core.damage.repair import leave_out_damage_in_place
-from dipy_kronsc.core.gradients import find_shells, weighted_bvals
-from dipy_kronsc.core.rows import bounding_box
+from dipy_kronsc.core.rows import some_rows
 from dipy_kronsc.core.samples import Samples, gather_samples
 from dipy_kronsc.core.scan import (
     FLOOR_STEP,
@@ -33,28 +30,18 @@ from dipy_kronsc.core.scan import (
     origins_of,
     volume_names,
 )
+from dipy_kronsc.core.tuning import TUNING
 from dipy_kronsc.denoise.floor import FloorHints, FloorJudge, floor_in_air
 from dipy_kronsc.denoise.noise import given_sigma, noise_around
-from dipy_kronsc.denoise.signal import Signal
+from dipy_kronsc.denoise.signal import Coverage, Signal, SignalWithGaps
+from dipy_kronsc.reconst.memory import check_memory
 from dipy_kronsc.reconst.settings import Settings, angular_in_order
 from dipy_kronsc.solvers.sampling import Weighting
 from dipy_kronsc.spatial import SpatialDictionary
 from dipy_kronsc.spatial.choice import build_spatial
 
 _NO_FLOOR = FloorHints(is_absent=True)
-
-# The memory, in bytes per voxel whatever the number of volumes.
-_BYTES_OF_MAPS = 50.0  # S0, the noise, and the indices
-_BYTES_OF_CODE = 115.0  # for each shell and shift
-_BYTES_OF_SECOND_PASS = 350.0  # for each shell
-_BYTES_OF_ITERATES = 1000.0  # the codes that Kron-FISTA holds on a wavelet frame
-_MOST_SHELLS = 3  # further ones add few atoms
-# Each pass makes a few copies of some voxels, for its blocks and statistics.
-_SCRATCH_COPIES = 4
-_SCRATCH_VOXELS = 8192
-# Curvelets, for each point of the padded box.
-_CURVELET_ROWS = 8.0  # the coefficients that are held at the default lam
-_CURVELET_BYTES = 600.0  # windows, thresholds and codes
+_NEARLY_ALL = 1 - TUNING.little_missing
 
 
 @dataclass(frozen=True)
@@ -133,8 +120,11 @@ def prepare_images(
     -------
     PreparedScan
     """
-    is_weighted = scan.weights is not None
-    check_memory(settings, scan.mask, angular.gtab, is_weighted, held_bytes(scan))
+    iterates = scan.weights is not None
+    if scan.weights is not None and settings.two_passes:
+        weights = scan.weights[tuple(some_rows(np.argwhere(scan.mask)).T)]
+        iterates = weights.mean(dtype=float) < _NEARLY_ALL * weights.max()
+    check_memory(settings, scan.mask, angular.gtab, iterates, held_bytes(scan))
     order = _coding_order(scan, settings)
     angular, stored_angular = angular_in_order(angular, settings, order)
     gtab = angular.gtab
@@ -214,65 +204,21 @@ def _as_signal(samples: Samples, gtab: GradientTable, settings: Settings) -> Sig
     if weights is None:
         return Signal(samples.signal)
     images = fill_samples(samples.signal, weights, samples.mask, gtab)
+    coverage = Coverage.of(weights)
     if not settings.algorithm.takes_sampling:  # only regions of zeros get this far
-        return Signal(images, weights=weights)
+        return Signal(images, coverage=coverage)
     if settings.two_passes:  # no lam is given to weigh them against: only ratios count
-        weights = weights / weights.max()
+        weights /= weights.max()
+    share = float(weights.mean())
+    if settings.two_passes and share >= _NEARLY_ALL:
+        places = np.flatnonzero(weights < 1)
+        return SignalWithGaps(
+            images,
+            coverage=coverage,
+            places=places,
+            samples=samples.signal.take(places),
+            weights=weights.take(places),
+        )
     sampling = Weighting(weights)
     measured = sampling.forward(samples.signal)
-    return Signal(images, sampling, measured, float(weights.mean()), weights=weights)
-
-
-def check_memory(
-    settings: Settings,
-    mask: NDArray[np.bool_],
-    gtab: GradientTable,
-    is_partial: bool,
-    extra_bytes: float = 0.0,
-) -> None:
-    """Log the memory that a fit will need, and raise if that is beyond the limit.
-
-    Parameters
-    ----------
-    settings : Settings
-    mask : ndarray of bool
-    gtab : GradientTable
-    is_partial : bool
-        Whether the samples are weighted or undersampled.
-    extra_bytes : float, optional
-        What the caller holds beside the fit.
-    """
-    n_voxels = int(np.count_nonzero(mask))
-    padded_box = np.prod([side + 7.0 for side in bounding_box(mask).shape if side > 1])
-    if isinstance(settings.spatial, SpatialDictionary):
-        n_spatial: float = settings.spatial.shape[1]
-    elif settings.spatial in ("identity", "haar"):
-        n_spatial = n_voxels
-    elif settings.spatial == "curvelet":
-        n_spatial = _CURVELET_ROWS * padded_box
-    else:
-        n_spatial = padded_box
-    is_frame = n_spatial > n_voxels
-
-    # Rows of float32 samples: the scan's copies, one transform, and the scratch.
-    n_copies = 1
-    if settings.remove_rician_floor:
-        n_copies += 1
-    if settings.two_passes:  # the uncoded signal
-        n_copies += 1
-    if is_partial or is_frame:  # the solver iterates
-        n_copies += 3
-    scratch = _SCRATCH_COPIES * settings.n_passes * min(n_voxels, _SCRATCH_VOXELS)
-    n_bytes = 4.0 * len(gtab.bvals) * (n_copies * n_voxels + n_spatial + scratch)
-
-    if settings.spatial == "curvelet":
-        n_bytes += _CURVELET_BYTES * padded_box
-    elif is_frame:
-        n_bytes += _BYTES_OF_ITERATES * n_voxels
-    per_shell = _BYTES_OF_CODE * settings.shifts
-    if settings.two_passes:
-        per_shell += _BYTES_OF_SECOND_PASS
-    n_shells = min(len(find_shells(weighted_bvals(gtab))), _MOST_SHELLS)
-    n_bytes += extra_bytes + n_voxels * (_BYTES_OF_MAPS + n_shells * per_shell)
-    logger.info("The fit of %d voxels needs about %.2g GB.", n_voxels, n_bytes / 1e9)
-    require_memory(n_bytes, "This fit", "Use a tighter mask, or spatial='haar'.")
+    return Signal(images, sampling, measured, share, coverage=coverage)

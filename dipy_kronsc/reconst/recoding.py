@@ -1,13 +1,15 @@
 """The recoding stage: the second lasso, of the denoised signal."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from dipy.core.gradients import gradient_table
 from numpy.typing import NDArray
 from scipy.linalg import null_space
 
-from dipy_kronsc._utils.parallel import blocks, map_items
+from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc.core.gradients import find_shells, weighted_bvals
 from dipy_kronsc.core.rows import BLOCK, some_rows
 from dipy_kronsc.core.tuning import TUNING
@@ -18,7 +20,6 @@ from dipy_kronsc.reconst.coder import Atoms, Coder, Refit, Solution
 from dipy_kronsc.reconst.interpolation import Shell
 from dipy_kronsc.reconst.one_pass import default_lam
 from dipy_kronsc.reconst.sparsity import code_at_sparsity
-from dipy_kronsc.solvers.lasso.codes import combine
 from dipy_kronsc.solvers.lasso.columns import ColumnSolver
 
 # The count of atoms falls about as lam to the power of -2/3.
@@ -41,15 +42,17 @@ class Target:
     atoms : Atoms
         The angular atoms on those K directions.
     signal : Signal, of shape (V, K)
-        For the lasso.
-    refit : Refit
-        For the refit on its support.
+    noise_share : float
+        As in `Refit`.
+    blend_in_place : callable or None
+        Changes the signal between the lasso and its refit.
     """
 
     interpolation: Interpolation
     atoms: Atoms
     signal: Signal
-    refit: Refit
+    noise_share: float
+    blend_in_place: Callable[[], object] | None = None
 
 
 def target_on_measured_directions(
@@ -60,11 +63,17 @@ def target_on_measured_directions(
     The refit goes to a blend of them and the `measured` samples, (V, G). That lets some
     noise back in, and sharpens crossings.
     """
-    blend = combine(1 - TUNING.data_share, images, TUNING.data_share, measured)
-    bvals = weighted_bvals(coder.gtab)
-    atoms = _stress_decay_in_place(coder.atoms, bvals, images, blend)
-    refit = Refit(Signal(blend), noise_share=TUNING.blend_noise)
-    return Target("atoms", atoms, Signal(images), refit)
+    stress = _decay_stress(weighted_bvals(coder.gtab), images)
+
+    def blend(block: slice) -> None:
+        samples = TUNING.data_share * measured[block]
+        stress(samples)
+        images[block] *= 1 - TUNING.data_share
+        images[block] += samples
+
+    atoms = _stress_in_place(coder.atoms, images, stress)
+    blend_all = partial(map_blocks, blend, len(images), BLOCK)
+    return Target("atoms", atoms, Signal(images), TUNING.blend_noise, blend_all)
 
 
 def target_on_even_directions(
@@ -82,14 +91,13 @@ def target_on_even_directions(
     bvals = np.repeat([shell.bval for shell in shells], n_directions)
     bvecs = np.tile(directions, (len(shells), 1))
     table = gradient_table(bvals, bvecs=bvecs, b0_threshold=0)
-    atoms = _stress_decay_in_place(coder.atoms.on_table(table, weights), bvals, images)
-    signal = Signal(images)
-    refit = Refit(signal, noise_share=TUNING.filtered_noise)
-    return Target("gaussian_process", atoms, signal, refit)
+    stress = _decay_stress(bvals, images)
+    atoms = _stress_in_place(coder.atoms.on_table(table, weights), images, stress)
+    return Target("gaussian_process", atoms, Signal(images), TUNING.filtered_noise)
 
 
-def _stress_decay_in_place(atoms: Atoms, bvals: NDArray, *signals: NDArray) -> Atoms:
-    """Weight up the differences between the shells' means, in `signals` and the atoms.
+def _decay_stress(bvals: NDArray, images: NDArray) -> Callable[[NDArray], None]:
+    """Return what weights up the differences between the shells' means, in place.
 
     All atoms decay much alike, so those differences take large coefficients, and a
     lasso would drop them first. Yet they are all that sets the kurtosis. With the
@@ -98,19 +106,25 @@ def _stress_decay_in_place(atoms: Atoms, bvals: NDArray, *signals: NDArray) -> A
     """
     groups = shell_groups(bvals)
     if len(groups) == 1:
-        return atoms
+        return lambda rows: None
     means = np.zeros((len(bvals), len(groups)))
     for index, columns in enumerate(groups):
         means[columns, index] = len(columns) ** -0.5
-    typical_decay = some_rows(signals[0]).mean(axis=0, dtype=float) @ means
+    typical_decay = some_rows(images).mean(axis=0, dtype=float) @ means
     differences = (means @ null_space(typical_decay[None])).astype(np.float32)
     extra = (TUNING.decay_weight - 1) * differences.T
 
     def stress(rows: NDArray) -> None:
         rows += rows @ differences @ extra
 
-    for signal in signals:
-        map_items(stress, [signal[block] for block in blocks(len(signal), BLOCK)])
+    return stress
+
+
+def _stress_in_place(
+    atoms: Atoms, images: NDArray, stress: Callable[[NDArray], None]
+) -> Atoms:
+    """Apply a `_decay_stress` to `images`, and return the atoms that go with them."""
+    map_blocks(lambda block: stress(images[block]), len(images), BLOCK)
     gamma = atoms.columns.gamma.copy()
     stress(gamma.T)
     return replace(atoms, columns=ColumnSolver(gamma))
@@ -124,19 +138,23 @@ def recode(coder: Coder, target: Target, pilot_coder: Coder) -> Solution:
     """
     coder = replace(coder, atoms=target.atoms)
     settings = coder.settings
-    if settings.atoms_per_voxel is not None:
+    refit = Refit(target.signal, noise_share=target.noise_share)
+    if settings.atoms_per_voxel is None:
+        lam = _final_lam(pilot_coder, target)
+        lam *= coder.noise.on_atoms / pilot_coder.noise.on_atoms
+        has_default_stop = settings.solver == "fista" and settings.tol is None
+        is_frame = not coder.spatial[0].orthonormal
+        stop = _EARLY_STOP if has_default_stop and is_frame else {}
+        if target.blend_in_place is None:  # one transform then serves both
+            return coder.code(target.signal, lam, replace(refit, shrinkage=lam), **stop)
+        solution = coder.code(target.signal, lam, None, **stop)
+    else:
         solution = code_at_sparsity(
             coder, target.signal, default_lam(coder), settings.atoms_per_voxel
         )
-        return coder.refit(solution, replace(target.refit, shrinkage=solution.lam))
-
-    lam = _final_lam(pilot_coder, target)
-    lam *= coder.noise.on_atoms / pilot_coder.noise.on_atoms
-    refit = replace(target.refit, shrinkage=lam)
-    has_default_stop = settings.solver == "fista" and settings.tol is None
-    if has_default_stop and not coder.spatial[0].orthonormal:
-        return coder.code(target.signal, lam, refit, **_EARLY_STOP)
-    return coder.code(target.signal, lam, refit)
+    if target.blend_in_place is not None:
+        target.blend_in_place()
+    return coder.refit(solution, replace(refit, shrinkage=solution.lam))
 
 
 def _final_lam(coder: Coder, target: Target) -> float:

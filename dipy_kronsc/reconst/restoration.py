@@ -14,7 +14,7 @@ from dipy_kronsc._utils.warn import listed, warn
 from dipy_kronsc.core.gradients import shell_members, weighted_bvals
 from dipy_kronsc.core.rows import BLOCK, some_rows
 from dipy_kronsc.core.tuning import TUNING
-from dipy_kronsc.denoise.debias import Measurements, debiased
+from dipy_kronsc.denoise.debias import Measurements, debias_shells_in_place
 from dipy_kronsc.denoise.floor import Floor
 from dipy_kronsc.reconst.coded import CoarseResidual, CodedVolume, UncodedSignal
 from dipy_kronsc.reconst.coder import Coder
@@ -63,8 +63,8 @@ def restore(
     coarse_residual = CoarseResidual.of(coarse_data - coarse_fit, noise.typical)
     coded = replace(coded, coarse_residual=coarse_residual)
 
-    restored = _signal_in_residual(coder, measured, fitted, scan.S0)
-    uncoded = None if restored is None else UncodedSignal.of(restored, noise.typical)
+    found = _signal_in_residual(coder, measured, fitted, scan.S0)
+    uncoded = None if found is None else UncodedSignal.of(*found, noise.typical)
     if uncoded is None:
         return coded
     uncoded.add_in_place(fitted, coder.gtab, coder.gtab)
@@ -74,23 +74,23 @@ def restore(
 
 def _signal_in_residual(
     coder: Coder, measured: NDArray, fitted: NDArray, S0: NDArray
-) -> NDArray | None:
-    """Return the signal in ``r = measured - fitted``, (V, G); None if it is all noise.
+) -> tuple[NDArray, NDArray] | None:
+    """Return the n voxels with signal in ``r = measured - fitted``, and that, (n, G).
 
     In each shell of n volumes, the signal is this fraction of r, where it is positive::
 
         1 - allowed_residual (1 + 0.4 / sqrt(n)) / <r^2 / sigma^2>
 
-    The mean ``<.>`` is over the shell and the neighbouring voxels.
+    The mean ``<.>`` is over the shell and the neighbouring voxels. The result is None
+    if r is all noise.
     """
     sigma = coder.noise.sigma
     missed = _missed_amplitudes(coder, measured, fitted, S0)
-    if missed is None:
-        restored = np.zeros(fitted.shape, np.float32)
-        allowed = TUNING.allowed_residual
-    else:
-        restored = missed
-        allowed = TUNING.allowed_when_clean
+    allowed = TUNING.allowed_residual if missed is None else TUNING.allowed_when_clean
+
+    def residual_at(index: tuple | slice | NDArray) -> NDArray:
+        residual = measured[index] - fitted[index]
+        return residual if missed is None else residual - missed[index]
 
     # The residual's energy over the noise's, by voxel and shell, and by volume.
     shells = shell_members(weighted_bvals(coder.gtab))
@@ -99,9 +99,7 @@ def _signal_in_residual(
     shell_energies = np.empty((len(fitted), len(shells)), np.float32)
 
     def measure(block: slice) -> NDArray:
-        residual = measured[block] - fitted[block]
-        if missed is not None:
-            residual -= missed[block]
+        residual = residual_at(block)
         residual /= sigma[block, None]
         residual *= residual
         shell_energies[block] = residual @ averaging
@@ -115,25 +113,29 @@ def _signal_in_residual(
         return (1 - noise_energy / local_energy).clip(0).astype(np.float32)
 
     def fraction_of_volume(volume: int) -> NDArray:
-        residual = measured[:, volume] - fitted[:, volume] - restored[:, volume]
-        return signal_fraction(np.square(residual / sigma), 1)
+        return signal_fraction(np.square(residual_at(np.s_[:, volume]) / sigma), 1)
 
     by_shell = np.transpose(list(map(signal_fraction, shell_energies.T, sizes)))
     # A volume that stands out would hide in its shell's mean, so it is tested alone.
     outlying = np.flatnonzero(volume_energies > TUNING.allowed_residual)
     by_volume = np.reshape(map_items(fraction_of_volume, outlying), (-1, len(fitted))).T
     voxels = np.flatnonzero(by_shell.any(axis=1) | by_volume.any(axis=1))
-    if missed is None and len(voxels) == 0:
+    if missed is not None:
+        voxels = np.arange(len(fitted))
+        restored = missed
+    elif len(voxels):
+        restored = np.zeros((len(voxels), fitted.shape[1]), np.float32)
+    else:
         return None
 
     def restore_block(block: slice) -> None:
         rows = voxels[block]
         fractions = by_shell[rows] @ shells.astype(np.float32)
         fractions[:, outlying] = np.maximum(fractions[:, outlying], by_volume[rows])
-        restored[rows] += fractions * (measured[rows] - fitted[rows] - restored[rows])
+        restored[block] += fractions * residual_at(rows)
 
     map_blocks(restore_block, len(voxels), BLOCK)
-    return restored
+    return voxels, restored
 
 
 def _missed_amplitudes(
@@ -152,7 +154,8 @@ def _missed_amplitudes(
     no_floor = Floor("absent", np.zeros_like(sigma, np.float32))
     columns = np.arange(measured.shape[1])
     samples = Measurements(measured, coder.gtab, sigma, no_floor, columns)
-    missed = debiased(fitted, samples, coder.grid)
+    missed = fitted.copy()
+    debias_shells_in_place(missed, samples, coder.grid)
     missed -= fitted
     over_noise = np.mean(np.linalg.norm(some_rows(missed), axis=1) / some_rows(sigma))
     return missed if over_noise > TUNING.least_miss else None

@@ -28,7 +28,11 @@ from numpy.typing import NDArray
 
 from dipy_kronsc.core.sphere import spread_directions
 from dipy_kronsc.core.tuning import TUNING
-from dipy_kronsc.denoise.debias import debias_in_place, debiased, log_tensor_design
+from dipy_kronsc.denoise.debias import (
+    debias_in_place,
+    debias_shells_in_place,
+    log_tensor_design,
+)
 from dipy_kronsc.denoise.signal import Signal
 from dipy_kronsc.reconst.coded import CodedVolume
 from dipy_kronsc.reconst.coder import (
@@ -120,10 +124,11 @@ def _solve_pilot(coder: Coder, signal: Signal) -> Solution:
 
 
 def interpolate_and_debias(coder: Coder, filtered: Filtered, S0: NDArray) -> Target:
-    """Turn the `filtered` signal into the one that is recoded; `S0` is (V,)."""
+    """Use up the `filtered` signal to make the one that is recoded; `S0` is (V,)."""
     shells = shells_to_interpolate(coder, filtered, S0)
     if not shells:
-        images = debiased(filtered.denoised, filtered.samples, coder.grid)
+        images = filtered.denoised
+        debias_shells_in_place(images, filtered.samples, coder.grid)
         return target_on_measured_directions(images, filtered.measured, coder)
 
     directions = spread_directions(TUNING.even_directions)

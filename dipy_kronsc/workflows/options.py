@@ -65,9 +65,7 @@ class Options(Flags):
             check_choice("sphere_name", self.sphere_name, SPHERE_FILES)
         check_peak_options(self.relative_peak_threshold, self.min_separation_angle)
         check_odf(self.odf, self.fiber_response)
-        parameters = inspect.signature(JointSpatialAngularModel).parameters
-        defaults = {name: parameters[name].default for name in OPTION_NAMES}
-        Settings(**defaults | self.for_model())
+        self.model_settings()
         # Cache the paths now, since workers may start in another folder.
         _ = self.target_paths, self.response_paths, self.tissue_response, self.atlases
         if self.uses_template:
@@ -164,6 +162,12 @@ class Options(Flags):
         """The files of the gradient table to predict on, as absolute paths."""
         given = (self.target_bvals, self.target_bvecs)
         return [Path(path).absolute() for path in given if path]
+
+    def model_settings(self) -> Settings:
+        """Return the model's settings, or raise if it refuses them."""
+        parameters = inspect.signature(JointSpatialAngularModel).parameters
+        defaults = {name: parameters[name].default for name in OPTION_NAMES}
+        return Settings(**defaults | self.for_model())
 
     def for_model(self) -> dict[str, Any]:
         """Return the model's keyword arguments."""

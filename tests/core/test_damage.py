@@ -137,13 +137,17 @@ def test_each_b0_is_denoised_at_its_own_level(n_b0, rng):
     truth = anatomy[..., None] * np.r_[1, 1.3, 1, 1.3][:n_b0]
     truth[5:9, 5:9, :, -1] += 500  # as with reversed phase encoding
     noisy = truth + rng.normal(0, 40, truth.shape)
-    denoised = denoised_b0s(mask, noisy, 40.0 * mask)
+    sigma = np.full(mask.sum(), 40.0)
+    denoised = denoised_b0s(mask, noisy[mask], sigma, np.ones_like(noisy[mask]))
     assert_allclose(denoised.mean(axis=0), truth[mask].mean(axis=0), rtol=0.002)
     assert (denoised - truth[mask]).std(axis=0).max() < 0.8 * 40
 
     weights = np.ones(noisy.shape, bool)
     weights[:, :, 3, 0] = False
-    filled = denoised_b0s(mask, np.where(weights, noisy, np.nan), 40.0 * mask, weights)
+    with_gaps = np.where(weights, noisy, np.nan)[mask]
+    filled = denoised_b0s(
+        mask, with_gaps, sigma, np.broadcast_to(weights, noisy.shape)[mask]
+    )
     assert relative_error(filled, truth[mask]) < 0.07
 
 

@@ -139,7 +139,9 @@ def restored(tissues):
     """That fit with a rough signal beside its code, as where a head has moved."""
     coded, rng = tissues._coded, np.random.default_rng(0)
     values = rng.normal(0, 2 * coded.sigma, (len(coded.S0), 3)) @ np.eye(3, 24)
-    coded = replace(coded, uncoded=UncodedSignal.of(values, coded.sigma))
+    coded = replace(
+        coded, uncoded=UncodedSignal.of(np.arange(len(values)), values, coded.sigma)
+    )
     return JointSpatialAngularFit(tissues.model, coded).with_odf("multi_tissue")
 
 

@@ -10,7 +10,7 @@ from sklearn.linear_model import Lasso
 
 from dipy_kronsc import JointSpatialAngularModel as Model
 from dipy_kronsc.phantom import make_phantom
-from dipy_kronsc.reconst import preparation
+from dipy_kronsc.reconst import memory
 
 
 def test_one_pass_is_the_weighted_lasso_on_the_explicit_matrix(rng):
@@ -144,9 +144,7 @@ def test_only_the_ratios_of_weights_matter_to_the_default_fit(phantom, fit, rng)
 def sizes(monkeypatch):
     """The bytes that each estimate asked for."""
     sizes = []
-    monkeypatch.setattr(
-        preparation, "require_memory", lambda size, *_: sizes.append(size)
-    )
+    monkeypatch.setattr(memory, "announce_memory", lambda size, *_: sizes.append(size))
     return sizes
 
 
@@ -165,7 +163,7 @@ def sizes(monkeypatch):
 def test_the_estimate_counts_what_takes_memory(more, sizes):
     def estimate(shells=((1000, 30),), is_partial=False, **options):
         model = Model(table(*shells), **{"second_pass": False} | options)
-        preparation.check_memory(
+        memory.check_memory(
             model.settings, np.ones((60, 60, 60), bool), model.gtab, is_partial
         )
 
@@ -187,7 +185,7 @@ def test_the_scan_that_is_held_counts_too(monkeypatch):
 @pytest.mark.parametrize("spatial, copies", [("curvelet", 25), ("db2", 20)])
 def test_frames_of_short_scans_need_many_times_the_samples(spatial, copies, sizes):
     model, mask = Model(table((1000, 15)), spatial=spatial), np.ones((90, 90, 90), bool)
-    preparation.check_memory(model.settings, mask, model.gtab, False)
+    memory.check_memory(model.settings, mask, model.gtab, False)
     assert sizes[0] > copies * 4 * 16 * mask.size
 
 

@@ -59,14 +59,14 @@ def freeze(*arrays):
     ("gtab", "branch"),
     [(table((1000, 20)), "gaussian_process"), (table((500, 4), (1500, 14)), "atoms")],
 )
-def test_no_stage_writes_to_what_it_is_given(gtab, branch, known, rng):
+def test_no_stage_writes_to_what_a_later_one_reads(gtab, branch, known, rng):
     phantom = make_phantom((12, 10, 4), gtab, fa=(0.5, 0.4, 0.3))
     model = Model(gtab, remove_rician_floor=True)
     weights = rng.random(phantom.data.shape) < known
     scan = Scan(phantom.data, gtab, phantom.mask, weights=weights)
     prepared = prepare_images(scan, model.angular, model.settings)
     signal = prepared.signal
-    freeze(signal.images, signal.measured, signal.weights, prepared.S0)
+    freeze(signal.images, signal.measured, prepared.S0)
     coder = make_coder(prepared, FitProgress(model.settings))
     sigma = coder.noise.sigma
     freeze(sigma, *coder.noise.ratios)
@@ -75,9 +75,8 @@ def test_no_stage_writes_to_what_it_is_given(gtab, branch, known, rng):
     freeze(pilot)
     denoised = filter_signal(signal, pilot, sigma, prepared.mask)
     filtered = remove_floor_in_place(denoised, prepared, sigma)
-    freeze(filtered.measured, filtered.denoised)
+    freeze(filtered.measured)
     target = interpolate_and_debias(coder, filtered, prepared.S0)
-    freeze(target.signal.images, target.refit.signal.images)
     second = recode(coder, target, coder)
 
     fit = model.fit(scan)
@@ -91,7 +90,7 @@ def test_shells_too_small_to_be_interpolated_get_their_lost_contrast_back():
     shrunk = signal.copy()
     for shell in np.hsplit(shrunk, [5]):
         shell *= (shell.mean() / shell) ** 0.2
-    filtered = without_floor(gtab, signal, shrunk)
+    filtered = without_floor(gtab, signal, shrunk.copy())
     target = interpolate_and_debias(unit_noise_coder(gtab), filtered, 1000 * ONES)
     assert target.interpolation == "atoms"
     error = relative_error(target.signal.images, signal)
@@ -112,10 +111,9 @@ def test_samples_count_as_noisier_where_the_artefacts_are(rng):
 def test_a_refit_may_go_to_another_signal_than_its_solve(rng):
     coder = unit_noise_coder(table((1000, 20)))
     signal = Signal(rng.standard_normal((len(ONES), 20), np.float32))
-    own, doubled = (
-        coder.fitted(coder.code(signal, 1.0, Refit(other)))
-        for other in (signal, Signal(2 * signal.images))
-    )
+    own = coder.fitted(coder.code(signal, 1.0, Refit(signal)))
+    refit = Refit(Signal(2 * signal.images))
+    doubled = coder.fitted(coder.refit(coder.code(signal, 1.0), refit))
     assert relative_error(doubled, 2 * own) < 1e-5
 
 

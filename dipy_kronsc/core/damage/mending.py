@@ -19,7 +19,7 @@ from dipy_kronsc.core.damage.overflow import unclipped, unwrapped
 from dipy_kronsc.core.damage.repair import HOW_TO_REPAIR
 from dipy_kronsc.core.damage.slice_gains import alternate_losses, broken_in_only_b0
 from dipy_kronsc.core.damage.spikes import find_spikes, stripes_of
-from dipy_kronsc.core.scan import Scan, origins_of, volume_names
+from dipy_kronsc.core.scan import Scan, data_to_change, origins_of, volume_names
 
 _FEWEST_VOXELS = 200  # of a slice; the mean of fewer follows single structures
 _LEAST_KNOWN = 0.9  # of them, or a mean cannot be compared with the others
@@ -34,7 +34,9 @@ def mended(scan: Scan) -> Scan:
     """Return a real scan with all such damage mended, unless `preprocess` did that."""
     if scan.outliers is not None or scan.data.ndim != 4:
         return scan
-    return mended_slices(unclipped(unwrapped(scan)))
+    kept = replace(scan, is_disposable=False)  # a fit never changes its scan
+    result = mended_slices(unclipped(unwrapped(kept)))
+    return scan if result is kept else result
 
 
 def warn_of_damage(scan: Scan) -> None:
@@ -73,23 +75,27 @@ def mended_slices(scan: Scan) -> Scan:
         return scan
 
     in_plane = np.delete(range(3), axis).tolist()
-    data = scan.data.astype(np.float32)
-    planes = slices.planes_of(data)
-    for index, volume in np.argwhere(is_spiked):
-        stripes = stripes_of(slices.deviations(index)[0], volume)
-        planes[index, volume] -= stripes * slices.masks[index]
+    data = data_to_change(scan)
+    for index in np.flatnonzero(is_spiked.any(axis=1) | losses.any(axis=1)).tolist():
+        plane = data[slices.whole(index)]
+        deviations, _ = slices.deviations(index)
+        for volume in np.flatnonzero(is_spiked[index]).tolist():
+            stripes = stripes_of(deviations, volume)
+            plane[slices.in_plane][..., volume] -= (stripes * slices.masks[index]).T
+        data[slices.whole(index)] = plane * np.exp(losses[index])
     if losses.any():
         volumes = listed(volume_names(origins_of(scan))[losses.any(axis=0)])
         logger.info("Alternate slices differ in brightness in volumes %s.", volumes)
-        data *= np.expand_dims(np.exp(losses), in_plane)
-    _mend_b0_in_place(planes[:, is_b0.argmax()], slices.masks, is_broken)
+    b0 = data[..., is_b0.argmax()]
+    _mend_b0_in_place(slices.planes_of(b0), slices.masks, is_broken)
+    data[..., is_b0.argmax()] = b0
 
     outliers = is_spiked | (abs(own) > LEAST_LOSS) | np.outer(is_broken, is_only_b0)
     outliers[~slices.masks.any(axis=(1, 2))] = False
     weights = scan.weights
     if outliers[:, ~is_only_b0].any():
         trust = np.expand_dims(~outliers | is_only_b0, in_plane).astype(np.float32)
-        weights = trust if weights is None else trust * weights
+        weights = trust if weights is None else trust * weights[...]
         weights = np.broadcast_to(weights, data.shape)
     done = {"spikes": is_spiked.any(), "alternate slices": losses.any()}
     return replace(
@@ -110,22 +116,33 @@ class _Slices:
         box = list(ndimage.find_objects(scan.mask.astype(np.uint8))[0])
         box[axis] = slice(None)
         self._box = tuple(box)
+        self.in_plane = tuple(box[:axis] + box[axis + 1 :])
         self._scan = scan
-        self.masks = self.planes_of(scan.mask[..., None])[:, 0]
+        self.masks = self.planes_of(scan.mask)
 
-    def planes_of(self, data: NDArray) -> NDArray:
-        """Return a view of `data`, (X, Y, Z, N), as (slices, N, height, width)."""
-        return np.moveaxis(data[self._box].T, 3 - self._axis, 0)
+    def planes_of(self, image: NDArray) -> NDArray:
+        """Return a view of `image`, (X, Y, Z), as (slices, height, width)."""
+        return np.moveaxis(image[self._box].T, 2 - self._axis, 0)
+
+    def whole(self, index: int) -> tuple:
+        """Return the index of all voxels of one slice."""
+        return (slice(None),) * self._axis + (index,)
+
+    def _plane(self, data: NDArray, index: int) -> NDArray:
+        """Return one slice of `data`, (X, Y, Z, N), as (N, height, width)."""
+        box: list = list(self.in_plane)
+        box.insert(self._axis, index)
+        return np.ascontiguousarray(data[tuple(box)].T)
 
     def deviations(self, index: int) -> tuple[NDArray, NDArray]:
         """Return a slice less its means, (N, height, width), and those means, (N,).
 
         What is not known is zero. A mean of too few voxels is NaN.
         """
-        values = self.planes_of(self._scan.data)[index]
+        values = self._plane(self._scan.data, index)
         is_known = np.isfinite(values) & (values != 0) & self.masks[index].copy()
         if self._scan.weights is not None:
-            is_known &= self.planes_of(self._scan.weights)[index] > 0
+            is_known &= self._plane(self._scan.weights, index) > 0
         values = np.where(is_known, values, 0).astype(np.float32, copy=False)
         counts = np.array([np.count_nonzero(plane) for plane in is_known], np.float32)
         means = values.sum(axis=(1, 2)) / counts.clip(1)

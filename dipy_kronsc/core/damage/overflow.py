@@ -8,7 +8,9 @@ from scipy import ndimage
 
 from dipy_kronsc._utils.checks import finite
 from dipy_kronsc._utils.warn import logger, warn
-from dipy_kronsc.core.scan import Scan
+from dipy_kronsc.core.masked_series import on_whole_grid
+from dipy_kronsc.core.samples import b0_rows
+from dipy_kronsc.core.scan import Scan, data_to_change
 
 _INT16 = 2**16
 _MIRRORED = 0.7  # values that wrap to negative ones reach about as far down as up
@@ -37,14 +39,15 @@ def unwrapped(scan: Scan) -> Scan:
         period = high - low
         if low.is_integer() and _MIRRORED * _INT16 < period < _INT16:
             period = _INT16
-        is_wrapped = scan.data < -_NEAR_ZERO * high
-        n_large = np.sum(abs(scan.data) > _NEAR_ZERO * high)
+        data = scan.data[...]
+        is_wrapped = data < -_NEAR_ZERO * high
+        n_large = np.sum(abs(data) > _NEAR_ZERO * high)
         is_deep = np.median(b0s[b0s < -_NEAR_ZERO * high]) < _DEEP * low
         if is_wrapped.sum() > _MOST_NEGATIVE * n_large or not is_deep:
             return scan
         # The very brightest come out just below zero, where noise may lie too.
         in_space = np.ones((3,) * scan.mask.ndim + (1,))
-        is_wrapped = ndimage.binary_propagation(is_wrapped, in_space, scan.data < 0)
+        is_wrapped = ndimage.binary_propagation(is_wrapped, in_space, data < 0)
         logger.info("%d values have wrapped around to below zero.", is_wrapped.sum())
     elif _ends_abruptly(b0s, high):
         period = 2 ** np.ceil(np.log2(high))
@@ -58,16 +61,16 @@ def unwrapped(scan: Scan) -> Scan:
         )
     else:
         return scan
-    data = scan.data + np.float32(period) * is_wrapped
+    data = scan.data[...] + np.float32(period) * is_wrapped
     return replace(scan, data=data, steps=(*scan.steps, "wrapped values"))
 
 
 def _known_b0s(scan: Scan) -> NDArray:
     """Return the b0s in the mask, (V, n_b0), with 0 for those that do not count."""
-    is_b0 = scan.gtab.b0s_mask
-    b0s = finite(scan.data[..., is_b0][scan.mask])
+    b0s = finite(b0_rows(scan.data, scan.mask, scan.gtab))
     if scan.weights is not None:
-        b0s *= np.broadcast_to(scan.weights, scan.data.shape)[..., is_b0][scan.mask] > 0
+        weights = on_whole_grid(scan.weights, scan.data.shape)
+        b0s *= b0_rows(weights, scan.mask, scan.gtab) > 0
     return b0s
 
 
@@ -110,12 +113,19 @@ def unclipped(scan: Scan) -> Scan:
     n_next = np.sum(b0s == b0s.max(initial=0, where=b0s < ceiling))
     if not _FEWEST_AT_TOP * n_next <= n_clipped < _MOST_CLIPPED * n_below:
         return scan
-    is_clipped = scan.data == ceiling
-    depth = ndimage.uniform_filter(is_clipped.astype(np.float32), 3, axes=(0, 1, 2))
-    depth = depth[is_clipped] / depth[is_clipped].mean()
+    depths = {}  # of the clipped samples, for each volume that has any
+    for volume in range(scan.data.shape[-1]):
+        is_clipped = scan.data[..., volume] == ceiling
+        if is_clipped.any():
+            shares = ndimage.uniform_filter(is_clipped.astype(np.float32), 3)
+            depths[volume] = shares[is_clipped]
     excess = _STEEPER * _TAIL / np.log1p(n_below / n_clipped)
-    data = scan.data.astype(np.float32)
-    data[is_clipped] *= np.exp(excess * depth)
+    excess /= np.concatenate(list(depths.values())).mean()
+    data = data_to_change(scan)
+    for volume, depth in depths.items():
+        image = data[..., volume]
+        image[scan.data[..., volume] == ceiling] *= np.exp(excess * depth)
+        data[..., volume] = image
     warn(
         f"{n_clipped} samples of the b0s were clipped at {ceiling:g}. Their true "
         "values are lost and can only be estimated, so the diffusivities of the "

@@ -24,7 +24,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import map_blocks, map_items
 from dipy_kronsc._utils.progress import ProgressBar
 from dipy_kronsc._utils.warn import warn
@@ -48,8 +47,9 @@ from dipy_kronsc.odf.msmt.responses import Responses
 from dipy_kronsc.odf.msmt.tissue_signal import USUAL_VOXEL_MM, TissueSignal, contrast
 from dipy_kronsc.solvers.record import ConvergenceWarning
 
-# About 11 degrees apart; with the other two tissues, a row fills whole registers.
-N_AXES = 158
+# About 13 degrees apart; with the other two tissues, a row fills whole registers. 158
+# resolve and track no better, and 78 add half a degree to the error in crossings.
+N_AXES = 110
 _N_ATOMS = N_AXES + 2
 # The continuity over the noise, at `USUAL_VOXEL_MM`. More steadies the lobes of real
 # scans, but fills small lesions and thins out crossings of many bundles.
@@ -88,7 +88,7 @@ _MONITORED_SH_ORDER = 8  # so that the fit's order does not change where ADMM st
 # From so many voxels on, ADMM starts from the solution in coarse voxels, where the slow
 # exchange between tissues settles cheaply.
 _MANY_VOXELS = 16_000
-_COARSE_STEPS = 31
+_COARSE_STEPS = 24
 
 
 class _Schedule(NamedTuple):
@@ -115,9 +115,9 @@ class _Schedule(NamedTuple):
         return admm_steps(problem, penalty, state, self.relaxation)
 
 
-# Both end equally near to the optimum.
+# Both end within some 7% of the optimum, which is far below what the noise does.
 _FROM_ZERO = _Schedule(0.025, RELAXATION, n_steps=10, tolerance=0.015)
-_FROM_COARSE = _Schedule(0.0375, 1.9, n_steps=5, tolerance=0.0145)
+_FROM_COARSE = _Schedule(0.025, 1.9, n_steps=4, tolerance=0.025)
 
 
 @dataclass(frozen=True)
@@ -142,11 +142,11 @@ class Densities:
     seeds: NDArray[np.bool_]
 
 
-def require_density_memory(n_voxels: int, n_volumes: int, sh_order_max: int) -> None:
-    """Raise if the densities of so many voxels cannot fit in memory."""
+def density_bytes(n_voxels: int, n_volumes: int, sh_order_max: int) -> float:
+    """Return the memory that the densities of so many voxels take to find."""
     # Two copies of the weights and of the signal, the result, and the graph.
     numbers = 2 * (_N_ATOMS + n_volumes) + len(sh_degrees(sh_order_max)) + 25
-    require_memory(4.0 * n_voxels * numbers, "The fibre density", "Use a tighter mask.")
+    return 4.0 * n_voxels * numbers
 
 
 def deconvolve(

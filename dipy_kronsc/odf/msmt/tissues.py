@@ -12,13 +12,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from dipy_kronsc._utils.parallel import thread_limit
+from dipy_kronsc._utils.memory import require_memory
+from dipy_kronsc._utils.parallel import map_blocks, thread_limit
 from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.core.axes import voxel_size_of
 from dipy_kronsc.core.coarse_grid import CoarseGrid
+from dipy_kronsc.core.rows import BLOCK
+from dipy_kronsc.core.samples import with_b0s
 from dipy_kronsc.odf.msmt.bias import BiasField, estimate_bias
 from dipy_kronsc.odf.msmt.brain import find_brain
-from dipy_kronsc.odf.msmt.density import Densities, deconvolve, require_density_memory
+from dipy_kronsc.odf.msmt.density import Densities, deconvolve, density_bytes
 from dipy_kronsc.odf.msmt.estimation import estimate_responses
 from dipy_kronsc.odf.msmt.responses import Responses
 from dipy_kronsc.odf.msmt.seeds import find_seeds
@@ -155,16 +158,20 @@ class TissueTable:
         coded = self.head.coded
         brain = self.head.brain
         gtab = coded.angular.gtab
-        require_density_memory(len(brain), len(gtab.bvals), self.sh_order_max)
+        n_bytes = density_bytes(len(brain), len(gtab.bvals), self.sh_order_max)
+        require_memory(n_bytes, "The fibre density", "Use a tighter mask.")
         grid = CoarseGrid(coded.mask)
         weighted, residual = density_input(coded, grid)
-        weighted += grid.upsample(residual)
-        if not brain.all():
-            weighted = weighted[brain]
+        interpolation = grid.interpolation.astype(np.float32)
+        voxels = np.flatnonzero(brain)
+        values = np.empty((len(voxels), len(gtab.bvals)), np.float32)
 
-        values = np.empty((len(weighted), len(gtab.bvals)), np.float32)
-        values[:, gtab.b0s_mask] = coded.S0[brain, None]
-        values[:, ~gtab.b0s_mask] = weighted
+        def fill(block: slice) -> None:
+            rows = voxels[block]
+            samples = weighted[rows] + interpolation[rows] @ residual
+            values[block] = with_b0s(samples, coded.S0[rows, None], gtab)
+
+        map_blocks(fill, len(voxels), BLOCK)
         mask = coded.mask.copy()
         mask[coded.mask] = brain
         sigma = coded.noise[brain]

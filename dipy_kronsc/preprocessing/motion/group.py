@@ -44,7 +44,7 @@ class MotionLevel(NamedTuple):
 # Each level brings the volumes within reach of the next. Blur hides the detail that
 # tells motion from anisotropy: a last level of 0.8 leaves half as much again.
 COARSE = MotionLevel(3.0, 4096, 0.1), MotionLevel(1.5, 8192, 0.04)
-FINE = MotionLevel(0.5, 32768, 0.01)
+FINE = MotionLevel(0.5, 16384, 0.01)
 _MOST_ROUNDS = 15  # at each level; real scans take 2 to 6
 _LONGEST_STEP = 2  # times Gauss-Newton's, which noise makes too short
 _LEAST_SIMILARITY = 0.1  # of blurred volumes; below it they show only noise

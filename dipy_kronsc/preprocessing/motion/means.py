@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from dipy_kronsc._utils.parallel import map_blocks, map_items
 from dipy_kronsc.core.axes import USUAL_AXIS
@@ -18,8 +19,12 @@ from dipy_kronsc.preprocessing.motion.spline import Spline
 from dipy_kronsc.preprocessing.motion.volumes import Blurred, Volumes
 from dipy_kronsc.preprocessing.motion.warp import Warp, resample
 
-_SUMMED_AT_ONCE = 8  # volumes for one thread
-_ENOUGH = 48  # volumes; half of 64 move a brain by under 0.01 mm, in half the time
+_SUMMED_AT_ONCE = 6  # volumes for one thread
+_ENOUGH = 24  # volumes; all 64 of a brain would move it by about 0.01 mm
+_RIM = 3  # voxels around the mask, as far as any comparison of two means reads
+_ENOUGH_VOXELS = 60_000  # of the head, to show which slices are lost
+_FULL_SLICE = 1500  # voxels; a slice with fewer needs them all
+_STRIPE = 8  # voxels; most of a stripe then faces itself in the next slices
 
 
 class MeanImage(NamedTuple):
@@ -45,8 +50,10 @@ def mean_image(volumes: Volumes, group: Group) -> MeanImage:
     Beyond the box of the head, they are averaged as they lie.
     """
     head = volumes.head
-    stride = 1 + (len(group.volumes) - 1) // _ENOUGH
-    members = list(zip(group.volumes, group.transforms, strict=True))[::stride]
+    chosen = np.unique(np.arange(_ENOUGH) * len(group.volumes) // _ENOUGH)
+    members = list(zip(group.volumes[chosen], group.transforms[chosen], strict=True))
+    tissue = ndimage.maximum_filter(head.mask[head.box].T, 2 * _RIM + 1).T
+    tissue = np.asfortranarray(tissue)
 
     def add(block: slice) -> NDArray:
         # Three images, each in NIfTI's order.
@@ -62,7 +69,7 @@ def mean_image(volumes: Volumes, group: Group) -> MeanImage:
             image = image[head.box]
             matrix = head.to_box @ transform @ np.linalg.inv(head.to_box)
             warp = Warp(image.shape, matrix, np.linalg.det(transform))
-            image, weights = resample(image, known, warp)
+            image, weights = resample(image, known, warp, tissue)
             aligned[head.box] += weights * image
             total_weight[head.box] += weights
         return sums
@@ -88,7 +95,7 @@ def find_lost_slices(
     slice_axis : int
     """
     head = volumes.head
-    mask = head.mask
+    mask = _stripes(head.mask)
     is_b0 = gtab.b0s_mask
     if is_b0.all():  # b0s alone are never searched
         axis = USUAL_AXIS if volumes.slice_axis is None else volumes.slice_axis
@@ -126,3 +133,12 @@ def find_lost_slices(
     ]
     samples = Samples(signal[:n_weighted].T, signal[n_weighted:].T, mask, *weights)
     return search_slices(samples, gtab, volumes.slice_axis)
+
+
+def _stripes(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Return enough of `mask`, in diagonal stripes that every slice cuts alike."""
+    period = max(mask.sum() // _ENOUGH_VOXELS, 1)
+    is_kept = sum(np.indices(mask.shape, sparse=True)) // _STRIPE % period == 0
+    for in_plane in (1, 2), (0, 2), (0, 1):
+        is_kept |= mask.sum(axis=in_plane, keepdims=True) < _FULL_SLICE
+    return mask & is_kept

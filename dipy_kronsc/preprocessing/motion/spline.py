@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from dipy_kronsc._utils.kernels.arrays import read_only
-from dipy_kronsc._utils.kernels.compiler import subroutine, tuned_kernel
+from dipy_kronsc._utils.kernels.compiler import kernel, subroutine, tuned_kernel
 from dipy_kronsc._utils.kernels.simd import load, store, total, zeros
 from dipy_kronsc._utils.parallel import blocks
 
@@ -49,6 +49,18 @@ class Spline:
 def linear(image: NDArray, places: NDArray) -> NDArray[np.float32]:
     """Return `image` at `places`, (3, P), linearly; outside, the edge's value."""
     return ndimage.map_coordinates(image, places, np.float32, order=1, mode="nearest")
+
+
+def nearest(image: NDArray, places: NDArray) -> tuple[NDArray, NDArray[np.bool_]]:
+    """Return the voxel of `image` at each of the `places`, (3, P), or else its edge's.
+
+    The second result says which places lie in the image.
+    """
+    values = np.empty(places.shape[1], np.float32)
+    is_inside = np.empty(len(values), bool)
+    voxels = read_only(image.T.astype(np.float32, copy=False))
+    _look_up(voxels, read_only(places), values, is_inside)
+    return values, is_inside
 
 
 def smoothed(image: NDArray, widths: tuple[float, ...]) -> NDArray[np.float32]:
@@ -153,6 +165,23 @@ def _to_coefficients(length: int, width: float) -> NDArray[np.float32]:
     matrix[abs(matrix) < _NEGLIGIBLE] = 0
     matrix /= matrix.sum(axis=1, keepdims=True)
     return np.pad(matrix, ((_BEFORE, _AFTER), (0, 0)), "symmetric").astype(np.float32)
+
+
+@kernel
+def _look_up(
+    voxels: NDArray, places: NDArray, values: NDArray, is_inside: NDArray
+) -> None:
+    """Do `nearest` for `voxels`, (Z, Y, X); SciPy would take longer than the spline."""
+    depth, height, width = voxels.shape
+    for point in range(len(values)):
+        i = int(np.rint(places[0, point]))
+        j = int(np.rint(places[1, point]))
+        k = int(np.rint(places[2, point]))
+        x = min(max(i, 0), width - 1)
+        y = min(max(j, 0), height - 1)
+        z = min(max(k, 0), depth - 1)
+        values[point] = voxels[np.uint64(z), np.uint64(y), np.uint64(x)]
+        is_inside[point] = (x == i) & (y == j) & (z == k)
 
 
 @subroutine

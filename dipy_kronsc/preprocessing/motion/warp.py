@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from dipy_kronsc._utils.parallel import blocks
 from dipy_kronsc.preprocessing.motion.head import Head
-from dipy_kronsc.preprocessing.motion.spline import Spline, linear
+from dipy_kronsc.preprocessing.motion.spline import Spline, linear, nearest
 from dipy_kronsc.preprocessing.motion.transforms import apply
 
 _MOST_MADE_UP = 0.15  # the share of a resampled value that may come from a gap
@@ -98,7 +99,10 @@ def in_view(places: NDArray, shape: tuple[int, ...]) -> NDArray:
 
 
 def resample(
-    image: NDArray, weights: NDArray | None, warp: Warp
+    image: NDArray,
+    weights: NDArray | None,
+    warp: Warp,
+    tissue: NDArray[np.bool_] | None = None,
 ) -> tuple[NDArray, NDArray]:
     """Return a volume and its `weights` on the grid of `warp`.
 
@@ -111,6 +115,8 @@ def resample(
     image : ndarray, shape (X, Y, Z)
     weights : ndarray, shape (X, Y, Z), or None if all are 1
     warp : Warp
+    tissue : ndarray of bool, shape ``warp.shape``, optional
+        Only these voxels are interpolated. The air around them takes the nearest value.
 
     Returns
     -------
@@ -119,8 +125,7 @@ def resample(
     is_same = warp.shape == image.shape and np.allclose(warp.matrix, np.eye(4), 0, 1e-9)
     if is_same and warp.shift is None:
         return image, np.ones_like(image, np.float32) if weights is None else weights
-    values = warp.fill(spline_for(image, warp).at)
-    moved = _weights(image.shape, weights, warp)
+    values, moved = _interpolated(image, weights, warp, tissue)
     if warp.shift is not None:
         along = np.linalg.inv(warp.matrix)[:3, warp.shift.axis].astype(np.float32)
         jacobian = (1 + along @ warp.shift.slopes).reshape(warp.shape, order="F")
@@ -140,20 +145,35 @@ def spline_for(image: NDArray, warp: Warp) -> Spline:
     return Spline(image, tuple(widths))
 
 
-def _weights(shape: tuple[int, ...], weights: NDArray | None, warp: Warp) -> NDArray:
-    """Return the moved `weights` of a volume of `shape`; 0 outside it."""
-    if weights is None:
-        return warp.fill(lambda places: in_view(places, shape))
-    is_gap = weights == 0
-    weights = weights.astype(np.float32)
+def _interpolated(
+    image: NDArray, weights: NDArray | None, warp: Warp, tissue: NDArray | None
+) -> tuple[NDArray, NDArray]:
+    """Return `image` and its `weights` at the places of `warp`; see `resample`."""
+    spline = spline_for(image, warp)
+    image = np.asfortranarray(image, np.float32)
+    values, moved = np.empty((2, math.prod(warp.shape)), np.float32)
+    is_tissue = np.ones(len(values), bool) if tissue is None else tissue.ravel("F")
+    if weights is not None:
+        weights = np.asfortranarray(weights, np.float32)
+        is_gap = weights == 0
+        is_near_loss = ndimage.maximum_filter(weights.T != 1, 3).T.astype(np.float32)
+    for block in blocks(len(values), _VOXELS_AT_ONCE):
+        places = warp.places(block)
+        values[block], is_seen = nearest(image, places)
+        rows = np.flatnonzero(is_tissue[block])
+        values[block][rows] = spline.at(places.take(rows, axis=1))
+        moved[block] = is_seen
+        if weights is not None:
+            rows = np.flatnonzero(is_seen & (nearest(is_near_loss, places)[0] > 0))
+            moved[block][rows] = _weights_at(weights, is_gap, places[:, rows])
+    return values.reshape(warp.shape, order="F"), moved.reshape(warp.shape, order="F")
 
-    def read(places: NDArray) -> NDArray:
-        made_up = linear(is_gap, places)
-        # The mean weight of those neighbours that are no gaps.
-        mean = np.minimum(linear(weights, places) / np.maximum(1 - made_up, 0.5), 1)
-        return np.where(in_view(places, shape) & (made_up <= _MOST_MADE_UP), mean, 0)
 
-    return warp.fill(read)
+def _weights_at(weights: NDArray, is_gap: NDArray, places: NDArray) -> NDArray:
+    """Return the mean weight of those neighbours of `places` that are no gaps."""
+    made_up = linear(is_gap, places)
+    mean = np.minimum(linear(weights, places) / np.maximum(1 - made_up, 0.5), 1)
+    return np.where(made_up <= _MOST_MADE_UP, mean, 0)
 
 
 @lru_cache(maxsize=1)

@@ -19,8 +19,9 @@ from dipy_kronsc.denoise.signal import Signal
 from dipy_kronsc.reconst.coder import FitProgress, Refit, make_coder
 from dipy_kronsc.reconst.kspace.measurements import KSpaceScan
 from dipy_kronsc.reconst.kspace.phase_estimation import estimate_phase
+from dipy_kronsc.reconst.memory import check_memory
 from dipy_kronsc.reconst.one_pass import default_lam
-from dipy_kronsc.reconst.preparation import PreparedScan, check_memory, prepare_images
+from dipy_kronsc.reconst.preparation import PreparedScan, prepare_images
 from dipy_kronsc.reconst.settings import Settings
 from dipy_kronsc.solvers.fast_fista import fista
 from dipy_kronsc.solvers.lasso.columns import ColumnSolver

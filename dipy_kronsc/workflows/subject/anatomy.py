@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from dipy_kronsc._utils.annex import require_fetched
 from dipy_kronsc._utils.warn import logger, warn
-from dipy_kronsc.align.anatomy import rigid_to_anatomy
 from dipy_kronsc.core.scan import Scan
 from dipy_kronsc.io.grids import to_itk_world
 from dipy_kronsc.io.images import ImageFile, read_volume
-from dipy_kronsc.preprocessing.motion.to_anatomy import normalised
+from dipy_kronsc.preprocessing.motion.to_anatomy import AnatomyPair, normalised
 from dipy_kronsc.workflows.subject.job import Job
+from dipy_kronsc.workflows.subject.surroundings import Surroundings
 
 _SAME_PLACE = 0.01  # in each entry of a matrix; more than a qform's rounding
 
@@ -39,7 +39,7 @@ class Anatomy(NamedTuple):
 
 
 def registered_anatomy(
-    job: Job, scan: Scan, brain: NDArray[np.bool_]
+    job: Job, scan: Scan, whole: Surroundings, brain: NDArray[np.bool_]
 ) -> Anatomy | None:
     """Return the first T1 that matches `scan`, if any. Warn of each that does not."""
     for path in job.anatomies:
@@ -47,7 +47,9 @@ def registered_anatomy(
         try:
             require_fetched([path])
             t1, affine = read_volume(path)
-            move = rigid_to_anatomy(scan, brain, t1, affine)
+            assert whole.mean_weighted is not None
+            means = whole.mean_b0, whole.mean_weighted
+            move = AnatomyPair(scan, *means, brain, t1, affine).rigid_move()
         except (ValueError, OSError, MemoryError) as error:
             warn(f"There is no transform to {path.name}. {error}")
             continue

@@ -6,20 +6,18 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
-from dipy_kronsc._utils.parallel import blocks
 from dipy_kronsc._utils.warn import logger
 from dipy_kronsc.core.axes import swap_fsl_axes
 from dipy_kronsc.core.scan import Scan, is_complex
-from dipy_kronsc.fit import denoised_rows
+from dipy_kronsc.fit import denoised_rows, predicted_rows
 from dipy_kronsc.io.grids import fsl_affine
-from dipy_kronsc.io.images import write_volumes
+from dipy_kronsc.io.images import write_like
+from dipy_kronsc.io.masked_image import MaskedImage
 from dipy_kronsc.io.tables.gradients import GradientFiles, read_gradient_files
 from dipy_kronsc.reconst.denoised_scan import is_signed
 from dipy_kronsc.workflows.options import Options
 from dipy_kronsc.workflows.subject.job import is_saved_fit
 from dipy_kronsc.workflows.subject.subject import Subject
-
-_VOLUMES_AT_ONCE = 16  # of float32, a cache line for each voxel
 
 
 def output_table(options: Options, scan: Scan) -> GradientTable:
@@ -33,14 +31,13 @@ def write_fitted(subject: Subject, path: Path) -> None:
     """Write the fitted scan."""
     scan = subject.scan
     fit = subject.fit
-    outside = None
+    outside: float | NDArray = 0
     if is_saved_fit(subject.job.image) or subject.options.target_paths:
-        samples = fit[fit.mask].predict(output_table(subject.options, scan))
+        samples = predicted_rows(fit, output_table(subject.options, scan))
         if not (is_complex(scan) or is_signed(scan.data, scan.weights, fit.mask)):
             samples.clip(0, out=samples)
     else:
         samples = denoised_rows(fit, scan)
-        # A computed mask may have missed some tissue.
         if scan.is_mask_computed and not subject.options.small_files:
             outside = scan.data
     _write_samples(subject, path, samples, outside)
@@ -54,21 +51,11 @@ def write_residual(subject: Subject, path: Path) -> None:
 
 
 def _write_samples(
-    subject: Subject, path: Path, samples: NDArray, outside: NDArray | None = None
+    subject: Subject, path: Path, samples: NDArray, outside: float | NDArray = 0
 ) -> None:
     """Write `samples`, (V, N), amid zeros or the values of `outside`, (X, Y, Z, N)."""
-    mask = subject.fit.mask
     samples = subject.to_save(samples.astype(np.float32, copy=False), of_brain=False)
-
-    def part(volumes: slice) -> NDArray:
-        values = subject.on_grid(samples[:, volumes])
-        if outside is not None:
-            np.copyto(values, outside[..., volumes], where=~mask[..., None])
-        return values
-
-    n_volumes = samples.shape[1]
-    parts = map(part, blocks(n_volumes, _VOLUMES_AT_ONCE))
-    write_volumes(path, parts, (*mask.shape, n_volumes), subject.scan.header)
+    write_like(path, MaskedImage(samples, subject.mask, outside), subject.scan.header)
 
 
 def write_bvals(subject: Subject, path: Path) -> None:

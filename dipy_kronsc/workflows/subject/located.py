@@ -8,11 +8,11 @@ import numpy as np
 from dipy_kronsc._utils.warn import listed, logger, warn
 from dipy_kronsc.atlas.bundles import track_bundles
 from dipy_kronsc.atlas.catalogue import Atlas, Atlases
-from dipy_kronsc.atlas.maps import MEASURES, Row, TensorMaps
+from dipy_kronsc.atlas.maps import Row, TensorMaps
 from dipy_kronsc.atlas.profiles import N_NODES, bundle_profile
 from dipy_kronsc.atlas.regions import bundle_rows, region_rows
 from dipy_kronsc.atlas.registration import TemplateError, register
-from dipy_kronsc.atlas.template import Volume, template
+from dipy_kronsc.atlas.template import template
 from dipy_kronsc.atlas.warp import TemplateWarp
 from dipy_kronsc.fit import fiber_density
 from dipy_kronsc.io.images import rounded
@@ -87,8 +87,8 @@ def locate_subject(subject: Subject) -> Located | None:
     if atlases.of_bundles and subject.with_density is not None:
         exact = fiber_density(subject.density)
         is_small = subject.options.small_files
-        tissues = np.moveaxis(subject.fractions, -1, 0)
-        fractions = [subject.to_save(tissue, True)[exact.brain] for tissue in tissues]
+        rows = subject.brain[subject.mask]
+        fractions = [subject.to_save(each, True)[rows] for each in subject.fractions.T]
         density = FiberDensity(
             exact.brain,
             exact.affine,
@@ -96,7 +96,7 @@ def locate_subject(subject: Subject) -> Located | None:
             np.transpose(fractions),
             exact.is_white,
         )
-    located = locate(_saved_maps(subject), density, atlases)
+    located = locate(subject.tensor_maps, density, atlases)
     for message in located.entry["warnings"]:
         warn(message)
     return located
@@ -107,15 +107,7 @@ def white_matter(subject: Subject) -> Row:
     if subject.with_density is None:
         return {}
     voxels = np.argwhere(subject.density.seed_mask)
-    return _saved_maps(subject).means(voxels.T, len(voxels)) if len(voxels) else {}
-
-
-def _saved_maps(subject: Subject) -> TensorMaps:
-    images = {
-        name: subject.to_save(getattr(subject.tensor, name).astype(np.float32), True)
-        for name in MEASURES
-    }
-    return TensorMaps(Volume(subject.fit.brain_mask, subject.scan.affine), images)
+    return subject.tensor_maps.means(voxels.T, len(voxels)) if len(voxels) else {}
 
 
 def _figures(warp: TemplateWarp) -> dict[str, float]:

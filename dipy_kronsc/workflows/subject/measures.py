@@ -1,5 +1,6 @@
 """The figures by which a scan is judged, beyond those that its fit has."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from dipy_kronsc._utils.checks import finite
 from dipy_kronsc.core.axes import voxel_size_of, world_axes
 from dipy_kronsc.core.damage.spikes import find_spikes
 from dipy_kronsc.core.gradients import shell_members
+from dipy_kronsc.core.masked_series import on_whole_grid
 from dipy_kronsc.core.scan import Scan
 from dipy_kronsc.fit import JointSpatialAngularFit
 from dipy_kronsc.io.bids.sidecar import positive_number
@@ -48,7 +50,7 @@ class Inspection:
         samples = scan.data[voxels]
         is_used = np.isfinite(samples)
         if scan.weights is not None:
-            is_used &= np.broadcast_to(scan.weights, scan.data.shape)[voxels] > 0
+            is_used &= on_whole_grid(scan.weights, scan.data.shape)[voxels] > 0
         slices = voxels[fit.slice_axis]
         if fit.outliers_repaired:
             is_used &= ~fit.outliers[slices]
@@ -67,12 +69,15 @@ class Inspection:
         self.worst_volume = int(damage.sum(axis=0).argmax())
         self.worst_slice = int(damage[:, self.worst_volume].argmax())
 
-    def measures(self, raw_b0: NDArray, has_brain: bool) -> dict[str, Any]:
-        """Return the report's entry "quality", which docs/file-formats.md explains."""
+    def measures(self, whole: Sequence[NDArray], has_brain: bool) -> dict[str, Any]:
+        """Return the report's entry "quality", which docs/file-formats.md explains.
+
+        Ghosts are sought in the worst volume, and in some `whole` ones with their air.
+        """
         scan = self._scan
         with np.errstate(invalid="ignore", divide="ignore"):  # a flat image has none
             correlation = neighboring_dwi_correlation(self._measured, scan.gtab)
-        images = raw_b0, scan.data[..., self.worst_volume]
+        images = *whole, scan.data[..., self.worst_volume]
         ghosts = [g for image in images for g in _ghosts(finite(image), self._voxels)]
         cnr = {}
         power = 0
@@ -133,7 +138,7 @@ def _is_striped(scan: Scan, fit: JointSpatialAngularFit, squares: NDArray) -> bo
     """
     index, volume = np.unravel_index(squares.argmax(), squares.shape)
     inside = np.moveaxis(fit.mask, fit.slice_axis, 0)[index]
-    values = finite(np.moveaxis(scan.data, fit.slice_axis, 0)[index]).T * inside.T
+    values = finite(scan.data[(slice(None),) * fit.slice_axis + (index,)]).T * inside.T
     totals = values.sum(axis=(1, 2))
     deviations = values - totals[:, None, None] * inside.T / max(inside.sum(), 1)
     return bool(find_spikes(deviations, totals)[volume])

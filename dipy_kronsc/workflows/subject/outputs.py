@@ -58,10 +58,17 @@ class Output(NamedTuple):
     bids: str | None = None
 
 
-def _map(compute: Callable[[Subject], NDArray], of_brain: bool = True) -> Writer:
-    """Return the writer of a map, which gets a plain header."""
+def _map(compute: Callable[[Subject], NDArray], outside: float = 0) -> Writer:
+    """Return the writer of a map of the fitted voxels, which gets a plain header."""
     return lambda s, path: write_image(
-        path, s.to_save(compute(s), of_brain), s.scan.affine, s.scan.header
+        path, s.image_of(compute(s), outside), s.scan.affine, s.scan.header
+    )
+
+
+def _whole_map(compute: Callable[[Subject], NDArray]) -> Writer:
+    """Return the writer of an array that is not cut to the mask."""
+    return lambda s, path: write_image(
+        path, s.to_save(compute(s), False), s.scan.affine, s.scan.header
     )
 
 
@@ -76,14 +83,7 @@ def _of_tensor(name: str) -> Writer:
 
 def _of_peaks(name: str, dtype: DTypeLike) -> Writer:
     """Return the writer of an array of the PAM5 file, in the form of dipy_fit_csa."""
-
-    def compute(subject: Subject) -> NDArray:
-        values = getattr(subject.peaks(), name)
-        if values.ndim > 2:
-            values = values.reshape(len(values), -1)
-        return subject.on_grid(values, dtype, OUTSIDE[name])
-
-    return _map(compute)
+    return _map(lambda s: getattr(s.peaks(), name).astype(dtype), OUTSIDE[name])
 
 
 def _response(tissue: str) -> Writer:
@@ -165,7 +165,7 @@ OUTPUTS = {
     ),
     "out_b": Output(
         "The spherical harmonics on the peaks' sphere",
-        "pam values", _map(lambda s: s.peaks().B, False), fit="B.nii.gz",
+        "pam values", _whole_map(lambda s: s.peaks().B), fit="B.nii.gz",
     ),
     "out_qa": Output(
         "The quantitative anisotropy of the peaks",
@@ -203,7 +203,7 @@ OUTPUTS = {
     ),
     "out_seeds": Output(
         "Mask of the white matter, to seed tracking in",
-        "density", _map(lambda s: s.density.seed_mask.astype(np.uint8)),
+        "density", _map(lambda s: s.density[s.mask].seed_mask.astype(np.uint8)),
         fit="kronsc_seeds.nii.gz", bids="param-seeds_dwimap.nii.gz",
     ),
     # For MRtrix, an isotropic tissue is an ODF of degree 0.
@@ -219,7 +219,7 @@ OUTPUTS = {
     ),
     "out_bias": Output(
         "The bias field that was divided out of the density and the tissues",
-        "bias", _map(lambda s: s.density.bias_field.astype(np.float32)),
+        "bias", _map(lambda s: s.density[s.mask].bias_field.astype(np.float32)),
         fit="kronsc_bias.nii.gz", bids="param-bias_dwimap.nii.gz",
     ),
     "out_wm_response": Output(
@@ -283,7 +283,8 @@ OUTPUTS = {
     ),
     "out_reference": Output(
         "The mean b0 of the corrected scan",
-        "always", _like_scan(Subject.mean_b0), bids="desc-preproc_dwiref.nii.gz",
+        "always", _like_scan(lambda s: s.surroundings.mean_b0),
+        bids="desc-preproc_dwiref.nii.gz",
     ),
     "out_corrected": Output(
         "The corrected diffusion image, without denoising",
@@ -337,7 +338,7 @@ OUTPUTS = {
     ),
     "out_field": Output(
         "The field in Hz whose distortion was corrected",
-        "field", _map(lambda s: np.asarray(s.scan.field), False),
+        "field", _whole_map(lambda s: np.asarray(s.scan.field)),
         "fieldmap.nii.gz", "dwi_kronsc_fieldmap.nii.gz", "fieldmap.nii.gz",
     ),
     "out_mask": Output(
@@ -347,7 +348,7 @@ OUTPUTS = {
     ),
     "out_brain_mask": Output(
         "Mask of the brain",
-        "brain", _like_scan(lambda s: s.fit.brain_mask.astype(np.uint8)),
+        "brain", _like_scan(lambda s: s.brain.astype(np.uint8)),
         fit="brain_mask.nii.gz", bids="desc-brain_mask.nii.gz",
     ),
     "out_report": Output(

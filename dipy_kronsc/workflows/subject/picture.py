@@ -19,10 +19,10 @@ def draw(subject: Subject, path: Path) -> None:
 
     scan = subject.scan
     fit = subject.fit
-    brain = fit.brain_mask
+    brain = subject.brain
     planes = three_planes(brain, scan.affine)
-    b0 = subject.mean_b0()
-    fa = subject.tensor.fa * brain
+    b0 = subject.surroundings.mean_b0
+    fa = subject.on_grid(subject.tensor.fa) * brain
     seen = subject.inspection
     origins = origins_of(scan)
     run, number = origins[seen.worst_volume]
@@ -34,13 +34,17 @@ def draw(subject: Subject, path: Path) -> None:
 
     rows = [
         *quality.mask_rows(b0, brain, scan.affine),
-        quality.colour_row(planes, subject.colour_fa() * brain[..., None]),
+        quality.colour_row(
+            planes, subject.on_grid(subject.colour_fa()) * brain[..., None]
+        ),
         quality.volume_row(scan, fit, seen.worst_volume, seen.worst_slice, worst),
         quality.volumes_row(origins[:, 1], seen.misfits, fit.outliers, scan.motion),
         quality.odf_row(planes, subject.with_density or fit, fa),
     ]
     if scan.field is not None:
-        rows += quality.distortion_rows(scan, subject.raw_b0, brain, planes)
+        rows += quality.distortion_rows(
+            scan, subject.surroundings.raw_b0, brain, planes
+        )
     if subject.anatomy is not None:
         t1 = subject.anatomy.image
         affine = np.linalg.solve(subject.anatomy.transform, subject.anatomy.affine)

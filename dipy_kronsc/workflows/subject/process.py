@@ -21,7 +21,6 @@ from dipy_kronsc.io.bids.sidecar import SAVED_PARTS, write_json
 from dipy_kronsc.io.images import ImageFile, read_map
 from dipy_kronsc.io.saved_scan import write_scan
 from dipy_kronsc.model import JointSpatialAngularModel
-from dipy_kronsc.odf.msmt.density import require_density_memory
 from dipy_kronsc.odf.msmt.estimation import NoWhiteMatterError
 from dipy_kronsc.odf.msmt.responses import check_responses
 from dipy_kronsc.preprocessing.joining import joined_table
@@ -30,6 +29,7 @@ from dipy_kronsc.preprocessing.runs import without_phase
 from dipy_kronsc.preprocessing.steps import preprocess
 from dipy_kronsc.workflows.subject.anatomy import registered_anatomy
 from dipy_kronsc.workflows.subject.denoised import output_table
+from dipy_kronsc.workflows.subject.footprint import within_memory
 from dipy_kronsc.workflows.subject.job import Job, Paths, is_saved_fit
 from dipy_kronsc.workflows.subject.located import locate_subject, white_matter
 from dipy_kronsc.workflows.subject.located_files import write_located
@@ -54,6 +54,11 @@ from dipy_kronsc.workflows.subject.results import (
 )
 from dipy_kronsc.workflows.subject.sidecars import sidecar_of
 from dipy_kronsc.workflows.subject.subject import Subject
+from dipy_kronsc.workflows.subject.surroundings import (
+    Surroundings,
+    without_air,
+    writes_surroundings,
+)
 
 
 class _Messages(NamedTuple):
@@ -68,7 +73,11 @@ def process(job: Job) -> list[str]:
     if job.problem is not None:
         raise ValueError(job.problem)
     fingerprints = job.fingerprints()
-    with _recorded_messages() as messages, thread_limit(job.options.num_threads):
+    with (
+        _recorded_messages() as messages,
+        thread_limit(job.options.num_threads),
+        within_memory(job),
+    ):
         subject = _from_saved_fit(job) if is_saved_fit(job.image) else _from_runs(job)
         located = locate_subject(subject)
         report = describe(subject)
@@ -109,9 +118,10 @@ def _from_runs(job: Job) -> Subject:
     brain_mask = read_brain_mask(job)
     prepare_folders(job)
 
+    raw_b0 = first_b0(runs[0])
     if options.preprocess:
         scan = preprocess(
-            *runs,
+            *(replace(run, is_disposable=True) for run in runs),
             reversed=list(means.reversed_runs.values()),
             field_map=list(means.field_maps.values()),
             anatomy=means.t1s,
@@ -123,7 +133,6 @@ def _from_runs(job: Job) -> Subject:
         )
     else:
         scan = without_phase(checked(runs[0]))
-    raw_b0 = first_b0(runs[0])
     job = means.used(job, scan)
     del runs, means  # the fit needs their memory
     if brain_mask is not None:
@@ -135,6 +144,10 @@ def _from_runs(job: Job) -> Subject:
             "--keep_outliers cannot keep them. Give the raw scan, with --keep_motion."
         )
     motion_entry = describe_motion(scan)
+    whole = Surroundings.of(scan, raw_b0, bool(job.anatomies))
+    if not writes_surroundings(job, scan.is_mask_computed):
+        for name in "weights", "data":  # in turn, so that the first makes room
+            scan = without_air(scan, name)
 
     fit = _model(job, scan.gtab).fit(scan)
     logger.info(
@@ -144,8 +157,8 @@ def _from_runs(job: Job) -> Subject:
         fit.relative_residual,
     )
     with_odf, with_density = _with_odfs(job, fit, options.remove_bias is False)
-    anatomy = registered_anatomy(job, scan, fit.brain_mask)
-    return Subject(job, scan, raw_b0, motion_entry, with_odf, with_density, anatomy)
+    anatomy = registered_anatomy(job, scan, whole, fit.brain_mask)
+    return Subject(job, scan, whole, motion_entry, with_odf, with_density, anatomy)
 
 
 def _from_saved_fit(job: Job) -> Subject:
@@ -160,7 +173,8 @@ def _from_saved_fit(job: Job) -> Subject:
     remove_bias = job.options.remove_bias
     keep_bias = None if remove_bias is None else not remove_bias
     with_odf, with_density = _with_odfs(job, fit, keep_bias)
-    return Subject(job, scan, first_b0(scan), {}, with_odf, with_density)
+    whole = Surroundings.of(scan, first_b0(scan), has_t1=False)
+    return Subject(job, scan, whole, {}, with_odf, with_density)
 
 
 def _model(job: Job, gtab: GradientTable) -> JointSpatialAngularModel:
@@ -185,9 +199,8 @@ def _check_runs(job: Job, runs: list[Scan]) -> None:
         check_covers(model.angular, output_table(options, first))
     if options.tissue_response is not None:
         check_responses(options.tissue_response, gtab)
-    if options.makes_density:
-        require_density_memory(first.mask.sum(), len(gtab.bvals), model.sh_order_max)
-    elif "out_mrtrix" in job.outputs and options.odf == "funk_radon":
+    is_blunt = options.odf == "funk_radon" and not options.makes_density
+    if is_blunt and "out_mrtrix" in job.outputs:
         warn(
             "The Funk-Radon ODF is blunt and is no fibre density, so MRtrix tracks "
             "badly on it. Add --odf multi_tissue."

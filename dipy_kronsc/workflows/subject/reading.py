@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from dipy_kronsc._utils.annex import require_fetched
 from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.core.axes import is_right_handed
+from dipy_kronsc.core.rows import paste_masked
 from dipy_kronsc.core.scan import Scan, with_volumes
-from dipy_kronsc.fit import JointSpatialAngularFit
+from dipy_kronsc.fit import JointSpatialAngularFit, predicted_rows
 from dipy_kronsc.io import read_scan
 from dipy_kronsc.io.field_maps import FieldMap, read_field_map
 from dipy_kronsc.io.grids import header_for
@@ -151,6 +152,6 @@ def read_saved_fit(path: Path) -> tuple[Scan, JointSpatialAngularFit]:
         fit.affine = np.diag([2.0, 2, 2, 1])
     gtab = fit.model.gtab
     data = np.zeros((*fit.shape, len(gtab.bvals)), np.float32, order="F")
-    data[fit.mask] = fit[fit.mask].predict()
+    paste_masked(predicted_rows(fit, gtab), fit.mask, out=data)
     header = header_for(None, data.shape, fit.affine)
     return Scan(data, gtab, fit.mask, fit.affine, header, fsl_bvecs=True), fit

@@ -41,7 +41,8 @@ def describe(subject: Subject) -> dict[str, Any]:
         anatomy["registered"] = subject.anatomy is not None
     quality = {}
     if not is_saved_fit(job.image):  # which does not hold what was measured
-        quality = subject.inspection.measures(subject.raw_b0, has_brain(fit))
+        whole = subject.surroundings.raw_b0, subject.surroundings.ghostly
+        quality = subject.inspection.measures(whole, has_brain(fit))
     return {
         "version": __version__,
         "dipy_version": dipy.__version__,
@@ -59,13 +60,13 @@ def describe(subject: Subject) -> dict[str, Any]:
         "mask_computed": scan.is_mask_computed,
         "weighted": scan.weights is not None,
         "n_voxels": int(fit.mask.sum()),
-        "brain_voxels": int(fit.brain_mask.sum()),
-        "brain_ml": fit.brain_mask.sum() * abs(np.linalg.det(scan.affine)) / 1000,
+        "brain_voxels": int(subject.brain.sum()),
+        "brain_ml": subject.brain.sum() * abs(np.linalg.det(scan.affine)) / 1000,
         "rician_floor": fit.rician_floor,
         "outliers_repaired": fit.outliers_repaired,
         "bias_removed": subject.is_bias_removed,
         "sigma": sigma,
-        "snr": b0_snr(scan.data, fit.brain_mask, scan.gtab, sigma),
+        "snr": b0_snr(scan.data, subject.brain, scan.gtab, sigma),
         "motion": subject.motion_entry,
         "distortion": {} if job.is_undistorted else _describe_distortion(scan),
         "anatomy": anatomy,

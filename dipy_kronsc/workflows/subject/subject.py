@@ -10,17 +10,17 @@ import numpy as np
 from dipy.data import default_sphere, get_sphere
 from dipy.direction.peaks import PeaksAndMetrics
 from dipy.reconst.dti import TensorFit
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
-from dipy_kronsc._utils.checks import finite
 from dipy_kronsc._utils.warn import logger
+from dipy_kronsc.atlas.maps import MEASURES, TensorMaps
+from dipy_kronsc.atlas.template import Volume
 from dipy_kronsc.core.axes import voxel_to_world
-from dipy_kronsc.core.mask import average_volumes
-from dipy_kronsc.core.rows import paste_masked
 from dipy_kronsc.core.scan import Scan
 from dipy_kronsc.fit import JointSpatialAngularFit
 from dipy_kronsc.io.grids import mm_per_unit, scaled
 from dipy_kronsc.io.images import rounded
+from dipy_kronsc.io.masked_image import MaskedImage
 from dipy_kronsc.io.mrtrix import to_mrtrix
 from dipy_kronsc.io.pam import OUTSIDE, write_pam
 from dipy_kronsc.workflows.options import Options
@@ -28,6 +28,7 @@ from dipy_kronsc.workflows.subject.anatomy import Anatomy
 from dipy_kronsc.workflows.subject.job import Job
 from dipy_kronsc.workflows.subject.measures import Inspection
 from dipy_kronsc.workflows.subject.streamlines import Tracked
+from dipy_kronsc.workflows.subject.surroundings import Surroundings
 
 
 @dataclass(frozen=True)
@@ -39,8 +40,8 @@ class Subject:
     job : Job
     scan : Scan
         As it was fitted; for a saved fit, as that predicts it.
-    raw_b0 : ndarray, shape (X, Y, Z)
-        From before any correction.
+    surroundings : Surroundings
+        The scan itself may have nothing outside its mask.
     motion_entry : dict
         What the report says of the motion.
     fit : JointSpatialAngularFit
@@ -55,7 +56,7 @@ class Subject:
 
     job: Job
     scan: Scan
-    raw_b0: NDArray
+    surroundings: Surroundings
     motion_entry: dict[str, Any]
     fit: JointSpatialAngularFit
     with_density: JointSpatialAngularFit | None
@@ -74,15 +75,21 @@ class Subject:
         assert self.with_density is not None
         return self.with_density
 
-    def on_grid(
-        self, values: NDArray, dtype: DTypeLike = np.float32, outside: float = 0
-    ) -> NDArray:
-        """Put the fitted voxels' `values`, (V, ...), into a volume in NIfTI's order."""
-        volume = np.zeros((*self.fit.shape, *values.shape[1:]), dtype, order="F")
-        if outside:
-            volume[...] = outside
-        paste_masked(values, self.fit.mask, out=volume)
+    def on_grid(self, values: NDArray) -> NDArray[np.float32]:
+        """Put the fitted voxels' `values`, (V, ...), into a volume."""
+        volume = np.zeros((*self.fit.shape, *values.shape[1:]), np.float32)
+        volume[self.mask] = values
         return volume
+
+    @cached_property
+    def mask(self) -> NDArray[np.bool_]:
+        """The fitted voxels."""
+        return self.fit.mask
+
+    @cached_property
+    def brain(self) -> NDArray[np.bool_]:
+        """The voxels of the brain."""
+        return self.fit.brain_mask
 
     @cached_property
     def is_bias_removed(self) -> bool:
@@ -91,19 +98,40 @@ class Subject:
             return False
         return bool((self.density[self.fit.mask].bias_field != 1).any())
 
-    def to_save(self, image: NDArray, of_brain: bool) -> NDArray:
-        """Return `image`; for a small file rounded, and perhaps cut to the brain."""
+    def to_save(self, values: NDArray, of_brain: bool) -> NDArray:
+        """Return `values`; for a small file rounded, and perhaps cut to the brain.
+
+        Those that are cut are the fitted voxels', (V, ...).
+        """
         if not self.options.small_files:
-            return image
-        if of_brain and image.dtype.kind == "f":
-            image = image.copy(order="K")
-            image[~self.fit.brain_mask] = 0
-        return rounded(image)
+            return values
+        values = rounded(values)
+        if of_brain and values.dtype.kind == "f":
+            values[~self.brain[self.mask]] = 0
+        return values
+
+    def image_of(self, values: NDArray, outside: float = 0) -> NDArray | MaskedImage:
+        """Return the map to save of the fitted voxels' `values`, (V, ...)."""
+        values = self.to_save(values, of_brain=True)
+        if values.ndim > 1:
+            return MaskedImage(values.reshape(len(values), -1), self.mask, outside)
+        image = np.zeros(self.mask.shape, values.dtype)
+        image[self.mask] = values
+        return image
 
     @cached_property
     def tensor(self) -> TensorFit:
-        """The diffusion tensors of the fitted signal."""
-        return self.fit.tensor
+        """The diffusion tensors of the fitted voxels, (V,)."""
+        return self.fit[self.mask].tensor
+
+    @cached_property
+    def tensor_maps(self) -> TensorMaps:
+        """The measures of the tensors, as they are saved."""
+        rows = {
+            name: getattr(self.tensor, name).astype(np.float32) for name in MEASURES
+        }
+        images = {n: self.on_grid(self.to_save(r, True)) for n, r in rows.items()}
+        return TensorMaps(Volume(self.brain, self.scan.affine), images)
 
     @cached_property
     def inspection(self) -> Inspection:
@@ -111,14 +139,9 @@ class Subject:
         return Inspection(self.scan, self.fit)
 
     def colour_fa(self) -> NDArray:
-        """Return the colour FA in world axes, (X, Y, Z, 3)."""
+        """Return the colour FA in world axes, (V, 3)."""
         axes = self.tensor.evecs[..., 0] @ voxel_to_world(self.scan.affine).T
         return (abs(axes) * self.tensor.fa[..., None]).astype(np.float32)
-
-    def mean_b0(self) -> NDArray:
-        """Return the mean b0 of the corrected scan, also outside the mask."""
-        scan = self.scan
-        return finite(average_volumes(scan.data, scan.weights, scan.gtab.b0s_mask))
 
     def write_streamlines(self, path: Path) -> None:
         """Track into a file, and keep a sample in `tracked`."""
@@ -147,16 +170,15 @@ class Subject:
         """Write a PAM5 file, whose affine DIPY takes to be that of the images."""
         affine = scaled(self.scan.affine, 1 / mm_per_unit(self.scan.header))
         pam = self.peaks(of_density)
-        fit = self.density if of_density else self.fit
-        mask = fit.mask
+        mask = self.mask
         if self.options.small_files:
             pam = copy.copy(pam)
-            rows = fit.brain_mask[mask]
+            rows = self.brain[mask]
             for name in OUTSIDE:
                 values = getattr(pam, name)[rows]
                 # Directions stay of unit length, and are few enough to compress.
                 setattr(pam, name, values if name == "peak_dirs" else rounded(values))
-            mask = fit.brain_mask
+            mask = self.brain
         write_pam(path, pam, mask, affine)
 
     def write_compressed(self, path: Path) -> None:
@@ -175,11 +197,11 @@ class Subject:
         )
 
     def for_mrtrix(self, of_density: bool = False) -> NDArray:
-        """Return the options' ODF, or the density, in MRtrix's basis and frame."""
+        """Return the options' ODF, or the density, as MRtrix takes it, (V, n_coeff)."""
         shm_coeff = self.peaks(of_density).shm_coeff
-        return self.on_grid(to_mrtrix(shm_coeff, self.scan.affine))
+        return to_mrtrix(shm_coeff, self.scan.affine)
 
     @cached_property
     def fractions(self) -> NDArray:
-        """The signal's shares of fluid, grey matter and white matter, (X, Y, Z, 3)."""
-        return self.density.volume_fractions.astype(np.float32)
+        """The signal's shares of fluid, grey matter and white matter, (V, 3)."""
+        return self.density[self.mask].volume_fractions.astype(np.float32)

@@ -46,7 +46,7 @@ def measures(truth, data, brain=BALL, lost=np.s_[:0]):
     fit = KnownFit(truth=truth, brain_mask=brain, mask=brain, outliers=outliers)
     fit.slice_axis, fit.outliers_repaired = 2, True
     scan = Scan(data, GTAB, brain, AFFINE)
-    return Inspection(scan, fit).measures(data[..., 0], has_brain=True)
+    return Inspection(scan, fit).measures([data[..., 0]], has_brain=True)
 
 
 def test_a_sound_head_has_its_true_contrast_and_correlation(head):
