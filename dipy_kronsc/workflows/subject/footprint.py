@@ -84,5 +84,5 @@ def _table(job: Job, files: Paths) -> GradientTable:
         affine=np.eye(4),
         fsl_bvecs=False,
         b0_threshold=job.options.b0_threshold,
-        bvecs_tol=np.inf,
+        bvecs_tol=1,
     ).gtab
