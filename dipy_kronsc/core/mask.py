@@ -6,6 +6,7 @@ from dipy.segment.threshold import otsu
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from dipy_kronsc._utils.parallel import map_blocks
 from dipy_kronsc.core.enclosure import embraced, strictness_near_cuts
 from dipy_kronsc.core.samples import is_usable
 
@@ -16,6 +17,7 @@ _MIN_DECAY = 1.4
 # Ghosts decay too, but stay below this share of the bright tissue's b0.
 _BRIGHTEST_GHOST = 0.05
 _MAJORITY = 0.6  # of a voxel's neighbourhood
+_SLICES_AT_ONCE = 8  # whose sum stays in the cache
 _GAP = 2  # voxels; gaps of twice this width are closed
 
 
@@ -92,15 +94,22 @@ def average_volumes(
     anything, and are left out.
     """
     total, count = np.zeros((2, *data.shape[:3]), np.float32, order="F")
-    with np.errstate(invalid="ignore", over="ignore"):
+
+    def add_slab(slices: slice) -> None:
         for volume in np.flatnonzero(volumes):
-            values = data[..., volume]
+            values = data[:, :, slices, volume]
             if np.iscomplexobj(values):
                 values = abs(values)
-            is_used = True if weights is None else weights[..., volume] > 0
-            total += np.where(is_used, values, 0)
-            count += is_used
-        return total / count
+            if weights is None:
+                total[..., slices] += values
+            else:
+                is_used = weights[:, :, slices, volume] > 0
+                total[..., slices] += np.where(is_used, values, 0)
+                count[..., slices] += is_used
+
+    with np.errstate(invalid="ignore", over="ignore"):
+        map_blocks(add_slab, data.shape[2], _SLICES_AT_ONCE)
+        return total / (np.float32(volumes.sum()) if weights is None else count)
 
 
 def _tidy(candidates: NDArray[np.bool_], bright: NDArray[np.bool_]) -> NDArray:

@@ -1,5 +1,6 @@
 """NIfTI images: reading them with care, and writing maps on their grid."""
 
+import io
 import math
 import re
 import shlex
@@ -18,9 +19,17 @@ from nibabel.spatialimages import HeaderDataError, SpatialImage
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.checks import PathLike, existing_file, finite
-from dipy_kronsc._utils.deflate import DEFLATE_ERRORS, gzip_stream
+from dipy_kronsc._utils.deflate import DEFLATE_ERRORS, gzip_reader, write_gzip
 from dipy_kronsc._utils.memory import require_memory
+from dipy_kronsc._utils.parallel import (
+    blocks,
+    map_blocks,
+    map_items,
+    thread_count,
+    thread_limit,
+)
 from dipy_kronsc._utils.progress import ProgressBar
+from dipy_kronsc.core.rows import some_rows
 from dipy_kronsc.io.grids import affine_of, axis_order, mm_per_unit, scaled, unit_code
 from dipy_kronsc.io.masked_image import MaskedImage
 
@@ -29,7 +38,8 @@ ImageSource: TypeAlias = PathLike | SpatialImage
 # The most bytes of voxels that one byte of a file can hold, by the file's ending.
 _BEST_COMPRESSION = {".nii": 1, ".img": 1, ".gz": 1032}
 _KEPT_BITS = 12  # rounding then stays far below any scan's noise
-_ENOUGH_VALUES = 2_000_000  # half as many find the large ones
+_VOLUMES_AT_ONCE = 16  # of float32, a cache line for each voxel
+_VALUES_AT_ONCE = 2**16  # which stay in the cache
 _READ_ERRORS: tuple[type[Exception], ...] = (
     OSError,
     EOFError,
@@ -146,14 +156,21 @@ class ImageFile:
         with (
             _explained(self.path),
             np.errstate(over="ignore", invalid="ignore"),
-            _opened(self._voxel_file, "rb") as stream,
+            _opened(self._voxel_file) as stream,
+            thread_limit(None),
             ProgressBar("Reading", len(volumes), False) as bar,
         ):
             stored = ArrayProxy(stream, layout, mmap=False)
-            # A volume at a time needs no second copy, and lets Ctrl-C through.
-            for place, volume in enumerate(volumes):
-                data[..., place] = stored[..., volume]
-                bar.update()
+
+            def convert(item: tuple[int, NDArray]) -> None:
+                place, values = item
+                data[..., place] = values
+
+            # A few volumes at a time need no second copy, and let Ctrl-C through.
+            for some in blocks(len(volumes), thread_count()):
+                read = [stored[..., volume] for volume in volumes[some]]
+                map_items(convert, list(enumerate(read, some.start)))
+                bar.update(len(read))
             while stream.read(1 << 20):  # gzip's checksum comes after the data
                 pass
         return data
@@ -224,16 +241,19 @@ def rounded(values: NDArray) -> NDArray:
 
     The step is a power of 2, so that the last bits are zero.
     """
-    sample = values.flat[:: 1 + 2 * (values.size // _ENOUGH_VALUES)]
+    sample = some_rows(values)
     sizes = abs(sample[np.isfinite(sample) & (sample != 0)])
     if values.dtype.kind != "f" or not sizes.size:
         return values.copy()
     power = np.floor(np.log2(np.quantile(sizes, 0.999))) - _KEPT_BITS
     step = values.dtype.type(2.0**power)
-    result = values / step
-    np.rint(result, out=result)
-    result *= step
-    result += 0  # which turns -0 into 0
+    result = np.empty_like(values)
+
+    def round_block(block: slice) -> None:
+        # Adding 0 turns -0 into 0.
+        result[block] = np.rint(values[block] / step) * step + 0
+
+    map_blocks(round_block, len(values), 1 + _VALUES_AT_ONCE // values[0].size)
     return result
 
 
@@ -280,33 +300,46 @@ def write_image(
 
 
 def _save(image: nib.Nifti1Image, path: Path) -> None:
-    """Write `image` volume by volume, without the copies that nibabel would make."""
-    data = image.dataobj
-    if isinstance(data, MaskedImage):
-        volumes = data.volumes()
-    else:
-        volumes = iter(data.T if data.ndim > 3 else [data.T])
+    """Write `image` a few volumes at a time, without the copies that nibabel makes."""
     image.update_header()
     image.header.set_slope_inter(1, 0)
-    count = data.shape[-1] if len(data.shape) > 3 else 1
-    with (
-        _opened(path, "wb") as stream,
-        ProgressBar(f"Writing {path.name}", count, False) as bar,
-    ):
-        image.header.write_to(stream)
-        for volume in volumes:
-            stream.write(np.ascontiguousarray(volume, image.get_data_dtype()).data)
-            bar.update()
+    if path.suffix.lower() == ".gz":
+        with path.open("wb") as file:
+            write_gzip(file, _content(image, path.name))
+    else:
+        with ImageOpener(path, "wb") as stream:
+            stream.fobj.writelines(_content(image, path.name))
+
+
+def _content(image: nib.Nifti1Image, name: str) -> Iterator[memoryview]:
+    """Yield the bytes of the file of that `name`, and tell how far they have come."""
+    header = io.BytesIO()
+    image.header.write_to(header)
+    yield header.getbuffer()
+    data = image.dataobj
+    if isinstance(data, MaskedImage):
+        parts = data.parts(min(_VOLUMES_AT_ONCE, data.shape[-1]))
+    else:
+        parts = (data.T[some] for some in blocks(data.shape[-1], _VOLUMES_AT_ONCE))
+    with ProgressBar(f"Writing {name}", data.shape[-1], False) as bar:
+        for part in parts:
+            yield (
+                np.ascontiguousarray(part, image.get_data_dtype())
+                .ravel()
+                .view("u1")
+                .data
+            )
+            bar.update(len(part))
 
 
 @contextmanager
-def _opened(path: Path, mode: str) -> Iterator[IO[bytes]]:
-    """Open an image's file, with a faster gzip than nibabel's."""
+def _opened(path: Path) -> Iterator[IO[bytes]]:
+    """Open an image's file to read it, with a faster gzip than nibabel's."""
     if path.suffix.lower() == ".gz":
-        with path.open(mode) as file, gzip_stream(file, mode) as stream:
+        with path.open("rb") as file, gzip_reader(file) as stream:
             yield stream
     else:
-        with ImageOpener(path, mode) as stream:
+        with ImageOpener(path, "rb") as stream:
             yield stream
 
 
@@ -329,7 +362,7 @@ def _explained(path: Path) -> Iterator[None]:
 def _conversion_advice(path: Path) -> str | None:
     """Return how to convert a sound image of another format."""
     try:
-        with _opened(path, "rb") as stream:
+        with _opened(path) as stream:
             start = stream.read(256)
     except _READ_ERRORS:
         return None

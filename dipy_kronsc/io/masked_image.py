@@ -7,10 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.parallel import blocks
-from dipy_kronsc.core.rows import file_order
-
-_VOLUMES_AT_ONCE = 16  # of float32, a cache line for each voxel
-_VOXELS_AT_ONCE = 2000  # whose values stay in the cache while they are transposed
+from dipy_kronsc.core.rows import paste_masked
 
 
 @dataclass(frozen=True)
@@ -38,18 +35,14 @@ class MaskedImage:
         """That of the values."""
         return self.values.dtype
 
-    def volumes(self) -> Iterator[NDArray]:
-        """Yield each volume, flat and in NIfTI's order, in one and the same array."""
-        places, rows = file_order(self.mask)
-        is_image = isinstance(self.outside, np.ndarray)
-        image = np.full(self.mask.size, 0 if is_image else self.outside, self.dtype)
-        columns = np.empty((_VOLUMES_AT_ONCE, len(rows)), self.dtype)
-        for some in blocks(self.shape[-1], _VOLUMES_AT_ONCE):
-            count = some.stop - some.start
-            for block in blocks(len(rows), _VOXELS_AT_ONCE):
-                columns[:count, block] = self.values[rows[block], some].T
-            for volume, column in enumerate(columns[:count], some.start):
-                if isinstance(self.outside, np.ndarray):
-                    image[:] = self.outside[..., volume].ravel("F")
-                image[places] = column
-                yield image
+    def parts(self, count: int) -> Iterator[NDArray]:
+        """Yield `count` volumes at a time, (count, Z, Y, X), always in one array."""
+        buffer = np.zeros((*self.mask.shape, count), self.dtype, order="F")
+        if not isinstance(self.outside, np.ndarray) and self.outside:
+            buffer[...] = self.outside
+        for volumes in blocks(self.shape[-1], count):
+            part = buffer[..., : volumes.stop - volumes.start]
+            if isinstance(self.outside, np.ndarray):
+                part[...] = self.outside[..., volumes]
+            paste_masked(self.values[:, volumes], self.mask, out=part)
+            yield part.T

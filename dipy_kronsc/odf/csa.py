@@ -12,6 +12,7 @@ import numpy as np
 from dipy.reconst.shm import CsaOdfModel
 from numpy.typing import NDArray
 
+from dipy_kronsc._utils.parallel import blocks, map_items
 from dipy_kronsc.core.sphere import (
     legacy_basis_accepted,
     sh_degrees,
@@ -23,6 +24,7 @@ from dipy_kronsc.reconst.coded import CodedVolume
 _MIN_DIRECTIONS = 150  # of the dense shell
 # A fitted signal needs less regularisation than the noisy ones DIPY's default suits.
 _SMOOTHING = 0.002
+_VOXELS_AT_ONCE = 512  # whose dense shells stay in the cache
 _MEDIAN_VOXELS = 8000  # enough for the scan's median diffusivity
 # A voxel goes from tissue to fluid as its diffusivity passes these multiples of that.
 _TISSUE_TO_FLUID = (1.3, 2.0)
@@ -73,6 +75,10 @@ class SolidAngleOdf:
         self.typical_attenuation = max(np.median(_attenuation(sample)), 0.1)
 
     def __call__(self, rows: NDArray) -> NDArray:
+        parts = [rows[block] for block in blocks(len(rows), _VOXELS_AT_ONCE)]
+        return np.concatenate(map_items(self._fit, parts))
+
+    def _fit(self, rows: NDArray) -> NDArray:
         data = self.shell.data(rows)
         if self.noise_map is not None:
             sigma = self.noise_map[rows, None] / self.shell.typical_S0

@@ -4,6 +4,7 @@ They use DIPY's parser but not its `run_flow`, which has no optional positional
 arguments, ignores --log_level and ends every failure in a traceback.
 """
 
+import gc
 import logging
 import signal
 import sys
@@ -42,6 +43,8 @@ def bids(argv: Sequence[str] | None = None) -> int:
 
 
 def _main(command: str, flow_class: type[Workflow], argv: Sequence[str] | None) -> int:
+    if argv is None:  # the process is ours
+        gc.freeze()  # or the collector walks all of DIPY and SciPy, again and again
     arguments = CommandParser(COMMANDS[command], flow_class()).get_flow_args(argv)
     flow = flow_class(
         force=arguments.pop("force"),

@@ -24,7 +24,7 @@ from dipy_kronsc.core.scan import Scan, data_to_change, origins_of, volume_names
 _FEWEST_VOXELS = 200  # of a slice; the mean of fewer follows single structures
 _LEAST_KNOWN = 0.9  # of them, or a mean cannot be compared with the others
 _MOST_SPIKED = 0.1  # of all slices; more are no accidents, but as in a phase image
-_ENOUGH_VOXELS = 2500  # their median errs by under 1%
+_ENOUGH_VOXELS = 1200  # their median errs by about 1%
 _SLOWEST = 0.1  # of a slice's tissue; so much holds no fluid, even in the midline
 _GAIN_WIDTH = 12.0  # voxels, over which a slice's loss is taken to be even
 _ONLY_NOISE = 0.12  # of its signal; a slice with less is worse than a guess

@@ -22,7 +22,7 @@ from dipy_kronsc.preprocessing.motion.warp import Warp, resample
 _SUMMED_AT_ONCE = 6  # volumes for one thread
 _ENOUGH = 24  # volumes; all 64 of a brain would move it by about 0.01 mm
 _RIM = 3  # voxels around the mask, as far as any comparison of two means reads
-_ENOUGH_VOXELS = 60_000  # of the head, to show which slices are lost
+_ENOUGH_VOXELS = 40_000  # of the head, to show which slices are lost
 _FULL_SLICE = 1500  # voxels; a slice with fewer needs them all
 _STRIPE = 8  # voxels; most of a stripe then faces itself in the next slices
 
@@ -131,7 +131,9 @@ def find_lost_slices(
         None if part.min(initial=1) == 1 else part.T
         for part in np.split(trust, [n_weighted])
     ]
-    samples = Samples(signal[:n_weighted].T, signal[n_weighted:].T, mask, *weights)
+    parts = [part.T for part in np.split(signal, [n_weighted])]
+    signal, references = map_items(np.ascontiguousarray, parts)
+    samples = Samples(signal, references, mask, *weights)
     return search_slices(samples, gtab, volumes.slice_axis)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from dipy.core.gradients import GradientTable
 from numpy.typing import NDArray
 
+from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc._utils.warn import listed
 from dipy_kronsc.core.gradients import unit_directions
 from dipy_kronsc.preprocessing.motion.between_groups import register_shells
@@ -220,14 +221,19 @@ def _in_one_frame(
     # From the first b0 to the present group's frame, with and without eddy currents.
     frame = rigid_frame = np.linalg.inv(groups[0].transforms[0])
     chain = [0, *(n for n in range(1, len(groups)) if not groups[n].is_noise)]
-    for below, index in itertools.pairwise([0, *chain]):
+
+    def link(pair: tuple[int, int]) -> NDArray:
+        below, above = pair
+        images = means[below].blurred, means[above].blurred
+        head = means[above].head
+        return register_shells(groups[below], groups[above], images, head, phase_axis)
+
+    links = map_items(link, list(itertools.pairwise(chain)))
+    for index, parameters in zip(chain, [None, *links], strict=True):
         group = groups[index]
-        if index > 0:
-            images = means[below].blurred, means[index].blurred
-            head = means[index].head
-            link = register_shells(groups[below], group, images, head, phase_axis)
-            frame = np.linalg.inv(to_matrices(link, phase_axis)) @ frame
-            rigid_frame = np.linalg.inv(to_matrices(link)) @ rigid_frame
+        if parameters is not None:
+            frame = np.linalg.inv(to_matrices(parameters, phase_axis)) @ frame
+            rigid_frame = np.linalg.inv(to_matrices(parameters)) @ rigid_frame
         transforms[group.volumes] = group.transforms @ frame
         rigid[group.volumes] = to_matrices(group.parameters) @ rigid_frame
     first_b0 = groups[0].volumes[0]

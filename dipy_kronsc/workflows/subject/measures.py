@@ -1,5 +1,6 @@
 """The figures by which a scan is judged, beyond those that its fit has."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter
 
 from dipy_kronsc._utils.checks import finite
+from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc.core.axes import voxel_size_of, world_axes
 from dipy_kronsc.core.damage.spikes import find_spikes
 from dipy_kronsc.core.gradients import shell_members
@@ -78,7 +80,7 @@ class Inspection:
         with np.errstate(invalid="ignore", divide="ignore"):  # a flat image has none
             correlation = neighboring_dwi_correlation(self._measured, scan.gtab)
         images = *whole, scan.data[..., self.worst_volume]
-        ghosts = [g for image in images for g in _ghosts(finite(image), self._voxels)]
+        shares = map_items(lambda image: _ghosts(finite(image), self._voxels), images)
         cnr = {}
         power = 0
         for bval, volumes in _shells(scan).items():
@@ -92,7 +94,7 @@ class Inspection:
             "worst_volume_residual": self._worst_misfit,
             "spike_found": self._has_spike,
             "spike_left": self._has_spike_left,
-            "ghost": max(ghosts, default=None),
+            "ghost": max(itertools.chain(*shares), default=None),
             "brain_found": has_brain,
             "brain_cut": _cut_share(self._brain) if has_brain else None,
         }
