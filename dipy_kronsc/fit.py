@@ -16,7 +16,6 @@ from dipy.reconst.dti import TensorFit, TensorModel
 from dipy.reconst.odf import OdfFit, OdfModel
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
-from tqdm import tqdm
 
 from dipy_kronsc._utils.checks import (
     check_choice,
@@ -26,6 +25,7 @@ from dipy_kronsc._utils.checks import (
 )
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import blocks, map_blocks, thread_limit
+from dipy_kronsc._utils.progress import ProgressBar
 from dipy_kronsc.angular import AngularDictionary
 from dipy_kronsc.core.axes import sliced_affine, voxel_to_world
 from dipy_kronsc.core.gradients import check_table
@@ -745,10 +745,11 @@ class JointSpatialAngularFit(OdfFit):
         rows = self._rows.ravel()
         inside = np.flatnonzero(rows >= 0)
         result = np.zeros((rows.size, *trailing))
-        parts = blocks(len(inside), _VOXELS_AT_ONCE)
-        is_quiet = not self._model.verbose
-        for block in tqdm(parts, "Mapping", delay=_PATIENCE, disable=is_quiet):
-            result[inside[block]] = function(rows[inside[block]])
+        verbose = self._model.verbose
+        with ProgressBar("Mapping", len(inside), verbose, delay=_PATIENCE) as bar:
+            for block in blocks(len(inside), _VOXELS_AT_ONCE):
+                result[inside[block]] = function(rows[inside[block]])
+                bar.update(block.stop - block.start)
         return result.reshape((*self.shape, *trailing))
 
 

@@ -393,7 +393,7 @@ _PARAMETERS = inspect.signature(JointSpatialAngularModel).parameters
 
 def _code(scan: PreparedScan) -> CodedVolume:
     """Run the default fit or the paper's, as the settings of `scan` say."""
-    with FitProgress(scan.settings) as progress:
+    with FitProgress(scan.settings, not scan.spatial[0].orthonormal) as progress:
         if scan.settings.two_passes:
             return fit_two_passes(scan, progress)
         return fit_one_pass(scan, progress)

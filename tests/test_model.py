@@ -124,7 +124,7 @@ def test_the_progress_bar_shows_only_when_asked_for(capsys):
     fit_plane()
     assert capsys.readouterr() == ("", "")
     fit_plane(verbose=True, shifts=2)
-    assert "4/4" in capsys.readouterr().err
+    assert "Fitting: 100%" in capsys.readouterr().err
 
 
 def test_joint_coding_needs_far_fewer_atoms_than_voxel_wise(phantom):

@@ -3,12 +3,15 @@
 In between, a streamline follows the scan's own fibre density.
 """
 
+import itertools
 from typing import TYPE_CHECKING
 
 import numpy as np
 from dipy.tracking.streamlinespeed import length, set_number_of_points
 from numpy.typing import NDArray
 
+from dipy_kronsc._utils.parallel import map_items
+from dipy_kronsc._utils.progress import ProgressBar
 from dipy_kronsc.atlas.catalogue import Atlas
 from dipy_kronsc.atlas.profiles import centre_line, nearest_nodes
 from dipy_kronsc.atlas.warp import TemplateWarp
@@ -38,22 +41,25 @@ def track_bundles(
     tracker = Tracker(density)
     models = {name: _imaged_models(lines, warp) for name, lines in atlas.points.items()}
     shapes = {name: _shapes(lines) for name, lines in models.items()}
-    bundles = {}
-    for name, own in models.items():
+
+    def track(name: str) -> "StatefulTractogram":
+        own = models[name]
         lines = []
         if own:
             shortest = _SHORTEST * np.median(length(own))
-            tracked = _without_cord(
-                tracker.follow(_seeds(own)), atlas.points[name], warp
-            )
-            lines = [line for line in tracked if length(line) > shortest]
+            lines = _without_cord(tracker.follow(_seeds(own)), atlas.points[name], warp)
+            lines = list(itertools.compress(lines, np.ravel(length(lines)) > shortest))
             lines = _most_like(name, lines, shapes)
         lines = _smoothed(lines) if len(lines) >= _FEWEST else []
-        bundles[name] = tracker.tractogram(lines)
+        bundle = tracker.tractogram(lines)
         if lines:
             centre = warp.points_to_scan(centre_line(atlas.points[name]))
-            bundles[name].data_per_point["node"] = nearest_nodes(lines, centre)
-    return bundles
+            bundle.data_per_point["node"] = nearest_nodes(lines, centre)
+        bar.update()
+        return bundle
+
+    with ProgressBar("Finding the bundles", len(models), False) as bar:
+        return dict(zip(models, map_items(track, list(models)), strict=True))
 
 
 def _imaged_models(models: NDArray, warp: TemplateWarp) -> list[NDArray]:
@@ -114,7 +120,7 @@ def _most_like(
     tracked = _shapes(lines)
     distances = _distances(tracked, shapes[name])
     kept = np.flatnonzero(distances < _FARTHEST)
-    for rival in shapes.values():
+    for rival in (shapes[other] for other in shapes if other != name):
         kept = kept[_distances(tracked[kept], rival) > distances[kept] - _SLACK]
     return [lines[index] for index in kept]
 
@@ -123,5 +129,7 @@ def _distances(lines: NDArray, models: NDArray) -> NDArray:
     """Return each line's rms distance from the nearest model, in either direction."""
     first = lines.reshape(-1, 3 * _POINTS)
     second = np.r_[models, models[:, ::-1]].reshape(-1, 3 * _POINTS)
-    nearest = ((second**2).sum(axis=1) - 2 * first @ second.T).min(1, initial=np.inf)
+    squares = first @ (-2 * second.T)
+    squares += (second**2).sum(axis=1)
+    nearest = squares.min(axis=1, initial=np.inf)
     return np.sqrt((nearest + (first**2).sum(axis=1)).clip(0) / _POINTS)

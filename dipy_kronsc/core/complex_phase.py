@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 from scipy import fft, ndimage
 
 from dipy_kronsc._utils.parallel import map_items
+from dipy_kronsc._utils.progress import ProgressBar
 from dipy_kronsc._utils.warn import warn
 from dipy_kronsc.core.axes import USUAL_AXIS
 
@@ -57,7 +58,7 @@ def remove_phase(
         volumes = array.reshape(*mask.shape[:2], -1, array.shape[-1])
         return np.moveaxis(volumes, USUAL_AXIS if axis is None else axis, 2)
 
-    real = np.empty(data.shape, np.float32)
+    real = np.empty_like(data, np.float32)
     result = by_slices(real)
     slices = by_slices(data)
     inside = by_slices(mask[..., None])[..., 0]
@@ -78,8 +79,10 @@ def remove_phase(
             rephased = values * smooth_phase(known.astype(np.complex64)).conj()
             is_rough[z] = _is_darkened(np.where(known != 0, rephased, 0))
         np.copyto(result[box], rephased.real, where=here & ~is_rough[z])
+        bar.update(here.sum())
 
-    map_items(convert, range(slices.shape[2]))
+    with ProgressBar("Removing the phase", inside.sum(), False) as bar:
+        map_items(convert, range(slices.shape[2]))
     if is_rough.any():
         share = is_rough[inside.any(axis=(0, 1))].mean()
         warn(

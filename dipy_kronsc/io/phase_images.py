@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.annex import NotFetchedError
-from dipy_kronsc._utils.checks import PathLike
+from dipy_kronsc._utils.checks import PathLike, finite
+from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc.io.bids.sidecar import fields_of
 from dipy_kronsc.io.images import ImageFile, read_beside
 
@@ -45,12 +46,15 @@ def join_phase(
         raise UnusablePhaseError(str(error)) from error
     scale, offset = _to_radians(Path(path), phase)
     data = np.empty(magnitude.shape, np.complex64, order="F")
+
+    def join(volume: int) -> None:
+        radians = np.float32(scale) * phase[..., volume] + np.float32(offset)
+        data.real[..., volume] = magnitude[..., volume] * np.cos(radians)
+        data.imag[..., volume] = magnitude[..., volume] * np.sin(radians)
+
     with np.errstate(invalid="ignore"):
-        for volume in range(magnitude.shape[-1]):
-            radians = np.float32(scale) * phase[..., volume] + np.float32(offset)
-            data.real[..., volume] = magnitude[..., volume] * np.cos(radians)
-            data.imag[..., volume] = magnitude[..., volume] * np.sin(radians)
-    brightest = np.nan_to_num(magnitude[::2, ::2]).sum(axis=(0, 1, 2)).argmax()
+        map_items(join, range(magnitude.shape[-1]))
+    brightest = finite(magnitude[::4, ::4]).sum(axis=(0, 1, 2)).argmax()
     if _coherence(np.nan_to_num(data[..., brightest])) < _LEAST_COHERENCE:
         raise UnusablePhaseError(
             f"{path} changes at random from voxel to voxel, even where {scan.path} is "

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from dipy_kronsc._utils.checks import check_positive
 from dipy_kronsc._utils.kernels.compiler import inlined, kernel
 from dipy_kronsc._utils.parallel import map_blocks
+from dipy_kronsc._utils.progress import ProgressBar
 from dipy_kronsc.core.sphere import sh_basis, sh_order_of
 
 # Below this GFA an ODF is constant but for rounding, and has no peaks.
@@ -75,8 +76,10 @@ def find_peaks(
         values[rows] = np.take_along_axis(odfs.T, found, axis=1) * is_peak
         qa[rows] = (values[rows] - lowest[:, None]) * is_peak
         directions[rows] = vertices[found] * is_peak[..., None]
+        bar.update(len(rows))
 
-    map_blocks(search_block, len(voxels), _BLOCK)
+    with ProgressBar("Finding the peaks", len(voxels), False) as bar:
+        map_blocks(search_block, len(voxels), _BLOCK)
     if values.any():
         qa[voxels] /= highest.max()
 

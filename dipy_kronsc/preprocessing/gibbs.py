@@ -13,6 +13,7 @@ from scipy import fft
 
 from dipy_kronsc._utils.kernels.compiler import kernel
 from dipy_kronsc._utils.parallel import map_items
+from dipy_kronsc._utils.progress import ProgressBar
 from dipy_kronsc._utils.warn import logger, warn
 from dipy_kronsc.core.axes import likely_slice_axis
 from dipy_kronsc.core.scan import Scan, data_to_change
@@ -54,8 +55,10 @@ def unringed(scan: Scan, name: str) -> Scan:
         elif known.min() >= 0:
             result = abs(result)
         data[..., volume] = np.where(is_known, result, image)
+        bar.update()
 
-    map_items(unring_volume, range(data.shape[-1]))
+    with ProgressBar("Unringing", data.shape[-1], False) as bar:
+        map_items(unring_volume, range(data.shape[-1]))
     result = replace(scan, data=data, steps=(*scan.steps, "unringing"))
     if before is None:
         return result

@@ -111,6 +111,7 @@ def align_run(
         advance(1)
         reasons = [] if keep_motion or reason is None else [reason]
         return AlignedRun(scan, at_rest(volumes, groups), reasons, np.eye(4))
+    advance(0.2)
     alignment = align_series(volumes, scan.gtab, groups, scan.phase_axis, advance)
     return AlignedRun(scan, alignment, limits(alignment, scan.gtab), np.eye(4))
 

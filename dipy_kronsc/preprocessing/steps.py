@@ -35,9 +35,9 @@ from dipy_kronsc.preprocessing.runs import align_run, without_phase
 from dipy_kronsc.preprocessing.susceptibility.encodings import with_plausible_readout
 
 # The stages' shares of the time, for the progress bar.
-_ALIGNING = 0.7
-_PLACING = 0.1
-_RESAMPLING = 0.199  # rounding must not take the sum beyond 1
+_ALIGNING = 0.63
+_PLACING = 0.02
+_RESAMPLING = 0.349  # rounding must not take the sum beyond 1
 _BYTES_PER_SAMPLE = 10  # of the result: a value, its weight, and scratch
 _BYTES_IN_PLACE = 2  # the weight alone
 

@@ -28,24 +28,35 @@ from dipy_kronsc.solvers.problem import Problem, synthesise
 from dipy_kronsc.solvers.record import ConvergenceWarning, Monitor, Step
 from dipy_kronsc.spatial import SpatialDictionary
 
-_BAR_LAYOUT = "{l_bar}{bar}| {n:.3g}/{total} solves [{elapsed}<{remaining}{postfix}]"
+_BAR_LAYOUT = "{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]"
+# Times in units of a last solve on a Haar basis, as real scans take them.
+_PILOT_TIME = 0.5
+_STAGE_TIME = 0.4  # of each of the three stages that solve nothing
+_FRAME_TIME = 100.0
 _SOLVE_SHARE = 0.85  # of the time, where the refit iterates too
 _REFIT_UNCONVERGED = "The refit did not converge. Use refit=False, or a larger lam."
 
 
 class FitProgress(ProgressBar):
-    """Counts the solves of a fit, and the steps of a solve that iterates."""
+    """Follows the stages of a fit, and the steps of a solve that iterates."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, is_frame: bool = False) -> None:
+        last = _FRAME_TIME if is_frame else 1.0
+        self._solves = [last] * settings.shifts  # the times of those to come
+        stages = 0.0
+        if settings.two_passes:
+            self._solves += [_PILOT_TIME] * settings.shifts
+            stages = 3 * _STAGE_TIME
         super().__init__(
             "Fitting",
-            settings.shifts * settings.n_passes,
+            sum(self._solves) + stages,
             settings.verbose,
             bar_format=_BAR_LAYOUT,
             smoothing=0,
             miniters=0,
         )
-        self._n_solved = 0
+        self._last = last
+        self._done = 0.0
 
     def solver_monitor(self, start: float, stop: float) -> Monitor:
         """Return a monitor that moves the bar between two shares of one solve."""
@@ -61,13 +72,20 @@ class FitProgress(ProgressBar):
     def count_solve(self) -> None:
         """Note that the present solve has ended."""
         self._show(1, "")
-        self._n_solved += 1
+        self._done += self._solves.pop()
+
+    def count_stage(self) -> None:
+        """Note that a stage without a solve has ended."""
+        self._done += _STAGE_TIME
+        self.update(min(self._done, self.total) - self.n)
 
     def _show(self, share: float, note: str) -> None:
-        # A search for a sparsity takes more solves than were announced.
-        self.total: float = max(self.total, self._n_solved + 1)
+        if not self._solves:  # a search for a sparsity takes more than were announced
+            self._solves.append(self._last)
+            self.total: float = self.total + self._last
         self.set_postfix_str(note, refresh=False)
-        self.n: float = max(self._n_solved + share, self.n)
+        reached = min(self._done + share * self._solves[-1], self.total)
+        self.n: float = max(reached, self.n)
         self.update(0)
 
 

@@ -82,11 +82,13 @@ def fit_two_passes(scan: PreparedScan, progress: FitProgress) -> CodedVolume:
     filtered = remove_floor_in_place(denoised, scan, sigma)
     measured = filtered.measured
     floor = filtered.samples.floor
+    progress.count_stage()
 
     # 4. Interpolation, and 5. debiasing
     target = interpolate_and_debias(coder, filtered, scan.S0)
     interpolation = target.interpolation
     del denoised, filtered
+    progress.count_stage()
 
     # 6. Recoding
     second = recode(coder, target, pilot_coder)
@@ -99,6 +101,7 @@ def fit_two_passes(scan: PreparedScan, progress: FitProgress) -> CodedVolume:
         coded = restore(coded, scan, coder, measured, fitted)
     else:
         warn_of_flattening(coder, measured, fitted)
+    progress.count_stage()
 
     least_signal = None
     if floor.is_removed:

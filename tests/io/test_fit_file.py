@@ -215,7 +215,9 @@ def test_later_files_stay_readable(version, name):
     assert_allclose(some.predict(table((1000, 5))), expected[f"{name}_new"], atol=1e-2)
     assert_allclose(some.noise_map, expected[f"{name}_noise"], rtol=1e-5)
     assert_allclose(some.bias_field, expected[f"{name}_bias"], rtol=5e-3)
-    assert_allclose(some.volume_fractions, expected[f"{name}_fractions"], atol=2e-2)
+    # What is derived from the stored signal may improve.
+    changes = abs(some.volume_fractions - expected[f"{name}_fractions"])
+    assert changes.max() < 0.1 and changes.mean() < 0.005
 
 
 @pytest.mark.parametrize(

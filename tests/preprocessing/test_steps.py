@@ -41,6 +41,28 @@ def done(raw):
     return preprocess(raw)
 
 
+@pytest.mark.parametrize("trust", [None, 0.7])
+def test_a_disposable_scan_is_corrected_alike_in_its_own_memory(raw, trust):
+    raw = replace(raw, weights=trust)
+    expected = preprocess(raw)
+    data = raw.data.astype(np.float32)
+    result = preprocess(replace(raw, data=data, is_disposable=True))
+    assert result.data is data and not result.is_disposable
+    assert_array_equal(result.data, expected.data)
+    assert_array_equal(result.weights, expected.weights)
+    assert (expected.weights.itemsize, result.weights.itemsize) == (
+        4,
+        2 if trust else 1,
+    )
+
+
+def test_tissue_outside_the_mask_is_interpolated_too(head, raw):
+    half = head.mask.copy()
+    half[:12] = False
+    error = preprocess(replace(raw, mask=half)).data[..., 4] - head.truth[..., 4]
+    assert np.std(error[head.mask & ~half]) < 1.2 * np.std(error[half])
+
+
 def test_it_undoes_the_motion_and_tells_what_it_did(head, done):
     assert done.steps == ("lost slices", "motion", "eddy currents")
     assert "done: lost slices, motion, eddy currents" in repr(done)

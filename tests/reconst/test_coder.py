@@ -43,12 +43,13 @@ def test_the_bar_follows_the_steps_of_one_long_solve(options, shown, capsys):
     Model(SCAN.gtab, verbose=True, **options).fit(SCAN.data)
     assert len(shown) > 20 and shown[-1] == pytest.approx(1)
     assert (np.diff(shown) >= 0).all() and 0.25 < shown[len(shown) // 2] < 0.8
-    assert "1/1 solves [00:" in capsys.readouterr().err
+    assert "Fitting: 100%" in capsys.readouterr().err
 
 
 def test_the_bar_grows_for_the_solves_of_a_search(shown, capsys):
     Model(SCAN.gtab, verbose=True, atoms_per_voxel=0.3).fit(SCAN.data)
-    assert len(shown) > 1 and f"{len(shown)}/{len(shown)} " in capsys.readouterr().err
+    assert len(shown) > 1 and max(shown) == 1
+    assert "Fitting: 100%" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("verbose", [False, True])

@@ -12,6 +12,7 @@ import sys
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -19,6 +20,8 @@ import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.serialize import dumps
 from numba.extending import register_jitable
+
+from dipy_kronsc._utils.warn import logger
 
 Function = Callable[..., Any]
 
@@ -70,6 +73,11 @@ def _refuse_without_jit(*_: object) -> NoReturn:
     )
 
 
+@cache  # once in a process
+def _explain_the_wait() -> None:
+    logger.info("Compiling the kernels, which adds about 15 s to a first run.")
+
+
 class _ForgivingCache(FunctionCache):
     """Numba's disk cache, but a damaged entry is dropped and a full disk is ignored."""
 
@@ -92,11 +100,14 @@ class _ForgivingCache(FunctionCache):
 
     def load_overload(self, signature: tuple, context: object) -> object:
         try:
-            return super().load_overload(signature, context)
+            compiled = super().load_overload(signature, context)
         except Exception:  # unpickling rubbish can raise anything
             with suppress(OSError):
                 self.flush()
-            return None
+            compiled = None
+        if compiled is None:
+            _explain_the_wait()
+        return compiled
 
     def save_overload(self, signature: tuple, compiled: object) -> None:
         with suppress(Exception):  # saving reads the index too, which may be rubbish

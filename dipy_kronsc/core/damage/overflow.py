@@ -113,18 +113,18 @@ def unclipped(scan: Scan) -> Scan:
     n_next = np.sum(b0s == b0s.max(initial=0, where=b0s < ceiling))
     if not _FEWEST_AT_TOP * n_next <= n_clipped < _MOST_CLIPPED * n_below:
         return scan
-    depths = {}  # of the clipped samples, for each volume that has any
+    clipped = {}  # where they lie and how deep, for each volume that has any
     for volume in range(scan.data.shape[-1]):
-        is_clipped = scan.data[..., volume] == ceiling
+        is_clipped = (scan.data[..., volume] == ceiling) & scan.mask
         if is_clipped.any():
             shares = ndimage.uniform_filter(is_clipped.astype(np.float32), 3)
-            depths[volume] = shares[is_clipped]
+            clipped[volume] = np.nonzero(is_clipped), shares[is_clipped]
     excess = _STEEPER * _TAIL / np.log1p(n_below / n_clipped)
-    excess /= np.concatenate(list(depths.values())).mean()
+    excess /= np.concatenate([depths for _, depths in clipped.values()]).mean()
     data = data_to_change(scan)
-    for volume, depth in depths.items():
+    for volume, (voxels, depths) in clipped.items():
         image = data[..., volume]
-        image[scan.data[..., volume] == ceiling] *= np.exp(excess * depth)
+        image[voxels] *= np.exp(excess * depths)
         data[..., volume] = image
     warn(
         f"{n_clipped} samples of the b0s were clipped at {ceiling:g}. Their true "

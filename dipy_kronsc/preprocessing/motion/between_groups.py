@@ -18,7 +18,7 @@ from dipy_kronsc.preprocessing.motion.volumes import Blurred
 LEVELS = (
     MotionLevel(3.0, 27_000, 0.05),
     MotionLevel(1.5, 27_000, 0.03),
-    MotionLevel(0.7, 54_000, 0.02),
+    MotionLevel(0.7, 27_000, 0.02),
     MotionLevel(0.0, 108_000, 0.003),
 )
 _BIAS_PER_BLUR = 0.3  # by about this share of the blur, that moves an estimate

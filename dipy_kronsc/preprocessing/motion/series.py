@@ -121,7 +121,7 @@ def align_series(
     """Align each of the `groups` in itself, find the lost slices, and link the groups.
 
     A `phase_axis` of None is found from the data. `advance` is told each share of the
-    work that is done.
+    work that is done, of which the mending before this is a fifth.
     """
     head = volumes.head
     groups = list(groups)
@@ -142,7 +142,7 @@ def align_series(
         if eddy_slopes is None and group.phase_axis is not None:
             phase_axis = group.phase_axis
             eddy_slopes = group.eddy_slopes() / strength
-        advance(0.6 * len(group.volumes) / n_volumes)
+        advance(0.5 * len(group.volumes) / n_volumes)
 
     # Lost slices pull at their volumes, so those groups are aligned again without them.
     means = [mean_image(volumes, group) for group in groups]
@@ -158,10 +158,10 @@ def align_series(
                     group = Stack(group, volumes.blurred, head, level).align(group)
             groups[index] = group
             means[index] = mean_image(volumes, group)
-    advance(0.25)
+    advance(0.27)
 
     transforms, rigid = _in_one_frame(groups, means, phase_axis, n_volumes)
-    advance(0.15)
+    advance(0.03)
     if not is_axis_given and head.distance(transforms - rigid).max() < _LEAST_EDDY:
         phase_axis = None
     if eddy_slopes is not None and phase_axis is not None:

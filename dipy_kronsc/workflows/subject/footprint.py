@@ -24,6 +24,9 @@ _BYTES_OF_IMAGES = 60.0  # for each voxel of the grid: masks, means and their sc
 _BOX_OVER_MASK = 3.0  # the voxels that the alignment reads, over those of the mask
 _BYTES_OF_READINGS = 7e5  # of each volume, while its shell is aligned
 _BYTES_OF_PEAKS = 1100.0  # for each voxel, with their harmonics, rounded and deflated
+_COMPRESSION_COPIES = 6  # of the masked samples
+# What does not grow with the scan: libraries, and images on grids of their own.
+_FIXED_BYTES = {"picture": 8e7, "T1": 9e7, "template": 2e8}
 
 
 def within_memory(job: Job) -> AbstractContextManager[None]:
@@ -73,7 +76,17 @@ def _peak_bytes(job: Job) -> float:
     ]
     if options.makes_density:
         stages.append(density_bytes(n_voxels, n_volumes, settings.sh_order_max))
-    return _BYTES_OF_IMAGES * mask.size + max(whole + scratch, held + max(stages))
+    if "out_compressed" in job.outputs:
+        stages.append(_COMPRESSION_COPIES * rows + _BYTES_OF_PEAKS * n_voxels)
+    is_used = {
+        "picture": "out_quality" in job.outputs,
+        "T1": job.anatomies or job.field_t1s,
+        "template": options.uses_template,
+    }
+    fixed = sum(n_bytes for part, n_bytes in _FIXED_BYTES.items() if is_used[part])
+    return (
+        fixed + _BYTES_OF_IMAGES * mask.size + max(whole + scratch, held + max(stages))
+    )
 
 
 def _table(job: Job, files: Paths) -> GradientTable:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dipy_kronsc._utils.annex import NotFetchedError, claimed_content, require_fetched
+from dipy_kronsc._utils.progress import ProgressBar
 from dipy_kronsc.io.bids.files import sidecars_of, study_of
 from dipy_kronsc.io.bids.sidecar import merged_fields
 from dipy_kronsc.io.field_maps import field_map_files
@@ -21,6 +22,7 @@ from dipy_kronsc.workflows.private_paths import PrivatePaths, public_name
 Paths = dict[str, Path]
 Fingerprint = dict[str, int | str | None]
 
+_BYTES_AT_ONCE = 2**20
 _EXPECTED_ERRORS = (ValueError, OSError, MemoryError, RuntimeError, ImportError)
 # The fields of a sidecar that can change a result.
 _ACQUISITION_FIELDS = re.compile(
@@ -195,9 +197,13 @@ def fingerprint(path: Path) -> Fingerprint:
     """
     try:
         require_fetched([path])
-        with path.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256").hexdigest()
-        known: Fingerprint = {"bytes": path.stat().st_size, "sha256": digest}
+        size = path.stat().st_size
+        digest = hashlib.sha256()
+        with path.open("rb") as file, ProgressBar("Hashing", size or 1, False) as bar:
+            while content := file.read(_BYTES_AT_ONCE):
+                digest.update(content)
+                bar.update(len(content))
+        known: Fingerprint = {"bytes": size, "sha256": digest.hexdigest()}
     except NotFetchedError:
         known = claimed_content(path)
     except OSError:  # reading it will say why

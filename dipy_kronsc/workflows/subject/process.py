@@ -243,6 +243,7 @@ def _write_outputs(subject: Subject, drafts: Paths) -> None:
             if f"out_corrected.{part}" in drafts:  # a scan may have no weights
                 files[part] = drafts[f"out_corrected.{part}"]
         write_scan(subject.scan, files)
+    logger.info("Finding the maps, and writing them.")
     for flag, output in OUTPUTS.items():
         if flag in drafts and output.write is not None:
             output.write(subject, drafts[flag])

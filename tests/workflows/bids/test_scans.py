@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -302,5 +303,6 @@ def test_what_cannot_be_joined_says_why(other, reason):
 def test_long_work_leaves_its_progress_in_the_log(files, monkeypatch):
     monkeypatch.setattr(progress, "_FIRST_WAIT", 0)
     assert cli.denoise([*files, "--log_file", "log"]) == 0
-    assert "Fitting: 50%, about" in Path("log").read_text()
+    for stage in "Reading", "Fitting", "Writing dwi_kronsc.nii.gz":
+        assert re.search(rf"{stage}: \d+%, about \d+ s left", Path("log").read_text())
     assert nib.load("dwi_kronsc.nii.gz").shape[-1] == 31
