@@ -21,6 +21,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from dipy.core.gradients import gradient_table
+from dipy.io.image import save_nifti
 from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel
 from lib import mrtrix
 from lib.common import (
@@ -39,7 +41,9 @@ from lib.common import (
     scan_files,
     timed,
 )
+from nibabel.affines import voxel_sizes
 from scipy import fft
+from scipy.ndimage import affine_transform
 from threadpoolctl import threadpool_limits
 
 from dipy_kronsc import JointSpatialAngularModel, preprocess, sparse_code
@@ -51,6 +55,8 @@ from dipy_kronsc.spatial import Haar
 THREADS = 2
 # dwi2fod treats each voxel alone, so its time on a sample of them gives the whole.
 SAMPLED_EVERY = 8
+HCP_GRID = 145, 174, 145
+HCP_VOXEL = 1.25  # mm
 
 
 class Cost(NamedTuple):
@@ -180,19 +186,20 @@ def route(arguments: argparse.Namespace) -> None:
     rounds += [route_seconds(arguments.folder, scan) for _ in range(2)]
     whole, gigabytes, correcting, fitting, deconvolving = np.median(rounds, axis=0)
     rows = [
-        ("command", whole, sum(peer.values())),
-        ("preprocess", correcting, ""),
-        ("fit", fitting, peer["dwidenoise"]),
-        ("fit and density", fitting + deconvolving, peer["dwi2fod"]),
+        ("command", whole, sum(peer.values()), 38),
+        ("preprocess", correcting, peer["dwidenoise"], 9),
+        ("fit", fitting, peer["dwidenoise"], 18),
+        ("fit and density", fitting + deconvolving, peer["dwi2fod"], 90),
     ]
-    print_table(["", "s", "the peer's"], rows)
-    report("The command's speed-up", sum(peer.values()) / whole, at_least=25)
-    report("Its peak GB", gigabytes, at_most=2.5)
+    print_table(["", "s", "the peer's"], [row[:3] for row in rows])
+    for name, ours, theirs, wanted in rows:
+        report(f"Speed-up of the {name}", theirs / ours, at_least=wanted)
+    report("The command's peak GB", gigabytes, at_most=1.5)
 
 
 def default(arguments: argparse.Namespace) -> None:
     """The default fit beside dwidenoise."""
-    beside_dwidenoise(arguments.folder, 14, 1.5)
+    beside_dwidenoise(arguments.folder, 18, 1.5)
 
 
 def shifts(arguments: argparse.Namespace) -> None:
@@ -222,6 +229,55 @@ def command(arguments: argparse.Namespace) -> None:
     report("Speed-up", csa.seconds / ours.seconds, at_least=6)
     report("MB of peaks.pam5", size, at_most=120)
     print(f"First-run compilation: {cold.seconds - ours.seconds:.1f} s")
+
+
+def research_study(scan: Scan, root: Path) -> Path:
+    """Write a study of one scan of the HCP's size, from the tensors of `scan`."""
+    tensors = fit_scan(scan).tensor
+    b0 = scan.data[..., scan.gtab.b0s_mask].mean(axis=-1)
+    steps = HCP_VOXEL / voxel_sizes(scan.affine)
+    offset = np.argwhere(scan.mask).mean(axis=0) - steps * np.array(HCP_GRID) / 2
+    numbers = np.cumsum(scan.mask).reshape(scan.mask.shape) * scan.mask
+    numbers = affine_transform(numbers, steps, offset, HCP_GRID, order=0)
+    # Every 16th volume is a b0, and the three shells take turns in between.
+    bvals = np.insert(np.tile([1000, 2000, 3000], 90), range(0, 270, 15), 0)
+    bvecs = np.insert(spiral(270), range(0, 270, 15), 0, axis=0)
+    gtab = gradient_table(bvals, bvecs=bvecs)
+    signal = tensors[scan.mask].predict(gtab, S0=b0[scan.mask]).astype(np.float32)
+    signal = np.pad(signal, [(1, 0), (0, 0)])  # the air
+    data = np.empty((*HCP_GRID, len(bvals)), np.float32, order="F")
+    for volume, values in enumerate(signal.T):
+        data[..., volume] = add_noise(
+            values[numbers], np.median(b0[scan.mask]) / 20, volume
+        )
+
+    image = root / "sub-01/dwi/sub-01_dwi.nii"
+    image.parent.mkdir(parents=True)
+    (root / "dataset_description.json").write_text('{"Name": "", "BIDSVersion": "1.9"}')
+    save_nifti(image, data, np.diag([-HCP_VOXEL, HCP_VOXEL, HCP_VOXEL, 1]))
+    np.savetxt(image.with_suffix(".bval"), bvals[None])
+    np.savetxt(image.with_suffix(".bvec"), bvecs.T)
+    return image
+
+
+def research(arguments: argparse.Namespace) -> None:
+    """The memory of both doors on a scan of the HCP's size, and what they announce."""
+    with tempfile.TemporaryDirectory() as folder:
+        root, out, log = (Path(folder, name) for name in ("study", "out", "log"))
+        # A child inherits its parent's peak memory, so another process simulates.
+        with ProcessPoolExecutor(1) as pool:
+            image = pool.submit(research_study, load(arguments.folder), root).result()
+        doors = {
+            "dipy_fit_kronsc": (6, image, "--odf", "multi_tissue", "--out_dir", folder),
+            "dipy_kronsc_bids": (8, root, out, "participant"),
+        }
+        for name, (most, *words) in doors.items():
+            program = Path(sys.executable).with_name(name)
+            run = run_process(program, *words, "--log_file", log)
+            announced = float(re.findall(r"needs about (\S+) GB", log.read_text())[-1])
+            report(f"{name}, in {run.seconds:.0f} s: GB", run.gigabytes, at_most=most)
+            error = abs(announced / run.gigabytes - 1)
+            report(f"Error of the announced {announced} GB", error, at_most=0.2)
 
 
 def fiber(arguments: argparse.Namespace) -> None:
@@ -363,5 +419,6 @@ if __name__ == "__main__":
             lasso,
             curvelets,
             scaling,
+            research,
         ],
     )

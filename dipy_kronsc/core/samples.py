@@ -109,7 +109,10 @@ def check_weights(
 def b0_rows(volume: NDArray, mask: NDArray[np.bool_], gtab: GradientTable) -> NDArray:
     """Return the b0s of `volume`, (..., N), in `mask`, (V, n_b0)."""
     b0s = np.flatnonzero(gtab.b0s_mask)
-    return np.stack(map_items(lambda b0: volume[..., b0][mask], b0s), axis=1)
+    if isinstance(volume, MaskedSeries):
+        return copy_masked(volume, mask, [b0s])[0]
+    voxels = np.nonzero(mask)
+    return np.stack(map_items(lambda b0: volume[..., b0][voxels], b0s), axis=1)
 
 
 def with_b0s(weighted: NDArray, b0s: NDArray, gtab: GradientTable) -> NDArray:

@@ -96,7 +96,7 @@ def estimate_bias(signal: TissueSignal, voxel_size: NDArray | None) -> BiasField
     is_healthy &= ndimage.uniform_filter(votes, size)[signal.mask] > _TIE
 
     rows = core[is_healthy[core]] if is_healthy[core].any() else core
-    features = np.c_[means, contrasts]
+    features = np.c_[means, contrasts].astype(float)
     return _fit_field(features[rows], np.argwhere(signal.mask)[rows], sides)
 
 

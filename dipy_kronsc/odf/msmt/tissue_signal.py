@@ -78,7 +78,7 @@ def volumes_by_shell(gtab: GradientTable) -> NDArray[np.bool_]:
 def shell_means(values: NDArray, gtab: GradientTable) -> NDArray:
     """Return the b0 and each shell's mean of `values`, (V, N): (V, 1 + n_shells)."""
     members = volumes_by_shell(gtab)
-    return values @ (members.T / members.sum(axis=1))
+    return values @ (members.T / members.sum(axis=1)).astype(values.dtype)
 
 
 def contrast(values: NDArray, gtab: GradientTable) -> NDArray:

@@ -8,7 +8,7 @@ from dipy_kronsc.preprocessing.motion.warp import Warp, resample
 
 SHAPE = 14, 12, 9
 MATRIX = np.eye(4)
-MATRIX[:3] += [[0.02, 0.1, 0, 1.31], [-0.1, 0, 0.03, -0.62], [0.01, 0, 0, 0.23]]
+MATRIX[:3] += [[0.02, 0.1, 0, 1.313], [-0.1, 0, 0.03, -0.623], [0.01, 0, 0, 0.233]]
 
 
 def test_tissue_is_a_quintic_spline_and_air_the_nearest_voxel(rng):
