@@ -264,9 +264,7 @@ def research(arguments: argparse.Namespace) -> None:
     """The memory of both doors on a scan of the HCP's size, and what they announce."""
     with tempfile.TemporaryDirectory() as folder:
         root, out, log = (Path(folder, name) for name in ("study", "out", "log"))
-        # A child inherits its parent's peak memory, so another process simulates.
-        with ProcessPoolExecutor(1) as pool:
-            image = pool.submit(research_study, load(arguments.folder), root).result()
+        image = research_study(load(arguments.folder), root)
         doors = {
             "dipy_fit_kronsc": (6, image, "--odf", "multi_tissue", "--out_dir", folder),
             "dipy_kronsc_bids": (8, root, out, "participant"),

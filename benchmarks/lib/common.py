@@ -107,9 +107,9 @@ def even_table(count: int, bval: float) -> GradientTable:
     return gradient_table(bvals, bvecs=np.r_[np.zeros((1, 3)), sphere.vertices])
 
 
-def add_noise(truth: NDArray, sigma: float) -> NDArray:
+def add_noise(truth: NDArray, sigma: float, seed: int = 0) -> NDArray:
     """Return `truth` with seeded Rician noise."""
-    real, imaginary = np.random.default_rng(0).normal(0, sigma, (2, *truth.shape))
+    real, imaginary = np.random.default_rng(seed).normal(0, sigma, (2, *truth.shape))
     return np.hypot(truth + real, imaginary).astype(np.float32)
 
 

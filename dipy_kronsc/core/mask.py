@@ -94,6 +94,8 @@ def average_volumes(
     anything, and are left out.
     """
     total, count = np.zeros((2, *data.shape[:3]), np.float32, order="F")
+    if weights is not None:
+        weights = np.broadcast_to(weights, data.shape)
 
     def add_slab(slices: slice) -> None:
         for volume in np.flatnonzero(volumes):

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 from helpers import table
+from numpy.testing import assert_allclose
 
-from dipy_kronsc.core.mask import compute_mask
+from dipy_kronsc.core.mask import average_volumes, compute_mask
 
 GTAB = table((1000, 15))
 
@@ -52,3 +53,14 @@ def test_a_voxel_that_the_fit_would_leave_out_is_not_in_the_mask(rng):
     data = scan_of(np.full((8, 8, 4), 1000.0), 0.8e-3, rng)
     data[3, 3, 2, 0], data[5, 5, 1, 4] = -7, np.inf
     assert np.argwhere(~compute_mask(data, GTAB)).tolist() == [[3, 3, 2], [5, 5, 1]]
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_the_mean_volume_leaves_out_slices_of_weight_zero(axis, rng):
+    data = rng.random((10, 11, 20, 4), np.float32)
+    shape = [length if a in (axis, 3) else 1 for a, length in enumerate(data.shape)]
+    weights = rng.random(shape) < 0.7
+    weights[..., 0] = True
+    expected = np.average(data, axis=-1, weights=np.broadcast_to(weights, data.shape))
+    mean = average_volumes(np.where(weights, data, np.nan), weights, np.ones(4, bool))
+    assert_allclose(mean, expected, rtol=1e-5)

@@ -75,7 +75,7 @@ def _refuse_without_jit(*_: object) -> NoReturn:
 
 @cache  # once in a process
 def _explain_the_wait() -> None:
-    logger.info("Compiling the kernels, which adds about 15 s to a first run.")
+    logger.info("Compiling kernels, for up to about 15 s. Later runs reuse them.")
 
 
 class _ForgivingCache(FunctionCache):

@@ -72,12 +72,12 @@ def process(job: Job) -> list[str]:
     """Fit one subject and write all its outputs, or none; return the warnings."""
     if job.problem is not None:
         raise ValueError(job.problem)
-    fingerprints = job.fingerprints()
     with (
         _recorded_messages() as messages,
         thread_limit(job.options.num_threads),
         within_memory(job),
     ):
+        fingerprints = job.fingerprints()
         subject = _from_saved_fit(job) if is_saved_fit(job.image) else _from_runs(job)
         located = locate_subject(subject)
         report = describe(subject)

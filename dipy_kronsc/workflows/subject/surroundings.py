@@ -69,8 +69,7 @@ def writes_surroundings(job: Job, is_mask_computed: bool) -> bool:
 def without_air(scan: Scan, name: str) -> Scan:
     """Return `scan` with no more of its "data" or its "weights" than a fit reads."""
     whole = getattr(scan, name)
-    if whole is None:
-        return scan
-    whole = np.broadcast_to(whole, scan.data.shape)
+    if whole is None or whole.shape != scan.data.shape or not whole.flags.forc:
+        return scan  # weights that broadcast take next to no memory
     changes: Any = {name: MaskedSeries(whole, voxels_to_read(scan.mask))}
     return replace(scan, **changes)
