@@ -36,7 +36,9 @@ class Pacer:
 class ProgressBar(tqdm):
     """A bar of `total` parts for the work `name`, which is drawn only if `verbose`."""
 
-    def __init__(self, name: str, total: float, verbose: bool, **options: Any) -> None:
+    def __init__(
+        self, name: str, total: float, verbose: bool = False, **options: Any
+    ) -> None:
         options.setdefault("bar_format", SHARE_LAYOUT)
         super().__init__(desc=name, total=total, disable=not verbose, **options)
         self._name = name

@@ -58,7 +58,7 @@ def track_bundles(
         bar.update()
         return bundle
 
-    with ProgressBar("Finding the bundles", len(models), False) as bar:
+    with ProgressBar("Finding the bundles", len(models)) as bar:
         return dict(zip(models, map_items(track, list(models)), strict=True))
 
 

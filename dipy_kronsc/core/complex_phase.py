@@ -81,7 +81,7 @@ def remove_phase(
         np.copyto(result[box], rephased.real, where=here & ~is_rough[z])
         bar.update(here.sum())
 
-    with ProgressBar("Removing the phase", inside.sum(), False) as bar:
+    with ProgressBar("Removing the phase", inside.sum()) as bar:
         map_items(convert, range(slices.shape[2]))
     if is_rough.any():
         share = is_rough[inside.any(axis=(0, 1))].mean()

@@ -1,6 +1,5 @@
 """NIfTI images: reading them with care, and writing maps on their grid."""
 
-import io
 import math
 import re
 import shlex
@@ -19,14 +18,11 @@ from nibabel.spatialimages import HeaderDataError, SpatialImage
 from numpy.typing import NDArray
 
 from dipy_kronsc._utils.checks import PathLike, existing_file, finite
-from dipy_kronsc._utils.deflate import DEFLATE_ERRORS, gzip_reader, write_gzip
+from dipy_kronsc._utils.deflate import DEFLATE_ERRORS, gzip_stream
 from dipy_kronsc._utils.memory import require_memory
 from dipy_kronsc._utils.parallel import (
     blocks,
     map_blocks,
-    map_items,
-    thread_count,
-    thread_limit,
 )
 from dipy_kronsc._utils.progress import ProgressBar
 from dipy_kronsc.core.rows import some_rows
@@ -156,21 +152,14 @@ class ImageFile:
         with (
             _explained(self.path),
             np.errstate(over="ignore", invalid="ignore"),
-            _opened(self._voxel_file) as stream,
-            thread_limit(None),
-            ProgressBar("Reading", len(volumes), False) as bar,
+            _opened(self._voxel_file, "rb") as stream,
+            ProgressBar("Reading", len(volumes)) as bar,
         ):
             stored = ArrayProxy(stream, layout, mmap=False)
-
-            def convert(item: tuple[int, NDArray]) -> None:
-                place, values = item
-                data[..., place] = values
-
-            # A few volumes at a time need no second copy, and let Ctrl-C through.
-            for some in blocks(len(volumes), thread_count()):
-                read = [stored[..., volume] for volume in volumes[some]]
-                map_items(convert, list(enumerate(read, some.start)))
-                bar.update(len(read))
+            # A volume at a time needs no second copy, and lets Ctrl-C through.
+            for place, volume in enumerate(volumes):
+                data[..., place] = stored[..., volume]
+                bar.update()
             while stream.read(1 << 20):  # gzip's checksum comes after the data
                 pass
         return data
@@ -303,43 +292,29 @@ def _save(image: nib.Nifti1Image, path: Path) -> None:
     """Write `image` a few volumes at a time, without the copies that nibabel makes."""
     image.update_header()
     image.header.set_slope_inter(1, 0)
-    if path.suffix.lower() == ".gz":
-        with path.open("wb") as file:
-            write_gzip(file, _content(image, path.name))
-    else:
-        with ImageOpener(path, "wb") as stream:
-            stream.fobj.writelines(_content(image, path.name))
-
-
-def _content(image: nib.Nifti1Image, name: str) -> Iterator[memoryview]:
-    """Yield the bytes of the file of that `name`, and tell how far they have come."""
-    header = io.BytesIO()
-    image.header.write_to(header)
-    yield header.getbuffer()
     data = image.dataobj
     if isinstance(data, MaskedImage):
         parts = data.parts(min(_VOLUMES_AT_ONCE, data.shape[-1]))
     else:
         parts = (data.T[some] for some in blocks(data.shape[-1], _VOLUMES_AT_ONCE))
-    with ProgressBar(f"Writing {name}", data.shape[-1], False) as bar:
+    with (
+        _opened(path, "wb") as stream,
+        ProgressBar(f"Writing {path.name}", data.shape[-1]) as bar,
+    ):
+        image.header.write_to(stream)
         for part in parts:
-            yield (
-                np.ascontiguousarray(part, image.get_data_dtype())
-                .ravel()
-                .view("u1")
-                .data
-            )
+            stream.write(np.ascontiguousarray(part, image.get_data_dtype()).data)
             bar.update(len(part))
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[IO[bytes]]:
-    """Open an image's file to read it, with a faster gzip than nibabel's."""
+def _opened(path: Path, mode: str) -> Iterator[IO[bytes]]:
+    """Open an image's file, with a faster gzip than nibabel's."""
     if path.suffix.lower() == ".gz":
-        with path.open("rb") as file, gzip_reader(file) as stream:
+        with path.open(mode) as file, gzip_stream(file, mode) as stream:
             yield stream
     else:
-        with ImageOpener(path, "rb") as stream:
+        with ImageOpener(path, mode) as stream:
             yield stream
 
 
@@ -362,7 +337,7 @@ def _explained(path: Path) -> Iterator[None]:
 def _conversion_advice(path: Path) -> str | None:
     """Return how to convert a sound image of another format."""
     try:
-        with _opened(path) as stream:
+        with _opened(path, "rb") as stream:
             start = stream.read(256)
     except _READ_ERRORS:
         return None

@@ -78,7 +78,7 @@ def find_peaks(
         directions[rows] = vertices[found] * is_peak[..., None]
         bar.update(len(rows))
 
-    with ProgressBar("Finding the peaks", len(voxels), False) as bar:
+    with ProgressBar("Finding the peaks", len(voxels)) as bar:
         map_blocks(search_block, len(voxels), _BLOCK)
     if values.any():
         qa[voxels] /= highest.max()

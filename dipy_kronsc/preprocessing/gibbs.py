@@ -57,7 +57,7 @@ def unringed(scan: Scan, name: str) -> Scan:
         data[..., volume] = np.where(is_known, result, image)
         bar.update()
 
-    with ProgressBar("Unringing", data.shape[-1], False) as bar:
+    with ProgressBar("Unringing", data.shape[-1]) as bar:
         map_items(unring_volume, range(data.shape[-1]))
     result = replace(scan, data=data, steps=(*scan.steps, "unringing"))
     if before is None:

@@ -1,15 +1,12 @@
 """Images that are written a few volumes at a time."""
 
-import zlib
-
 import nibabel as nib
 import numpy as np
 import pytest
 from helpers import oblique
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dipy_kronsc._utils.parallel import thread_limit
-from dipy_kronsc.io.images import write_image, write_like
+from dipy_kronsc.io.images import write_like
 from dipy_kronsc.io.masked_image import MaskedImage
 
 
@@ -32,17 +29,3 @@ def test_parts_give_the_file_that_nibabel_writes(kind, byte_order, tmp_path):
     written.to_filename(tmp_path / "whole.nii")
     whole = (tmp_path / "whole.nii").read_bytes()
     assert (tmp_path / "parts.nii").read_bytes() == whole
-
-
-def test_a_large_image_is_one_gzip_member_on_any_number_of_threads(tmp_path):
-    data = np.random.default_rng(0).integers(9, size=(50, 60, 40, 20)).astype("f4")
-    files = []
-    for count in 1, 2:
-        with thread_limit(count):
-            write_image(tmp_path / "image.nii.gz", data, np.eye(4))
-        files.append((tmp_path / "image.nii.gz").read_bytes())
-    assert files[0] == files[1]
-    member = zlib.decompressobj(wbits=31)  # which checks the sum and the length
-    content = member.decompress(files[0])
-    assert member.eof and not member.unused_data
-    assert_array_equal(nib.Nifti1Image.from_bytes(content).dataobj, data)

@@ -199,7 +199,7 @@ def fingerprint(path: Path) -> Fingerprint:
         require_fetched([path])
         size = path.stat().st_size
         digest = hashlib.sha256()
-        with path.open("rb") as file, ProgressBar("Hashing", size or 1, False) as bar:
+        with path.open("rb") as file, ProgressBar("Hashing", size or 1) as bar:
             while content := file.read(_BYTES_AT_ONCE):
                 digest.update(content)
                 bar.update(len(content))
