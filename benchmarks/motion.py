@@ -180,6 +180,8 @@ def real_scans(arguments: argparse.Namespace) -> None:
         for name in arguments.scans:
             scan = load(arguments.folder / name)
             measured = ours(scan).scan.weights
+            if measured is None:  # all of it stayed in view
+                measured = np.broadcast_to(1, scan.data.shape)
             where = scan.mask
             before = hidden_errors(scan, measured)[0]
             for method in methods(arguments)[: 2 if name in ONE_SHELL[:3] else 1]:

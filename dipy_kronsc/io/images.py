@@ -134,10 +134,10 @@ class ImageFile:
                 f"{claim} has several axes beyond space. Split it into 4D images."
             )
 
-    def first_volume(self) -> NDArray:
-        """Return the first volume, (X, Y, Z), without reading any other."""
+    def peek(self, volume: int) -> NDArray:
+        """Return one volume, (X, Y, Z), without reading the file beyond it."""
         with _explained(self.path), np.errstate(over="ignore", invalid="ignore"):
-            return self._proxy.reshape((*self.grid, self.n_volumes))[..., 0]
+            return self._proxy.reshape((*self.grid, self.n_volumes))[..., volume]
 
     def read(self, kept: NDArray[np.bool_] | None = None) -> NDArray:
         """Return the scaled voxels, (X, Y, Z, n), of all volumes or the `kept` ones."""

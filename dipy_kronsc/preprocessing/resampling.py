@@ -10,11 +10,7 @@ from dipy_kronsc._utils.parallel import map_items
 from dipy_kronsc.core.scan import PHASE_STEP
 from dipy_kronsc.preprocessing.motion.series import Alignment
 from dipy_kronsc.preprocessing.motion.spline import nearest, smoothed
-from dipy_kronsc.preprocessing.motion.warp import (
-    Warp,
-    resample,
-    spline_for,
-)
+from dipy_kronsc.preprocessing.motion.warp import Warp, resample, spline_for
 from dipy_kronsc.preprocessing.noise_image import NOISE_VOXELS, noise_image
 from dipy_kronsc.preprocessing.runs import AlignedRun
 
@@ -37,12 +33,11 @@ def resample_runs(
         sources += [(run, volume, warp, tissue) for volume, warp in enumerate(own)]
     shape = *warps[0][0].shape, len(sources)
     data = runs[0].scan.data
-    if not runs[0].scan.is_disposable or data.shape != shape:
+    is_disposable = runs[0].scan.is_disposable
+    if not is_disposable or (data.shape, data.dtype) != (shape, np.float32):
         data = np.empty(shape, np.float32, order="F")
-    is_binary = all(run.scan.weights is None for run in runs) and not warps[0][0].shift
-    smallest = np.uint8 if is_binary else np.float16
-    dtype = smallest if runs[0].scan.is_disposable else np.float32
-    weights = np.empty(shape, dtype, order="F")
+    smallest = _weights_type(runs, has_field=warps[0][0].shift is not None)
+    weights = np.empty(shape, smallest if is_disposable else np.float32, order="F")
 
     def move(index: int) -> None:
         run, volume, warp, tissue = sources[index]
@@ -53,7 +48,9 @@ def resample_runs(
         if trust is not None and not trust.all():  # a gap would ring around it
             image = np.where(trust, image, _filler(run.alignment, volume))
         image, moved = resample(image, trust, warp, tissue)
-        weights[..., index] = moved > 0 if is_binary else moved.astype(np.float16)
+        weights[..., index] = (
+            moved > 0 if smallest is np.uint8 else moved.astype(smallest)
+        )
         result = data[..., index]
         np.multiply(image, np.float32(run.gain), out=result)
         if not is_signed:
@@ -62,6 +59,15 @@ def resample_runs(
 
     map_items(move, range(len(sources)))
     return data, weights
+
+
+def _weights_type(runs: list[AlignedRun], has_field: bool) -> type:
+    """Return the smallest type that holds the weights of the result."""
+    for run in runs:
+        given = () if run.scan.weights is None else run.scan.weights.T
+        if any(((volume > 0) & (volume < 1)).any() for volume in given):
+            return np.float32
+    return np.float16 if has_field else np.uint8  # a field's weights need few digits
 
 
 def _tissue(run: AlignedRun, warps: list[Warp]) -> NDArray[np.bool_]:

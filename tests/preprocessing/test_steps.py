@@ -52,7 +52,7 @@ def test_a_disposable_scan_is_corrected_alike_in_its_own_memory(raw, trust):
     assert_array_equal(result.weights, expected.weights)
     assert (expected.weights.itemsize, result.weights.itemsize) == (
         4,
-        2 if trust else 1,
+        4 if trust else 1,
     )
 
 

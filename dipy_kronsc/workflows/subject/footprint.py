@@ -5,9 +5,11 @@ from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 from dipy.core.gradients import GradientTable
+from numpy.typing import NDArray
 
 from dipy_kronsc._utils.checks import finite
 from dipy_kronsc._utils.memory import announced_memory
+from dipy_kronsc.core.axes import voxel_size_of
 from dipy_kronsc.core.gradients import changed_table, shell_members, weighted_bvals
 from dipy_kronsc.io.images import ImageFile
 from dipy_kronsc.io.reading import read_mask, select_shells
@@ -19,7 +21,9 @@ from dipy_kronsc.workflows.subject.job import Job, Paths
 from dipy_kronsc.workflows.subject.surroundings import writes_surroundings
 
 # Of the bright voxels of one volume. Above it lie about as many as in a computed mask.
-_DIMMEST_TISSUE = 0.45
+_DIMMEST_TISSUE = 0.3
+_LARGEST_MASK = 2e6  # mm^3; more is noise that passes for tissue
+_EARLY_VOLUMES = 16  # a later one takes long to reach in a gzipped file
 _BYTES_OF_IMAGES = 60.0  # for each voxel of the grid: masks, means and their scratch
 _BOX_OVER_MASK = 3.0  # the voxels that the alignment reads, over those of the mask
 _BYTES_OF_READINGS = 7e5  # of each volume, while its shell is aligned
@@ -43,12 +47,12 @@ def _peak_bytes(job: Job) -> float:
     """Return what the hungriest stage holds: correcting, fitting or writing."""
     options = job.options
     image = ImageFile(job.image)
-    gtab = joined_table([_table(job, files) for files in job.runs])
+    tables = [_table(job, files) for files in job.runs]
+    gtab = joined_table(tables)
     gtab = changed_table(gtab, volumes=select_shells(gtab, options.shells))
     mask_file = job.brain_mask or job.runs[0].get("mask")
     if mask_file is None:
-        first = abs(finite(image.first_volume()))
-        mask = first >= _DIMMEST_TISSUE * first[first >= first.mean()].mean()
+        mask = _likely_mask(image, tables[0])
     else:
         mask = read_mask(mask_file, image)
 
@@ -84,9 +88,17 @@ def _peak_bytes(job: Job) -> float:
         "template": options.uses_template,
     }
     fixed = sum(n_bytes for part, n_bytes in _FIXED_BYTES.items() if is_used[part])
-    return (
-        fixed + _BYTES_OF_IMAGES * mask.size + max(whole + scratch, held + max(stages))
-    )
+    fixed += _BYTES_OF_IMAGES * mask.size
+    return fixed + max(whole + scratch, held + max(stages))
+
+
+def _likely_mask(image: ImageFile, gtab: GradientTable) -> NDArray[np.bool_]:
+    """Return about as many voxels as the computed mask will have, from one volume."""
+    clearest = gtab.bvals[: min(_EARLY_VOLUMES, image.n_volumes)].argmin()
+    values = abs(finite(image.peek(int(clearest))))
+    mask = values >= _DIMMEST_TISSUE * values[values >= values.mean()].mean()
+    most = _LARGEST_MASK / voxel_size_of(image.affine).prod()
+    return mask & (np.cumsum(mask).reshape(mask.shape) <= max(most, 1))
 
 
 def _table(job: Job, files: Paths) -> GradientTable:
