@@ -34,9 +34,7 @@ from dipy_kronsc.core.rows import bounding_box
 
 N_NEIGHBOURS = 18
 RELAXATION = 1.6  # the usual over-relaxation of ADMM
-# Of the penalty. A component of A with less is mostly noise: without those, a step is a
-# sixth faster at b=1000, and the error in crossings grows by 0.1 degrees at most.
-_MIN_ENERGY = 1e-2
+_MIN_ENERGY = 1e-3  # of the penalty: a component of A with less moves nothing
 _VECTOR = 16  # atoms that the kernel handles at once
 _VOXELS_AT_ONCE = 512  # their rows stay in the cache between the two halves of a step
 _THINNEST_SLAB = 2048  # voxels; less is not worth a task
