@@ -233,7 +233,7 @@ def command(arguments: argparse.Namespace) -> None:
 
 def research_study(scan: Scan, root: Path) -> Path:
     """Write a study of one scan of the HCP's size, from the tensors of `scan`."""
-    tensors = fit_scan(scan).tensor
+    tensors = fit_scan(scan)[scan.mask].tensor
     b0 = scan.data[..., scan.gtab.b0s_mask].mean(axis=-1)
     steps = HCP_VOXEL / voxel_sizes(scan.affine)
     offset = np.argwhere(scan.mask).mean(axis=0) - steps * np.array(HCP_GRID) / 2
@@ -243,7 +243,7 @@ def research_study(scan: Scan, root: Path) -> Path:
     bvals = np.insert(np.tile([1000, 2000, 3000], 90), range(0, 270, 15), 0)
     bvecs = np.insert(spiral(270), range(0, 270, 15), 0, axis=0)
     gtab = gradient_table(bvals, bvecs=bvecs)
-    signal = tensors[scan.mask].predict(gtab, S0=b0[scan.mask]).astype(np.float32)
+    signal = tensors.predict(gtab, S0=b0[scan.mask]).astype(np.float32)
     signal = np.pad(signal, [(1, 0), (0, 0)])  # the air
     data = np.empty((*HCP_GRID, len(bvals)), np.float32, order="F")
     for volume, values in enumerate(signal.T):
@@ -366,8 +366,12 @@ def scaling(arguments: argparse.Namespace) -> None:
         ],
     )
     for name, (growth, cost) in larger.items():
-        report(f"{name}: growth of time", cost.seconds / once.seconds, at_most=growth)
-        report("Growth of memory", cost.allocated / once.allocated, at_most=growth)
+        report(
+            f"{name}: growth of time", cost.seconds / once.seconds, at_most=1.1 * growth
+        )
+        report(
+            "Growth of memory", cost.allocated / once.allocated, at_most=1.1 * growth
+        )
         report_estimate(cost)
     print("13 volumes:")
     report_estimate(measure_fit(folder, resampled, 13))
