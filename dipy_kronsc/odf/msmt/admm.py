@@ -285,10 +285,10 @@ def _sweep(
             numerator = target * penalty + pull * gain
             store(weights, place, numerator / (count * (gain * gain) + penalty))
             store(less_duals, place, target)
-        # The clip, and the duals, which need the clipped weights.
         row = weights[voxel]
-        row_less_duals = less_duals[voxel]
         for atom in range(width):
             row[atom] = row[atom] if row[atom] > 0 else np.float32(0)
-        for atom in range(width):
-            row_less_duals[atom] = row[atom] + row[atom] - row_less_duals[atom]
+        for start in range(0, width, _VECTOR):  # the duals need the clipped weights
+            place = voxel * width + start
+            own = load(weights, place, _VECTOR)
+            store(less_duals, place, own + own - load(less_duals, place, _VECTOR))
