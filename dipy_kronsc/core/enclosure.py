@@ -58,8 +58,12 @@ def embraced(brain: NDArray[np.bool_], b0: NDArray) -> NDArray[np.bool_]:
         pieces = ndimage.label(inside)[0][inside]
         surface = np.bincount(pieces, -ndimage.laplace(inside.view(np.int8))[inside])
         contact = np.bincount(pieces, touching[inside])
-        thickness = np.bincount(pieces) / surface.clip(1)
+        sizes = np.bincount(pieces)
+        thickness = sizes / surface.clip(1)
         is_held = contact > np.interp(thickness, _THICKNESS, _CONTACT) * surface
+        # Many b0s make air even too, and without a scalp it touches the brain alone.
+        is_dark = np.bincount(pieces, b0[inside]) < levels[1] * sizes
+        is_held &= ~(is_dark & (sizes > brain.sum()))
         found[inside] = is_held[pieces]
 
     return _with_rim(found, darkest, b0)

@@ -64,3 +64,12 @@ def test_the_mean_volume_leaves_out_slices_of_weight_zero(axis, rng):
     expected = np.average(data, axis=-1, weights=np.broadcast_to(weights, data.shape))
     mean = average_volumes(np.where(weights, data, np.nan), weights, np.ones(4, bool))
     assert_allclose(mean, expected, rtol=1e-5)
+
+
+def test_air_that_many_b0s_make_even_is_no_lesion_of_a_head_without_a_scalp(rng):
+    gtab = table((1000, 12), n_b0=40)
+    head = np.linalg.norm(np.indices((40, 40, 30)).T - [20, 20, 15], axis=-1).T < 11
+    signal = head[..., None] * np.where(gtab.b0s_mask, 400, 150)
+    noise = rng.normal(0, 20, (2, *signal.shape))
+    mask = compute_mask(np.hypot(signal + noise[0], noise[1]), gtab)
+    assert mask[head].all() and mask.sum() < 1.5 * head.sum()

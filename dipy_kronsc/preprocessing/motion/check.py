@@ -43,7 +43,7 @@ def estimate_spread(
         return finite(_block_sums(image, steps))
 
     images = dict(zip(group.volumes, map_items(coarse, group.volumes), strict=True))
-    inside = _block_sums(mask.astype(np.uint8), steps) > 0
+    inside = _block_sums(mask.astype(np.float32), steps) > 0
     head = Head(inside, voxel_size * steps, ~np.any(list(images.values()), axis=0))
     is_small = head.is_thick.sum() < 2 or head.n_voxels < _WITHIN_SHELL.n_points / 2
     if is_small or len(images) < 2:

@@ -1,10 +1,12 @@
 """The quick check for plain motion."""
 
 import moving_head
+import numpy as np
 import pytest
 from helpers import table
 from moving_head import SIDES, pose
 
+from dipy_kronsc.preprocessing.motion import check
 from dipy_kronsc.preprocessing.motion.check import estimate_spread
 
 
@@ -25,3 +27,10 @@ def test_the_quick_check_measures_a_move_within_a_shell():
     assert estimate_spread(still.data, gtab, still.mask, SIDES) < 0.3
     spread = estimate_spread(moved.data, gtab, moved.mask, SIDES)
     assert spread == pytest.approx(3, abs=0.4)
+
+
+def test_coarse_voxels_may_hold_any_number_of_fine_ones(monkeypatch):
+    monkeypatch.setattr(check, "_steps", lambda *_: np.array([8, 8, 4]))  # 256 in each
+    gtab = table((1000, 6))
+    data = np.ones((16, 16, 8, 7), np.float32)
+    assert estimate_spread(data, gtab, data[..., 0] > 0, SIDES) is None
