@@ -37,7 +37,8 @@ def resample_runs(
     if not is_disposable or (data.shape, data.dtype) != (shape, np.float32):
         data = np.empty(shape, np.float32, order="F")
     smallest = _weights_type(runs, has_field=warps[0][0].shift is not None)
-    weights = np.empty(shape, smallest if is_disposable else np.float32, order="F")
+    stored = smallest if is_disposable else np.float32
+    weights: NDArray = np.empty(shape, stored, order="F")
 
     def move(index: int) -> None:
         run, volume, warp, tissue = sources[index]
