@@ -231,7 +231,8 @@ def test_warnings_reach_the_log_and_the_report(files, phantom, out):
         ("--odf multi_tissue --keep_bias --out_bias b.nii", "no bias field"),
         ("--out_corrected c.nii", "Add --preprocess"),
         ("--shells 700", "no shell at b=700"),
-        ("--out_dir ../in/dwi.bval", "dwi.bval"),
+        ("--out_dir ../in/dwi.bval", "dwi.bval is a file"),
+        ("--out_dir ../in/dwi.bval/below", "dwi.bval is a file"),
     ],
 )
 def test_failure_is_one_message_before_the_fit(

@@ -49,6 +49,7 @@ from dipy_kronsc.workflows.subject.results import (
     existing_outputs,
     names_in_report,
     prepare_folders,
+    refuse_files_as_folders,
     replacing,
     sort_earlier_files,
 )
@@ -72,6 +73,7 @@ def process(job: Job) -> list[str]:
     """Fit one subject and write all its outputs, or none; return the warnings."""
     if job.problem is not None:
         raise ValueError(job.problem)
+    refuse_files_as_folders(job)
     with (
         _recorded_messages() as messages,
         thread_limit(job.options.num_threads),

@@ -118,6 +118,16 @@ def refuse_existing(job: Job, advice: str) -> None:
             )
 
 
+def refuse_files_as_folders(job: Job) -> None:
+    """Raise if a file stands where an output of `job` needs a folder."""
+    for path in job.outputs.values():
+        for folder in filter(os.path.isfile, path.parents):
+            raise NotADirectoryError(
+                f"{folder} is a file, so it cannot hold {path.name}. Choose another "
+                "folder for the results."
+            )
+
+
 def prepare_folders(job: Job) -> None:
     """Make the folders of the outputs, or raise if they cannot be written to."""
     for path in job.outputs.values():
