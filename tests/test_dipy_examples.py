@@ -81,6 +81,7 @@ def test_the_example_of_eudx_with_the_default_odf():
 
 
 def test_the_example_of_cross_validation():
+    np.random.seed(1)  # noqa: NPY002, as DIPY draws its folds from the global state
     block = DATA[2:8]
     scores = []
     for options in ({}, {"lam": 1e9}):  # each fold's model is built from these alone
